@@ -1,0 +1,107 @@
+import type { Signal } from '../common/signal.js'
+import type { Change } from '../persistence/change.js'
+
+export type QoS = 0 | 1 | 2
+
+export interface Message {
+  topic: string
+  payload: Buffer
+  qos: QoS
+  retain?: boolean
+  /** The name of a device or user that is not to receive it. */
+  except?: string
+}
+
+export interface Principal {
+  kind: 'device' | 'user'
+  name: string
+}
+
+export interface ConnectionInfo {
+  sessionIdentifier: string
+  clientId: string
+  principal: Principal
+  address: string
+  /** Counts the connections made with this client id, from 0. */
+  versionNumber: number
+}
+
+export type DisconnectReason =
+  | 'AUTH_ERROR'
+  | 'CLIENT_ERROR'
+  | 'CLIENT_INITIATED_DISCONNECT'
+  | 'CONNECTION_LOST'
+  | 'DUPLICATE_CLIENTID'
+  | 'MQTT_KEEP_ALIVE_TIMEOUT'
+  | 'SERVER_ERROR'
+  | 'SERVER_INITIATED_DISCONNECT'
+  | 'THROTTLED'
+
+/** A client's message on an intercepted topic. */
+export interface Request {
+  topic: string
+  payload: Buffer
+  sender: Principal
+  /**
+   * Adds the broker's own record of this message to the change that acts on it, so that a QoS 2 request that is sent
+   * again after a crash is not acted on twice.
+   */
+  settleWith(change: Change): void
+}
+
+/** The sender is acknowledged once this resolves. If it rejects, the sender is disconnected without that. */
+export type Interceptor = (request: Request) => Promise<void>
+
+/** All that the router sees of the broker. */
+export interface BrokerPort {
+  /** Makes a message part of a change: it is queued for sessions by the commit, and delivered after it. */
+  stage(change: Change, message: Message): void
+  /** Resolves once the message is stored for the sessions that want it. */
+  publish(message: Message): Promise<void>
+  /** Whether anyone would receive a message on this topic. */
+  hasAudience(topic: string): boolean
+  /** Subscribers still receive what is intercepted. */
+  intercept(filter: string, interceptor: Interceptor): void
+
+  /** Each comes with the change that stores it, to which listeners may add. */
+  readonly connected: Signal<[Change, ConnectionInfo]>
+  readonly disconnected: Signal<[Change, ConnectionInfo, DisconnectReason]>
+  readonly subscribed: Signal<[Change, ConnectionInfo, string[]]>
+  readonly unsubscribed: Signal<[Change, ConnectionInfo, string[]]>
+}
+
+export interface TopicRights {
+  mayPublish(topic: string): boolean
+  /** Whether every topic that the filter matches may be received. */
+  maySubscribe(filter: string): boolean
+}
+
+export interface LoginAttempt {
+  clientId: string
+  address: string
+  username?: string
+  password?: Buffer
+  /** From the WebSocket URL. */
+  urlToken?: string
+  /** DER. The client has proved that it holds the key. */
+  certificate?: Buffer
+}
+
+export interface Admission {
+  principal: Principal
+  /** Whether the credential that was shown is still good. */
+  isValid(): boolean
+}
+
+/** All that the broker sees of access control. */
+export interface Gate {
+  /** Rejects with a `Refusal`: `unauthorized` for a bad credential, `forbidden` for another's client id. */
+  admit(attempt: LoginAttempt): Promise<Admission>
+  /** `undefined` once the principal is gone. */
+  rightsOf(principal: Principal): TopicRights | undefined
+  /** Whether the client id is this principal's by right, whoever used it before. */
+  ownsClientId(principal: Principal, clientId: string): boolean
+  refused(principal: Principal, action: 'publish' | 'subscribe', topic: string): void
+  /** Fires with the name of a principal whose rights or credentials may have changed. */
+  readonly changed: Signal<[string]>
+}

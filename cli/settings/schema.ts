@@ -1,0 +1,89 @@
+import { bytes, count, flag, host, hostList, type Kind, matching, oneOf, path, port, redisUrl, zone } from './kinds.js'
+
+export interface Setting<Value = unknown> {
+  kind: Kind<Value>
+  /** As a user would write it. */
+  default?: string
+  about: string
+  /** Never repeated in an error. */
+  secret?: boolean
+}
+
+/** Every setting. Flags, environment variables, `.env`, `--help` and docs/settings.md all come from here. */
+export const SETTINGS = {
+  dataDir: { kind: path, default: './data', about: 'Holds the embedded store and the file admin-token' },
+  redisUrl: { kind: redisUrl, secret: true, about: 'Keeps all state in this Redis instead of the embedded store' },
+  host: { kind: host, default: '0.0.0.0', about: 'The address to listen on' },
+  mqttPort: { kind: port, default: '1883', about: 'Plain MQTT' },
+  mqttsPort: { kind: port, default: '8883', about: 'MQTT over TLS' },
+  httpPort: { kind: port, default: '8080', about: 'The API, the console and MQTT over WebSocket' },
+  httpsPort: { kind: port, default: '8443', about: 'The same over TLS' },
+  requireTls: { kind: flag, default: 'false', about: 'Binds the two plain listeners to loopback only' },
+  adminToken: {
+    kind: matching(/^[!-~]{8,512}$/, 'token', 'at least 8 ASCII characters with no spaces'),
+    secret: true,
+    about: 'The token of the user admin. Unset, the first start makes one',
+  },
+  workspace: {
+    kind: matching(
+      /^(?!(d|dt|cmd)$)[\w.:-]{1,128}$/,
+      'name',
+      'letters, digits and _.:- (and not d, dt or cmd), such as ws_abc',
+    ),
+    default: 'default',
+    about: 'The first level of deiot topics',
+  },
+  tlsNames: { kind: hostList, about: "Names and addresses for the server certificate, beside the host's own" },
+  tlsCert: { kind: path, about: "Your own certificate chain (PEM), instead of the built-in CA's" },
+  tlsKey: { kind: path, about: 'The key of that certificate (PEM)' },
+  timezone: { kind: zone, about: "For times and schedules that name no zone. Unset, the host's" },
+  logLevel: {
+    kind: oneOf('trace', 'debug', 'info', 'warn', 'error', 'fatal', 'silent'),
+    default: 'info',
+    about: 'Logs are JSON lines, or readable text on a terminal',
+  },
+
+  maxPacketBytes: { kind: bytes, default: '8MiB', about: 'The largest MQTT packet' },
+  maxLoginPacketBytes: { kind: bytes, default: '64KiB', about: 'The largest MQTT packet before login' },
+  maxRequestBytes: { kind: bytes, default: '1MiB', about: 'The largest HTTP body or request to the router' },
+  maxShadowBytes: { kind: bytes, default: '64KiB', about: 'The largest state of one shadow' },
+  maxShadowDepth: { kind: count(1, 100), default: '8', about: "Levels of nesting in a shadow's state" },
+  maxJsonDepth: { kind: count(4, 500), default: '32', about: 'Levels of nesting in other JSON' },
+  maxQueuedMessages: { kind: count(), default: '100000', about: "Messages in one MQTT session's queue" },
+  maxQueuedBytes: { kind: bytes, default: '64MiB', about: "Bytes in one MQTT session's queue" },
+  maxUnsentBytes: { kind: bytes, default: '16MiB', about: 'What may wait for one connection before it is closed' },
+  maxSubscriptions: { kind: count(), default: '10000', about: 'Topic filters in one MQTT session' },
+  sessionExpiryDays: { kind: count(), default: '30', about: 'How long an unused MQTT session is kept' },
+  retentionDays: {
+    kind: count(),
+    default: '30',
+    about: 'How long history, runs, measurements and the audit log are kept',
+  },
+  loginTimeoutSeconds: {
+    kind: count(1, 3600),
+    default: '10',
+    about: 'For a new connection to finish each handshake and log in',
+  },
+  loginAttempts: {
+    kind: count(),
+    default: '5',
+    about: 'Failed logins for one address and name before further ones are slowed',
+  },
+} satisfies Record<string, Setting>
+
+export type SettingName = keyof typeof SETTINGS
+
+type ValueOf<Entry> =
+  Entry extends Setting<infer Value> ? (Entry extends { default: string } ? Value : Value | undefined) : never
+
+export type Settings = { [Name in SettingName]: ValueOf<(typeof SETTINGS)[Name]> }
+
+export const SETTING_LIST = Object.entries(SETTINGS) as [SettingName, Setting][]
+
+export function variableOf(name: string): string {
+  return `SIGNALBOX_${name.replace(/[A-Z]/g, '_$&').toUpperCase()}`
+}
+
+export function flagOf(name: string): string {
+  return `--${name.replace(/[A-Z]/g, '-$&').toLowerCase()}`
+}

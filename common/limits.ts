@@ -1,0 +1,17 @@
+/** The limits that the settings give. docs/settings.md explains each. */
+export interface Limits {
+  maxPacketBytes: number
+  maxLoginPacketBytes: number
+  maxRequestBytes: number
+  maxShadowBytes: number
+  maxShadowDepth: number
+  maxJsonDepth: number
+  maxQueuedMessages: number
+  maxQueuedBytes: number
+  maxUnsentBytes: number
+  maxSubscriptions: number
+  sessionExpiryDays: number
+  retentionDays: number
+  loginTimeoutSeconds: number
+  loginAttempts: number
+}

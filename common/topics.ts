@@ -1,0 +1,62 @@
+import { quote } from './text.js'
+
+const MAX_LEVELS = 100
+const MAX_BYTES = 65_535
+const LONE_SURROGATE = /\p{Surrogate}/u
+
+/** Why `topic` cannot be published to, if it cannot. */
+export function topicFault(topic: string): string | undefined {
+  if (topic.includes('+') || topic.includes('#')) return `the topic ${quote(topic)} has a wildcard (+ or #)`
+  return nameFault(topic)
+}
+
+/** Why `filter` cannot be subscribed to, if it cannot. */
+export function filterFault(filter: string): string | undefined {
+  const levels = filter.split('/')
+  const misplaced = levels.some(
+    (level, index) => (level.length > 1 && /[+#]/.test(level)) || (level === '#' && index < levels.length - 1),
+  )
+  if (misplaced) return `in the filter ${quote(filter)}, + must be a whole level and # the whole last level`
+  return nameFault(filter)
+}
+
+function nameFault(name: string): string | undefined {
+  if (name === '') return 'the topic is empty'
+  if (name.includes('\0') || LONE_SURROGATE.test(name)) return `the topic ${quote(name)} has a character MQTT forbids`
+  if (name.length < MAX_LEVELS) return undefined
+  if (Buffer.byteLength(name) > MAX_BYTES) return `the topic is longer than ${MAX_BYTES} bytes`
+  return name.split('/').length > MAX_LEVELS ? `the topic has more than ${MAX_LEVELS} levels` : undefined
+}
+
+export function matches(filter: string, topic: string): boolean {
+  return new FilterSet([filter]).covers(topic)
+}
+
+/** The topics that any of some filters match. */
+export class FilterSet {
+  readonly #filters: string[][]
+
+  constructor(filters: readonly string[]) {
+    this.#filters = filters.map((filter) => filter.split('/'))
+  }
+
+  /** Whether this holds the topic, or every topic that the filter matches. */
+  covers(topicOrFilter: string): boolean {
+    return covered(topicOrFilter.split('/'), 0, this.#filters)
+  }
+}
+
+function covered(levels: readonly string[], depth: number, candidates: readonly string[][]): boolean {
+  const level = levels[Math.min(depth, levels.length - 1)] as string
+  const ended = depth >= levels.length && level !== '#'
+  // [MQTT-4.7.2-1] a leading wildcard does not match a topic that starts with $
+  const wildcardsApply = depth > 0 || !level.startsWith('$')
+  if (wildcardsApply && candidates.some((filter) => filter[depth] === '#')) return true
+  const endsHere = candidates.some((filter) => filter.length === depth)
+  if (ended) return endsHere
+  // `a/#` matches `a` too, but `#` and `/#` have no such parent: the empty topic does not exist.
+  const matchesParent = level === '#' && depth > 0 && !(depth === 1 && levels[0] === '')
+  if (matchesParent && !endsHere) return false
+  const deeper = candidates.filter((filter) => filter[depth] === level || (wildcardsApply && filter[depth] === '+'))
+  return deeper.length > 0 && covered(levels, depth + 1, deeper)
+}

@@ -1,0 +1,46 @@
+import type { Write } from './change.js'
+
+export interface Entry {
+  key: string
+  value: Buffer
+  version: number
+}
+
+/** The keys from `from` up to, but not including, `to`. */
+export interface Span {
+  from: string
+  to: string
+}
+
+export interface RangeQuery extends Span {
+  limit: number
+  offset?: number
+  reverse?: boolean
+  /** Leaves the values empty. */
+  keysOnly?: boolean
+}
+
+export interface RangePage {
+  entries: Entry[]
+  /** Whether the page ended at `limit` or at `PAGE_BYTES`, so that more may follow. */
+  more: boolean
+}
+
+/** A page ends with the entry that takes its values past this size. */
+export const PAGE_BYTES = 2 * 1024 * 1024
+
+/** The store port: all that a database must do to hold Signalbox's data. Keys are printable ASCII. */
+export interface Backend {
+  readonly kind: 'embedded' | 'redis'
+  get(key: string): Promise<Entry | undefined>
+  range(query: RangeQuery): Promise<RangePage>
+  count(span: Span): Promise<number>
+  /**
+   * Applies the commits in order, each whole or not at all, and resolves once they are on disk, with the indexes of
+   * those that failed a version check. It is not called again before it has settled.
+   */
+  write(commits: readonly (readonly Write[])[]): Promise<number[]>
+  /** Names the function to call when the database is found to be gone between two writes. */
+  onLost(listener: (cause: Error) => void): void
+  close(): Promise<void>
+}

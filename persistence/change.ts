@@ -1,0 +1,62 @@
+import { Refusal } from '../common/errors.js'
+
+export interface Write {
+  key: string
+  /** With neither this nor `add`, the key is removed. */
+  value: Buffer | string | undefined
+  /** The version that the key must have, 0 meaning absent. The written value gets the next one. */
+  expect: number | undefined
+  /** Added to the key's counter. A counter that reaches 0 is removed. */
+  add: number | undefined
+}
+
+/** Writes that are stored all together or not at all, and what is to happen once they are. */
+export class Change {
+  readonly writes: Write[] = []
+  readonly effects: (() => void)[] = []
+
+  put(key: string, value: Buffer | string, expect?: number): this {
+    this.writes.push({ key, value, expect, add: undefined })
+    return this
+  }
+
+  putJson(key: string, value: unknown, expect?: number): this {
+    return this.put(key, JSON.stringify(value), expect)
+  }
+
+  remove(key: string, expect?: number): this {
+    this.writes.push({ key, value: undefined, expect, add: undefined })
+    return this
+  }
+
+  add(key: string, amount: number): this {
+    this.writes.push({ key, value: undefined, expect: undefined, add: amount })
+    return this
+  }
+
+  /** Effects run in the order of their commits, and never for a commit that failed. */
+  afterCommit(effect: () => void): this {
+    this.effects.push(effect)
+    return this
+  }
+}
+
+/** A version check failed: someone else changed the record since it was read. */
+export class VersionConflict extends Refusal {
+  constructor() {
+    super('conflict', 'The record was changed by another request at the same moment; try again')
+  }
+}
+
+const ATTEMPTS = 50
+
+/** Repeats a read, change and commit until it meets no version conflict. */
+export async function retryOnConflict<T>(attempt: (isRetry: boolean) => Promise<T>): Promise<T> {
+  for (let count = 1; ; count++) {
+    try {
+      return await attempt(count > 1)
+    } catch (error) {
+      if (!(error instanceof VersionConflict) || count === ATTEMPTS) throw error
+    }
+  }
+}

@@ -1,0 +1,30 @@
+import { createHash } from 'node:crypto'
+import type { Span } from './backend.js'
+
+const UNSAFE = /[^A-Za-z0-9_.:-]/g
+const MAX_PART_LENGTH = 400
+const ABOVE_ALL = '\x7f'
+
+/** Any text as one level of a key. The mapping is one to one, and keeps prefixes. */
+export function escapeKey(text: string): string {
+  return text.replace(UNSAFE, (char) => `%${char.charCodeAt(0).toString(16).padStart(4, '0')}`)
+}
+
+/** Cuts an escaped key to `length` characters and a hash, since LMDB's keys end at 1,978 bytes. */
+export function boundKey(key: string, length: number): string {
+  return key.length <= length ? key : `${key.slice(0, length)}~${createHash('sha256').update(key).digest('base64url')}`
+}
+
+/** Text from outside as one level of a key: it cannot reach into another level or grow too long. */
+export function keyPart(text: string): string {
+  return boundKey(escapeKey(text), MAX_PART_LENGTH)
+}
+
+export function under(prefix: string): Span {
+  return { from: prefix, to: prefix + ABOVE_ALL }
+}
+
+/** The lowest key above `key`. */
+export function keyAfter(key: string): string {
+  return `${key} `
+}

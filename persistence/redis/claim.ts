@@ -1,0 +1,51 @@
+import { randomUUID } from 'node:crypto'
+import { hostname } from 'node:os'
+import type { Redis } from 'ioredis'
+import { SetupError } from '../../common/errors.js'
+import { printable } from '../../common/text.js'
+
+export const OWNER_KEY = 'signalbox:owner'
+const ANSWER_WITHIN_MS = 2000
+const ALIVE = 'alive'
+const SWAP_SCRIPT = `
+if (redis.call('GET', KEYS[1]) or '') ~= ARGV[1] then return 0 end
+redis.call('SET', KEYS[1], ARGV[2])
+return 1
+`
+
+function channelOf(claim: string): string {
+  return `signalbox:claim:${claim}`
+}
+
+/**
+ * Takes a Redis for this server and returns the claim that its writes must show. The holder listens on a channel, so a
+ * crashed one is known at once by its absence, with no lease to wait out. One that was only frozen finds its writes
+ * refused.
+ */
+export async function claimRedis(redis: Redis, listener: Redis): Promise<string> {
+  const claim = `${randomUUID()}@${hostname()}`
+  let answered = (): void => {}
+  listener.on('message', (channel: string, message: string) => {
+    if (channel !== channelOf(claim)) return
+    if (message === ALIVE) answered()
+    else redis.publish(channelOf(message), ALIVE).catch(() => {})
+  })
+  await listener.subscribe(channelOf(claim))
+
+  const isAlive = async (holder: string): Promise<boolean> => {
+    const answer = new Promise<boolean>((resolve) => {
+      answered = () => resolve(true)
+      setTimeout(resolve, ANSWER_WITHIN_MS, false).unref()
+    })
+    return (await redis.publish(channelOf(holder), claim)) > 0 && answer
+  }
+  for (;;) {
+    const holder = await redis.get(OWNER_KEY)
+    if (holder && (await isAlive(holder))) {
+      throw new SetupError(
+        `Another Signalbox server, on ${printable(holder.split('@')[1] ?? '')}, is using this Redis. Stop it, or set SIGNALBOX_REDIS_URL to another database`,
+      )
+    }
+    if (await redis.eval(SWAP_SCRIPT, 1, OWNER_KEY, holder ?? '', claim)) return claim
+  }
+}

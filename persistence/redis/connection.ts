@@ -1,0 +1,64 @@
+import { Redis } from 'ioredis'
+import { SetupError } from '../../common/errors.js'
+import type { Log } from '../../common/log.js'
+
+const COMMAND_TIMEOUT_MS = 5000
+const RECONNECT_MS = 200
+const REMIND_EVERY_MS = 10_000
+
+/** The URL without its password, for logs. */
+export function redisAddress(url: string): string {
+  return url.replace(/\/\/.*@/, '//').replace(/\?.*/, '')
+}
+
+/** Connects, waiting for as long as it takes Redis to start. While it is away later, commands fail at once. */
+export function connectRedis(url: string, log: Log, signal?: AbortSignal): Promise<Redis> {
+  signal?.throwIfAborted()
+  const redis = new Redis(url, {
+    enableOfflineQueue: false,
+    // A write that was cut off may have been applied, so it is never sent again behind the caller's back.
+    autoResendUnfulfilledCommands: false,
+    maxRetriesPerRequest: 0,
+    commandTimeout: COMMAND_TIMEOUT_MS,
+    retryStrategy: () => RECONNECT_MS,
+  })
+  return new Promise((resolve, reject) => {
+    let remindedAt = Number.NEGATIVE_INFINITY
+    const giveUp = (error: unknown): void => {
+      redis.disconnect()
+      reject(error)
+    }
+    const abort = (): void => giveUp(signal?.reason)
+    const onError = (error: Error): void => {
+      if (/^(WRONGPASS|NOAUTH|NOPERM|ERR)/.test(error.message)) {
+        giveUp(new SetupError(`Redis at ${redisAddress(url)} says: ${error.message}. Check SIGNALBOX_REDIS_URL`))
+      } else if (performance.now() - remindedAt > REMIND_EVERY_MS) {
+        remindedAt = performance.now()
+        log.warn({ cause: error.message }, `Waiting for Redis at ${redisAddress(url)}`)
+      }
+    }
+    signal?.addEventListener('abort', abort)
+    redis.on('error', onError).once('ready', () => {
+      signal?.removeEventListener('abort', abort)
+      // From here on the store reports outages.
+      redis.on('error', () => {}).off('error', onError)
+      resolve(redis)
+    })
+  })
+}
+
+/** Warns of settings with which Redis loses what it has acknowledged. */
+export async function warnOfUnsafeRedis(redis: Redis, log: Log): Promise<void> {
+  const info = await redis.info().catch(() => '')
+  // Hosted Redis often forbids CONFIG.
+  const [, fsync] = (await redis.config('GET', 'appendfsync').catch(() => [])) as string[]
+  if (info.includes('aof_enabled:0')) {
+    log.warn({}, 'Redis has appendonly off, so its restart loses data. Set "appendonly yes" and "appendfsync always"')
+  } else if (fsync !== undefined && fsync !== 'always') {
+    log.warn({}, `Redis has "appendfsync ${fsync}", so a power cut loses the last writes. Set "appendfsync always"`)
+  }
+  const policy = /maxmemory_policy:(\S+)/.exec(info)?.[1] ?? 'noeviction'
+  if (policy !== 'noeviction') {
+    log.warn({}, `Redis may evict keys (${policy}), which would lose data. Set "maxmemory-policy noeviction"`)
+  }
+}

@@ -1,0 +1,90 @@
+import type { Redis } from 'ioredis'
+import { messageOf, SetupError } from '../../common/errors.js'
+import type { Log } from '../../common/log.js'
+import { type Backend, type Entry, PAGE_BYTES, type RangePage, type RangeQuery, type Span } from '../backend.js'
+import type { Write } from '../change.js'
+import { claimRedis, OWNER_KEY } from './claim.js'
+import { connectRedis, redisAddress, warnOfUnsafeRedis } from './connection.js'
+import { packBatch, RANGE_SCRIPT, unpackRecord, WRITE_SCRIPT } from './scripts.js'
+
+const RECORDS_KEY = 'signalbox:records'
+const INDEX_KEY = 'signalbox:index'
+
+interface ScriptedRedis extends Redis {
+  writeBatch(...args: (string | Buffer)[]): Promise<number[]>
+  readRangeBuffer(...args: (string | number)[]): Promise<Buffer[]>
+}
+
+export class RedisBackend implements Backend {
+  readonly kind = 'redis'
+  readonly #redis: ScriptedRedis
+  readonly #listener: Redis
+  readonly #claim: string
+  readonly #away: Error
+
+  static async open(url: string, log: Log, signal?: AbortSignal): Promise<RedisBackend> {
+    const redis = await connectRedis(url, log, signal)
+    let listener: Redis | undefined
+    try {
+      listener = await connectRedis(url, log, signal)
+      await warnOfUnsafeRedis(redis, log)
+      return new RedisBackend(redis, listener, await claimRedis(redis, listener), redisAddress(url))
+    } catch (error) {
+      redis.disconnect()
+      listener?.disconnect()
+      if (error instanceof SetupError || signal?.aborted) throw error
+      throw new SetupError(`Cannot use Redis at ${redisAddress(url)}: ${messageOf(error)}`)
+    }
+  }
+
+  private constructor(redis: Redis, listener: Redis, claim: string, address: string) {
+    redis.defineCommand('writeBatch', { numberOfKeys: 3, lua: WRITE_SCRIPT })
+    redis.defineCommand('readRange', { numberOfKeys: 2, lua: RANGE_SCRIPT })
+    this.#redis = redis as ScriptedRedis
+    this.#listener = listener
+    this.#claim = claim
+    this.#away = new Error(`Redis at ${address} is not reachable`)
+  }
+
+  async get(key: string): Promise<Entry | undefined> {
+    const record = await this.#redis.hgetBuffer(RECORDS_KEY, key).catch(this.#explain)
+    return record ? { key, ...unpackRecord(record) } : undefined
+  }
+
+  async range({ from, to, limit, offset = 0, reverse, keysOnly }: RangeQuery): Promise<RangePage> {
+    const page = await this.#redis
+      .readRangeBuffer(RECORDS_KEY, INDEX_KEY, from, to, offset, limit, reverse ? 1 : 0, keysOnly ? 0 : PAGE_BYTES)
+      .catch(this.#explain)
+    const entries: Entry[] = []
+    for (let index = 0; index < page.length; index += 2) {
+      entries.push({ key: String(page[index]), ...unpackRecord(page[index + 1] as Buffer) })
+    }
+    const bytes = entries.reduce((sum, { value }) => sum + value.length, 0)
+    return { entries, more: entries.length === limit || bytes > PAGE_BYTES }
+  }
+
+  count({ from, to }: Span): Promise<number> {
+    return this.#redis.zlexcount(INDEX_KEY, `[${from}`, `(${to}`).catch(this.#explain)
+  }
+
+  write(commits: readonly (readonly Write[])[]): Promise<number[]> {
+    return this.#redis
+      .writeBatch(RECORDS_KEY, INDEX_KEY, OWNER_KEY, this.#claim, packBatch(commits))
+      .catch(this.#explain)
+  }
+
+  onLost(listener: (cause: Error) => void): void {
+    this.#redis.on('reconnecting', () => listener(this.#away))
+  }
+
+  async close(): Promise<void> {
+    // Leaving the channel first lets a successor see at once that the claim is free.
+    await this.#listener.unsubscribe().catch(() => {})
+    this.#listener.disconnect()
+    this.#redis.disconnect()
+  }
+
+  readonly #explain = (error: Error): never => {
+    throw error.name === 'ReplyError' ? new Error(`Redis says: ${error.message}`) : this.#away
+  }
+}

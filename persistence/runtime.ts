@@ -1,0 +1,18 @@
+import type { Clock } from '../common/clock.js'
+import type { Drops } from '../common/drops.js'
+import type { Ids } from '../common/ids.js'
+import type { Limits } from '../common/limits.js'
+import type { Log } from '../common/log.js'
+import type { DueIndex } from './due-index.js'
+import type { Store } from './store.js'
+
+/** What every part of a running server stands on. */
+export interface Runtime {
+  store: Store
+  due: DueIndex
+  clock: Clock
+  ids: Ids
+  log: Log
+  drops: Drops
+  limits: Limits
+}

@@ -1,0 +1,246 @@
+import { type Cancel, type Clock, SECOND } from '../common/clock.js'
+import { messageOf, Refusal } from '../common/errors.js'
+import type { Log } from '../common/log.js'
+import { Signal } from '../common/signal.js'
+import type { Backend, Entry, RangePage, RangeQuery, Span } from './backend.js'
+import { Change, VersionConflict } from './change.js'
+import { keyAfter } from './keys.js'
+
+export interface Versioned<T> {
+  value: T
+  version: number
+}
+
+interface Commit {
+  change: Change
+  /** Waits out an outage instead of failing. */
+  patient: boolean
+  resolve: () => void
+  reject: (error: Error) => void
+}
+
+const PAGE_SIZE = 500
+const MAX_WRITES_PER_FLUSH = 4000
+const PROBE_KEY = 'meta/probe'
+// A full disk still has room for a few bytes in a freed page; the probe asks for enough to mean something.
+const PROBE_VALUE = Buffer.alloc(256 * 1024)
+
+export function jsonOf<T>(entry: Entry): T {
+  return JSON.parse(entry.value.toString())
+}
+
+/** What the server stores through: gathers commits into shared flushes, and knows whether the back end works. */
+export class Store {
+  /** Fires after an outage. */
+  readonly recovered = new Signal()
+  readonly failed = new Signal()
+  readonly #backend: Backend
+  readonly #clock: Clock
+  readonly #log: Log
+  #waiting: Commit[] = []
+  #flushing = false
+  #outage: Refusal | undefined
+  #cancelProbe: Cancel | undefined
+  #closed = false
+
+  constructor({ backend, clock, log }: { backend: Backend; clock: Clock; log: Log }) {
+    this.#backend = backend
+    this.#clock = clock
+    this.#log = log
+    backend.onLost((cause) => this.#fail(cause))
+  }
+
+  get kind(): Backend['kind'] {
+    return this.#backend.kind
+  }
+
+  /** Why nothing can be written at present, if so. */
+  get outage(): Refusal | undefined {
+    return this.#outage
+  }
+
+  /** How many commits wait for a flush, or for an outage to end. */
+  get backlog(): number {
+    return this.#waiting.length
+  }
+
+  get(key: string): Promise<Entry | undefined> {
+    return this.#backend.get(key).catch(unreadable)
+  }
+
+  async getJson<T>(key: string): Promise<Versioned<T> | undefined> {
+    const entry = await this.get(key)
+    return entry && { value: jsonOf<T>(entry), version: entry.version }
+  }
+
+  async counter(key: string): Promise<number> {
+    return Number((await this.get(key))?.value.toString() ?? 0)
+  }
+
+  range(query: RangeQuery): Promise<RangePage> {
+    return this.#backend.range(query).catch(unreadable)
+  }
+
+  count(span: Span): Promise<number> {
+    return this.#backend.count(span).catch(unreadable)
+  }
+
+  /** Reads a span a page at a time, up to `limit` entries if one is given. */
+  async *scan(query: Span & Partial<RangeQuery>): AsyncGenerator<Entry[]> {
+    let { from, to, offset, limit = Number.POSITIVE_INFINITY } = query
+    while (limit > 0) {
+      const { entries, more } = await this.range({ ...query, from, to, offset, limit: Math.min(limit, PAGE_SIZE) })
+      const last = entries.at(-1)
+      if (!last) return
+      yield entries
+      if (!more) return
+      if (query.reverse) to = last.key
+      else from = keyAfter(last.key)
+      limit -= entries.length
+      offset = 0
+    }
+  }
+
+  async list(query: Span & Partial<RangeQuery>): Promise<Entry[]> {
+    const all: Entry[] = []
+    for await (const entries of this.scan(query)) all.push(...entries)
+    return all
+  }
+
+  /** Resolves once the change is on disk and its effects have run. Commits are applied in the order of the calls. */
+  commit(change: Change): Promise<void> {
+    return this.#outage ? Promise.reject(this.#outage) : this.#enqueue(change, false)
+  }
+
+  /** Like `commit`, but outlasts an outage. The change may be applied twice, so it has no version checks or counters. */
+  commitWhenAble(change: Change): Promise<void> {
+    return this.#enqueue(change, true)
+  }
+
+  /** For a change that nobody waits for. */
+  commitInBackground(change: Change): void {
+    this.commitWhenAble(change).catch(() => {})
+  }
+
+  /** Resolves once all earlier commits have succeeded or failed. */
+  async settled(): Promise<void> {
+    if (this.#flushing) await this.commit(new Change()).catch(() => {})
+  }
+
+  /** Reloads a cache after each outage, since a write that was reported as failed may have been stored. */
+  keepFresh(reload: () => Promise<void>): void {
+    const attempt = (): void => {
+      this.settled()
+        .then(reload)
+        .catch((err) => {
+          if (this.#outage) return
+          this.#log.error({ err }, 'Reading the store again after an outage failed')
+          this.#clock.after(SECOND, attempt)
+        })
+    }
+    this.recovered.listen(attempt)
+  }
+
+  async close(): Promise<void> {
+    while (this.#flushing && !this.#outage) await this.settled()
+    this.#closed = true
+    this.#cancelProbe?.()
+    this.#outage = new Refusal('store_unavailable', 'The server is shutting down')
+    for (const commit of this.#waiting.splice(0)) commit.reject(this.#outage)
+    await this.#backend.close()
+  }
+
+  #enqueue(change: Change, patient: boolean): Promise<void> {
+    if (this.#closed) return Promise.reject(this.#outage)
+    return new Promise((resolve, reject) => {
+      this.#waiting.push({ change, patient, resolve, reject })
+      this.#scheduleFlush()
+    })
+  }
+
+  #scheduleFlush(): void {
+    if (this.#flushing || this.#outage || this.#waiting.length === 0) return
+    this.#flushing = true
+    setImmediate(() => this.#flush())
+  }
+
+  async #flush(): Promise<void> {
+    const batch = this.#takeBatch()
+    let conflicts: Set<number>
+    try {
+      const commits = batch.map(({ change }) => change.writes)
+      conflicts = new Set(commits.some((writes) => writes.length > 0) ? await this.#backend.write(commits) : [])
+    } catch (error) {
+      this.#flushing = false
+      this.#waiting = [...batch, ...this.#waiting]
+      this.#fail(error)
+      return
+    }
+    this.#flushing = false
+    this.#scheduleFlush()
+    batch.forEach((commit, index) => {
+      if (conflicts.has(index)) commit.reject(new VersionConflict())
+      else this.#complete(commit)
+    })
+  }
+
+  #takeBatch(): Commit[] {
+    let writes = 0
+    const end = this.#waiting.findIndex(({ change }) => {
+      const isFull = writes >= MAX_WRITES_PER_FLUSH
+      writes += change.writes.length
+      return isFull
+    })
+    return this.#waiting.splice(0, end === -1 ? this.#waiting.length : end)
+  }
+
+  #complete({ change, resolve }: Commit): void {
+    for (const effect of change.effects) {
+      try {
+        effect()
+      } catch (err) {
+        this.#log.error({ err }, 'A step after a commit failed')
+      }
+    }
+    resolve()
+  }
+
+  /** Fails the commits behind the failed one too, so that none of them can overtake it. */
+  #fail(cause: unknown): void {
+    const isNew = !this.#outage
+    this.#outage ??= unwritable(cause)
+    for (const commit of this.#waiting) if (!commit.patient || this.#closed) commit.reject(this.#outage)
+    this.#waiting = this.#waiting.filter((commit) => commit.patient)
+    if (!isNew) return
+    this.#log.error({}, `${this.#outage.message}. Nothing that needs storing is acknowledged until it is back`)
+    this.#probeLater()
+    this.failed.emit()
+  }
+
+  #probeLater(): void {
+    if (!this.#closed) this.#cancelProbe = this.#clock.after(SECOND / 2, () => this.#probe())
+  }
+
+  async #probe(): Promise<void> {
+    if (this.#flushing) return this.#probeLater()
+    try {
+      await this.#backend.write([new Change().put(PROBE_KEY, PROBE_VALUE).writes])
+    } catch (error) {
+      this.#outage = unwritable(error)
+      return this.#probeLater()
+    }
+    if (this.#closed) return
+    this.#outage = undefined
+    this.#log.info({}, 'The store can be written again')
+    this.commitInBackground(new Change().remove(PROBE_KEY))
+    this.recovered.emit()
+  }
+}
+
+function unreadable(cause: unknown): never {
+  throw new Refusal('store_unavailable', `The store cannot be read: ${messageOf(cause)}`)
+}
+
+function unwritable(cause: unknown): Refusal {
+  return new Refusal('store_unavailable', `The store cannot be written: ${messageOf(cause)}`)
+}
