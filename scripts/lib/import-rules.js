@@ -1,0 +1,77 @@
+import { existsSync, readdirSync, readFileSync } from 'node:fs'
+import { join, posix, sep } from 'node:path'
+import ts from 'typescript'
+
+const BROKER_PORT = 'broker/port.ts'
+
+/** The folders and files that each folder may import, beside itself. */
+const MAY_IMPORT = {
+  cli: ['api', 'scheduler', 'router', 'access', 'persistence', 'common', 'broker', 'agent'],
+  api: ['scheduler', 'router', 'access', 'persistence', 'common', BROKER_PORT],
+  scheduler: ['router', 'access', 'persistence', 'common', BROKER_PORT],
+  router: ['access', 'persistence', 'common', BROKER_PORT],
+  access: ['persistence', 'common', BROKER_PORT],
+  persistence: ['common', BROKER_PORT],
+  common: [],
+  broker: ['persistence', 'common'],
+  agent: ['common'],
+  console: [],
+}
+
+/** Every import under `root` that breaks the layering, in words. Imports of types count too. */
+export function importFaults(root) {
+  const files = Object.keys(MAY_IMPORT).flatMap((folder) => sourcesIn(root, folder))
+  const graph = new Map(files.map((file) => [file, []]))
+  const faults = []
+  for (const file of files) {
+    for (const { fileName: specifier } of ts.preProcessFile(readFileSync(join(root, file), 'utf8')).importedFiles) {
+      if (specifier.startsWith('.')) {
+        const target = resolve(file, specifier, graph)
+        graph.get(file).push(target)
+        if (!isAllowed(file, target)) faults.push(`${file} imports ${target}, which ${folderOf(file)}/ may not`)
+      } else if (/^aedes($|[/-])/.test(specifier) && folderOf(file) !== 'broker') {
+        faults.push(`${file} imports ${specifier}, which only broker/ may`)
+      }
+    }
+  }
+  return [...faults, ...cyclesIn(graph).map((cycle) => `Import cycle: ${cycle.join(' → ')}`)]
+}
+
+function sourcesIn(root, folder) {
+  if (!existsSync(join(root, folder))) return []
+  return readdirSync(join(root, folder), { recursive: true })
+    .filter((name) => /\.tsx?$/.test(name))
+    .map((name) => `${folder}/${name.replaceAll(sep, '/')}`)
+    .sort()
+}
+
+function resolve(file, specifier, graph) {
+  const path = posix.join(posix.dirname(file), specifier)
+  const stem = path.replace(/\.jsx?$/, '')
+  return [`${stem}.ts`, `${stem}.tsx`].find((source) => graph.has(source)) ?? path
+}
+
+function folderOf(file) {
+  return file.split('/')[0]
+}
+
+function isAllowed(file, target) {
+  const allowed = [folderOf(file), 'package.json', ...MAY_IMPORT[folderOf(file)]]
+  return allowed.includes(folderOf(target)) || allowed.includes(target)
+}
+
+function cyclesIn(graph) {
+  const cycles = []
+  const finished = new Set()
+  const visit = (file, trail) => {
+    if (finished.has(file)) return
+    if (trail.includes(file)) {
+      cycles.push([...trail.slice(trail.indexOf(file)), file])
+      return
+    }
+    for (const target of new Set(graph.get(file))) visit(target, [...trail, file])
+    finished.add(file)
+  }
+  for (const file of graph.keys()) visit(file, [])
+  return cycles
+}

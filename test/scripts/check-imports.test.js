@@ -1,0 +1,49 @@
+import { spawnSync } from 'node:child_process'
+import { mkdirSync, writeFileSync } from 'node:fs'
+import { dirname, join } from 'node:path'
+import t from 'tap'
+import { importFaults } from '../../scripts/lib/import-rules.js'
+import { ROOT } from '../../scripts/lib/run.js'
+import { scratchFolder } from '../support/folders.js'
+
+function project(files) {
+  const root = scratchFolder()
+  for (const [file, text] of Object.entries(files)) {
+    mkdirSync(dirname(join(root, file)), { recursive: true })
+    writeFileSync(join(root, file), text)
+  }
+  return root
+}
+
+t.test("imports down the layers, and of the broker's port, are allowed", async (t) => {
+  const root = project({
+    'cli/main.ts': "import '../api/a.js'\nimport '../broker/b.js'",
+    'api/a.ts': "import type { Port } from '../broker/port.js'\nimport '../common/c.js'",
+    'broker/b.ts': "import 'aedes'\nimport './port.js'",
+    'broker/port.ts': "import '../common/c.js'",
+    'common/c.ts': "// import '../cli/main.js'",
+  })
+  t.same(importFaults(root), [])
+})
+
+t.test('each kind of wrong import is named', async (t) => {
+  for (const [file, text, target] of [
+    ['access/a.ts', "import { x } from '../router/x.js'", 'router/x.js'],
+    ['access/deep/a.ts', "import type { X } from '../../api/x.js'", 'api/x.js'],
+    ['common/a.ts', "export * from '../persistence/x.js'", 'persistence/x.js'],
+    ['router/a.ts', "await import('../broker/x.js')", 'broker/x.js'],
+    ['broker/a.ts', "import '../access/x.js'", 'access/x.js'],
+    ['agent/a.ts', "import '../persistence/x.js'", 'persistence/x.js'],
+    ['console/a.tsx', "import '../common/x.js'", 'common/x.js'],
+    ['cli/a.ts', "import { Aedes } from 'aedes'", 'aedes'],
+  ]) {
+    t.match(importFaults(project({ [file]: text })), [`${file} imports ${target},`], `${file}: ${text}`)
+  }
+})
+
+t.test('a cycle fails the command, which prints the way round', async (t) => {
+  const root = project({ 'api/a.ts': "import './b.js'", 'api/b.ts': "import type { A } from './a.js'" })
+  const { status, stderr } = spawnSync(process.execPath, [join(ROOT, 'scripts/check-imports.js'), root])
+  t.equal(status, 1)
+  t.equal(stderr.toString(), 'Import cycle: api/a.ts → api/b.ts → api/a.ts\n')
+})
