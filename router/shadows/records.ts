@@ -1,0 +1,93 @@
+import { Turns } from '../../common/turns.js'
+import { Change, retryOnConflict } from '../../persistence/change.js'
+import { keyAfter, keyPart, under } from '../../persistence/keys.js'
+import type { Store } from '../../persistence/store.js'
+import { absentShadow, type Shadow } from './document.js'
+import type { ShadowId } from './topics.js'
+
+interface Revision {
+  shadow: Shadow
+}
+
+type Step<Result extends Revision = Revision> = (shadow: Shadow, change: Change) => Result
+
+/** The steps for one shadow that share a commit. */
+interface Batch {
+  steps: Step[]
+  results: Promise<Revision[]>
+}
+
+/** Bounds how long one shadow holds the event loop, and how many replies are built at once. */
+const MAX_BATCH = 32
+
+/** Shadows in the store. Nothing is cached, so another node's writes are seen at once. */
+export class ShadowRecords {
+  readonly #store: Store
+  readonly #turns = new Turns()
+  readonly #open = new Map<string, Batch>()
+
+  constructor(store: Store) {
+    this.#store = store
+  }
+
+  async read(id: ShadowId): Promise<Shadow> {
+    return (await this.#store.getJson<Shadow>(recordKey(id)))?.value ?? absentShadow()
+  }
+
+  /** A thing's named shadows in the order of their keys, from the one that follows `after`. */
+  async names(thing: string, limit: number, after?: string): Promise<string[]> {
+    const { from, to } = under(nameKey(thing, ''))
+    const entries = await this.#store.list({ from: after ? keyAfter(nameKey(thing, after)) : from, to, limit })
+    return entries.map(({ value }) => value.toString())
+  }
+
+  /**
+   * Stores the shadow that `step` returns together with what it adds to the change. Steps for one shadow run in the
+   * order given, and again if another node wrote meanwhile. Those that wait together share a commit: otherwise a busy
+   * shadow would get one update for each flush of the disk.
+   */
+  async revise<Result extends Revision>(id: ShadowId, step: Step<Result>): Promise<Result> {
+    const key = recordKey(id)
+    const batch = this.#open.get(key) ?? this.#begin(id, key)
+    const count = batch.steps.push(step)
+    if (count === MAX_BATCH) this.#open.delete(key)
+    return (await batch.results)[count - 1] as Result
+  }
+
+  #begin(id: ShadowId, key: string): Batch {
+    const steps: Step[] = []
+    const batch = { steps, results: this.#turns.take(key, () => retryOnConflict(() => this.#run(id, key, steps))) }
+    this.#open.set(key, batch)
+    return batch
+  }
+
+  async #run(id: ShadowId, key: string, steps: Step[]): Promise<Revision[]> {
+    const stored = await this.#store.getJson<Shadow>(key).finally(() => {
+      if (this.#open.get(key)?.steps === steps) this.#open.delete(key)
+    })
+    const before = stored?.value ?? absentShadow()
+    const change = new Change()
+    let shadow = before
+    const results = steps.map((step) => {
+      const result = step(shadow, change)
+      shadow = result.shadow
+      return result
+    })
+    if (shadow !== before) change.putJson(key, shadow, stored?.version ?? 0)
+    // Names have keys of their own, so that a list reads neither states nor deleted shadows.
+    if (id.name !== undefined && shadow.exists !== before.exists) {
+      if (shadow.exists) change.put(nameKey(id.thing, id.name), id.name)
+      else change.remove(nameKey(id.thing, id.name))
+    }
+    await this.#store.commit(change)
+    return results
+  }
+}
+
+function recordKey({ thing, name }: ShadowId): string {
+  return name === undefined ? `shadows/${keyPart(thing)}` : `shadows/${keyPart(thing)}/${keyPart(name)}`
+}
+
+function nameKey(thing: string, name: string): string {
+  return `shadow-names/${keyPart(thing)}/${keyPart(name)}`
+}

@@ -1,0 +1,141 @@
+import type { BrokerPort, Request } from '../../broker/port.js'
+import { SECOND } from '../../common/clock.js'
+import type { Refusal } from '../../common/errors.js'
+import { type JsonObject, jsonBytes } from '../../common/json.js'
+import { Signal } from '../../common/signal.js'
+import { shorten } from '../../common/text.js'
+import { topicFault } from '../../common/topics.js'
+import type { Change } from '../../persistence/change.js'
+import type { Runtime } from '../../persistence/runtime.js'
+import { decide, type Outcome } from './decide.js'
+import type { Shadow, ShadowState } from './document.js'
+import { checkNames, pageTokenOf, readPageToken } from './names.js'
+import { ShadowRecords } from './records.js'
+import { type ErrorDocument, errorDocument, OverLimit, withClientToken } from './refusals.js'
+import { readRequest, type ShadowRequest } from './requests.js'
+import { type Operation, REQUEST_FILTERS, readRequestTopic, type ShadowId, shadowTopic } from './topics.js'
+
+export interface NamePage {
+  results: string[]
+  nextToken: string | undefined
+  timestamp: number
+}
+
+const NO_PAYLOAD = Buffer.alloc(0)
+const DEFAULT_PAGE_SIZE = 25
+
+/** Device shadows, as AWS IoT has them. `get`, `update` and `delete` give the `accepted` document or throw a `Refusal`. */
+export class Shadows {
+  /** Fires after the commit with the thing, the shadow's name and its new state, which is empty after a delete. */
+  readonly updated = new Signal<[string, string | undefined, ShadowState]>()
+  readonly #runtime: Runtime
+  readonly #broker: BrokerPort
+  readonly #records: ShadowRecords
+
+  constructor({ runtime, broker }: { runtime: Runtime; broker: BrokerPort }) {
+    this.#runtime = runtime
+    this.#broker = broker
+    this.#records = new ShadowRecords(runtime.store)
+  }
+
+  start(): void {
+    for (const filter of REQUEST_FILTERS) this.#broker.intercept(filter, (message) => this.#answer(message))
+  }
+
+  /** Publishes nothing, and so works while the disk is full. */
+  async get(id: ShadowId): Promise<object> {
+    checkNames(id)
+    return acceptedOf(this.#decide(id, await this.#records.read(id), { kind: 'get' }))
+  }
+
+  /** `payload` is a request document, as it would be published. */
+  update(id: ShadowId, payload: Buffer = NO_PAYLOAD): Promise<object> {
+    return this.#call(id, 'update', payload)
+  }
+
+  delete(id: ShadowId): Promise<object> {
+    return this.#call(id, 'delete', NO_PAYLOAD)
+  }
+
+  async listNames(thing: string, page: { pageSize?: number; nextToken?: string } = {}): Promise<NamePage> {
+    checkNames({ thing })
+    const { pageSize = DEFAULT_PAGE_SIZE, nextToken } = page
+    const names = await this.#records.names(thing, pageSize + 1, nextToken ? readPageToken(nextToken) : undefined)
+    const results = names.slice(0, pageSize)
+    return {
+      results,
+      nextToken: names.length > pageSize ? pageTokenOf(results.at(-1) as string) : undefined,
+      timestamp: this.#timestamp(),
+    }
+  }
+
+  /** The classic shadow's reported state. */
+  async reported(thing: string): Promise<JsonObject | undefined> {
+    return (await this.#records.read({ thing })).state.reported
+  }
+
+  errorDocument(refusal: Refusal): ErrorDocument {
+    return errorDocument(refusal, this.#timestamp())
+  }
+
+  async #answer(message: Request): Promise<void> {
+    const { id, operation } = readRequestTopic(message.topic)
+    const request = readRequest(id, operation, message.payload, this.#runtime.limits)
+    const outcome = await this.#records.revise(id, (shadow, change) => {
+      const outcome = this.#apply(id, shadow, request, change)
+      const rejected = `${message.topic}/rejected`
+      // A name can be so long that there is no topic left to refuse it on.
+      if ('refusal' in outcome && !topicFault(rejected)) {
+        const { refusal } = outcome
+        this.#stage(change, rejected, () => ({ ...this.errorDocument(refusal), clientToken: request.clientToken }))
+      }
+      message.settleWith(change)
+      return outcome
+    })
+    this.#countDrop(id, outcome)
+  }
+
+  /** As on AWS, a refusal goes to the caller alone and not to `rejected`. */
+  async #call(id: ShadowId, operation: Operation, payload: Buffer): Promise<object> {
+    const request = readRequest(id, operation, payload, this.#runtime.limits)
+    const outcome = await this.#records.revise(id, (shadow, change) => this.#apply(id, shadow, request, change))
+    this.#countDrop(id, outcome)
+    return acceptedOf(outcome, request.clientToken)
+  }
+
+  /** Decides, and adds to the change all that follows from a request that is accepted. */
+  #apply(id: ShadowId, shadow: Shadow, request: ShadowRequest, change: Change): Outcome {
+    const outcome = this.#decide(id, shadow, request)
+    if ('refusal' in outcome) return outcome
+    // Before the replies, so that whoever reads one finds the listeners up to date.
+    if (outcome.shadow !== shadow) change.afterCommit(() => this.updated.emit(id.thing, id.name, outcome.shadow.state))
+    const topic = `${shadowTopic(id)}/${request.kind}`
+    for (const [level, build] of Object.entries(outcome.replies)) this.#stage(change, `${topic}/${level}`, build)
+    return outcome
+  }
+
+  #decide(id: ShadowId, shadow: Shadow, request: ShadowRequest): Outcome {
+    const { maxShadowBytes } = this.#runtime.limits
+    return decide(shadow, request, { id, timestamp: this.#timestamp(), maxShadowBytes })
+  }
+
+  #stage(change: Change, topic: string, build: () => object | undefined): void {
+    const document = this.#broker.hasAudience(topic) && build()
+    if (document) this.#broker.stage(change, { topic, payload: jsonBytes(document), qos: 1 })
+  }
+
+  #countDrop(id: ShadowId, outcome: Outcome): void {
+    if (!('refusal' in outcome && outcome.refusal instanceof OverLimit)) return
+    const { reason, message } = outcome.refusal
+    this.#runtime.drops.record(reason, { shadow: shorten(shadowTopic(id)) }, `Refused a shadow request: ${message}`)
+  }
+
+  #timestamp(): number {
+    return Math.floor(this.#runtime.clock.now() / SECOND)
+  }
+}
+
+function acceptedOf(outcome: Outcome, clientToken?: string): object {
+  if ('refusal' in outcome) throw withClientToken(outcome.refusal, clientToken)
+  return outcome.replies.accepted()
+}
