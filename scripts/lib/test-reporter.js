@@ -54,6 +54,7 @@ export default class TestReporter extends Writable {
   #reportTotals() {
     this.#parser.end()
     const { passed, failed, skipped } = this.#totals
+    if (failed > 0) process.exitCode = 1
     if (skipped > 0 && process.env.CI === 'true') {
       console.log('In CI every test must run, so a skip fails the run.')
       process.exitCode = 1

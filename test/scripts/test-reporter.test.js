@@ -12,10 +12,11 @@ function report(lines, CI = '') {
 const file = (name, lines, result) => [`# Subtest: ${name}`, ...lines.map((line) => `    ${line}`), result]
 
 t.test('a failed assertion counts once, and so does a file that dies after its last assertion', async (t) => {
-  const { stdout } = report([
+  const { stdout, status } = report([
     ...file('a.js', ['ok 1 - good', 'not ok 2 - bad', '1..2'], 'not ok 1 - a.js'),
     ...file('b.js', ['ok 1 - good', '1..1'], 'not ok 2 - b.js'),
   ])
+  t.equal(status, 1)
   t.match(stdout, 'FAILED a.js > bad')
   t.match(stdout, /\n2 passed, 2 failed, 0 skipped\n$/)
 })
