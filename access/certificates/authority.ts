@@ -1,0 +1,53 @@
+import { randomBytes } from 'node:crypto'
+import { Change, retryOnConflict } from '../../persistence/change.js'
+import type { Runtime } from '../../persistence/runtime.js'
+import type { Store } from '../../persistence/store.js'
+import { issue, type KeyPair, NO_EXPIRY } from './issuing.js'
+
+const AUTHORITY_KEY = 'tls/authority'
+
+/**
+ * The built-in CA. Neither it nor a device's certificate expires: both are flashed into devices that nobody visits, and
+ * a device loses its access when its fingerprint is removed.
+ */
+export class CertificateAuthority {
+  readonly #store: Store
+  #pair: KeyPair | undefined
+
+  constructor({ store }: Runtime) {
+    this.#store = store
+  }
+
+  async start(): Promise<void> {
+    this.#pair = await retryOnConflict(async () => {
+      const stored = await this.#store.getJson<KeyPair>(AUTHORITY_KEY)
+      if (stored) return stored.value
+      // Trust stores look a CA up by name, so two installations must not share one.
+      const commonName = `Signalbox CA ${randomBytes(4).toString('hex')}`
+      const pair = await issue({ commonName, purpose: { for: 'authority' }, expiresAt: NO_EXPIRY })
+      await this.#store.commit(new Change().putJson(AUTHORITY_KEY, pair, 0))
+      return pair
+    })
+  }
+
+  get caPem(): string {
+    return this.#signer.cert
+  }
+
+  async issueDeviceCertificate(deviceId: string): Promise<{ certificatePem: string; privateKeyPem: string }> {
+    const { cert, key } = await issue(
+      { commonName: deviceId, purpose: { for: 'device' }, expiresAt: NO_EXPIRY },
+      this.#signer,
+    )
+    return { certificatePem: cert, privateKeyPem: key }
+  }
+
+  issueServerCertificate(names: readonly string[], expiresAt: number): Promise<KeyPair> {
+    return issue({ commonName: 'Signalbox server', purpose: { for: 'server', names }, expiresAt }, this.#signer)
+  }
+
+  get #signer(): KeyPair {
+    if (!this.#pair) throw new Error('The certificate authority has not been started')
+    return this.#pair
+  }
+}

@@ -1,0 +1,84 @@
+import { createPrivateKey, KeyObject, webcrypto } from 'node:crypto'
+import { isIP } from 'node:net'
+import type * as X509 from '@peculiar/x509'
+
+/** A certificate, or a chain, and its private key, as PEM. */
+export interface KeyPair {
+  cert: string
+  key: string
+}
+
+export type Purpose = { for: 'authority' } | { for: 'device' } | { for: 'server'; names: readonly string[] }
+
+export interface CertificateRequest {
+  commonName: string
+  purpose: Purpose
+  expiresAt: number
+}
+
+// A board with no clock battery wakes in 1970, and the server's own clock may be as wrong when it signs. So no
+// certificate is ever "not yet valid".
+const VALID_FROM = new Date(0)
+/** RFC 5280 §4.1.2.5: the date that stands for no expiry. */
+export const NO_EXPIRY = Date.UTC(9999, 11, 31, 23, 59, 59)
+
+const MAX_COMMON_NAME = 64
+const ALGORITHM = { name: 'ECDSA', namedCurve: 'P-256', hash: 'SHA-256' }
+
+/** Makes a key and its certificate, signed by `issuer`, or by itself without one. */
+export async function issue(
+  { commonName, purpose, expiresAt }: CertificateRequest,
+  issuer?: KeyPair,
+): Promise<KeyPair> {
+  const x509 = await library()
+  const { publicKey, privateKey } = await webcrypto.subtle.generateKey(ALGORITHM, true, ['sign', 'verify'])
+  const subject = new x509.Name([{ O: ['Signalbox'] }, { CN: [commonName.slice(0, MAX_COMMON_NAME)] }])
+  const parent = issuer && new x509.X509Certificate(issuer.cert)
+  const certificate = await x509.X509CertificateGenerator.create({
+    subject,
+    issuer: parent?.subjectName ?? subject,
+    notBefore: VALID_FROM,
+    notAfter: new Date(expiresAt),
+    publicKey,
+    signingKey: issuer ? await signingKeyOf(issuer) : privateKey,
+    signingAlgorithm: ALGORITHM,
+    extensions: [
+      ...extensionsFor(purpose, x509),
+      await x509.SubjectKeyIdentifierExtension.create(publicKey),
+      await x509.AuthorityKeyIdentifierExtension.create(parent?.publicKey ?? publicKey),
+    ],
+  })
+  return {
+    cert: `${certificate.toString('pem').trimEnd()}\n`,
+    key: KeyObject.from(privateKey).export({ type: 'pkcs8', format: 'pem' }).toString(),
+  }
+}
+
+/** Loaded on first use: most runs sign nothing, and need not hold it in memory. */
+async function library(): Promise<typeof X509> {
+  await import('reflect-metadata')
+  return import('@peculiar/x509')
+}
+
+function signingKeyOf({ key }: KeyPair): Promise<webcrypto.CryptoKey> {
+  const der = createPrivateKey(key).export({ type: 'pkcs8', format: 'der' })
+  return webcrypto.subtle.importKey('pkcs8', der, ALGORITHM, false, ['sign'])
+}
+
+function extensionsFor(purpose: Purpose, x509: typeof X509): X509.Extension[] {
+  const { keyCertSign, cRLSign, digitalSignature } = x509.KeyUsageFlags
+  if (purpose.for === 'authority') {
+    return [new x509.BasicConstraintsExtension(true, 0, true), new x509.KeyUsagesExtension(keyCertSign | cRLSign, true)]
+  }
+  const { clientAuth, serverAuth } = x509.ExtendedKeyUsage
+  const leaf = [
+    new x509.BasicConstraintsExtension(false, undefined, true),
+    new x509.KeyUsagesExtension(digitalSignature, true),
+    new x509.ExtendedKeyUsageExtension([purpose.for === 'server' ? serverAuth : clientAuth]),
+  ]
+  if (purpose.for === 'device') return leaf
+  // The ESP32's mbedTLS compares the address that it dialled with the DNS names only.
+  const dnsNames = purpose.names.map((value) => ({ type: 'dns' as const, value }))
+  const addresses = purpose.names.filter((name) => isIP(name)).map((value) => ({ type: 'ip' as const, value }))
+  return [...leaf, new x509.SubjectAlternativeNameExtension([...dnsNames, ...addresses])]
+}
