@@ -1,0 +1,74 @@
+# Settings go in a file named .env beside this one: see .env.example and docs/docker.md.
+services:
+  signalbox:
+    build:
+      context: .
+      dockerfile: docker/Dockerfile
+    hostname: signalbox
+    init: true
+    restart: unless-stopped
+    stop_grace_period: 30s
+    depends_on:
+      - redis
+    ports:
+      - "${SIGNALBOX_MQTTS_PORT:-8883}:${SIGNALBOX_MQTTS_PORT:-8883}"
+      - "${SIGNALBOX_HTTP_PORT:-8080}:${SIGNALBOX_HTTP_PORT:-8080}"
+      - "${SIGNALBOX_HTTPS_PORT:-8443}:${SIGNALBOX_HTTPS_PORT:-8443}"
+      # Uncomment the next line for plain MQTT, which sends tokens unencrypted.
+      # - "${SIGNALBOX_MQTT_PORT:-1883}:${SIGNALBOX_MQTT_PORT:-1883}"
+      # Uncomment the next line for mqtts on 443 too, which AWS's Python SDK dials unless given a port.
+      # - "443:${SIGNALBOX_MQTTS_PORT:-8883}"
+    volumes:
+      - signalbox-data:/data
+    environment:
+      SIGNALBOX_REDIS_URL: redis://redis:6379
+      # A container cannot see its host's LAN address. Put it in .env, or devices will refuse the certificate.
+      SIGNALBOX_TLS_NAMES: ${SIGNALBOX_TLS_NAMES:-}
+      # The other settings are handed on in the same way. An empty one keeps its default.
+      SIGNALBOX_MQTT_PORT: ${SIGNALBOX_MQTT_PORT:-}
+      SIGNALBOX_MQTTS_PORT: ${SIGNALBOX_MQTTS_PORT:-}
+      SIGNALBOX_HTTP_PORT: ${SIGNALBOX_HTTP_PORT:-}
+      SIGNALBOX_HTTPS_PORT: ${SIGNALBOX_HTTPS_PORT:-}
+      SIGNALBOX_REQUIRE_TLS: ${SIGNALBOX_REQUIRE_TLS:-}
+      SIGNALBOX_ADMIN_TOKEN: ${SIGNALBOX_ADMIN_TOKEN:-}
+      SIGNALBOX_WORKSPACE: ${SIGNALBOX_WORKSPACE:-}
+      SIGNALBOX_TLS_CERT: ${SIGNALBOX_TLS_CERT:-}
+      SIGNALBOX_TLS_KEY: ${SIGNALBOX_TLS_KEY:-}
+      SIGNALBOX_TIMEZONE: ${SIGNALBOX_TIMEZONE:-}
+      SIGNALBOX_LOG_LEVEL: ${SIGNALBOX_LOG_LEVEL:-}
+      SIGNALBOX_MAX_PACKET_BYTES: ${SIGNALBOX_MAX_PACKET_BYTES:-}
+      SIGNALBOX_MAX_LOGIN_PACKET_BYTES: ${SIGNALBOX_MAX_LOGIN_PACKET_BYTES:-}
+      SIGNALBOX_MAX_REQUEST_BYTES: ${SIGNALBOX_MAX_REQUEST_BYTES:-}
+      SIGNALBOX_MAX_SHADOW_BYTES: ${SIGNALBOX_MAX_SHADOW_BYTES:-}
+      SIGNALBOX_MAX_SHADOW_DEPTH: ${SIGNALBOX_MAX_SHADOW_DEPTH:-}
+      SIGNALBOX_MAX_JSON_DEPTH: ${SIGNALBOX_MAX_JSON_DEPTH:-}
+      SIGNALBOX_MAX_QUEUED_MESSAGES: ${SIGNALBOX_MAX_QUEUED_MESSAGES:-}
+      SIGNALBOX_MAX_QUEUED_BYTES: ${SIGNALBOX_MAX_QUEUED_BYTES:-}
+      SIGNALBOX_MAX_UNSENT_BYTES: ${SIGNALBOX_MAX_UNSENT_BYTES:-}
+      SIGNALBOX_MAX_SUBSCRIPTIONS: ${SIGNALBOX_MAX_SUBSCRIPTIONS:-}
+      SIGNALBOX_SESSION_EXPIRY_DAYS: ${SIGNALBOX_SESSION_EXPIRY_DAYS:-}
+      SIGNALBOX_RETENTION_DAYS: ${SIGNALBOX_RETENTION_DAYS:-}
+      SIGNALBOX_LOGIN_TIMEOUT_SECONDS: ${SIGNALBOX_LOGIN_TIMEOUT_SECONDS:-}
+      SIGNALBOX_LOGIN_ATTEMPTS: ${SIGNALBOX_LOGIN_ATTEMPTS:-}
+    logging: &bounded-logs
+      driver: json-file
+      options:
+        max-size: 10m
+        max-file: "3"
+
+  redis:
+    image: redis:7-alpine
+    # Each write is on disk before it is acknowledged, and no key is ever evicted.
+    command: redis-server --appendonly yes --appendfsync always --maxmemory-policy noeviction
+    restart: unless-stopped
+    volumes:
+      - redis-data:/data
+    healthcheck:
+      test: ["CMD-SHELL", "redis-cli ping | grep -q PONG"]
+      interval: 30s
+      timeout: 5s
+    logging: *bounded-logs
+
+volumes:
+  signalbox-data:
+  redis-data:

@@ -1,0 +1,66 @@
+import { execFileSync } from 'node:child_process'
+import { cpSync, readFileSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import t from 'tap'
+import { parse } from 'yaml'
+import { resolveSettings } from '../../dist/cli/settings/resolve.js'
+import { SETTING_LIST, variableOf } from '../../dist/cli/settings/schema.js'
+import { ROOT } from '../../scripts/lib/run.js'
+import { scratchFolder } from '../support/folders.js'
+import { programMissing } from '../support/programs.js'
+
+const needsCompose = { skip: programMissing('docker-compose') }
+const read = (file) => readFileSync(join(ROOT, file), 'utf8')
+
+/** The services as Compose understands them, away from the developer's own .env and variables. */
+function services({ file = read('docker-compose.yml'), dotEnv = '' } = {}) {
+  const cwd = scratchFolder()
+  cpSync(join(ROOT, 'docker'), join(cwd, 'docker'), { recursive: true })
+  writeFileSync(join(cwd, 'docker-compose.yml'), file)
+  writeFileSync(join(cwd, '.env'), dotEnv)
+  const env = Object.fromEntries(Object.entries(process.env).filter(([name]) => !name.startsWith('SIGNALBOX_')))
+  return parse(execFileSync('docker-compose', ['config'], { cwd, env, encoding: 'utf8' })).services
+}
+
+const portsOf = ({ ports }) => ports.map(({ published, target }) => `${published}:${target}`).sort()
+
+t.test('with no edits, the server runs with its defaults on a durable, private Redis', needsCompose, async (t) => {
+  const { signalbox, redis } = services()
+  t.same(portsOf(signalbox), ['8080:8080', '8443:8443', '8883:8883'])
+  t.same(resolveSettings({}, signalbox.environment), resolveSettings({ redisUrl: 'redis://redis:6379' }))
+  t.match([redis.command].flat().join(' '), '--appendonly yes --appendfsync always --maxmemory-policy noeviction')
+  t.equal(redis.ports, undefined)
+  t.match(JSON.stringify(redis.volumes), /redis-data.*\/data/)
+  t.match(JSON.stringify(signalbox.volumes), /signalbox-data.*\/data/)
+})
+
+t.test('plain MQTT and mqtts on 443 are each one line to uncomment', needsCompose, async (t) => {
+  const { signalbox } = services({ file: read('docker-compose.yml').replaceAll('# - "', '- "') })
+  t.same(portsOf(signalbox), ['1883:1883', '443:8883', '8080:8080', '8443:8443', '8883:8883'])
+})
+
+t.test('the settings of .env.example reach the server, and a port moves on both sides', needsCompose, async (t) => {
+  const dotEnv = read('.env.example').replaceAll('#SIGNALBOX', 'SIGNALBOX').replace('=8080', '=9090')
+  const { signalbox } = services({ dotEnv })
+  t.has(resolveSettings({}, signalbox.environment), {
+    tlsNames: ['192.168.1.20', 'signalbox.lan'],
+    timezone: 'Europe/Berlin',
+    httpPort: 9090,
+    redisUrl: 'redis://redis:6379',
+  })
+  t.same(portsOf(signalbox), ['8443:8443', '8883:8883', '9090:9090'])
+})
+
+t.test('docker-compose.yml hands on every setting but those that the container fixes', async (t) => {
+  const { environment } = parse(read('docker-compose.yml')).services.signalbox
+  const withheld = SETTING_LIST.map(([name]) => variableOf(name)).filter(
+    (name) => environment[name] !== `\${${name}:-}`,
+  )
+  t.same(withheld.sort(), ['SIGNALBOX_DATA_DIR', 'SIGNALBOX_HOST', 'SIGNALBOX_REDIS_URL'])
+})
+
+t.test('the build context holds every source folder', async (t) => {
+  const lines = read('.dockerignore').split('\n')
+  const missing = JSON.parse(read('tsconfig.json')).include.filter((folder) => !lines.includes(`!${folder}`))
+  t.same(missing, [])
+})
