@@ -68,11 +68,17 @@ export class ShadowRecords {
     const before = stored?.value ?? absentShadow()
     const change = new Change()
     let shadow = before
-    const results = steps.map((step) => {
-      const result = step(shadow, change)
-      shadow = result.shadow
-      return result
-    })
+    const results: Revision[] = []
+    try {
+      for (const step of steps) {
+        const result = step(shadow, change)
+        results.push(result)
+        shadow = result.shadow
+      }
+    } catch (error) {
+      change.abandon()
+      throw error
+    }
     if (shadow !== before) change.putJson(key, shadow, stored?.version ?? 0)
     // Names have keys of their own, so that a list reads neither states nor deleted shadows.
     if (id.name !== undefined && shadow.exists !== before.exists) {
