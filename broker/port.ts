@@ -10,6 +10,8 @@ export interface Message {
   retain?: boolean
   /** The name of a device or user that is not to receive it. */
   except?: string
+  /** Kept from observers. */
+  isQuiet?: boolean
 }
 
 export interface Principal {
@@ -42,6 +44,8 @@ export interface Request {
   topic: string
   payload: Buffer
   sender: Principal
+  /** Passes on to whatever is published because of it. */
+  isQuiet?: boolean
   /**
    * Adds the broker's own record of this message to the change that acts on it, so that a QoS 2 request that is sent
    * again after a crash is not acted on twice.
@@ -52,16 +56,45 @@ export interface Request {
 /** The sender is acknowledged once this resolves. If it rejects, the sender is disconnected without that. */
 export type Interceptor = (request: Request) => Promise<void>
 
+/** Hears what clients and the server publish. A client is acknowledged once this resolves. */
+export type Observer = (heard: { topic: string; payload: Buffer; sender?: Principal }) => Promise<void>
+
+/** Follows a message that is sent to one connection. At most one of the two callbacks is called. */
+export interface Tracker {
+  /** Asked at the last moment, since the message may have waited in line. */
+  isWanted(): boolean
+  /** The client has acknowledged it or, at QoS 0, it was written to the socket. */
+  onDelivered(): void
+  onLost(): void
+}
+
+/** An open connection. */
+export interface Peer {
+  readonly info: ConnectionInfo
+  /** `inherited` if only by a subscription that an earlier connection to its session made. */
+  listensTo(topic: string): 'subscribed' | 'inherited' | undefined
+  /** The message never enters the session's stored queue, so nothing sends it again but the caller. */
+  send(message: Message, tracker: Tracker): void
+}
+
 /** All that the router sees of the broker. */
 export interface BrokerPort {
   /** Makes a message part of a change: it is queued for sessions by the commit, and delivered after it. */
   stage(change: Change, message: Message): void
-  /** Resolves once the message is stored for the sessions that want it. */
-  publish(message: Message): Promise<void>
+  /** Lets the router act on a message that the server publishes in someone's name, as if they had sent it. */
+  offer(message: Message, sender: Principal): Promise<void>
   /** Whether anyone would receive a message on this topic. */
   hasAudience(topic: string): boolean
   /** Subscribers still receive what is intercepted. */
   intercept(filter: string, interceptor: Interceptor): void
+  /** Messages on these topics are neither retained nor sent back to their sender. */
+  preventEcho(filter: string): void
+  /** Returns the function that ends the observing. */
+  observe(filter: string, observer: Observer): () => void
+  /** The connections that a device or user has to this node, oldest first. */
+  peersOf(name: string): Peer[]
+  /** Fires when a connection can first be sent to, and after each of its SUBSCRIBEs. */
+  readonly listening: Signal<[Peer]>
 
   /** Each comes with the change that stores it, to which listeners may add. */
   readonly connected: Signal<[Change, ConnectionInfo]>

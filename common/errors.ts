@@ -16,6 +16,7 @@ const STATUS_BY_CODE = {
   already_exists: 409,
   conflict: 409,
   last_admin: 409,
+  schedule_ended: 409,
   too_large: 413,
   unsupported_encoding: 415,
   rate_limited: 429,

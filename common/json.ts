@@ -53,3 +53,25 @@ export function checkJson(value: unknown, maxDepth: number, depth = 1): void {
 export function jsonBytes(value: unknown): Buffer {
   return Buffer.from(JSON.stringify(value))
 }
+
+const TOKEN = /"(?:[^"\\]+|\\.)*"|[{}[\],:]/g
+
+/** The text of a member of a valid JSON object as it was written: parsing would round big numbers and move keys. */
+export function memberText(json: string, name: string): string | undefined {
+  let found: string | undefined
+  let key = '""'
+  let start = -1
+  let depth = 0
+  for (const { 0: token, index } of json.matchAll(TOKEN)) {
+    if (depth === 1 && (token === ',' || token === '}')) {
+      if (JSON.parse(key) === name) found = json.slice(start, index).trim()
+      start = -1
+    } else if (depth === 1 && start === -1) {
+      if (token === ':') start = index + 1
+      else key = token
+    }
+    if (token === '{' || token === '[') depth++
+    if (token === '}' || token === ']') depth--
+  }
+  return found
+}

@@ -1,12 +1,12 @@
 /** One typed event. */
 export class Signal<Args extends unknown[] = []> {
-  #listeners: ((...args: Args) => void)[] = []
+  readonly #listeners = new Set<(...args: Args) => void>()
 
   /** Returns the function that stops listening. */
   listen(listener: (...args: Args) => void): () => void {
-    this.#listeners = [...this.#listeners, listener]
+    this.#listeners.add(listener)
     return () => {
-      this.#listeners = this.#listeners.filter((other) => other !== listener)
+      this.#listeners.delete(listener)
     }
   }
 

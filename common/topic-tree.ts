@@ -27,6 +27,15 @@ export class TopicTree<Key, Value> {
   match(topic: string, visit: (value: Value, key: Key) => void): void {
     walk(this.#root, topic.split('/'), 0, visit)
   }
+
+  /** Each once, however many of its filters match. */
+  keysMatching(topic: string): Key[] {
+    const keys: Key[] = []
+    this.match(topic, (_value, key) => {
+      if (!keys.includes(key)) keys.push(key)
+    })
+    return keys
+  }
 }
 
 function prune<Key, Value>(branch: Branch<Key, Value>, [level, ...rest]: string[], key: Key): void {

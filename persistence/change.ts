@@ -14,6 +14,7 @@ export interface Write {
 export class Change {
   readonly writes: Write[] = []
   readonly effects: (() => void)[] = []
+  #undo: (() => void)[] | undefined
 
   put(key: string, value: Buffer | string, expect?: number): this {
     this.writes.push({ key, value, expect, add: undefined })
@@ -38,6 +39,16 @@ export class Change {
   afterCommit(effect: () => void): this {
     this.effects.push(effect)
     return this
+  }
+
+  /** For giving back what was reserved in memory for this change. */
+  onFailure(undo: () => void): void {
+    this.#undo ??= []
+    this.#undo.push(undo)
+  }
+
+  abandon(): void {
+    for (const undo of this.#undo?.splice(0) ?? []) undo()
   }
 }
 

@@ -36,11 +36,11 @@ export class DueIndex {
   readonly added = new Signal<[Due]>()
   readonly handlers = new Map<string, DueHandler>()
 
-  add(change: Change, due: Due): void {
-    change.put(dueKey(due), '').afterCommit(() => this.added.emit(due))
+  add(change: Change, due: Due): Change {
+    return change.put(dueKey(due), '').afterCommit(() => this.added.emit(due))
   }
 
-  remove(change: Change, due: Due): void {
-    change.remove(dueKey(due))
+  remove(change: Change, due: Due): Change {
+    return change.remove(dueKey(due))
   }
 }

@@ -41,6 +41,7 @@ export class Store {
   #flushing = false
   #outage: Refusal | undefined
   #cancelProbe: Cancel | undefined
+  #testing: Promise<void> | undefined
   #closed = false
 
   constructor({ backend, clock, log }: { backend: Backend; clock: Clock; log: Log }) {
@@ -109,7 +110,7 @@ export class Store {
 
   /** Resolves once the change is on disk and its effects have run. Commits are applied in the order of the calls. */
   commit(change: Change): Promise<void> {
-    return this.#outage ? Promise.reject(this.#outage) : this.#enqueue(change, false)
+    return this.#enqueue(change, false)
   }
 
   /** Like `commit`, but outlasts an outage. The change may be applied twice, so it has no version checks or counters. */
@@ -122,9 +123,25 @@ export class Store {
     this.commitWhenAble(change).catch(() => {})
   }
 
+  /** Waits for the change to be stored, but no longer than until the store fails; it is then stored later. */
+  async commitOrDefer(change: Change): Promise<void> {
+    this.commitInBackground(change)
+    await this.settled()
+  }
+
   /** Resolves once all earlier commits have succeeded or failed. */
   async settled(): Promise<void> {
     if (this.#flushing) await this.commit(new Change()).catch(() => {})
+  }
+
+  /** Tries a write, so that `outage` is true of now and not of the last time that anything was stored. */
+  test(): Promise<void> {
+    this.#testing ??= this.commit(new Change().put(PROBE_KEY, ''))
+      .catch(() => {})
+      .then(() => {
+        this.#testing = undefined
+      })
+    return this.#testing
   }
 
   /** Reloads a cache after each outage, since a write that was reported as failed may have been stored. */
@@ -146,14 +163,15 @@ export class Store {
     this.#closed = true
     this.#cancelProbe?.()
     this.#outage = new Refusal('store_unavailable', 'The server is shutting down')
-    for (const commit of this.#waiting.splice(0)) commit.reject(this.#outage)
+    for (const commit of this.#waiting.splice(0)) refuse(commit, this.#outage)
     await this.#backend.close()
   }
 
   #enqueue(change: Change, patient: boolean): Promise<void> {
-    if (this.#closed) return Promise.reject(this.#outage)
     return new Promise((resolve, reject) => {
-      this.#waiting.push({ change, patient, resolve, reject })
+      const commit = { change, patient, resolve, reject }
+      if (this.#outage && (this.#closed || !patient)) return refuse(commit, this.#outage)
+      this.#waiting.push(commit)
       this.#scheduleFlush()
     })
   }
@@ -179,7 +197,7 @@ export class Store {
     this.#flushing = false
     this.#scheduleFlush()
     batch.forEach((commit, index) => {
-      if (conflicts.has(index)) commit.reject(new VersionConflict())
+      if (conflicts.has(index)) refuse(commit, new VersionConflict())
       else this.#complete(commit)
     })
   }
@@ -209,7 +227,7 @@ export class Store {
   #fail(cause: unknown): void {
     const isNew = !this.#outage
     this.#outage ??= unwritable(cause)
-    for (const commit of this.#waiting) if (!commit.patient || this.#closed) commit.reject(this.#outage)
+    for (const commit of this.#waiting) if (!commit.patient || this.#closed) refuse(commit, this.#outage)
     this.#waiting = this.#waiting.filter((commit) => commit.patient)
     if (!isNew) return
     this.#log.error({}, `${this.#outage.message}. Nothing that needs storing is acknowledged until it is back`)
@@ -235,6 +253,11 @@ export class Store {
     this.commitInBackground(new Change().remove(PROBE_KEY))
     this.recovered.emit()
   }
+}
+
+function refuse({ change, reject }: Commit, error: Error): void {
+  change.abandon()
+  reject(error)
 }
 
 function unreadable(cause: unknown): never {

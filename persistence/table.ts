@@ -17,10 +17,10 @@ export class Table<Row> {
   constructor({ store }: Runtime, name: string) {
     this.#store = store
     this.#prefix = `${name}/`
-    store.keepFresh(() => this.load())
+    store.keepFresh(() => this.start())
   }
 
-  async load(): Promise<void> {
+  async start(): Promise<void> {
     const known = new Map(this.#rows)
     for (const entry of await this.#store.list(under(this.#prefix))) {
       // A row that changed while the list was being read is already newer than the list.

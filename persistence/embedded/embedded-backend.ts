@@ -1,9 +1,10 @@
-import { accessSync, constants, mkdirSync } from 'node:fs'
+import { mkdirSync } from 'node:fs'
 import { join } from 'node:path'
 import { open, type RootDatabase } from 'lmdb'
-import { messageOf, SetupError } from '../../common/errors.js'
+import { SetupError } from '../../common/errors.js'
 import { type Backend, type Entry, PAGE_BYTES, type RangePage, type RangeQuery, type Span } from '../backend.js'
 import type { Write } from '../change.js'
+import { prepareFolder, unwritableFolder } from '../data-folder.js'
 import { lockFolder } from './folder-lock.js'
 
 const EMPTY = Buffer.alloc(0)
@@ -12,21 +13,6 @@ const EMPTY = Buffer.alloc(0)
 interface Outcome {
   value: Buffer | string | number | undefined
   version: number
-}
-
-export function prepareFolder(folder: string): void {
-  try {
-    mkdirSync(folder, { recursive: true, mode: 0o700 })
-    accessSync(folder, constants.W_OK)
-  } catch (error) {
-    throw unwritable(folder, error)
-  }
-}
-
-function unwritable(folder: string, cause: unknown): SetupError {
-  return new SetupError(
-    `Cannot write to the data folder ${folder} (${messageOf(cause)}). Mend that, or set SIGNALBOX_DATA_DIR to another`,
-  )
 }
 
 /** LMDB in the data folder, for one process. */
@@ -38,7 +24,7 @@ export class EmbeddedBackend implements Backend {
   static async open(folder: string): Promise<EmbeddedBackend> {
     prepareFolder(folder)
     const unlock = await lockFolder(folder).catch((error) => {
-      throw error instanceof SetupError ? error : unwritable(folder, error)
+      throw error instanceof SetupError ? error : unwritableFolder(folder, error)
     })
     try {
       const path = join(folder, 'store')
@@ -49,7 +35,7 @@ export class EmbeddedBackend implements Backend {
       return new EmbeddedBackend(open({ path, encoding: 'binary', ...options }), unlock)
     } catch (error) {
       await unlock()
-      throw unwritable(folder, error)
+      throw unwritableFolder(folder, error)
     }
   }
 

@@ -1,0 +1,62 @@
+import type { Principal, TopicRights } from '../broker/port.js'
+import type { Device, Principals, TopicLists, User } from './principals.js'
+import type { Role, Roles } from './roles.js'
+import { deviceRights } from './topic-rights.js'
+
+/** Someone who acts, with the rights that they have at this moment. Look it up again for each action. */
+export interface Actor extends Principal {
+  uid: string
+  /** Devices have none. */
+  role: Role | undefined
+  rights: TopicRights
+}
+
+/** Who made a record that will act in their name later. */
+export interface Creator {
+  name: string
+  uid: string
+}
+
+interface Parts {
+  principals: Principals
+  roles: Roles
+  dialectTopics(device: Device): TopicLists
+}
+
+export class Actors {
+  readonly #parts: Parts
+  readonly #devices = new WeakMap<Device, Actor>()
+
+  constructor(parts: Parts) {
+    this.#parts = parts
+  }
+
+  named(name: string): Actor | undefined {
+    const row = this.#parts.principals.get(name)
+    return row && (row.kind === 'user' ? this.#user(row) : this.#device(row))
+  }
+
+  /** A namesake made after the creator's deletion is someone else. */
+  behind({ name, uid }: Creator): Actor | undefined {
+    const actor = this.named(name)
+    return actor?.uid === uid ? actor : undefined
+  }
+
+  #user({ kind, name, uid, role: roleName }: User): Actor {
+    const role = this.#parts.roles.check(roleName)
+    return { kind, name, uid, role, rights: role.topics }
+  }
+
+  #device(device: Device): Actor {
+    const { kind, name, uid } = device
+    const actor = this.#devices.get(device) ?? {
+      kind,
+      name,
+      uid,
+      role: undefined,
+      rights: deviceRights(name, this.#parts.dialectTopics(device), device.topics),
+    }
+    this.#devices.set(device, actor)
+    return actor
+  }
+}

@@ -1,0 +1,175 @@
+import { type Static, Type } from 'typebox'
+import { Refusal } from '../common/errors.js'
+import { Closed, Label, OneOf } from '../common/shapes.js'
+import { quote } from '../common/text.js'
+import { isoTime } from '../common/time.js'
+import { filterFault } from '../common/topics.js'
+import { Turns } from '../common/turns.js'
+import type { Runtime } from '../persistence/runtime.js'
+import type { CertificateAuthority } from './certificates/authority.js'
+import { describeCertificate } from './certificates/fingerprint.js'
+import { type Device, newestFirst, type Principals, refuseIfTaken, type TopicLists } from './principals.js'
+import { hashToken, newToken } from './secrets.js'
+
+/** As ids, these would collide with other routes and topics. */
+const RESERVED_IDS = ['batch', 'schedule', 'scheduled', 'heartbeat', 'from-device', 'to-device']
+
+export const Filters = Type.Array(Type.String(), { maxItems: 200 })
+export const DeviceToken = Type.String({ minLength: 1, maxLength: 4096 })
+
+const EDITABLE = {
+  dialect: Type.Optional(Type.String({ description: 'deiot (the default), neo, biot or cococo' })),
+  name: Type.Optional(Type.Unsafe<string | null>({ ...Label, type: ['string', 'null'] })),
+  groups: Type.Optional(Type.Array(Type.String({ minLength: 1, maxLength: 128 }), { maxItems: 100 })),
+  topics: Type.Optional(Closed({ publish: Type.Optional(Filters), subscribe: Type.Optional(Filters) })),
+  minCommandIntervalMs: Type.Optional(Type.Integer({ minimum: 0, maximum: 86_400_000 })),
+  completeOn: Type.Optional(OneOf(['result', 'ack', 'delivery'])),
+  signCommands: Type.Optional(Type.Boolean()),
+  token: Type.Optional(DeviceToken),
+}
+
+export const DeviceEdit = Closed(EDITABLE)
+export const NewDevice = Closed({
+  id: Type.String({
+    pattern: '^(?!d:)[A-Za-z0-9][A-Za-z0-9:_.-]{0,127}$',
+    patternHint: '1 to 128 of A-Z a-z 0-9 : _ . - that start with a letter or digit, but not with "d:"',
+  }),
+  ...EDITABLE,
+})
+
+interface Parts {
+  runtime: Runtime
+  principals: Principals
+  authority: CertificateAuthority
+  /** The first is the default. */
+  dialectNames: readonly string[]
+}
+
+export function unknownDevice(id: string): Refusal {
+  return new Refusal('unknown_device', `There is no device ${quote(id)}`)
+}
+
+export function checkFilters(lists: Partial<TopicLists>, field: string): void {
+  for (const filter of [...(lists.publish ?? []), ...(lists.subscribe ?? [])]) {
+    const fault = filterFault(filter)
+    if (fault) throw new Refusal('invalid_topic', `${field}: ${fault}`, { field })
+  }
+}
+
+/** The register of devices and their credentials. */
+export class Devices {
+  readonly #parts: Parts
+  readonly #byFingerprint = new Turns()
+
+  constructor(parts: Parts) {
+    this.#parts = parts
+  }
+
+  get(id: string): Device {
+    return asDevice(this.#parts.principals.device(id), id)
+  }
+
+  all(): Device[] {
+    return newestFirst(this.#parts.principals.all().filter((row) => row.kind === 'device'))
+  }
+
+  async create({
+    id,
+    token = newToken(),
+    ...edit
+  }: Static<typeof NewDevice>): Promise<{ device: Device; token: string }> {
+    const { runtime, principals, dialectNames } = this.#parts
+    if (RESERVED_IDS.includes(id)) {
+      throw new Refusal('invalid_request', `"id" may not be any of ${RESERVED_IDS.join(', ')}`, { field: 'id' })
+    }
+    const blank: Device = {
+      kind: 'device',
+      name: id,
+      uid: runtime.ids.next(),
+      tokenHash: '',
+      createdAt: isoTime(runtime.clock.now()),
+      label: null,
+      dialect: dialectNames[0] as string,
+      groups: [],
+      topics: { publish: [], subscribe: [] },
+      certificate: null,
+      minCommandIntervalMs: 0,
+      completeOn: 'result',
+      signCommands: false,
+    }
+    const device = await principals.update(id, (row) => {
+      refuseIfTaken(row)
+      return this.#edited(blank, { ...edit, token })
+    })
+    return { device, token }
+  }
+
+  edit(id: string, edit: Static<typeof DeviceEdit>): Promise<Device> {
+    return this.#revise(id, (device) => this.#edited(device, edit))
+  }
+
+  async remove(id: string): Promise<Device> {
+    const device = this.get(id)
+    await this.#revise(id, () => undefined)
+    return device
+  }
+
+  async replaceToken(id: string, token = newToken()): Promise<{ device: Device; token: string }> {
+    return { device: await this.edit(id, { token }), token }
+  }
+
+  async issueCertificate(id: string): Promise<{ certificatePem: string; privateKeyPem: string; fingerprint: string }> {
+    const issued = await this.#parts.authority.issueDeviceCertificate(this.get(id).name)
+    return { ...issued, ...(await this.registerCertificate(id, issued.certificatePem)) }
+  }
+
+  /** A device has one certificate: this replaces the last. */
+  async registerCertificate(id: string, pem: string): Promise<{ fingerprint: string }> {
+    const certificate = describeCertificate(pem)
+    await this.#byFingerprint.take(certificate.fingerprint, () =>
+      this.#revise(id, (device) => {
+        const holder = this.#parts.principals.deviceWithCertificate(certificate.fingerprint)
+        if (holder && holder.name !== id) {
+          throw new Refusal('already_exists', `That certificate is registered to the device ${quote(holder.name)}`)
+        }
+        return { ...device, certificate }
+      }),
+    )
+    return certificate
+  }
+
+  removeCertificate(id: string): Promise<Device> {
+    return this.#revise(id, (device) => ({ ...device, certificate: null }))
+  }
+
+  #revise<Next extends Device | undefined>(id: string, revise: (device: Device) => Next): Promise<Next> {
+    return this.#parts.principals.update(id, (row) => revise(asDevice(row?.kind === 'device' ? row : undefined, id)))
+  }
+
+  #edited(device: Device, { name, topics = {}, token, groups, ...plain }: Static<typeof DeviceEdit>): Device {
+    const { dialectNames } = this.#parts
+    if (plain.dialect !== undefined && !dialectNames.includes(plain.dialect)) {
+      const message = `"dialect" must be one of ${dialectNames.join(', ')}, not ${quote(plain.dialect)}`
+      throw new Refusal('invalid_request', message, { field: 'dialect' })
+    }
+    checkFilters(topics, 'topics')
+    return {
+      ...device,
+      ...plain,
+      label: name === undefined ? device.label : name,
+      groups: groups ? [...new Set(groups.map(groupName))] : device.groups,
+      topics: { ...device.topics, ...topics },
+      tokenHash: token === undefined ? device.tokenHash : hashToken(token, device.uid),
+    }
+  }
+}
+
+/** A group's name is the same however its accents were typed. */
+export function groupName(typed: string): string {
+  return typed.trim().normalize('NFC')
+}
+
+function asDevice(device: Device | undefined, id: string): Device {
+  if (!device) throw unknownDevice(id)
+  return device
+}

@@ -1,0 +1,101 @@
+import type { Admission, Gate, LoginAttempt, Principal, TopicRights } from '../broker/port.js'
+import { Refusal } from '../common/errors.js'
+import { Signal } from '../common/signal.js'
+import { quote } from '../common/text.js'
+import type { Runtime } from '../persistence/runtime.js'
+import type { Actors } from './actors.js'
+import { fingerprintOf } from './certificates/fingerprint.js'
+import type { Logins } from './logins.js'
+import type { Principals } from './principals.js'
+import { hashToken, sameHash } from './secrets.js'
+import type { LoginThrottle } from './throttle.js'
+
+interface Parts {
+  runtime: Runtime
+  principals: Principals
+  actors: Actors
+  logins: Logins
+  throttle: LoginThrottle
+}
+
+/** Decides who gets in over MQTT, and with what rights. */
+export class MqttGate implements Gate {
+  readonly changed = new Signal<[string]>()
+  /** Fires for each refused publish or subscription, with its description. */
+  readonly refusals = new Signal<[Principal, string]>()
+  readonly #parts: Parts
+
+  constructor(parts: Parts) {
+    this.#parts = parts
+  }
+
+  start(): void {
+    const { principals, logins } = this.#parts
+    principals.changed.listen((_row, old) => old && this.changed.emit(old.name))
+    logins.tickets.changed.listen((ticket, old) => !ticket && old && this.changed.emit(old.user))
+  }
+
+  async admit(attempt: LoginAttempt): Promise<Admission> {
+    const admission = this.#byCertificate(attempt) ?? (await this.#byToken(attempt))
+    const owner = this.#parts.principals.device(attempt.clientId)
+    if (owner && owner.name !== admission.principal.name) {
+      throw new Refusal('forbidden', `The client id ${quote(owner.name)} belongs to the device of that id`)
+    }
+    return admission
+  }
+
+  rightsOf({ kind, name }: Principal): TopicRights | undefined {
+    const actor = this.#parts.actors.named(name)
+    return actor?.kind === kind ? actor.rights : undefined
+  }
+
+  ownsClientId({ kind, name }: Principal, clientId: string): boolean {
+    return kind === 'device' && name === clientId
+  }
+
+  refused(principal: Principal, action: 'publish' | 'subscribe', topic: string): void {
+    const description = `${principal.name} may not ${action} to ${quote(topic)}`
+    this.#parts.runtime.drops.record(`${action}_refused`, { [principal.kind]: principal.name }, description)
+    this.refusals.emit(principal, description)
+  }
+
+  #byCertificate({ certificate }: LoginAttempt): Admission | undefined {
+    const { principals } = this.#parts
+    const fingerprint = certificate && fingerprintOf(certificate)
+    const device = fingerprint && principals.deviceWithCertificate(fingerprint)
+    if (!device) return undefined
+    const isValid = (): boolean => principals.deviceWithCertificate(fingerprint)?.uid === device.uid
+    return { principal: { kind: 'device', name: device.name }, isValid }
+  }
+
+  async #byToken({ address, username = '', password, urlToken, certificate }: LoginAttempt): Promise<Admission> {
+    const name = username.replace(/^d:/, '')
+    const admission = await this.#parts.throttle.attempt(address, name, async () => {
+      const named = password && (this.#asDevice(name, password) ?? this.#asUser(password, username))
+      return named ?? (urlToken ? this.#asUser(urlToken) : undefined)
+    })
+    if (admission) return admission
+    // The name is repeated only if it is one: people put tokens in that field by mistake.
+    const who = this.#parts.principals.get(name) ? `Wrong token for ${name}` : 'Unknown username or token'
+    const cause = certificate
+      ? `The certificate ${fingerprintOf(certificate)} is not registered; POST it to /devices/<id>/certificate`
+      : password || urlToken
+        ? who
+        : 'No credential: give a username and token, or a client certificate on the mqtts port'
+    throw new Refusal('unauthorized', cause)
+  }
+
+  #asDevice(name: string, token: Buffer): Admission | undefined {
+    const { principals } = this.#parts
+    const device = principals.device(name)
+    if (!device || !sameHash(device.tokenHash, hashToken(token, device.uid))) return undefined
+    const { tokenHash } = device
+    return { principal: { kind: 'device', name }, isValid: () => principals.device(name)?.tokenHash === tokenHash }
+  }
+
+  #asUser(token: Buffer | string, name?: string): Admission | undefined {
+    const proof = this.#parts.logins.prove(token)
+    if (!proof || (name !== undefined && name !== proof.name)) return undefined
+    return { principal: { kind: 'user', name: proof.name }, isValid: proof.isValid }
+  }
+}

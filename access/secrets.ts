@@ -1,0 +1,28 @@
+import { createHash, randomBytes, scrypt, timingSafeEqual } from 'node:crypto'
+import { promisify } from 'node:util'
+
+const stretch = promisify<string, string, number, Buffer>(scrypt)
+
+export function newToken(): string {
+  // The prefix keeps a token from starting with "-", which a command line would take for a flag.
+  return `sb_${randomBytes(24).toString('base64url')}`
+}
+
+/** For tokens, which are checked at every request and are too long to guess. */
+export function hashToken(token: string | Buffer, salt = ''): string {
+  return createHash('sha256').update(salt).update(token).digest('base64url')
+}
+
+export function sameHash(a: string, b: string): boolean {
+  return a.length === b.length && timingSafeEqual(Buffer.from(a), Buffer.from(b))
+}
+
+export async function hashPassword(password: string, salt = randomBytes(16).toString('base64url')): Promise<string> {
+  // An accented letter is encoded differently by different keyboards.
+  const hash = await stretch(password.normalize('NFKC'), salt, 32)
+  return `scrypt$${salt}$${hash.toString('base64url')}`
+}
+
+export async function isPassword(password: string, stored: string): Promise<boolean> {
+  return sameHash(await hashPassword(password, stored.split('$')[1]), stored)
+}

@@ -1,0 +1,74 @@
+import { MINUTE } from '../common/clock.js'
+import { Refusal } from '../common/errors.js'
+import { shorten } from '../common/text.js'
+import { Turns } from '../common/turns.js'
+import type { Runtime } from '../persistence/runtime.js'
+
+const FIRST_DELAY_MS = 100
+const LONGEST_DELAY_MS = 900
+const FORGET_AFTER_MS = 15 * MINUTE
+const MAX_WAITING = 8
+const MAX_REMEMBERED = 20_000
+
+interface Strikes {
+  failures: number
+  lastAt: number
+}
+
+/**
+ * Slows the guessing of one name's secret from one address. It delays and does not lock out, so a guesser behind the
+ * same address cannot keep the real owner out for good.
+ */
+export class LoginThrottle {
+  readonly #runtime: Runtime
+  readonly #strikes = new Map<string, Strikes>()
+  readonly #lines = new Map<string, { length: number }>()
+  readonly #turns = new Turns()
+
+  constructor(runtime: Runtime) {
+    this.#runtime = runtime
+  }
+
+  /** Runs `check`, which gives `undefined` for a wrong secret. Attempts take turns, so a burst gains nothing. */
+  async attempt<T>(address: string, name: string, check: () => Promise<T | undefined>): Promise<T | undefined> {
+    const key = `${address} ${shorten(name, 130)}`
+    const line = this.#lines.get(key) ?? { length: 0 }
+    line.length++
+    this.#lines.set(key, line)
+    try {
+      return await this.#turns.take(key, async () => {
+        await this.#delay(key, address, line.length)
+        const result = await check()
+        if (result === undefined) this.#strike(key)
+        else this.#strikes.delete(key)
+        return result
+      })
+    } finally {
+      if (--line.length === 0) this.#lines.delete(key)
+    }
+  }
+
+  async #delay(key: string, address: string, waiting: number): Promise<void> {
+    const { clock, limits, drops } = this.#runtime
+    const strikes = this.#strikes.get(key)
+    if (strikes && clock.now() - strikes.lastAt > FORGET_AFTER_MS) strikes.failures = 0
+    const excess = (strikes?.failures ?? 0) - limits.loginAttempts
+    if (excess < 0) return
+    drops.record('login_slowed', { address }, 'Slowing logins after repeated failures (SIGNALBOX_LOGIN_ATTEMPTS)')
+    if (waiting > MAX_WAITING) {
+      const message = 'Too many failed logins from this address (SIGNALBOX_LOGIN_ATTEMPTS). Wait and try again'
+      throw new Refusal('rate_limited', message, { retryAfterSeconds: MAX_WAITING })
+    }
+    await new Promise<void>((resolve) => clock.after(Math.min(FIRST_DELAY_MS * 2 ** excess, LONGEST_DELAY_MS), resolve))
+  }
+
+  #strike(key: string): void {
+    const strikes = this.#strikes.get(key) ?? { failures: 0, lastAt: 0 }
+    strikes.failures++
+    strikes.lastAt = this.#runtime.clock.now()
+    this.#strikes.delete(key)
+    this.#strikes.set(key, strikes)
+    const [oldest] = this.#strikes.keys()
+    if (this.#strikes.size > MAX_REMEMBERED) this.#strikes.delete(oldest as string)
+  }
+}

@@ -1,0 +1,124 @@
+import { type Static, Type } from 'typebox'
+import { Refusal } from '../common/errors.js'
+import { Closed } from '../common/shapes.js'
+import { quote } from '../common/text.js'
+import { isoTime } from '../common/time.js'
+import type { Change } from '../persistence/change.js'
+import type { Runtime } from '../persistence/runtime.js'
+import { type Device, newestFirst, type Principals, refuseIfTaken, type User } from './principals.js'
+import type { Roles } from './roles.js'
+import { hashPassword, hashToken, newToken } from './secrets.js'
+
+export const ADMIN = 'admin'
+const ADMINS_KEY = 'meta/admins'
+
+const Password = Type.String({ minLength: 1, maxLength: 1024 })
+
+export const NewUser = Closed({
+  name: Type.String({
+    pattern: '^(?!d:)[A-Za-z0-9][A-Za-z0-9:_.@-]{0,127}$',
+    patternHint: '1 to 128 of A-Z a-z 0-9 : _ . @ - that start with a letter or digit, but not with "d:"',
+  }),
+  role: Type.String(),
+  password: Type.Optional(Password),
+})
+export const UserEdit = Closed({
+  role: Type.Optional(Type.String()),
+  password: Type.Optional(Type.Unsafe<string | null>({ ...Password, type: ['string', 'null'] })),
+})
+
+interface Parts {
+  runtime: Runtime
+  principals: Principals
+  roles: Roles
+}
+
+/** The register of users and their credentials. */
+export class Users {
+  readonly #parts: Parts
+
+  constructor(parts: Parts) {
+    this.#parts = parts
+  }
+
+  get(name: string): User {
+    return asUser(this.#parts.principals.get(name), name)
+  }
+
+  all(): User[] {
+    return newestFirst(this.#parts.principals.all().filter((row) => row.kind === 'user'))
+  }
+
+  async create(
+    { name, role, password }: Static<typeof NewUser>,
+    token = newToken(),
+  ): Promise<{ user: User; token: string }> {
+    const { principals, roles } = this.#parts
+    const passwordHash = password === undefined ? null : await hashPassword(password)
+    const user = await principals.update(name, (row) => {
+      refuseIfTaken(row)
+      roles.check(role)
+      return { ...this.#blank(name, token), role, passwordHash }
+    })
+    return { user, token }
+  }
+
+  async edit(name: string, { role, password }: Static<typeof UserEdit>): Promise<User> {
+    const passwordHash = password ? await hashPassword(password) : null
+    if (role !== undefined) this.#parts.roles.check(role)
+    return this.#revise(name, (user) => ({
+      ...user,
+      role: role ?? user.role,
+      ...(password !== undefined && { passwordHash }),
+    }))
+  }
+
+  async remove(name: string): Promise<User> {
+    const user = this.get(name)
+    await this.#revise(name, () => undefined)
+    return user
+  }
+
+  async replaceToken(name: string): Promise<{ user: User; token: string }> {
+    const token = newToken()
+    return { user: await this.#revise(name, (user) => ({ ...user, tokenHash: hashToken(token) })), token }
+  }
+
+  /** Makes `admin` an admin with this token, whatever became of that user. */
+  async restoreAdmin(token: string): Promise<void> {
+    const tokenHash = hashToken(token)
+    const current = this.#parts.principals.user(ADMIN)
+    if (current?.tokenHash === tokenHash && current.role === ADMIN) return
+    await this.#parts.principals.update(ADMIN, (row) => {
+      if (row?.kind === 'device') refuseIfTaken(row)
+      return row?.kind === 'user' ? { ...row, role: ADMIN, tokenHash } : this.#blank(ADMIN, token)
+    })
+  }
+
+  #blank(name: string, token: string): User {
+    const { ids, clock } = this.#parts.runtime
+    const identity = { name, uid: ids.next(), tokenHash: hashToken(token), createdAt: isoTime(clock.now()) }
+    return { kind: 'user', ...identity, role: ADMIN, passwordHash: null }
+  }
+
+  async #revise<Next extends User | undefined>(name: string, revise: (user: User) => Next): Promise<Next> {
+    const { runtime, principals } = this.#parts
+    // Each loss of an admin raises this record's version, so two admins cannot remove each other at once.
+    const guard = await runtime.store.get(ADMINS_KEY)
+    return principals.update(name, (row, change: Change) => {
+      const user = asUser(row, name)
+      const next = revise(user)
+      if (user.role !== ADMIN || next?.role === ADMIN) return next
+      if (this.all().filter(({ role }) => role === ADMIN).length === 1) {
+        throw new Refusal('last_admin', `${quote(name)} is the last admin. Make another first`)
+      }
+      change.put(ADMINS_KEY, '', guard?.version ?? 0)
+      return next
+    })
+  }
+}
+
+function asUser(row: Device | User | undefined, name: string): User {
+  if (row?.kind !== 'user') throw new Refusal('unknown_user', `There is no user ${quote(name)}`)
+  return row
+}

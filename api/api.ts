@@ -1,0 +1,48 @@
+import type { IncomingMessage, Server, ServerResponse } from 'node:http'
+import type { TypeBoxTypeProvider } from '@fastify/type-provider-typebox'
+import type { FastifyBaseLogger, FastifyInstance } from 'fastify'
+import type { Actor, Actors } from '../access/actors.js'
+import type { CertificateAuthority } from '../access/certificates/authority.js'
+import type { Devices } from '../access/devices.js'
+import type { Logins } from '../access/logins.js'
+import type { LoginThrottle } from '../access/throttle.js'
+import type { Users } from '../access/users.js'
+import type { Refusal } from '../common/errors.js'
+import type { Runtime } from '../persistence/runtime.js'
+import type { DeviceViews } from '../router/devices/device-views.js'
+import type { Shadows } from '../router/shadows/shadows.js'
+import type { Schedules } from '../scheduler/schedules.js'
+
+export type Api = FastifyInstance<Server, IncomingMessage, ServerResponse, FastifyBaseLogger, TypeBoxTypeProvider>
+
+/** What the routes call. */
+export interface Services {
+  runtime: Runtime
+  actors: Actors
+  authority: CertificateAuthority
+  devices: Devices
+  deviceViews: DeviceViews
+  logins: Logins
+  schedules: Schedules
+  shadows: Shadows
+  throttle: LoginThrottle
+  users: Users
+}
+
+/** Who gets as far as a route's handler. A route that does not say is for admins. */
+export type Access = 'public' | 'user' | 'admin'
+
+declare module 'fastify' {
+  interface FastifyContextConfig {
+    access?: Access
+    /** Hands the body over unparsed. */
+    rawBody?: boolean
+    /** For routes whose errors have another form than the API's own. */
+    errorBody?: (refusal: Refusal) => unknown
+  }
+
+  interface FastifyRequest {
+    /** Set on every route that is not public. */
+    actor: Actor
+  }
+}

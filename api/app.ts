@@ -1,0 +1,38 @@
+import type { TypeBoxTypeProvider } from '@fastify/type-provider-typebox'
+import Fastify from 'fastify'
+import { Refusal } from '../common/errors.js'
+import type { Api, Services } from './api.js'
+import { guardRoutes } from './authentication.js'
+import { readRequests } from './bodies.js'
+import { pathOf, refusalOf, sendRefusal } from './errors.js'
+import { describeRoutes } from './openapi.js'
+import { authRoutes } from './routes/auth.js'
+import { deviceRoutes } from './routes/devices.js'
+import { scheduleRoutes } from './routes/schedules.js'
+import { serverRoutes } from './routes/server.js'
+import { shadowRoutes } from './routes/shadows.js'
+import { userRoutes } from './routes/users.js'
+
+const ROUTES = [serverRoutes, authRoutes, deviceRoutes, shadowRoutes, scheduleRoutes, userRoutes]
+
+/** The HTTP API. It listens on nothing itself: both the http and the https server hand it their requests. */
+export async function buildApi(services: Services): Promise<Api> {
+  const { runtime } = services
+  const app = Fastify({
+    bodyLimit: runtime.limits.maxRequestBytes,
+    routerOptions: { ignoreTrailingSlash: true, maxParamLength: 1024 },
+    frameworkErrors: (_error, request, reply) =>
+      sendRefusal(request, reply, new Refusal('invalid_request', 'The URL is malformed or too long')),
+  }).withTypeProvider<TypeBoxTypeProvider>()
+
+  app.setErrorHandler((error, request, reply) => sendRefusal(request, reply, refusalOf(error, runtime)))
+  app.setNotFoundHandler((request) => {
+    throw new Refusal('not_found', `There is no ${request.method} ${pathOf(request)}. /docs lists the routes`)
+  })
+  readRequests(app, runtime.limits)
+  guardRoutes(app, services)
+  await describeRoutes(app)
+  for (const addRoutes of ROUTES) addRoutes(app, services)
+  await app.ready()
+  return app
+}

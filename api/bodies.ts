@@ -1,0 +1,30 @@
+import type { TSchema } from 'typebox'
+import { parseJson } from '../common/json.js'
+import type { Limits } from '../common/limits.js'
+import { checker } from '../common/validation.js'
+import type { Api } from './api.js'
+
+/** Reads every body as JSON, whatever its content type claims, and checks requests against their routes' schemas. */
+export function readRequests(app: Api, limits: Limits): void {
+  app.removeAllContentTypeParsers()
+  app.addContentTypeParser('*', { parseAs: 'buffer' }, (request, body: Buffer, done) => {
+    if (body.length === 0) return done(null, undefined)
+    if (request.routeOptions.config.rawBody) return done(null, body)
+    try {
+      done(null, parseJson(body, limits.maxJsonDepth))
+    } catch (error) {
+      done(error as Error)
+    }
+  })
+
+  app.setValidatorCompiler<TSchema>(({ schema, httpPart }) => {
+    const check = checker(schema, { coerce: httpPart !== 'body' })
+    return (data) => {
+      try {
+        return { value: check(data ?? {}) }
+      } catch (error) {
+        return { error: Object.assign(new Error('The request is not valid'), { cause: error }) }
+      }
+    }
+  })
+}

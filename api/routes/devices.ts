@@ -1,0 +1,103 @@
+import { Type } from 'typebox'
+import { DeviceEdit, DeviceToken, groupName, NewDevice } from '../../access/devices.js'
+import type { Device } from '../../access/principals.js'
+import { pageOf } from '../../common/paging.js'
+import { Closed } from '../../common/shapes.js'
+import type { Api, Services } from '../api.js'
+import { listed, PAGING, pageRequest } from '../paging.js'
+
+const tags = ['Devices']
+const params = Type.Object({ id: Type.String() })
+const Filter = Closed({
+  ...PAGING,
+  group: Type.Optional(Type.String()),
+  dialect: Type.Optional(Type.String()),
+  online: Type.Optional(Type.Boolean()),
+  search: Type.Optional(Type.String({ description: 'Part of an id, a name or a group' })),
+})
+const NewToken = Closed({ token: Type.Optional(DeviceToken) })
+const Certificate = Closed({ certificatePem: Type.Optional(Type.String({ description: 'One that the device has' })) })
+
+function mentions({ name, label, groups }: Device, search: string): boolean {
+  return [name, label ?? '', ...groups].some((text) => text.toLowerCase().includes(search))
+}
+
+export function deviceRoutes(app: Api, { devices, deviceViews, authority }: Services): void {
+  const withToken = async ({ device, token }: { device: Device; token: string }): Promise<object> => ({
+    ...(await deviceViews.of(device)),
+    token,
+  })
+
+  app.post(
+    '/devices',
+    { schema: { summary: 'Add a device; its token is shown this once', tags, body: NewDevice } },
+    async ({ body }, reply) => {
+      reply.status(201)
+      return withToken(await devices.create(body))
+    },
+  )
+
+  app.get(
+    '/devices',
+    { config: { access: 'user' }, schema: { summary: 'List devices', tags, querystring: Filter } },
+    ({ query }, reply) => {
+      const { group, dialect, online } = query
+      const search = query.search?.trim().toLowerCase()
+      const found = devices
+        .all()
+        .filter((device) => group === undefined || device.groups.includes(groupName(group)))
+        .filter((device) => dialect === undefined || device.dialect === dialect)
+        .filter((device) => online === undefined || deviceViews.isOnline(device) === online)
+        .filter((device) => !search || mentions(device, search))
+      return Promise.all(listed(reply, pageOf(found, pageRequest(query))).map((device) => deviceViews.of(device)))
+    },
+  )
+
+  app.get(
+    '/devices/:id',
+    { config: { access: 'user' }, schema: { summary: 'Read a device', tags, params } },
+    ({ params }) => deviceViews.of(devices.get(params.id)),
+  )
+
+  app.patch(
+    '/devices/:id',
+    { schema: { summary: 'Change a device', tags, params, body: DeviceEdit } },
+    async ({ params, body }) => deviceViews.of(await devices.edit(params.id, body)),
+  )
+
+  app.delete(
+    '/devices/:id',
+    { schema: { summary: 'Delete a device and end its connections', tags, params } },
+    async ({ params }) => deviceViews.of(await devices.remove(params.id)),
+  )
+
+  app.post(
+    '/devices/:id/token',
+    { schema: { summary: "Replace a device's token", tags, params, body: NewToken } },
+    async ({ params, body }) => withToken(await devices.replaceToken(params.id, body.token)),
+  )
+
+  app.post(
+    '/devices/:id/certificate',
+    {
+      schema: {
+        summary: "Issue or register a device's certificate, replacing the last",
+        tags,
+        params,
+        body: Certificate,
+      },
+    },
+    async ({ params: { id }, body: { certificatePem } }) => ({
+      ...(await (certificatePem === undefined
+        ? devices.issueCertificate(id)
+        : devices.registerCertificate(id, certificatePem))),
+      caPem: authority.caPem,
+    }),
+  )
+
+  app.delete(
+    '/devices/:id/certificate',
+    { schema: { summary: "Withdraw a device's certificate", tags, params } },
+    async ({ params }) => deviceViews.of(await devices.removeCertificate(params.id)),
+  )
+}

@@ -1,0 +1,103 @@
+import type { Duplex } from 'node:stream'
+import { Sequence } from '../common/ids.js'
+import { Signal } from '../common/signal.js'
+import { Turns } from '../common/turns.js'
+import type { Change } from '../persistence/change.js'
+import type { Runtime } from '../persistence/runtime.js'
+import { startAedes } from './aedes-control.js'
+import { Connection, type ConnectionParts, type Origin } from './connection.js'
+import { Exchange } from './delivery/exchange.js'
+import { Routes } from './delivery/routes.js'
+import { Ledger } from './ledger.js'
+import type { BrokerPort, ConnectionInfo, Gate, Interceptor, Message, Observer, Peer, Principal } from './port.js'
+import { Roster } from './roster.js'
+import { Sessions } from './sessions/sessions.js'
+
+/** The MQTT broker, put together. Listeners hand it sockets; the router sees it as a `BrokerPort`. */
+export class Broker implements BrokerPort {
+  readonly connected: BrokerPort['connected']
+  readonly disconnected: BrokerPort['disconnected']
+  readonly subscribed = new Signal<[Change, ConnectionInfo, string[]]>()
+  readonly unsubscribed = new Signal<[Change, ConnectionInfo, string[]]>()
+  readonly listening = new Signal<[Peer]>()
+  readonly #parts: Omit<ConnectionParts, 'aedes'>
+  readonly #ledger: Ledger
+  readonly #connections = new Set<Connection>()
+  #running: ConnectionParts | undefined
+
+  constructor({ runtime, gate }: { runtime: Runtime; gate: Gate }) {
+    const turns = new Turns()
+    const routes = new Routes()
+    const sequence = new Sequence(runtime.clock)
+    const exchange = new Exchange({ routes, sequence, log: runtime.log })
+    const sessions = new Sessions({ runtime, gate, routes, sequence, turns })
+    const ledger = new Ledger({ runtime, gate, exchange })
+    const roster = new Roster({ runtime, gate, sessions, ledger, turns })
+    const { subscribed, unsubscribed, listening } = this
+    this.#parts = { runtime, gate, exchange, sessions, roster, subscribed, unsubscribed, listening }
+    this.#ledger = ledger
+    this.connected = ledger.connected
+    this.disconnected = ledger.disconnected
+  }
+
+  async start(): Promise<void> {
+    const { runtime, gate, sessions, roster } = this.#parts
+    await sessions.start()
+    await this.#ledger.start()
+    gate.changed.listen((name) => roster.review(name))
+    runtime.store.recovered.listen(() => {
+      for (const connection of this.#connections) connection.conversation?.catchUp()
+    })
+    const aedes = await startAedes((err) => runtime.log.error({ err }, 'Aedes reported an error'))
+    this.#running = { ...this.#parts, aedes }
+  }
+
+  async stop(): Promise<void> {
+    const aedes = this.#running?.aedes
+    this.#running = undefined
+    const connections = [...this.#connections]
+    for (const connection of connections) connection.close('SERVER_INITIATED_DISCONNECT')
+    await Promise.all(connections.map((connection) => connection.gone))
+    await this.#parts.runtime.store.settled()
+    aedes?.close()
+  }
+
+  accept(socket: Duplex, origin: Origin): void {
+    if (!this.#running) {
+      socket.destroy()
+      return
+    }
+    const connection = new Connection(this.#running, socket, origin)
+    this.#connections.add(connection)
+    connection.gone.then(() => this.#connections.delete(connection))
+  }
+
+  stage(change: Change, message: Message): void {
+    this.#parts.exchange.announce(change, message)
+  }
+
+  offer(message: Message, sender: Principal): Promise<void> {
+    return this.#parts.exchange.offer(message, sender)
+  }
+
+  hasAudience(topic: string): boolean {
+    const { targets, observers } = this.#parts.exchange.routes.of(topic)
+    return targets.length > 0 || observers.length > 0
+  }
+
+  peersOf(name: string): Peer[] {
+    return this.#parts.roster.membersNamed(name).flatMap(({ peer }) => peer ?? [])
+  }
+
+  observe(filter: string, observer: Observer): () => void {
+    return this.#parts.exchange.routes.observe(filter, observer)
+  }
+
+  preventEcho(filter: string): void {
+    this.#parts.exchange.routes.preventEcho(filter)
+  }
+
+  intercept(filter: string, interceptor: Interceptor): void {
+    this.#parts.exchange.routes.intercept(filter, interceptor)
+  }
+}

@@ -1,0 +1,187 @@
+import { isRefusal } from '../common/errors.js'
+import type { Signal } from '../common/signal.js'
+import { matches } from '../common/topics.js'
+import { Change } from '../persistence/change.js'
+import type { Runtime } from '../persistence/runtime.js'
+import { envelopeOf, lower } from './delivery/envelope.js'
+import type { Exchange } from './delivery/exchange.js'
+import { Inbox } from './delivery/inbox.js'
+import { Outbox } from './delivery/outbox.js'
+import { backlogSource, retainedSource } from './delivery/sources.js'
+import type { ConnectionInfo, Gate, Message, Peer, QoS, Tracker } from './port.js'
+import type { Member } from './roster.js'
+import type { Sessions } from './sessions/sessions.js'
+import type { Subscription } from './wire/control-checks.js'
+import type { FrameWriter } from './wire/frame-writer.js'
+import { ProtocolError } from './wire/packets.js'
+
+export interface ConversationParts {
+  runtime: Runtime
+  gate: Gate
+  exchange: Exchange
+  sessions: Sessions
+  subscribed: Signal<[Change, ConnectionInfo, string[]]>
+  unsubscribed: Signal<[Change, ConnectionInfo, string[]]>
+  listening: Signal<[Peer]>
+}
+
+interface Line {
+  writer: FrameWriter
+  proceed(): void
+  fail(error: unknown): void
+}
+
+/** What a client does between its CONNACK and its end: messages both ways, and subscriptions. */
+export class Conversation implements Peer {
+  readonly info: ConnectionInfo
+  readonly inbox: Inbox
+  readonly outbox: Outbox
+  readonly #parts: ConversationParts
+  readonly #member: Member
+  readonly #line: Line
+  /** Subscriptions whose retained messages could not be read during an outage. */
+  #owedRetained: Subscription[] = []
+  /** The session's filters that this connection has not subscribed to itself. */
+  readonly #inherited: Set<string> | undefined
+  #granting = 0
+
+  constructor(parts: ConversationParts, member: Member, line: Line) {
+    const { runtime, gate, exchange } = parts
+    const { store, clock, limits, drops } = runtime
+    const { session, info, unreleasedIds } = member
+    const { writer } = line
+    this.info = info
+    this.#inherited = session.subscriptions.size > 0 ? new Set(session.subscriptions.keys()) : undefined
+    this.#parts = parts
+    this.#member = member
+    this.#line = line
+    const onFailure = (error: unknown, isOwed: boolean): void => {
+      if (isOwed || !isRefusal(error, 'store_unavailable')) line.fail(error)
+      else drops.record(error.code, { clientId: info.clientId }, `Could not act on a QoS 0 message. ${error.message}`)
+    }
+    const onOverflow = (): void => {
+      const message = `it reads too slowly: over ${limits.maxUnsentBytes} bytes wait for it (SIGNALBOX_MAX_UNSENT_BYTES)`
+      line.fail(new ProtocolError(message, 'slow_reader'))
+    }
+    this.inbox = new Inbox({
+      store,
+      exchange,
+      gate,
+      session,
+      writer,
+      unreleasedIds,
+      onProgress: line.proceed,
+      onFailure,
+    })
+    this.outbox = new Outbox({ session, writer, clock, maxUnsentBytes: limits.maxUnsentBytes, onOverflow })
+  }
+
+  start(): void {
+    this.#member.session.recipient = this.outbox
+    this.#member.peer = this
+    if (this.#member.isResumed) this.#sendBacklog()
+    this.#parts.listening.emit(this)
+  }
+
+  stop(): void {
+    this.#member.session.recipient = undefined
+    this.#member.peer = undefined
+    this.outbox.close()
+  }
+
+  listensTo(topic: string): 'subscribed' | 'inherited' | undefined {
+    if (this.#qosFor(topic) === undefined) return undefined
+    if (!this.#inherited?.size) return 'subscribed'
+    const filters = [...this.#member.session.subscriptions.keys()]
+    return filters.some((filter) => !this.#inherited?.has(filter) && matches(filter, topic))
+      ? 'subscribed'
+      : 'inherited'
+  }
+
+  send(message: Message, tracker: Tracker): void {
+    const qos = this.#qosFor(message.topic)
+    if (qos === undefined) tracker.onLost()
+    else this.outbox.sendTracked(envelopeOf(message), lower(qos, message.qos), tracker)
+  }
+
+  /** After an outage the queue may hold messages whose commit was reported as failed. */
+  catchUp(): void {
+    this.#sendBacklog()
+    for (const subscription of this.#owedRetained.splice(0)) {
+      if (this.#member.session.subscriptions.has(subscription.filter)) this.#sendRetained(subscription)
+    }
+  }
+
+  async grant(subscription: Subscription): Promise<boolean> {
+    const { runtime, gate, sessions } = this.#parts
+    const { session, info } = this.#member
+    const { filter } = subscription
+    if (!session.rights.maySubscribe(filter)) {
+      gate.refused(info.principal, 'subscribe', filter)
+      return false
+    }
+    const isNew = !session.subscriptions.has(filter)
+    if (isNew && session.subscriptions.size + this.#granting++ >= runtime.limits.maxSubscriptions) {
+      const message = 'Refused a subscription: the session has too many (SIGNALBOX_MAX_SUBSCRIPTIONS)'
+      runtime.drops.record('too_many_subscriptions', { clientId: info.clientId }, message)
+      return false
+    }
+    await sessions.storeSubscription(session, subscription)
+    return true
+  }
+
+  /** Puts granted subscriptions into effect, straight after their SUBACK. */
+  subscribe(granted: Subscription[]): void {
+    const { runtime, sessions, subscribed } = this.#parts
+    const { session, info } = this.#member
+    this.#granting = 0
+    if (granted.length === 0) return
+    for (const subscription of granted) {
+      sessions.subscribe(session, subscription)
+      this.#inherited?.delete(subscription.filter)
+    }
+    // Rights may have changed while the subscriptions were being stored.
+    if (granted.some(({ filter }) => !session.rights.maySubscribe(filter))) sessions.applyRights(session)
+    for (const subscription of granted) this.#sendRetained(subscription)
+    const change = new Change()
+    subscribed.emit(change, info, filtersOf(granted))
+    runtime.store.commit(change).catch(() => {})
+    this.#parts.listening.emit(this)
+  }
+
+  async unsubscribe(subscriptions: Subscription[]): Promise<void> {
+    const { runtime, sessions, unsubscribed } = this.#parts
+    const { session, info } = this.#member
+    const change = new Change()
+    if (session.queue && runtime.store.outage) throw runtime.store.outage
+    for (const { filter } of subscriptions) sessions.unsubscribe(change, session, filter)
+    unsubscribed.emit(change, info, filtersOf(subscriptions))
+    if (session.queue) await runtime.store.commitWhenAble(change)
+    else await runtime.store.commit(change).catch(() => {})
+  }
+
+  #qosFor(topic: string): QoS | undefined {
+    const { session } = this.#member
+    return this.#parts.exchange.routes.of(topic).targets.find((target) => target.session === session)?.qos
+  }
+
+  #sendBacklog(): void {
+    const { session } = this.#member
+    if (session.queue) this.outbox.add(backlogSource(session, session.queue, this.outbox, this.#line.fail))
+  }
+
+  #sendRetained(subscription: Subscription): void {
+    const { runtime, exchange } = this.#parts
+    const { session } = this.#member
+    const onFailure = (): void => {
+      const others = this.#owedRetained.filter(({ filter }) => filter !== subscription.filter)
+      this.#owedRetained = [...others, subscription]
+    }
+    const sequence = exchange.sequence.next()
+    this.outbox.add(retainedSource({ store: runtime.store, session, subscription, sequence, onFailure }))
+  }
+}
+
+function filtersOf(subscriptions: Subscription[]): string[] {
+  return subscriptions.map(({ filter }) => filter)
+}

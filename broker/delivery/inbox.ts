@@ -1,0 +1,244 @@
+import { Fifo } from '../../common/fifo.js'
+import { topicFault } from '../../common/topics.js'
+import { Change } from '../../persistence/change.js'
+import type { Store } from '../../persistence/store.js'
+import type { Gate, QoS, TopicRights } from '../port.js'
+import type { Session } from '../sessions/session.js'
+import { receivedOf } from '../sessions/session-keys.js'
+import { decodeString } from '../wire/control-checks.js'
+import type { FrameReader } from '../wire/frame-reader.js'
+import type { FrameWriter } from '../wire/frame-writer.js'
+import { DUP_FLAG, ProtocolError, PUBACK, PUBCOMP, PUBREC, RETAIN_FLAG } from '../wire/packets.js'
+import type { Envelope } from './envelope.js'
+import type { Exchange } from './exchange.js'
+import type { Route } from './routes.js'
+
+// Past these the client is not read from until the store has caught up.
+const MAX_UNANSWERED = 1000
+const MAX_UNANSWERED_BYTES = 4 * 1024 * 1024
+const NO_ANSWER = 0
+const ANSWER_BY_QOS = [NO_ANSWER, PUBACK, PUBREC] as const
+
+interface Answer {
+  type: number
+  packetId: number
+  size: number
+  isReady: boolean
+}
+
+interface Parts {
+  store: Store
+  exchange: Exchange
+  gate: Gate
+  session: Session
+  writer: FrameWriter
+  unreleasedIds: number[]
+  /** An answer has gone out, so there may be room again. */
+  onProgress: () => void
+  /** `isOwed` tells whether the client expects an acknowledgment, which it will now never get. */
+  onFailure: (error: unknown, isOwed: boolean) => void
+}
+
+/** Takes one client's messages. Each is acknowledged only once stored and acted on, and in the order it came. */
+export class Inbox {
+  readonly #parts: Parts
+  readonly #answers = new Fifo<Answer>()
+  #unreleased: Set<number> | undefined
+  #unansweredBytes = 0
+  #uncommitted = 0
+  #isHeld = false
+  #isRefused = false
+  #hasFailed = false
+  #onIdle: (() => void)[] | undefined
+  // Most clients publish to the same topic many times in a row.
+  #route: Route | undefined
+  #checkedRights: TopicRights | undefined
+  #isPermitted = false
+
+  constructor(parts: Parts) {
+    this.#parts = parts
+    if (parts.unreleasedIds.length > 0) this.#unreleased = new Set(parts.unreleasedIds)
+  }
+
+  get isFull(): boolean {
+    if (this.#isHeld || this.#isRefused) return true
+    return this.#answers.length >= MAX_UNANSWERED || this.#unansweredBytes >= MAX_UNANSWERED_BYTES
+  }
+
+  async idle(): Promise<void> {
+    if (this.#answers.length === 0) return
+    await new Promise<void>((resolve) => {
+      this.#onIdle = [...(this.#onIdle ?? []), resolve]
+    })
+  }
+
+  publish({ bytes, header, bodyStart, end }: FrameReader): void {
+    const qos = ((header >> 1) & 3) as QoS
+    if (qos > 2) throw new ProtocolError('its PUBLISH has QoS 3') // [MQTT-3.3.1-4]
+    if (qos === 0 && header & DUP_FLAG) throw new ProtocolError('its PUBLISH has DUP at QoS 0') // [MQTT-3.3.1-2]
+    const topicEnd = bodyStart + 2 + (((bytes[bodyStart] ?? 0) << 8) | (bytes[bodyStart + 1] ?? 0))
+    const payloadStart = topicEnd + (qos > 0 ? 2 : 0)
+    if (payloadStart > end) throw new ProtocolError('its packet is cut short')
+    const packetId = qos > 0 ? bytes.readUInt16BE(topicEnd) : 0
+    if (qos > 0 && packetId === 0) throw new ProtocolError('its packet id is 0') // [MQTT-2.3.1-1]
+
+    const route = this.#routeAt(bytes, bodyStart, topicEnd)
+    const { topic, topicBytes } = route
+    const payload = bytes.subarray(payloadStart, end)
+    const retain = (header & RETAIN_FLAG) !== 0 && !route.isEchoPrevented
+    const except = route.isEchoPrevented ? this.#parts.session.record.principal.name : undefined
+    const envelope = { topic, topicBytes, payload, qos, retain, except }
+    this.#answer(ANSWER_BY_QOS[qos], packetId, payload.length, this.#accept(envelope, route, packetId))
+  }
+
+  release(packetId: number): void {
+    const isStored = this.#unreleased?.delete(packetId) && this.#parts.session.queue
+    const work = isStored ? this.#commit(new Change().remove(this.#receiptKey(packetId))) : undefined
+    this.#answer(PUBCOMP, packetId, 0, work)
+  }
+
+  #routeAt(bytes: Buffer, start: number, end: number): Route {
+    const { exchange, session } = this.#parts
+    let route = this.#route
+    if (!route || !holdsAt(bytes, start, route.topicBytes)) {
+      const topic = decodeString(bytes.subarray(start + 2, end))
+      const fault = topicFault(topic)
+      if (fault) throw new ProtocolError(fault)
+      route = exchange.routes.of(topic)
+      this.#checkedRights = undefined
+    } else if (route.generation !== exchange.routes.generation) {
+      route = exchange.routes.of(route.topic)
+    }
+    if (this.#checkedRights !== session.rights) {
+      this.#checkedRights = session.rights
+      this.#isPermitted = session.rights.mayPublish(route.topic)
+    }
+    this.#route = route
+    return route
+  }
+
+  /** Returns what the acknowledgment must wait for, if anything. */
+  #accept(envelope: Envelope, route: Route, packetId: number): Promise<unknown> | undefined {
+    const { gate, session } = this.#parts
+    if (!this.#isPermitted) {
+      gate.refused(session.record.principal, 'publish', envelope.topic)
+      return undefined
+    }
+    if (envelope.qos === 2) {
+      this.#unreleased ??= new Set()
+      if (this.#unreleased.has(packetId)) return undefined // [MQTT-4.3.3-2]
+      this.#unreleased.add(packetId)
+      if (session.queue) return this.#acceptOnce(envelope, route, packetId)
+    }
+    const forwarded = this.#forward(envelope, route)
+    if (!concernsRouter(route)) return forwarded
+    const handled = this.#intercept(envelope, route, () => {})
+    return forwarded ? Promise.all([forwarded, handled]) : handled
+  }
+
+  #forward(envelope: Envelope, route: Route): Promise<void> | undefined {
+    const { exchange } = this.#parts
+    // A message that needs no storing still queues behind this client's earlier ones that do.
+    if (this.#uncommitted === 0 && !exchange.needsStoring(envelope, route)) {
+      exchange.deliver(envelope, route)
+      return undefined
+    }
+    const change = new Change()
+    exchange.stage(change, envelope, route)
+    return this.#commit(change)
+  }
+
+  /** The receipt, the queued copies and what the router makes of the message are all one commit. */
+  async #acceptOnce(envelope: Envelope, route: Route, packetId: number): Promise<void> {
+    const { exchange } = this.#parts
+    let isSettled = false
+    const settleWith = (change: Change): Change => {
+      if (isSettled) return change
+      exchange.stage(change, envelope, exchange.routes.of(envelope.topic))
+      return change.put(this.#receiptKey(packetId), '').afterCommit(() => {
+        isSettled = true
+      })
+    }
+    if (concernsRouter(route)) {
+      this.#isHeld = true
+      await this.#intercept(envelope, route, settleWith).finally(() => {
+        this.#isHeld = false
+      })
+    }
+    if (!isSettled) await this.#commit(settleWith(new Change()))
+  }
+
+  #intercept(
+    { topic, payload }: Envelope,
+    { interceptors, observers }: Route,
+    settleWith: (change: Change) => void,
+  ): Promise<unknown> {
+    const request = { topic, payload, sender: this.#parts.session.record.principal, settleWith }
+    const [only] = interceptors
+    if (only && interceptors.length === 1 && observers.length === 0) return only(request)
+    return Promise.all([...interceptors, ...observers].map((each) => each(request)))
+  }
+
+  #commit(change: Change): Promise<void> {
+    this.#uncommitted++
+    change.afterCommit(this.#committed).onFailure(this.#refused)
+    return this.#parts.store.commit(change)
+  }
+
+  readonly #committed = (): void => {
+    this.#uncommitted--
+  }
+
+  /** Nothing may overtake the refused message before its failure has been dealt with. */
+  readonly #refused = (): void => {
+    this.#uncommitted--
+    this.#isRefused = true
+  }
+
+  #receiptKey(packetId: number): string {
+    return receivedOf(this.#parts.session.record.id) + packetId
+  }
+
+  /** Acknowledgments keep the order of their messages [MQTT-4.6.0-2]. */
+  #answer(type: number, packetId: number, size: number, work: Promise<unknown> | undefined): void {
+    if (!work && (type === NO_ANSWER || this.#answers.length === 0)) {
+      if (type !== NO_ANSWER) this.#parts.writer.acknowledgment(type, packetId)
+      return
+    }
+    const answer = { type, packetId, size, isReady: !work }
+    this.#answers.push(answer)
+    this.#unansweredBytes += size
+    work?.then(
+      () => this.#finish(answer),
+      (error) => {
+        // What was queued behind a failed commit failed with it, so the client must send all of that again.
+        this.#hasFailed ||= type !== NO_ANSWER
+        this.#isRefused = false
+        this.#parts.onFailure(error, type !== NO_ANSWER)
+        this.#finish(answer)
+      },
+    )
+  }
+
+  #finish(finished: Answer): void {
+    finished.isReady = true
+    while (this.#answers.peek()?.isReady) {
+      const { type, packetId, size } = this.#answers.shift() as Answer
+      this.#unansweredBytes -= size
+      if (type !== NO_ANSWER && !this.#hasFailed) this.#parts.writer.acknowledgment(type, packetId)
+    }
+    if (this.#onIdle && this.#answers.length === 0) for (const resolve of this.#onIdle.splice(0)) resolve()
+    this.#parts.onProgress()
+  }
+}
+
+function concernsRouter({ interceptors, observers }: Route): boolean {
+  return interceptors.length > 0 || observers.length > 0
+}
+
+function holdsAt(bytes: Buffer, start: number, expected: Buffer): boolean {
+  for (let index = expected.length - 1; index >= 0; index--) {
+    if (bytes[start + index] !== expected[index]) return false
+  }
+  return true
+}

@@ -1,0 +1,33 @@
+import { createServer, type Server } from 'node:net'
+import { createServer as createTlsServer, type TlsOptions, type Server as TlsServer } from 'node:tls'
+import { plainAddress } from '../../common/addresses.js'
+import type { Broker } from '../broker.js'
+
+/** AWS's SDKs offer the first on port 443. */
+const ALPN_PROTOCOLS = ['x-amzn-mqtt-ca', 'mqtt']
+// TCP's own keep-alive finds dead clients that have turned MQTT's off.
+const SOCKET_OPTIONS = { noDelay: true, keepAlive: true, keepAliveInitialDelay: 120_000 }
+
+export function createMqttServer(broker: Broker): Server {
+  return createServer(SOCKET_OPTIONS, (socket) =>
+    broker.accept(socket, { address: plainAddress(socket.remoteAddress) }),
+  )
+}
+
+export function createMqttsServer(broker: Broker, tls: TlsOptions): TlsServer {
+  // Any client certificate passes the handshake, which proves that the client has its key. Its fingerprint decides.
+  const options = {
+    ...SOCKET_OPTIONS,
+    ...tls,
+    ALPNProtocols: ALPN_PROTOCOLS,
+    requestCert: true,
+    rejectUnauthorized: false,
+  }
+  return createTlsServer(options, (socket) => {
+    socket.disableRenegotiation()
+    broker.accept(socket, {
+      address: plainAddress(socket.remoteAddress),
+      certificate: socket.getPeerX509Certificate()?.raw,
+    })
+  })
+}

@@ -1,0 +1,55 @@
+import type { IncomingMessage } from 'node:http'
+import type { Duplex } from 'node:stream'
+import { createWebSocketStream, WebSocketServer } from 'ws'
+import { plainAddress } from '../../common/addresses.js'
+import type { Runtime } from '../../persistence/runtime.js'
+import type { Broker } from '../broker.js'
+
+const SUBPROTOCOLS = ['mqtt', 'mqttv3.1']
+/** A WebSocket message may hold other packets beside the largest one allowed. */
+const SLACK_BYTES = 64 * 1024
+
+export type UpgradeHandler = (request: IncomingMessage, socket: Duplex, head: Buffer) => void
+
+/** Makes the handler of HTTP upgrades to MQTT over WebSocket. */
+export function mqttOverWebSocket(broker: Broker, { limits, drops }: Runtime): UpgradeHandler {
+  const server = new WebSocketServer({
+    noServer: true,
+    clientTracking: false,
+    maxPayload: limits.maxPacketBytes + SLACK_BYTES,
+    // Pongs would queue without limit for a client that pings and never reads.
+    autoPong: false,
+    handleProtocols: (offered) => SUBPROTOCOLS.find((protocol) => offered.has(protocol)) ?? false,
+  })
+
+  return (request, socket, head) => {
+    server.handleUpgrade(request, socket, head, (webSocket) => {
+      const address = plainAddress(request.socket.remoteAddress)
+      const refuse = (reason: string, cause: string): void => {
+        drops.record(reason, { address }, `Closed an MQTT connection: ${cause}`)
+        webSocket.terminate()
+      }
+      // A message is buffered whole before the broker sees it, so the limit before login is kept here.
+      let received = 0
+      const countBeforeLogin = (chunk: Buffer): void => {
+        received += chunk.length
+        if (received <= limits.maxLoginPacketBytes + SLACK_BYTES) return
+        refuse('packet_too_large', 'it sent too much before its login (SIGNALBOX_MAX_LOGIN_PACKET_BYTES)')
+      }
+      socket.on('data', countBeforeLogin)
+      webSocket.on('ping', (data) => webSocket.bufferedAmount === 0 && webSocket.pong(data))
+      webSocket.on('message', (_data, isBinary) => {
+        if (!isBinary) refuse('protocol_error', 'it sent a WebSocket text frame') // [MQTT-6.0.0-1]
+      })
+      webSocket.on('error', (error: NodeJS.ErrnoException) => {
+        if (error.code !== 'WS_ERR_UNSUPPORTED_MESSAGE_LENGTH') return
+        refuse('packet_too_large', 'its WebSocket message is over SIGNALBOX_MAX_PACKET_BYTES')
+      })
+      broker.accept(createWebSocketStream(webSocket, { allowHalfOpen: false }), {
+        address,
+        urlToken: new URLSearchParams(request.url?.split('?')[1]).get('token') ?? undefined,
+        onLogin: () => socket.off('data', countBeforeLogin),
+      })
+    })
+  }
+}

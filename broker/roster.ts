@@ -1,0 +1,143 @@
+import { randomUUID } from 'node:crypto'
+import { Refusal } from '../common/errors.js'
+import { quote } from '../common/text.js'
+import type { Turns } from '../common/turns.js'
+import { Change } from '../persistence/change.js'
+import type { Runtime } from '../persistence/runtime.js'
+import type { Hello } from './aedes-control.js'
+import type { Ledger } from './ledger.js'
+import type {
+  Admission,
+  ConnectionInfo,
+  DisconnectReason,
+  Gate,
+  LoginAttempt,
+  Message,
+  Peer,
+  Principal,
+} from './port.js'
+import type { Session } from './sessions/session.js'
+import type { Sessions } from './sessions/sessions.js'
+
+/** During an outage each connection leaves commits waiting in memory; this bounds them. */
+const MAX_DEFERRED_COMMITS = 50_000
+
+/** A connection, as far as the roster needs one. */
+export interface Closable {
+  close(reason: DisconnectReason): void
+  /** Resolves once the connection has left the roster. */
+  readonly gone: Promise<void>
+}
+
+/** A client that has logged in. */
+export interface Member {
+  connection: Closable
+  info: ConnectionInfo
+  admission: Admission
+  session: Session
+  isResumed: boolean
+  unreleasedIds: number[]
+  will: Message | undefined
+  /** From its CONNACK until it closes. */
+  peer?: Peer | undefined
+}
+
+interface Parts {
+  runtime: Runtime
+  gate: Gate
+  sessions: Sessions
+  ledger: Ledger
+  turns: Turns
+}
+
+/** Who is connected. Logins and takeovers of one client id happen one at a time. */
+export class Roster {
+  readonly #parts: Parts
+  readonly #byClientId = new Map<string, Member>()
+  readonly #byName = new Map<string, Set<Member>>()
+
+  constructor(parts: Parts) {
+    this.#parts = parts
+  }
+
+  get size(): number {
+    return this.#byClientId.size
+  }
+
+  membersNamed(name: string): Member[] {
+    return [...(this.#byName.get(name) ?? [])]
+  }
+
+  async join(connection: Closable, hello: Hello, attempt: LoginAttempt): Promise<Member> {
+    const { runtime, gate, sessions, ledger, turns } = this.#parts
+    const { store } = runtime
+    const admission = await gate.admit(attempt)
+    const { principal } = admission
+    const clientId = hello.clientId || randomUUID()
+    return turns.take(clientId, async () => {
+      this.#checkOwner(clientId, principal)
+      const needsStore = !hello.isClean || sessions.stored(clientId) || store.backlog > MAX_DEFERRED_COMMITS
+      if (store.outage && needsStore) throw store.outage
+      await this.#endEarlier(clientId)
+      const stored = hello.isClean ? undefined : sessions.stored(clientId)
+      const unreleasedIds = stored?.record.principal.name === principal.name ? await sessions.unreleasedIds(stored) : []
+      const versionNumber = await ledger.nextVersionNumber(clientId)
+      if (!admission.isValid()) throw new Refusal('unauthorized', 'The credential has been withdrawn')
+
+      const change = new Change()
+      const info = { sessionIdentifier: randomUUID(), clientId, principal, address: attempt.address, versionNumber }
+      const { session, isResumed } = sessions.open(change, clientId, principal, hello.isClean)
+      const member = { connection, info, admission, session, isResumed, unreleasedIds, will: hello.will }
+      sessions.applyRights(session)
+      if (hello.will && !session.rights.mayPublish(hello.will.topic))
+        gate.refused(principal, 'publish', hello.will.topic)
+      this.#byClientId.set(clientId, member)
+      this.#byName.set(principal.name, (this.#byName.get(principal.name) ?? new Set<Member>()).add(member))
+      ledger.open(change, info, hello.will)
+      await store.commitOrDefer(change)
+      return member
+    })
+  }
+
+  leave(member: Member, reason: DisconnectReason): void {
+    const { info, session, admission } = member
+    const namesakes = this.#byName.get(info.principal.name)
+    namesakes?.delete(member)
+    if (namesakes?.size === 0) this.#byName.delete(info.principal.name)
+    this.#byClientId.delete(info.clientId)
+    const change = new Change()
+    this.#parts.sessions.release(change, session)
+    // [MQTT-3.14.4-3]; and a withdrawn credential gets no last word.
+    const hasWill = reason !== 'CLIENT_INITIATED_DISCONNECT' && admission.isValid()
+    this.#parts.ledger.close(change, info, reason, hasWill ? member.will : undefined)
+  }
+
+  /** Brings all of a principal's connections and sessions in line with its credentials and rights. */
+  review(name: string): void {
+    const { sessions } = this.#parts
+    for (const { connection, admission, session } of this.membersNamed(name)) {
+      sessions.applyRights(session)
+      if (!admission.isValid()) connection.close('AUTH_ERROR')
+    }
+    for (const session of sessions.allStored()) {
+      if (session.record.principal.name === name) sessions.applyRights(session)
+    }
+  }
+
+  #checkOwner(clientId: string, principal: Principal): void {
+    const { gate, sessions } = this.#parts
+    const holder = this.#byClientId.get(clientId)?.info.principal ?? sessions.stored(clientId)?.record.principal
+    if (holder && holder.name !== principal.name && !gate.ownsClientId(principal, clientId)) {
+      throw new Refusal('conflict', `The client id ${quote(clientId)} has a session of ${holder.name}'s. Use another`)
+    }
+  }
+
+  /** [MQTT-3.1.4-2] */
+  async #endEarlier(clientId: string): Promise<void> {
+    const earlier = this.#byClientId.get(clientId)?.connection
+    earlier?.close('DUPLICATE_CLIENTID')
+    await earlier?.gone
+    // Its last writes, or those of one that has just left, decide what the new connection finds.
+    await this.#parts.runtime.store.settled()
+  }
+}

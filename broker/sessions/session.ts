@@ -1,0 +1,51 @@
+import { randomInt } from 'node:crypto'
+import type { Change } from '../../persistence/change.js'
+import type { Envelope } from '../delivery/envelope.js'
+import type { Principal, QoS, TopicRights } from '../port.js'
+import { MAX_PACKET_ID } from '../wire/packets.js'
+import type { QueueEntry } from './session-keys.js'
+import type { SessionQueue } from './session-queue.js'
+
+export const NO_RIGHTS: TopicRights = { mayPublish: () => false, maySubscribe: () => false }
+
+export interface SessionRecord {
+  id: string
+  clientId: string
+  principal: Principal
+  /** `null` while its client is connected. */
+  idleSince: number | null
+  /** Queued messages up to this sequence number may have been sent before. */
+  sentThrough: number
+}
+
+/** Where a connected session's messages go. */
+export interface Recipient {
+  send(envelope: Envelope, qos: QoS, entry?: QueueEntry): void
+}
+
+/** An MQTT session. Only a persistent one has a queue, and is stored. */
+export class Session {
+  readonly record: SessionRecord
+  readonly queue: SessionQueue | undefined
+  readonly subscriptions = new Map<string, QoS>()
+  rights: TopicRights = NO_RIGHTS
+  recipient: Recipient | undefined
+  // A random start keeps clear of the ids that an earlier run, or another node, put in the queue.
+  #packetId = randomInt(MAX_PACKET_ID)
+
+  constructor(record: SessionRecord, queue: SessionQueue | undefined) {
+    this.record = record
+    this.queue = queue
+  }
+
+  nextPacketId(): number {
+    this.#packetId = (this.#packetId % MAX_PACKET_ID) + 1
+    return this.#packetId
+  }
+
+  /** The packet id is chosen now and stored with the message, so that sending it takes no second write. */
+  enqueue(change: Change, packed: Buffer, sequence: number, qos: QoS, retain: boolean): QueueEntry | undefined {
+    const entry = { key: '', sequence, packetId: this.nextPacketId(), qos, retain, size: packed.length }
+    return this.queue?.add(change, entry, packed) ? entry : undefined
+  }
+}

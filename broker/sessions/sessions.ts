@@ -1,0 +1,199 @@
+import { DAY } from '../../common/clock.js'
+import type { Sequence } from '../../common/ids.js'
+import type { Turns } from '../../common/turns.js'
+import { Change } from '../../persistence/change.js'
+import type { Due } from '../../persistence/due-index.js'
+import { keyPart, under } from '../../persistence/keys.js'
+import type { Runtime } from '../../persistence/runtime.js'
+import { jsonOf } from '../../persistence/store.js'
+import { purge } from '../../persistence/sweep.js'
+import type { Routes } from '../delivery/routes.js'
+import type { Gate, Principal } from '../port.js'
+import type { Subscription } from '../wire/control-checks.js'
+import { NO_RIGHTS, Session, type SessionRecord } from './session.js'
+import { contentsOf, receivedOf, recordKey, SESSION_RECORDS, subscriptionsOf } from './session-keys.js'
+import { SessionQueue } from './session-queue.js'
+
+const EXPIRY = 'session-expiry'
+const PURGE = 'session-purge'
+
+interface Parts {
+  runtime: Runtime
+  gate: Gate
+  routes: Routes
+  sequence: Sequence
+  /** By client id: whatever begins or ends a session takes its turn. */
+  turns: Turns
+}
+
+/** Begins, resumes and ends sessions, and keeps their subscriptions within their owners' rights. */
+export class Sessions {
+  readonly #parts: Parts
+  readonly #persistent = new Map<string, Session>()
+
+  constructor(parts: Parts) {
+    this.#parts = parts
+  }
+
+  async start(): Promise<void> {
+    const { store, due } = this.#parts.runtime
+    due.handlers.set(EXPIRY, (entry) => this.#expire(entry))
+    due.handlers.set(PURGE, async (entry) => {
+      await purge(store, under(contentsOf(entry.id)))
+      await store.commit(due.remove(new Change(), entry))
+    })
+    for await (const page of store.scan(under(SESSION_RECORDS))) {
+      await Promise.all(page.map((entry) => this.#restore(jsonOf<SessionRecord>(entry))))
+    }
+    store.keepFresh(async () => {
+      for (const session of this.#persistent.values()) await session.queue?.recount()
+    })
+  }
+
+  stored(clientId: string): Session | undefined {
+    return this.#persistent.get(clientId)
+  }
+
+  allStored(): IterableIterator<Session> {
+    return this.#persistent.values()
+  }
+
+  /** Gives a client its session, with the writes for that in `change`. */
+  open(
+    change: Change,
+    clientId: string,
+    principal: Principal,
+    isClean: boolean,
+  ): { session: Session; isResumed: boolean } {
+    const earlier = this.#persistent.get(clientId)
+    const isResumed = !isClean && earlier?.record.principal.name === principal.name
+    if (earlier && !isResumed) this.#end(change, earlier)
+    const session = earlier && isResumed ? earlier : this.#begin(clientId, principal, isClean)
+    if (session.queue) this.#save(change, session, null)
+    return { session, isResumed }
+  }
+
+  /** The client has gone. */
+  release(change: Change, session: Session): void {
+    if (this.stored(session.record.clientId) === session) this.#save(change, session, this.#parts.runtime.clock.now())
+    else this.#unroute(session)
+  }
+
+  async unreleasedIds(session: Session): Promise<number[]> {
+    const prefix = receivedOf(session.record.id)
+    const entries = await this.#parts.runtime.store.list({ ...under(prefix), keysOnly: true })
+    return entries.map(({ key }) => Number(key.slice(prefix.length)))
+  }
+
+  async storeSubscription(session: Session, subscription: Subscription): Promise<void> {
+    // Clients subscribe again at every reconnect.
+    if (!session.queue || session.subscriptions.get(subscription.filter) === subscription.qos) return
+    await this.#parts.runtime.store.commit(
+      new Change().putJson(subscriptionKey(session, subscription.filter), subscription),
+    )
+  }
+
+  subscribe(session: Session, { filter, qos }: Subscription): void {
+    session.subscriptions.set(filter, qos)
+    this.#parts.routes.subscribe(session, filter, qos)
+  }
+
+  unsubscribe(change: Change, session: Session, filter: string): void {
+    session.subscriptions.delete(filter)
+    this.#parts.routes.unsubscribe(session, filter)
+    if (session.queue) change.remove(subscriptionKey(session, filter))
+  }
+
+  /** Takes away what the session's owner may no longer have; all of it, if the owner is gone. */
+  applyRights(session: Session): void {
+    const { gate, runtime } = this.#parts
+    const { principal, clientId } = session.record
+    const rights = gate.rightsOf(principal)
+    const change = new Change()
+    session.rights = rights ?? NO_RIGHTS
+    for (const filter of session.subscriptions.keys()) {
+      if (!session.rights.maySubscribe(filter)) this.unsubscribe(change, session, filter)
+    }
+    if (!rights && this.stored(clientId) === session) this.#end(change, session)
+    if (change.writes.length > 0) runtime.store.commitInBackground(change)
+  }
+
+  #begin(clientId: string, principal: Principal, isClean: boolean): Session {
+    const record = { id: this.#parts.runtime.ids.next(), clientId, principal, idleSince: null, sentThrough: 0 }
+    return isClean ? new Session(record, undefined) : this.#keep(record)
+  }
+
+  #keep(record: SessionRecord): Session {
+    const session = new Session(record, new SessionQueue(this.#parts.runtime, record.id, record.clientId))
+    this.#persistent.set(record.clientId, session)
+    return session
+  }
+
+  async #restore(record: SessionRecord): Promise<void> {
+    const { runtime, sequence } = this.#parts
+    const session = this.#keep(record)
+    const highest = (await session.queue?.recount()) ?? 0
+    sequence.observe(Math.max(highest, record.sentThrough))
+    for (const entry of await runtime.store.list(under(subscriptionsOf(record.id)))) {
+      this.subscribe(session, jsonOf<Subscription>(entry))
+    }
+    if (record.idleSince === null) {
+      // Its client was connected at a crash, so any of the queue may have been sent.
+      record.sentThrough = highest
+      const change = new Change()
+      this.release(change, session)
+      runtime.store.commitInBackground(change)
+    }
+    this.applyRights(session)
+  }
+
+  #save(change: Change, { record }: Session, idleSince: number | null): void {
+    const { due } = this.#parts.runtime
+    if (record.idleSince !== null) due.remove(change, this.#expiryOf(record, record.idleSince))
+    if (idleSince !== null) due.add(change, this.#expiryOf(record, idleSince))
+    record.idleSince = idleSince
+    change.putJson(recordKey(record.clientId), record)
+  }
+
+  #expiryOf({ clientId }: SessionRecord, idleSince: number): Due {
+    return { at: idleSince + this.#parts.runtime.limits.sessionExpiryDays * DAY, kind: EXPIRY, id: keyPart(clientId) }
+  }
+
+  #end(change: Change, session: Session): void {
+    const { due, clock } = this.#parts.runtime
+    const { record } = session
+    this.#persistent.delete(record.clientId)
+    this.#unroute(session)
+    change.remove(recordKey(record.clientId))
+    if (record.idleSince !== null) due.remove(change, this.#expiryOf(record, record.idleSince))
+    due.add(change, { at: clock.now(), kind: PURGE, id: record.id })
+  }
+
+  #unroute(session: Session): void {
+    for (const filter of session.subscriptions.keys()) this.#parts.routes.unsubscribe(session, filter)
+  }
+
+  async #expire(entry: Due): Promise<void> {
+    const { store, due, clock, drops } = this.#parts.runtime
+    const clientId = (await store.getJson<SessionRecord>(SESSION_RECORDS + entry.id))?.value.clientId ?? ''
+    await this.#parts.turns.take(clientId, () => {
+      const change = due.remove(new Change(), entry)
+      const session = this.stored(clientId)
+      if (session && session.record.idleSince !== null) {
+        const expiry = this.#expiryOf(session.record, session.record.idleSince)
+        if (expiry.at > clock.now()) {
+          due.add(change, expiry)
+        } else {
+          const fields = { clientId, queued: session.queue?.length }
+          drops.record('session_expired', fields, 'Ended an unused session (SIGNALBOX_SESSION_EXPIRY_DAYS)')
+          this.#end(change, session)
+        }
+      }
+      return store.commitWhenAble(change)
+    })
+  }
+}
+
+function subscriptionKey(session: Session, filter: string): string {
+  return subscriptionsOf(session.record.id) + keyPart(filter)
+}

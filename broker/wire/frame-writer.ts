@@ -1,0 +1,126 @@
+import type { Duplex } from 'node:stream'
+import { headerOf, PUBLISH } from './packets.js'
+
+const EMPTY = Buffer.alloc(0)
+const FLUSH_BYTES = 64 * 1024
+const SMALLEST_BUFFER = 64
+
+let dirty: FrameWriter[] = []
+
+function flushAll(): void {
+  const writers = dirty
+  dirty = []
+  for (const writer of writers) writer.endTurn()
+}
+
+/** Gathers all that one connection is sent in one turn of the event loop into one write. */
+export class FrameWriter {
+  /** Called when the socket has taken what it was given. */
+  onDrain = (): void => {}
+  readonly #socket: Duplex
+  #buffer: Buffer = EMPTY
+  #size = 0
+  #lastSize = 0
+  #isDirty = false
+  #onWritten: (() => void)[] | undefined
+
+  constructor(socket: Duplex) {
+    this.#socket = socket
+  }
+
+  get unsent(): number {
+    return this.#size + this.#socket.writableLength
+  }
+
+  get isCongested(): boolean {
+    if (this.#size >= FLUSH_BYTES) this.#flushIfIdle()
+    return this.unsent >= FLUSH_BYTES
+  }
+
+  raw(bytes: Buffer): void {
+    this.#reserve(bytes.length).set(bytes, this.#size)
+    this.#size += bytes.length
+  }
+
+  acknowledgment(type: number, packetId: number): void {
+    const buffer = this.#reserve(4)
+    buffer[this.#size] = headerOf(type)
+    buffer[this.#size + 1] = 2
+    buffer[this.#size + 2] = packetId >> 8
+    buffer[this.#size + 3] = packetId
+    this.#size += 4
+  }
+
+  /** `topic` comes with its length in front. `packetId` is 0 at QoS 0. */
+  publish(flags: number, topic: Buffer, packetId: number, payload: Buffer): void {
+    // A large payload is shared between its subscribers, not copied for each.
+    const isShared = payload.length >= FLUSH_BYTES
+    const buffer = this.#reserve(7 + topic.length + (isShared ? 0 : payload.length))
+    let end = this.#size
+    let length = topic.length + (packetId ? 2 : 0) + payload.length
+    buffer[end++] = (PUBLISH << 4) | flags
+    for (; length > 0x7f; length >>= 7) buffer[end++] = length | 0x80
+    buffer[end++] = length
+    buffer.set(topic, end)
+    end += topic.length
+    if (packetId) {
+      buffer[end++] = packetId >> 8
+      buffer[end++] = packetId
+    }
+    if (isShared) {
+      this.#size = end
+      this.flush()
+      this.#socket.write(payload, this.#afterWrite)
+    } else {
+      buffer.set(payload, end)
+      this.#size = end + payload.length
+    }
+  }
+
+  /** Calls back once all that was given so far has gone to the operating system. */
+  whenWritten(callback: () => void): void {
+    this.#onWritten ??= []
+    this.#onWritten.push(callback)
+  }
+
+  endTurn(): void {
+    this.#isDirty = false
+    this.#flushIfIdle()
+  }
+
+  flush(): void {
+    if (this.#size === 0) return
+    const bytes = this.#buffer.subarray(0, this.#size)
+    this.#lastSize = this.#size
+    this.#buffer = EMPTY
+    this.#size = 0
+    if (this.#socket.writable) this.#socket.write(bytes, this.#afterWrite)
+  }
+
+  /** Behind an unfinished write, bytes wait here, where they take no more room than their size. */
+  #flushIfIdle(): void {
+    if (this.#socket.writableLength === 0) this.flush()
+  }
+
+  readonly #afterWrite = (error?: Error | null): void => {
+    if (error) return
+    if (this.#onWritten && this.unsent === 0) for (const callback of this.#onWritten.splice(0)) callback()
+    if (!this.#isDirty) this.#flushIfIdle()
+    this.onDrain()
+  }
+
+  #reserve(bytes: number): Buffer {
+    if (!this.#isDirty) {
+      this.#isDirty = true
+      if (dirty.push(this) === 1) setImmediate(flushAll)
+    }
+    const needed = this.#size + bytes
+    if (needed > this.#buffer.length) {
+      const expected = Math.min(this.#lastSize, FLUSH_BYTES) + SMALLEST_BUFFER
+      const grown = Buffer.allocUnsafe(Math.max(needed, expected, this.#size * 2))
+      if (this.#size > 0) this.#buffer.copy(grown, 0, 0, this.#size)
+      this.#buffer = grown
+    }
+    return this.#buffer
+  }
+}

@@ -1,0 +1,38 @@
+import type { Command } from 'commander'
+import { addSettingFlags, settingsFrom, unknownVariables } from '../settings/flags.js'
+import type { Settings } from '../settings/schema.js'
+import { stopSignal } from '../stop-signal.js'
+
+export function addServe(program: Command): void {
+  addSettingFlags(program.command('serve').description('Run the server'))
+    .addHelpText(
+      'after',
+      '\nEach flag is also a variable, in the environment or ./.env: --mqtt-port is SIGNALBOX_MQTT_PORT.',
+    )
+    .addHelpText('after', '\nExample:\n  signalbox serve --tls-names signalbox.lan,192.168.1.20 --require-tls')
+    .action((options) => serve(settingsFrom(options)))
+}
+
+async function serve(settings: Settings): Promise<void> {
+  const { signal, stopped } = stopSignal()
+  // Loaded here, so that the other commands start quickly.
+  const [{ startServer }, { createLog }, { banner }] = await Promise.all([
+    import('../server.js'),
+    import('../logger.js'),
+    import('../banner.js'),
+  ])
+  const log = await createLog(settings.logLevel)
+  for (const name of unknownVariables())
+    log.warn({}, `${name} is not a setting of the server; "signalbox serve --help" lists them`)
+  const server = await startServer(settings, { log, signal }).catch((error) => {
+    if (!signal.aborted) throw error
+  })
+  if (!server) return
+  // Standard output is kept for the log, and the token is kept out of it.
+  console.error(banner(server, settings))
+  log.info({ ports: server.ports }, 'Signalbox is ready')
+  await stopped
+  log.info({}, 'Shutting down')
+  await server.stop()
+  log.info({}, 'Stopped')
+}

@@ -1,0 +1,128 @@
+import { once } from 'node:events'
+import { createServer as createHttpServer, type Server as HttpServer, type IncomingMessage } from 'node:http'
+import { createServer as createHttpsServer } from 'node:https'
+import type { AddressInfo, Server, Socket } from 'node:net'
+import type { Server as TlsServer } from 'node:tls'
+import type { ServerCertificate } from '../../access/certificates/server-certificate.js'
+import type { Api } from '../../api/api.js'
+import type { Broker } from '../../broker/broker.js'
+import { createMqttServer, createMqttsServer } from '../../broker/listeners/mqtt-servers.js'
+import { mqttOverWebSocket, type UpgradeHandler } from '../../broker/listeners/websocket.js'
+import { MINUTE } from '../../common/clock.js'
+import { messageOf, SetupError, systemCodeOf } from '../../common/errors.js'
+import type { Runtime } from '../../persistence/runtime.js'
+import { type Settings, variableOf } from '../settings/schema.js'
+import { Sockets } from './sockets.js'
+import { explainTlsFailures } from './tls-diagnosis.js'
+
+export const SCHEMES = ['mqtt', 'mqtts', 'http', 'https'] as const
+export type Scheme = (typeof SCHEMES)[number]
+/** A listener that is off has none. */
+export type Ports = Partial<Record<Scheme, number>>
+
+const BACKLOG = 4096
+const HTTP_OPTIONS = { requestTimeout: MINUTE, keepAliveTimeout: 72_000, noDelay: true }
+
+interface Parts {
+  runtime: Runtime
+  settings: Settings
+  broker: Broker
+  api: Api
+  certificate: ServerCertificate
+}
+
+export function hostFor(scheme: Scheme, { host, requireTls }: Settings): string {
+  return requireTls && !scheme.endsWith('s') ? '127.0.0.1' : host
+}
+
+/** The four ports. */
+export class Listeners {
+  readonly ports: Ports = {}
+  readonly #parts: Parts
+  readonly #sockets: Sockets
+  readonly #servers: Server[] = []
+  readonly #upgrades: Map<string, UpgradeHandler>
+
+  constructor(parts: Parts) {
+    this.#parts = parts
+    this.#sockets = new Sockets(parts.runtime)
+    this.#upgrades = new Map([['/mqtt', mqttOverWebSocket(parts.broker, parts.runtime)]])
+  }
+
+  async start(): Promise<void> {
+    const { settings, runtime } = this.#parts
+    for (const scheme of SCHEMES) {
+      const port = settings[`${scheme}Port`]
+      if (port === 'off') continue
+      const server = this.#create(scheme)
+      const host = hostFor(scheme, settings)
+      this.#sockets.watch(server, { hasHandshake: scheme !== 'mqtt' })
+      await once(server.listen({ host, port, backlog: BACKLOG }), 'listening').catch((error) => {
+        throw listenFailure(error, scheme, host, port)
+      })
+      server.on('error', (error) =>
+        runtime.drops.record('accept_failed', {}, `Could not accept a connection: ${error.message}`),
+      )
+      this.#servers.push(server)
+      this.ports[scheme] = (server.address() as AddressInfo).port
+    }
+  }
+
+  /** Takes no new connections. Those that are open may finish what they are doing. */
+  stop(): void {
+    for (const server of this.#servers.splice(0)) server.close()
+  }
+
+  disconnectAll(): void {
+    this.#sockets.destroyAll()
+  }
+
+  #create(scheme: Scheme): Server {
+    const { broker, certificate } = this.#parts
+    if (scheme === 'mqtt') return createMqttServer(broker)
+    if (scheme === 'http') return this.#serveHttp(createHttpServer(HTTP_OPTIONS))
+    if (scheme === 'https') {
+      return this.#serveHttp(this.#secure(createHttpsServer({ ...HTTP_OPTIONS, ...certificate.current }), scheme))
+    }
+    const server = this.#secure(createMqttsServer(broker, certificate.current), scheme)
+    return server.on('secureConnection', (socket) => this.#sockets.greeted(socket))
+  }
+
+  #secure<Secure extends TlsServer>(server: Secure, scheme: Scheme): Secure {
+    const { certificate, runtime } = this.#parts
+    certificate.renewed.listen(() => server.setSecureContext(certificate.current))
+    explainTlsFailures(server, scheme, certificate, runtime.drops)
+    return server
+  }
+
+  #serveHttp(server: HttpServer): HttpServer {
+    server.on('request', (request, response) => {
+      this.#sockets.greeted(request.socket)
+      this.#parts.api.routing(request, response)
+    })
+    return server.on('upgrade', (request: IncomingMessage, socket: Socket, head: Buffer) => {
+      const upgrade = this.#upgrades.get(request.url?.replace(/\/?(\?.*)?$/, '') ?? '')
+      socket.on('error', () => socket.destroy())
+      if (!upgrade) {
+        socket.end('HTTP/1.1 404 Not Found\r\nConnection: close\r\n\r\nMQTT over WebSocket is at /mqtt\n', () =>
+          socket.destroy(),
+        )
+        return
+      }
+      this.#sockets.greeted(socket)
+      upgrade(request, socket, head)
+    })
+  }
+}
+
+function listenFailure(error: unknown, scheme: Scheme, host: string, port: number): SetupError {
+  const change = `set ${variableOf(`${scheme}Port`)} to another port or to off`
+  const code = systemCodeOf(error)
+  if (code === 'EADDRINUSE')
+    return new SetupError(`Port ${port} (${scheme}) is in use. Stop what uses it, or ${change}`)
+  if (code === 'EACCES')
+    return new SetupError(`This user may not listen on port ${port} (${scheme}). Allow it, or ${change}`)
+  return new SetupError(
+    `Cannot listen on ${host} (${messageOf(error)}). Set SIGNALBOX_HOST to an address of this machine`,
+  )
+}

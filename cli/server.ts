@@ -1,0 +1,71 @@
+import { ServerCertificate } from '../access/certificates/server-certificate.js'
+import { buildApi } from '../api/app.js'
+import { systemClock } from '../scheduler/system-clock.js'
+import { ensureAdmin } from './admin-token.js'
+import { assemble, type Feature } from './assemble.js'
+import { Listeners, type Ports } from './listeners/listeners.js'
+import { createLog } from './logger.js'
+import { openRuntime, type Surroundings } from './runtime.js'
+import { resolveSettings, type SettingsInput } from './settings/resolve.js'
+
+export interface RunningServer {
+  ports: Ports
+  /** Known if it was given, or if this start made it. */
+  adminToken: string | undefined
+  caPem: string
+  /** The names and addresses in the server's certificate. */
+  tlsNames: string[]
+  /** Finishes what is under way, closes all connections and releases the store. */
+  stop(): Promise<void>
+}
+
+/** Starts a server. Settings have the names of the flags in camel case; the environment is not read. */
+export async function startServer(
+  input: SettingsInput = {},
+  surroundings: Partial<Surroundings> = {},
+): Promise<RunningServer> {
+  const settings = resolveSettings(input)
+  const { clock = systemClock, log = await createLog(settings.logLevel), signal } = surroundings
+  const runtime = await openRuntime(settings, { clock, log, signal })
+  const started: Feature[] = []
+  let listeners: Listeners | undefined
+  let stopping: Promise<void> | undefined
+
+  async function start(feature: Feature): Promise<void> {
+    started.unshift(feature)
+    await feature.start()
+  }
+
+  async function stop(): Promise<void> {
+    for (const feature of started) await feature.stop?.()
+    await runtime.store.close()
+    // One more turn lets the replies to the last commits out.
+    await new Promise(setImmediate)
+    listeners?.disconnectAll()
+  }
+
+  try {
+    const { services, broker, features } = assemble(runtime, settings)
+    const { authority, users } = services
+    const { tlsNames: names = [], tlsCert: certFile, tlsKey: keyFile } = settings
+    const certificate = new ServerCertificate({ runtime, authority, names, certFile, keyFile })
+    const api = await buildApi(services)
+    listeners = new Listeners({ runtime, settings, broker, api, certificate })
+    for (const feature of [...features, certificate, listeners]) await start(feature)
+    // Last, so that a start that fails does not use up the one showing of the token.
+    const adminToken = (await ensureAdmin(users, settings)) ?? settings.adminToken
+    return {
+      ports: listeners.ports,
+      adminToken,
+      caPem: authority.caPem,
+      tlsNames: certificate.names,
+      stop: () => {
+        stopping ??= stop()
+        return stopping
+      },
+    }
+  } catch (error) {
+    await stop()
+    throw error
+  }
+}

@@ -1,0 +1,28 @@
+import { type Command, Option } from 'commander'
+import { readEnvironment } from './environment.js'
+import { resolveSettings, type SettingsInput } from './resolve.js'
+import { flagOf, SETTING_LIST, type SettingName, type Settings, variableOf } from './schema.js'
+
+/** Gives a command the flags of all settings, or of the named ones. */
+export function addSettingFlags(command: Command, only?: SettingName[]): Command {
+  for (const [name, setting] of SETTING_LIST) {
+    if (only && !only.includes(name)) continue
+    const { placeholder } = setting.kind
+    const value = placeholder === 'true|false' ? `[${placeholder}]` : `<${placeholder}>`
+    const about = setting.default === undefined ? setting.about : `${setting.about} (default: ${setting.default})`
+    command.addOption(new Option(`${flagOf(name)} ${value}`, about))
+  }
+  return command
+}
+
+/** Flags come before the environment, and that before `./.env`. */
+export function settingsFrom(options: Record<string, unknown>): Settings {
+  const flags: SettingsInput = Object.fromEntries(SETTING_LIST.map(([name]) => [name, options[name]]))
+  return resolveSettings(flags, readEnvironment())
+}
+
+/** `SIGNALBOX_…` variables that are no setting, most likely through a slip. */
+export function unknownVariables(): string[] {
+  const known = SETTING_LIST.map(([name]) => variableOf(name))
+  return Object.keys(readEnvironment()).filter((name) => !known.includes(name))
+}

@@ -1,0 +1,17 @@
+import { accessSync, constants, mkdirSync } from 'node:fs'
+import { messageOf, SetupError } from '../common/errors.js'
+
+export function prepareFolder(folder: string): void {
+  try {
+    mkdirSync(folder, { recursive: true, mode: 0o700 })
+    accessSync(folder, constants.W_OK)
+  } catch (error) {
+    throw unwritableFolder(folder, error)
+  }
+}
+
+export function unwritableFolder(folder: string, cause: unknown): SetupError {
+  return new SetupError(
+    `Cannot write to the data folder ${folder} (${messageOf(cause)}). Mend that, or set SIGNALBOX_DATA_DIR to another`,
+  )
+}

@@ -1,0 +1,64 @@
+import { Signal } from '../common/signal.js'
+import { Change } from './change.js'
+import { under } from './keys.js'
+import type { Runtime } from './runtime.js'
+import { jsonOf, type Store } from './store.js'
+
+/**
+ * The latest value of something that changes often, by an id that is safe in a key. It takes effect at once and is
+ * stored right behind, with one write under way at a time, so an outage or a flood piles nothing up.
+ */
+export class Notes<Value> {
+  readonly changed = new Signal<[string]>()
+  readonly #values = new Map<string, Value>()
+  readonly #unsaved = new Set<string>()
+  readonly #store: Store
+  readonly #prefix: string
+  #saving: Promise<void> = Promise.resolve()
+  #nextSave: Promise<void> | undefined
+
+  constructor({ store }: Runtime, name: string) {
+    this.#store = store
+    this.#prefix = `${name}/`
+  }
+
+  async load(): Promise<void> {
+    for (const entry of await this.#store.list(under(this.#prefix))) {
+      this.#values.set(entry.key.slice(this.#prefix.length), jsonOf<Value>(entry))
+    }
+  }
+
+  get(id: string): Value | undefined {
+    return this.#values.get(id)
+  }
+
+  set(id: string, value: Value | undefined): void {
+    if (value === undefined) this.#values.delete(id)
+    else this.#values.set(id, value)
+    this.#unsaved.add(id)
+    this.#nextSave ??= this.#saving.then(() => this.#save())
+    this.changed.emit(id)
+  }
+
+  /** Resolves once all that was set is stored, or the store has failed. */
+  async saved(): Promise<void> {
+    if (this.#store.outage) return
+    await new Promise<void>((resolve) => {
+      const stop = this.#store.failed.listen(resolve)
+      ;(this.#nextSave ?? this.#saving).then(resolve).then(stop)
+    })
+  }
+
+  #save(): Promise<void> {
+    const change = new Change()
+    for (const id of this.#unsaved) {
+      const value = this.#values.get(id)
+      if (value === undefined) change.remove(this.#prefix + id)
+      else change.putJson(this.#prefix + id, value)
+    }
+    this.#unsaved.clear()
+    this.#nextSave = undefined
+    this.#saving = this.#store.commitWhenAble(change).catch(() => {})
+    return this.#saving
+  }
+}

@@ -1,0 +1,51 @@
+import { type Static, Type } from 'typebox'
+import type { Actor } from '../../access/actors.js'
+import type { Message, QoS } from '../../broker/port.js'
+import { Refusal } from '../../common/errors.js'
+import type { Json } from '../../common/json.js'
+import { AnyJson, Closed, OneOf } from '../../common/shapes.js'
+import { quote } from '../../common/text.js'
+import { topicFault } from '../../common/topics.js'
+
+export const PublishInput = Closed({
+  topic: Type.String(),
+  payload: Type.Unsafe<Json>({ ...AnyJson, description: 'A string is sent as it is, anything else as JSON' }),
+  qos: Type.Optional(OneOf([0, 1, 2])),
+  retain: Type.Optional(Type.Boolean()),
+})
+
+export interface Publish {
+  topic: string
+  payload: Json
+  qos: QoS
+  retain: boolean
+  /** The payload as it was written, where writing it again would give other bytes. */
+  text?: string
+}
+
+export function readPublish(
+  { topic, payload, qos = 1, retain = false }: Static<typeof PublishInput>,
+  text?: string,
+): Publish {
+  return { topic, payload, qos, retain, text: text === JSON.stringify(payload) ? undefined : text }
+}
+
+export function checkTopic(topic: string, field: string): void {
+  const fault = topicFault(topic)
+  if (fault) throw new Refusal('invalid_topic', `${field}: ${fault}`, { field })
+}
+
+export function checkPublish(actor: Actor, { topic }: Publish): void {
+  checkTopic(topic, 'publish.topic')
+  if (!actor.rights.mayPublish(topic))
+    throw new Refusal('forbidden', `${actor.name} may not publish to ${quote(topic)}`)
+}
+
+export function publishedMessage({ topic, payload, qos, retain, text }: Publish): Message {
+  return {
+    topic,
+    qos,
+    retain,
+    payload: Buffer.from(text ?? (typeof payload === 'string' ? payload : JSON.stringify(payload))),
+  }
+}

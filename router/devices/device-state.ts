@@ -1,0 +1,73 @@
+import type { Principals } from '../../access/principals.js'
+import type { BrokerPort, Request } from '../../broker/port.js'
+import { isObject, type JsonObject } from '../../common/json.js'
+import { Signal } from '../../common/signal.js'
+import type { Runtime } from '../../persistence/runtime.js'
+import { type Dialect, deviceIdIn } from '../dialects/dialect.js'
+import type { Dialects } from '../dialects/dialects.js'
+import { readRequest } from '../requests.js'
+import type { Shadows } from '../shadows/shadows.js'
+import type { Activity } from './activity.js'
+
+interface Parts {
+  runtime: Runtime
+  broker: BrokerPort
+  principals: Principals
+  dialects: Dialects
+  shadows: Shadows
+  activity: Activity
+}
+
+/** A device's `state`: its classic shadow's `reported`, overlaid with the latest value of each telemetry field. */
+export class DeviceState {
+  readonly changed = new Signal<[string]>()
+  readonly #parts: Parts
+
+  constructor(parts: Parts) {
+    this.#parts = parts
+  }
+
+  start(): void {
+    const { broker, dialects, shadows, activity } = this.#parts
+    for (const dialect of dialects.all) {
+      broker.intercept(dialect.telemetryFilter, (request) => this.#takeTelemetry(dialect, request))
+    }
+    shadows.updated.listen((thing, name) => name === undefined && this.changed.emit(thing))
+    activity.telemetry.changed.listen((id) => this.changed.emit(id))
+  }
+
+  async of(id: string): Promise<JsonObject> {
+    const { shadows, activity } = this.#parts
+    return { ...(await shadows.reported(id)), ...activity.telemetry.get(id) }
+  }
+
+  async #takeTelemetry(dialect: Dialect, { topic, payload, sender }: Request): Promise<void> {
+    const { runtime, principals, activity } = this.#parts
+    const id = deviceIdIn(topic, dialect.telemetryFilter)
+    if (principals.device(id)?.dialect !== dialect.name) return
+    if (sender.name === id) activity.seen(id)
+    const fields = this.#fieldsOf(payload)
+    if (!fields) return
+    const limit = runtime.limits.maxShadowBytes
+    if (payload.length > limit) {
+      const message = `Telemetry over ${limit} bytes is passed on, but not kept as state (SIGNALBOX_MAX_SHADOW_BYTES)`
+      runtime.drops.record('telemetry_too_large', { device: id }, message)
+      activity.report(id, 'too_large', message)
+      return
+    }
+    const merged = { ...activity.telemetry.get(id), ...fields }
+    // A device that keeps inventing field names would otherwise grow for ever.
+    activity.telemetry.set(id, JSON.stringify(merged).length > limit ? fields : merged)
+    await activity.telemetry.saved()
+  }
+
+  /** Telemetry need not be JSON; it then just has no fields. */
+  #fieldsOf(payload: Buffer): JsonObject | undefined {
+    try {
+      const value = readRequest(payload, this.#parts.runtime)
+      return isObject(value) ? value : undefined
+    } catch {
+      return undefined
+    }
+  }
+}

@@ -1,0 +1,85 @@
+import type { BrokerPort, ConnectionInfo } from '../../broker/port.js'
+import { jsonBytes } from '../../common/json.js'
+import { Signal } from '../../common/signal.js'
+import { topicFault } from '../../common/topics.js'
+import type { Change } from '../../persistence/change.js'
+import type { Runtime } from '../../persistence/runtime.js'
+
+interface Parts {
+  runtime: Runtime
+  broker: BrokerPort
+}
+
+/** Publishes AWS's lifecycle events, and knows which devices are online. */
+export class Presence {
+  /** Fires with a device's id at each of its connections and disconnections. */
+  readonly changed = new Signal<[string]>()
+  readonly #parts: Parts
+  readonly #connections = new Map<string, Set<string>>()
+
+  constructor(parts: Parts) {
+    this.#parts = parts
+  }
+
+  start(): void {
+    const { broker } = this.#parts
+    broker.connected.listen((change, info) => {
+      this.#track(info, true)
+      this.#announce(change, 'presence', 'connected', info, {
+        versionNumber: info.versionNumber,
+        ipAddress: info.address,
+      })
+    })
+    broker.disconnected.listen((change, info, disconnectReason) => {
+      this.#track(info, false)
+      this.#announce(change, 'presence', 'disconnected', info, {
+        versionNumber: info.versionNumber,
+        ipAddress: info.address,
+        clientInitiatedDisconnect: disconnectReason === 'CLIENT_INITIATED_DISCONNECT',
+        disconnectReason,
+      })
+    })
+    broker.subscribed.listen((change, info, topics) =>
+      this.#announce(change, 'subscriptions', 'subscribed', info, { topics }),
+    )
+    broker.unsubscribed.listen((change, info, topics) =>
+      this.#announce(change, 'subscriptions', 'unsubscribed', info, { topics }),
+    )
+  }
+
+  isOnline(deviceId: string): boolean {
+    return this.#connections.has(deviceId)
+  }
+
+  onlineIds(): string[] {
+    return [...this.#connections.keys()]
+  }
+
+  #track({ principal, sessionIdentifier }: ConnectionInfo, isOpen: boolean): void {
+    if (principal.kind !== 'device') return
+    const open = this.#connections.get(principal.name) ?? new Set()
+    if (isOpen) open.add(sessionIdentifier)
+    else open.delete(sessionIdentifier)
+    if (open.size > 0) this.#connections.set(principal.name, open)
+    else this.#connections.delete(principal.name)
+    this.changed.emit(principal.name)
+  }
+
+  #announce(change: Change, group: string, eventType: string, info: ConnectionInfo, fields: object): void {
+    const { broker, runtime } = this.#parts
+    const { clientId, sessionIdentifier, principal } = info
+    const topic = `$aws/events/${group}/${eventType}/${clientId}`
+    // As on AWS, a client id that cannot be part of a topic gets no events.
+    if (topicFault(topic) || !broker.hasAudience(topic)) return
+    const event = {
+      clientId,
+      timestamp: runtime.clock.now(),
+      eventType,
+      sessionIdentifier,
+      principalIdentifier: principal.name,
+      ...fields,
+      deviceId: principal.kind === 'device' ? principal.name : null,
+    }
+    broker.stage(change, { topic, payload: jsonBytes(event), qos: 1 })
+  }
+}

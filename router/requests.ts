@@ -1,0 +1,20 @@
+import { isRefusal, Refusal } from '../common/errors.js'
+import { type Json, parseJson } from '../common/json.js'
+import type { Runtime } from '../persistence/runtime.js'
+
+/** Reads the JSON of a message to the router, within the limits. An empty message is `null`. */
+export function readRequest(payload: Buffer, { limits, drops }: Runtime): Json {
+  try {
+    if (payload.length > limits.maxRequestBytes) {
+      throw new Refusal(
+        'too_large',
+        `The message is over ${limits.maxRequestBytes} bytes (SIGNALBOX_MAX_REQUEST_BYTES)`,
+      )
+    }
+    const isBlank = payload.length < 8 && payload.toString().trim() === ''
+    return isBlank ? null : parseJson(payload, limits.maxJsonDepth)
+  } catch (error) {
+    if (isRefusal(error, 'too_large')) drops.record('request_too_large', {}, error.message)
+    throw error
+  }
+}

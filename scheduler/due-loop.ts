@@ -1,0 +1,133 @@
+import { type Cancel, MINUTE, SECOND } from '../common/clock.js'
+import { isRefusal } from '../common/errors.js'
+import { Fifo } from '../common/fifo.js'
+import { type Due, dueBefore, dueKey, dueOfKey } from '../persistence/due-index.js'
+import type { Runtime } from '../persistence/runtime.js'
+
+const LOOK_AHEAD_MS = 2 * SECOND
+const MAX_READ = 20_000
+const MAX_RUNNING = 500
+
+/** Each second, reads from the due index what comes soon, and runs each entry at its millisecond. */
+export class DueLoop {
+  readonly #runtime: Runtime
+  /** The keys of all entries that are armed, ready or running. */
+  readonly #known = new Set<string>()
+  readonly #armed = new Map<number, { entries: Due[]; cancel: Cancel }>()
+  readonly #ready = new Fifo<Due>()
+  readonly #failures = new Map<string, number>()
+  #running = 0
+  #reading: Promise<void> | undefined
+  #hasUnread = false
+  #onIdle: (() => void)[] = []
+  #stops: Cancel[] | undefined
+
+  constructor(runtime: Runtime) {
+    this.#runtime = runtime
+  }
+
+  start(): void {
+    const { clock, due } = this.#runtime
+    this.#stops = [clock.everySecond(() => this.#tick()), due.added.listen((entry) => this.#take(entry))]
+    this.#tick()
+  }
+
+  async stop(): Promise<void> {
+    for (const stop of this.#stops ?? []) stop()
+    this.#stops = undefined
+    for (const { cancel } of this.#armed.values()) cancel()
+    this.#armed.clear()
+    while (this.#ready.shift());
+    await this.#reading
+    await this.#idle()
+    this.#known.clear()
+  }
+
+  /** Resolves when all that is due has been done. */
+  async #tick(): Promise<void> {
+    const now = this.#runtime.clock.now()
+    // Timers do not notice a jump of the wall clock.
+    for (const at of [...this.#armed.keys()].filter((time) => time <= now).sort((a, b) => a - b)) this.#fire(at)
+    await this.#reading
+    do {
+      this.#reading ??= this.#read().finally(() => {
+        this.#reading = undefined
+      })
+      await this.#reading
+      await this.#idle()
+    } while (this.#hasUnread && this.#stops)
+  }
+
+  async #read(): Promise<void> {
+    const { store, clock } = this.#runtime
+    const before = this.#known.size
+    this.#hasUnread = false
+    if (store.outage) return
+    const span = dueBefore(clock.now() + LOOK_AHEAD_MS)
+    const entries = await store.list({ ...span, limit: MAX_READ + this.#failures.size, keysOnly: true }).catch(() => [])
+    for (const { key } of entries) if (!this.#known.has(key)) this.#take(dueOfKey(key))
+    this.#hasUnread = entries.length >= MAX_READ && this.#known.size > before
+  }
+
+  #take(entry: Due): void {
+    const { clock } = this.#runtime
+    const wait = entry.at - clock.now()
+    if (wait >= LOOK_AHEAD_MS || !this.#stops || this.#known.has(dueKey(entry))) return
+    this.#known.add(dueKey(entry))
+    if (wait <= 0) {
+      this.#ready.push(entry)
+      this.#runReady()
+      return
+    }
+    const group = this.#armed.get(entry.at) ?? { entries: [], cancel: clock.after(wait, () => this.#fire(entry.at)) }
+    group.entries.push(entry)
+    this.#armed.set(entry.at, group)
+  }
+
+  /** Each entry is taken afresh, so one whose timer was early, or whose clock stepped back, waits again. */
+  #fire(at: number): void {
+    const group = this.#armed.get(at)
+    this.#armed.delete(at)
+    group?.cancel()
+    for (const entry of group?.entries ?? []) {
+      this.#known.delete(dueKey(entry))
+      this.#take(entry)
+    }
+  }
+
+  #runReady(): void {
+    while (this.#running < MAX_RUNNING && this.#ready.length > 0) {
+      this.#running++
+      this.#run(this.#ready.shift() as Due).then(() => {
+        this.#running--
+        this.#runReady()
+        if (this.#running === 0) for (const resolve of this.#onIdle.splice(0)) resolve()
+      })
+    }
+  }
+
+  async #run(entry: Due): Promise<void> {
+    const { due, clock, log } = this.#runtime
+    const key = dueKey(entry)
+    try {
+      const handler = due.handlers.get(entry.kind)
+      if (!handler) throw new Error(`Nothing handles due entries of the kind ${entry.kind}`)
+      if (entry.at <= clock.now()) await handler(entry)
+      this.#failures.delete(key)
+    } catch (err) {
+      // After an outage or a lost race the next tick tries again. A fault of the entry's own waits longer each time.
+      if (!isRefusal(err, 'store_unavailable') && !isRefusal(err, 'conflict')) {
+        const failures = (this.#failures.get(key) ?? 0) + 1
+        this.#failures.set(key, failures)
+        log.error({ err, due: key }, 'A due task failed; it will be tried again')
+        clock.after(Math.min(2 ** failures * SECOND, 10 * MINUTE), () => this.#known.delete(key))
+        return
+      }
+    }
+    this.#known.delete(key)
+  }
+
+  async #idle(): Promise<void> {
+    if (this.#running > 0) await new Promise<void>((resolve) => this.#onIdle.push(resolve))
+  }
+}
