@@ -1,0 +1,26 @@
+import { SETTING_LIST, variableOf } from '../../dist/cli/settings/schema.js'
+
+export const SETTINGS_PAGE = new URL('../../docs/settings.md', import.meta.url)
+
+const INTRODUCTION = `# Settings
+
+<!-- Written by "npm run docs" from cli/settings/schema.ts. -->
+
+Each setting is a flag, an environment variable or a line in \`./.env\`, in that order of precedence: \`--mqtt-port 1884\`
+and \`SIGNALBOX_MQTT_PORT=1884\` are the same. An empty value counts as unset. A bad one stops the start with the
+setting's name and what it takes.
+
+A port is a number, \`0\` for any free one, or \`off\`. A size is a number of bytes, or has a unit such as \`KiB\` or \`MiB\`.
+[Guarantees](guarantees.md) says what happens past each limit.
+
+| Variable | Default | Meaning |
+|---|---|---|
+`
+
+export function settingsPage() {
+  const rows = SETTING_LIST.map(([name, setting]) => {
+    const shown = setting.default === undefined ? '' : `\`${setting.default}\``
+    return `| \`${variableOf(name)}\` | ${shown} | ${setting.about} |\n`
+  })
+  return INTRODUCTION + rows.join('')
+}

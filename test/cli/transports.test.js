@@ -1,0 +1,57 @@
+import { once } from 'node:events'
+import { connect as connectTls } from 'node:tls'
+import mqtt from 'mqtt'
+import t from 'tap'
+import { TestClient } from '../support/client.js'
+import { ADMIN, startTestServer } from '../support/server.js'
+
+const server = await startTestServer(t)
+const { token } = await server.addDevice('pi')
+const tls = (options) => connectTls({ host: '127.0.0.1', port: server.ports.mqtts, ca: server.caPem, ...options })
+
+t.test('MQTT 3.1 and 3.1.1 work on mqtt, mqtts, ws and wss', async (t) => {
+  for (const [scheme, port] of Object.entries({ mqtt: 'mqtt', mqtts: 'mqtts', ws: 'http', wss: 'https' })) {
+    for (const version of [{ protocolId: 'MQIsdp', protocolVersion: 3 }, { protocolVersion: 4 }]) {
+      const login = { username: 'pi', password: token, clientId: 'a-client-id-of-more-than-23-characters' }
+      const url = `${scheme}://127.0.0.1:${server.ports[port]}/mqtt`
+      const client = await mqtt.connectAsync(url, { ...login, ...version, ca: server.caPem })
+      await client.subscribeAsync('default/devices/pi/x')
+      client.publish('default/devices/pi/x', scheme.repeat(50_000), { qos: 2 })
+      t.equal(String((await once(client, 'message'))[1]), scheme.repeat(50_000), url)
+      await client.endAsync()
+    }
+  }
+})
+
+t.test("a browser may put a user's token in the URL", async (t) => {
+  const url = `ws://127.0.0.1:${server.ports.http}/mqtt?token=`
+  await (await mqtt.connectAsync(url + ADMIN.token)).endAsync()
+  await t.rejects(mqtt.connectAsync(`${url}a-wrong-token`), { code: 4 })
+  t.notMatch(JSON.stringify(server.log.lines), /a-wrong-token|test-admin-token/)
+})
+
+t.test('a certificate logs in once it is registered, until it is replaced', async (t) => {
+  const elsewhere = await startTestServer(t)
+  await elsewhere.addDevice('pi')
+  const { certificatePem, privateKeyPem } = await elsewhere.ok('POST', '/devices/pi/certificate')
+  const logIn = async () => {
+    const client = new TestClient(tls({ cert: certificatePem, key: privateKeyPem, ALPNProtocols: ['x-amzn-mqtt-ca'] }))
+    await client.logIn({ clientId: 'pi', username: '?SDK=Python&Version=1.4.9' })
+    return client
+  }
+  t.equal((await logIn()).connack.returnCode, 4)
+  await server.log.seen(/certificate \w+ is not registered/)
+  await server.ok('POST', '/devices/pi/certificate', { certificatePem })
+  const client = await logIn()
+  t.strictSame([client.connack.returnCode, client.socket.alpnProtocol], [0, 'x-amzn-mqtt-ca'])
+  await server.ok('POST', '/devices/pi/certificate', {})
+  await client.closed
+  t.equal((await logIn()).connack.returnCode, 4)
+})
+
+t.test('plain text on a TLS port, and a name that the certificate lacks, are logged with the fix', async (t) => {
+  await t.rejects(TestClient.open(server.ports.mqtts).logIn({ clientId: 'plain-text-client' }))
+  t.match(await server.log.seen(/plain text to the mqtts port/), { level: 'warn' })
+  await once(tls({ servername: 'broker.lan' }), 'error')
+  t.match(await server.log.seen(/It dialled "broker.lan"/), { msg: /SIGNALBOX_TLS_NAMES/ })
+})
