@@ -7,7 +7,8 @@ import type { Runtime } from '../persistence/runtime.js'
 const FIRST_DELAY_MS = 100
 const LONGEST_DELAY_MS = 900
 const FORGET_AFTER_MS = 15 * MINUTE
-const MAX_WAITING = 8
+/** A shutdown waits for the line, so it is kept to a few seconds. */
+const MAX_WAITING = 4
 const MAX_REMEMBERED = 20_000
 
 interface Strikes {

@@ -21,6 +21,10 @@ interface Commit {
 
 const PAGE_SIZE = 500
 const MAX_WRITES_PER_FLUSH = 4000
+// Redis takes a flush as one argument, and hangs up on one of over 512 MB.
+const MAX_BYTES_PER_FLUSH = 16 * 1024 * 1024
+/** LMDB's limit, kept on both back ends. */
+const MAX_KEY_LENGTH = 1978
 const PROBE_KEY = 'meta/probe'
 // A full disk still has room for a few bytes in a freed page; the probe asks for enough to mean something.
 const PROBE_VALUE = Buffer.alloc(256 * 1024)
@@ -170,6 +174,9 @@ export class Store {
   #enqueue(change: Change, patient: boolean): Promise<void> {
     return new Promise((resolve, reject) => {
       const commit = { change, patient, resolve, reject }
+      // Further on it would fail the whole flush, and pass for an outage.
+      const misfit = change.writes.find(({ key }) => key.length === 0 || key.length > MAX_KEY_LENGTH)
+      if (misfit) return refuse(commit, new RangeError(`A key of ${misfit.key.length} characters cannot be stored`))
       if (this.#outage && (this.#closed || !patient)) return refuse(commit, this.#outage)
       this.#waiting.push(commit)
       this.#scheduleFlush()
@@ -204,9 +211,11 @@ export class Store {
 
   #takeBatch(): Commit[] {
     let writes = 0
+    let bytes = 0
     const end = this.#waiting.findIndex(({ change }) => {
-      const isFull = writes >= MAX_WRITES_PER_FLUSH
+      const isFull = writes >= MAX_WRITES_PER_FLUSH || bytes >= MAX_BYTES_PER_FLUSH
       writes += change.writes.length
+      for (const { value } of change.writes) bytes += value?.length ?? 0
       return isFull
     })
     return this.#waiting.splice(0, end === -1 ? this.#waiting.length : end)

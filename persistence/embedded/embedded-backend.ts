@@ -1,7 +1,7 @@
 import { mkdirSync } from 'node:fs'
 import { join } from 'node:path'
 import { open, type RootDatabase } from 'lmdb'
-import { SetupError } from '../../common/errors.js'
+import { messageOf, SetupError } from '../../common/errors.js'
 import { type Backend, type Entry, PAGE_BYTES, type RangePage, type RangeQuery, type Span } from '../backend.js'
 import type { Write } from '../change.js'
 import { prepareFolder, unwritableFolder } from '../data-folder.js'
@@ -92,8 +92,9 @@ export class EmbeddedBackend implements Backend {
       })
     } catch (error) {
       // lmdb gives the cause as a second, rejected promise.
-      await (error as { commitError?: Promise<never> }).commitError
-      throw error
+      const cause = await (error as { commitError?: Promise<never> }).commitError?.catch((inner: unknown) => inner)
+      // Page numbers and buffer sizes tell an operator nothing.
+      throw new Error(messageOf(cause ?? error).replace(/: Attempting to write .*/, ''))
     }
     return conflicts
   }

@@ -5,11 +5,14 @@ import { SetupError } from '../../common/errors.js'
 import { printable } from '../../common/text.js'
 
 export const OWNER_KEY = 'signalbox:owner'
+/** How often the owner had reconnected at its last write. */
+export const EPOCH_KEY = 'signalbox:epoch'
 const ANSWER_WITHIN_MS = 2000
 const ALIVE = 'alive'
 const SWAP_SCRIPT = `
 if (redis.call('GET', KEYS[1]) or '') ~= ARGV[1] then return 0 end
 redis.call('SET', KEYS[1], ARGV[2])
+redis.call('DEL', KEYS[2])
 return 1
 `
 
@@ -46,6 +49,6 @@ export async function claimRedis(redis: Redis, listener: Redis): Promise<string>
         `Another Signalbox server, on ${printable(holder.split('@')[1] ?? '')}, is using this Redis. Stop it, or set SIGNALBOX_REDIS_URL to another database`,
       )
     }
-    if (await redis.eval(SWAP_SCRIPT, 1, OWNER_KEY, holder ?? '', claim)) return claim
+    if (await redis.eval(SWAP_SCRIPT, 2, OWNER_KEY, EPOCH_KEY, holder ?? '', claim)) return claim
   }
 }

@@ -20,6 +20,8 @@ export function connectRedis(url: string, log: Log, signal?: AbortSignal): Promi
     autoResendUnfulfilledCommands: false,
     maxRetriesPerRequest: 0,
     commandTimeout: COMMAND_TIMEOUT_MS,
+    // How long a connection that is being closed may keep the process alive.
+    disconnectTimeout: RECONNECT_MS,
     retryStrategy: () => RECONNECT_MS,
   })
   return new Promise((resolve, reject) => {

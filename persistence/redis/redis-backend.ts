@@ -3,7 +3,7 @@ import { messageOf, SetupError } from '../../common/errors.js'
 import type { Log } from '../../common/log.js'
 import { type Backend, type Entry, PAGE_BYTES, type RangePage, type RangeQuery, type Span } from '../backend.js'
 import type { Write } from '../change.js'
-import { claimRedis, OWNER_KEY } from './claim.js'
+import { claimRedis, EPOCH_KEY, OWNER_KEY } from './claim.js'
 import { connectRedis, redisAddress, warnOfUnsafeRedis } from './connection.js'
 import { packBatch, RANGE_SCRIPT, unpackRecord, WRITE_SCRIPT } from './scripts.js'
 
@@ -11,7 +11,7 @@ const RECORDS_KEY = 'signalbox:records'
 const INDEX_KEY = 'signalbox:index'
 
 interface ScriptedRedis extends Redis {
-  writeBatch(...args: (string | Buffer)[]): Promise<number[]>
+  writeBatch(...args: (string | number | Buffer)[]): Promise<number[]>
   readRangeBuffer(...args: (string | number)[]): Promise<Buffer[]>
 }
 
@@ -21,6 +21,7 @@ export class RedisBackend implements Backend {
   readonly #listener: Redis
   readonly #claim: string
   readonly #away: Error
+  #epoch = 0
 
   static async open(url: string, log: Log, signal?: AbortSignal): Promise<RedisBackend> {
     const redis = await connectRedis(url, log, signal)
@@ -38,8 +39,9 @@ export class RedisBackend implements Backend {
   }
 
   private constructor(redis: Redis, listener: Redis, claim: string, address: string) {
-    redis.defineCommand('writeBatch', { numberOfKeys: 3, lua: WRITE_SCRIPT })
+    redis.defineCommand('writeBatch', { numberOfKeys: 4, lua: WRITE_SCRIPT })
     redis.defineCommand('readRange', { numberOfKeys: 2, lua: RANGE_SCRIPT })
+    redis.on('close', () => this.#epoch++)
     this.#redis = redis as ScriptedRedis
     this.#listener = listener
     this.#claim = claim
@@ -69,7 +71,7 @@ export class RedisBackend implements Backend {
 
   write(commits: readonly (readonly Write[])[]): Promise<number[]> {
     return this.#redis
-      .writeBatch(RECORDS_KEY, INDEX_KEY, OWNER_KEY, this.#claim, packBatch(commits))
+      .writeBatch(RECORDS_KEY, INDEX_KEY, OWNER_KEY, EPOCH_KEY, this.#claim, packBatch(commits), this.#epoch)
       .catch(this.#explain)
   }
 
@@ -78,13 +80,16 @@ export class RedisBackend implements Backend {
   }
 
   async close(): Promise<void> {
-    // Leaving the channel first lets a successor see at once that the claim is free.
-    await this.#listener.unsubscribe().catch(() => {})
+    // Leaving the channel first lets a successor see at once that the claim is free. A frozen Redis would not answer.
+    if (this.#redis.status === 'ready') await this.#listener.unsubscribe().catch(() => {})
     this.#listener.disconnect()
     this.#redis.disconnect()
   }
 
   readonly #explain = (error: Error): never => {
-    throw error.name === 'ReplyError' ? new Error(`Redis says: ${error.message}`) : this.#away
+    if (error.name === 'ReplyError') throw new Error(`Redis says: ${error.message.replace(/ script: .*/, '')}`)
+    // On a silent connection each later command would wait out its timeout too, and TCP may never give up.
+    if (error.message === 'Command timed out' && this.#redis.status === 'ready') this.#redis.stream.destroy()
+    throw this.#away
   }
 }

@@ -10,10 +10,16 @@ const REMOVE = 1
 const ADD = 2
 const UNCHECKED = -1
 
-/** KEYS: records, index, owner. ARGV: this server's claim, the packed batch. Returns the commits that conflicted. */
+/**
+ * KEYS: records, index, owner, epoch. ARGV: this server's claim, the packed batch, the number of its connection.
+ * Returns the commits that conflicted.
+ */
 export const WRITE_SCRIPT = `
 local owner = redis.call('GET', KEYS[3])
 if owner and owner ~= ARGV[1] then return redis.error_reply('another Signalbox server has taken over this Redis') end
+-- A batch that was held up on an abandoned connection must not land on top of later ones.
+local epoch = tonumber(redis.call('GET', KEYS[4]) or 0)
+if tonumber(ARGV[3]) < epoch then return redis.error_reply('this connection has been replaced') end
 
 local outcomes, order, conflicts = {}, {}, {}
 local function current(key)
@@ -75,6 +81,7 @@ inSlices('ZADD', KEYS[2], members)
 inSlices('HDEL', KEYS[1], removed)
 inSlices('ZREM', KEYS[2], removed)
 if not owner then redis.call('SET', KEYS[3], ARGV[1]) end
+if tonumber(ARGV[3]) > epoch then redis.call('SET', KEYS[4], ARGV[3]) end
 return conflicts
 `
 
