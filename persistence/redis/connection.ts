@@ -2,7 +2,7 @@ import { Redis } from 'ioredis'
 import { SetupError } from '../../common/errors.js'
 import type { Log } from '../../common/log.js'
 
-const COMMAND_TIMEOUT_MS = 5000
+export const COMMAND_TIMEOUT_MS = 5000
 const RECONNECT_MS = 200
 const REMIND_EVERY_MS = 10_000
 

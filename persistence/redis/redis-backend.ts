@@ -4,11 +4,13 @@ import type { Log } from '../../common/log.js'
 import { type Backend, type Entry, PAGE_BYTES, type RangePage, type RangeQuery, type Span } from '../backend.js'
 import type { Write } from '../change.js'
 import { claimRedis, EPOCH_KEY, OWNER_KEY } from './claim.js'
-import { connectRedis, redisAddress, warnOfUnsafeRedis } from './connection.js'
+import { COMMAND_TIMEOUT_MS, connectRedis, redisAddress, warnOfUnsafeRedis } from './connection.js'
 import { packBatch, RANGE_SCRIPT, unpackRecord, WRITE_SCRIPT } from './scripts.js'
 
 const RECORDS_KEY = 'signalbox:records'
 const INDEX_KEY = 'signalbox:index'
+/** The slowest pace at which Redis still counts as writing: 5 MB a second. */
+const SLOWEST_BYTES_PER_MS = 5000
 
 interface ScriptedRedis extends Redis {
   writeBatch(...args: (string | number | Buffer)[]): Promise<number[]>
@@ -70,6 +72,10 @@ export class RedisBackend implements Backend {
   }
 
   write(commits: readonly (readonly Write[])[]): Promise<number[]> {
+    let bytes = 0
+    for (const writes of commits) for (const { value } of writes) bytes += value?.length ?? 0
+    // A large write is no outage, and the reads behind it wait as long. This holds until the next write.
+    this.#redis.options.commandTimeout = COMMAND_TIMEOUT_MS + Math.floor(bytes / SLOWEST_BYTES_PER_MS)
     return this.#redis
       .writeBatch(RECORDS_KEY, INDEX_KEY, OWNER_KEY, EPOCH_KEY, this.#claim, packBatch(commits), this.#epoch)
       .catch(this.#explain)

@@ -8,6 +8,8 @@ import type { Write } from '../change.js'
 const PUT = 0
 const REMOVE = 1
 const ADD = 2
+/** Puts the value of the write before it, so that a message for many sessions travels once. */
+const PUT_AGAIN = 3
 const UNCHECKED = -1
 
 /**
@@ -36,6 +38,7 @@ while position <= #batch do
   for n = 1, count do
     local kind, number, key, value
     kind, number, key, value, position = struct.unpack('>BdI2c0I4c0', batch, position)
+    if kind == ${PUT_AGAIN} then value = writes[n - 1][4] end
     writes[n] = { kind, number, key, value }
     if passes and kind ~= ${ADD} and number ~= ${UNCHECKED} then
       local record = current(key)
@@ -106,25 +109,36 @@ const WRITE_OVERHEAD = 1 + 8 + 2 + 4 + `${Number.MAX_SAFE_INTEGER}:`.length
 export function packBatch(commits: readonly (readonly Write[])[]): Buffer {
   let size = 4 * commits.length
   for (const writes of commits) {
-    for (const { key, value = '' } of writes) size += WRITE_OVERHEAD + key.length + Buffer.byteLength(value)
+    writes.forEach((write, index) => {
+      const valueBytes = kindOf(write, writes[index - 1]) === PUT ? Buffer.byteLength(write.value ?? '') : 0
+      size += WRITE_OVERHEAD + write.key.length + valueBytes
+    })
   }
   const packed = Buffer.allocUnsafe(size)
   let end = 0
   for (const writes of commits) {
     end = packed.writeUInt32BE(writes.length, end)
-    for (const write of writes) end = packWrite(write, packed, end)
+    writes.forEach((write, index) => {
+      end = packWrite(write, kindOf(write, writes[index - 1]), packed, end)
+    })
   }
   return packed.subarray(0, end)
 }
 
-function packWrite({ key, value, expect, add }: Write, packed: Buffer, start: number): number {
-  let end = packed.writeUInt8(add !== undefined ? ADD : value === undefined ? REMOVE : PUT, start)
+function kindOf({ value, expect, add }: Write, before: Write | undefined): number {
+  if (add !== undefined) return ADD
+  if (value === undefined) return REMOVE
+  return value === before?.value && expect === before.expect ? PUT_AGAIN : PUT
+}
+
+function packWrite({ key, value = '', expect, add }: Write, kind: number, packed: Buffer, start: number): number {
+  let end = packed.writeUInt8(kind, start)
   end = packed.writeDoubleBE(add ?? expect ?? UNCHECKED, end)
   end = packed.writeUInt16BE(key.length, end)
   end += packed.write(key, end, 'latin1')
   const lengthAt = end
   end += 4
-  if (value !== undefined) {
+  if (kind === PUT) {
     end += packed.write(`${(expect ?? 0) + 1}:`, end, 'latin1')
     end += typeof value === 'string' ? packed.write(value, end) : value.copy(packed, end)
   }

@@ -96,6 +96,14 @@ async function conforms(t, place) {
     t.strictSame([await text('all/taken'), steps], ['next', ['undone']])
   })
 
+  await t.test('one value under several keys gets the version of each', async (t) => {
+    const value = Buffer.from('shared')
+    await store.commit(new Change().put('same/3', 'old', 0))
+    await store.commit(putAll(['same/1', 'same/2'], value).put('same/3', value, 1).put('same/4', value, 0))
+    const stored = (await store.list(under('same/'))).map(({ value, version }) => `${value} ${version}`)
+    t.strictSame(stored, ['shared 1', 'shared 1', 'shared 2', 'shared 1'])
+  })
+
   await t.test('writers that race lose no update', async (t) => {
     const increase = async () => {
       const { value = 0, version = 0 } = (await store.getJson('race')) ?? {}
