@@ -1,0 +1,44 @@
+import { execFileSync } from 'node:child_process'
+import { statSync } from 'node:fs'
+import { join } from 'node:path'
+import t from 'tap'
+import { programMissing } from '../support/programs.js'
+import { startServerProcess } from '../support/server-process.js'
+import { healthTurns, outlastsOutage } from './outage.js'
+
+const skip = process.platform === 'linux' ? programMissing('prlimit', 'util-linux') : 'prlimit needs Linux'
+
+/** The kernel then refuses the server's writes past that place in a file. */
+function limitFiles(server, bytes) {
+  execFileSync('prlimit', [`--pid=${server.child.pid}`, `--fsize=${bytes}:`])
+}
+
+t.test('a disk that takes no writes is outlasted', { skip }, async (t) => {
+  const server = await startServerProcess(t)
+  await outlastsOutage(t, server, {
+    begin: () => limitFiles(server, 0),
+    end: () => limitFiles(server, 'unlimited'),
+    cause: /cannot be written: File too large/,
+  })
+})
+
+t.test('a disk that fills up keeps all that was acknowledged, and SIGTERM is clean meanwhile', { skip }, async (t) => {
+  const server = await startServerProcess(t)
+  const session = { clientId: 'sleeper', clean: false }
+  await (await server.watch('bulk', session)).end()
+  limitFiles(server, statSync(join(server.settings.dataDir, 'store/data.mdb')).size + 2_000_000)
+  const publisher = await server.connect()
+  for (let number = 0; number < 40; number++) {
+    publisher.fire('bulk', Buffer.alloc(300_000, number))
+    if (number < 3) await publisher.sync()
+  }
+  await publisher.closed
+  const acknowledged = publisher.packets.map(({ messageId }) => messageId)
+  t.ok(acknowledged.length >= 3 && acknowledged.length < 7, `${acknowledged.length} fitted`)
+  t.equal(await server.kill('SIGTERM'), 0)
+
+  await server.start()
+  await healthTurns(server, 200)
+  const messages = await (await server.connect(session)).takeMany(acknowledged.length)
+  t.ok(messages.every(({ payload }, number) => payload.equals(Buffer.alloc(300_000, number))))
+})

@@ -1,0 +1,64 @@
+import { setTimeout as sleep } from 'node:timers/promises'
+
+const SHADOW = '$aws/things/pump/shadow/update'
+const SCHEDULE = { publishTopic: 'later', executeAt: '2099-01-01T00:00:00Z', operation: { module: 'lamp' } }
+const SESSION = { clientId: 'sleeper', clean: false }
+
+/** Asks /health until it gives that status, as a monitor would. */
+export async function healthTurns(server, status) {
+  for (;;) {
+    const reply = await server.request('GET', '/health')
+    if (reply.status === status) return reply.body
+    await sleep(25)
+  }
+}
+
+/** What must hold through an outage of any kind, which `begin` causes and `end` mends. */
+export async function outlastsOutage(t, server, { begin, end, cause }) {
+  await (await server.watch('queued/#', SESSION)).end()
+  const bystander = await server.watch(['live', `${SHADOW}/accepted`, 'cmd/neo/schedule/res'])
+  await bystander.publish('queued/a', 'before', { qos: 2, retain: true })
+  const attempts = [
+    ['queued/a', 'during', { qos: 1 }],
+    ['queued/a', 'during', { qos: 2 }],
+    ['kept', 'during', { retain: true }],
+    [SHADOW, { state: { reported: { during: true } } }],
+    ['cmd/neo/schedule/req', SCHEDULE],
+  ]
+  const senders = await Promise.all(attempts.map(() => server.connect()))
+
+  await begin()
+  // Before the server can know of the outage, and again once it does.
+  for (const [index, sender] of senders.entries()) sender.fire(...attempts[index])
+  await Promise.all(senders.map((sender) => sender.closed))
+  t.strictSame(
+    senders.flatMap(({ packets }) => packets),
+    [],
+    'whatever needs storing is not acknowledged',
+  )
+  const { error } = await healthTurns(server, 503)
+  t.match(error, { code: 'store_unavailable', message: cause })
+  t.match(await server.request('POST', '/devices', { id: 'pump' }), {
+    status: 503,
+    body: { error: { message: cause } },
+  })
+  t.equal((await server.request('POST', '/things/pump/shadow', { state: { desired: { a: 1 } } })).status, 503)
+  t.equal((await server.tryConnect(SESSION)).connack.returnCode, 3)
+  await (await server.connect()).publish('live', 'still flows')
+  t.equal((await bystander.take()).text, 'still flows')
+
+  await end()
+  await healthTurns(server, 200)
+  await server.log.seen(/can be written again/)
+  t.equal((await server.request('POST', '/devices', { id: 'pump' })).status, 201)
+  await bystander.publish('queued/a', 'after')
+  const sleeper = await server.connect(SESSION)
+  t.equal((await sleeper.take()).text, 'before')
+  // A write that was reported as failed may have been stored all the same.
+  let next
+  do next = (await sleeper.take()).text
+  while (next === 'during')
+  t.equal(next, 'after')
+  t.equal((await (await server.watch('queued/a')).take()).text, 'before')
+  await sleeper.end()
+}
