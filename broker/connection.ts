@@ -46,6 +46,7 @@ export class Connection implements ControlHandler, Closable {
   #isBusy = false
   #isResting = false
   #hasEnded = false
+  #hasSaidGoodbye = false
   #isClosed = false
 
   constructor(parts: ConnectionParts, socket: Duplex, origin: Origin) {
@@ -83,7 +84,7 @@ export class Connection implements ControlHandler, Closable {
   }
 
   async grant(subscription: Subscription): Promise<boolean> {
-    return this.conversation?.grant(subscription) ?? false
+    return !this.#isClosed && (this.conversation?.grant(subscription) ?? false)
   }
 
   readonly fail = (error: unknown): void => {
@@ -116,7 +117,8 @@ export class Connection implements ControlHandler, Closable {
       const cancel = this.#parts.runtime.clock.after(LINGER_MS, () => this.#socket.destroy())
       this.#socket.once('close', cancel).resume().end()
     }
-    this.#leave(reason)
+    // A DISCONNECT cancels the will, whatever ends the connection while its last messages are stored [MQTT-3.14.4-3].
+    this.#leave(this.#hasSaidGoodbye ? 'CLIENT_INITIATED_DISCONNECT' : reason)
   }
 
   /** Handles the packets that have arrived, for as long as nothing has to be waited for. */
@@ -185,6 +187,7 @@ export class Connection implements ControlHandler, Closable {
     const length = reader.end - reader.bodyStart
     if (type >= Packet.PUBACK && type <= Packet.PUBCOMP && length === 2) {
       const packetId = reader.bytes.readUInt16BE(reader.bodyStart)
+      if (packetId === 0) throw new ProtocolError('its packet id is 0')
       if (type === Packet.PUBREL) conversation.inbox.release(packetId)
       else conversation.outbox.acknowledged(type, packetId)
     } else if (type === Packet.SUBSCRIBE) {
@@ -194,6 +197,7 @@ export class Connection implements ControlHandler, Closable {
     } else if (type === Packet.PINGREQ && length === 0) {
       this.#waitFor(this.#relay(reader.frame))
     } else if (type === Packet.DISCONNECT && length === 0) {
+      this.#hasSaidGoodbye = true
       this.#waitFor(conversation.inbox.idle().then(() => this.close('CLIENT_INITIATED_DISCONNECT')))
     } else {
       throw new ProtocolError(`it sent a packet of type ${type} that is malformed or out of place`)

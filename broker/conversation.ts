@@ -10,6 +10,7 @@ import { Outbox } from './delivery/outbox.js'
 import { backlogSource, retainedSource } from './delivery/sources.js'
 import type { ConnectionInfo, Gate, Message, Peer, QoS, Tracker } from './port.js'
 import type { Member } from './roster.js'
+import type { OwedRetained } from './sessions/session.js'
 import type { Sessions } from './sessions/sessions.js'
 import type { Subscription } from './wire/control-checks.js'
 import type { FrameWriter } from './wire/frame-writer.js'
@@ -39,15 +40,17 @@ export class Conversation implements Peer {
   readonly #parts: ConversationParts
   readonly #member: Member
   readonly #line: Line
-  /** Subscriptions whose retained messages could not be read during an outage. */
-  #owedRetained: Subscription[] = []
+  /** Filters whose retained messages could not be read during an outage. */
+  #stalled: Set<string> | undefined
   /** The session's filters that this connection has not subscribed to itself. */
   readonly #inherited: Set<string> | undefined
-  #granting = 0
+  /** The filters of the SUBSCRIBE under way, which are stored before they take effect. */
+  #granting: string[] = []
+  #newFilters = 0
 
   constructor(parts: ConversationParts, member: Member, line: Line) {
     const { runtime, gate, exchange } = parts
-    const { store, clock, limits, drops } = runtime
+    const { store, limits, drops } = runtime
     const { session, info, unreleasedIds } = member
     const { writer } = line
     this.info = info
@@ -73,13 +76,14 @@ export class Conversation implements Peer {
       onProgress: line.proceed,
       onFailure,
     })
-    this.outbox = new Outbox({ session, writer, clock, maxUnsentBytes: limits.maxUnsentBytes, onOverflow })
+    this.outbox = new Outbox({ session, writer, maxUnsentBytes: limits.maxUnsentBytes, onOverflow })
   }
 
   start(): void {
     this.#member.session.recipient = this.outbox
     this.#member.peer = this
     if (this.#member.isResumed) this.#sendBacklog()
+    for (const owed of this.#member.session.owedRetained.values()) this.#sendRetained(owed)
     this.#parts.listening.emit(this)
   }
 
@@ -87,6 +91,7 @@ export class Conversation implements Peer {
     this.#member.session.recipient = undefined
     this.#member.peer = undefined
     this.outbox.close()
+    this.#parts.sessions.unstoreSubscriptions(this.#member.session, this.#granting)
   }
 
   listensTo(topic: string): 'subscribed' | 'inherited' | undefined {
@@ -107,9 +112,11 @@ export class Conversation implements Peer {
   /** After an outage the queue may hold messages whose commit was reported as failed. */
   catchUp(): void {
     this.#sendBacklog()
-    for (const subscription of this.#owedRetained.splice(0)) {
-      if (this.#member.session.subscriptions.has(subscription.filter)) this.#sendRetained(subscription)
+    for (const filter of this.#stalled ?? []) {
+      const owed = this.#member.session.owedRetained.get(filter)
+      if (owed) this.#sendRetained(owed)
     }
+    this.#stalled = undefined
   }
 
   async grant(subscription: Subscription): Promise<boolean> {
@@ -121,11 +128,12 @@ export class Conversation implements Peer {
       return false
     }
     const isNew = !session.subscriptions.has(filter)
-    if (isNew && session.subscriptions.size + this.#granting++ >= runtime.limits.maxSubscriptions) {
+    if (isNew && session.subscriptions.size + this.#newFilters++ >= runtime.limits.maxSubscriptions) {
       const message = 'Refused a subscription: the session has too many (SIGNALBOX_MAX_SUBSCRIPTIONS)'
       runtime.drops.record('too_many_subscriptions', { clientId: info.clientId }, message)
       return false
     }
+    this.#granting.push(filter)
     await sessions.storeSubscription(session, subscription)
     return true
   }
@@ -134,15 +142,19 @@ export class Conversation implements Peer {
   subscribe(granted: Subscription[]): void {
     const { runtime, sessions, subscribed } = this.#parts
     const { session, info } = this.#member
-    this.#granting = 0
+    this.#granting = []
+    this.#newFilters = 0
     if (granted.length === 0) return
     for (const subscription of granted) {
+      const owed = { ...subscription }
       sessions.subscribe(session, subscription)
-      this.#inherited?.delete(subscription.filter)
+      session.owedRetained.set(owed.filter, owed)
+      this.#inherited?.delete(owed.filter)
+      this.#stalled?.delete(owed.filter)
+      this.#sendRetained(owed)
     }
     // Rights may have changed while the subscriptions were being stored.
     if (granted.some(({ filter }) => !session.rights.maySubscribe(filter))) sessions.applyRights(session)
-    for (const subscription of granted) this.#sendRetained(subscription)
     const change = new Change()
     subscribed.emit(change, info, filtersOf(granted))
     runtime.store.commit(change).catch(() => {})
@@ -167,18 +179,18 @@ export class Conversation implements Peer {
 
   #sendBacklog(): void {
     const { session } = this.#member
-    if (session.queue) this.outbox.add(backlogSource(session, session.queue, this.outbox, this.#line.fail))
+    const parts = { store: this.#parts.runtime.store, session, outbox: this.outbox, onFailure: this.#line.fail }
+    if (session.queue) this.outbox.add(backlogSource(parts, session.queue))
   }
 
-  #sendRetained(subscription: Subscription): void {
+  #sendRetained(owed: OwedRetained): void {
     const { runtime, exchange } = this.#parts
-    const { session } = this.#member
     const onFailure = (): void => {
-      const others = this.#owedRetained.filter(({ filter }) => filter !== subscription.filter)
-      this.#owedRetained = [...others, subscription]
+      this.#stalled ??= new Set()
+      this.#stalled.add(owed.filter)
     }
-    const sequence = exchange.sequence.next()
-    this.outbox.add(retainedSource({ store: runtime.store, session, subscription, sequence, onFailure }))
+    const parts = { store: runtime.store, session: this.#member.session, outbox: this.outbox, onFailure }
+    this.outbox.add(retainedSource(parts, owed, exchange.sequence.next()))
   }
 }
 

@@ -51,12 +51,12 @@ export class Exchange {
   }
 
   /** Stages a message that does not come through a client's inbox. */
-  announce(change: Change, message: Message): void {
+  announce(change: Change, message: Message, sender?: Principal): void {
     const route = this.routes.of(message.topic)
     this.stage(change, envelopeOf(message, route.topicBytes), route)
     if (route.observers.length === 0 || message.isQuiet) return
     change.afterCommit(() => {
-      for (const observer of route.observers) observer(message).catch(this.#onFailure)
+      for (const observer of route.observers) observer({ ...message, sender }).catch(this.#onFailure)
     })
   }
 
@@ -68,7 +68,7 @@ export class Exchange {
   /** A will has no sender left to acknowledge, so the router acts on it after the commit. */
   announceWill(change: Change, will: Message, sender: Principal): void {
     const isEchoPrevented = this.routes.of(will.topic).isEchoPrevented
-    this.announce(change, isEchoPrevented ? { ...will, retain: false, except: sender.name } : will)
+    this.announce(change, isEchoPrevented ? { ...will, retain: false, except: sender.name } : will, sender)
     change.afterCommit(() => this.offer(will, sender).catch(this.#onFailure))
   }
 

@@ -161,9 +161,12 @@ export class Inbox {
     }
     if (concernsRouter(route)) {
       this.#isHeld = true
-      await this.#intercept(envelope, route, settleWith).finally(() => {
+      try {
+        await this.#intercept(envelope, route, settleWith)
+      } finally {
+        // In the same step as the commit below, or the client's next message could get between them.
         this.#isHeld = false
-      })
+      }
     }
     if (!isSettled) await this.#commit(settleWith(new Change()))
   }

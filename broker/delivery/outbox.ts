@@ -1,17 +1,14 @@
-import { type Clock, SECOND } from '../../common/clock.js'
 import { Fifo } from '../../common/fifo.js'
 import type { QoS, Tracker } from '../port.js'
 import type { Recipient, Session } from '../sessions/session.js'
 import type { QueueEntry } from '../sessions/session-keys.js'
 import type { FrameWriter } from '../wire/frame-writer.js'
-import { PUBACK, PUBCOMP, PUBREC, PUBREL, RETAIN_FLAG } from '../wire/packets.js'
+import { PUBACK, PUBCOMP, PUBREC, PUBREL } from '../wire/packets.js'
 import { type Envelope, ownCopy } from './envelope.js'
 
 const MAX_IN_FLIGHT = 1000
 /** About what a waiting message costs in memory beside its bytes. */
 const ITEM_OVERHEAD = 200
-/** Far longer than a message can take from its commit to its delivery. */
-const BACKLOG_MEMORY_MS = 30 * SECOND
 
 export interface Item {
   /** Absent when only the PUBREL of a QoS 2 message remains to be sent. */
@@ -27,7 +24,7 @@ export interface Source {
   /** Called when its turn has come. */
   open(): AsyncIterator<Item[]>
   /** Sees each live message that gets in line while this is. */
-  notice?(envelope: Envelope): void
+  notice(envelope: Envelope, entry: QueueEntry | undefined): void
   onFailure(error: unknown): void
 }
 
@@ -40,7 +37,6 @@ interface Flight {
 interface Parts {
   session: Session
   writer: FrameWriter
-  clock: Clock
   maxUnsentBytes: number
   onOverflow: () => void
 }
@@ -55,8 +51,6 @@ export class Outbox implements Recipient {
   readonly #inFlight = new Map<number, Flight>()
   #sources: Source[] = []
   #reading: { pages: AsyncIterator<Item[]>; page: Fifo<Item>; isBusy: boolean } | undefined
-  /** What was just read from the queue may also be on its way here live. */
-  #takenFromQueue: Set<string> | undefined
   #undelivered: Set<Tracker> | undefined
   #waitingBytes = 0
   #isClosed = false
@@ -68,11 +62,11 @@ export class Outbox implements Recipient {
 
   send(envelope: Envelope, qos: QoS, entry?: QueueEntry): void {
     if (this.#line.length === 0 && this.#hasRoom(qos, entry)) {
-      if (!entry || !this.#takenFromQueue?.has(entry.key)) this.#write(envelope, qos, 0, entry)
+      this.#write(envelope, qos, 0, entry)
       return
     }
     envelope.payload = ownCopy(envelope.payload)
-    for (const source of this.#sources) source.notice?.(envelope)
+    for (const source of this.#sources) source.notice(envelope, entry)
     this.#line.push({ envelope, qos, flags: 0, entry })
     this.#waitingBytes += weightOf(envelope)
     this.checkUnsent()
@@ -104,7 +98,10 @@ export class Outbox implements Recipient {
   /** Takes a PUBACK, PUBREC or PUBCOMP. One that fits nothing in flight changes nothing. */
   acknowledged(type: number, packetId: number): void {
     const flight = this.#inFlight.get(packetId)
-    if (type === PUBREC && (!flight || flight.awaits === PUBCOMP)) this.#parts.writer.acknowledgment(PUBREL, packetId)
+    // An unknown id may belong to a message in the backlog, which would count twice if released before it is sent again.
+    if (type === PUBREC && (flight ? flight.awaits === PUBCOMP : this.#sources.length === 0)) {
+      this.#parts.writer.acknowledgment(PUBREL, packetId)
+    }
     if (flight?.awaits !== type) return
     const { entry } = flight
     const { queue } = this.#parts.session
@@ -183,8 +180,7 @@ export class Outbox implements Recipient {
         this.#advanceSource(next)
         return
       }
-      const isRepeat = next.entry && this.#takenFromQueue?.has(next.entry.key)
-      if (!isRepeat && !this.#trySend(next)) return
+      if (!this.#trySend(next)) return
       this.#waitingBytes -= weightOf(next.envelope as Envelope)
       this.#line.shift()
     }
@@ -206,7 +202,6 @@ export class Outbox implements Recipient {
     const reading = this.#reading
     for (let item = reading.page.peek(); item; item = reading.page.peek()) {
       if (!this.#trySend(item)) return
-      if (item.entry && !(item.flags & RETAIN_FLAG)) this.#rememberTaken(item.entry)
       reading.page.shift()
     }
     if (reading.isBusy) return
@@ -226,26 +221,11 @@ export class Outbox implements Recipient {
     )
   }
 
-  #rememberTaken({ key }: QueueEntry): void {
-    this.#takenFromQueue ??= new Set()
-    this.#takenFromQueue.add(key)
-  }
-
   #endSource(): void {
     this.#reading = undefined
     this.#sources.shift()
     this.#line.shift()
-    if (this.#takenFromQueue) this.#forgetTakenLater()
     this.#advance()
-  }
-
-  #forgetTakenLater(): void {
-    const size = this.#takenFromQueue?.size
-    this.#parts.clock.after(BACKLOG_MEMORY_MS, () => {
-      if (this.#isClosed || this.#takenFromQueue?.size !== size) return
-      if (this.#line.length > 0) this.#forgetTakenLater()
-      else this.#takenFromQueue = undefined
-    })
   }
 }
 

@@ -7,6 +7,7 @@ import { type Envelope, unpackEnvelope } from './envelope.js'
 
 const PREFIX = 'retained/'
 const MAX_KEY_LENGTH = 1500
+const PAGE_SIZE = 500
 
 function pathOf(levels: string[]): string {
   return PREFIX + levels.map(escapeKey).join('/')
@@ -22,7 +23,12 @@ export function retain(change: Change, { topic, topicBytes, payload, qos }: Enve
   else change.put(keyOf(topic), Buffer.concat([Uint8Array.of(qos), topicBytes, payload]))
 }
 
-export async function* retainedMatching(store: Store, filter: string): AsyncGenerator<Envelope[]> {
+/** One page of the retained messages that a filter matches. `next` is the `from` of the page after it, if any. */
+export async function retainedMatching(
+  store: Store,
+  filter: string,
+  from: string | undefined,
+): Promise<{ envelopes: Envelope[]; next: string | undefined }> {
   const levels = filter.split('/')
   const wildcard = levels.findIndex((level) => level === '+' || level === '#')
   const span =
@@ -30,9 +36,12 @@ export async function* retainedMatching(store: Store, filter: string): AsyncGene
       ? { from: keyOf(filter), to: keyAfter(keyOf(filter)) }
       : under(pathOf(levels.slice(0, wildcard)).slice(0, MAX_KEY_LENGTH))
   const wanted = new FilterSet([filter])
-  for await (const page of store.scan(span)) {
-    yield page
+  const { entries, more } = await store.range({ from: from ?? span.from, to: span.to, limit: PAGE_SIZE })
+  const last = entries.at(-1)
+  return {
+    envelopes: entries
       .map(({ value }) => unpackEnvelope(value.subarray(1), value[0] as QoS))
-      .filter(({ topic }) => wanted.covers(topic))
+      .filter(({ topic }) => wanted.covers(topic)),
+    next: more && last ? keyAfter(last.key) : undefined,
   }
 }

@@ -1,23 +1,36 @@
 import { Change } from '../../persistence/change.js'
 import type { Store } from '../../persistence/store.js'
-import type { Session } from '../sessions/session.js'
+import type { OwedRetained, Session } from '../sessions/session.js'
+import type { QueueEntry } from '../sessions/session-keys.js'
 import type { SessionQueue } from '../sessions/session-queue.js'
-import type { Subscription } from '../wire/control-checks.js'
 import { DUP_FLAG, RETAIN_FLAG } from '../wire/packets.js'
 import { type Envelope, lower, packEnvelope, unpackEnvelope } from './envelope.js'
 import type { Item, Outbox, Source } from './outbox.js'
 import { retainedMatching } from './retained.js'
 
-type OnFailure = (error: unknown) => void
+/*
+ * A read can see a commit whose message has not got in line yet. So both sources let the store settle after each page,
+ * and then leave out what is in line: sent from here, it would overtake the live messages before it.
+ */
 
-/** A persistent session's queue, less what this connection already has in flight [MQTT-4.4.0-1]. */
-export function backlogSource(session: Session, queue: SessionQueue, outbox: Outbox, onFailure: OnFailure): Source {
+interface Parts {
+  store: Store
+  session: Session
+  outbox: Outbox
+  onFailure: (error: unknown) => void
+}
+
+/** A persistent session's queue, less what this connection has in flight or in line [MQTT-4.4.0-1]. */
+export function backlogSource({ store, session, outbox, onFailure }: Parts, queue: SessionQueue): Source {
+  const inLine = new Set<string>()
+
   async function* open(): AsyncGenerator<Item[]> {
     const inFlight = outbox.keysInFlight()
     const { sentThrough } = session.record
     for await (const page of queue.pages()) {
+      await store.settled()
       yield page
-        .filter(({ entry }) => !inFlight.has(entry.key))
+        .filter(({ entry }) => !inFlight.has(entry.key) && !inLine.has(entry.key))
         .map(({ entry, packed }) => ({
           envelope: packed.length > 0 ? unpackEnvelope(packed, entry.qos) : undefined,
           qos: entry.qos,
@@ -26,26 +39,27 @@ export function backlogSource(session: Session, queue: SessionQueue, outbox: Out
         }))
     }
   }
-  return { open, onFailure }
+
+  const notice = (_envelope: Envelope, entry: QueueEntry | undefined): void => {
+    if (entry) inLine.add(entry.key)
+  }
+  return { open, notice, onFailure }
 }
 
-interface RetainedParts {
-  store: Store
-  session: Session
-  subscription: Subscription
-  /** Taken at the SUBSCRIBE, so that in the stored queue too these come before later messages. */
-  sequence: number
-  onFailure: OnFailure
-}
-
-/** The retained messages that a new subscription is owed [MQTT-3.3.1-6]. */
-export function retainedSource({ store, session, subscription, sequence, onFailure }: RetainedParts): Source {
-  // These will arrive live, and the stored value could be newer than a live one still in line.
+/**
+ * The retained messages that a new subscription is owed [MQTT-3.3.1-6]. `sequence` is taken when this gets in line, so
+ * that in the stored queue too they come before later messages.
+ */
+export function retainedSource(
+  { store, session, outbox, onFailure }: Parts,
+  owed: OwedRetained,
+  sequence: number,
+): Source {
   const replaced = new Set<string>()
 
   function itemOf(envelope: Envelope, change: Change): Item[] {
     if (replaced.has(envelope.topic)) return []
-    const qos = lower(envelope.qos, subscription.qos)
+    const qos = lower(envelope.qos, owed.qos)
     if (qos === 0 || !session.queue) return [{ envelope, qos, flags: RETAIN_FLAG }]
     const entry = session.enqueue(change, packEnvelope(envelope), sequence, qos, true)
     return entry ? [{ envelope, qos, flags: RETAIN_FLAG, entry }] : []
@@ -54,12 +68,18 @@ export function retainedSource({ store, session, subscription, sequence, onFailu
   async function* open(): AsyncGenerator<Item[]> {
     // A message accepted just before the subscription is not sent live, so it must be found here.
     await store.settled()
-    for await (const page of retainedMatching(store, subscription.filter)) {
+    do {
+      const { envelopes, next } = await retainedMatching(store, owed.filter, owed.from)
+      if (envelopes.length > 0) await store.settled()
+      // The session's next connection goes on from here.
+      if (session.recipient !== outbox) return
       const change = new Change()
-      const items = page.flatMap((envelope) => itemOf(envelope, change))
+      const items = envelopes.flatMap((envelope) => itemOf(envelope, change))
       if (change.writes.length > 0) await store.commit(change)
+      owed.from = next
+      if (!next && session.owedRetained.get(owed.filter) === owed) session.owedRetained.delete(owed.filter)
       yield items
-    }
+    } while (owed.from)
   }
 
   const notice = ({ topic, retain }: Envelope): void => {

@@ -38,14 +38,18 @@ export function mqttOverWebSocket(broker: Broker, { limits, drops }: Runtime): U
       }
       socket.on('data', countBeforeLogin)
       webSocket.on('ping', (data) => webSocket.bufferedAmount === 0 && webSocket.pong(data))
+      // Ahead of the stream's own listener, which would pass the frame on [MQTT-6.0.0-1].
       webSocket.on('message', (_data, isBinary) => {
-        if (!isBinary) refuse('protocol_error', 'it sent a WebSocket text frame') // [MQTT-6.0.0-1]
+        if (isBinary) return
+        refuse('protocol_error', 'it sent a WebSocket text frame')
+        stream.destroy()
       })
       webSocket.on('error', (error: NodeJS.ErrnoException) => {
         if (error.code !== 'WS_ERR_UNSUPPORTED_MESSAGE_LENGTH') return
         refuse('packet_too_large', 'its WebSocket message is over SIGNALBOX_MAX_PACKET_BYTES')
       })
-      broker.accept(createWebSocketStream(webSocket, { allowHalfOpen: false }), {
+      const stream = createWebSocketStream(webSocket, { allowHalfOpen: false })
+      broker.accept(stream, {
         address,
         urlToken: new URLSearchParams(request.url?.split('?')[1]).get('token') ?? undefined,
         onLogin: () => socket.off('data', countBeforeLogin),

@@ -2,6 +2,7 @@ import { randomInt } from 'node:crypto'
 import type { Change } from '../../persistence/change.js'
 import type { Envelope } from '../delivery/envelope.js'
 import type { Principal, QoS, TopicRights } from '../port.js'
+import type { Subscription } from '../wire/control-checks.js'
 import { MAX_PACKET_ID } from '../wire/packets.js'
 import type { QueueEntry } from './session-keys.js'
 import type { SessionQueue } from './session-queue.js'
@@ -14,8 +15,16 @@ export interface SessionRecord {
   principal: Principal
   /** `null` while its client is connected. */
   idleSince: number | null
+  /** The time of its entry in the due index, while it is idle. */
+  expiresAt?: number | undefined
   /** Queued messages up to this sequence number may have been sent before. */
   sentThrough: number
+}
+
+/** A subscription whose retained messages have not all been read. */
+export interface OwedRetained extends Subscription {
+  /** The key at which the reading goes on. */
+  from?: string | undefined
 }
 
 /** Where a connected session's messages go. */
@@ -28,6 +37,8 @@ export class Session {
   readonly record: SessionRecord
   readonly queue: SessionQueue | undefined
   readonly subscriptions = new Map<string, QoS>()
+  /** By filter. */
+  readonly owedRetained = new Map<string, OwedRetained>()
   rights: TopicRights = NO_RIGHTS
   recipient: Recipient | undefined
   // A random start keeps clear of the ids that an earlier run, or another node, put in the queue.

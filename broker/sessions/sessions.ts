@@ -93,6 +93,18 @@ export class Sessions {
     )
   }
 
+  /** Takes back what a SUBSCRIBE stored before it was cut off, so that the store and the session agree. */
+  unstoreSubscriptions(session: Session, filters: string[]): void {
+    if (filters.length === 0 || this.stored(session.record.clientId) !== session) return
+    const change = new Change()
+    for (const filter of filters) {
+      const qos = session.subscriptions.get(filter)
+      if (qos === undefined) change.remove(subscriptionKey(session, filter))
+      else change.putJson(subscriptionKey(session, filter), { filter, qos })
+    }
+    this.#parts.runtime.store.commitInBackground(change)
+  }
+
   subscribe(session: Session, { filter, qos }: Subscription): void {
     session.subscriptions.set(filter, qos)
     this.#parts.routes.subscribe(session, filter, qos)
@@ -100,6 +112,7 @@ export class Sessions {
 
   unsubscribe(change: Change, session: Session, filter: string): void {
     session.subscriptions.delete(filter)
+    session.owedRetained.delete(filter)
     this.#parts.routes.unsubscribe(session, filter)
     if (session.queue) change.remove(subscriptionKey(session, filter))
   }
@@ -137,11 +150,13 @@ export class Sessions {
     for (const entry of await runtime.store.list(under(subscriptionsOf(record.id)))) {
       this.subscribe(session, jsonOf<Subscription>(entry))
     }
-    if (record.idleSince === null) {
-      // Its client was connected at a crash, so any of the queue may have been sent.
-      record.sentThrough = highest
+    // Its client was connected at a crash, so any of the queue may have been sent.
+    if (record.idleSince === null) record.sentThrough = highest
+    const idleSince = record.idleSince ?? runtime.clock.now()
+    // After a crash, or a change of the setting.
+    if (record.expiresAt !== this.#expiryAfter(idleSince)) {
       const change = new Change()
-      this.release(change, session)
+      this.#save(change, session, idleSince)
       runtime.store.commitInBackground(change)
     }
     this.applyRights(session)
@@ -149,14 +164,15 @@ export class Sessions {
 
   #save(change: Change, { record }: Session, idleSince: number | null): void {
     const { due } = this.#parts.runtime
-    if (record.idleSince !== null) due.remove(change, this.#expiryOf(record, record.idleSince))
-    if (idleSince !== null) due.add(change, this.#expiryOf(record, idleSince))
+    if (record.expiresAt !== undefined) due.remove(change, expiryOf(record, record.expiresAt))
     record.idleSince = idleSince
+    record.expiresAt = idleSince === null ? undefined : this.#expiryAfter(idleSince)
+    if (record.expiresAt !== undefined) due.add(change, expiryOf(record, record.expiresAt))
     change.putJson(recordKey(record.clientId), record)
   }
 
-  #expiryOf({ clientId }: SessionRecord, idleSince: number): Due {
-    return { at: idleSince + this.#parts.runtime.limits.sessionExpiryDays * DAY, kind: EXPIRY, id: keyPart(clientId) }
+  #expiryAfter(idleSince: number): number {
+    return Math.ceil(idleSince + this.#parts.runtime.limits.sessionExpiryDays * DAY)
   }
 
   #end(change: Change, session: Session): void {
@@ -165,7 +181,7 @@ export class Sessions {
     this.#persistent.delete(record.clientId)
     this.#unroute(session)
     change.remove(recordKey(record.clientId))
-    if (record.idleSince !== null) due.remove(change, this.#expiryOf(record, record.idleSince))
+    if (record.expiresAt !== undefined) due.remove(change, expiryOf(record, record.expiresAt))
     due.add(change, { at: clock.now(), kind: PURGE, id: record.id })
   }
 
@@ -174,24 +190,23 @@ export class Sessions {
   }
 
   async #expire(entry: Due): Promise<void> {
-    const { store, due, clock, drops } = this.#parts.runtime
+    const { store, due, drops } = this.#parts.runtime
     const clientId = (await store.getJson<SessionRecord>(SESSION_RECORDS + entry.id))?.value.clientId ?? ''
     await this.#parts.turns.take(clientId, () => {
       const change = due.remove(new Change(), entry)
       const session = this.stored(clientId)
-      if (session && session.record.idleSince !== null) {
-        const expiry = this.#expiryOf(session.record, session.record.idleSince)
-        if (expiry.at > clock.now()) {
-          due.add(change, expiry)
-        } else {
-          const fields = { clientId, queued: session.queue?.length }
-          drops.record('session_expired', fields, 'Ended an unused session (SIGNALBOX_SESSION_EXPIRY_DAYS)')
-          this.#end(change, session)
-        }
+      if (session?.record.expiresAt === entry.at) {
+        const fields = { clientId, queued: session.queue?.length }
+        drops.record('session_expired', fields, 'Ended an unused session (SIGNALBOX_SESSION_EXPIRY_DAYS)')
+        this.#end(change, session)
       }
       return store.commitWhenAble(change)
     })
   }
+}
+
+function expiryOf({ clientId }: SessionRecord, at: number): Due {
+  return { at, kind: EXPIRY, id: keyPart(clientId) }
 }
 
 function subscriptionKey(session: Session, filter: string): string {

@@ -3,7 +3,7 @@ import { filterFault, topicFault } from '../../common/topics.js'
 import type { QoS } from '../port.js'
 import { ProtocolError } from './packets.js'
 
-/* What the specification demands of control packets, and Aedes's parser lets pass. */
+/* What the specification demands of control packets, and Aedes lets pass or refuses without a reason. */
 
 const CONNACK_BAD_VERSION = Buffer.from([0x20, 2, 0, 1])
 const CONNACK_BAD_CLIENT_ID = Buffer.from([0x20, 2, 0, 2])
@@ -66,6 +66,8 @@ export function checkConnect(body: Buffer): number {
   const level = checkVersion(fields.string(), fields.byte())
   const flags = fields.byte()
   const [isClean, hasWill, hasPassword, hasUsername] = [0x02, 0x04, 0x40, 0x80].map((bit) => (flags & bit) !== 0)
+  refuseIf((flags & 0x01) !== 0 && 'its CONNECT sets the reserved flag') // [MQTT-3.1.2-3]
+  refuseIf(!hasWill && (flags & 0x38) !== 0 && 'it gave a will QoS or retain flag but no will') // [MQTT-3.1.2-11]
   refuseIf((flags & 0x18) === 0x18 && 'its will has QoS 3') // [MQTT-3.1.2-14]
   refuseIf(hasPassword && !hasUsername && 'it gave a password but no username') // [MQTT-3.1.2-22]
   fields.number()
