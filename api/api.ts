@@ -5,11 +5,20 @@ import type { Actor, Actors } from '../access/actors.js'
 import type { CertificateAuthority } from '../access/certificates/authority.js'
 import type { Devices } from '../access/devices.js'
 import type { Logins } from '../access/logins.js'
+import type { MqttGate } from '../access/mqtt-gate.js'
 import type { LoginThrottle } from '../access/throttle.js'
 import type { Users } from '../access/users.js'
 import type { Refusal } from '../common/errors.js'
 import type { Runtime } from '../persistence/runtime.js'
+import type { Batches } from '../router/commands/batches.js'
+import type { Commands } from '../router/commands/commands.js'
+import type { Followers } from '../router/commands/followers.js'
+import type { History } from '../router/commands/history.js'
+import type { RetryPolicies } from '../router/commands/retry-policies.js'
 import type { DeviceViews } from '../router/devices/device-views.js'
+import type { BiotShadows } from '../router/dialects/biot-shadows.js'
+import type { Measurements } from '../router/sessions/measurements.js'
+import type { UsageSessions } from '../router/sessions/usage-sessions.js'
 import type { Shadows } from '../router/shadows/shadows.js'
 import type { Schedules } from '../scheduler/schedules.js'
 
@@ -27,10 +36,22 @@ export interface Services {
   shadows: Shadows
   throttle: LoginThrottle
   users: Users
+  gate: MqttGate
+  commands: Commands
+  batches: Batches
+  history: History
+  followers: Followers
+  retryPolicies: RetryPolicies
+  biotShadows: BiotShadows
+  sessions: UsageSessions
+  measurements: Measurements
+  workspace: string
+  /** For times that name none. */
+  zone: string
 }
 
 /** Who gets as far as a route's handler. A route that does not say is for admins. */
-export type Access = 'public' | 'user' | 'admin'
+export type Access = 'public' | 'user' | 'operator' | 'admin'
 
 declare module 'fastify' {
   interface FastifyContextConfig {

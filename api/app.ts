@@ -7,13 +7,26 @@ import { readRequests } from './bodies.js'
 import { pathOf, refusalOf, sendRefusal } from './errors.js'
 import { describeRoutes } from './openapi.js'
 import { authRoutes } from './routes/auth.js'
+import { commandRoutes } from './routes/commands.js'
 import { deviceRoutes } from './routes/devices.js'
 import { scheduleRoutes } from './routes/schedules.js'
 import { serverRoutes } from './routes/server.js'
+import { sessionRoutes } from './routes/sessions.js'
 import { shadowRoutes } from './routes/shadows.js'
 import { userRoutes } from './routes/users.js'
+import { workspaceRoutes } from './routes/workspace.js'
 
-const ROUTES = [serverRoutes, authRoutes, deviceRoutes, shadowRoutes, scheduleRoutes, userRoutes]
+const ROUTES = [
+  serverRoutes,
+  authRoutes,
+  deviceRoutes,
+  shadowRoutes,
+  commandRoutes,
+  sessionRoutes,
+  scheduleRoutes,
+  userRoutes,
+  workspaceRoutes,
+]
 
 /** The HTTP API. It listens on nothing itself: both the http and the https server hand it their requests. */
 export async function buildApi(services: Services): Promise<Api> {

@@ -2,7 +2,7 @@ import type { FastifyRequest } from 'fastify'
 import type { Actor } from '../access/actors.js'
 import { plainAddress } from '../common/addresses.js'
 import { Refusal } from '../common/errors.js'
-import type { Api, Services } from './api.js'
+import type { Access, Api, Services } from './api.js'
 
 export function bearerToken(request: FastifyRequest): string | undefined {
   return /^bearer\s+(\S+)\s*$/i.exec(request.headers.authorization ?? '')?.[1]
@@ -12,26 +12,30 @@ export function addressOf(request: FastifyRequest): string {
   return plainAddress(request.socket.remoteAddress)
 }
 
-/** Lets a request through only with the access that its route names, and before its body is read. */
-export function guardRoutes(app: Api, { logins, actors, throttle }: Services): void {
-  async function refuse(request: FastifyRequest): Promise<never> {
-    if (!bearerToken(request)) throw new Refusal('unauthorized', 'Send the header "Authorization: Bearer <token>"')
-    await throttle.attempt(addressOf(request), 'a bearer token', async () => undefined)
-    throw new Refusal('unauthorized', "The token is unknown or has expired. A device's token is for MQTT only")
-  }
+/** Refuses a bad token, slowly if this address has shown many. */
+export async function refuseToken({ throttle }: Services, address: string): Promise<never> {
+  await throttle.attempt(address, 'a bearer token', async () => undefined)
+  throw new Refusal('unauthorized', "The token is unknown or has expired. A device's token is for MQTT only")
+}
 
+function refusalFor({ role }: Actor, access: Access): Refusal | undefined {
+  if (access === 'user' || role?.name === 'admin' || role?.name === access) return undefined
+  return new Refusal('forbidden', `Only an ${access === 'admin' ? 'admin' : 'admin or operator'} may do this`)
+}
+
+/** Lets a request through only with the access that its route names, and before its body is read. */
+export function guardRoutes(app: Api, services: Services): void {
+  const { logins, actors } = services
   app.decorateRequest('actor', null as unknown as Actor)
   app.addHook('onRequest', (request, _reply, done) => {
     const { access = 'admin' } = request.routeOptions.config
     if (access === 'public' || request.is404) return done()
-    const proof = logins.prove(bearerToken(request) ?? '')
+    const token = bearerToken(request)
+    if (!token) return done(new Refusal('unauthorized', 'Send the header "Authorization: Bearer <token>"'))
+    const proof = logins.prove(token)
     const actor = proof && actors.named(proof.name)
-    if (!actor) return void refuse(request).catch(done)
+    if (!actor) return void refuseToken(services, addressOf(request)).catch(done)
     request.actor = actor
-    done(
-      access === 'admin' && actor.role?.name !== 'admin'
-        ? new Refusal('forbidden', 'Only an admin may do this')
-        : undefined,
-    )
+    done(refusalFor(actor, access))
   })
 }

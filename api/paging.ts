@@ -1,6 +1,7 @@
 import type { FastifyReply } from 'fastify'
 import { Type } from 'typebox'
 import type { Page, PageRequest } from '../common/paging.js'
+import { readTime } from '../common/time.js'
 
 const DEFAULT_LIMIT = 50
 
@@ -16,4 +17,18 @@ export function pageRequest({ limit = DEFAULT_LIMIT, page = 1 }: { limit?: numbe
 export function listed<Item>(reply: FastifyReply, { items, total }: Page<Item>): Item[] {
   reply.header('x-total-count', total)
   return items
+}
+
+export const TIME_RANGE = { startTime: Type.Optional(Type.String()), endTime: Type.Optional(Type.String()) }
+
+export function readTimeRange(
+  query: { startTime?: string; endTime?: string },
+  zone: string,
+): { startTime: number | undefined; endTime: number | undefined } {
+  const read = (field: 'startTime' | 'endTime'): number | undefined => {
+    // In a query, the + of an offset that was not escaped has become a space.
+    const text = query[field]?.replace(/(T[\d:.]+) (\d\d:?\d\d)$/, '$1+$2')
+    return text === undefined ? undefined : readTime(text, zone, field)
+  }
+  return { startTime: read('startTime'), endTime: read('endTime') }
 }

@@ -9,14 +9,32 @@ import { LoginThrottle } from '../access/throttle.js'
 import { Users } from '../access/users.js'
 import type { Services } from '../api/api.js'
 import { Broker } from '../broker/broker.js'
+import { Signal } from '../common/signal.js'
 import { hostZone } from '../common/zones.js'
+import { Notes } from '../persistence/notes.js'
+import { Retention } from '../persistence/retention.js'
 import type { Runtime } from '../persistence/runtime.js'
 import { Actions } from '../router/actions/actions.js'
+import { Batches } from '../router/commands/batches.js'
+import type { Command } from '../router/commands/command.js'
+import { CommandRecords } from '../router/commands/command-records.js'
+import { Commands } from '../router/commands/commands.js'
+import { Courier } from '../router/commands/courier.js'
+import { Followers } from '../router/commands/followers.js'
+import { History } from '../router/commands/history.js'
+import { Idempotency } from '../router/commands/idempotency.js'
+import { Queues } from '../router/commands/queues.js'
+import { RetryPolicies } from '../router/commands/retry-policies.js'
 import { Activity } from '../router/devices/activity.js'
+import { DeviceMessages } from '../router/devices/device-messages.js'
 import { DeviceState } from '../router/devices/device-state.js'
 import { DeviceViews } from '../router/devices/device-views.js'
+import { BiotShadows } from '../router/dialects/biot-shadows.js'
 import { Dialects } from '../router/dialects/dialects.js'
+import { NeoServices } from '../router/dialects/neo-services.js'
 import { Presence } from '../router/presence/presence.js'
+import { Measurements } from '../router/sessions/measurements.js'
+import { UsageSessions } from '../router/sessions/usage-sessions.js'
 import { Shadows } from '../router/shadows/shadows.js'
 import { DueLoop } from '../scheduler/due-loop.js'
 import { NeoRequests } from '../scheduler/neo-requests.js'
@@ -60,6 +78,48 @@ export function assemble(runtime: Runtime, settings: Settings): Assembly {
   const activity = new Activity({ runtime, principals, presence, gate })
   const state = new DeviceState({ runtime, broker, principals, dialects, shadows, activity })
   const deviceViews = new DeviceViews({ presence, activity, state })
+  const messages = new DeviceMessages({ runtime, broker, principals, activity })
+  const neoServices = new NeoServices({ runtime, broker, principals, presence, activity, messages })
+  const biotShadows = new BiotShadows({ runtime, broker, principals, shadows })
+  const sessions = new UsageSessions({ runtime, principals, devices, biotShadows, messages })
+  const measurements = new Measurements({ runtime, messages, sessions })
+
+  const commandRecords = new CommandRecords(runtime)
+  const changed = new Signal<[Command]>()
+  const courier = new Courier({ runtime, broker, principals, dialects, biotShadows })
+  const lastSent = new Notes<number>(runtime, 'last-sent')
+  const queues = new Queues({
+    runtime,
+    broker,
+    principals,
+    dialects,
+    messages,
+    presence,
+    shadows,
+    state,
+    courier,
+    lastSent,
+    changed,
+    records: commandRecords,
+  })
+  const retryPolicies = new RetryPolicies(runtime)
+  const idempotency = new Idempotency(runtime)
+  const commands = new Commands({
+    runtime,
+    principals,
+    dialects,
+    biotShadows,
+    queues,
+    retryPolicies,
+    idempotency,
+    zone,
+    records: commandRecords,
+  })
+  const batches = new Batches({ runtime, devices, commands, idempotency })
+  const history = new History({ runtime, queues, batches, records: commandRecords })
+  const followers = new Followers({ clock: runtime.clock, changed, queues, records: commandRecords })
+  const retention = new Retention(runtime)
+  for (const keeper of [commandRecords, batches, measurements]) retention.add((cutoff) => keeper.sweep(cutoff))
   const actions = new Actions({ broker })
 
   const records = new ScheduleRecords(runtime)
@@ -68,11 +128,34 @@ export function assemble(runtime: Runtime, settings: Settings): Assembly {
   const neoRequests = new NeoRequests({ runtime, broker, actors, dialects, schedules, records, zone })
 
   return {
-    services: { runtime, actors, authority, devices, deviceViews, logins, schedules, shadows, throttle, users },
+    services: {
+      runtime,
+      actors,
+      authority,
+      devices,
+      deviceViews,
+      logins,
+      schedules,
+      shadows,
+      throttle,
+      users,
+      gate,
+      commands,
+      batches,
+      history,
+      followers,
+      retryPolicies,
+      biotShadows,
+      sessions,
+      measurements,
+      zone,
+      workspace: settings.workspace,
+    },
     broker,
     features: [
       ...[principals, authority, logins, gate],
-      ...[presence, shadows, activity, state],
+      ...[presence, shadows, activity, state, neoServices, biotShadows, sessions, measurements],
+      ...[queues, retryPolicies, idempotency, commands, followers, retention],
       ...[records, runner, neoRequests],
       // Last, since they announce what a crash left undone, and all the others must hear of it.
       ...[broker, new DueLoop(runtime)],

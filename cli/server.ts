@@ -1,5 +1,6 @@
 import { ServerCertificate } from '../access/certificates/server-certificate.js'
 import { buildApi } from '../api/app.js'
+import { SocketIo } from '../api/live/socket-io.js'
 import { systemClock } from '../scheduler/system-clock.js'
 import { ensureAdmin } from './admin-token.js'
 import { assemble, type Feature } from './assemble.js'
@@ -50,8 +51,9 @@ export async function startServer(
     const { tlsNames: names = [], tlsCert: certFile, tlsKey: keyFile } = settings
     const certificate = new ServerCertificate({ runtime, authority, names, certFile, keyFile })
     const api = await buildApi(services)
-    listeners = new Listeners({ runtime, settings, broker, api, certificate })
-    for (const feature of [...features, certificate, listeners]) await start(feature)
+    const socketIo = new SocketIo(services)
+    listeners = new Listeners({ runtime, settings, broker, api, socketIo, certificate })
+    for (const feature of [...features, certificate, socketIo, listeners]) await start(feature)
     // Last, so that a start that fails does not use up the one showing of the token.
     const adminToken = (await ensureAdmin(users, settings)) ?? settings.adminToken
     return {

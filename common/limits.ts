@@ -10,6 +10,8 @@ export interface Limits {
   maxQueuedBytes: number
   maxUnsentBytes: number
   maxSubscriptions: number
+  maxOpenCommands: number
+  maxBatchDevices: number
   sessionExpiryDays: number
   retentionDays: number
   loginTimeoutSeconds: number

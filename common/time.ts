@@ -78,3 +78,7 @@ export function isoTime(instant: number): string {
   if (instant !== latest.instant) latest = { instant, text: new Date(instant).toISOString() }
   return latest.text
 }
+
+export function timeOrNull(instant: number | null | undefined): string | null {
+  return typeof instant === 'number' ? isoTime(instant) : null
+}

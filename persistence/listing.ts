@@ -7,8 +7,8 @@ export interface Listing<Item> {
   span: Span
   /** The record that an entry holds or points to, if it still exists. */
   read(entry: Entry): Item | undefined | Promise<Item | undefined>
-  /** Picks entries by what they hold themselves. With it, the whole span is gone through. */
-  where?: ((entry: Entry) => boolean) | undefined
+  /** With it, the whole span is gone through. */
+  where?: ((item: Item) => boolean) | undefined
   /** The number of matches, where a counter knows it; going through then ends with the page. */
   total?: number | undefined
 }
@@ -20,21 +20,22 @@ export async function listNewestFirst<Item>(
   page: PageRequest,
 ): Promise<Page<Item>> {
   const { span, read, where } = listing
-  let entries: Entry[] = []
-  let matches = 0
-  if (where) {
-    for await (const some of store.scan({ ...span, reverse: true })) {
-      for (const entry of some.filter(where)) {
-        if (matches++ >= page.offset && entries.length < page.limit) entries.push(entry)
-      }
-      if (listing.total !== undefined && (entries.length === page.limit || matches >= listing.total)) break
-      await nextTurn()
-    }
-  } else {
-    entries = await store.list({ ...span, ...page, reverse: true })
+  const itemsOf = async (entries: Entry[]): Promise<Item[]> =>
+    (await Promise.all(entries.map(read))).filter((item) => item !== undefined)
+  if (!where) {
+    const items = await itemsOf(await store.list({ ...span, ...page, reverse: true }))
+    return { items, total: listing.total ?? (await store.count(span)) }
   }
-  const items = (await Promise.all(entries.map(read))).filter((item) => item !== undefined)
-  return { items, total: listing.total ?? (where ? matches : await store.count(span)) }
+  const items: Item[] = []
+  let matches = 0
+  for await (const entries of store.scan({ ...span, reverse: true })) {
+    for (const item of (await itemsOf(entries)).filter(where)) {
+      if (matches++ >= page.offset && items.length < page.limit) items.push(item)
+    }
+    if (listing.total !== undefined && (items.length === page.limit || matches >= listing.total)) break
+    await nextTurn()
+  }
+  return { items, total: listing.total ?? matches }
 }
 
 export function lastLevel(key: string): string {

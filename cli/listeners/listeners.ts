@@ -5,6 +5,7 @@ import type { AddressInfo, Server, Socket } from 'node:net'
 import type { Server as TlsServer } from 'node:tls'
 import type { ServerCertificate } from '../../access/certificates/server-certificate.js'
 import type { Api } from '../../api/api.js'
+import { SOCKET_IO_PATH, type SocketIo } from '../../api/live/socket-io.js'
 import type { Broker } from '../../broker/broker.js'
 import { createMqttServer, createMqttsServer } from '../../broker/listeners/mqtt-servers.js'
 import { mqttOverWebSocket, type UpgradeHandler } from '../../broker/listeners/websocket.js'
@@ -28,6 +29,7 @@ interface Parts {
   settings: Settings
   broker: Broker
   api: Api
+  socketIo: SocketIo
   certificate: ServerCertificate
 }
 
@@ -46,7 +48,10 @@ export class Listeners {
   constructor(parts: Parts) {
     this.#parts = parts
     this.#sockets = new Sockets(parts.runtime)
-    this.#upgrades = new Map([['/mqtt', mqttOverWebSocket(parts.broker, parts.runtime)]])
+    this.#upgrades = new Map<string, UpgradeHandler>([
+      ['/mqtt', mqttOverWebSocket(parts.broker, parts.runtime)],
+      [SOCKET_IO_PATH, (...upgrade) => parts.socketIo.handleUpgrade(...upgrade)],
+    ])
   }
 
   async start(): Promise<void> {
@@ -98,7 +103,8 @@ export class Listeners {
   #serveHttp(server: HttpServer): HttpServer {
     server.on('request', (request, response) => {
       this.#sockets.greeted(request.socket)
-      this.#parts.api.routing(request, response)
+      if (request.url?.startsWith(`${SOCKET_IO_PATH}/`)) this.#parts.socketIo.handleRequest(request, response)
+      else this.#parts.api.routing(request, response)
     })
     return server.on('upgrade', (request: IncomingMessage, socket: Socket, head: Buffer) => {
       const upgrade = this.#upgrades.get(request.url?.replace(/\/?(\?.*)?$/, '') ?? '')

@@ -53,6 +53,8 @@ export const SETTINGS = {
   maxQueuedBytes: { kind: bytes, default: '64MiB', about: "Bytes in one MQTT session's queue" },
   maxUnsentBytes: { kind: bytes, default: '16MiB', about: 'What may wait for one connection before it is closed' },
   maxSubscriptions: { kind: count(), default: '10000', about: 'Topic filters in one MQTT session' },
+  maxOpenCommands: { kind: count(), default: '1000', about: 'Commands for one device that have not ended' },
+  maxBatchDevices: { kind: count(), default: '10000', about: 'Devices in one batch' },
   sessionExpiryDays: { kind: count(), default: '30', about: 'How long an unused MQTT session is kept' },
   retentionDays: {
     kind: count(),

@@ -1,5 +1,6 @@
 import type { MqttGate } from '../../access/mqtt-gate.js'
 import type { Principals } from '../../access/principals.js'
+import { SECOND } from '../../common/clock.js'
 import type { Json, JsonObject } from '../../common/json.js'
 import { Signal } from '../../common/signal.js'
 import { isoTime } from '../../common/time.js'
@@ -28,7 +29,7 @@ interface Parts {
 export class Activity {
   /** Fires with the id of a device of which any of this has changed. */
   readonly changed = new Signal<[string]>()
-  readonly lastSeen: Notes<string>
+  readonly lastSeen: Notes<number>
   readonly problems: Notes<Problem[]>
   readonly telemetry: Notes<JsonObject>
   readonly operations: Notes<Json[]>
@@ -58,7 +59,10 @@ export class Activity {
 
   seen(id: string): void {
     const { principals, runtime } = this.#parts
-    if (principals.device(id)) this.lastSeen.set(id, isoTime(runtime.clock.now()))
+    const now = runtime.clock.now()
+    // A busy device would otherwise cost a write with each of its messages.
+    const isRecent = Math.abs(now - (this.lastSeen.get(id) ?? 0)) < SECOND
+    if (!isRecent && principals.device(id)) this.lastSeen.set(id, now)
   }
 
   report(id: string, code: string, message: string): void {

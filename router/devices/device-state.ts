@@ -47,7 +47,7 @@ export class DeviceState {
     if (principals.device(id)?.dialect !== dialect.name) return
     if (sender.name === id) activity.seen(id)
     const fields = this.#fieldsOf(payload)
-    if (!fields) return
+    if (!fields || isAnswer(dialect, topic, fields)) return
     const limit = runtime.limits.maxShadowBytes
     if (payload.length > limit) {
       const message = `Telemetry over ${limit} bytes is passed on, but not kept as state (SIGNALBOX_MAX_SHADOW_BYTES)`
@@ -69,5 +69,14 @@ export class DeviceState {
     } catch {
       return undefined
     }
+  }
+}
+
+/** A dialect may use one topic for both. */
+function isAnswer(dialect: Dialect, topic: string, fields: JsonObject): boolean {
+  try {
+    return dialect.answerFilters.includes(dialect.telemetryFilter) && dialect.decode(topic, fields) !== undefined
+  } catch {
+    return true
   }
 }

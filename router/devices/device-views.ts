@@ -1,4 +1,5 @@
 import type { Device } from '../../access/principals.js'
+import { timeOrNull } from '../../common/time.js'
 import type { Presence } from '../presence/presence.js'
 import type { Activity } from './activity.js'
 import type { DeviceState } from './device-state.js'
@@ -36,7 +37,7 @@ export class DeviceViews {
       certificate: device.certificate,
       createdAt: device.createdAt,
       online: this.isOnline(device),
-      lastSeenAt: activity.lastSeen.get(id) ?? null,
+      lastSeenAt: timeOrNull(activity.lastSeen.get(id)),
       state: await state.of(id),
       operations: activity.operations.get(id) ?? [],
       problems: activity.problems.get(id) ?? [],

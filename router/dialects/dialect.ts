@@ -1,4 +1,19 @@
 import type { TopicLists } from '../../access/principals.js'
+import { Refusal } from '../../common/errors.js'
+import { isObject, type Json, type JsonObject } from '../../common/json.js'
+import { quote, shorten } from '../../common/text.js'
+import type { Command } from '../commands/command.js'
+import type { Answer } from '../commands/lifecycle.js'
+
+/** An answer, and which command it is for. */
+export interface Reply {
+  answer: Answer
+  commandId?: string | undefined
+  /** For an answer without an id: picks from the device's open commands that have been sent, oldest first. */
+  pick?(candidates: Command[]): Command | undefined
+  /** For an answer without an id: it is for the command that this shadow holds. */
+  shadowName?: string
+}
 
 /** How one platform's firmware talks. In a filter, the first `+` stands for the device's id. */
 export interface Dialect {
@@ -7,8 +22,51 @@ export interface Dialect {
   topics(id: string): TopicLists
   commandFilter: string
   telemetryFilter: string
+  answerFilters: string[]
+
+  commandTopic(deviceId: string, type: string): string
+  /** The keys that a payload may not have, since they would share an object with the dialect's own. */
+  reservedKeys(type: string): readonly string[] | undefined
+  encode(command: Command, now: number): JsonObject
+  /** `undefined` for a message that is no answer. Throws `unreadable` for one that should be. */
+  decode(topic: string, body: Json): Reply | undefined
+
+  /** `encode` gives the desired state of the named shadow `<type>`, not a message. */
+  usesShadows?: boolean
+  /** Devices would answer their own answers, so they must never be sent them. */
+  answersLoop?: boolean
+  /** How long a resumed session must have been connected before its old subscriptions count. */
+  resumeDelayMs?: number
+  /** The type to record for a message on a command topic that was not made here. */
+  typeOf?(topic: string, payload: JsonObject): Json | undefined
 }
 
 export function deviceIdIn(topic: string, filter: string): string {
   return topic.split('/')[filter.split('/').indexOf('+')] ?? ''
+}
+
+export function unreadable(cause: string): Refusal {
+  return new Refusal('invalid_request', cause)
+}
+
+export function objectOf(body: Json | undefined): JsonObject {
+  if (!isObject(body)) throw unreadable(`It must be a JSON object, not ${quote(body)}`)
+  return body
+}
+
+export function textOf(value: Json | undefined): string | undefined {
+  return typeof value === 'string' ? value : undefined
+}
+
+/** A failed answer whose message is the first of the device's explanations that it gave. */
+export function failed(status: string, data: Json | undefined, ...explanations: (Json | undefined)[]): Answer {
+  const given = explanations.find((each) => each !== undefined && each !== null && each !== '')
+  const message =
+    typeof given === 'string'
+      ? given
+      : given === undefined
+        ? `The device answered ${quote(status)}`
+        : JSON.stringify(given)
+  const code = status === 'rejected' ? 'rejected' : 'device_error'
+  return { kind: 'failed', status, data, failure: { code, message: shorten(message, 1000) } }
 }

@@ -51,6 +51,10 @@ export class Presence {
     return this.#connections.has(deviceId)
   }
 
+  isOpen(deviceId: string, sessionIdentifier: string): boolean {
+    return this.#connections.get(deviceId)?.has(sessionIdentifier) ?? false
+  }
+
   onlineIds(): string[] {
     return [...this.#connections.keys()]
   }

@@ -1,8 +1,9 @@
 import { Turns } from '../../common/turns.js'
 import { Change, retryOnConflict } from '../../persistence/change.js'
 import { keyAfter, keyPart, under } from '../../persistence/keys.js'
-import type { Store } from '../../persistence/store.js'
+import type { Store, Versioned } from '../../persistence/store.js'
 import { absentShadow, type Shadow } from './document.js'
+import { ShadowDraft } from './draft.js'
 import type { ShadowId } from './topics.js'
 
 interface Revision {
@@ -32,6 +33,16 @@ export class ShadowRecords {
 
   async read(id: ShadowId): Promise<Shadow> {
     return (await this.#store.getJson<Shadow>(recordKey(id)))?.value ?? absentShadow()
+  }
+
+  async draft(id: ShadowId, onSave: (change: Change, previous: Shadow, shadow: Shadow) => void): Promise<ShadowDraft> {
+    // A report that arrived earlier must not land on top of what the draft will write.
+    const stored = await this.#turns.take(recordKey(id), () => this.#store.getJson<Shadow>(recordKey(id)))
+    const previous = stored?.value ?? absentShadow()
+    return new ShadowDraft(previous, (change, shadow) => {
+      save(change, id, shadow, stored)
+      onSave(change, previous, shadow)
+    })
   }
 
   /** A thing's named shadows in the order of their keys, from the one that follows `after`. */
@@ -79,15 +90,18 @@ export class ShadowRecords {
       change.abandon()
       throw error
     }
-    if (shadow !== before) change.putJson(key, shadow, stored?.version ?? 0)
-    // Names have keys of their own, so that a list reads neither states nor deleted shadows.
-    if (id.name !== undefined && shadow.exists !== before.exists) {
-      if (shadow.exists) change.put(nameKey(id.thing, id.name), id.name)
-      else change.remove(nameKey(id.thing, id.name))
-    }
+    if (shadow !== before) save(change, id, shadow, stored)
     await this.#store.commit(change)
     return results
   }
+}
+
+function save(change: Change, id: ShadowId, shadow: Shadow, stored: Versioned<Shadow> | undefined): void {
+  change.putJson(recordKey(id), shadow, stored?.version ?? 0)
+  // Names have keys of their own, so that a list reads neither states nor deleted shadows.
+  if (id.name === undefined || shadow.exists === (stored?.value.exists ?? false)) return
+  if (shadow.exists) change.put(nameKey(id.thing, id.name), id.name)
+  else change.remove(nameKey(id.thing, id.name))
 }
 
 function recordKey({ thing, name }: ShadowId): string {

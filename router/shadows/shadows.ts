@@ -1,4 +1,4 @@
-import type { BrokerPort, Request } from '../../broker/port.js'
+import type { BrokerPort, Message, Request } from '../../broker/port.js'
 import { SECOND } from '../../common/clock.js'
 import type { Refusal } from '../../common/errors.js'
 import { type JsonObject, jsonBytes } from '../../common/json.js'
@@ -9,9 +9,11 @@ import type { Change } from '../../persistence/change.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import { decide, type Outcome } from './decide.js'
 import type { Shadow, ShadowState } from './document.js'
+import type { ShadowDraft } from './draft.js'
 import { checkNames, pageTokenOf, readPageToken } from './names.js'
 import { ShadowRecords } from './records.js'
 import { type ErrorDocument, errorDocument, OverLimit, withClientToken } from './refusals.js'
+import { updateDocuments } from './replies.js'
 import { readRequest, type ShadowRequest } from './requests.js'
 import { type Operation, REQUEST_FILTERS, readRequestTopic, type ShadowId, shadowTopic } from './topics.js'
 
@@ -31,6 +33,7 @@ export class Shadows {
   readonly #runtime: Runtime
   readonly #broker: BrokerPort
   readonly #records: ShadowRecords
+  #holdsDeltas: (id: ShadowId, state: ShadowState) => boolean = () => false
 
   constructor({ runtime, broker }: { runtime: Runtime; broker: BrokerPort }) {
     this.#runtime = runtime
@@ -74,6 +77,21 @@ export class Shadows {
     return (await this.#records.read({ thing })).state.reported
   }
 
+  /** For the router's own writing. Of the usual replies, only `documents` is published, and not to the thing itself. */
+  draft(id: ShadowId): Promise<ShadowDraft> {
+    return this.#records.draft(id, (change, previous, shadow) => {
+      change.afterCommit(() => this.updated.emit(id.thing, id.name, shadow.state))
+      const build = (): object =>
+        updateDocuments(previous, shadow, { timestamp: this.#timestamp(), clientToken: undefined })
+      this.#stage(change, `${shadowTopic(id)}/update/documents`, build, { except: id.thing, isQuiet: true })
+    })
+  }
+
+  /** Names the shadows on which an update that desires nothing is followed by no delta. */
+  holdDeltasIf(test: (id: ShadowId, state: ShadowState) => boolean): void {
+    this.#holdsDeltas = test
+  }
+
   errorDocument(refusal: Refusal): ErrorDocument {
     return errorDocument(refusal, this.#timestamp())
   }
@@ -82,12 +100,14 @@ export class Shadows {
     const { id, operation } = readRequestTopic(message.topic)
     const request = readRequest(id, operation, message.payload, this.#runtime.limits)
     const outcome = await this.#records.revise(id, (shadow, change) => {
-      const outcome = this.#apply(id, shadow, request, change)
+      const outcome = this.#apply(id, shadow, request, change, message.isQuiet)
       const rejected = `${message.topic}/rejected`
       // A name can be so long that there is no topic left to refuse it on.
       if ('refusal' in outcome && !topicFault(rejected)) {
         const { refusal } = outcome
-        this.#stage(change, rejected, () => ({ ...this.errorDocument(refusal), clientToken: request.clientToken }))
+        this.#stage(change, rejected, () => ({ ...this.errorDocument(refusal), clientToken: request.clientToken }), {
+          isQuiet: message.isQuiet,
+        })
       }
       message.settleWith(change)
       return outcome
@@ -104,13 +124,17 @@ export class Shadows {
   }
 
   /** Decides, and adds to the change all that follows from a request that is accepted. */
-  #apply(id: ShadowId, shadow: Shadow, request: ShadowRequest, change: Change): Outcome {
+  #apply(id: ShadowId, shadow: Shadow, request: ShadowRequest, change: Change, isQuiet?: boolean): Outcome {
     const outcome = this.#decide(id, shadow, request)
     if ('refusal' in outcome) return outcome
     // Before the replies, so that whoever reads one finds the listeners up to date.
     if (outcome.shadow !== shadow) change.afterCommit(() => this.updated.emit(id.thing, id.name, outcome.shadow.state))
     const topic = `${shadowTopic(id)}/${request.kind}`
-    for (const [level, build] of Object.entries(outcome.replies)) this.#stage(change, `${topic}/${level}`, build)
+    const isDeltaHeld =
+      request.kind === 'update' && !request.patch?.desired && this.#holdsDeltas(id, outcome.shadow.state)
+    for (const [level, build] of Object.entries(outcome.replies)) {
+      if (level !== 'delta' || !isDeltaHeld) this.#stage(change, `${topic}/${level}`, build, { isQuiet })
+    }
     return outcome
   }
 
@@ -119,9 +143,9 @@ export class Shadows {
     return decide(shadow, request, { id, timestamp: this.#timestamp(), maxShadowBytes })
   }
 
-  #stage(change: Change, topic: string, build: () => object | undefined): void {
+  #stage(change: Change, topic: string, build: () => object | undefined, more: Partial<Message>): void {
     const document = this.#broker.hasAudience(topic) && build()
-    if (document) this.#broker.stage(change, { topic, payload: jsonBytes(document), qos: 1 })
+    if (document) this.#broker.stage(change, { topic, payload: jsonBytes(document), qos: 1, ...more })
   }
 
   #countDrop(id: ShadowId, outcome: Outcome): void {

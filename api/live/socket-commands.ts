@@ -1,0 +1,58 @@
+import type { Socket } from 'socket.io'
+import { Type } from 'typebox'
+import type { Actor } from '../../access/actors.js'
+import type { Cancel } from '../../common/clock.js'
+import { checkJson } from '../../common/json.js'
+import { Closed } from '../../common/shapes.js'
+import { checker } from '../../common/validation.js'
+import { type Command, commandView, isOpen } from '../../router/commands/command.js'
+import { COMMAND_FIELDS } from '../../router/commands/options.js'
+import type { Services } from '../api.js'
+import { refusalOf } from '../errors.js'
+
+const checkRequest = checker(Closed({ deviceId: Type.String(), ...COMMAND_FIELDS }))
+/** A late result can follow a failure, so a socket goes on following those; but only so many. */
+const MAX_FOLLOWED = 10_000
+
+/** The event `command`, and the `command:status` events that follow it. */
+export function serveCommands(
+  socket: Socket,
+  currentActor: () => Actor,
+  { runtime, commands, followers }: Services,
+): void {
+  const following = new Set<Cancel>()
+  const unfollow = (cancel: Cancel): void => {
+    cancel()
+    following.delete(cancel)
+  }
+
+  function follow(first: Command): void {
+    const cancel = followers.follow(first, (command) => {
+      if (command) socket.emit('command:status', commandView(command))
+      const mayChange = command && (isOpen(command) || ['timeout', 'no_result'].includes(command.failure?.code ?? ''))
+      if (!mayChange) unfollow(cancel)
+    })
+    following.add(cancel)
+    const [oldest = cancel] = following
+    if (following.size > MAX_FOLLOWED) unfollow(oldest)
+    if (!socket.connected || !isOpen(first)) unfollow(cancel)
+  }
+
+  socket.on('command', async (...args: unknown[]) => {
+    const callback = typeof args.at(-1) === 'function' ? (args.pop() as (reply: object) => void) : undefined
+    try {
+      checkJson(args[0], runtime.limits.maxJsonDepth)
+      // Through JSON and back, since Socket.IO also carries binary values, which would not be stored as they came.
+      const { deviceId, ...order } = checkRequest(JSON.parse(JSON.stringify(args[0] ?? {})))
+      const command = await commands.send(currentActor(), deviceId, order)
+      callback?.(commandView(command))
+      socket.emit('command:status', commandView(command))
+      follow(command)
+    } catch (error) {
+      const reply = { error: refusalOf(error, runtime).toJSON() }
+      if (callback) callback(reply)
+      else socket.emit('command:error', reply)
+    }
+  })
+  socket.on('disconnect', () => following.forEach(unfollow))
+}

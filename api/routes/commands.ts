@@ -1,0 +1,114 @@
+import type { FastifyRequest } from 'fastify'
+import { type Static, Type } from 'typebox'
+import { SECOND } from '../../common/clock.js'
+import type { JsonObject } from '../../common/json.js'
+import { Closed, OneOf } from '../../common/shapes.js'
+import { TARGET_FIELDS } from '../../router/commands/batches.js'
+import { commandView, STATUSES } from '../../router/commands/command.js'
+import { COMMAND_FIELDS, OptionsInput } from '../../router/commands/options.js'
+import type { Api, Services } from '../api.js'
+import { listed, PAGING, pageRequest, readTimeRange, TIME_RANGE } from '../paging.js'
+
+const tags = ['Commands']
+const config = { access: 'user' } as const
+const params = Type.Object({ id: Type.String() })
+const Wait = Closed({
+  wait: Type.Optional(
+    Type.Number({ minimum: 0, maximum: 3600, description: 'Seconds to wait for the command to end' }),
+  ),
+})
+const Payload = Type.Unsafe<JsonObject & { options?: Static<typeof OptionsInput> }>(
+  Type.Object(
+    { options: Type.Optional(OptionsInput) },
+    { additionalProperties: true, description: 'The payload, but for the key options' },
+  ),
+)
+const FILTERS = { ...PAGING, ...TIME_RANGE, type: Type.Optional(Type.String()), status: Type.Optional(OneOf(STATUSES)) }
+const AllFilters = Closed({ ...FILTERS, deviceId: Type.Optional(Type.String()), batchId: Type.Optional(Type.String()) })
+
+function idempotencyKey({ headers }: FastifyRequest): string | undefined {
+  return headers['idempotency-key']?.toString() || undefined
+}
+
+export function commandRoutes(app: Api, { commands, batches, history, followers, devices, zone }: Services): void {
+  app.post(
+    '/devices/:id/commands/:type',
+    {
+      config,
+      schema: {
+        summary: 'Send a command',
+        tags,
+        params: Type.Object({ id: Type.String(), type: Type.String() }),
+        querystring: Wait,
+        body: Payload,
+      },
+    },
+    async (request, reply) => {
+      const { options, ...payload } = request.body
+      const { id, type } = request.params
+      const command = await commands.send(request.actor, id, { type, payload, options }, idempotencyKey(request))
+      reply.status(202)
+      return commandView(await followers.waitForEnd(command, (request.query.wait ?? 0) * SECOND))
+    },
+  )
+
+  app.post(
+    '/devices/batch/commands',
+    {
+      config,
+      schema: {
+        summary: 'Send a command to a list or a group',
+        tags,
+        body: Closed({ ...TARGET_FIELDS, ...COMMAND_FIELDS }),
+      },
+    },
+    async (request, reply) => {
+      const { batchId, results } = await batches.send(request.actor, request.body, idempotencyKey(request))
+      const failed = results.filter((result) => 'error' in result).length
+      reply.status(202)
+      return {
+        batchId,
+        successful: results.length - failed,
+        failed,
+        results: results.map((result) => ('error' in result ? result : commandView(result))),
+      }
+    },
+  )
+
+  app.get(
+    '/batches/:id',
+    { config, schema: { summary: "Count a batch's commands by status", tags, params } },
+    ({ actor, params }) => batches.progress(actor, params.id),
+  )
+
+  app.get(
+    '/commands',
+    { config, schema: { summary: 'List commands', tags, querystring: AllFilters } },
+    async ({ actor, query }, reply) =>
+      listed(reply, await history.list(actor, { ...query, ...readTimeRange(query, zone) }, pageRequest(query))).map(
+        commandView,
+      ),
+  )
+
+  app.get(
+    '/devices/:id/commands/history',
+    { config, schema: { summary: "List a device's commands", tags, params, querystring: Closed(FILTERS) } },
+    async ({ actor, params, query }, reply) => {
+      const filter = { ...query, ...readTimeRange(query, zone), deviceId: devices.get(params.id).name }
+      return listed(reply, await history.list(actor, filter, pageRequest(query))).map(commandView)
+    },
+  )
+
+  app.get(
+    '/commands/:id',
+    { config, schema: { summary: 'Read a command', tags, params, querystring: Wait } },
+    async ({ actor, params, query }) =>
+      commandView(await followers.waitForEnd(await commands.get(actor, params.id), (query.wait ?? 0) * SECOND)),
+  )
+
+  app.delete(
+    '/commands/:id',
+    { config, schema: { summary: 'Cancel a command', tags, params } },
+    async ({ actor, params }) => commandView(await commands.cancel(actor, params.id)),
+  )
+}

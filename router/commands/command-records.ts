@@ -1,0 +1,115 @@
+import { timeKey } from '../../common/ids.js'
+import { Change } from '../../persistence/change.js'
+import type { Due } from '../../persistence/due-index.js'
+import { keyPart, under } from '../../persistence/keys.js'
+import { lastLevel } from '../../persistence/listing.js'
+import type { Runtime } from '../../persistence/runtime.js'
+import { jsonOf, type Versioned } from '../../persistence/store.js'
+import { purge } from '../../persistence/sweep.js'
+import { type Command, isOpen } from './command.js'
+import {
+  batchCounts,
+  deviceIndex,
+  ID_PREFIX,
+  OPEN,
+  OUTCOMES,
+  outcomeKey,
+  RECORDS,
+  statusIndex,
+  totalKey,
+} from './command-keys.js'
+import { deadlineOf } from './lifecycle.js'
+
+export const COMMAND_DUE = 'command'
+
+function dueAt(at: number, { deviceId, commandId }: Command): Due {
+  return { at, kind: COMMAND_DUE, id: `${deviceId}/${commandId}` }
+}
+
+/** Commands in the store, with the indexes, counters and deadlines that follow from them. */
+export class CommandRecords {
+  readonly #runtime: Runtime
+
+  constructor(runtime: Runtime) {
+    this.#runtime = runtime
+  }
+
+  read(commandId: string): Promise<Versioned<Command> | undefined> {
+    return this.#runtime.store.getJson<Command>(RECORDS + keyPart(commandId))
+  }
+
+  async allOpen(): Promise<Versioned<Command>[]> {
+    const open: Versioned<Command>[] = []
+    for await (const page of this.#runtime.store.scan(under(OPEN))) {
+      const records = await Promise.all(page.map(({ key }) => this.read(lastLevel(key))))
+      open.push(...records.filter((record) => record !== undefined))
+    }
+    return open
+  }
+
+  /** Returns the record as it will be stored. */
+  save(change: Change, next: Command, stored?: Versioned<Command>): Versioned<Command> {
+    const before = stored?.value
+    const value = this.#withWake(change, next)
+    change.putJson(RECORDS + value.commandId, value, stored?.version ?? 0)
+    if (!before) this.#register(change, value, 1)
+    if (isOpen(value) && !before) change.put(OPEN + value.commandId, '')
+    if (!isOpen(value) && before && isOpen(before)) change.remove(OPEN + value.commandId)
+    if (before?.status !== value.status) {
+      if (before) this.#countStatus(change, before, -1)
+      this.#countStatus(change, value, 1)
+    }
+    return { value, version: (stored?.version ?? 0) + 1 }
+  }
+
+  async sweep(cutoff: number): Promise<void> {
+    const { store } = this.#runtime
+    for await (const page of store.scan({ from: RECORDS, to: RECORDS + ID_PREFIX + timeKey(cutoff) })) {
+      const change = new Change()
+      for (const entry of page) {
+        const command = jsonOf<Command>(entry)
+        if ((command.completedAt ?? cutoff) >= cutoff) continue
+        change.remove(entry.key, entry.version)
+        this.#register(change, command, -1)
+        this.#indexEnding(change, command, -1)
+      }
+      await store.commit(change)
+    }
+    await purge(store, { from: OUTCOMES, to: OUTCOMES + timeKey(cutoff) })
+  }
+
+  /** An entry that is too early stays, since most commands end before it; if not, the command just gets a new one. */
+  #withWake(change: Change, command: Command): Command {
+    const { due } = this.#runtime
+    const { wakeAt } = command
+    const deadline = deadlineOf(command)
+    if (wakeAt === deadline || (wakeAt !== undefined && deadline !== undefined && wakeAt < deadline)) return command
+    if (wakeAt !== undefined) due.remove(change, dueAt(wakeAt, command))
+    if (deadline !== undefined) due.add(change, dueAt(deadline, command))
+    return { ...command, wakeAt: deadline }
+  }
+
+  #register(change: Change, { commandId, deviceId, type }: Command, sign: 1 | -1): void {
+    mark(change, deviceIndex(deviceId) + commandId, sign)
+    change.add(totalKey('all'), sign).add(totalKey('device', deviceId), sign).add(totalKey('type', type), sign)
+  }
+
+  #countStatus(change: Change, command: Command, sign: 1 | -1): void {
+    const { status, source, completedAt } = command
+    if (source?.batchId) change.add(batchCounts(source.batchId) + status, sign)
+    if (completedAt === undefined) return
+    change.add(outcomeKey(status, completedAt), sign)
+    this.#indexEnding(change, command, sign)
+  }
+
+  #indexEnding(change: Change, { status, commandId }: Command, sign: 1 | -1): void {
+    const index = statusIndex(status)
+    if (index) mark(change, index + commandId, sign)
+    change.add(totalKey('status', status), sign)
+  }
+}
+
+function mark(change: Change, key: string, sign: 1 | -1): void {
+  if (sign > 0) change.put(key, '')
+  else change.remove(key)
+}

@@ -1,0 +1,118 @@
+import type { Json, JsonObject } from '../../common/json.js'
+import { isoTime, timeOrNull } from '../../common/time.js'
+import type { Condition } from '../conditions.js'
+
+export const OPEN_STATUSES = ['awaiting_approval', 'queued', 'sent', 'delivered', 'acknowledged', 'executing'] as const
+export const FINAL_STATUSES = ['completed', 'failed', 'expired', 'cancelled'] as const
+export const STATUSES = [...OPEN_STATUSES, ...FINAL_STATUSES] as const
+export type Status = (typeof STATUSES)[number]
+
+export const PRIORITIES = ['high', 'normal', 'low'] as const
+
+export interface Retry {
+  count: number
+  interval: number
+  exponentialBackoff?: boolean | undefined
+}
+
+/** With every default filled in. Durations are seconds. */
+export interface Options {
+  timeout: number
+  completeWithin: number
+  completeOn: 'result' | 'ack' | 'delivery'
+  ackRequired: boolean
+  priority: (typeof PRIORITIES)[number]
+  expireAfter: number
+  scheduledTime?: string | undefined
+  retry?: Retry | undefined
+  condition?: Condition | undefined
+}
+
+export interface Failure {
+  code: 'device_error' | 'rejected' | 'timeout' | 'no_result' | 'denied'
+  message: string
+}
+
+/** What made a command, if not a request for just that one. */
+export interface Source {
+  batchId?: string | undefined
+  scheduleId?: string | undefined
+  reactionId?: string | undefined
+}
+
+/** Never changed in place. Times are epoch milliseconds. */
+export interface Command {
+  commandId: string
+  deviceId: string
+  type: string
+  status: Status
+  payload: JsonObject
+  options: Options
+  metadata: JsonObject
+  createdBy: string
+  createdAt: number
+  source?: Source | undefined
+  /** Its place in line, which a step of the wall clock does not change. */
+  sequence: number
+  /** A message that is sent as it is, in place of the dialect's. */
+  verbatim?: { topic: string; text: string } | undefined
+  /** The roles that may approve it. */
+  approvers?: string[] | undefined
+
+  /** Its scheduled time or that of its next retry, until that has come. */
+  notBefore?: number | undefined
+  expiresAt: number
+  /** When the wait for the device's answer or result ends. */
+  answerBy?: number | undefined
+  /** The time of its entry in the due index, which may be before its deadline. */
+  wakeAt?: number | undefined
+  attempts: number
+  retries: number
+  /** The connection that it was last sent to. */
+  sentVia?: string | undefined
+  sentAt?: number
+  deliveredAt?: number
+  completedAt?: number
+  acknowledgment?: { status: string; at: number }
+  response?: Json | undefined
+  failure?: Failure | undefined
+  timeline: [status: Status, at: number, note?: string][]
+}
+
+export function isOpen({ status }: Pick<Command, 'status'>): boolean {
+  return status !== 'completed' && status !== 'failed' && status !== 'expired' && status !== 'cancelled'
+}
+
+export function hasAnswered({ status }: Command): boolean {
+  return status === 'acknowledged' || status === 'executing'
+}
+
+export function inSendingOrder(a: Command, b: Command): number {
+  return PRIORITIES.indexOf(a.options.priority) - PRIORITIES.indexOf(b.options.priority) || a.sequence - b.sequence
+}
+
+export function commandView(command: Command): object {
+  const { commandId, deviceId, type, payload, options, metadata, status, acknowledgment } = command
+  return {
+    commandId,
+    deviceId,
+    type,
+    payload,
+    options,
+    metadata,
+    status,
+    timestamp: isoTime(command.createdAt),
+    timeoutSeconds: options.timeout,
+    sentAt: timeOrNull(command.sentAt),
+    deliveredAt: timeOrNull(command.deliveredAt),
+    completedAt: timeOrNull(command.completedAt),
+    acknowledgment: acknowledgment ? { status: acknowledgment.status, timestamp: isoTime(acknowledgment.at) } : false,
+    response: command.response ?? null,
+    failure: command.failure ?? null,
+    attempts: command.attempts,
+    createdBy: command.createdBy,
+    timeline: command.timeline.map(([status, at, note]) => ({ status, timestamp: isoTime(at), note })),
+    approvers: command.approvers,
+    ...command.source,
+  }
+}

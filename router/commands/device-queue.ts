@@ -1,0 +1,297 @@
+import type { Device, Principals } from '../../access/principals.js'
+import type { Peer, Tracker } from '../../broker/port.js'
+import type { Cancel } from '../../common/clock.js'
+import { isRefusal } from '../../common/errors.js'
+import type { Signal } from '../../common/signal.js'
+import { Change, retryOnConflict } from '../../persistence/change.js'
+import type { Notes } from '../../persistence/notes.js'
+import type { Runtime } from '../../persistence/runtime.js'
+import type { Versioned } from '../../persistence/store.js'
+import { evaluate } from '../conditions.js'
+import type { DeviceState } from '../devices/device-state.js'
+import { type Command, inSendingOrder, isOpen } from './command.js'
+import type { CommandRecords } from './command-records.js'
+import type { Courier, Dispatch } from './courier.js'
+import { advance, type CommandEvent, isOnItsWay, isSendable } from './lifecycle.js'
+import { Round } from './round.js'
+
+/** Bounds what an outage can leave waiting in memory for one device. */
+const MAX_KEPT_JOBS = 5000
+
+export interface QueueParts {
+  runtime: Runtime
+  principals: Principals
+  records: CommandRecords
+  courier: Courier
+  state: DeviceState
+  /** When each paced device was last sent a command. */
+  lastSent: Notes<number>
+  changed: Signal<[Command]>
+}
+
+export interface Job {
+  event: CommandEvent
+  commandId?: string | undefined
+  pick?: ((candidates: Command[]) => Command | undefined) | undefined
+  /** The time of the due entry that this job uses up. */
+  wokenAt?: number
+  /** Adds to the commit. */
+  alongside?: ((change: Change, outcome: Outcome) => void) | undefined
+  /** A fact from the device, which is applied after an outage even though its sender was told of the failure. */
+  isFact?: boolean
+}
+
+export interface Outcome {
+  command: Command | undefined
+  isApplied: boolean
+}
+
+interface Pending extends Job {
+  resolve?: ((outcome: Outcome) => void) | undefined
+  reject?: ((error: unknown) => void) | undefined
+}
+
+/**
+ * One device's open commands. All that happens to them takes effect in rounds, each one commit: the events that have
+ * come since the last, and the sending of whatever they leave ready.
+ */
+export class DeviceQueue {
+  readonly open = new Map<string, Versioned<Command>>()
+  /** The commands that a connection of this process is carrying. */
+  readonly carried = new Set<string>()
+  readonly #parts: QueueParts
+  readonly #deviceId: string
+  #jobs: Pending[] = []
+  #isRunning = false
+  #wantsRound = false
+  #staged = 0
+  /** New commands that are not stored yet, and lost ones that are not queued again yet: both are ahead in line. */
+  #aheadInLine = 0
+  #cancelPause: Cancel | undefined
+
+  constructor(parts: QueueParts, deviceId: string) {
+    this.#parts = parts
+    this.#deviceId = deviceId
+  }
+
+  get size(): number {
+    return this.open.size + this.#staged
+  }
+
+  some(test: (command: Command) => boolean): boolean {
+    for (const { value } of this.open.values()) if (test(value)) return true
+    return false
+  }
+
+  /** Adds a new command to someone else's commit. If nothing stands in its way, that same commit sends it. */
+  stage(change: Change, device: Device, draft: Command): Command {
+    const { runtime, records, courier, changed } = this.#parts
+    const now = runtime.clock.now()
+    const peer = this.#mayGoAtOnce(device, draft, now) ? courier.listenerFor(device, draft) : undefined
+    const record = records.save(
+      change,
+      peer ? advance(draft, { kind: 'sent', via: peer.info.sessionIdentifier }, now) : draft,
+    )
+    const count = (step: number): void => {
+      this.#staged += step
+      if (!peer) this.#aheadInLine += step
+    }
+    count(1)
+    change.onFailure(() => count(-1))
+    change.afterCommit(() => {
+      count(-1)
+      this.remember(record)
+      changed.emit(record.value)
+      if (!peer) this.wake()
+    })
+    if (peer) this.#send(change, courier, record.value, peer)
+    return record.value
+  }
+
+  submit(job: Job): Promise<Outcome> {
+    return new Promise((resolve, reject) => this.report({ ...job, resolve, reject }))
+  }
+
+  /** For an event that nobody waits for. */
+  report(job: Pending): void {
+    if (job.event.kind === 'lost') this.#aheadInLine++
+    this.#jobs.push(job)
+    this.wake()
+  }
+
+  /** Something has changed that may let a command go. */
+  wake(): void {
+    this.#wantsRound = true
+    if (this.#isRunning) return
+    this.#isRunning = true
+    // Waiting for the rest of what was read from the socket lets a PUBACK, an ack and a result share a commit.
+    queueMicrotask(() => this.#run())
+  }
+
+  remember(record: Versioned<Command>): void {
+    const { commandId } = record.value
+    if ((this.open.get(commandId)?.version ?? 0) > record.version) return
+    if (isOpen(record.value)) this.open.set(commandId, record)
+    else this.open.delete(commandId)
+    if (record.value.status !== 'sent') this.carried.delete(commandId)
+  }
+
+  /** Reads all open commands again. */
+  async refresh(): Promise<void> {
+    for (const id of [...this.open.keys()]) {
+      const record = await this.#parts.records.read(id)
+      if (!record) this.open.delete(id)
+      else if (this.open.has(id)) this.remember(record)
+    }
+  }
+
+  #mayGoAtOnce(device: Device, command: Command, now: number): boolean {
+    const isPlain =
+      this.#parts.courier.isDirect(device) && device.minCommandIntervalMs === 0 && !command.options.condition
+    return (
+      isPlain && isSendable(command, now) && this.#aheadInLine === 0 && !this.some((other) => isSendable(other, now))
+    )
+  }
+
+  async #run(): Promise<void> {
+    while (this.#wantsRound) {
+      const jobs = this.#jobs
+      this.#jobs = []
+      this.#wantsRound = false
+      try {
+        const outcomes = await retryOnConflict((isRetry) => this.#round(jobs, isRetry))
+        jobs.forEach((job, index) => {
+          if (job.event.kind === 'lost') this.#aheadInLine--
+          job.resolve?.(outcomes[index] as Outcome)
+        })
+      } catch (error) {
+        this.#postpone(jobs, error)
+      }
+    }
+    this.#isRunning = false
+  }
+
+  #postpone(jobs: Pending[], err: unknown): void {
+    if (!isRefusal(err)) this.#parts.runtime.log.error({ err, deviceId: this.#deviceId }, "A device's queue failed")
+    for (const job of jobs) job.reject?.(err)
+    const kept = jobs.filter(({ isFact }, index) => isFact && index < MAX_KEPT_JOBS && isRefusal(err))
+    this.#aheadInLine -= jobs.filter((job) => job.event.kind === 'lost' && !kept.includes(job)).length
+    this.#jobs.unshift(...kept.map((job) => ({ ...job, alongside: undefined, resolve: undefined, reject: undefined })))
+  }
+
+  async #round(jobs: Job[], isRetry: boolean): Promise<Outcome[]> {
+    const { runtime, principals, records, courier, changed } = this.#parts
+    if (isRetry) await this.refresh()
+    const ended = await this.#readEnded(jobs)
+    const round = new Round(this.open)
+    for (const record of ended) round.stored.set(record.value.commandId, record)
+    const outcomes = jobs.map((job) => this.#applyJob(round, job))
+    const device = principals.device(this.#deviceId)
+    const ready = device ? await this.#ready(round, device) : []
+    const finished = [...round.changed.values()].filter((command) => !isOpen(command) && command.attempts > 0)
+    const dispatch =
+      device && !courier.isDirect(device) ? await courier.dispatchFor(device, [...finished, ...ready]) : courier
+
+    const change = new Change()
+    const saved: Versioned<Command>[] = []
+    change.afterCommit(() => {
+      for (const record of saved) this.remember(record)
+      for (const step of round.steps) changed.emit(step)
+    })
+    for (const command of finished) dispatch.finish(change, command)
+    if (device) this.#sendReady(change, round, dispatch, device, ready)
+    dispatch.save(change)
+    for (const [id, command] of round.changed) saved.push(records.save(change, command, round.stored.get(id)))
+    jobs.forEach((job, index) => {
+      job.alongside?.(change, outcomes[index] as Outcome)
+    })
+    if (change.writes.length > 0 || change.effects.length > 1) await runtime.store.commit(change)
+    return outcomes
+  }
+
+  /** A late result can still change an ended command, and whoever asks about one wants to see it. */
+  async #readEnded(jobs: Job[]): Promise<Versioned<Command>[]> {
+    const ids = jobs
+      .filter(({ event: { kind } }) => !['delivered', 'lost', 'acknowledged', 'progressed'].includes(kind))
+      .flatMap(({ commandId }) => (commandId === undefined || this.open.has(commandId) ? [] : commandId))
+    if (ids.length === 0) return []
+    const records = await Promise.all([...new Set(ids)].map((id) => this.#parts.records.read(id)))
+    return records.filter((record) => record?.value.deviceId === this.#deviceId) as Versioned<Command>[]
+  }
+
+  #applyJob(round: Round, { event, commandId, pick, wokenAt }: Job): Outcome {
+    const now = this.#parts.runtime.clock.now()
+    const oldestFirst = (a: Command, b: Command): number => (a.sentAt ?? 0) - (b.sentAt ?? 0) || inSendingOrder(a, b)
+    const id =
+      commandId ??
+      pick?.(
+        round
+          .open()
+          .filter(({ attempts }) => attempts > 0)
+          .sort(oldestFirst),
+      )?.commandId ??
+      ''
+    if (wokenAt !== undefined) round.wake(id, wokenAt)
+    // An approval must not beat an expiry that the loop has not got to yet.
+    if (event.kind === 'approved') round.apply(id, { kind: 'tick' }, now)
+    const isApplied = round.apply(id, event, now)
+    if (isApplied && event.kind === 'lost') round.apply(id, { kind: 'tick' }, now)
+    return { isApplied, command: round.get(id) }
+  }
+
+  /** The commands whose time has come and whose condition holds, in the order of sending. */
+  async #ready(round: Round, device: Device): Promise<Command[]> {
+    const { runtime, state, courier } = this.#parts
+    const now = runtime.clock.now()
+    const due = round.open().filter((command) => isSendable(command, now) && courier.listenerFor(device, command))
+    const current = due.some(({ options }) => options.condition) ? await state.of(device.name) : {}
+    return due.filter(({ options: { condition } }) => !condition || evaluate(condition, current)).sort(inSendingOrder)
+  }
+
+  #sendReady(change: Change, round: Round, dispatch: Dispatch, device: Device, ready: Command[]): void {
+    const { runtime, courier, lastSent } = this.#parts
+    for (const command of ready) {
+      const { commandId, type } = command
+      const peer = courier.listenerFor(device, command)
+      // An answer through a shadow does not say which command it is for, so only one of a type may be out.
+      const isTypeTaken = (): boolean =>
+        round.open().some((other) => other.type === type && other.attempts > 0 && other.commandId !== commandId)
+      if (!peer || dispatch.isBlocked(command) || (!courier.isDirect(device) && isTypeTaken())) continue
+      if (this.#mustPause(device)) return
+      if (!round.apply(commandId, { kind: 'sent', via: peer.info.sessionIdentifier }, runtime.clock.now())) continue
+      this.#send(change, dispatch, round.get(commandId) as Command, peer)
+      if (device.minCommandIntervalMs === 0) continue
+      change.afterCommit(() => {
+        lastSent.set(device.name, runtime.clock.now())
+        this.wake()
+      })
+      return
+    }
+  }
+
+  #mustPause({ name, minCommandIntervalMs }: Device): boolean {
+    const { runtime, lastSent } = this.#parts
+    const now = runtime.clock.now()
+    // After a step back of the clock, the interval counts from now.
+    if ((lastSent.get(name) ?? 0) > now) lastSent.set(name, now)
+    const rest = (lastSent.get(name) ?? Number.NEGATIVE_INFINITY) + minCommandIntervalMs - now
+    if (rest <= 0) return false
+    this.#cancelPause?.()
+    this.#cancelPause = runtime.clock.after(rest, () => this.wake())
+    return true
+  }
+
+  #send(change: Change, dispatch: Dispatch, command: Command, peer: Peer): void {
+    const { commandId, attempts: attempt, expiresAt } = command
+    const tracker: Tracker = {
+      isWanted: () => {
+        const current = this.open.get(commandId)?.value
+        return current !== undefined && isOnItsWay(current, attempt) && this.#parts.runtime.clock.now() < expiresAt
+      },
+      onDelivered: () => this.report({ commandId, event: { kind: 'delivered', attempt }, isFact: true }),
+      onLost: () => this.report({ commandId, event: { kind: 'lost', attempt }, isFact: true }),
+    }
+    change.afterCommit(() => this.carried.add(commandId))
+    dispatch.send(change, command, peer, tracker)
+  }
+}

@@ -1,0 +1,46 @@
+import type { Actor } from '../../access/actors.js'
+import { DAY } from '../../common/clock.js'
+import { Turns } from '../../common/turns.js'
+import { Change, retryOnConflict } from '../../persistence/change.js'
+import { keyPart } from '../../persistence/keys.js'
+import type { Runtime } from '../../persistence/runtime.js'
+
+const PREFIX = 'idempotency/'
+const EXPIRY = 'idempotency'
+
+interface Request<Made> {
+  make(change: Change): Made | Promise<Made>
+  idOf(made: Made): string
+  recall(id: string): Promise<Made>
+}
+
+/** Remembers what each user's Idempotency-Key made, for as long as history is kept. */
+export class Idempotency {
+  readonly #runtime: Runtime
+  readonly #turns = new Turns()
+
+  constructor(runtime: Runtime) {
+    this.#runtime = runtime
+  }
+
+  start(): void {
+    const { due, store } = this.#runtime
+    due.handlers.set(EXPIRY, (entry) => store.commit(due.remove(new Change(), entry).remove(PREFIX + entry.id)))
+  }
+
+  once<Made>(actor: Actor, kind: string, key: string, { make, idOf, recall }: Request<Made>): Promise<Made> {
+    const { store, due, clock, limits } = this.#runtime
+    const id = `${actor.uid}/${kind}/${keyPart(key)}`
+    return this.#turns.take(id, () =>
+      retryOnConflict(async () => {
+        const earlier = await store.get(PREFIX + id)
+        if (earlier) return recall(earlier.value.toString())
+        const change = new Change()
+        const made = await make(change)
+        change.put(PREFIX + id, idOf(made), 0)
+        await store.commit(due.add(change, { at: clock.now() + limits.retentionDays * DAY, kind: EXPIRY, id }))
+        return made
+      }),
+    )
+  }
+}

@@ -1,0 +1,170 @@
+import { DAY, SECOND } from '../../common/clock.js'
+import type { Json } from '../../common/json.js'
+import { type Command, type Failure, hasAnswered, isOpen, type Status } from './command.js'
+
+const LONGEST_BACKOFF_MS = DAY
+
+/** What a device can say of a command, in any dialect. `status` is its own word for it. */
+export type Answer =
+  | { kind: 'acknowledged' | 'progressed' | 'succeeded'; status: string; data?: Json | undefined }
+  | { kind: 'failed'; status: string; data?: Json | undefined; failure: Failure }
+
+export type CommandEvent =
+  | Answer
+  | { kind: 'approved' | 'denied' | 'cancelled'; note: string }
+  | { kind: 'sent'; via: string }
+  | { kind: 'delivered' | 'lost'; attempt: number }
+  /** Time has passed. */
+  | { kind: 'tick' }
+
+/** A command's whole state machine. An event that does not apply gives back the very same command. */
+export function advance(command: Command, event: CommandEvent, now: number): Command {
+  switch (event.kind) {
+    case 'approved':
+      return command.status === 'awaiting_approval' ? enter(command, 'queued', now, event.note) : command
+    case 'denied':
+      return command.status === 'awaiting_approval'
+        ? fail(command, { code: 'denied', message: event.note }, now)
+        : command
+    case 'cancelled':
+      return isOpen(command) ? end(command, 'cancelled', now, event.note) : command
+    case 'sent':
+      return isSendable(command, now) ? send(command, event.via, now) : command
+    case 'delivered':
+      return isOnItsWay(command, event.attempt) ? deliver(command, now) : command
+    case 'lost':
+      return isOnItsWay(command, event.attempt)
+        ? requeue(command, now, 'The connection dropped before delivery')
+        : command
+    case 'tick':
+      return tick(command, now)
+    default:
+      return takeAnswer(command, event, now)
+  }
+}
+
+export function isSendable({ status, notBefore = 0, expiresAt }: Command, now: number): boolean {
+  return status === 'queued' && notBefore <= now && now < expiresAt
+}
+
+export function isOnItsWay({ status, attempts }: Command, attempt: number): boolean {
+  return status === 'sent' && attempts === attempt
+}
+
+/** The next time at which a tick changes the command. */
+export function deadlineOf(command: Command): number | undefined {
+  if (!isOpen(command)) return undefined
+  const { status, notBefore, expiresAt, answerBy } = command
+  if (status === 'sent') return Math.min(expiresAt, answerBy ?? expiresAt)
+  return answerBy ?? notBefore ?? expiresAt
+}
+
+function enter(command: Command, status: Status, now: number, note?: string): Command {
+  return { ...command, status, timeline: [...command.timeline, note ? [status, now, note] : [status, now]] }
+}
+
+function end(command: Command, status: Status, now: number, note?: string): Command {
+  const ended = enter(command, status, now, note)
+  ended.completedAt = now
+  ended.answerBy = undefined
+  ended.notBefore = undefined
+  return ended
+}
+
+function fail(command: Command, failure: Failure, now: number): Command {
+  return { ...end(command, 'failed', now), failure }
+}
+
+function requeue(command: Command, now: number, note: string): Command {
+  return { ...enter(command, 'queued', now, note), answerBy: undefined }
+}
+
+function send(command: Command, via: string, now: number): Command {
+  const sent = enter(command, 'sent', now)
+  sent.attempts++
+  sent.sentAt = now
+  sent.sentVia = via
+  sent.notBefore = undefined
+  sent.answerBy = after(now, command.options.timeout)
+  return sent
+}
+
+function deliver(command: Command, now: number): Command {
+  const delivered = markDelivered(command, now)
+  return command.options.completeOn === 'delivery' ? end(delivered, 'completed', now) : delivered
+}
+
+function markDelivered(command: Command, now: number): Command {
+  const delivered = enter(command, 'delivered', now)
+  delivered.deliveredAt ??= now
+  return delivered
+}
+
+function takeAnswer(command: Command, answer: Answer, now: number): Command {
+  // Nothing that was never sent can be answered. One that waits for its retry can, and is then not retried.
+  if (command.attempts === 0) return command
+  const isResult = answer.kind === 'succeeded' || answer.kind === 'failed'
+  if (!isOpen(command)) {
+    const wasGivenUp = command.failure?.code === 'timeout' || command.failure?.code === 'no_result'
+    return wasGivenUp && isResult ? takeResult({ ...command, failure: undefined }, answer, now) : command
+  }
+  if (answer.kind === 'acknowledged' && hasAnswered(command)) return command
+  const reached = command.status === 'queued' || command.status === 'sent' ? markDelivered(command, now) : command
+  if (isResult) return takeResult(reached, answer, now)
+
+  const status = answer.kind === 'acknowledged' ? 'acknowledged' : 'executing'
+  const next = reached.status === status ? { ...reached } : enter(reached, status, now)
+  next.acknowledgment ??= { status: answer.status, at: now }
+  next.response = answer.data ?? next.response
+  next.notBefore = undefined
+  next.answerBy = after(now, command.options.completeWithin)
+  return command.options.completeOn === 'result' ? next : end(next, 'completed', now)
+}
+
+function takeResult(command: Command, answer: Answer, now: number): Command {
+  const ended = answer.kind === 'failed' ? fail(command, answer.failure, now) : end(command, 'completed', now)
+  ended.deliveredAt ??= now
+  ended.response = answer.data ?? command.response
+  return ended
+}
+
+function tick(command: Command, now: number): Command {
+  const deadline = deadlineOf(command)
+  if (deadline === undefined || now < deadline) return command
+  if (hasAnswered(command)) {
+    return fail(
+      command,
+      { code: 'no_result', message: `No result within ${command.options.completeWithin} s of the last answer` },
+      now,
+    )
+  }
+  if (deadline === command.notBefore) return tick({ ...command, notBefore: undefined }, now)
+  if (command.status !== 'delivered' && deadline === command.expiresAt) {
+    // A retry that finds no device does not make a command that once arrived an undelivered one.
+    return command.deliveredAt === undefined ? end(command, 'expired', now) : timeOut(command, now)
+  }
+  return tick(retry(command, deadline, now) ?? timeOut(command, now), now)
+}
+
+function timeOut(command: Command, now: number): Command {
+  return fail(command, { code: 'timeout', message: `No answer within ${command.options.timeout} s` }, now)
+}
+
+/** Counts from the timeout and not from now, so that downtime does not bring back a command that is long stale. */
+function retry(command: Command, timedOutAt: number, now: number): Command | undefined {
+  const { retry: policy, expireAfter } = command.options
+  if (!policy || command.retries >= policy.count) return undefined
+  const interval = policy.interval * SECOND
+  const wait = policy.exponentialBackoff
+    ? Math.max(Math.min(interval * 2 ** command.retries, LONGEST_BACKOFF_MS), interval)
+    : interval
+  const retryAt = Math.round(timedOutAt + wait)
+  const expiresAt = command.deliveredAt === undefined ? command.expiresAt : after(retryAt, expireAfter)
+  const retries = command.retries + 1
+  const queued = requeue(command, now, `No answer; retry ${retries} of ${policy.count}`)
+  return { ...queued, retries, expiresAt, notBefore: Math.min(retryAt, expiresAt) }
+}
+
+export function after(time: number, seconds: number): number {
+  return time + Math.ceil(seconds * SECOND)
+}

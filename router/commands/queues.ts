@@ -1,0 +1,114 @@
+import type { BrokerPort } from '../../broker/port.js'
+import type { Change } from '../../persistence/change.js'
+import type { Due } from '../../persistence/due-index.js'
+import type { DeviceMessages } from '../devices/device-messages.js'
+import type { Dialects } from '../dialects/dialects.js'
+import type { Presence } from '../presence/presence.js'
+import type { Shadows } from '../shadows/shadows.js'
+import type { Command } from './command.js'
+import { COMMAND_DUE } from './command-records.js'
+import { DeviceQueue, type QueueParts } from './device-queue.js'
+
+interface Parts extends QueueParts {
+  broker: BrokerPort
+  dialects: Dialects
+  messages: DeviceMessages
+  presence: Presence
+  shadows: Shadows
+}
+
+const isQueued = ({ status }: Command): boolean => status === 'queued'
+
+/** All devices' queues, and all that happens to them from outside: answers, deadlines, connections, restarts. */
+export class Queues {
+  readonly #parts: Parts
+  readonly #queues = new Map<string, DeviceQueue>()
+
+  constructor(parts: Parts) {
+    this.#parts = parts
+  }
+
+  async start(): Promise<void> {
+    const { runtime, broker, principals, courier, state, shadows, lastSent } = this.#parts
+    runtime.due.handlers.set(COMMAND_DUE, (entry) => this.#onDeadline(entry))
+    this.#listenForAnswers()
+    broker.listening.listen((peer) => {
+      const device = principals.device(peer.info.principal.name)
+      if (!device) return
+      courier.welcome(device, peer, () => this.#wakeIf(device.name, isQueued))
+      this.#wakeIf(device.name, isQueued)
+    })
+    state.changed.listen((id) =>
+      this.#wakeIf(id, (command) => isQueued(command) && command.options.condition !== undefined),
+    )
+    // A command waits while a usage session has its shadow.
+    shadows.updated.listen((id, name) => this.#wakeIf(id, (command) => isQueued(command) && command.type === name))
+    principals.changed.listen((_row, old) => old?.kind === 'device' && this.#reconcile(old.name))
+    await lastSent.load()
+    await this.#load()
+    runtime.store.keepFresh(() => this.#load())
+  }
+
+  of(deviceId: string): DeviceQueue {
+    const queue = this.#queues.get(deviceId) ?? new DeviceQueue(this.#parts, deviceId)
+    this.#queues.set(deviceId, queue)
+    return queue
+  }
+
+  allOpen(): Command[] {
+    return [...this.#queues.values()].flatMap(({ open }) => Array.from(open.values(), ({ value }) => value))
+  }
+
+  #wakeIf(deviceId: string, test: (command: Command) => boolean): void {
+    const queue = this.#queues.get(deviceId)
+    if (queue?.some(test)) queue.wake()
+  }
+
+  async #load(): Promise<void> {
+    for (const queue of this.#queues.values()) await queue.refresh()
+    for (const record of await this.#parts.records.allOpen()) this.of(record.value.deviceId).remember(record)
+    for (const deviceId of this.#queues.keys()) this.#reconcile(deviceId)
+  }
+
+  /** Puts right what a crash, an outage or the device's deletion has left. */
+  #reconcile(deviceId: string): void {
+    const { principals, presence, broker } = this.#parts
+    const queue = this.#queues.get(deviceId)
+    if (!queue) return
+    for (const { value } of queue.open.values()) {
+      const { commandId, status, attempts, sentVia = '' } = value
+      const isHere = broker.peersOf(deviceId).some(({ info }) => info.sessionIdentifier === sentVia)
+      const isCarried = isHere ? queue.carried.has(commandId) : presence.isOpen(deviceId, sentVia)
+      if (!principals.device(deviceId)) {
+        queue.report({ commandId, event: { kind: 'cancelled', note: 'The device was deleted' }, isFact: true })
+      } else if (status === 'sent' && !isCarried) {
+        queue.report({ commandId, event: { kind: 'lost', attempt: attempts }, isFact: true })
+      }
+    }
+    queue.wake()
+  }
+
+  async #onDeadline(entry: Due): Promise<void> {
+    const [deviceId = '', commandId] = entry.id.split('/')
+    const alongside = (change: Change): Change => this.#parts.runtime.due.remove(change, entry)
+    await this.of(deviceId).submit({ commandId, event: { kind: 'tick' }, wokenAt: entry.at, alongside })
+  }
+
+  #listenForAnswers(): void {
+    const { broker, dialects, messages, courier } = this.#parts
+    for (const dialect of dialects.all) {
+      for (const filter of dialect.answerFilters) {
+        if (dialect.answersLoop) broker.preventEcho(filter)
+        messages.on(dialect, filter, async (device, body, { topic, settleWith }) => {
+          const reply = dialect.decode(topic, body)
+          if (!reply) return
+          const { answer: event, pick, shadowName } = reply
+          const commandId = reply.commandId ?? (shadowName && (await courier.commandInShadow(device.name, shadowName)))
+          // On a shadow's topic the receipt goes with the shadow's own commit.
+          const alongside = dialect.usesShadows ? undefined : settleWith
+          await this.of(device.name).submit({ commandId, pick, event, alongside, isFact: true })
+        })
+      }
+    }
+  }
+}
