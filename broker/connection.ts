@@ -15,6 +15,8 @@ import { ProtocolError } from './wire/packets.js'
 
 /** After reading this much at once, a client waits for the next turn of the event loop. */
 const FAIR_SHARE_BYTES = 32 * 1024
+/** Control packets are answered in microtasks, so a run of them would never let the event loop turn. */
+const FAIR_SHARE_PACKETS = 64
 /** How long a closing socket may take to pass on its last packets. */
 const LINGER_MS = 900
 const TLS_HANDSHAKE = 0x16
@@ -30,6 +32,7 @@ export interface ConnectionParts extends ConversationParts {
 
 /** One socket, from its first byte to its close: reads each packet in turn, and hands it to whom it concerns. */
 export class Connection implements ControlHandler, Closable {
+  readonly closed: Promise<DisconnectReason>
   readonly gone: Promise<void>
   conversation: Conversation | undefined
   readonly #parts: ConnectionParts
@@ -43,6 +46,7 @@ export class Connection implements ControlHandler, Closable {
   #member: Member | undefined
   #leave = (_reason: DisconnectReason): void => {}
   #allowsDup = false
+  #controlPackets = 0
   #isBusy = false
   #isResting = false
   #hasEnded = false
@@ -55,9 +59,10 @@ export class Connection implements ControlHandler, Closable {
     this.#socket = socket
     this.#origin = origin
     this.#writer = new FrameWriter(socket)
-    this.gone = new Promise<DisconnectReason>((resolve) => {
+    this.closed = new Promise((resolve) => {
       this.#leave = resolve
-    }).then((reason) => this.#leaveRoster(reason))
+    })
+    this.gone = this.closed.then((reason) => this.#leaveRoster(reason))
     this.#cancelLoginDeadline = clock.after(limits.loginTimeoutSeconds * SECOND, () =>
       this.fail(new ProtocolError('it did not log in within SIGNALBOX_LOGIN_TIMEOUT_SECONDS', 'login_timeout')),
     )
@@ -206,7 +211,8 @@ export class Connection implements ControlHandler, Closable {
 
   #waitFor(work: Promise<void>): void {
     this.#isBusy = true
-    work.then(() => {
+    work.then(async () => {
+      if (++this.#controlPackets % FAIR_SHARE_PACKETS === 0) await new Promise(setImmediate)
       this.#isBusy = false
       this.proceed()
     }, this.fail)

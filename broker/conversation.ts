@@ -10,7 +10,7 @@ import { Outbox } from './delivery/outbox.js'
 import { backlogSource, retainedSource } from './delivery/sources.js'
 import type { ConnectionInfo, Gate, Message, Peer, QoS, Tracker } from './port.js'
 import type { Member } from './roster.js'
-import type { OwedRetained } from './sessions/session.js'
+import { type OwedRetained, weightOfFilter } from './sessions/session.js'
 import type { Sessions } from './sessions/sessions.js'
 import type { Subscription } from './wire/control-checks.js'
 import type { FrameWriter } from './wire/frame-writer.js'
@@ -46,7 +46,7 @@ export class Conversation implements Peer {
   readonly #inherited: Set<string> | undefined
   /** The filters of the SUBSCRIBE under way, which are stored before they take effect. */
   #granting: string[] = []
-  #newFilters = 0
+  #grantingWeight = 0
 
   constructor(parts: ConversationParts, member: Member, line: Line) {
     const { runtime, gate, exchange } = parts
@@ -127,13 +127,14 @@ export class Conversation implements Peer {
       gate.refused(info.principal, 'subscribe', filter)
       return false
     }
-    const isNew = !session.subscriptions.has(filter)
-    if (isNew && session.subscriptions.size + this.#newFilters++ >= runtime.limits.maxSubscriptions) {
+    const weight = session.subscriptions.has(filter) ? 0 : weightOfFilter(filter)
+    if (weight > 0 && session.subscriptionsWeight + this.#grantingWeight + weight > runtime.limits.maxSubscriptions) {
       const message = 'Refused a subscription: the session has too many (SIGNALBOX_MAX_SUBSCRIPTIONS)'
       runtime.drops.record('too_many_subscriptions', { clientId: info.clientId }, message)
       return false
     }
     this.#granting.push(filter)
+    this.#grantingWeight += weight
     await sessions.storeSubscription(session, subscription)
     return true
   }
@@ -143,7 +144,7 @@ export class Conversation implements Peer {
     const { runtime, sessions, subscribed } = this.#parts
     const { session, info } = this.#member
     this.#granting = []
-    this.#newFilters = 0
+    this.#grantingWeight = 0
     if (granted.length === 0) return
     for (const subscription of granted) {
       const owed = { ...subscription }

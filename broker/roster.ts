@@ -25,6 +25,7 @@ const MAX_DEFERRED_COMMITS = 50_000
 /** A connection, as far as the roster needs one. */
 export interface Closable {
   close(reason: DisconnectReason): void
+  readonly closed: Promise<DisconnectReason>
   /** Resolves once the connection has left the roster. */
   readonly gone: Promise<void>
 }
@@ -71,7 +72,9 @@ export class Roster {
   async join(connection: Closable, hello: Hello, attempt: LoginAttempt): Promise<Member> {
     const { runtime, gate, sessions, ledger, turns } = this.#parts
     const { store } = runtime
-    const admission = await gate.admit(attempt)
+    // The gate may hold a login back for seconds, which a shutdown need not wait for.
+    const admission = await Promise.race([gate.admit(attempt), connection.closed.then(() => undefined)])
+    if (!admission) throw new Error('The connection closed before its credential had been checked')
     const { principal } = admission
     const clientId = hello.clientId || randomUUID()
     return turns.take(clientId, async () => {

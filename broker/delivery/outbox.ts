@@ -9,6 +9,7 @@ import { type Envelope, ownCopy } from './envelope.js'
 const MAX_IN_FLIGHT = 1000
 /** About what a waiting message costs in memory beside its bytes. */
 const ITEM_OVERHEAD = 200
+const SOURCE_OVERHEAD = 1000
 
 export interface Item {
   /** Absent when only the PUBREL of a QoS 2 message remains to be sent. */
@@ -23,8 +24,6 @@ export interface Item {
 export interface Source {
   /** Called when its turn has come. */
   open(): AsyncIterator<Item[]>
-  /** Sees each live message that gets in line while this is. */
-  notice(envelope: Envelope, entry: QueueEntry | undefined): void
   onFailure(error: unknown): void
 }
 
@@ -49,7 +48,9 @@ export class Outbox implements Recipient {
   readonly #parts: Parts
   readonly #line = new Fifo<Item | Source>()
   readonly #inFlight = new Map<number, Flight>()
-  #sources: Source[] = []
+  #sources = 0
+  /** The live messages behind a source: stored ones by their key, and the last retained one of each topic. */
+  #behind: { keys: Set<string>; retained: Map<string, Item> } | undefined
   #reading: { pages: AsyncIterator<Item[]>; page: Fifo<Item>; isBusy: boolean } | undefined
   #undelivered: Set<Tracker> | undefined
   #waitingBytes = 0
@@ -66,8 +67,10 @@ export class Outbox implements Recipient {
       return
     }
     envelope.payload = ownCopy(envelope.payload)
-    for (const source of this.#sources) source.notice(envelope, entry)
-    this.#line.push({ envelope, qos, flags: 0, entry })
+    const item = { envelope, qos, flags: 0, entry }
+    if (entry) this.#behind?.keys.add(entry.key)
+    if (envelope.retain) this.#behind?.retained.set(envelope.topic, item)
+    this.#line.push(item)
     this.#waitingBytes += weightOf(envelope)
     this.checkUnsent()
   }
@@ -85,7 +88,9 @@ export class Outbox implements Recipient {
   }
 
   add(source: Source): void {
-    this.#sources.push(source)
+    this.#sources++
+    this.#behind ??= { keys: new Set(), retained: new Map() }
+    this.#waitingBytes += SOURCE_OVERHEAD
     this.#line.push(source)
     this.#advance()
   }
@@ -99,7 +104,7 @@ export class Outbox implements Recipient {
   acknowledged(type: number, packetId: number): void {
     const flight = this.#inFlight.get(packetId)
     // An unknown id may belong to a message in the backlog, which would count twice if released before it is sent again.
-    if (type === PUBREC && (flight ? flight.awaits === PUBCOMP : this.#sources.length === 0)) {
+    if (type === PUBREC && (flight ? flight.awaits === PUBCOMP : this.#sources === 0)) {
       this.#parts.writer.acknowledgment(PUBREL, packetId)
     }
     if (flight?.awaits !== type) return
@@ -122,6 +127,15 @@ export class Outbox implements Recipient {
   /** The keys of stored messages that have been sent and not yet acknowledged. */
   keysInFlight(): Set<string | undefined> {
     return new Set(Array.from(this.#inFlight.values(), ({ entry }) => entry?.key))
+  }
+
+  /** Whether a stored message waits behind the source that is being read. */
+  hasInLine({ key }: QueueEntry): boolean {
+    return this.#behind?.keys.has(key) === true
+  }
+
+  hasRetainedInLine(topic: string): boolean {
+    return this.#behind?.retained.has(topic) === true
   }
 
   close(): void {
@@ -183,7 +197,14 @@ export class Outbox implements Recipient {
       if (!this.#trySend(next)) return
       this.#waitingBytes -= weightOf(next.envelope as Envelope)
       this.#line.shift()
+      if (this.#behind) this.#forget(next)
     }
+  }
+
+  #forget(item: Item): void {
+    const { topic } = item.envelope as Envelope
+    if (item.entry) this.#behind?.keys.delete(item.entry.key)
+    if (this.#behind?.retained.get(topic) === item) this.#behind.retained.delete(topic)
   }
 
   /** Rights are checked again here, since they may have changed while the message waited. */
@@ -223,7 +244,8 @@ export class Outbox implements Recipient {
 
   #endSource(): void {
     this.#reading = undefined
-    this.#sources.shift()
+    if (--this.#sources === 0) this.#behind = undefined
+    this.#waitingBytes -= SOURCE_OVERHEAD
     this.#line.shift()
     this.#advance()
   }

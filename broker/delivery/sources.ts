@@ -1,7 +1,6 @@
 import { Change } from '../../persistence/change.js'
 import type { Store } from '../../persistence/store.js'
 import type { OwedRetained, Session } from '../sessions/session.js'
-import type { QueueEntry } from '../sessions/session-keys.js'
 import type { SessionQueue } from '../sessions/session-queue.js'
 import { DUP_FLAG, RETAIN_FLAG } from '../wire/packets.js'
 import { type Envelope, lower, packEnvelope, unpackEnvelope } from './envelope.js'
@@ -22,15 +21,13 @@ interface Parts {
 
 /** A persistent session's queue, less what this connection has in flight or in line [MQTT-4.4.0-1]. */
 export function backlogSource({ store, session, outbox, onFailure }: Parts, queue: SessionQueue): Source {
-  const inLine = new Set<string>()
-
   async function* open(): AsyncGenerator<Item[]> {
     const inFlight = outbox.keysInFlight()
     const { sentThrough } = session.record
     for await (const page of queue.pages()) {
       await store.settled()
       yield page
-        .filter(({ entry }) => !inFlight.has(entry.key) && !inLine.has(entry.key))
+        .filter(({ entry }) => !inFlight.has(entry.key) && !outbox.hasInLine(entry))
         .map(({ entry, packed }) => ({
           envelope: packed.length > 0 ? unpackEnvelope(packed, entry.qos) : undefined,
           qos: entry.qos,
@@ -40,10 +37,7 @@ export function backlogSource({ store, session, outbox, onFailure }: Parts, queu
     }
   }
 
-  const notice = (_envelope: Envelope, entry: QueueEntry | undefined): void => {
-    if (entry) inLine.add(entry.key)
-  }
-  return { open, notice, onFailure }
+  return { open, onFailure }
 }
 
 /**
@@ -55,10 +49,8 @@ export function retainedSource(
   owed: OwedRetained,
   sequence: number,
 ): Source {
-  const replaced = new Set<string>()
-
   function itemOf(envelope: Envelope, change: Change): Item[] {
-    if (replaced.has(envelope.topic)) return []
+    if (outbox.hasRetainedInLine(envelope.topic)) return []
     const qos = lower(envelope.qos, owed.qos)
     if (qos === 0 || !session.queue) return [{ envelope, qos, flags: RETAIN_FLAG }]
     const entry = session.enqueue(change, packEnvelope(envelope), sequence, qos, true)
@@ -82,8 +74,5 @@ export function retainedSource(
     } while (owed.from)
   }
 
-  const notice = ({ topic, retain }: Envelope): void => {
-    if (retain) replaced.add(topic)
-  }
-  return { open, notice, onFailure }
+  return { open, onFailure }
 }

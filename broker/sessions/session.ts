@@ -9,6 +9,11 @@ import type { SessionQueue } from './session-queue.js'
 
 export const NO_RIGHTS: TopicRights = { mayPublish: () => false, maySubscribe: () => false }
 
+/** How many times a filter counts against the limit on subscriptions, since a long or deep one takes more memory. */
+export function weightOfFilter(filter: string): number {
+  return Math.ceil(Math.max(filter.length / 256, filter.split('/').length / 16))
+}
+
 export interface SessionRecord {
   id: string
   clientId: string
@@ -39,6 +44,7 @@ export class Session {
   readonly subscriptions = new Map<string, QoS>()
   /** By filter. */
   readonly owedRetained = new Map<string, OwedRetained>()
+  subscriptionsWeight = 0
   rights: TopicRights = NO_RIGHTS
   recipient: Recipient | undefined
   // A random start keeps clear of the ids that an earlier run, or another node, put in the queue.

@@ -10,7 +10,7 @@ import { purge } from '../../persistence/sweep.js'
 import type { Routes } from '../delivery/routes.js'
 import type { Gate, Principal } from '../port.js'
 import type { Subscription } from '../wire/control-checks.js'
-import { NO_RIGHTS, Session, type SessionRecord } from './session.js'
+import { NO_RIGHTS, Session, type SessionRecord, weightOfFilter } from './session.js'
 import { contentsOf, receivedOf, recordKey, SESSION_RECORDS, subscriptionsOf } from './session-keys.js'
 import { SessionQueue } from './session-queue.js'
 
@@ -106,12 +106,13 @@ export class Sessions {
   }
 
   subscribe(session: Session, { filter, qos }: Subscription): void {
+    if (!session.subscriptions.has(filter)) session.subscriptionsWeight += weightOfFilter(filter)
     session.subscriptions.set(filter, qos)
     this.#parts.routes.subscribe(session, filter, qos)
   }
 
   unsubscribe(change: Change, session: Session, filter: string): void {
-    session.subscriptions.delete(filter)
+    if (session.subscriptions.delete(filter)) session.subscriptionsWeight -= weightOfFilter(filter)
     session.owedRetained.delete(filter)
     this.#parts.routes.unsubscribe(session, filter)
     if (session.queue) change.remove(subscriptionKey(session, filter))
