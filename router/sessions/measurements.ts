@@ -10,7 +10,7 @@ import { isoTime, readTime } from '../../common/time.js'
 import type { Span } from '../../persistence/backend.js'
 import { Change } from '../../persistence/change.js'
 import { under } from '../../persistence/keys.js'
-import { listNewestFirst } from '../../persistence/listing.js'
+import { lastLevel, listNewestFirst } from '../../persistence/listing.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import { jsonOf } from '../../persistence/store.js'
 import { purge } from '../../persistence/sweep.js'
@@ -19,6 +19,9 @@ import { biot, idInContext, metadataIn } from '../dialects/biot.js'
 import { objectOf, unreadable } from '../dialects/dialect.js'
 import type { UsageSession } from './usage-session.js'
 import { SESSION_RECORDS, type UsageSessions } from './usage-sessions.js'
+
+/** Bounds the search for a repeat when a device's clock stands still. */
+const MAX_COMPARED = 100
 
 export interface Measurement {
   timestamp: string
@@ -36,7 +39,7 @@ function spanOf(sessionId: string, from = 0, to?: number): Span {
   return { from: prefix + timeKey(from), to: to === undefined ? under(prefix).to : prefix + timeKey(to) }
 }
 
-/** The measurements of usage sessions, in the order of the device's own timestamps. */
+/** The measurements of usage sessions, in the order of the device's own timestamps, and then of arrival. */
 export class Measurements {
   readonly added = new Signal<[UsageSession, Measurement]>()
   readonly #parts: Parts
@@ -77,23 +80,27 @@ export class Measurements {
     const { runtime, sessions } = this.#parts
     const { data = null } = objectOf(body)
     const { context, timestamp } = metadataIn(body)
-    const session = (await sessions.read(idInContext('sessionId', context) ?? ''))?.value
-    if (session?.deviceId !== device.name)
-      throw unreadable('"metadata.context" is not that of a session of this device')
+    const arrival = runtime.ids.next()
     const now = runtime.clock.now()
-    const own = this.#ownTime(timestamp, session, now)
-    // One that is sent again has the same key. Without a time of its own, it cannot be told from an equal reading.
-    const suffix =
-      own === undefined ? runtime.ids.next() : createHash('sha1').update(request.payload).digest('hex').slice(0, 12)
-    const measurement = { timestamp: isoTime(own ?? now), data }
-    const change = new Change().putJson(`${spanOf(session.sessionId, own ?? now).from}/${suffix}`, measurement)
+    const digest = createHash('sha1').update(request.payload).digest('hex').slice(0, 12)
+    const isRepeat = (session: UsageSession): Promise<boolean> =>
+      this.#isStored(session, this.#ownTime(timestamp, session, now), digest)
+    const session = await sessions.measured(device.name, idInContext('sessionId', context) ?? '', isRepeat)
+    if (!session) throw unreadable('"metadata.context" is not that of a session of this device')
+    if (await isRepeat(session)) return
+    const time = this.#ownTime(timestamp, session, now) ?? now
+    const measurement = { timestamp: isoTime(time), data }
+    const change = new Change().putJson(`${spanOf(session.sessionId, time).from}/${arrival}/${digest}`, measurement)
     request.settleWith(change)
-    change.afterCommit(() => this.added.emit(session, measurement))
-    const isNews = session.status === 'starting' || session.status === 'interrupted'
-    await Promise.all([
-      runtime.store.commit(change),
-      isNews && sessions.report(device.name, session.usageName, session.sessionId, { kind: 'running' }),
-    ])
+    await runtime.store.commit(change.afterCommit(() => this.added.emit(session, measurement)))
+  }
+
+  /** Without a time of its own, one that is sent again cannot be told from an equal reading. */
+  async #isStored({ sessionId }: UsageSession, time: number | undefined, digest: string): Promise<boolean> {
+    if (time === undefined) return false
+    const query = { ...spanOf(sessionId, time, time + 1), limit: MAX_COMPARED, reverse: true, keysOnly: true }
+    const { entries } = await this.#parts.runtime.store.range(query)
+    return entries.some(({ key }) => lastLevel(key) === digest)
   }
 
   /** A device with no clock says 1970, or counts from its boot; its measurements get the time of their arrival. */

@@ -140,6 +140,30 @@ export class UsageSessions {
     })
   }
 
+  /**
+   * Takes a new measurement as a sign that the session runs, in line with the device's reports. Resolves with the
+   * session, unless it is not the device's.
+   */
+  measured(
+    deviceId: string,
+    sessionId: string,
+    isRepeat: (session: UsageSession) => Promise<boolean>,
+  ): Promise<UsageSession | undefined> {
+    const { store, clock } = this.#parts.runtime
+    return this.#turns.take(deviceId, () =>
+      retryOnConflict(async () => {
+        const stored = await this.read(sessionId)
+        if (stored?.value.deviceId !== deviceId) return undefined
+        const next = afterReport(stored.value, { kind: 'running' }, clock.now())
+        if (next === stored.value || (await isRepeat(stored.value))) return stored.value
+        const change = new Change()
+        this.#save(change, next, stored)
+        await store.commit(change)
+        return next
+      }),
+    )
+  }
+
   read(sessionId: string): Promise<Versioned<UsageSession> | undefined> {
     return this.#parts.runtime.store.getJson<UsageSession>(SESSION_RECORDS + keyPart(sessionId))
   }
@@ -194,7 +218,7 @@ export class UsageSessions {
     step: (change: Change, slot: Slot, latest: Versioned<UsageSession> | undefined) => Result | Promise<Result>,
   ): Promise<Result> {
     const { runtime, biotShadows } = this.#parts
-    return this.#turns.take(`${deviceId}/${usageName}`, () =>
+    return this.#turns.take(deviceId, () =>
       retryOnConflict(async () => {
         const slot = await biotShadows.open(deviceId, usageName)
         const latestId = idInContext('sessionId', metadataIn(slot.draft.shadow.state.desired).context)
