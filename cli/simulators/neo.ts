@@ -7,6 +7,7 @@ const OPERATIONS: JsonObject[] = [
   { module: 'neopolitan', subCommand: 'open', friendlyName: 'Switch the sign on' },
   { module: 'neopolitan', subCommand: 'close', friendlyName: 'Switch the sign off' },
   { module: 'neopolitan', subCommand: 'update', friendlyName: 'Change the text', options: ['say', 'speed', 'wrap'] },
+  { module: 'config', friendlyName: 'Change the settings' },
 ]
 
 /**
@@ -15,6 +16,7 @@ const OPERATIONS: JsonObject[] = [
  */
 export class NeoSimulator extends SimulatedDevice {
   readonly display: JsonObject = { open: false, say: '' }
+  readonly settings: JsonObject = { brightness: 40 }
 
   protected habits(): Habits {
     const filters = [`cmd/neo/${this.id}/req`, `dt/neo/operations/${this.id}/req`, `${HEARTBEAT}/req`]
@@ -37,6 +39,7 @@ export class NeoSimulator extends SimulatedDevice {
   }
 
   #run({ module, subCommand = 'update', options }: JsonObject): string | null {
+    if (module === 'config') return `Settings: ${JSON.stringify(Object.assign(this.settings, options))}`
     if (!OPERATIONS.some((known) => known.module === module && known.subCommand === subCommand)) return null
     Object.assign(this.display, subCommand === 'update' && isObject(options) ? options : {})
     this.display.open = subCommand !== 'close'
