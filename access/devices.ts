@@ -1,6 +1,6 @@
 import { type Static, Type } from 'typebox'
 import { Refusal } from '../common/errors.js'
-import { Closed, Label, OneOf } from '../common/shapes.js'
+import { Closed, NullableLabel, OneOf } from '../common/shapes.js'
 import { quote } from '../common/text.js'
 import { isoTime } from '../common/time.js'
 import { filterFault } from '../common/topics.js'
@@ -19,7 +19,7 @@ export const DeviceToken = Type.String({ minLength: 1, maxLength: 4096 })
 
 const EDITABLE = {
   dialect: Type.Optional(Type.String({ description: 'deiot (the default), neo, biot or cococo' })),
-  name: Type.Optional(Type.Unsafe<string | null>({ ...Label, type: ['string', 'null'] })),
+  name: Type.Optional(NullableLabel),
   groups: Type.Optional(Type.Array(Type.String({ minLength: 1, maxLength: 128 }), { maxItems: 100 })),
   topics: Type.Optional(Closed({ publish: Type.Optional(Filters), subscribe: Type.Optional(Filters) })),
   minCommandIntervalMs: Type.Optional(Type.Integer({ minimum: 0, maximum: 86_400_000 })),

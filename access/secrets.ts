@@ -1,7 +1,10 @@
 import { createHash, randomBytes, scrypt, timingSafeEqual } from 'node:crypto'
 import { promisify } from 'node:util'
+import { Turns } from '../common/turns.js'
 
 const stretch = promisify<string, string, number, Buffer>(scrypt)
+/** One at a time: scrypt runs on the same four threads as the embedded store's writes. */
+const stretching = new Turns()
 
 export function newToken(): string {
   // The prefix keeps a token from starting with "-", which a command line would take for a flag.
@@ -19,7 +22,7 @@ export function sameHash(a: string, b: string): boolean {
 
 export async function hashPassword(password: string, salt = randomBytes(16).toString('base64url')): Promise<string> {
   // An accented letter is encoded differently by different keyboards.
-  const hash = await stretch(password.normalize('NFKC'), salt, 32)
+  const hash = await stretching.take('', () => stretch(password.normalize('NFKC'), salt, 32))
   return `scrypt$${salt}$${hash.toString('base64url')}`
 }
 

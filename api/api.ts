@@ -17,6 +17,7 @@ import type { History } from '../router/commands/history.js'
 import type { RetryPolicies } from '../router/commands/retry-policies.js'
 import type { DeviceViews } from '../router/devices/device-views.js'
 import type { BiotShadows } from '../router/dialects/biot-shadows.js'
+import type { Reactions } from '../router/reactions/reactions.js'
 import type { Measurements } from '../router/sessions/measurements.js'
 import type { UsageSessions } from '../router/sessions/usage-sessions.js'
 import type { Shadows } from '../router/shadows/shadows.js'
@@ -45,6 +46,7 @@ export interface Services {
   biotShadows: BiotShadows
   sessions: UsageSessions
   measurements: Measurements
+  reactions: Reactions
   workspace: string
   /** For times that name none. */
   zone: string

@@ -9,6 +9,7 @@ import { describeRoutes } from './openapi.js'
 import { authRoutes } from './routes/auth.js'
 import { commandRoutes } from './routes/commands.js'
 import { deviceRoutes } from './routes/devices.js'
+import { reactionRoutes } from './routes/reactions.js'
 import { scheduleRoutes } from './routes/schedules.js'
 import { serverRoutes } from './routes/server.js'
 import { sessionRoutes } from './routes/sessions.js'
@@ -24,6 +25,7 @@ const ROUTES = [
   commandRoutes,
   sessionRoutes,
   scheduleRoutes,
+  reactionRoutes,
   userRoutes,
   workspaceRoutes,
 ]

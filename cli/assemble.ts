@@ -33,6 +33,8 @@ import { BiotShadows } from '../router/dialects/biot-shadows.js'
 import { Dialects } from '../router/dialects/dialects.js'
 import { NeoServices } from '../router/dialects/neo-services.js'
 import { Presence } from '../router/presence/presence.js'
+import { Reactions } from '../router/reactions/reactions.js'
+import { Triggers } from '../router/reactions/triggers.js'
 import { Measurements } from '../router/sessions/measurements.js'
 import { UsageSessions } from '../router/sessions/usage-sessions.js'
 import { Shadows } from '../router/shadows/shadows.js'
@@ -119,12 +121,16 @@ export function assemble(runtime: Runtime, settings: Settings): Assembly {
   const history = new History({ runtime, queues, batches, records: commandRecords })
   const followers = new Followers({ clock: runtime.clock, changed, queues, records: commandRecords })
   const retention = new Retention(runtime)
-  for (const keeper of [commandRecords, batches, measurements]) retention.add((cutoff) => keeper.sweep(cutoff))
-  const actions = new Actions({ broker })
 
-  const records = new ScheduleRecords(runtime)
-  const schedules = new Schedules({ runtime, records, actions, zone })
-  const runner = new Runner({ runtime, records, actors, actions })
+  const actions = new Actions({ broker, principals, actors, dialects, commands, batches })
+  const reactions = new Reactions({ runtime, actions })
+  const triggers = new Triggers({ runtime, broker, principals, dialects, queues, actions, reactions })
+  for (const keeper of [commandRecords, batches, measurements, triggers])
+    retention.add((cutoff) => keeper.sweep(cutoff))
+
+  const records = new ScheduleRecords({ runtime, dialects })
+  const runner = new Runner({ runtime, records, actions })
+  const schedules = new Schedules({ runtime, records, actions, runner, zone })
   const neoRequests = new NeoRequests({ runtime, broker, actors, dialects, schedules, records, zone })
 
   return {
@@ -148,6 +154,7 @@ export function assemble(runtime: Runtime, settings: Settings): Assembly {
       biotShadows,
       sessions,
       measurements,
+      reactions,
       zone,
       workspace: settings.workspace,
     },
@@ -155,7 +162,7 @@ export function assemble(runtime: Runtime, settings: Settings): Assembly {
     features: [
       ...[principals, authority, logins, gate],
       ...[presence, shadows, activity, state, neoServices, biotShadows, sessions, measurements],
-      ...[queues, retryPolicies, idempotency, commands, followers, retention],
+      ...[queues, retryPolicies, idempotency, commands, followers, retention, reactions, triggers],
       ...[records, runner, neoRequests],
       // Last, since they announce what a crash left undone, and all the others must hear of it.
       ...[broker, new DueLoop(runtime)],

@@ -15,6 +15,7 @@ const STATUS_BY_CODE = {
   unknown_schedule: 404,
   unknown_command: 404,
   unknown_batch: 404,
+  unknown_reaction: 404,
   unknown_session: 404,
   empty_group: 404,
   unknown_shadow: 404,

@@ -17,3 +17,4 @@ export const WrittenTime = Type.Unsafe<string | number>({
   type: ['string', 'number'],
   description: 'ISO 8601 (offset and seconds optional), or epoch seconds or milliseconds',
 })
+export const NullableLabel = Type.Unsafe<string | null>({ ...Label, type: ['string', 'null'] })

@@ -11,24 +11,22 @@ export interface Listing<Item> {
   where?: ((item: Item) => boolean) | undefined
   /** The number of matches, where a counter knows it; going through then ends with the page. */
   total?: number | undefined
+  isAscending?: boolean
 }
 
-/** One page of a span whose keys sort by time, newest first. */
-export async function listNewestFirst<Item>(
-  store: Store,
-  listing: Listing<Item>,
-  page: PageRequest,
-): Promise<Page<Item>> {
+/** One page of a span whose keys sort by time, newest first unless `isAscending`. */
+export async function listPage<Item>(store: Store, listing: Listing<Item>, page: PageRequest): Promise<Page<Item>> {
   const { span, read, where } = listing
+  const reverse = !listing.isAscending
   const itemsOf = async (entries: Entry[]): Promise<Item[]> =>
     (await Promise.all(entries.map(read))).filter((item) => item !== undefined)
   if (!where) {
-    const items = await itemsOf(await store.list({ ...span, ...page, reverse: true }))
+    const items = await itemsOf(await store.list({ ...span, ...page, reverse }))
     return { items, total: listing.total ?? (await store.count(span)) }
   }
   const items: Item[] = []
   let matches = 0
-  for await (const entries of store.scan({ ...span, reverse: true })) {
+  for await (const entries of store.scan({ ...span, reverse })) {
     for (const item of (await itemsOf(entries)).filter(where)) {
       if (matches++ >= page.offset && items.length < page.limit) items.push(item)
     }

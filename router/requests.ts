@@ -18,3 +18,12 @@ export function readRequest(payload: Buffer, { limits, drops }: Runtime): Json {
     throw error
   }
 }
+
+/** For messages that need not be JSON: any other is `null`. */
+export function readLoosely(payload: Buffer, { limits }: Runtime): Json {
+  try {
+    return payload.length > limits.maxRequestBytes ? null : parseJson(payload, limits.maxJsonDepth)
+  } catch {
+    return null
+  }
+}

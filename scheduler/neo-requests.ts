@@ -10,12 +10,12 @@ import { Turns } from '../common/turns.js'
 import { checker } from '../common/validation.js'
 import { Change } from '../persistence/change.js'
 import type { Runtime } from '../persistence/runtime.js'
-import { checkTopic, readPublish } from '../router/actions/publish-action.js'
+import { checkPublish, checkTopic, readPublish } from '../router/actions/publish-action.js'
 import type { Dialects } from '../router/dialects/dialects.js'
 import { readRequest } from '../router/requests.js'
 import type { ScheduleRecords } from './schedule-records.js'
 import type { Schedules } from './schedules.js'
-import { DEFAULT_GRACE_SECONDS } from './timing.js'
+import { readTiming } from './timing.js'
 
 const checkNew = checker(
   Type.Object({
@@ -42,7 +42,7 @@ interface Parts {
 interface Call {
   actor: Actor
   body: Json
-  payload: Buffer
+  request: Request
   /** Adds the reply to the change that makes it true. */
   reply(change: Change, answer: object): Change
 }
@@ -74,7 +74,7 @@ export class NeoRequests {
     let topic = defaultTopic
     const reply = (change: Change, answer: object): Change => {
       request.settleWith(change)
-      broker.stage(change, { topic, payload: jsonBytes(answer), qos: 1 })
+      broker.stage(change, { topic, payload: jsonBytes(answer), qos: 1, isQuiet: request.isQuiet })
       return change
     }
     try {
@@ -82,7 +82,7 @@ export class NeoRequests {
       if (!actor) throw new Refusal('forbidden', `${request.sender.name} has been deleted`)
       const body = readRequest(request.payload, runtime) ?? {}
       topic = this.#replyTopic(actor, checkCommon(body).responseTopic) ?? defaultTopic
-      await handle({ actor, body, payload: request.payload, reply })
+      await handle({ actor, body, request, reply })
     } catch (error) {
       if (!isRefusal(error) || error.code === 'store_unavailable') throw error
       await runtime.store.commit(
@@ -104,18 +104,19 @@ export class NeoRequests {
     return topic
   }
 
-  #schedule({ actor, body, payload, reply }: Call): Promise<void> {
+  #schedule({ actor, body, request, reply }: Call): Promise<void> {
     const { runtime, schedules, zone } = this.#parts
     const { publishTopic, executeAt, operation } = checkNew(body)
     checkTopic(publishTopic, 'publishTopic')
     const time = readTime(executeAt, zone, 'executeAt')
+    const text = memberText(decodeText(request.payload), 'operation')
+    const publish = { ...readPublish({ topic: publishTopic, payload: operation }, text), isQuiet: request.isQuiet }
+    checkPublish(actor, publish)
     const change = new Change()
     const { scheduleId } = schedules.stageNew(change, actor, {
       name: typeof operation.friendlyName === 'string' ? shorten(operation.friendlyName, 199) : null,
-      timing: { time: isoTime(time), timezone: zone, graceSeconds: DEFAULT_GRACE_SECONDS },
-      action: {
-        publish: readPublish({ topic: publishTopic, payload: operation }, memberText(decodeText(payload), 'operation')),
-      },
+      timing: readTiming({ time: isoTime(time) }, zone, time),
+      action: { publish },
       nextRunAt: Math.max(time, runtime.clock.now()),
     })
     return runtime.store.commit(reply(change, { success: true, scheduleID: scheduleId, executeAt: isoTime(time) }))
@@ -125,8 +126,8 @@ export class NeoRequests {
     const { runtime, records } = this.#parts
     const scheduledOperations: object[] = []
     let room = runtime.limits.maxPacketBytes / 2
-    for await (const { scheduleId, nextRunAt, action } of records.operations()) {
-      const { topic, payload } = action.publish
+    for await (const { scheduleId, nextRunAt, action } of records.upcoming()) {
+      const { topic = '', payload } = action.publish ?? {}
       if (!isObject(payload) || !(actor.rights.maySubscribe(topic) || actor.rights.mayPublish(topic))) continue
       const item = {
         scheduleID: scheduleId,

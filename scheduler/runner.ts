@@ -1,25 +1,33 @@
-import type { Actors } from '../access/actors.js'
-import { SECOND } from '../common/clock.js'
-import { isRefusal, Refusal } from '../common/errors.js'
+import type { Actor } from '../access/actors.js'
+import { DAY, SECOND } from '../common/clock.js'
+import { isRefusal } from '../common/errors.js'
 import { isoTime } from '../common/time.js'
 import { Change } from '../persistence/change.js'
 import type { Due } from '../persistence/due-index.js'
 import type { Runtime } from '../persistence/runtime.js'
 import type { Actions } from '../router/actions/actions.js'
+import { latestOccurrence, nextOccurrence, occurrencesAfter } from './recurrence.js'
 import type { Run, Schedule } from './schedule.js'
 import { RUN_DUE, type ScheduleRecords } from './schedule-records.js'
 
 /** Even with no grace at all, a run is not missed for the moment that the server itself takes. */
-const LEAST_GRACE_MS = SECOND
+const LEAST_GRACE_SECONDS = 1
+const MAX_MISSED_RECORDS = 1000
 
 interface Parts {
   runtime: Runtime
   records: ScheduleRecords
-  actors: Actors
   actions: Actions
 }
 
-/** Runs schedules when they are due. The action, its record and the next deadline are one commit. */
+function graceSecondsOf({ timing }: Schedule): number {
+  return Math.max(timing.graceSeconds, LEAST_GRACE_SECONDS)
+}
+
+/**
+ * Runs schedules when they are due. The commands, the run's record and the next deadline are one commit, checked
+ * against the schedule's version: that is what makes each occurrence happen exactly once.
+ */
 export class Runner {
   readonly #parts: Parts
 
@@ -31,38 +39,70 @@ export class Runner {
     this.#parts.runtime.due.handlers.set(RUN_DUE, (entry) => this.#runDue(entry))
   }
 
+  /** Throws what refuses the action. */
+  async perform(change: Change, actor: Actor, schedule: Schedule, dueAt: number): Promise<Run> {
+    const { runtime, actions } = this.#parts
+    const occasion = { source: { scheduleId: schedule.scheduleId }, dueAt, patienceSeconds: graceSecondsOf(schedule) }
+    const performance = await actions.perform(change, actor, schedule.action, occasion)
+    return { dueAt: isoTime(dueAt), ranAt: isoTime(runtime.clock.now()), outcome: 'ran', ...performance }
+  }
+
   async #runDue(entry: Due): Promise<void> {
     const { runtime, records } = this.#parts
     const { store, due, clock } = runtime
     const stored = await records.read(entry.id)
     const change = new Change()
     if (!stored) return store.commit(due.remove(change, entry))
-    // Whatever moved the next run has removed this entry too.
-    if (stored.value.nextRunAt !== entry.at) return
     const schedule = stored.value
     const now = clock.now()
-    const isTooLate = now - entry.at > Math.max(schedule.timing.graceSeconds * SECOND, LEAST_GRACE_MS)
-    const run: Run = isTooLate
-      ? { dueAt: isoTime(entry.at), ranAt: null, outcome: 'missed' }
-      : await this.#perform(change, schedule, entry.at)
-    const counts = run.outcome === 'ran' && { lastRunAt: now, runCount: schedule.runCount + 1 }
+    // Whatever moved the next run has removed this entry too.
+    if (schedule.nextRunAt !== entry.at || now < entry.at) return
+
+    const dueAt = latestOccurrence(schedule.timing, entry.at, now)
+    this.#recordMissed(change, schedule, entry.at, dueAt)
+    const run =
+      now - dueAt > graceSecondsOf(schedule) * SECOND ? missed(dueAt) : await this.#attempt(change, schedule, dueAt)
+    const nextRunAt = nextOccurrence(schedule.timing, dueAt) ?? null
+    const next: Schedule = { ...schedule, nextRunAt, lastDueAt: dueAt }
+    if (run.outcome === 'ran') Object.assign(next, { lastRunAt: now, runCount: schedule.runCount + 1 })
+    if (nextRunAt === null) Object.assign(next, { status: 'finished', endedAt: now })
     records.addRun(change, entry.id, run)
-    records.save(change, { ...schedule, ...counts, status: 'finished', nextRunAt: null, endedAt: now }, stored)
+    records.save(change, next, stored)
     await store.commit(change)
+    const isNewDay = schedule.lastDueAt !== null && Math.floor(schedule.lastDueAt / DAY) !== Math.floor(dueAt / DAY)
+    if (isNewDay) await records.trimRuns(entry.id)
   }
 
-  async #perform(change: Change, schedule: Schedule, dueAt: number): Promise<Run> {
-    const { runtime, actors, actions } = this.#parts
-    const times = { dueAt: isoTime(dueAt), ranAt: isoTime(runtime.clock.now()) }
+  #recordMissed(change: Change, { scheduleId, timing }: Schedule, first: number, newest: number): void {
+    if (first === newest) return
+    const runs = [missed(first)]
+    for (const at of occurrencesAfter(timing, first)) {
+      if (at >= newest) break
+      if (runs.length === MAX_MISSED_RECORDS) {
+        Object.assign(runs.at(-1) as Run, { missedUntil: isoTime(newest) })
+        break
+      }
+      runs.push(missed(at))
+    }
+    for (const run of runs) this.#parts.records.addRun(change, scheduleId, run)
+  }
+
+  async #attempt(change: Change, schedule: Schedule, dueAt: number): Promise<Run> {
+    const { runtime, actions } = this.#parts
     try {
-      const actor = actors.behind(schedule.creator)
-      if (!actor) throw new Refusal('forbidden', `Its creator, ${schedule.creator.name}, has been deleted`)
-      await actions.perform(change, actor, schedule.action)
-      return { ...times, outcome: 'ran' }
+      return await this.perform(change, actions.actorFor(schedule.creator), schedule, dueAt)
     } catch (error) {
       if (!isRefusal(error) || error.code === 'store_unavailable') throw error
-      runtime.log.warn({ scheduleId: schedule.scheduleId }, `A schedule's run failed: ${error.message}`)
-      return { ...times, outcome: 'failed', failure: error.toJSON() }
+      runtime.drops.record(
+        'run_failed',
+        { scheduleId: schedule.scheduleId },
+        `A schedule's run failed: ${error.message}`,
+      )
+      return { dueAt: isoTime(dueAt), ranAt: isoTime(runtime.clock.now()), outcome: 'failed', failure: error.toJSON() }
     }
   }
+}
+
+function missed(dueAt: number): Run {
+  return { dueAt: isoTime(dueAt), ranAt: null, outcome: 'missed' }
 }

@@ -1,21 +1,23 @@
+import { groupName } from '../access/devices.js'
+import type { Device } from '../access/principals.js'
 import { DAY } from '../common/clock.js'
 import { timeKey } from '../common/ids.js'
-import { isObject } from '../common/json.js'
 import type { Page, PageRequest } from '../common/paging.js'
 import type { Entry } from '../persistence/backend.js'
 import { Change } from '../persistence/change.js'
 import type { Due } from '../persistence/due-index.js'
 import { keyPart, under } from '../persistence/keys.js'
-import { lastLevel, listNewestFirst } from '../persistence/listing.js'
+import { lastLevel, listPage } from '../persistence/listing.js'
 import type { Runtime } from '../persistence/runtime.js'
 import { jsonOf, type Versioned } from '../persistence/store.js'
 import { purge } from '../persistence/sweep.js'
+import type { Dialects } from '../router/dialects/dialects.js'
 import type { Run, Schedule, ScheduleStatus } from './schedule.js'
 
 export const RUN_DUE = 'schedule'
 const RETENTION_DUE = 'schedule-retention'
 const RECORDS = 'schedule/'
-const OPERATIONS = 'schedule-operation/'
+const UPCOMING = 'schedule-next/'
 
 function statusIndex(status: ScheduleStatus): string {
   return `schedule-status/${status}/`
@@ -25,18 +27,24 @@ function runsOf(id: string): string {
   return `run/${keyPart(id)}/`
 }
 
-function indexKeys({ scheduleId, status, action, nextRunAt }: Schedule): string[] {
-  const keys = [statusIndex(status) + scheduleId]
-  if (nextRunAt !== null && isObject(action.publish.payload))
-    keys.push(`${OPERATIONS}${timeKey(nextRunAt)}/${scheduleId}`)
-  return keys
+function targetIndex(kind: 'device' | 'group', name: string): string {
+  return `schedule-${kind}/${keyPart(name)}/`
+}
+
+export interface ScheduleFilter {
+  status?: ScheduleStatus | undefined
+  sort?: 'next' | undefined
+  where?: ((schedule: Schedule) => boolean) | undefined
 }
 
 /** Schedules and their runs in the store, with the indexes and deadlines that follow from them. */
 export class ScheduleRecords {
   readonly #runtime: Runtime
 
-  constructor(runtime: Runtime) {
+  readonly #dialects: Dialects
+
+  constructor({ runtime, dialects }: { runtime: Runtime; dialects: Dialects }) {
+    this.#dialects = dialects
     this.#runtime = runtime
   }
 
@@ -50,11 +58,11 @@ export class ScheduleRecords {
 
   save(change: Change, next: Schedule, stored?: Versioned<Schedule>): void {
     const { due } = this.#runtime
-    const before = stored ? indexKeys(stored.value) : []
-    const after = indexKeys(next)
+    const before = new Set(stored && this.#indexKeys(stored.value))
+    const after = new Set(this.#indexKeys(next))
     change.putJson(RECORDS + next.scheduleId, next, stored?.version ?? 0)
-    for (const key of before) if (!after.includes(key)) change.remove(key)
-    for (const key of after) if (!before.includes(key)) change.put(key, '')
+    for (const key of before) if (!after.has(key)) change.remove(key)
+    for (const key of after) if (!before.has(key)) change.put(key, '')
     const oldDeadline = stored && this.#deadlineOf(stored.value)
     const deadline = this.#deadlineOf(next)
     if (oldDeadline) due.remove(change, oldDeadline)
@@ -62,28 +70,52 @@ export class ScheduleRecords {
   }
 
   addRun(change: Change, id: string, run: Run): void {
-    change.putJson(runsOf(id) + timeKey(Date.parse(run.dueAt)), run)
+    const extra = run.requestedBy ? `/${this.#runtime.ids.next()}` : ''
+    change.putJson(runsOf(id) + timeKey(Date.parse(run.dueAt)) + extra, run)
+  }
+
+  trimRuns(id: string): Promise<void> {
+    const { store, clock, limits } = this.#runtime
+    return purge(store, { from: runsOf(id), to: runsOf(id) + timeKey(clock.now() - limits.retentionDays * DAY) })
   }
 
   runs(id: string, page: PageRequest): Promise<Page<Run>> {
-    return listNewestFirst(this.#runtime.store, { span: under(runsOf(id)), read: jsonOf<Run> }, page)
+    return listPage(this.#runtime.store, { span: under(runsOf(id)), read: jsonOf<Run> }, page)
   }
 
-  list(status: ScheduleStatus | undefined, page: PageRequest): Promise<Page<Schedule>> {
-    const listing = status
-      ? { span: under(statusIndex(status)), read: this.#pointedTo }
-      : { span: under(RECORDS), read: jsonOf<Schedule> }
-    return listNewestFirst(this.#runtime.store, listing, page)
+  list({ status, sort, where }: ScheduleFilter, page: PageRequest): Promise<Page<Schedule>> {
+    const index = sort ? UPCOMING : status && statusIndex(status)
+    const listing = { span: under(index ?? RECORDS), read: index ? this.#pointedTo : jsonOf<Schedule>, where }
+    return listPage(this.#runtime.store, { ...listing, isAscending: sort !== undefined }, page)
   }
 
-  /** Those still to run that publish a JSON object, soonest first. */
-  async *operations(): AsyncGenerator<Schedule> {
-    for await (const entries of this.#runtime.store.scan(under(OPERATIONS))) {
-      for (const entry of entries) {
-        const schedule = await this.#pointedTo(entry)
+  /** Those that have not ended, newest first. */
+  async aimedAt({ name, groups }: Device): Promise<Schedule[]> {
+    const indexes = [targetIndex('device', name), ...groups.map((group) => targetIndex('group', group))]
+    const entries = await Promise.all(indexes.map((index) => this.#runtime.store.list(under(index))))
+    const schedules = await Promise.all(entries.flat().map(this.#pointedTo))
+    return schedules.filter((schedule) => schedule !== undefined).sort((a, b) => (a.scheduleId < b.scheduleId ? 1 : -1))
+  }
+
+  /** The active ones, soonest first. */
+  async *upcoming(): AsyncGenerator<Schedule> {
+    for await (const entries of this.#runtime.store.scan(under(UPCOMING))) {
+      for (const schedule of await Promise.all(entries.map(this.#pointedTo)))
         if (schedule?.status === 'active') yield schedule
-      }
     }
+  }
+
+  #indexKeys({ scheduleId, status, action: { publish, command }, nextRunAt, endedAt }: Schedule): string[] {
+    const indexes = [statusIndex(status)]
+    if (nextRunAt !== null) indexes.push(`${UPCOMING}${timeKey(nextRunAt)}/`)
+    if (endedAt === null) {
+      const deviceIds = command?.deviceIds ?? [
+        publish ? this.#dialects.addresseeOf(publish.topic)?.deviceId : command.deviceId,
+      ]
+      for (const id of deviceIds) if (id !== undefined) indexes.push(targetIndex('device', id))
+      if (command?.group !== undefined) indexes.push(targetIndex('group', groupName(command.group)))
+    }
+    return indexes.map((index) => index + scheduleId)
   }
 
   readonly #pointedTo = async ({ key }: Entry): Promise<Schedule | undefined> =>
@@ -106,7 +138,7 @@ export class ScheduleRecords {
       } else {
         await purge(store, under(runsOf(entry.id)))
         change.remove(RECORDS + entry.id, stored.version)
-        for (const key of indexKeys(stored.value)) change.remove(key)
+        for (const key of this.#indexKeys(stored.value)) change.remove(key)
       }
     }
     await store.commit(change)

@@ -1,8 +1,9 @@
 import type { Creator } from '../access/actors.js'
 import type { ErrorBody } from '../common/errors.js'
-import { isoTime } from '../common/time.js'
-import type { Action } from '../router/actions/actions.js'
-import type { Timing } from './timing.js'
+import { isoTime, timeOrNull } from '../common/time.js'
+import { type Action, actionView } from '../router/actions/action.js'
+import type { Performance } from '../router/actions/actions.js'
+import { type Timing, timingView } from './timing.js'
 
 export const SCHEDULE_STATUSES = ['active', 'paused', 'finished', 'cancelled'] as const
 export type ScheduleStatus = (typeof SCHEDULE_STATUSES)[number]
@@ -16,16 +17,22 @@ export interface Schedule {
   creator: Creator
   createdAt: number
   nextRunAt: number | null
+  /** The newest occurrence that has had its turn. */
+  lastDueAt: number | null
   lastRunAt: number | null
   endedAt: number | null
   runCount: number
 }
 
-export interface Run {
+export interface Run extends Performance {
   dueAt: string
   ranAt: string | null
   outcome: 'ran' | 'missed' | 'failed'
   failure?: ErrorBody
+  /** All the occurrences from this one until then were missed too. */
+  missedUntil?: string
+  /** For an extra run. */
+  requestedBy?: string
 }
 
 export function scheduleView(schedule: Schedule): object {
@@ -34,10 +41,16 @@ export function scheduleView(schedule: Schedule): object {
     scheduleId,
     name,
     status,
-    schedule: timing,
-    publish: { ...action.publish, text: undefined },
-    nextRunAt: nextRunAt === null ? null : isoTime(nextRunAt),
-    lastRunAt: lastRunAt === null ? null : isoTime(lastRunAt),
+    schedule: timingView(timing),
+    ...actionView(action),
+    // The per-device routes take these three at the top level.
+    ...(action.command && {
+      deviceId: action.command.deviceId,
+      type: action.command.type,
+      payload: action.command.payload ?? {},
+    }),
+    nextRunAt: timeOrNull(nextRunAt),
+    lastRunAt: timeOrNull(lastRunAt),
     runCount,
     createdBy: creator.name,
     createdAt: isoTime(createdAt),

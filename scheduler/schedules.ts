@@ -1,29 +1,45 @@
 import { type Static, Type } from 'typebox'
 import type { Actor } from '../access/actors.js'
+import type { Device } from '../access/principals.js'
 import { MINUTE } from '../common/clock.js'
 import { Refusal } from '../common/errors.js'
-import type { Page, PageRequest } from '../common/paging.js'
-import { Closed, Label } from '../common/shapes.js'
+import { type Page, type PageRequest, pageOf } from '../common/paging.js'
+import { Closed, NullableLabel, OneOf, WrittenTime } from '../common/shapes.js'
 import { quote } from '../common/text.js'
-import { isoTime } from '../common/time.js'
+import { isoTime, readTime } from '../common/time.js'
+import { readZone } from '../common/zones.js'
 import { Change, retryOnConflict } from '../persistence/change.js'
 import type { Runtime } from '../persistence/runtime.js'
 import type { Versioned } from '../persistence/store.js'
-import type { Action, Actions } from '../router/actions/actions.js'
-import { PublishInput, readPublish } from '../router/actions/publish-action.js'
-import type { Run, Schedule, ScheduleStatus } from './schedule.js'
-import type { ScheduleRecords } from './schedule-records.js'
+import { ACTION_FIELDS, type Action, hasTarget, readAction } from '../router/actions/action.js'
+import type { Actions } from '../router/actions/actions.js'
+import { nextOccurrence, occurrencesAfter } from './recurrence.js'
+import type { Runner } from './runner.js'
+import type { Run, Schedule } from './schedule.js'
+import type { ScheduleFilter, ScheduleRecords } from './schedule-records.js'
 import { readTiming, type Timing, TimingInput } from './timing.js'
 
 /** A time that has only just passed was meant as "now". */
 const JUST_PAST_MS = MINUTE
 
-export const NewSchedule = Closed({ name: Type.Optional(Label), schedule: TimingInput, publish: PublishInput })
+export const NewSchedule = Closed({ name: Type.Optional(NullableLabel), schedule: TimingInput, ...ACTION_FIELDS })
+export const ScheduleEdit = Closed({
+  name: Type.Optional(NullableLabel),
+  schedule: Type.Optional(TimingInput),
+  status: Type.Optional(OneOf(['active', 'paused'])),
+  ...ACTION_FIELDS,
+})
+export const Preview = Closed({
+  schedule: TimingInput,
+  from: Type.Optional(WrittenTime),
+  count: Type.Optional(Type.Integer({ minimum: 1, maximum: 1000, description: '10 unless given' })),
+})
 
 interface Parts {
   runtime: Runtime
   records: ScheduleRecords
   actions: Actions
+  runner: Runner
   zone: string
 }
 
@@ -44,28 +60,30 @@ export class Schedules {
 
   async create(actor: Actor, input: Static<typeof NewSchedule>): Promise<Schedule> {
     const { runtime, zone } = this.#parts
-    const timing = readTiming(input.schedule, zone)
-    const nextRunAt = Date.parse(timing.time)
-    const now = runtime.clock.now()
-    if (nextRunAt < now - JUST_PAST_MS) {
-      throw new Refusal('invalid_schedule', `${timing.time} is in the past: the server's time is ${isoTime(now)}`)
-    }
+    const action = readAction(input)
+    this.#check(actor, action)
+    const timing = readTiming(input.schedule, zone, runtime.clock.now())
     const change = new Change()
-    const action = { publish: readPublish(input.publish) }
-    const schedule = this.stageNew(change, actor, { name: input.name ?? null, timing, action, nextRunAt })
+    const schedule = this.stageNew(change, actor, {
+      name: input.name ?? null,
+      timing,
+      action,
+      nextRunAt: this.#firstRun(timing, null),
+    })
     await runtime.store.commit(change)
     return schedule
   }
 
+  /** The caller has checked the action. */
   stageNew(change: Change, actor: Actor, draft: Draft): Schedule {
-    const { runtime, records, actions } = this.#parts
-    actions.check(actor, draft.action)
+    const { runtime, records } = this.#parts
     const schedule: Schedule = {
       scheduleId: `sch_${runtime.ids.next()}`,
       status: 'active',
       ...draft,
       creator: { name: actor.name, uid: actor.uid },
       createdAt: runtime.clock.now(),
+      lastDueAt: null,
       lastRunAt: null,
       endedAt: null,
       runCount: 0,
@@ -74,40 +92,137 @@ export class Schedules {
     return schedule
   }
 
-  async get(id: string): Promise<Schedule> {
-    return (await this.#read(id)).value
+  preview({ schedule, from, count = 10 }: Static<typeof Preview>): string[] {
+    const { runtime, zone } = this.#parts
+    const ownZone = schedule.timezone === undefined ? zone : readZone(schedule.timezone)
+    const start = from === undefined ? runtime.clock.now() : readTime(from, ownZone, 'from')
+    const timing = readTiming(schedule, zone, start)
+    const times: string[] = []
+    // A cron line starts after `from`, as it would after its making. A time at `from` is still ahead.
+    for (const at of occurrencesAfter(timing, start === timing.firstRunAt ? start - 1 : start)) {
+      if (times.push(isoTime(at)) === count) break
+    }
+    return times
   }
 
-  list(status: ScheduleStatus | undefined, page: PageRequest): Promise<Page<Schedule>> {
-    return this.#parts.records.list(status, page)
+  async get(actor: Actor, id: string): Promise<Schedule> {
+    return (await this.#read(actor, id)).value
   }
 
-  async runs(id: string, page: PageRequest): Promise<Page<Run>> {
-    await this.#read(id)
+  list(_actor: Actor, filter: ScheduleFilter, page: PageRequest): Promise<Page<Schedule>> {
+    return this.#parts.records.list(filter, page)
+  }
+
+  async stillToRunFor(_actor: Actor, device: Device, page: PageRequest): Promise<Page<Schedule>> {
+    return pageOf(await this.#parts.records.aimedAt(device), page)
+  }
+
+  async runs(actor: Actor, id: string, page: PageRequest): Promise<Page<Run>> {
+    await this.#read(actor, id)
     return this.#parts.records.runs(id, page)
+  }
+
+  /** Whoever changes what a schedule does becomes its creator, since it then acts with their rights. */
+  edit(actor: Actor, id: string, edit: Static<typeof ScheduleEdit>): Promise<Schedule> {
+    const { runtime, zone } = this.#parts
+    return this.#revise(actor, id, (schedule) => {
+      const isRevived = schedule.status === 'finished' && edit.schedule !== undefined
+      if (schedule.endedAt !== null && !isRevived) throw hasEnded(schedule)
+      const action = readAction(edit, schedule.action)
+      const isNewAction = action !== schedule.action
+      const status = edit.status ?? (isRevived ? 'active' : schedule.status)
+      const timing = edit.schedule ? readTiming(edit.schedule, zone, runtime.clock.now()) : schedule.timing
+      const needsNextRun = edit.schedule !== undefined || (status === 'active' && schedule.status !== 'active')
+      if (isNewAction || needsNextRun) this.#check(actor, action)
+      const nextRunAt = needsNextRun ? this.#firstRun(timing, schedule.lastDueAt) : schedule.nextRunAt
+      return {
+        ...schedule,
+        ...{ status, timing, action, endedAt: null },
+        name: edit.name === undefined ? schedule.name : edit.name,
+        creator: isNewAction ? { name: actor.name, uid: actor.uid } : schedule.creator,
+        nextRunAt: status === 'active' ? nextRunAt : null,
+      }
+    })
   }
 
   /** Cancelling twice is harmless. `alongside` adds to the same commit. */
   cancel(actor: Actor, id: string, alongside?: (change: Change) => void): Promise<Schedule> {
-    const { runtime, records, actions } = this.#parts
-    return retryOnConflict(async () => {
-      const stored = await this.#read(id)
-      const schedule = stored.value
-      if (schedule.creator.uid !== actor.uid) actions.check(actor, schedule.action)
-      if (schedule.status === 'finished') throw new Refusal('schedule_ended', 'The schedule has already run')
-      const endedAt = schedule.endedAt ?? runtime.clock.now()
-      const cancelled: Schedule = { ...schedule, status: 'cancelled', nextRunAt: null, endedAt }
-      const change = new Change()
-      records.save(change, cancelled, stored)
+    return this.#revise(actor, id, (schedule, change) => {
+      if (schedule.status === 'finished') throw hasEnded(schedule)
       alongside?.(change)
-      await runtime.store.commit(change)
-      return cancelled
+      return {
+        ...schedule,
+        status: 'cancelled',
+        nextRunAt: null,
+        endedAt: schedule.endedAt ?? this.#parts.runtime.clock.now(),
+      }
     })
   }
 
-  async #read(id: string): Promise<Versioned<Schedule>> {
+  /** An extra run, which leaves the planned ones as they are. It needs the rights of both its creator and the caller. */
+  async runNow(actor: Actor, id: string): Promise<Run> {
+    const { runtime, records, actions, runner } = this.#parts
+    let run: Run | undefined
+    await this.#revise(actor, id, async (schedule, change) => {
+      if (schedule.status === 'cancelled') throw hasEnded(schedule)
+      const now = runtime.clock.now()
+      if (actor.uid !== schedule.creator.uid) actions.check(actions.actorFor(schedule.creator), schedule.action)
+      run = { ...(await runner.perform(change, actor, schedule, now)), requestedBy: actor.name }
+      records.addRun(change, id, run)
+      return { ...schedule, lastRunAt: now, runCount: schedule.runCount + 1 }
+    })
+    return run as Run
+  }
+
+  #check(actor: Actor, action: Action): void {
+    if (action.command && !hasTarget(action.command)) {
+      throw new Refusal('invalid_request', '"command" needs "deviceId", "deviceIds" or "group"', { field: 'command' })
+    }
+    this.#parts.actions.check(actor, action)
+  }
+
+  /** Never one that has had its turn, however far the clock has stepped back. */
+  #firstRun(timing: Timing, lastDueAt: number | null): number {
+    const now = this.#parts.runtime.clock.now()
+    const from = timing.firstRunAt >= now - JUST_PAST_MS ? timing.firstRunAt - 1 : now
+    const next = nextOccurrence(timing, Math.max(from, lastDueAt ?? from))
+    if (next !== undefined) return next
+    const last = timing.endsAt
+      ? `It ended at ${isoTime(timing.endsAt)}`
+      : `${isoTime(timing.firstRunAt)} is in the past`
+    throw new Refusal(
+      'invalid_schedule',
+      `The schedule has no run ahead. ${last}, and the server's time is ${isoTime(now)}`,
+    )
+  }
+
+  #revise(
+    actor: Actor,
+    id: string,
+    revise: (schedule: Schedule, change: Change) => Schedule | Promise<Schedule>,
+  ): Promise<Schedule> {
+    const { runtime, records, actions } = this.#parts
+    return retryOnConflict(async () => {
+      const stored = await this.#read(actor, id)
+      actions.checkControl(actor, stored.value.creator, stored.value.action)
+      const change = new Change()
+      const next = await revise(stored.value, change)
+      records.save(change, next, stored)
+      await runtime.store.commit(change)
+      return next
+    })
+  }
+
+  async #read(_actor: Actor, id: string): Promise<Versioned<Schedule>> {
     const stored = await this.#parts.records.read(id)
     if (!stored) throw new Refusal('unknown_schedule', `There is no schedule ${quote(id)}`)
     return stored
   }
+}
+
+function hasEnded({ status }: Schedule): Refusal {
+  return new Refusal(
+    'schedule_ended',
+    status === 'finished' ? 'The schedule has already run' : 'The schedule was cancelled',
+  )
 }

@@ -1,25 +1,61 @@
 import { type Static, Type } from 'typebox'
-import { Closed, WrittenTime } from '../common/shapes.js'
-import { isoTime, readTime } from '../common/time.js'
-import { readZone } from '../common/zones.js'
+import { DAY } from '../common/clock.js'
+import { Refusal } from '../common/errors.js'
+import { Closed, OneOf, WrittenTime } from '../common/shapes.js'
+import { isoTime, readWrittenTime } from '../common/time.js'
+import { instantOf, readZone, type WallTime, wallTimeAt } from '../common/zones.js'
+import { nextCronRun, readCron } from './cron.js'
 
 export const DEFAULT_GRACE_SECONDS = 3600
+const PERIODS = ['hourly', 'daily', 'weekly', 'monthly'] as const
 
 export const TimingInput = Closed({
-  time: WrittenTime,
+  time: Type.Optional(WrittenTime),
+  recurring: Type.Optional(OneOf(PERIODS)),
+  cron: Type.Optional(Type.String({ maxLength: 500, description: 'Five fields, or six with seconds first' })),
   timezone: Type.Optional(Type.String({ description: "An IANA name. The default is the server's" })),
-  graceSeconds: Type.Optional(Type.Number({ minimum: 0, maximum: 1e9, description: 'How late a run may be' })),
+  endAfter: Type.Optional(
+    Type.Number({ exclusiveMinimum: 0, maximum: 36_500, description: 'Days from the first run' }),
+  ),
+  graceSeconds: Type.Optional(Type.Number({ minimum: 0, maximum: 315_360_000, description: 'How late a run may be' })),
 })
+export type TimingInput = Static<typeof TimingInput>
 
 /** When a schedule runs. */
 export interface Timing {
-  time: string
+  recurring?: (typeof PERIODS)[number] | undefined
+  cron?: string | undefined
   timezone: string
+  endAfter?: number | undefined
   graceSeconds: number
+  firstRunAt: number
+  /** The wall-clock time that recurs. It differs from the first run's if summer time skipped that. */
+  firstWall: WallTime
+  /** No run is at or after this. */
+  endsAt?: number | undefined
 }
 
-export function readTiming(input: Static<typeof TimingInput>, serverZone: string): Timing {
+/** `now` is where a cron line starts. */
+export function readTiming(input: TimingInput, serverZone: string, now: number): Timing {
+  const { time, recurring, endAfter, graceSeconds = DEFAULT_GRACE_SECONDS } = input
+  if ((time === undefined) === (input.cron === undefined) || (recurring && time === undefined)) {
+    const forms = '{"time": "2027-06-05 22:00"}, the same with "recurring": "daily", or {"cron": "0 22 * * *"}'
+    throw new Refusal('invalid_schedule', `"schedule" must be one of ${forms}`, { field: 'schedule' })
+  }
   const timezone = input.timezone === undefined ? serverZone : readZone(input.timezone)
-  const time = isoTime(readTime(input.time, timezone, 'schedule.time'))
-  return { time, timezone, graceSeconds: input.graceSeconds ?? DEFAULT_GRACE_SECONDS }
+  const cron = input.cron === undefined ? undefined : readCron(input.cron, now)
+  const cronStart = cron === undefined ? undefined : (nextCronRun(cron, timezone, now, now) as number)
+  const { instant, wall } =
+    cronStart === undefined
+      ? readWrittenTime(time, timezone, 'schedule.time')
+      : { instant: cronStart, wall: wallTimeAt(cronStart, timezone) }
+  // Calendar days, so that seven daily runs stay seven when one of the days has 23 hours.
+  const endsAt =
+    endAfter &&
+    (recurring === 'hourly' ? instant + endAfter * DAY : instantOf(wall + Math.round(endAfter * DAY), timezone))
+  return { recurring, cron, timezone, endAfter, graceSeconds, firstRunAt: instant, firstWall: wall, endsAt }
+}
+
+export function timingView({ recurring, cron, timezone, endAfter, graceSeconds, firstRunAt }: Timing): object {
+  return { time: cron ? undefined : isoTime(firstRunAt), recurring, cron, timezone, endAfter, graceSeconds }
 }

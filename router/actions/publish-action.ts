@@ -21,6 +21,8 @@ export interface Publish {
   retain: boolean
   /** The payload as it was written, where writing it again would give other bytes. */
   text?: string
+  /** A reaction asked for it, so it triggers none. */
+  isQuiet?: boolean | undefined
 }
 
 export function readPublish(

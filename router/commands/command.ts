@@ -55,7 +55,7 @@ export interface Command {
   /** Its place in line, which a step of the wall clock does not change. */
   sequence: number
   /** A message that is sent as it is, in place of the dialect's. */
-  verbatim?: { topic: string; text: string } | undefined
+  verbatim?: { topic: string; text: string; isQuiet: boolean } | undefined
   /** The roles that may approve it. */
   approvers?: string[] | undefined
 
@@ -89,6 +89,13 @@ export function hasAnswered({ status }: Command): boolean {
 
 export function inSendingOrder(a: Command, b: Command): number {
   return PRIORITIES.indexOf(a.options.priority) - PRIORITIES.indexOf(b.options.priority) || a.sequence - b.sequence
+}
+
+/** Those of some open commands that have been sent, oldest first. */
+export function answerable(open: Command[]): Command[] {
+  return open
+    .filter(({ attempts }) => attempts > 0)
+    .sort((a, b) => (a.sentAt ?? 0) - (b.sentAt ?? 0) || inSendingOrder(a, b))
 }
 
 export function commandView(command: Command): object {

@@ -86,7 +86,11 @@ export class Courier implements Dispatch {
       : jsonBytes(dialects.of(device).encode(command, runtime.clock.now()))
     const message: Message = { topic, payload, qos: 1 }
     // Watchers get a copy.
-    broker.stage(change, { ...message, except: device.name, isQuiet: command.source?.reactionId !== undefined })
+    broker.stage(change, {
+      ...message,
+      except: device.name,
+      isQuiet: command.verbatim?.isQuiet || command.source?.reactionId !== undefined,
+    })
     change.afterCommit(() => peer.send(message, tracker))
   }
 

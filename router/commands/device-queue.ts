@@ -9,7 +9,7 @@ import type { Runtime } from '../../persistence/runtime.js'
 import type { Versioned } from '../../persistence/store.js'
 import { evaluate } from '../conditions.js'
 import type { DeviceState } from '../devices/device-state.js'
-import { type Command, inSendingOrder, isOpen } from './command.js'
+import { answerable, type Command, inSendingOrder, isOpen } from './command.js'
 import type { CommandRecords } from './command-records.js'
 import type { Courier, Dispatch } from './courier.js'
 import { advance, type CommandEvent, isOnItsWay, isSendable } from './lifecycle.js'
@@ -76,6 +76,10 @@ export class DeviceQueue {
 
   get size(): number {
     return this.open.size + this.#staged
+  }
+
+  commands(): Command[] {
+    return Array.from(this.open.values(), ({ value }) => value)
   }
 
   some(test: (command: Command) => boolean): boolean {
@@ -221,16 +225,8 @@ export class DeviceQueue {
 
   #applyJob(round: Round, { event, commandId, pick, wokenAt }: Job): Outcome {
     const now = this.#parts.runtime.clock.now()
-    const oldestFirst = (a: Command, b: Command): number => (a.sentAt ?? 0) - (b.sentAt ?? 0) || inSendingOrder(a, b)
-    const id =
-      commandId ??
-      pick?.(
-        round
-          .open()
-          .filter(({ attempts }) => attempts > 0)
-          .sort(oldestFirst),
-      )?.commandId ??
-      ''
+
+    const id = commandId ?? pick?.(answerable(round.open()))?.commandId ?? ''
     if (wokenAt !== undefined) round.wake(id, wokenAt)
     // An approval must not beat an expiry that the loop has not got to yet.
     if (event.kind === 'approved') round.apply(id, { kind: 'tick' }, now)

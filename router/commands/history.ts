@@ -3,7 +3,7 @@ import { timeKey } from '../../common/ids.js'
 import { type Page, type PageRequest, pageOf } from '../../common/paging.js'
 import type { Entry, Span } from '../../persistence/backend.js'
 import { under } from '../../persistence/keys.js'
-import { lastLevel, listNewestFirst } from '../../persistence/listing.js'
+import { lastLevel, listPage } from '../../persistence/listing.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import { jsonOf } from '../../persistence/store.js'
 import type { Batches } from './batches.js'
@@ -73,7 +73,7 @@ export class History {
 
     const index = deviceId === undefined ? status && statusIndex(status) : deviceIndex(deviceId)
     const narrowings = [deviceId, status, type].filter((each) => each !== undefined).length
-    return listNewestFirst(
+    return listPage(
       runtime.store,
       {
         span: spanOf(index ?? RECORDS, filter),

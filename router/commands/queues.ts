@@ -1,11 +1,13 @@
 import type { BrokerPort } from '../../broker/port.js'
+import type { Json } from '../../common/json.js'
+import { matches } from '../../common/topics.js'
 import type { Change } from '../../persistence/change.js'
 import type { Due } from '../../persistence/due-index.js'
 import type { DeviceMessages } from '../devices/device-messages.js'
 import type { Dialects } from '../dialects/dialects.js'
 import type { Presence } from '../presence/presence.js'
 import type { Shadows } from '../shadows/shadows.js'
-import type { Command } from './command.js'
+import { answerable, type Command } from './command.js'
 import { COMMAND_DUE } from './command-records.js'
 import { DeviceQueue, type QueueParts } from './device-queue.js'
 
@@ -56,7 +58,22 @@ export class Queues {
   }
 
   allOpen(): Command[] {
-    return [...this.#queues.values()].flatMap(({ open }) => Array.from(open.values(), ({ value }) => value))
+    return [...this.#queues.values()].flatMap((queue) => queue.commands())
+  }
+
+  /** The command that a message from a device is an answer to, if it is one. */
+  async commandAnsweredBy(deviceId: string, topic: string, body: Json): Promise<Command | undefined> {
+    const { principals, dialects, records, courier } = this.#parts
+    const device = principals.device(deviceId)
+    const dialect = device && dialects.of(device)
+    if (!dialect?.answerFilters.some((filter) => matches(filter, topic))) return undefined
+    try {
+      const { commandId, pick, shadowName } = dialect.decode(topic, body) ?? {}
+      const id = commandId ?? (shadowName && (await courier.commandInShadow(deviceId, shadowName)))
+      return id ? (await records.read(id))?.value : pick?.(answerable(this.of(deviceId).commands()))
+    } catch {
+      return undefined
+    }
   }
 
   #wakeIf(deviceId: string, test: (command: Command) => boolean): void {

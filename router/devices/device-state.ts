@@ -5,7 +5,7 @@ import { Signal } from '../../common/signal.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import { type Dialect, deviceIdIn } from '../dialects/dialect.js'
 import type { Dialects } from '../dialects/dialects.js'
-import { readRequest } from '../requests.js'
+import { readLoosely } from '../requests.js'
 import type { Shadows } from '../shadows/shadows.js'
 import type { Activity } from './activity.js'
 
@@ -46,8 +46,8 @@ export class DeviceState {
     const id = deviceIdIn(topic, dialect.telemetryFilter)
     if (principals.device(id)?.dialect !== dialect.name) return
     if (sender.name === id) activity.seen(id)
-    const fields = this.#fieldsOf(payload)
-    if (!fields || isAnswer(dialect, topic, fields)) return
+    const fields = readLoosely(payload, runtime)
+    if (!isObject(fields) || isAnswer(dialect, topic, fields)) return
     const limit = runtime.limits.maxShadowBytes
     if (payload.length > limit) {
       const message = `Telemetry over ${limit} bytes is passed on, but not kept as state (SIGNALBOX_MAX_SHADOW_BYTES)`
@@ -59,16 +59,6 @@ export class DeviceState {
     // A device that keeps inventing field names would otherwise grow for ever.
     activity.telemetry.set(id, JSON.stringify(merged).length > limit ? fields : merged)
     await activity.telemetry.saved()
-  }
-
-  /** Telemetry need not be JSON; it then just has no fields. */
-  #fieldsOf(payload: Buffer): JsonObject | undefined {
-    try {
-      const value = readRequest(payload, this.#parts.runtime)
-      return isObject(value) ? value : undefined
-    } catch {
-      return undefined
-    }
   }
 }
 

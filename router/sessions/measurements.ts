@@ -10,7 +10,7 @@ import { isoTime, readTime } from '../../common/time.js'
 import type { Span } from '../../persistence/backend.js'
 import { Change } from '../../persistence/change.js'
 import { under } from '../../persistence/keys.js'
-import { lastLevel, listNewestFirst } from '../../persistence/listing.js'
+import { lastLevel, listPage } from '../../persistence/listing.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import { jsonOf } from '../../persistence/store.js'
 import { purge } from '../../persistence/sweep.js'
@@ -60,7 +60,7 @@ export class Measurements {
     page: PageRequest,
   ): Promise<Page<Measurement>> {
     const span = spanOf(sessionId, range.startTime, range.endTime === undefined ? undefined : range.endTime + 1)
-    return listNewestFirst(this.#parts.runtime.store, { span, read: jsonOf<Measurement> }, page)
+    return listPage(this.#parts.runtime.store, { span, read: jsonOf<Measurement> }, page)
   }
 
   /** A session that stopped long ago goes with its measurements. */

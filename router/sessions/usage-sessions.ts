@@ -11,7 +11,7 @@ import { quote, shorten } from '../../common/text.js'
 import { Turns } from '../../common/turns.js'
 import { Change, retryOnConflict } from '../../persistence/change.js'
 import { keyPart, under } from '../../persistence/keys.js'
-import { listNewestFirst } from '../../persistence/listing.js'
+import { listPage } from '../../persistence/listing.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import { jsonOf, type Versioned } from '../../persistence/store.js'
 import { checkType } from '../commands/options.js'
@@ -181,7 +181,7 @@ export class UsageSessions {
   ): Promise<Page<UsageSession>> {
     const where = ({ deviceId, status }: UsageSession): boolean =>
       (filter.deviceId ?? deviceId) === deviceId && (filter.status ?? status) === status
-    return listNewestFirst(
+    return listPage(
       this.#parts.runtime.store,
       { span: under(SESSION_RECORDS), read: jsonOf<UsageSession>, where },
       page,

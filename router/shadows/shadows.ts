@@ -133,7 +133,8 @@ export class Shadows {
     const isDeltaHeld =
       request.kind === 'update' && !request.patch?.desired && this.#holdsDeltas(id, outcome.shadow.state)
     for (const [level, build] of Object.entries(outcome.replies)) {
-      if (level !== 'delta' || !isDeltaHeld) this.#stage(change, `${topic}/${level}`, build, { isQuiet })
+      if (level !== 'delta' || !isDeltaHeld)
+        this.#stage(change, `${topic}/${level}`, build, { isQuiet: isQuiet || isDeltaHeld })
     }
     return outcome
   }

@@ -1,0 +1,46 @@
+import { Type } from 'typebox'
+import { pageOf } from '../../common/paging.js'
+import { Closed } from '../../common/shapes.js'
+import { NewReaction, ReactionEdit } from '../../router/reactions/reaction.js'
+import type { Api, Services } from '../api.js'
+import { listed, PAGING, pageRequest } from '../paging.js'
+
+const tags = ['Reactions']
+const config = { access: 'user' } as const
+const params = Type.Object({ id: Type.String() })
+
+export function reactionRoutes(app: Api, { reactions }: Services): void {
+  app.post(
+    '/reactions',
+    { config, schema: { summary: 'Add a reaction', tags, body: NewReaction } },
+    async ({ actor, body }, reply) => {
+      reply.status(201)
+      return reactions.view(await reactions.create(actor, body))
+    },
+  )
+
+  app.get(
+    '/reactions',
+    { config, schema: { summary: 'List reactions', tags, querystring: Closed(PAGING) } },
+    async ({ actor, query }, reply) =>
+      listed(reply, pageOf(reactions.list(actor), pageRequest(query))).map((reaction) => reactions.view(reaction)),
+  )
+
+  app.get(
+    '/reactions/:id',
+    { config, schema: { summary: 'Read a reaction', tags, params } },
+    async ({ actor, params }) => reactions.view(reactions.get(actor, params.id)),
+  )
+
+  app.patch(
+    '/reactions/:id',
+    { config, schema: { summary: 'Change, pause or resume a reaction', tags, params, body: ReactionEdit } },
+    async ({ actor, params, body }) => reactions.view(await reactions.edit(actor, params.id, body)),
+  )
+
+  app.delete(
+    '/reactions/:id',
+    { config, schema: { summary: 'Delete a reaction', tags, params } },
+    ({ actor, params }) => reactions.remove(actor, params.id),
+  )
+}

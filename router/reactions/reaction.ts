@@ -1,0 +1,49 @@
+import { Type } from 'typebox'
+import type { Creator } from '../../access/actors.js'
+import type { ErrorBody } from '../../common/errors.js'
+import { Closed, Label, OneOf } from '../../common/shapes.js'
+import { isoTime, timeOrNull } from '../../common/time.js'
+import { ACTION_FIELDS, type Action, actionView } from '../actions/action.js'
+import { Condition } from '../conditions.js'
+
+const When = Closed({ topic: Type.String({ description: 'An MQTT filter' }), condition: Type.Optional(Condition) })
+const OPTIONAL_FIELDS = {
+  cooldown: Type.Optional(Type.Number({ minimum: 0, maximum: 315_360_000, description: 'Seconds, for each topic' })),
+  status: Type.Optional(OneOf(['active', 'paused'])),
+  ...ACTION_FIELDS,
+}
+
+export const NewReaction = Closed({ name: Label, when: When, ...OPTIONAL_FIELDS })
+export const ReactionEdit = Closed({ name: Type.Optional(Label), when: Type.Optional(When), ...OPTIONAL_FIELDS })
+
+export interface Reaction {
+  reactionId: string
+  name: string
+  status: 'active' | 'paused'
+  when: { topic: string; condition?: Condition }
+  /** Names what is remembered of its topics. A new trigger gets a new one, and so starts afresh. */
+  memoryId: string
+  cooldown: number
+  action: Action
+  creator: Creator
+  createdAt: number
+}
+
+export interface Track {
+  fireCount: number
+  lastFiredAt?: number
+  lastFailure?: ErrorBody & { timestamp: string }
+}
+
+export function reactionView(reaction: Reaction, track: Track | undefined): object {
+  const { reactionId, name, status, when, cooldown, action, creator, createdAt } = reaction
+  return {
+    ...{ reactionId, name, status, when, cooldown },
+    ...actionView(action),
+    fireCount: track?.fireCount ?? 0,
+    lastFiredAt: timeOrNull(track?.lastFiredAt),
+    lastFailure: track?.lastFailure ?? null,
+    createdBy: creator.name,
+    createdAt: isoTime(createdAt),
+  }
+}

@@ -1,0 +1,96 @@
+import type { Static } from 'typebox'
+import type { Actor } from '../../access/actors.js'
+import { Refusal } from '../../common/errors.js'
+import { quote } from '../../common/text.js'
+import { filterFault } from '../../common/topics.js'
+import { Notes } from '../../persistence/notes.js'
+import type { Runtime } from '../../persistence/runtime.js'
+import { Table } from '../../persistence/table.js'
+import { readAction } from '../actions/action.js'
+import type { Actions } from '../actions/actions.js'
+import { type NewReaction, type Reaction, type ReactionEdit, reactionView, type Track } from './reaction.js'
+
+interface Parts {
+  runtime: Runtime
+  actions: Actions
+}
+
+/** The register of reactions. */
+export class Reactions {
+  readonly table: Table<Reaction>
+  readonly tracks: Notes<Track>
+  readonly #parts: Parts
+
+  constructor(parts: Parts) {
+    this.#parts = parts
+    this.table = new Table(parts.runtime, 'reaction')
+    this.tracks = new Notes(parts.runtime, 'reaction-track')
+  }
+
+  async start(): Promise<void> {
+    await this.table.start()
+    await this.tracks.load()
+  }
+
+  view(reaction: Reaction): object {
+    return reactionView(reaction, this.tracks.get(reaction.reactionId))
+  }
+
+  list(_actor: Actor): Reaction[] {
+    return this.table.all().sort((a, b) => (a.reactionId < b.reactionId ? 1 : -1))
+  }
+
+  get(_actor: Actor, id: string): Reaction {
+    const reaction = this.table.get(id)
+    if (!reaction) throw new Refusal('unknown_reaction', `There is no reaction ${quote(id)}`)
+    return reaction
+  }
+
+  create(actor: Actor, input: Static<typeof NewReaction>): Promise<Reaction> {
+    const { ids, clock } = this.#parts.runtime
+    const { name, when, cooldown = 0, status = 'active' } = input
+    const reaction: Reaction = {
+      ...{ reactionId: `rea_${ids.next()}`, name, status, when, cooldown },
+      memoryId: ids.next(),
+      action: readAction(input),
+      creator: { name: actor.name, uid: actor.uid },
+      createdAt: clock.now(),
+    }
+    this.#check(actor, reaction)
+    return this.table.update(reaction.reactionId, () => reaction)
+  }
+
+  /** Whoever changes its trigger or its action becomes its creator, since it then acts with their rights. */
+  edit(actor: Actor, id: string, { publish, command, ...plain }: Static<typeof ReactionEdit>): Promise<Reaction> {
+    return this.table.update(id, () => {
+      const old = this.#controlled(actor, id)
+      const next = { ...old, ...plain, action: readAction({ publish, command }, old.action) }
+      const isNewTrigger = JSON.stringify(next.when) !== JSON.stringify(old.when)
+      const isResumed = next.status === 'active' && old.status === 'paused'
+      if (isNewTrigger || next.action !== old.action) next.creator = { name: actor.name, uid: actor.uid }
+      if (next.creator !== old.creator || isResumed) this.#check(actor, next)
+      // What a paused reaction remembers is out of date.
+      if (isNewTrigger || isResumed) next.memoryId = this.#parts.runtime.ids.next()
+      return next
+    })
+  }
+
+  async remove(actor: Actor, id: string): Promise<object> {
+    const last = this.view(this.#controlled(actor, id))
+    await this.table.update(id, () => undefined)
+    this.tracks.set(id, undefined)
+    return last
+  }
+
+  #controlled(actor: Actor, id: string): Reaction {
+    const reaction = this.get(actor, id)
+    this.#parts.actions.checkControl(actor, reaction.creator, reaction.action)
+    return reaction
+  }
+
+  #check(actor: Actor, { when, action }: Reaction): void {
+    const fault = filterFault(when.topic)
+    if (fault) throw new Refusal('invalid_topic', `when.topic: ${fault}`, { field: 'when.topic' })
+    this.#parts.actions.check(actor, action)
+  }
+}

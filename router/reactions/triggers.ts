@@ -1,0 +1,159 @@
+import type { Principals } from '../../access/principals.js'
+import type { BrokerPort, Observer } from '../../broker/port.js'
+import { HOUR, SECOND } from '../../common/clock.js'
+import { isRefusal } from '../../common/errors.js'
+import { isObject, type Json } from '../../common/json.js'
+import { isoTime } from '../../common/time.js'
+import { Turns } from '../../common/turns.js'
+import { Change, retryOnConflict } from '../../persistence/change.js'
+import { keyPart, under } from '../../persistence/keys.js'
+import type { Runtime } from '../../persistence/runtime.js'
+import { jsonOf } from '../../persistence/store.js'
+import type { Actions } from '../actions/actions.js'
+import type { Queues } from '../commands/queues.js'
+import { evaluate } from '../conditions.js'
+import { textOf } from '../dialects/dialect.js'
+import type { Dialects } from '../dialects/dialects.js'
+import { readLoosely } from '../requests.js'
+import type { Reaction, Track } from './reaction.js'
+import type { Reactions } from './reactions.js'
+
+const MEMORIES = 'reaction-memory/'
+
+type Heard = Parameters<Observer>[0]
+
+/** What a reaction remembers of one topic. */
+interface Memory {
+  isTrue: boolean
+  firedAt?: number | undefined
+}
+
+interface Parts {
+  runtime: Runtime
+  broker: BrokerPort
+  principals: Principals
+  dialects: Dialects
+  queues: Queues
+  actions: Actions
+  reactions: Reactions
+}
+
+function isCooling({ cooldown }: Reaction, { firedAt }: Memory, now: number): boolean {
+  // After a step back of the clock the last firing lies ahead, and must not silence the reaction until then.
+  return firedAt !== undefined && Math.abs(now - firedAt) < cooldown * SECOND
+}
+
+/** Fires reactions. Each watches its filter in the broker's own routes, so other topics never reach it. */
+export class Triggers {
+  readonly #parts: Parts
+  readonly #unwatch = new Map<string, () => void>()
+  readonly #turns = new Turns()
+
+  constructor(parts: Parts) {
+    this.#parts = parts
+  }
+
+  start(): void {
+    const { table } = this.#parts.reactions
+    for (const reaction of table.all()) this.#watch(reaction)
+    table.changed.listen((reaction, old) => {
+      if (old) this.#unwatch.get(old.reactionId)?.()
+      if (old) this.#unwatch.delete(old.reactionId)
+      if (reaction) this.#watch(reaction)
+    })
+  }
+
+  stop(): Promise<void> {
+    return this.#turns.idle()
+  }
+
+  /** Forgets what no longer decides anything. */
+  async sweep(): Promise<void> {
+    const { runtime, reactions } = this.#parts
+    for await (const page of runtime.store.scan(under(MEMORIES))) {
+      const byMemory = new Map(reactions.table.all().map((reaction) => [reaction.memoryId, reaction]))
+      const change = new Change()
+      for (const entry of page) {
+        const reaction = byMemory.get(entry.key.split('/')[1] ?? '')
+        const memory = jsonOf<Memory>(entry)
+        if (!reaction || !(memory.isTrue || isCooling(reaction, memory, runtime.clock.now())))
+          change.remove(entry.key, entry.version)
+      }
+      await runtime.store.commit(change)
+    }
+  }
+
+  #watch(reaction: Reaction): void {
+    if (reaction.status !== 'active') return
+    this.#unwatch.set(
+      reaction.reactionId,
+      this.#parts.broker.observe(reaction.when.topic, (heard) => this.#hear(reaction, heard)),
+    )
+  }
+
+  async #hear(reaction: Reaction, heard: Heard): Promise<void> {
+    const { runtime, queues } = this.#parts
+    const { condition } = reaction.when
+    const body = readLoosely(heard.payload, runtime)
+    const isTrue = condition ? evaluate(condition, body) : true
+    if (isTrue === undefined) return
+    // Asked now, while the command that it may answer is still open.
+    const answered = heard.sender && queues.commandAnsweredBy(heard.sender.name, heard.topic, body)
+    const key = `${MEMORIES}${reaction.memoryId}/${keyPart(heard.topic)}`
+    await this.#turns.take(key, async () => {
+      // The answer to a reaction's command would otherwise be a way round to the next.
+      if ((await answered)?.source?.reactionId) return
+      await retryOnConflict(() => this.#decide(reaction, key, isTrue, heard, body))
+    })
+  }
+
+  /** What is remembered and what is done are one commit, so a crossing fires once, across restarts and nodes. */
+  async #decide(reaction: Reaction, key: string, isTrue: boolean, heard: Heard, body: Json): Promise<void> {
+    const { store, clock } = this.#parts.runtime
+    const hasCondition = reaction.when.condition !== undefined
+    const hasMemory = hasCondition || reaction.cooldown > 0
+    const stored = hasMemory ? await store.getJson<Memory>(key) : undefined
+    const before = stored?.value ?? { isTrue: false }
+    const now = clock.now()
+    const change = new Change()
+    const isDue = isTrue && !before.isTrue && !isCooling(reaction, before, now)
+    const hasFired = isDue && (await this.#fire(change, reaction, heard, body))
+    const after: Memory = { isTrue: hasCondition && isTrue, firedAt: hasFired ? now : before.firedAt }
+    if (hasMemory && (hasFired || after.isTrue !== before.isTrue)) change.putJson(key, after, stored?.version ?? 0)
+    if (isDue || change.writes.length > 0) await store.commit(change)
+  }
+
+  async #fire(change: Change, reaction: Reaction, heard: Heard, body: Json): Promise<boolean> {
+    const { runtime, actions, reactions } = this.#parts
+    const { reactionId, creator, action } = reaction
+    const now = runtime.clock.now()
+    const track = (news: (old: Track) => Partial<Track>): void => {
+      change.afterCommit(() => {
+        const old = reactions.tracks.get(reactionId) ?? { fireCount: 0 }
+        if (reactions.table.get(reactionId)) reactions.tracks.set(reactionId, { ...old, ...news(old) })
+      })
+    }
+    try {
+      const occasion = {
+        source: { reactionId },
+        dueAt: now,
+        patienceSeconds: HOUR / SECOND,
+        aboutDevice: this.#deviceAbout(heard, body),
+      }
+      await actions.perform(change, actions.actorFor(creator), action, occasion)
+      track(({ fireCount }) => ({ fireCount: fireCount + 1, lastFiredAt: now }))
+      return true
+    } catch (error) {
+      if (!isRefusal(error) || error.code === 'store_unavailable') throw error
+      runtime.drops.record('reaction_failed', { reactionId }, `A reaction failed: ${error.message}`)
+      track(() => ({ lastFailure: { timestamp: isoTime(now), ...error.toJSON() } }))
+      return false
+    }
+  }
+
+  #deviceAbout({ topic, sender }: Heard, body: Json): string | undefined {
+    const { principals, dialects } = this.#parts
+    const inEvent = topic.startsWith('$aws/events/') && isObject(body) ? textOf(body.deviceId) : undefined
+    return [inEvent, dialects.deviceIdIn(topic), sender?.name].find((id) => id !== undefined && principals.device(id))
+  }
+}
