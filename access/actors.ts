@@ -1,6 +1,9 @@
 import type { Principal, TopicRights } from '../broker/port.js'
+import { Refusal } from '../common/errors.js'
+import { quote } from '../common/text.js'
 import type { Device, Principals, TopicLists, User } from './principals.js'
-import type { Role, Roles } from './roles.js'
+import type { Role } from './role.js'
+import type { Roles } from './roles.js'
 import { deviceRights } from './topic-rights.js'
 
 /** Someone who acts, with the rights that they have at this moment. Look it up again for each action. */
@@ -43,7 +46,7 @@ export class Actors {
   }
 
   #user({ kind, name, uid, role: roleName }: User): Actor {
-    const role = this.#parts.roles.check(roleName)
+    const role = this.#parts.roles.orNone(roleName)
     return { kind, name, uid, role, rights: role.topics }
   }
 
@@ -59,4 +62,9 @@ export class Actors {
     this.#devices.set(device, actor)
     return actor
   }
+}
+
+/** The same answer whether or not the device exists, so that a narrow role learns nothing of the others. */
+export function checkSees({ name, role }: Actor, deviceId: string): void {
+  if (!role?.sees(deviceId)) throw new Refusal('forbidden', `${name} may not see the device ${quote(deviceId)}`)
 }

@@ -152,6 +152,11 @@ export class Devices {
       const message = `"dialect" must be one of ${dialectNames.join(', ')}, not ${quote(plain.dialect)}`
       throw new Refusal('invalid_request', message, { field: 'dialect' })
     }
+    if ((plain.signCommands ?? device.signCommands) && (plain.dialect ?? device.dialect) === 'biot') {
+      throw new Refusal('invalid_request', 'Commands to a biot device go through its shadow, and cannot be signed', {
+        field: 'signCommands',
+      })
+    }
     checkFilters(topics, 'topics')
     return {
       ...device,

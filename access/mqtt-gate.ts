@@ -4,9 +4,11 @@ import { Signal } from '../common/signal.js'
 import { quote } from '../common/text.js'
 import type { Runtime } from '../persistence/runtime.js'
 import type { Actors } from './actors.js'
+import { ANONYMOUS, type Audit } from './audit.js'
 import { fingerprintOf } from './certificates/fingerprint.js'
 import type { Logins } from './logins.js'
 import type { Principals } from './principals.js'
+import type { Roles } from './roles.js'
 import { hashToken, sameHash } from './secrets.js'
 import type { LoginThrottle } from './throttle.js'
 
@@ -14,6 +16,8 @@ interface Parts {
   runtime: Runtime
   principals: Principals
   actors: Actors
+  roles: Roles
+  audit: Audit
   logins: Logins
   throttle: LoginThrottle
 }
@@ -30,7 +34,10 @@ export class MqttGate implements Gate {
   }
 
   start(): void {
-    const { principals, logins } = this.#parts
+    const { principals, logins, roles } = this.#parts
+    roles.changed.listen((role) => {
+      for (const row of principals.all()) if (row.kind === 'user' && row.role === role) this.changed.emit(row.name)
+    })
     principals.changed.listen((_row, old) => old && this.changed.emit(old.name))
     logins.tickets.changed.listen((ticket, old) => !ticket && old && this.changed.emit(old.user))
   }
@@ -56,6 +63,10 @@ export class MqttGate implements Gate {
   refused(principal: Principal, action: 'publish' | 'subscribe', topic: string): void {
     const description = `${principal.name} may not ${action} to ${quote(topic)}`
     this.#parts.runtime.drops.record(`${action}_refused`, { [principal.kind]: principal.name }, description)
+    this.#parts.audit.refused(
+      { actor: principal.name, action: `mqtt.${action}`, target: topic },
+      { code: 'forbidden', message: description },
+    )
     this.refusals.emit(principal, description)
   }
 
@@ -70,7 +81,8 @@ export class MqttGate implements Gate {
 
   async #byToken({ address, username = '', password, urlToken, certificate }: LoginAttempt): Promise<Admission> {
     const name = username.replace(/^d:/, '')
-    const admission = await this.#parts.throttle.attempt(address, name, async () => {
+    // A token in the URL goes with no name, so made-up names must not each get attempts of their own.
+    const admission = await this.#parts.throttle.attempt(address, urlToken ? '' : name, async () => {
       const named = password && (this.#asDevice(name, password) ?? this.#asUser(password, username))
       return named ?? (urlToken ? this.#asUser(urlToken) : undefined)
     })
@@ -82,7 +94,10 @@ export class MqttGate implements Gate {
       : password || urlToken
         ? who
         : 'No credential: give a username and token, or a client certificate on the mqtts port'
-    throw new Refusal('unauthorized', cause)
+    const refusal = new Refusal('unauthorized', cause)
+    const actor = this.#parts.principals.get(name)?.name ?? ANONYMOUS
+    this.#parts.audit.refused({ actor, action: 'mqtt.login', target: actor, details: { address } }, refusal)
+    throw refusal
   }
 
   #asDevice(name: string, token: Buffer): Admission | undefined {

@@ -1,24 +1,121 @@
-import type { TopicRights } from '../broker/port.js'
+import type { Static } from 'typebox'
 import { Refusal } from '../common/errors.js'
+import { Signal } from '../common/signal.js'
 import { quote } from '../common/text.js'
-import { topicRights } from './topic-rights.js'
+import type { Runtime } from '../persistence/runtime.js'
+import { Table } from '../persistence/table.js'
+import { checkFilters } from './devices.js'
+import { ANY_TYPE, type Permissions, type PermissionsEdit, type Rule } from './permissions.js'
+import type { Principals } from './principals.js'
+import { Role } from './role.js'
 
-export interface Role {
-  name: string
-  topics: TopicRights
+const EVERYTHING: Permissions = {
+  commands: { [ANY_TYPE]: { allowed: true } },
+  mqtt: { publish: true, subscribe: true },
+}
+const NOTHING: Permissions = { commands: {}, mqtt: { publish: [], subscribe: [] } }
+const BUILT_IN: Record<string, Permissions> = {
+  admin: EVERYTHING,
+  operator: EVERYTHING,
+  viewer: { commands: {}, mqtt: { publish: [], subscribe: true } },
 }
 
-const BUILT_IN: Role[] = [
-  { name: 'admin', topics: topicRights(true, true) },
-  { name: 'operator', topics: topicRights(true, true) },
-  { name: 'viewer', topics: topicRights([], true) },
-]
+interface Row extends Permissions {
+  name: string
+}
 
+/** The three built-in roles, and those that admins have made. */
 export class Roles {
-  check(name: string): Role {
-    const role = BUILT_IN.find((each) => each.name === name)
-    if (role) return role
-    const names = BUILT_IN.map((each) => each.name).join(', ')
-    throw new Refusal('invalid_request', `"role" must be one of ${names}, not ${quote(name)}`, { field: 'role' })
+  readonly changed = new Signal<[string]>()
+  readonly #table: Table<Row>
+  readonly #principals: Principals
+  readonly #roles = new Map<string, Role>()
+
+  constructor({ runtime, principals }: { runtime: Runtime; principals: Principals }) {
+    this.#table = new Table(runtime, 'role')
+    this.#principals = principals
+  }
+
+  start(): Promise<void> {
+    for (const [name, permissions] of Object.entries(BUILT_IN))
+      this.#roles.set(name, new Role(name, permissions, true, this.#principals))
+    this.#table.changed.listen((row, old) => {
+      const { name, ...permissions } = (row ?? old) as Row
+      if (row) this.#roles.set(name, new Role(name, permissions, false, this.#principals))
+      else this.#roles.delete(name)
+      this.changed.emit(name)
+    })
+    return this.#table.start()
+  }
+
+  all(): Role[] {
+    return [...this.#roles.values()]
+  }
+
+  get(name: string): Role {
+    const role = this.#roles.get(name)
+    if (!role) throw new Refusal('unknown_role', `There is no role ${quote(name)}`)
+    return role
+  }
+
+  /** A user whose role has gone can do nothing. */
+  orNone(name: string): Role {
+    return this.#roles.get(name) ?? new Role(name, NOTHING, false, this.#principals)
+  }
+
+  /** For a role's name in a request's body. */
+  check(name: string, field = 'role'): void {
+    if (this.#roles.has(name)) return
+    throw new Refusal(
+      'invalid_request',
+      `"${field}" must be one of ${[...this.#roles.keys()].join(', ')}, not ${quote(name)}`,
+      { field },
+    )
+  }
+
+  async edit(name: string, { commands = {}, mqtt = {} }: Static<typeof PermissionsEdit>): Promise<Role> {
+    this.#refuseBuiltIn(name)
+    if (!/^[A-Za-z0-9][\w.-]{0,63}$/.test(name)) {
+      throw new Refusal('invalid_request', `A role's name is 1 to 64 of A-Z a-z 0-9 _ . - and not ${quote(name)}`)
+    }
+    for (const [type, rule] of Object.entries(commands)) checkRule(type, rule)
+    const grants = Object.fromEntries(Object.entries(mqtt).map(([right, grant]) => [right, grant || []]))
+    checkFilters({ publish: Object.values(grants).flatMap((grant) => (grant === true ? [] : grant)) }, 'mqtt')
+    await this.#table.update(name, (row = { name, ...NOTHING }) => {
+      const rules = Object.entries({ ...row.commands, ...commands }).filter(
+        (entry): entry is [string, Rule] => entry[1] !== null,
+      )
+      return { name, commands: Object.fromEntries(rules), mqtt: { ...row.mqtt, ...grants } }
+    })
+    return this.get(name)
+  }
+
+  async remove(name: string): Promise<Role> {
+    const role = this.get(name)
+    this.#refuseBuiltIn(name)
+    const holder = this.#principals.all().find((row) => row.kind === 'user' && row.role === name)
+    if (holder) throw new Refusal('conflict', `${holder.name} still has the role ${name}`)
+    await this.#table.update(name, () => undefined)
+    return role
+  }
+
+  #refuseBuiltIn(name: string): void {
+    if (Object.hasOwn(BUILT_IN, name))
+      throw new Refusal('built_in_role', `The role ${name} is built in and stays as it is. Make a new one`)
+  }
+}
+
+function checkRule(type: string, rule: Rule | null): void {
+  if (type !== ANY_TYPE && !/^[\w.:-]{1,64}$/.test(type)) {
+    throw new Refusal(
+      'invalid_request',
+      `${quote(type)} is neither a command type nor *, which stands alone for all other types`,
+    )
+  }
+  if (rule?.approvers && rule.requireApproval === undefined) {
+    throw new Refusal(
+      'invalid_request',
+      `The rule for ${quote(type)} has "approvers", so it needs "requireApproval" too`,
+    )
   }
 }

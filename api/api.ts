@@ -2,21 +2,29 @@ import type { IncomingMessage, Server, ServerResponse } from 'node:http'
 import type { TypeBoxTypeProvider } from '@fastify/type-provider-typebox'
 import type { FastifyBaseLogger, FastifyInstance } from 'fastify'
 import type { Actor, Actors } from '../access/actors.js'
+import type { Audit } from '../access/audit.js'
 import type { CertificateAuthority } from '../access/certificates/authority.js'
 import type { Devices } from '../access/devices.js'
 import type { Logins } from '../access/logins.js'
 import type { MqttGate } from '../access/mqtt-gate.js'
+import type { Roles } from '../access/roles.js'
+import type { Signer } from '../access/signer.js'
 import type { LoginThrottle } from '../access/throttle.js'
 import type { Users } from '../access/users.js'
 import type { Refusal } from '../common/errors.js'
+import type { Signal } from '../common/signal.js'
 import type { Runtime } from '../persistence/runtime.js'
+import type { Actions } from '../router/actions/actions.js'
 import type { Batches } from '../router/commands/batches.js'
+import type { Command } from '../router/commands/command.js'
 import type { Commands } from '../router/commands/commands.js'
 import type { Followers } from '../router/commands/followers.js'
 import type { History } from '../router/commands/history.js'
 import type { RetryPolicies } from '../router/commands/retry-policies.js'
 import type { DeviceViews } from '../router/devices/device-views.js'
 import type { BiotShadows } from '../router/dialects/biot-shadows.js'
+import type { Oversight } from '../router/governance/oversight.js'
+import type { CommandSchemas } from '../router/governance/schemas.js'
 import type { Reactions } from '../router/reactions/reactions.js'
 import type { Measurements } from '../router/sessions/measurements.js'
 import type { UsageSessions } from '../router/sessions/usage-sessions.js'
@@ -47,13 +55,20 @@ export interface Services {
   sessions: UsageSessions
   measurements: Measurements
   reactions: Reactions
+  actions: Actions
+  audit: Audit
+  roles: Roles
+  schemas: CommandSchemas
+  signer: Signer
+  oversight: Oversight
+  commandChanged: Signal<[Command]>
   workspace: string
   /** For times that name none. */
   zone: string
 }
 
-/** Who gets as far as a route's handler. A route that does not say is for admins. */
-export type Access = 'public' | 'user' | 'operator' | 'admin'
+/** Who gets as far as a route's handler. A sender is a user whose role may send anything at all. A route that does not say is for admins. */
+export type Access = 'public' | 'user' | 'sender' | 'operator' | 'admin'
 
 declare module 'fastify' {
   interface FastifyContextConfig {

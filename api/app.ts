@@ -2,6 +2,7 @@ import type { TypeBoxTypeProvider } from '@fastify/type-provider-typebox'
 import Fastify from 'fastify'
 import { Refusal } from '../common/errors.js'
 import type { Api, Services } from './api.js'
+import { auditChanges, auditEventOf } from './audit-trail.js'
 import { guardRoutes } from './authentication.js'
 import { readRequests } from './bodies.js'
 import { pathOf, refusalOf, sendRefusal } from './errors.js'
@@ -40,12 +41,17 @@ export async function buildApi(services: Services): Promise<Api> {
       sendRefusal(request, reply, new Refusal('invalid_request', 'The URL is malformed or too long')),
   }).withTypeProvider<TypeBoxTypeProvider>()
 
-  app.setErrorHandler((error, request, reply) => sendRefusal(request, reply, refusalOf(error, runtime)))
+  app.setErrorHandler(async (error, request, reply) => {
+    const refusal = refusalOf(error, runtime)
+    await services.audit.refused(auditEventOf(request, services), refusal)
+    return sendRefusal(request, reply, refusal)
+  })
   app.setNotFoundHandler((request) => {
     throw new Refusal('not_found', `There is no ${request.method} ${pathOf(request)}. /docs lists the routes`)
   })
-  readRequests(app, runtime.limits)
+  readRequests(app, runtime)
   guardRoutes(app, services)
+  auditChanges(app, services)
   await describeRoutes(app)
   for (const addRoutes of ROUTES) addRoutes(app, services)
   await app.ready()

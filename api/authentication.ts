@@ -20,6 +20,8 @@ export async function refuseToken({ throttle }: Services, address: string): Prom
 
 function refusalFor({ role }: Actor, access: Access): Refusal | undefined {
   if (access === 'user' || role?.name === 'admin' || role?.name === access) return undefined
+  if (access === 'sender')
+    return role?.mayAct ? undefined : new Refusal('forbidden', `The role ${role?.name} may only read`)
   return new Refusal('forbidden', `Only an ${access === 'admin' ? 'admin' : 'admin or operator'} may do this`)
 }
 

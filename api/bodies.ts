@@ -1,17 +1,17 @@
 import type { TSchema } from 'typebox'
-import { parseJson } from '../common/json.js'
-import type { Limits } from '../common/limits.js'
 import { checker } from '../common/validation.js'
+import type { Runtime } from '../persistence/runtime.js'
+import { readRequest } from '../router/requests.js'
 import type { Api } from './api.js'
 
 /** Reads every body as JSON, whatever its content type claims, and checks requests against their routes' schemas. */
-export function readRequests(app: Api, limits: Limits): void {
+export function readRequests(app: Api, runtime: Runtime): void {
   app.removeAllContentTypeParsers()
   app.addContentTypeParser('*', { parseAs: 'buffer' }, (request, body: Buffer, done) => {
     if (body.length === 0) return done(null, undefined)
     if (request.routeOptions.config.rawBody) return done(null, body)
     try {
-      done(null, parseJson(body, limits.maxJsonDepth))
+      done(null, readRequest(body, runtime))
     } catch (error) {
       done(error as Error)
     }

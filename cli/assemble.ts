@@ -1,10 +1,12 @@
 import { Actors } from '../access/actors.js'
+import { Audit } from '../access/audit.js'
 import { CertificateAuthority } from '../access/certificates/authority.js'
 import { Devices } from '../access/devices.js'
 import { Logins } from '../access/logins.js'
 import { MqttGate } from '../access/mqtt-gate.js'
 import { Principals } from '../access/principals.js'
 import { Roles } from '../access/roles.js'
+import { Signer } from '../access/signer.js'
 import { LoginThrottle } from '../access/throttle.js'
 import { Users } from '../access/users.js'
 import type { Services } from '../api/api.js'
@@ -32,6 +34,10 @@ import { DeviceViews } from '../router/devices/device-views.js'
 import { BiotShadows } from '../router/dialects/biot-shadows.js'
 import { Dialects } from '../router/dialects/dialects.js'
 import { NeoServices } from '../router/dialects/neo-services.js'
+import { MqttAudit } from '../router/governance/mqtt-audit.js'
+import { Oversight } from '../router/governance/oversight.js'
+import { RateLimit } from '../router/governance/rate-limit.js'
+import { CommandSchemas } from '../router/governance/schemas.js'
 import { Presence } from '../router/presence/presence.js'
 import { Reactions } from '../router/reactions/reactions.js'
 import { Triggers } from '../router/reactions/triggers.js'
@@ -64,14 +70,16 @@ export function assemble(runtime: Runtime, settings: Settings): Assembly {
   const dialects = new Dialects(settings.workspace)
 
   const principals = new Principals(runtime)
-  const roles = new Roles()
+  const roles = new Roles({ runtime, principals })
+  const audit = new Audit(runtime)
+  const signer = new Signer(runtime)
   const authority = new CertificateAuthority(runtime)
   const throttle = new LoginThrottle(runtime)
   const logins = new Logins({ runtime, principals, throttle })
   const actors = new Actors({ principals, roles, dialectTopics: (device) => dialects.of(device).topics(device.name) })
   const users = new Users({ runtime, principals, roles })
   const devices = new Devices({ runtime, principals, authority, dialectNames: dialects.all.map(({ name }) => name) })
-  const gate = new MqttGate({ runtime, principals, actors, logins, throttle })
+  const gate = new MqttGate({ runtime, principals, actors, roles, audit, logins, throttle })
 
   const broker = new Broker({ runtime, gate })
 
@@ -79,7 +87,7 @@ export function assemble(runtime: Runtime, settings: Settings): Assembly {
   const shadows = new Shadows({ runtime, broker })
   const activity = new Activity({ runtime, principals, presence, gate })
   const state = new DeviceState({ runtime, broker, principals, dialects, shadows, activity })
-  const deviceViews = new DeviceViews({ presence, activity, state })
+  const deviceViews = new DeviceViews({ principals, shadows, presence, activity, state })
   const messages = new DeviceMessages({ runtime, broker, principals, activity })
   const neoServices = new NeoServices({ runtime, broker, principals, presence, activity, messages })
   const biotShadows = new BiotShadows({ runtime, broker, principals, shadows })
@@ -88,7 +96,7 @@ export function assemble(runtime: Runtime, settings: Settings): Assembly {
 
   const commandRecords = new CommandRecords(runtime)
   const changed = new Signal<[Command]>()
-  const courier = new Courier({ runtime, broker, principals, dialects, biotShadows })
+  const courier = new Courier({ runtime, broker, principals, dialects, biotShadows, signer })
   const lastSent = new Notes<number>(runtime, 'last-sent')
   const queues = new Queues({
     runtime,
@@ -106,32 +114,38 @@ export function assemble(runtime: Runtime, settings: Settings): Assembly {
   })
   const retryPolicies = new RetryPolicies(runtime)
   const idempotency = new Idempotency(runtime)
+  const schemas = new CommandSchemas(runtime)
+  const rateLimit = new RateLimit(runtime)
   const commands = new Commands({
     runtime,
     principals,
-    dialects,
-    biotShadows,
+    courier,
+    schemas,
+    rateLimit,
+    audit,
     queues,
     retryPolicies,
     idempotency,
     zone,
     records: commandRecords,
   })
-  const batches = new Batches({ runtime, devices, commands, idempotency })
+  const batches = new Batches({ runtime, devices, commands, idempotency, rateLimit, audit })
+  const oversight = new Oversight({ principals, actors, gate, audit, commands, queues })
+  const mqttAudit = new MqttAudit({ broker, principals, dialects, audit })
   const history = new History({ runtime, queues, batches, records: commandRecords })
   const followers = new Followers({ clock: runtime.clock, changed, queues, records: commandRecords })
   const retention = new Retention(runtime)
 
-  const actions = new Actions({ broker, principals, actors, dialects, commands, batches })
-  const reactions = new Reactions({ runtime, actions })
-  const triggers = new Triggers({ runtime, broker, principals, dialects, queues, actions, reactions })
-  for (const keeper of [commandRecords, batches, measurements, triggers])
+  const actions = new Actions({ broker, principals, actors, dialects, commands, batches, rateLimit, audit })
+  const reactions = new Reactions({ runtime, actions, dialects })
+  const triggers = new Triggers({ runtime, actors, broker, principals, dialects, queues, actions, reactions })
+  for (const keeper of [commandRecords, batches, measurements, triggers, audit])
     retention.add((cutoff) => keeper.sweep(cutoff))
 
   const records = new ScheduleRecords({ runtime, dialects })
   const runner = new Runner({ runtime, records, actions })
-  const schedules = new Schedules({ runtime, records, actions, runner, zone })
-  const neoRequests = new NeoRequests({ runtime, broker, actors, dialects, schedules, records, zone })
+  const schedules = new Schedules({ runtime, records, actions, runner, rateLimit, zone })
+  const neoRequests = new NeoRequests({ runtime, audit, broker, actors, dialects, schedules, records, zone })
 
   return {
     services: {
@@ -155,14 +169,33 @@ export function assemble(runtime: Runtime, settings: Settings): Assembly {
       sessions,
       measurements,
       reactions,
+      actions,
+      audit,
+      roles,
+      schemas,
+      signer,
+      oversight,
+      commandChanged: changed,
       zone,
       workspace: settings.workspace,
     },
     broker,
     features: [
-      ...[principals, authority, logins, gate],
-      ...[presence, shadows, activity, state, neoServices, biotShadows, sessions, measurements],
-      ...[queues, retryPolicies, idempotency, commands, followers, retention, reactions, triggers],
+      ...[principals, roles, authority, signer, logins, gate],
+      ...[presence, shadows, activity, state, deviceViews, neoServices, biotShadows, sessions, measurements],
+      ...[
+        queues,
+        retryPolicies,
+        idempotency,
+        schemas,
+        commands,
+        oversight,
+        mqttAudit,
+        followers,
+        retention,
+        reactions,
+        triggers,
+      ],
       ...[records, runner, neoRequests],
       // Last, since they announce what a crash left undone, and all the others must hear of it.
       ...[broker, new DueLoop(runtime)],

@@ -10,6 +10,7 @@ export interface Limits {
   maxQueuedBytes: number
   maxUnsentBytes: number
   maxSubscriptions: number
+  commandRate: number
   maxOpenCommands: number
   maxBatchDevices: number
   sessionExpiryDays: number

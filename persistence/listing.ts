@@ -1,6 +1,8 @@
 import { setImmediate as nextTurn } from 'node:timers/promises'
+import { timeKey } from '../common/ids.js'
 import type { Page, PageRequest } from '../common/paging.js'
 import type { Entry, Span } from './backend.js'
+import { under } from './keys.js'
 import type { Store } from './store.js'
 
 export interface Listing<Item> {
@@ -34,6 +36,20 @@ export async function listPage<Item>(store: Store, listing: Listing<Item>, page:
     await nextTurn()
   }
   return { items, total: listing.total ?? matches }
+}
+
+/** Both ends are included. */
+export interface TimeRange {
+  startTime?: number | undefined
+  endTime?: number | undefined
+}
+
+/** The keys that go on from `prefix` with a time in the range. */
+export function timeSpan(prefix: string, { startTime = 0, endTime }: TimeRange): Span {
+  return {
+    from: prefix + timeKey(startTime),
+    to: endTime === undefined ? under(prefix).to : prefix + timeKey(endTime + 1),
+  }
 }
 
 export function lastLevel(key: string): string {

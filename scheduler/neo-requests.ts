@@ -1,5 +1,6 @@
 import { Type } from 'typebox'
 import type { Actor, Actors } from '../access/actors.js'
+import type { Audit } from '../access/audit.js'
 import type { BrokerPort, Request } from '../broker/port.js'
 import { isRefusal, Refusal } from '../common/errors.js'
 import { isObject, type Json, type JsonObject, jsonBytes, memberText } from '../common/json.js'
@@ -33,6 +34,7 @@ interface Parts {
   runtime: Runtime
   broker: BrokerPort
   actors: Actors
+  audit: Audit
   dialects: Dialects
   schedules: Schedules
   records: ScheduleRecords
@@ -85,6 +87,10 @@ export class NeoRequests {
       await handle({ actor, body, request, reply })
     } catch (error) {
       if (!isRefusal(error) || error.code === 'store_unavailable') throw error
+      this.#parts.audit.refused(
+        { actor: request.sender.name, action: 'schedule.request', target: request.topic },
+        error,
+      )
       await runtime.store.commit(
         reply(new Change(), { success: false, error: { code: error.code, message: error.message } }),
       )
@@ -119,6 +125,7 @@ export class NeoRequests {
       action: { publish },
       nextRunAt: Math.max(time, runtime.clock.now()),
     })
+    this.#parts.audit.stage(change, { actor: actor.name, action: 'schedule.create', target: scheduleId })
     return runtime.store.commit(reply(change, { success: true, scheduleID: scheduleId, executeAt: isoTime(time) }))
   }
 
@@ -144,6 +151,10 @@ export class NeoRequests {
 
   #delete({ actor, body, reply }: Call): Promise<unknown> {
     const { scheduleID } = checkDelete(body)
-    return this.#parts.schedules.cancel(actor, scheduleID, (change) => reply(change, { success: true, scheduleID }))
+    const { schedules, audit } = this.#parts
+    return schedules.cancel(actor, scheduleID, (change) => {
+      audit.stage(change, { actor: actor.name, action: 'schedule.cancel', target: scheduleID })
+      reply(change, { success: true, scheduleID })
+    })
   }
 }

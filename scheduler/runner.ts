@@ -1,4 +1,4 @@
-import type { Actor } from '../access/actors.js'
+import type { Creator } from '../access/actors.js'
 import { DAY, SECOND } from '../common/clock.js'
 import { isRefusal } from '../common/errors.js'
 import { isoTime } from '../common/time.js'
@@ -40,10 +40,10 @@ export class Runner {
   }
 
   /** Throws what refuses the action. */
-  async perform(change: Change, actor: Actor, schedule: Schedule, dueAt: number): Promise<Run> {
+  async perform(change: Change, doneFor: Creator, schedule: Schedule, dueAt: number): Promise<Run> {
     const { runtime, actions } = this.#parts
     const occasion = { source: { scheduleId: schedule.scheduleId }, dueAt, patienceSeconds: graceSecondsOf(schedule) }
-    const performance = await actions.perform(change, actor, schedule.action, occasion)
+    const performance = await actions.perform(change, doneFor, schedule.action, occasion)
     return { dueAt: isoTime(dueAt), ranAt: isoTime(runtime.clock.now()), outcome: 'ran', ...performance }
   }
 
@@ -88,9 +88,9 @@ export class Runner {
   }
 
   async #attempt(change: Change, schedule: Schedule, dueAt: number): Promise<Run> {
-    const { runtime, actions } = this.#parts
+    const { runtime } = this.#parts
     try {
-      return await this.perform(change, actions.actorFor(schedule.creator), schedule, dueAt)
+      return await this.perform(change, schedule.creator, schedule, dueAt)
     } catch (error) {
       if (!isRefusal(error) || error.code === 'store_unavailable') throw error
       runtime.drops.record(

@@ -3,6 +3,7 @@ import type { Device } from '../access/principals.js'
 import { DAY } from '../common/clock.js'
 import { timeKey } from '../common/ids.js'
 import type { Page, PageRequest } from '../common/paging.js'
+import { Signal } from '../common/signal.js'
 import type { Entry } from '../persistence/backend.js'
 import { Change } from '../persistence/change.js'
 import type { Due } from '../persistence/due-index.js'
@@ -39,6 +40,7 @@ export interface ScheduleFilter {
 
 /** Schedules and their runs in the store, with the indexes and deadlines that follow from them. */
 export class ScheduleRecords {
+  readonly changed = new Signal<[Schedule]>()
   readonly #runtime: Runtime
 
   readonly #dialects: Dialects
@@ -60,7 +62,7 @@ export class ScheduleRecords {
     const { due } = this.#runtime
     const before = new Set(stored && this.#indexKeys(stored.value))
     const after = new Set(this.#indexKeys(next))
-    change.putJson(RECORDS + next.scheduleId, next, stored?.version ?? 0)
+    change.putJson(RECORDS + next.scheduleId, next, stored?.version ?? 0).afterCommit(() => this.changed.emit(next))
     for (const key of before) if (!after.has(key)) change.remove(key)
     for (const key of after) if (!before.has(key)) change.put(key, '')
     const oldDeadline = stored && this.#deadlineOf(stored.value)

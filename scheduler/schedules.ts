@@ -5,6 +5,7 @@ import { MINUTE } from '../common/clock.js'
 import { Refusal } from '../common/errors.js'
 import { type Page, type PageRequest, pageOf } from '../common/paging.js'
 import { Closed, NullableLabel, OneOf, WrittenTime } from '../common/shapes.js'
+import type { Signal } from '../common/signal.js'
 import { quote } from '../common/text.js'
 import { isoTime, readTime } from '../common/time.js'
 import { readZone } from '../common/zones.js'
@@ -13,6 +14,7 @@ import type { Runtime } from '../persistence/runtime.js'
 import type { Versioned } from '../persistence/store.js'
 import { ACTION_FIELDS, type Action, hasTarget, readAction } from '../router/actions/action.js'
 import type { Actions } from '../router/actions/actions.js'
+import type { RateLimit } from '../router/governance/rate-limit.js'
 import { nextOccurrence, occurrencesAfter } from './recurrence.js'
 import type { Runner } from './runner.js'
 import type { Run, Schedule } from './schedule.js'
@@ -40,6 +42,7 @@ interface Parts {
   records: ScheduleRecords
   actions: Actions
   runner: Runner
+  rateLimit: RateLimit
   zone: string
 }
 
@@ -52,10 +55,12 @@ export interface Draft {
 
 /** What can be asked of schedules, whichever way the request came. */
 export class Schedules {
+  readonly changed: Signal<[Schedule]>
   readonly #parts: Parts
 
   constructor(parts: Parts) {
     this.#parts = parts
+    this.changed = parts.records.changed
   }
 
   async create(actor: Actor, input: Static<typeof NewSchedule>): Promise<Schedule> {
@@ -109,12 +114,16 @@ export class Schedules {
     return (await this.#read(actor, id)).value
   }
 
-  list(_actor: Actor, filter: ScheduleFilter, page: PageRequest): Promise<Page<Schedule>> {
-    return this.#parts.records.list(filter, page)
+  list(actor: Actor, filter: ScheduleFilter, page: PageRequest): Promise<Page<Schedule>> {
+    const where = actor.role?.isBuiltIn ? undefined : (schedule: Schedule): boolean => this.#maySee(actor, schedule)
+    return this.#parts.records.list({ ...filter, where }, page)
   }
 
-  async stillToRunFor(_actor: Actor, device: Device, page: PageRequest): Promise<Page<Schedule>> {
-    return pageOf(await this.#parts.records.aimedAt(device), page)
+  async stillToRunFor(actor: Actor, device: Device, page: PageRequest): Promise<Page<Schedule>> {
+    return pageOf(
+      (await this.#parts.records.aimedAt(device)).filter((schedule) => this.#maySee(actor, schedule)),
+      page,
+    )
   }
 
   async runs(actor: Actor, id: string, page: PageRequest): Promise<Page<Run>> {
@@ -162,6 +171,7 @@ export class Schedules {
   /** An extra run, which leaves the planned ones as they are. It needs the rights of both its creator and the caller. */
   async runNow(actor: Actor, id: string): Promise<Run> {
     const { runtime, records, actions, runner } = this.#parts
+    this.#parts.rateLimit.admit(actor.name)
     let run: Run | undefined
     await this.#revise(actor, id, async (schedule, change) => {
       if (schedule.status === 'cancelled') throw hasEnded(schedule)
@@ -213,10 +223,15 @@ export class Schedules {
     })
   }
 
-  async #read(_actor: Actor, id: string): Promise<Versioned<Schedule>> {
+  async #read(actor: Actor, id: string): Promise<Versioned<Schedule>> {
     const stored = await this.#parts.records.read(id)
     if (!stored) throw new Refusal('unknown_schedule', `There is no schedule ${quote(id)}`)
+    if (!this.#maySee(actor, stored.value)) throw new Refusal('forbidden', `${actor.name} may not see this schedule`)
     return stored
+  }
+
+  #maySee(actor: Actor, { creator, action }: Schedule): boolean {
+    return this.#parts.actions.maySee(actor, creator, action)
   }
 }
 

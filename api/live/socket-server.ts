@@ -6,15 +6,18 @@ import { plainAddress } from '../../common/addresses.js'
 import { SECOND } from '../../common/clock.js'
 import { Refusal } from '../../common/errors.js'
 import { quote } from '../../common/text.js'
+import type { Runtime } from '../../persistence/runtime.js'
 import type { Services } from '../api.js'
 import { refuseToken } from '../authentication.js'
 import { refusalOf } from '../errors.js'
+import { LiveChanges } from './live-changes.js'
 import { serveCommands } from './socket-commands.js'
 
 /** Socket.IO. It listens on nothing itself: both HTTP servers hand its engine their requests. */
 export function createSocketServer(services: Services): Server {
   const { runtime, logins, actors, gate, workspace } = services
   const proofs = new Map<Socket, Proof>()
+  const changes = new LiveChanges(services)
   const io = new Server(createServer(), {
     serveClient: false,
     maxHttpBufferSize: runtime.limits.maxRequestBytes,
@@ -45,18 +48,33 @@ export function createSocketServer(services: Services): Server {
 
   io.on('connection', (socket) => {
     const proof: Proof = socket.data
-    const currentActor = (): Actor => {
-      const actor = proof.isValid() && actors.named(proof.name)
-      if (!actor) throw new Refusal('unauthorized', 'The token has been withdrawn')
-      return actor
-    }
+    const currentActor = (): Actor | undefined => (proof.isValid() ? actors.named(proof.name) : undefined)
     proofs.set(socket, proof)
     socket.on('disconnect', () => proofs.delete(socket))
     serveCommands(socket, currentActor, services)
+    socket.on('watch', (callback: unknown) => {
+      changes.add(socket, currentActor)
+      if (typeof callback === 'function') callback()
+    })
+    closeIfNotReading(socket, runtime)
   })
 
   gate.changed.listen((name) => {
     for (const [socket, proof] of proofs) if (proof.name === name && !proof.isValid()) socket.disconnect(true)
   })
   return io
+}
+
+/** Packets pile up between two flushes for as long as the client does not take the last. */
+function closeIfNotReading({ conn }: Socket, { limits, drops }: Runtime): void {
+  let unsent = 0
+  conn.on('flush', () => {
+    unsent = 0
+  })
+  conn.on('packetCreate', ({ data = '' }) => {
+    unsent += data.length
+    if (unsent <= limits.maxUnsentBytes) return
+    drops.record('slow_reader', {}, 'Closed a Socket.IO connection that reads too slowly (SIGNALBOX_MAX_UNSENT_BYTES)')
+    conn.close(true)
+  })
 }

@@ -1,8 +1,9 @@
 import type { FastifyRequest } from 'fastify'
 import { type Static, Type } from 'typebox'
+import { checkSees } from '../../access/actors.js'
 import { SECOND } from '../../common/clock.js'
 import type { JsonObject } from '../../common/json.js'
-import { Closed, OneOf } from '../../common/shapes.js'
+import { Closed, Label, OneOf } from '../../common/shapes.js'
 import { TARGET_FIELDS } from '../../router/commands/batches.js'
 import { commandView, STATUSES } from '../../router/commands/command.js'
 import { COMMAND_FIELDS, OptionsInput } from '../../router/commands/options.js'
@@ -11,6 +12,7 @@ import { listed, PAGING, pageRequest, readTimeRange, TIME_RANGE } from '../pagin
 
 const tags = ['Commands']
 const config = { access: 'user' } as const
+const senders = { access: 'sender' } as const
 const params = Type.Object({ id: Type.String() })
 const Wait = Closed({
   wait: Type.Optional(
@@ -30,11 +32,14 @@ function idempotencyKey({ headers }: FastifyRequest): string | undefined {
   return headers['idempotency-key']?.toString() || undefined
 }
 
-export function commandRoutes(app: Api, { commands, batches, history, followers, devices, zone }: Services): void {
+export function commandRoutes(
+  app: Api,
+  { commands, batches, history, followers, oversight, devices, zone }: Services,
+): void {
   app.post(
     '/devices/:id/commands/:type',
     {
-      config,
+      config: senders,
       schema: {
         summary: 'Send a command',
         tags,
@@ -55,7 +60,7 @@ export function commandRoutes(app: Api, { commands, batches, history, followers,
   app.post(
     '/devices/batch/commands',
     {
-      config,
+      config: senders,
       schema: {
         summary: 'Send a command to a list or a group',
         tags,
@@ -94,6 +99,7 @@ export function commandRoutes(app: Api, { commands, batches, history, followers,
     '/devices/:id/commands/history',
     { config, schema: { summary: "List a device's commands", tags, params, querystring: Closed(FILTERS) } },
     async ({ actor, params, query }, reply) => {
+      checkSees(actor, params.id)
       const filter = { ...query, ...readTimeRange(query, zone), deviceId: devices.get(params.id).name }
       return listed(reply, await history.list(actor, filter, pageRequest(query))).map(commandView)
     },
@@ -106,9 +112,28 @@ export function commandRoutes(app: Api, { commands, batches, history, followers,
       commandView(await followers.waitForEnd(await commands.get(actor, params.id), (query.wait ?? 0) * SECOND)),
   )
 
+  for (const [verb, kind] of [
+    ['approve', 'approved'],
+    ['deny', 'denied'],
+  ] as const) {
+    app.post(
+      `/commands/:id/${verb}`,
+      {
+        config,
+        schema: {
+          summary: `Have a command that awaits approval ${kind}`,
+          tags,
+          params,
+          body: Closed({ reason: Type.Optional(Label) }),
+        },
+      },
+      async ({ actor, params, body }) => commandView(await oversight.decide(actor, params.id, kind, body.reason)),
+    )
+  }
+
   app.delete(
     '/commands/:id',
-    { config, schema: { summary: 'Cancel a command', tags, params } },
-    async ({ actor, params }) => commandView(await commands.cancel(actor, params.id)),
+    { config: senders, schema: { summary: 'Cancel a command', tags, params } },
+    async ({ actor, params }) => commandView(await oversight.cancel(actor, params.id)),
   )
 }

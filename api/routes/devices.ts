@@ -1,4 +1,5 @@
 import { Type } from 'typebox'
+import { checkSees } from '../../access/actors.js'
 import { DeviceEdit, DeviceToken, groupName, NewDevice } from '../../access/devices.js'
 import type { Device } from '../../access/principals.js'
 import { pageOf } from '../../common/paging.js'
@@ -42,11 +43,12 @@ export function deviceRoutes(app: Api, { devices, deviceViews, authority, biotSh
   app.get(
     '/devices',
     { config: { access: 'user' }, schema: { summary: 'List devices', tags, querystring: Filter } },
-    ({ query }, reply) => {
+    ({ actor, query }, reply) => {
       const { group, dialect, online } = query
       const search = query.search?.trim().toLowerCase()
       const found = devices
         .all()
+        .filter((device) => actor.role?.sees(device.name))
         .filter((device) => group === undefined || device.groups.includes(groupName(group)))
         .filter((device) => dialect === undefined || device.dialect === dialect)
         .filter((device) => online === undefined || deviceViews.isOnline(device) === online)
@@ -58,7 +60,10 @@ export function deviceRoutes(app: Api, { devices, deviceViews, authority, biotSh
   app.get(
     '/devices/:id',
     { config: { access: 'user' }, schema: { summary: 'Read a device', tags, params } },
-    ({ params }) => deviceViews.of(devices.get(params.id)),
+    ({ actor, params }) => {
+      checkSees(actor, params.id)
+      return deviceViews.of(devices.get(params.id))
+    },
   )
 
   app.patch(

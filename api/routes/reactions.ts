@@ -7,12 +7,13 @@ import { listed, PAGING, pageRequest } from '../paging.js'
 
 const tags = ['Reactions']
 const config = { access: 'user' } as const
+const senders = { access: 'sender' } as const
 const params = Type.Object({ id: Type.String() })
 
 export function reactionRoutes(app: Api, { reactions }: Services): void {
   app.post(
     '/reactions',
-    { config, schema: { summary: 'Add a reaction', tags, body: NewReaction } },
+    { config: senders, schema: { summary: 'Add a reaction', tags, body: NewReaction } },
     async ({ actor, body }, reply) => {
       reply.status(201)
       return reactions.view(await reactions.create(actor, body))
@@ -34,13 +35,13 @@ export function reactionRoutes(app: Api, { reactions }: Services): void {
 
   app.patch(
     '/reactions/:id',
-    { config, schema: { summary: 'Change, pause or resume a reaction', tags, params, body: ReactionEdit } },
+    { config: senders, schema: { summary: 'Change, pause or resume a reaction', tags, params, body: ReactionEdit } },
     async ({ actor, params, body }) => reactions.view(await reactions.edit(actor, params.id, body)),
   )
 
   app.delete(
     '/reactions/:id',
-    { config, schema: { summary: 'Delete a reaction', tags, params } },
+    { config: senders, schema: { summary: 'Delete a reaction', tags, params } },
     ({ actor, params }) => reactions.remove(actor, params.id),
   )
 }

@@ -1,4 +1,5 @@
 import { Type } from 'typebox'
+import { checkSees } from '../../access/actors.js'
 import { Closed, NullableLabel, OneOf } from '../../common/shapes.js'
 import { COMMAND_FIELDS } from '../../router/commands/options.js'
 import { SCHEDULE_STATUSES, scheduleView } from '../../scheduler/schedule.js'
@@ -9,6 +10,7 @@ import { listed, PAGING, pageRequest } from '../paging.js'
 
 const tags = ['Schedules']
 const config = { access: 'user' } as const
+const senders = { access: 'sender' } as const
 const params = Type.Object({ id: Type.String() })
 const Paging = Closed(PAGING)
 const Filter = Closed({
@@ -21,7 +23,7 @@ const DeviceSchedule = Closed({ name: Type.Optional(NullableLabel), schedule: Ti
 export function scheduleRoutes(app: Api, { schedules, devices }: Services): void {
   app.post(
     '/schedules',
-    { config, schema: { summary: 'Add a schedule', tags, body: NewSchedule } },
+    { config: senders, schema: { summary: 'Add a schedule', tags, body: NewSchedule } },
     async ({ actor, body }, reply) => {
       reply.status(201)
       return scheduleView(await schedules.create(actor, body))
@@ -49,19 +51,21 @@ export function scheduleRoutes(app: Api, { schedules, devices }: Services): void
 
   app.patch(
     '/schedules/:id',
-    { config, schema: { summary: 'Change, pause or resume a schedule', tags, params, body: ScheduleEdit } },
+    { config: senders, schema: { summary: 'Change, pause or resume a schedule', tags, params, body: ScheduleEdit } },
     async ({ actor, params, body }) => scheduleView(await schedules.edit(actor, params.id, body)),
   )
 
   for (const path of ['/schedules/:id', '/commands/schedule/:id']) {
-    app.delete(path, { config, schema: { summary: 'Cancel a schedule', tags, params } }, async ({ actor, params }) =>
-      scheduleView(await schedules.cancel(actor, params.id)),
+    app.delete(
+      path,
+      { config: senders, schema: { summary: 'Cancel a schedule', tags, params } },
+      async ({ actor, params }) => scheduleView(await schedules.cancel(actor, params.id)),
     )
   }
 
   app.post(
     '/schedules/:id/run',
-    { config, schema: { summary: 'Run a schedule now', tags, params } },
+    { config: senders, schema: { summary: 'Run a schedule now', tags, params } },
     ({ actor, params }) => schedules.runNow(actor, params.id),
   )
 
@@ -74,7 +78,7 @@ export function scheduleRoutes(app: Api, { schedules, devices }: Services): void
 
   app.post(
     '/devices/:id/commands/schedule',
-    { config, schema: { summary: 'Schedule a command for a device', tags, params, body: DeviceSchedule } },
+    { config: senders, schema: { summary: 'Schedule a command for a device', tags, params, body: DeviceSchedule } },
     async ({ actor, params, body: { name, schedule, ...order } }, reply) => {
       reply.status(201)
       return scheduleView(await schedules.create(actor, { name, schedule, command: { deviceId: params.id, ...order } }))
@@ -84,7 +88,11 @@ export function scheduleRoutes(app: Api, { schedules, devices }: Services): void
   app.get(
     '/devices/:id/commands/schedule',
     { config, schema: { summary: 'List what is still to run for a device', tags, params, querystring: Paging } },
-    async ({ actor, params, query }, reply) =>
-      listed(reply, await schedules.stillToRunFor(actor, devices.get(params.id), pageRequest(query))).map(scheduleView),
+    async ({ actor, params, query }, reply) => {
+      checkSees(actor, params.id)
+      return listed(reply, await schedules.stillToRunFor(actor, devices.get(params.id), pageRequest(query))).map(
+        scheduleView,
+      )
+    },
   )
 }

@@ -37,6 +37,7 @@ export const SETTINGS = {
   tlsCert: { kind: path, about: "Your own certificate chain (PEM), instead of the built-in CA's" },
   tlsKey: { kind: path, about: 'The key of that certificate (PEM)' },
   timezone: { kind: zone, about: "For times and schedules that name no zone. Unset, the host's" },
+  commandRate: { kind: count(0), default: '1000', about: 'Command requests a second for each user; 0 is no limit' },
   logLevel: {
     kind: oneOf('trace', 'debug', 'info', 'warn', 'error', 'fatal', 'silent'),
     default: 'info',
@@ -52,7 +53,11 @@ export const SETTINGS = {
   maxQueuedMessages: { kind: count(), default: '100000', about: "Messages in one MQTT session's queue" },
   maxQueuedBytes: { kind: bytes, default: '64MiB', about: "Bytes in one MQTT session's queue" },
   maxUnsentBytes: { kind: bytes, default: '16MiB', about: 'What may wait for one connection before it is closed' },
-  maxSubscriptions: { kind: count(), default: '10000', about: 'Topic filters in one MQTT session' },
+  maxSubscriptions: {
+    kind: count(),
+    default: '10000',
+    about: 'Topic filters in one MQTT session. One counts again for each 256 characters or 16 levels',
+  },
   maxOpenCommands: { kind: count(), default: '1000', about: 'Commands for one device that have not ended' },
   maxBatchDevices: { kind: count(), default: '10000', about: 'Devices in one batch' },
   sessionExpiryDays: { kind: count(), default: '30', about: 'How long an unused MQTT session is kept' },

@@ -1,15 +1,18 @@
 import type { Actor, Actors, Creator } from '../../access/actors.js'
+import type { Audit } from '../../access/audit.js'
+import { coversDevice, coversGroup } from '../../access/permissions.js'
 import type { Principals } from '../../access/principals.js'
 import type { BrokerPort } from '../../broker/port.js'
-import { Refusal } from '../../common/errors.js'
+import { isRefusal, Refusal } from '../../common/errors.js'
 import { isObject } from '../../common/json.js'
-import { shorten } from '../../common/text.js'
+import { quote, shorten } from '../../common/text.js'
 import type { Change } from '../../persistence/change.js'
 import type { Batches, Rejection } from '../commands/batches.js'
 import type { Source } from '../commands/command.js'
 import type { Commands } from '../commands/commands.js'
 import { textOf } from '../dialects/dialect.js'
 import type { Dialects } from '../dialects/dialects.js'
+import type { RateLimit } from '../governance/rate-limit.js'
 import { type Action, type CommandAction, hasTarget } from './action.js'
 import { checkPublish, type Publish, publishedMessage } from './publish-action.js'
 
@@ -20,6 +23,8 @@ interface Parts {
   dialects: Dialects
   commands: Commands
   batches: Batches
+  rateLimit: RateLimit
+  audit: Audit
 }
 
 export interface Occasion {
@@ -53,16 +58,25 @@ export class Actions {
     return actor
   }
 
-  /** Whether someone may pause, change or end what `creator` has set up. */
-  checkControl(actor: Actor, creator: Creator, { publish, command }: Action): void {
-    if (actor.uid === creator.uid) return
-    if (publish) checkPublish(actor, publish)
-    else this.#parts.commands.checkOrder(actor, command)
+  /** Whether the actor may know of what `creator` has set up. */
+  maySee({ uid, role, rights }: Actor, creator: Creator, { publish, command }: Action): boolean {
+    if (uid === creator.uid) return true
+    if (publish) return rights.maySubscribe(publish.topic) || rights.mayPublish(publish.topic)
+    if (!role || role.seesEveryDevice) return role !== undefined
+    const { deviceId, deviceIds, group } = command
+    return group === undefined ? (deviceIds ?? [deviceId ?? '']).every((id) => role.sees(id)) : role.seesGroup(group)
+  }
+
+  /** Whether the actor may change or end it. Moving someone's commands in time would be using their rights. */
+  checkControl(actor: Actor, creator: Creator, { publish }: Action): void {
+    if (actor.uid === creator.uid || actor.role?.isOperator) return
+    if (!publish) throw new Refusal('forbidden', `Only ${creator.name}, an operator or an admin may change this`)
+    checkPublish(actor, publish)
   }
 
   /** Refuses now what would be refused at a run. */
   check(actor: Actor, { publish, command }: Action): void {
-    const { commands, batches } = this.#parts
+    const { commands, batches, principals } = this.#parts
     if (publish) {
       checkPublish(actor, publish)
       return
@@ -77,15 +91,43 @@ export class Actions {
         '"options.scheduledTime" is for a single command; here each run has its own time',
       )
     }
-    commands.checkOrder(actor, command)
+    const permit = commands.permit(actor, command)
     if (!hasTarget(command)) return
-    for (const id of deviceId === undefined ? batches.resolve(actor, command) : [deviceId])
-      commands.checkTarget(actor, id, command)
+    // A group's devices come and go, so each is judged at its run. One that is all out of reach is refused now.
+    const ids = deviceId === undefined ? batches.resolve(actor, command) : [deviceId]
+    if (group === undefined) for (const id of ids) commands.checkTarget(permit, id)
+    else if (
+      !coversGroup(permit.rule, group) &&
+      !ids.some((id) => coversDevice(permit.rule, id, principals.device(id)))
+    ) {
+      throw new Refusal('forbidden', `${actor.name} may send this command to no device of the group ${quote(group)}`)
+    }
   }
 
-  /** Adds what the action does to a change, or throws and leaves the change as it was. */
-  perform(change: Change, actor: Actor, { publish, command }: Action, occasion: Occasion): Promise<Performance> {
-    return publish ? this.#publish(change, actor, publish, occasion) : this.#command(change, actor, command, occasion)
+  /**
+   * Adds what the action does to a change, or throws and leaves the change as it was. It is done with the rights that
+   * the one it is done for has now.
+   */
+  async perform(
+    change: Change,
+    doneFor: Creator,
+    { publish, command }: Action,
+    occasion: Occasion,
+  ): Promise<Performance> {
+    try {
+      const actor = this.actorFor(doneFor)
+      return await (publish
+        ? this.#publish(change, actor, publish, occasion)
+        : this.#command(change, actor, command, occasion))
+    } catch (error) {
+      const target = occasion.source.scheduleId ?? occasion.source.reactionId ?? ''
+      if (isRefusal(error))
+        this.#parts.audit.refused(
+          { actor: doneFor.name, action: publish ? 'mqtt.publish' : 'command.send', target },
+          error,
+        )
+      throw error
+    }
   }
 
   async #command(
@@ -94,15 +136,14 @@ export class Actions {
     command: CommandAction,
     { source, dueAt, aboutDevice }: Occasion,
   ): Promise<Performance> {
-    const { commands, batches } = this.#parts
+    const { commands, batches, rateLimit } = this.#parts
+    const permit = commands.permit(actor, command)
+    const origin = { source, dueAt, delayMs: rateLimit.reserve(actor.name) }
     const deviceId = hasTarget(command) ? command.deviceId : aboutDevice
-    if (deviceId !== undefined) {
-      commands.checkOrder(actor, command)
-      return { commandId: commands.stage(change, actor, deviceId, command, { source, dueAt }).commandId }
-    }
+    if (deviceId !== undefined) return { commandId: commands.stage(change, permit, deviceId, origin).commandId }
     if (!hasTarget(command))
       throw new Refusal('unknown_device', 'The command has no target, and the message was about no device')
-    const { batchId, results } = await batches.stage(change, actor, command, { source, dueAt })
+    const { batchId, results } = await batches.stage(change, permit, command, origin)
     const rejections = results.filter((result): result is Rejection => 'error' in result)
     const [first] = rejections
     if (first && rejections.length === results.length) {
@@ -127,6 +168,8 @@ export class Actions {
       broker.stage(change, message)
       return {}
     }
+    if (device.signCommands && !isObject(publish.payload))
+      throw new Refusal('invalid_payload', `${device.name} takes signed messages, and only a JSON object can be signed`)
     const payload = isObject(publish.payload) ? publish.payload : {}
     const type = shorten(textOf(addressee.dialect.typeOf?.(publish.topic, payload)) || 'publish', 63).replace(
       /[^\w.:-]/g,
@@ -141,8 +184,12 @@ export class Actions {
     } as const
     const verbatim = { topic: publish.topic, text: message.payload.toString(), isQuiet: message.isQuiet }
     return {
-      commandId: commands.stage(change, actor, device.name, { type, payload, options }, { source, dueAt, verbatim })
-        .commandId,
+      commandId: commands.stage(
+        change,
+        commands.permitVerbatim(actor, { type, payload, options }, verbatim),
+        device.name,
+        { source, dueAt },
+      ).commandId,
     }
   }
 }

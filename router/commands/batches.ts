@@ -1,6 +1,7 @@
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { Type } from 'typebox'
 import type { Actor } from '../../access/actors.js'
+import type { Audit } from '../../access/audit.js'
 import { type Devices, groupName } from '../../access/devices.js'
 import { type ErrorBody, isRefusal, Refusal } from '../../common/errors.js'
 import { timeKey } from '../../common/ids.js'
@@ -11,9 +12,10 @@ import { keyPart, under } from '../../persistence/keys.js'
 import { lastLevel } from '../../persistence/listing.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import { jsonOf } from '../../persistence/store.js'
+import type { RateLimit } from '../governance/rate-limit.js'
 import { type Command, isOpen, type Status } from './command.js'
 import { batchCounts } from './command-keys.js'
-import type { Commands, Order, Origin } from './commands.js'
+import type { Commands, Order, Origin, Permit } from './commands.js'
 import type { Idempotency } from './idempotency.js'
 
 const RECORDS = 'batch/'
@@ -55,6 +57,8 @@ interface Parts {
   runtime: Runtime
   devices: Devices
   commands: Commands
+  rateLimit: RateLimit
+  audit: Audit
   idempotency: Idempotency
 }
 
@@ -66,28 +70,22 @@ export class Batches {
     this.#parts = parts
   }
 
-  async send(actor: Actor, request: Targets & Order, idempotencyKey?: string): Promise<BatchResult> {
-    const { runtime, idempotency } = this.#parts
-    const make = (change: Change): Promise<BatchResult> => this.stage(change, actor, request)
-    if (idempotencyKey !== undefined) {
-      return idempotency.once(actor, 'batch', idempotencyKey, {
-        make,
-        idOf: ({ batchId }) => batchId,
-        recall: (id) => this.#recall(actor, id),
-      })
-    }
-    const change = new Change()
-    const batch = await make(change)
-    await runtime.store.commit(change)
-    return batch
+  send(actor: Actor, request: Targets & Order, idempotencyKey?: string): Promise<BatchResult> {
+    const { idempotency, commands, rateLimit } = this.#parts
+    rateLimit.admit(actor.name)
+    return idempotency.commit(actor, 'batch', idempotencyKey, {
+      make: (change) => this.stage(change, commands.permit(actor, request), request),
+      idOf: ({ batchId }) => batchId,
+      recall: (id) => this.#recall(actor, id),
+    })
   }
 
-  async stage(change: Change, actor: Actor, request: Targets & Order, origin: Origin = {}): Promise<BatchResult> {
-    const { runtime, commands } = this.#parts
-    commands.checkOrder(actor, request)
-    const deviceIds = this.resolve(actor, request)
-    if (deviceIds.length === 0) throw new Refusal('empty_group', `No device is in the group ${quote(request.group)}`)
-    if (deviceIds.length * JSON.stringify([request.payload, request.options]).length > MAX_BATCH_BYTES) {
+  async stage(change: Change, permit: Permit, targets: Targets, origin: Origin = {}): Promise<BatchResult> {
+    const { runtime, commands, audit } = this.#parts
+    const { actor, order } = permit
+    const deviceIds = this.resolve(actor, targets)
+    if (deviceIds.length === 0) throw new Refusal('empty_group', `No device is in the group ${quote(targets.group)}`)
+    if (deviceIds.length * JSON.stringify([order.payload, order.options]).length > MAX_BATCH_BYTES) {
       throw new Refusal(
         'too_large',
         'Each device gets its own copy of the payload, and these would be over 256 MiB. Send smaller batches',
@@ -98,16 +96,20 @@ export class Batches {
     const results: BatchResult['results'] = []
     for (const deviceId of deviceIds) {
       try {
-        results.push(commands.stage(change, actor, deviceId, request, inBatch))
+        results.push(commands.stage(change, permit, deviceId, inBatch))
       } catch (error) {
         if (!isRefusal(error)) throw error
+        audit.refused(
+          { actor: actor.name, action: 'command.send', target: deviceId, details: { type: order.type } },
+          error,
+        )
         results.push({ deviceId, error: error.toJSON() })
       }
       if (results.length % SLICE === 0) await nextTurn()
     }
     const record: BatchRecord = {
       batchId,
-      type: request.type,
+      type: order.type,
       createdAt: runtime.clock.now(),
       createdBy: actor.name,
       results: results.map((result) => ('error' in result ? result : result.commandId)),
@@ -116,8 +118,8 @@ export class Batches {
     return { batchId, results }
   }
 
-  /** Each device once, however often it is listed. */
-  resolve(_actor: Actor, { deviceIds, group }: Targets): string[] {
+  /** Each device once, however often it is listed. A group is those of its devices that the actor sees. */
+  resolve(actor: Actor, { deviceIds, group }: Targets): string[] {
     const { runtime, devices } = this.#parts
     if ((deviceIds === undefined) === (group === undefined))
       throw new Refusal('invalid_request', 'Give either "deviceIds" or "group"')
@@ -126,7 +128,7 @@ export class Batches {
       ? [...new Set(deviceIds)]
       : devices
           .all()
-          .filter(({ groups }) => groups.includes(name))
+          .filter((device) => device.groups.includes(name) && actor.role?.sees(device.name))
           .map((device) => device.name)
           .reverse()
     if (ids.length <= runtime.limits.maxBatchDevices) return ids
@@ -172,9 +174,11 @@ export class Batches {
     return Object.fromEntries(entries.map((entry) => [lastLevel(entry.key), jsonOf<number>(entry)]))
   }
 
-  async #read(_actor: Actor, batchId: string): Promise<BatchRecord> {
+  async #read(actor: Actor, batchId: string): Promise<BatchRecord> {
     const record = await this.#parts.runtime.store.getJson<BatchRecord>(RECORDS + keyPart(batchId))
     if (!record) throw new Refusal('unknown_batch', `There is no batch ${quote(batchId)}`)
+    if (record.value.createdBy !== actor.name && !actor.role?.seesEveryDevice)
+      throw new Refusal('forbidden', `${actor.name} may not see others' batches`)
     return record.value
   }
 

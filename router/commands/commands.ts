@@ -1,17 +1,21 @@
 import type { Actor } from '../../access/actors.js'
+import type { Audit } from '../../access/audit.js'
 import { unknownDevice } from '../../access/devices.js'
+import type { Rule } from '../../access/permissions.js'
 import type { Device, Principals } from '../../access/principals.js'
 import { Refusal } from '../../common/errors.js'
 import { Sequence } from '../../common/ids.js'
 import type { JsonObject } from '../../common/json.js'
 import { quote } from '../../common/text.js'
-import { Change } from '../../persistence/change.js'
+import type { Change } from '../../persistence/change.js'
 import type { Runtime } from '../../persistence/runtime.js'
-import type { BiotShadows } from '../dialects/biot-shadows.js'
-import type { Dialects } from '../dialects/dialects.js'
+import { approversUnder, checkCovered, maySee, permittingRule } from '../governance/command-rules.js'
+import type { RateLimit } from '../governance/rate-limit.js'
+import type { CommandSchemas } from '../governance/schemas.js'
 import type { Command, Source } from './command.js'
 import { ID_PREFIX } from './command-keys.js'
 import type { CommandRecords } from './command-records.js'
+import type { Courier } from './courier.js'
 import type { Idempotency } from './idempotency.js'
 import { advance, after } from './lifecycle.js'
 import { checkOptions, checkType, type OptionsInput, resolveOptions } from './options.js'
@@ -25,26 +29,37 @@ export interface Order {
   options?: OptionsInput | undefined
 }
 
+/** An order that its sender may give, to the devices that `rule` covers. Only `Commands` makes one. */
+export interface Permit {
+  actor: Actor
+  order: Order
+  rule: Rule
+  verbatim?: Command['verbatim']
+}
+
 export interface Origin {
   source?: Source
   /** When a schedule's run was due, if earlier than now. */
   dueAt?: number
-  verbatim?: Command['verbatim']
+  /** How long the rate limit holds it back. */
+  delayMs?: number
 }
 
 interface Parts {
   runtime: Runtime
   principals: Principals
-  dialects: Dialects
-  biotShadows: BiotShadows
+  courier: Courier
   records: CommandRecords
   queues: Queues
   retryPolicies: RetryPolicies
   idempotency: Idempotency
+  schemas: CommandSchemas
+  rateLimit: RateLimit
+  audit: Audit
   zone: string
 }
 
-/** The one way in for commands: HTTP, Socket.IO, batches, schedules and reactions all end at `stage`. */
+/** The one way in for commands: HTTP, Socket.IO, batches, schedules and reactions all get a permit and stage it. */
 export class Commands {
   readonly #parts: Parts
   readonly #sequence: Sequence
@@ -58,75 +73,85 @@ export class Commands {
     for (const { sequence } of this.#parts.queues.allOpen()) this.#sequence.observe(sequence)
   }
 
-  async send(actor: Actor, deviceId: string, order: Order, idempotencyKey?: string): Promise<Command> {
-    const { runtime, idempotency } = this.#parts
-    this.checkOrder(actor, order)
-    const make = (change: Change): Command => this.stage(change, actor, deviceId, order)
-    if (idempotencyKey !== undefined) {
-      return idempotency.once(actor, 'command', idempotencyKey, {
-        make,
-        idOf: ({ commandId }) => commandId,
-        recall: (id) => this.get(actor, id),
-      })
-    }
-    const change = new Change()
-    const command = make(change)
-    await runtime.store.commit(change)
-    return command
+  send(actor: Actor, deviceId: string, order: Order, idempotencyKey?: string): Promise<Command> {
+    this.#parts.rateLimit.admit(actor.name)
+    return this.#parts.idempotency.commit(actor, 'command', idempotencyKey, {
+      make: (change) => this.stage(change, this.permit(actor, order), deviceId),
+      idOf: ({ commandId }) => commandId,
+      recall: (id) => this.get(actor, id),
+    })
   }
 
-  /** The checks that hold whatever the device. Call it once before staging an order for any number of them. */
-  checkOrder(actor: Actor, { type, options }: Order): void {
+  /** The checks that hold whatever the device: the role's rule for the type, the schema and the options. */
+  permit(actor: Actor, order: Order): Permit {
+    const { type, payload = {}, options } = order
     checkType(type)
-    if (actor.role?.name !== 'admin' && actor.role?.name !== 'operator')
-      throw new Refusal('forbidden', `${actor.name} may not send commands`)
+    const rule = permittingRule(actor, type, payload)
+    this.#parts.schemas.check(type, payload)
     if (options) checkOptions(options, this.#parts.zone)
+    return { actor, order, rule }
+  }
+
+  /** For a scheduled publish to a command topic. As with any publish, the right to the topic is all that it needs. */
+  permitVerbatim(actor: Actor, order: Order, verbatim: NonNullable<Command['verbatim']>): Permit {
+    if (!actor.rights.mayPublish(verbatim.topic))
+      throw new Refusal('forbidden', `${actor.name} may not publish to ${quote(verbatim.topic)}`)
+    return { actor, order, rule: { allowed: true }, verbatim }
   }
 
   /** The checks that depend on the device. */
-  checkTarget(_actor: Actor, deviceId: string, { type, payload = {} }: Order): Device {
-    const { principals, dialects, biotShadows } = this.#parts
+  checkTarget({ actor, order, rule, verbatim }: Permit, deviceId: string): Device {
+    const { principals, courier } = this.#parts
     const device = principals.device(deviceId)
+    checkCovered(actor, rule, deviceId, device)
     if (!device) throw unknownDevice(deviceId)
-    const dialect = dialects.of(device)
-    const field = dialect.reservedKeys(type)?.find((key) => Object.hasOwn(payload, key))
-    if (field)
-      throw new Refusal(
-        'invalid_payload',
-        `The payload may not have ${quote(field)}: the ${dialect.name} message has its own`,
-        { field },
-      )
-    if (dialect.usesShadows)
-      biotShadows.check(deviceId, type, { metadata: { context: '-'.repeat(80), state: 'ACTIVE' }, data: payload })
+    courier.check(device, order.type, order.payload ?? {}, verbatim)
     return device
   }
 
   /** Adds the command to a change, or throws and leaves the change as it was. */
-  stage(
-    change: Change,
-    actor: Actor,
-    deviceId: string,
-    order: Order,
-    { source, dueAt, verbatim }: Origin = {},
-  ): Command {
-    const { runtime, principals, queues, retryPolicies, zone } = this.#parts
-    const { clock, ids, limits, drops } = runtime
-    const device = (verbatim && principals.device(deviceId)) || this.checkTarget(actor, deviceId, order)
+  stage(change: Change, permit: Permit, deviceId: string, origin: Origin = {}): Command {
+    const { runtime, queues, audit } = this.#parts
+    const device = this.checkTarget(permit, deviceId)
     const queue = queues.of(deviceId)
-    if (queue.size >= limits.maxOpenCommands) {
+    if (queue.size >= runtime.limits.maxOpenCommands) {
       const message = `${deviceId} has ${queue.size} open commands, which is the limit (SIGNALBOX_MAX_OPEN_COMMANDS)`
-      drops.record('too_many_commands', { device: deviceId }, `Refused a command: ${message}`)
+      runtime.drops.record('too_many_commands', { device: deviceId }, `Refused a command: ${message}`)
       throw new Refusal('too_many_commands', message)
     }
+    const command = queue.stage(change, device, this.#draft(permit, device, origin))
+    const { commandId, type, createdBy: actor } = command
+    audit.stage(change, {
+      actor,
+      action: 'command.send',
+      target: deviceId,
+      details: { commandId, type, ...origin.source },
+    })
+    return command
+  }
+
+  async get(actor: Actor, commandId: string): Promise<Command> {
+    const record = await this.#parts.records.read(commandId)
+    if (!record) throw new Refusal('unknown_command', `There is no command ${quote(commandId)}`)
+    if (!maySee(actor, record.value)) throw new Refusal('forbidden', `${actor.name} may not see that device's commands`)
+    return record.value
+  }
+
+  #draft({ actor, order, rule, verbatim }: Permit, device: Device, { source, dueAt, delayMs = 0 }: Origin): Command {
+    const { runtime, retryPolicies, zone } = this.#parts
     const { type, payload = {}, options: input = {} } = order
     const options = resolveOptions(input, device, retryPolicies.for(type), zone)
-    const now = clock.now()
+    const now = runtime.clock.now()
     const startAt = options.scheduledTime === undefined ? (dueAt ?? now) : Date.parse(options.scheduledTime)
+    const expiresAt = after(startAt, options.expireAfter)
+    const notBefore = Math.min(Math.max(startAt, now + delayMs), expiresAt)
+    const approvers = approversUnder(rule)
+    const status = approvers ? 'awaiting_approval' : 'queued'
     const command: Command = {
-      commandId: ID_PREFIX + ids.next(),
-      deviceId,
+      commandId: ID_PREFIX + runtime.ids.next(),
+      deviceId: device.name,
       type,
-      status: 'queued',
+      status,
       payload,
       options,
       metadata: input.metadata ?? {},
@@ -135,29 +160,13 @@ export class Commands {
       source,
       sequence: this.#sequence.next(),
       verbatim,
-      notBefore: startAt > now ? startAt : undefined,
-      expiresAt: after(startAt, options.expireAfter),
+      approvers,
+      notBefore: notBefore > now ? notBefore : undefined,
+      expiresAt,
       attempts: 0,
       retries: 0,
-      timeline: [['queued', now]],
+      timeline: [[status, now]],
     }
-    return queue.stage(change, device, advance(command, { kind: 'tick' }, now))
-  }
-
-  async get(_actor: Actor, commandId: string): Promise<Command> {
-    const record = await this.#parts.records.read(commandId)
-    if (!record) throw new Refusal('unknown_command', `There is no command ${quote(commandId)}`)
-    return record.value
-  }
-
-  /** Cancelling twice is harmless. */
-  async cancel(actor: Actor, commandId: string): Promise<Command> {
-    const found = await this.get(actor, commandId)
-    this.checkOrder(actor, found.verbatim ? { type: 'publish' } : { type: found.type })
-    const event = { kind: 'cancelled', note: `Cancelled by ${actor.name}` } as const
-    const { command = found } = await this.#parts.queues.of(found.deviceId).submit({ commandId, event })
-    if (command.status !== 'cancelled')
-      throw new Refusal('command_ended', `The command has already ended: it is ${command.status}`)
-    return command
+    return advance(command, { kind: 'tick' }, now)
   }
 }

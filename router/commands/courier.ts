@@ -1,6 +1,11 @@
+import { randomUUID } from 'node:crypto'
 import type { Device, Principals } from '../../access/principals.js'
+import type { Signer } from '../../access/signer.js'
 import type { BrokerPort, Message, Peer, Tracker } from '../../broker/port.js'
-import { jsonBytes } from '../../common/json.js'
+import { Refusal } from '../../common/errors.js'
+import { type JsonObject, jsonBytes } from '../../common/json.js'
+import { canBeSigned, SIGNATURE_KEYS } from '../../common/signatures.js'
+import { quote } from '../../common/text.js'
 import type { Change } from '../../persistence/change.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import { idInContext, metadataIn } from '../dialects/biot.js'
@@ -14,6 +19,7 @@ interface Parts {
   principals: Principals
   dialects: Dialects
   biotShadows: BiotShadows
+  signer: Signer
 }
 
 /** Puts one device's commands on the wire, as part of one commit. */
@@ -33,6 +39,26 @@ export class Courier implements Dispatch {
 
   constructor(parts: Parts) {
     this.#parts = parts
+  }
+
+  /** Refuses what could not be put on the wire to this device. */
+  check(device: Device, type: string, payload: JsonObject, verbatim: Command['verbatim']): void {
+    const { dialects, biotShadows } = this.#parts
+    const dialect = dialects.of(device)
+    const reserved = verbatim ? [] : dialect.reservedKeys(type)
+    const taken = reserved && device.signCommands ? [...reserved, ...SIGNATURE_KEYS] : reserved
+    const field = taken?.find((key) => Object.hasOwn(payload, key))
+    if (field)
+      throw new Refusal(
+        'invalid_payload',
+        `The payload may not have ${quote(field)}: the ${dialect.name} message has its own`,
+        { field },
+      )
+    if (device.signCommands && !canBeSigned(payload))
+      throw new Refusal('invalid_payload', 'The payload has broken Unicode, and cannot be signed')
+    if (!verbatim) dialect.checkType?.(type)
+    if (dialect.usesShadows)
+      biotShadows.check(device.name, type, { metadata: { context: '-'.repeat(80), state: 'ACTIVE' }, data: payload })
   }
 
   /** Calls back if a resumed session has to wait before it counts as listening, once that is over. */
@@ -78,13 +104,10 @@ export class Courier implements Dispatch {
   }
 
   send(change: Change, command: Command, peer: Peer, tracker: Tracker): void {
-    const { runtime, broker, dialects, principals } = this.#parts
+    const { broker, principals } = this.#parts
     const device = principals.device(command.deviceId) as Device
     const topic = this.#topicOf(device, command)
-    const payload = command.verbatim
-      ? Buffer.from(command.verbatim.text)
-      : jsonBytes(dialects.of(device).encode(command, runtime.clock.now()))
-    const message: Message = { topic, payload, qos: 1 }
+    const message: Message = { topic, payload: this.#bytesOf(device, command, topic), qos: 1 }
     // Watchers get a copy.
     broker.stage(change, {
       ...message,
@@ -97,6 +120,17 @@ export class Courier implements Dispatch {
   finish(): void {}
 
   save(): void {}
+
+  #bytesOf(device: Device, command: Command, topic: string): Buffer {
+    const { runtime, dialects, signer } = this.#parts
+    const { verbatim, payload, commandId } = command
+    if (verbatim && !device.signCommands) return Buffer.from(verbatim.text)
+    const body = verbatim ? payload : dialects.of(device).encode(command, runtime.clock.now())
+    // A scheduled operation has no commandId, so its nonce is what tells the device that it has had this one.
+    const nonce = verbatim ? commandId : randomUUID()
+    const isSigned = device.signCommands && canBeSigned(body)
+    return jsonBytes(isSigned ? signer.sign(topic, body, { deviceId: device.name, nonce }) : body)
+  }
 
   #topicOf(device: Device, { verbatim, type }: Command): string {
     return verbatim?.topic ?? this.#parts.dialects.of(device).commandTopic(device.name, type)

@@ -1,25 +1,21 @@
 import type { Actor } from '../../access/actors.js'
-import { timeKey } from '../../common/ids.js'
 import { type Page, type PageRequest, pageOf } from '../../common/paging.js'
-import type { Entry, Span } from '../../persistence/backend.js'
-import { under } from '../../persistence/keys.js'
-import { lastLevel, listPage } from '../../persistence/listing.js'
+import type { Entry } from '../../persistence/backend.js'
+import { lastLevel, listPage, type TimeRange, timeSpan } from '../../persistence/listing.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import { jsonOf } from '../../persistence/store.js'
+import { maySee } from '../governance/command-rules.js'
 import type { Batches } from './batches.js'
 import { type Command, isOpen, type Status } from './command.js'
 import { deviceIndex, ID_PREFIX, RECORDS, statusIndex, totalKey } from './command-keys.js'
 import type { CommandRecords } from './command-records.js'
 import type { Queues } from './queues.js'
 
-export interface HistoryFilter {
+export interface HistoryFilter extends TimeRange {
   deviceId?: string | undefined
   batchId?: string | undefined
   type?: string | undefined
   status?: Status | undefined
-  /** Both ends are included. */
-  startTime?: number | undefined
-  endTime?: number | undefined
 }
 
 interface Parts {
@@ -40,11 +36,6 @@ function fits(command: Command, { deviceId, batchId, type, status, startTime = 0
   )
 }
 
-function spanOf(index: string, { startTime = 0, endTime }: HistoryFilter): Span {
-  const ids = index + ID_PREFIX
-  return { from: ids + timeKey(startTime), to: endTime === undefined ? under(ids).to : ids + timeKey(endTime + 1) }
-}
-
 /** Lists commands, through the narrowest index that a filter allows. */
 export class History {
   readonly #parts: Parts
@@ -56,7 +47,9 @@ export class History {
   async list(actor: Actor, filter: HistoryFilter, page: PageRequest): Promise<Page<Command>> {
     const { runtime, records, queues, batches } = this.#parts
     const { deviceId, batchId, status, type } = filter
-    const where = (command: Command | undefined): command is Command => command !== undefined && fits(command, filter)
+    const where = (command: Command | undefined): command is Command =>
+      command !== undefined && fits(command, filter) && maySee(actor, command)
+    const isNarrowed = deviceId === undefined ? !actor.role?.seesEveryDevice : !actor.role?.sees(deviceId)
     const read = async (id: string): Promise<Command | undefined> => (await records.read(id))?.value
     if (status && isOpen({ status }))
       return pageOf(
@@ -76,10 +69,10 @@ export class History {
     return listPage(
       runtime.store,
       {
-        span: spanOf(index ?? RECORDS, filter),
+        span: timeSpan((index ?? RECORDS) + ID_PREFIX, filter),
         read: (entry: Entry) => (index ? read(lastLevel(entry.key)) : jsonOf<Command>(entry)),
-        where: narrowings > (index ? 1 : 0) ? where : undefined,
-        total: narrowings <= 1 ? await this.#keptTotal(filter) : undefined,
+        where: isNarrowed || narrowings > (index ? 1 : 0) ? where : undefined,
+        total: !isNarrowed && narrowings <= 1 ? await this.#keptTotal(filter) : undefined,
       },
       page,
     )

@@ -28,8 +28,20 @@ export class Idempotency {
     due.handlers.set(EXPIRY, (entry) => store.commit(due.remove(new Change(), entry).remove(PREFIX + entry.id)))
   }
 
-  once<Made>(actor: Actor, kind: string, key: string, { make, idOf, recall }: Request<Made>): Promise<Made> {
+  /** Commits what `make` stages, unless the key has been seen. */
+  async commit<Made>(
+    actor: Actor,
+    kind: string,
+    key: string | undefined,
+    { make, idOf, recall }: Request<Made>,
+  ): Promise<Made> {
     const { store, due, clock, limits } = this.#runtime
+    if (key === undefined) {
+      const change = new Change()
+      const made = await make(change)
+      await store.commit(change)
+      return made
+    }
     const id = `${actor.uid}/${kind}/${keyPart(key)}`
     return this.#turns.take(id, () =>
       retryOnConflict(async () => {

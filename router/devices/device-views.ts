@@ -1,6 +1,8 @@
-import type { Device } from '../../access/principals.js'
+import type { Device, Principals } from '../../access/principals.js'
+import { Signal } from '../../common/signal.js'
 import { timeOrNull } from '../../common/time.js'
 import type { Presence } from '../presence/presence.js'
+import type { Shadows } from '../shadows/shadows.js'
 import type { Activity } from './activity.js'
 import type { DeviceState } from './device-state.js'
 
@@ -8,14 +10,28 @@ interface Parts {
   presence: Presence
   activity: Activity
   state: DeviceState
+  principals: Principals
+  shadows: Shadows
 }
 
 /** A device as the API shows it: its registration and what is known of it, with no secret. */
 export class DeviceViews {
+  /** Fires with the id of a device whose view, or one of whose shadows, has changed. */
+  readonly changed = new Signal<[string]>()
   readonly #parts: Parts
 
   constructor(parts: Parts) {
     this.#parts = parts
+  }
+
+  start(): void {
+    const { principals, presence, activity, shadows } = this.#parts
+    for (const source of [presence.changed, activity.changed]) source.listen((id) => this.changed.emit(id))
+    shadows.updated.listen((thing) => this.changed.emit(thing))
+    principals.changed.listen((row, old) => {
+      const principal = row ?? old
+      if (principal?.kind === 'device') this.changed.emit(principal.name)
+    })
   }
 
   isOnline(device: Device): boolean {

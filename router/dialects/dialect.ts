@@ -27,6 +27,8 @@ export interface Dialect {
   commandTopic(deviceId: string, type: string): string
   /** The keys that a payload may not have, since they would share an object with the dialect's own. */
   reservedKeys(type: string): readonly string[] | undefined
+  /** Refuses a type that has no form in this dialect. */
+  checkType?(type: string): void
   encode(command: Command, now: number): JsonObject
   /** `undefined` for a message that is no answer. Throws `unreadable` for one that should be. */
   decode(topic: string, body: Json): Reply | undefined

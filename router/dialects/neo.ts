@@ -1,4 +1,5 @@
 import { SECOND } from '../../common/clock.js'
+import { Refusal } from '../../common/errors.js'
 import { type Json, type JsonObject, parseJson } from '../../common/json.js'
 import { type Dialect, failed, objectOf, textOf, unreadable } from './dialect.js'
 
@@ -25,6 +26,13 @@ export const neo: Dialect = {
   commandTopic: (id) => `cmd/neo/${id}/req`,
   reservedKeys: () => undefined,
   typeOf: (_topic, { module, subCommand }) => [module, subCommand].filter(textOf).join('.'),
+
+  checkType(type) {
+    if (type.split('.').includes(''))
+      throw new Refusal('invalid_request', 'For a neo device, "type" is <module> or <module>.<subCommand>', {
+        field: 'type',
+      })
+  },
 
   encode({ type, payload, commandId, deviceId }) {
     const [module = '', ...rest] = type.split('.')

@@ -1,6 +1,7 @@
 import type { Static } from 'typebox'
 import type { Actor } from '../../access/actors.js'
 import { Refusal } from '../../common/errors.js'
+import { Signal } from '../../common/signal.js'
 import { quote } from '../../common/text.js'
 import { filterFault } from '../../common/topics.js'
 import { Notes } from '../../persistence/notes.js'
@@ -8,15 +9,18 @@ import type { Runtime } from '../../persistence/runtime.js'
 import { Table } from '../../persistence/table.js'
 import { readAction } from '../actions/action.js'
 import type { Actions } from '../actions/actions.js'
+import type { Dialects } from '../dialects/dialects.js'
 import { type NewReaction, type Reaction, type ReactionEdit, reactionView, type Track } from './reaction.js'
 
 interface Parts {
   runtime: Runtime
   actions: Actions
+  dialects: Dialects
 }
 
 /** The register of reactions. */
 export class Reactions {
+  readonly changed = new Signal<[Reaction]>()
   readonly table: Table<Reaction>
   readonly tracks: Notes<Track>
   readonly #parts: Parts
@@ -30,19 +34,40 @@ export class Reactions {
   async start(): Promise<void> {
     await this.table.start()
     await this.tracks.load()
+    this.table.changed.listen((reaction, old) => this.changed.emit((reaction ?? old) as Reaction))
+    this.tracks.changed.listen((id) => {
+      const reaction = this.table.get(id)
+      if (reaction) this.changed.emit(reaction)
+    })
   }
 
   view(reaction: Reaction): object {
     return reactionView(reaction, this.tracks.get(reaction.reactionId))
   }
 
-  list(_actor: Actor): Reaction[] {
-    return this.table.all().sort((a, b) => (a.reactionId < b.reactionId ? 1 : -1))
+  maySee(actor: Actor, { creator, action, when }: Reaction): boolean {
+    return (
+      actor.uid === creator.uid ||
+      (this.mayHear(actor, when.topic) && this.#parts.actions.maySee(actor, creator, action))
+    )
   }
 
-  get(_actor: Actor, id: string): Reaction {
+  /** A reaction tells its creator what was published, so it hears only what they could read some other way. */
+  mayHear({ rights, role }: Actor, topic: string, deviceId = this.#parts.dialects.deviceIdIn(topic)): boolean {
+    return rights.maySubscribe(topic) || (deviceId !== undefined && (role?.sees(deviceId) ?? false))
+  }
+
+  list(actor: Actor): Reaction[] {
+    return this.table
+      .all()
+      .filter((reaction) => this.maySee(actor, reaction))
+      .sort((a, b) => (a.reactionId < b.reactionId ? 1 : -1))
+  }
+
+  get(actor: Actor, id: string): Reaction {
     const reaction = this.table.get(id)
     if (!reaction) throw new Refusal('unknown_reaction', `There is no reaction ${quote(id)}`)
+    if (!this.maySee(actor, reaction)) throw new Refusal('forbidden', `${actor.name} may not see this reaction`)
     return reaction
   }
 
@@ -92,5 +117,14 @@ export class Reactions {
     const fault = filterFault(when.topic)
     if (fault) throw new Refusal('invalid_topic', `when.topic: ${fault}`, { field: 'when.topic' })
     this.#parts.actions.check(actor, action)
+    // With a wildcard for the device, each message is judged when it comes.
+    const isAboutAnyDevice =
+      when.topic.startsWith('$aws/events/') || this.#parts.dialects.deviceIdIn(when.topic) === '+'
+    if (!isAboutAnyDevice && !this.mayHear(actor, when.topic)) {
+      throw new Refusal(
+        'forbidden',
+        `${actor.name} may not subscribe to ${quote(when.topic)}, and it is no topic of their devices`,
+      )
+    }
   }
 }

@@ -1,3 +1,4 @@
+import type { Actors } from '../../access/actors.js'
 import type { Principals } from '../../access/principals.js'
 import type { BrokerPort, Observer } from '../../broker/port.js'
 import { HOUR, SECOND } from '../../common/clock.js'
@@ -32,6 +33,7 @@ interface Parts {
   runtime: Runtime
   broker: BrokerPort
   principals: Principals
+  actors: Actors
   dialects: Dialects
   queues: Queues
   actions: Actions
@@ -92,11 +94,15 @@ export class Triggers {
   }
 
   async #hear(reaction: Reaction, heard: Heard): Promise<void> {
-    const { runtime, queues } = this.#parts
+    const { runtime, queues, actors, reactions } = this.#parts
     const { condition } = reaction.when
     const body = readLoosely(heard.payload, runtime)
     const isTrue = condition ? evaluate(condition, body) : true
     if (isTrue === undefined) return
+    // A creator who is gone is left to fail at the firing, where that is shown.
+    const creator = actors.behind(reaction.creator)
+    if (creator && !reactions.mayHear(creator, heard.topic, this.#deviceAbout({ ...heard, sender: undefined }, body)))
+      return
     // Asked now, while the command that it may answer is still open.
     const answered = heard.sender && queues.commandAnsweredBy(heard.sender.name, heard.topic, body)
     const key = `${MEMORIES}${reaction.memoryId}/${keyPart(heard.topic)}`
@@ -140,7 +146,7 @@ export class Triggers {
         patienceSeconds: HOUR / SECOND,
         aboutDevice: this.#deviceAbout(heard, body),
       }
-      await actions.perform(change, actions.actorFor(creator), action, occasion)
+      await actions.perform(change, creator, action, occasion)
       track(({ fireCount }) => ({ fireCount: fireCount + 1, lastFiredAt: now }))
       return true
     } catch (error) {

@@ -1,5 +1,5 @@
 import { type Static, Type } from 'typebox'
-import type { Actor } from '../../access/actors.js'
+import { type Actor, checkSees } from '../../access/actors.js'
 import type { Devices } from '../../access/devices.js'
 import type { Principals } from '../../access/principals.js'
 import { Refusal } from '../../common/errors.js'
@@ -168,19 +168,22 @@ export class UsageSessions {
     return this.#parts.runtime.store.getJson<UsageSession>(SESSION_RECORDS + keyPart(sessionId))
   }
 
-  async get(_actor: Actor, sessionId: string): Promise<UsageSession> {
+  async get(actor: Actor, sessionId: string): Promise<UsageSession> {
     const record = await this.read(sessionId)
     if (!record) throw new Refusal('unknown_session', `There is no session ${quote(sessionId)}`)
+    checkSees(actor, record.value.deviceId)
     return record.value
   }
 
   list(
-    _actor: Actor,
+    actor: Actor,
     filter: { deviceId?: string; status?: SessionStatus },
     page: PageRequest,
   ): Promise<Page<UsageSession>> {
     const where = ({ deviceId, status }: UsageSession): boolean =>
-      (filter.deviceId ?? deviceId) === deviceId && (filter.status ?? status) === status
+      (filter.deviceId ?? deviceId) === deviceId &&
+      (filter.status ?? status) === status &&
+      (actor.role?.sees(deviceId) ?? false)
     return listPage(
       this.#parts.runtime.store,
       { span: under(SESSION_RECORDS), read: jsonOf<UsageSession>, where },

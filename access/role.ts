@@ -1,0 +1,45 @@
+import type { TopicRights } from '../broker/port.js'
+import { coversDevice, coversEveryDevice, coversGroup, type Permissions, type Rule } from './permissions.js'
+import type { Principals } from './principals.js'
+import { topicRights } from './topic-rights.js'
+
+/** A role's permissions, ready to be asked. */
+export class Role {
+  readonly name: string
+  readonly permissions: Permissions
+  readonly isBuiltIn: boolean
+  readonly topics: TopicRights
+  readonly seesEveryDevice: boolean
+  /** Whether it can make anything happen at all. */
+  readonly mayAct: boolean
+  readonly #allowing: Rule[]
+  readonly #principals: Principals
+
+  constructor(name: string, permissions: Permissions, isBuiltIn: boolean, principals: Principals) {
+    const { publish, subscribe } = permissions.mqtt
+    this.name = name
+    this.permissions = permissions
+    this.isBuiltIn = isBuiltIn
+    this.topics = topicRights(publish, subscribe)
+    this.#principals = principals
+    this.#allowing = Object.values(permissions.commands).filter(({ allowed }) => allowed)
+    this.seesEveryDevice = isBuiltIn || this.#allowing.some(coversEveryDevice)
+    this.mayAct = this.#allowing.length > 0 || publish === true || publish.length > 0
+  }
+
+  /** Runs usage sessions, and everyone's schedules and reactions. */
+  get isOperator(): boolean {
+    return this.name === 'admin' || this.name === 'operator'
+  }
+
+  sees(deviceId: string): boolean {
+    return (
+      this.seesEveryDevice ||
+      this.#allowing.some((rule) => coversDevice(rule, deviceId, this.#principals.device(deviceId)))
+    )
+  }
+
+  seesGroup(group: string): boolean {
+    return this.seesEveryDevice || this.#allowing.some((rule) => coversGroup(rule, group))
+  }
+}

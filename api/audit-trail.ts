@@ -1,0 +1,82 @@
+import type { FastifyRequest } from 'fastify'
+import { ANONYMOUS, type AuditEvent } from '../access/audit.js'
+import { isObject } from '../common/json.js'
+import { textOf } from '../router/dialects/dialect.js'
+import type { Api, Services } from './api.js'
+import { addressOf } from './authentication.js'
+
+/** The name of each action in the audit log. Any other route that changes something goes by its method and path. */
+const ACTIONS: Record<string, string> = {
+  'POST /auth/login': 'user.login',
+  'POST /devices': 'device.create',
+  'PATCH /devices/:id': 'device.change',
+  'DELETE /devices/:id': 'device.delete',
+  'POST /devices/:id/token': 'device.token',
+  'POST /devices/:id/certificate': 'device.certificate',
+  'DELETE /devices/:id/certificate': 'device.certificate-withdraw',
+  'POST /users': 'user.create',
+  'PATCH /users/:name': 'user.change',
+  'DELETE /users/:name': 'user.delete',
+  'POST /users/:name/token': 'user.token',
+  'PATCH /workspace/roles/:role/permissions': 'role.change',
+  'DELETE /workspace/roles/:role': 'role.delete',
+  'PATCH /workspace/config/command-retry': 'retry-policy.change',
+  'DELETE /workspace/config/command-retry/:type': 'retry-policy.delete',
+  'POST /workspace/config/command-schemas': 'schema.change',
+  'DELETE /workspace/config/command-schemas/:type': 'schema.delete',
+  'POST /schedules': 'schedule.create',
+  'POST /devices/:id/commands/schedule': 'schedule.create',
+  'PATCH /schedules/:id': 'schedule.change',
+  'DELETE /schedules/:id': 'schedule.cancel',
+  'DELETE /commands/schedule/:id': 'schedule.cancel',
+  'POST /schedules/:id/run': 'schedule.run',
+  'POST /reactions': 'reaction.create',
+  'PATCH /reactions/:id': 'reaction.change',
+  'DELETE /reactions/:id': 'reaction.delete',
+  'POST /devices/:id/sessions/:usageName': 'session.start',
+  'DELETE /sessions/:id': 'session.stop',
+  'POST /things/:thing/shadow': 'shadow.update',
+  'DELETE /things/:thing/shadow': 'shadow.delete',
+}
+
+/** These are recorded here only when refused: their services record them in their own commits, or they change nothing. */
+const REFUSALS_ONLY: Record<string, string> = {
+  'POST /devices/:id/commands/:type': 'command.send',
+  'POST /devices/batch/commands': 'command.send',
+  'POST /commands/:id/approve': 'command.approve',
+  'POST /commands/:id/deny': 'command.deny',
+  'DELETE /commands/:id': 'command.cancel',
+  'POST /schedules/preview': 'schedule.preview',
+  'POST /auth/refresh': 'user.refresh',
+  'POST /auth/logout': 'user.logout',
+}
+
+const ID_FIELDS = ['scheduleId', 'reactionId', 'sessionId', 'panelId', 'id', 'name']
+
+/** Of a request, only names and ids go on record. */
+export function auditEventOf(request: FastifyRequest, { actors }: Services, reply?: unknown): AuditEvent {
+  const route = `${request.method} ${request.routeOptions.url}`
+  const [named] = Object.values((request.params ?? {}) as Record<string, string>)
+  const made = isObject(reply) ? ID_FIELDS.map((field) => textOf(reply[field])).find(Boolean) : undefined
+  // A name that is nobody's may be a password in the wrong field.
+  const claimed =
+    route === 'POST /auth/login' && isObject(request.body) ? actors.named(String(request.body.name))?.name : undefined
+  return {
+    actor: request.actor?.name ?? claimed ?? ANONYMOUS,
+    action: ACTIONS[route] ?? REFUSALS_ONLY[route] ?? route,
+    target: named ?? made ?? claimed ?? 'workspace',
+    details: { address: addressOf(request), ...(named && made !== named && { id: made }) },
+  }
+}
+
+/** Puts each change on record before it is answered. A new route is covered without anyone having to think of it. */
+export function auditChanges(app: Api, services: Services): void {
+  app.addHook('onRoute', (route) => {
+    if (['GET', 'HEAD', 'OPTIONS'].includes(String(route.method)) || `${route.method} ${route.url}` in REFUSALS_ONLY)
+      return
+    route.preSerialization = async (request, reply, payload) => {
+      if (reply.statusCode < 300) await services.audit.record(auditEventOf(request, services, payload))
+      return payload
+    }
+  })
+}

@@ -1,0 +1,88 @@
+import type { Socket } from 'socket.io'
+import type { Actor } from '../../access/actors.js'
+import type { Cancel } from '../../common/clock.js'
+import type { Action } from '../../router/actions/action.js'
+import type { Command } from '../../router/commands/command.js'
+import { maySee } from '../../router/governance/command-rules.js'
+import type { Services } from '../api.js'
+
+const GATHER_MS = 200
+const MAX_PER_KIND = 500
+
+type Kind = 'devices' | 'commands' | 'sessions' | 'schedules' | 'reactions' | 'measurements'
+
+interface Watcher {
+  actor: () => Actor | undefined
+  news: Partial<Record<Kind, Set<unknown>>>
+  isTruncated: boolean
+}
+
+/**
+ * After `watch`, a socket gets the event `changes`: the ids of what has changed, by kind, and new measurements. They
+ * are gathered for a moment and narrowed to what the user may see at that time.
+ */
+export class LiveChanges {
+  readonly #services: Services
+  readonly #watchers = new Map<Socket, Watcher>()
+  #stops: Cancel[] = []
+  #isGathering = false
+
+  constructor(services: Services) {
+    this.#services = services
+  }
+
+  add(socket: Socket, actor: () => Actor | undefined): void {
+    if (this.#watchers.size === 0) this.#listen()
+    if (!this.#watchers.has(socket)) socket.on('disconnect', () => this.#remove(socket))
+    this.#watchers.set(socket, { actor, news: {}, isTruncated: false })
+  }
+
+  #remove(socket: Socket): void {
+    this.#watchers.delete(socket)
+    if (this.#watchers.size === 0) for (const stop of this.#stops.splice(0)) stop()
+  }
+
+  #listen(): void {
+    const { deviceViews, commandChanged, sessions, measurements, schedules, reactions, actions } = this.#services
+    const aboutDevice = (deviceId: string) => (actor: Actor) => actor.role?.sees(deviceId) ?? false
+    const about = (owned: { creator: { name: string; uid: string }; action: Action }) => (actor: Actor) =>
+      actions.maySee(actor, owned.creator, owned.action)
+    this.#stops = [
+      deviceViews.changed.listen((id) => this.#tell('devices', id, aboutDevice(id))),
+      commandChanged.listen((command: Command) =>
+        this.#tell('commands', command.commandId, (actor) => maySee(actor, command)),
+      ),
+      sessions.changed.listen(({ sessionId, deviceId }) => this.#tell('sessions', sessionId, aboutDevice(deviceId))),
+      measurements.added.listen(({ sessionId, deviceId }, measurement) =>
+        this.#tell('measurements', { sessionId, ...measurement }, aboutDevice(deviceId)),
+      ),
+      schedules.changed.listen((schedule) => this.#tell('schedules', schedule.scheduleId, about(schedule))),
+      reactions.changed.listen((reaction) =>
+        this.#tell('reactions', reaction.reactionId, (actor) => reactions.maySee(actor, reaction)),
+      ),
+    ]
+  }
+
+  #tell(kind: Kind, item: unknown, isFor: (actor: Actor) => boolean): void {
+    for (const watcher of this.#watchers.values()) {
+      const items = watcher.news[kind] ?? new Set()
+      if (items.has(item) || (items.size >= MAX_PER_KIND && watcher.isTruncated)) continue
+      const actor = watcher.actor()
+      if (!actor || !isFor(actor)) continue
+      if (items.size >= MAX_PER_KIND) watcher.isTruncated = true
+      else watcher.news[kind] = items.add(item)
+      if (!this.#isGathering) this.#services.runtime.clock.after(GATHER_MS, () => this.#flush())
+      this.#isGathering = true
+    }
+  }
+
+  #flush(): void {
+    this.#isGathering = false
+    for (const [socket, watcher] of this.#watchers) {
+      const lists = Object.entries(watcher.news).map(([kind, items]) => [kind, [...items]])
+      if (lists.length > 0) socket.emit('changes', { ...Object.fromEntries(lists), truncated: watcher.isTruncated })
+      watcher.news = {}
+      watcher.isTruncated = false
+    }
+  }
+}

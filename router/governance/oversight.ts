@@ -1,0 +1,111 @@
+import type { Actor, Actors } from '../../access/actors.js'
+import type { Audit } from '../../access/audit.js'
+import type { MqttGate } from '../../access/mqtt-gate.js'
+import type { Principals } from '../../access/principals.js'
+import { isRefusal, Refusal } from '../../common/errors.js'
+import type { Change } from '../../persistence/change.js'
+import type { Command } from '../commands/command.js'
+import type { Commands } from '../commands/commands.js'
+import type { Outcome } from '../commands/device-queue.js'
+import type { Queues } from '../commands/queues.js'
+import { approversUnder, checkCovered, isApprover, permittingRule } from './command-rules.js'
+
+interface Parts {
+  principals: Principals
+  actors: Actors
+  gate: MqttGate
+  audit: Audit
+  commands: Commands
+  queues: Queues
+}
+
+const ACTIONS = { approved: 'command.approve', denied: 'command.deny', cancelled: 'command.cancel' }
+
+/** What people decide about a command that exists: to approve, deny or cancel it, or to take its sender's rights. */
+export class Oversight {
+  readonly #parts: Parts
+
+  constructor(parts: Parts) {
+    this.#parts = parts
+  }
+
+  start(): void {
+    const { gate, queues, principals } = this.#parts
+    this.#review(queues.allOpen())
+    gate.changed.listen((name) => this.#review(queues.allOpen().filter(({ createdBy }) => createdBy === name)))
+    // A device that leaves a group leaves the roles that had it through that group.
+    principals.changed.listen((row) => row?.kind === 'device' && this.#review(queues.of(row.name).commands()))
+  }
+
+  async decide(actor: Actor, commandId: string, kind: 'approved' | 'denied', reason?: string): Promise<Command> {
+    const found = await this.#parts.commands.get(actor, commandId)
+    if (!isApprover(actor, found))
+      throw new Refusal('forbidden', `${actor.name} is in no role that may approve or deny this command`)
+    if (kind === 'approved' && found.createdBy === actor.name)
+      throw new Refusal('forbidden', 'Nobody approves their own command')
+    const note = `${kind === 'approved' ? 'Approved' : 'Denied'} by ${actor.name}${reason ? `: ${reason}` : ''}`
+    const { command = found, isApplied } = await this.#apply(actor, found, kind, note)
+    if (!isApplied)
+      throw new Refusal('not_awaiting_approval', `The command is not awaiting approval: it is ${command.status}`)
+    return command
+  }
+
+  /** Cancelling twice is harmless. */
+  async cancel(actor: Actor, commandId: string): Promise<Command> {
+    const found = await this.#parts.commands.get(actor, commandId)
+    if (found.createdBy !== actor.name && !actor.role?.isOperator) this.#checkCouldSend(actor, found)
+    const { command = found } = await this.#apply(actor, found, 'cancelled', `Cancelled by ${actor.name}`)
+    if (command.status !== 'cancelled')
+      throw new Refusal('command_ended', `The command has already ended: it is ${command.status}`)
+    return command
+  }
+
+  #apply(
+    { name }: Actor,
+    { commandId, deviceId, type }: Command,
+    kind: keyof typeof ACTIONS,
+    note: string,
+  ): Promise<Outcome> {
+    const { queues, audit } = this.#parts
+    const alongside = (change: Change, { isApplied }: Outcome): void => {
+      if (isApplied)
+        audit.stage(change, { actor: name, action: ACTIONS[kind], target: deviceId, details: { commandId, type } })
+    }
+    return queues.of(deviceId).submit({ commandId, event: { kind, note }, alongside })
+  }
+
+  /** Returns the roles that would have to approve it. */
+  #checkCouldSend(actor: Actor, { type, payload, deviceId, verbatim }: Command): string[] | undefined {
+    if (verbatim) {
+      if (actor.rights.mayPublish(verbatim.topic)) return undefined
+      throw new Refusal('forbidden', `${actor.name} may not publish to the device's command topic`)
+    }
+    const rule = permittingRule(actor, type, payload)
+    checkCovered(actor, rule, deviceId, this.#parts.principals.device(deviceId))
+    return approversUnder(rule)
+  }
+
+  /** A command that still waits goes only if its sender could send it now. */
+  #review(commands: Command[]): void {
+    for (const command of commands) {
+      const note = (command.status === 'queued' || command.status === 'awaiting_approval') && this.#objectionTo(command)
+      if (note)
+        this.#parts.queues
+          .of(command.deviceId)
+          .report({ commandId: command.commandId, event: { kind: 'cancelled', note }, isFact: true })
+    }
+  }
+
+  #objectionTo(command: Command): string | undefined {
+    const sender = this.#parts.actors.named(command.createdBy)
+    if (!sender) return `Its sender, ${command.createdBy}, has been deleted`
+    try {
+      return this.#checkCouldSend(sender, command) && !command.approvers
+        ? 'Its sender now needs approval for it'
+        : undefined
+    } catch (error) {
+      if (isRefusal(error)) return error.message
+      throw error
+    }
+  }
+}
