@@ -1,5 +1,5 @@
 import { Cron } from 'croner'
-import { HOUR } from '../common/clock.js'
+import { DAY, HOUR } from '../common/clock.js'
 import { messageOf, Refusal } from '../common/errors.js'
 import { own } from '../common/json.js'
 import { printable, quote } from '../common/text.js'
@@ -19,12 +19,23 @@ const NICKNAMES = {
   '@yearly': '0 0 1 1 *',
   '@annually': '0 0 1 1 *',
 }
+/** The calendar has repeated by then, so a line that always falls into a gap ends the search. */
+const SEARCH_MS = 50 * 366 * DAY
 const MAX_CACHED = 1000
 const parsed = new Map<string, Cron>()
+/** The highest value of each field, counted from the last. */
+const HIGHEST = [7, 12, 31, 23, 59, 59]
+
+/** In other crons ? means "any" and 5/15 means 5-59/15. croner can take the one for "now", and refuses the other. */
+function forCroner(line: string): string {
+  const fields = line.replaceAll('?', '*').split(' ')
+  return fields
+    .map((field, index) => field.replace(/(?<=^|,)(\w+)\//g, `$1-${HIGHEST[fields.length - 1 - index]}/`))
+    .join(' ')
+}
 
 function parse(line: string): Cron {
-  // In other crons ? means "any"; in croner it can mean "now".
-  const cron = parsed.get(line) ?? new Cron(line.replaceAll('?', '*'), { utcOffset: 0 })
+  const cron = parsed.get(line) ?? new Cron(forCroner(line), { utcOffset: 0 })
   if (parsed.size >= MAX_CACHED) parsed.clear()
   parsed.set(line, cron)
   return cron
@@ -34,6 +45,13 @@ function nextWall(line: string, after: WallTime): WallTime | undefined {
   return parse(line).nextRun(new Date(after))?.getTime()
 }
 
+function refuse(typed: string, cause: string): never {
+  const example = 'A good line is "0 22 * * 1-5": minute, hour, day of the month, month, day of the week'
+  throw new Refusal('invalid_schedule', `The cron line ${quote(typed)} ${cause}. ${example}`, {
+    field: 'schedule.cron',
+  })
+}
+
 /** The line in its plain form, or a refusal that says what is wrong with it. */
 export function readCron(typed: string, now: number): string {
   const tidy = typed
@@ -41,46 +59,56 @@ export function readCron(typed: string, now: number): string {
     .replace(/\s+/g, ' ')
     .replace(/[\u2010-\u2015\u2212]/g, '-')
   const line = own(NICKNAMES, tidy.toLowerCase()) ?? tidy
-  const refuse = (cause: string): never => {
-    const example = 'A good line is "0 22 * * 1-5": minute, hour, day of the month, month, day of the week'
-    throw new Refusal('invalid_schedule', `The cron line ${quote(typed)} ${cause}. ${example}`, {
-      field: 'schedule.cron',
-    })
-  }
   const fields = line.split(' ').length
-  if (fields !== 5 && fields !== 6) refuse(`has ${fields} fields, not five, or six with seconds first`)
+  if (fields !== 5 && fields !== 6) refuse(typed, `has ${fields} fields, not five, or six with seconds first`)
   // croner would take a line with a colon for a date.
-  if (!/^[\w*?,/# -]+$/.test(line)) refuse('has a character that cron does not use')
+  if (!/^[\w*?,/# -]+$/.test(line)) refuse(typed, 'has a character that cron does not use')
   let first: WallTime | undefined
   try {
     first = nextWall(line, now)
   } catch (error) {
-    refuse(`is not valid: ${printable(messageOf(error).replace(/^CronPattern: /, ''))}`)
+    refuse(typed, `is not valid: ${printable(messageOf(error).replace(/^CronPattern: /, ''))}`)
   }
-  if (first === undefined) refuse('never fires: there is no such day')
+  if (first === undefined) refuse(typed, 'never fires: there is no such day')
   return line
 }
 
-/** The first occurrence after `after`. `startedAt` is any fixed time of the schedule's life. */
-export function nextCronRun(line: string, zone: string, after: number, startedAt: number): number | undefined {
-  const [minute = '', hour = ''] = line.split(' ').slice(-5)
-  if (/^(\*|\?|\*\/1|0-23)$/.test(hour)) {
-    // Where the clocks move by half an hour, staying on the hour would break the spacing.
-    const phase = offsetAt(startedAt, zone)
-    return nextByElapsedTime(line, zone, after, (offset) => offset - ((offset - phase) % HOUR))
+function runsEveryHour(line: string): boolean {
+  return /^(\*|\?|[*0]\/1|0-23)$/.test(line.split(' ').at(-4) ?? '')
+}
+
+function followsWallClock(line: string): boolean {
+  return !runsEveryHour(line) && !/[*?/]/.test(line.split(' ').at(-5) ?? '')
+}
+
+/** The first occurrence after `now`, and the wall-clock time that it stands for, which summer time may have skipped. */
+export function firstCronRun(line: string, zone: string, now: number): { instant: number; wall: WallTime } {
+  if (followsWallClock(line)) {
+    const wall = nextWallToRun(line, zone, now) as WallTime
+    return { instant: instantOf(wall, zone), wall }
   }
-  return /[*/]/.test(minute)
-    ? nextByElapsedTime(line, zone, after, (offset) => offset)
-    : nextByWallClock(line, zone, after)
+  const instant = nextByElapsedTime(line, zone, now)
+  if (instant === undefined) refuse(line, `never fires: summer time in ${zone} skips it`)
+  return { instant, wall: wallTimeAt(instant, zone) }
+}
+
+/** The first occurrence after `after`, which is not before the first run. */
+export function nextCronRun(line: string, zone: string, after: number, firstRunAt: number): number | undefined {
+  if (followsWallClock(line)) {
+    const wall = nextWallToRun(line, zone, after)
+    return wall === undefined ? undefined : instantOf(wall, zone)
+  }
+  if (!runsEveryHour(line)) return nextByElapsedTime(line, zone, after)
+  // Where the clocks move by half an hour, staying on the hour would break the spacing.
+  const phase = offsetAt(firstRunAt, zone)
+  return nextByElapsedTime(line, zone, after, (offset) => offset - ((offset - phase) % HOUR))
 }
 
 /** Each wall-clock time runs once, even if the clocks skip or repeat it. */
-function nextByWallClock(line: string, zone: string, after: number): number | undefined {
-  for (let wall = nextWall(line, wallTimeAt(after, zone)); wall !== undefined; wall = nextWall(line, wall)) {
-    const instant = instantOf(wall, zone)
-    if (instant > after) return instant
-  }
-  return undefined
+function nextWallToRun(line: string, zone: string, after: number): WallTime | undefined {
+  let wall = nextWall(line, wallTimeAt(after, zone))
+  while (wall !== undefined && instantOf(wall, zone) <= after) wall = nextWall(line, wall)
+  return wall
 }
 
 /** Each moment at which the clocks show a matching time runs, so a repeated hour runs twice and a skipped one never. */
@@ -88,16 +116,18 @@ function nextByElapsedTime(
   line: string,
   zone: string,
   after: number,
-  adjust: (offset: number) => number,
+  adjust = (offset: number): number => offset,
 ): number | undefined {
-  for (let from = after; ; ) {
+  for (let from = after; from < after + SEARCH_MS; ) {
     const offset = offsetAt(from + 1, zone)
     const wall = nextWall(line, from + adjust(offset))
     if (wall === undefined) return undefined
     const instant = wall - adjust(offset)
-    // A change soon after `from` can bring back wall-clock times that have just passed.
-    const horizon = offsetAt(from + 3 * HOUR, zone) === offset ? instant : Math.min(instant, from + 3 * HOUR)
-    if (offsetAt(horizon, zone) === offset) return instant
-    from = offsetChangeBetween(from + 1, horizon, zone) - 1
+    // The clocks change at most once in a day. Further off, the same offset can hide two changes.
+    const horizon = Math.min(instant, from + DAY)
+    if (offsetAt(horizon, zone) !== offset) from = offsetChangeBetween(from + 1, horizon, zone) - 1
+    else if (horizon === instant) return instant
+    else from = Math.max(from + DAY / 2, instant - DAY)
   }
+  return undefined
 }

@@ -3,8 +3,8 @@ import { DAY } from '../common/clock.js'
 import { Refusal } from '../common/errors.js'
 import { Closed, OneOf, WrittenTime } from '../common/shapes.js'
 import { isoTime, readWrittenTime } from '../common/time.js'
-import { instantOf, readZone, type WallTime, wallTimeAt } from '../common/zones.js'
-import { nextCronRun, readCron } from './cron.js'
+import { instantOf, readZone, type WallTime } from '../common/zones.js'
+import { firstCronRun, readCron } from './cron.js'
 
 export const DEFAULT_GRACE_SECONDS = 3600
 const PERIODS = ['hourly', 'daily', 'weekly', 'monthly'] as const
@@ -44,11 +44,8 @@ export function readTiming(input: TimingInput, serverZone: string, now: number):
   }
   const timezone = input.timezone === undefined ? serverZone : readZone(input.timezone)
   const cron = input.cron === undefined ? undefined : readCron(input.cron, now)
-  const cronStart = cron === undefined ? undefined : (nextCronRun(cron, timezone, now, now) as number)
   const { instant, wall } =
-    cronStart === undefined
-      ? readWrittenTime(time, timezone, 'schedule.time')
-      : { instant: cronStart, wall: wallTimeAt(cronStart, timezone) }
+    cron === undefined ? readWrittenTime(time, timezone, 'schedule.time') : firstCronRun(cron, timezone, now)
   // Calendar days, so that seven daily runs stay seven when one of the days has 23 hours.
   const endsAt =
     endAfter &&
