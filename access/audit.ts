@@ -64,14 +64,16 @@ export class Audit {
     else await store.commitOrDefer(this.stage(new Change(), event, outcome))
   }
 
-  async refused(event: AuditEvent, { code, message }: ErrorBody): Promise<void> {
+  async refused(event: AuditEvent, { code, message, details }: ErrorBody): Promise<void> {
     const { clock, drops } = this.#runtime
     if (!AUDITED_CODES.includes(code)) return
     if (this.#recentRefusals.size === 0) clock.after(SECOND - 1, () => this.#recentRefusals.clear())
     const count = (this.#recentRefusals.get(event.actor) ?? 0) + 1
     this.#recentRefusals.set(event.actor, count)
+    // What a schema says of a payload can quote a value, and that could be a secret.
+    const cause = code === 'invalid_payload' ? { field: shorten(String(details?.field ?? ''), 300) } : { message }
     if (count <= REFUSALS_A_SECOND)
-      return this.record({ ...event, details: { ...event.details, code, message } }, 'refused')
+      return this.record({ ...event, details: { ...event.details, code, ...cause } }, 'refused')
     drops.record(
       'audit_dropped',
       { actor: event.actor },

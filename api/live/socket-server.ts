@@ -1,6 +1,7 @@
 import { createServer } from 'node:http'
 import { Server, type Socket } from 'socket.io'
 import type { Actor } from '../../access/actors.js'
+import { ANONYMOUS } from '../../access/audit.js'
 import type { Proof } from '../../access/logins.js'
 import { plainAddress } from '../../common/addresses.js'
 import { SECOND } from '../../common/clock.js'
@@ -15,7 +16,7 @@ import { serveCommands } from './socket-commands.js'
 
 /** Socket.IO. It listens on nothing itself: both HTTP servers hand its engine their requests. */
 export function createSocketServer(services: Services): Server {
-  const { runtime, logins, actors, gate, workspace } = services
+  const { runtime, logins, actors, gate, audit, workspace } = services
   const proofs = new Map<Socket, Proof>()
   const changes = new LiveChanges(services)
   const io = new Server(createServer(), {
@@ -41,6 +42,8 @@ export function createSocketServer(services: Services): Server {
       },
       (error) => {
         const refusal = refusalOf(error, runtime)
+        const details = { address: plainAddress(socket.handshake.address) }
+        audit.refused({ actor: ANONYMOUS, action: 'socket.login', target: 'workspace', details }, refusal)
         next(Object.assign(new Error(refusal.message), { data: refusal.toJSON() }))
       },
     )
@@ -52,7 +55,8 @@ export function createSocketServer(services: Services): Server {
     proofs.set(socket, proof)
     socket.on('disconnect', () => proofs.delete(socket))
     serveCommands(socket, currentActor, services)
-    socket.on('watch', (callback: unknown) => {
+    socket.on('watch', (...args: unknown[]) => {
+      const callback = args.at(-1)
       changes.add(socket, currentActor)
       if (typeof callback === 'function') callback()
     })

@@ -2,14 +2,14 @@ import type { Actor, Actors, Creator } from '../../access/actors.js'
 import type { Audit } from '../../access/audit.js'
 import { coversDevice, coversGroup } from '../../access/permissions.js'
 import type { Principals } from '../../access/principals.js'
-import type { BrokerPort } from '../../broker/port.js'
+import type { BrokerPort, Message } from '../../broker/port.js'
 import { isRefusal, Refusal } from '../../common/errors.js'
 import { isObject } from '../../common/json.js'
 import { quote, shorten } from '../../common/text.js'
 import type { Change } from '../../persistence/change.js'
-import type { Batches, Rejection } from '../commands/batches.js'
+import type { Batches, Rejection, Targets } from '../commands/batches.js'
 import type { Source } from '../commands/command.js'
-import type { Commands } from '../commands/commands.js'
+import type { Commands, Origin, Permit } from '../commands/commands.js'
 import { textOf } from '../dialects/dialect.js'
 import type { Dialects } from '../dialects/dialects.js'
 import type { RateLimit } from '../governance/rate-limit.js'
@@ -79,6 +79,8 @@ export class Actions {
     const { commands, batches, principals } = this.#parts
     if (publish) {
       checkPublish(actor, publish)
+      const queued = this.#asCommand(actor, publish, publishedMessage(publish))
+      if (queued) commands.checkTarget(queued.permit, queued.deviceId)
       return
     }
     const { deviceId, deviceIds, group, options } = command
@@ -130,66 +132,68 @@ export class Actions {
     }
   }
 
-  async #command(
-    change: Change,
-    actor: Actor,
-    command: CommandAction,
-    { source, dueAt, aboutDevice }: Occasion,
-  ): Promise<Performance> {
-    const { commands, batches, rateLimit } = this.#parts
+  async #command(change: Change, actor: Actor, command: CommandAction, occasion: Occasion): Promise<Performance> {
+    const { commands, rateLimit } = this.#parts
+    const { source, dueAt, aboutDevice } = occasion
     const permit = commands.permit(actor, command)
     const origin = { source, dueAt, delayMs: rateLimit.reserve(actor.name) }
-    const deviceId = hasTarget(command) ? command.deviceId : aboutDevice
-    if (deviceId !== undefined) return { commandId: commands.stage(change, permit, deviceId, origin).commandId }
-    if (!hasTarget(command))
-      throw new Refusal('unknown_device', 'The command has no target, and the message was about no device')
-    const { batchId, results } = await batches.stage(change, permit, command, origin)
+    try {
+      if (hasTarget(command) && command.deviceId === undefined)
+        return await this.#batch(change, permit, command, origin)
+      const deviceId = command.deviceId ?? aboutDevice
+      if (deviceId === undefined)
+        throw new Refusal('unknown_device', 'The command has no target, and the message was about no device')
+      return { commandId: commands.stage(change, permit, deviceId, origin).commandId }
+    } catch (error) {
+      rateLimit.release(actor.name)
+      throw error
+    }
+  }
+
+  async #batch(change: Change, permit: Permit, targets: Targets, origin: Origin): Promise<Performance> {
+    const { batchId, results } = await this.#parts.batches.stage(change, permit, targets, origin)
     const rejections = results.filter((result): result is Rejection => 'error' in result)
     const [first] = rejections
     if (first && rejections.length === results.length) {
-      throw new Refusal(first.error.code as Refusal['code'], `No device got the command. ${first.error.message}`)
+      const { code, message, details } = first.error
+      throw new Refusal(code as Refusal['code'], `No device got the command. ${message}`, details)
     }
     return { batchId, rejected: rejections.length }
   }
 
-  async #publish(
-    change: Change,
-    actor: Actor,
-    publish: Publish,
-    { source, dueAt, patienceSeconds }: Occasion,
-  ): Promise<Performance> {
-    const { broker, principals, dialects, commands } = this.#parts
+  async #publish(change: Change, actor: Actor, publish: Publish, occasion: Occasion): Promise<Performance> {
+    const { broker, commands } = this.#parts
+    const { source, dueAt, patienceSeconds } = occasion
     checkPublish(actor, publish)
     const message = { ...publishedMessage(publish), isQuiet: publish.isQuiet || source.reactionId !== undefined }
-    const addressee = dialects.addresseeOf(publish.topic)
+    const queued = this.#asCommand(actor, publish, message, patienceSeconds)
+    if (queued)
+      return { commandId: commands.stage(change, queued.permit, queued.deviceId, { source, dueAt }).commandId }
+    await broker.offer(message, actor)
+    broker.stage(change, message)
+    return {}
+  }
+
+  /** A publish to a registered device's command topic waits in that device's queue. */
+  #asCommand(
+    actor: Actor,
+    publish: Publish,
+    { topic, payload: bytes, isQuiet = false }: Message,
+    patienceSeconds?: number,
+  ): { permit: Permit; deviceId: string } | undefined {
+    const { principals, dialects, commands } = this.#parts
+    const addressee = dialects.addresseeOf(topic)
     const device = addressee && principals.device(addressee.deviceId)
-    if (!device || device.dialect !== addressee.dialect.name) {
-      await broker.offer(message, actor)
-      broker.stage(change, message)
-      return {}
-    }
+    if (!device || device.dialect !== addressee.dialect.name) return undefined
     if (device.signCommands && !isObject(publish.payload))
       throw new Refusal('invalid_payload', `${device.name} takes signed messages, and only a JSON object can be signed`)
     const payload = isObject(publish.payload) ? publish.payload : {}
-    const type = shorten(textOf(addressee.dialect.typeOf?.(publish.topic, payload)) || 'publish', 63).replace(
-      /[^\w.:-]/g,
-      '_',
-    )
+    const named = textOf(addressee.dialect.typeOf?.(topic, payload)) || 'publish'
+    const type = shorten(named, 63).replace(/[^\w.:-]/g, '_')
     // A dead connection can swallow it for minutes, and it must then still go to the next one.
-    const options = {
-      completeOn: 'delivery',
-      expireAfter: patienceSeconds,
-      timeout: patienceSeconds,
-      retryCount: 0,
-    } as const
-    const verbatim = { topic: publish.topic, text: message.payload.toString(), isQuiet: message.isQuiet }
-    return {
-      commandId: commands.stage(
-        change,
-        commands.permitVerbatim(actor, { type, payload, options }, verbatim),
-        device.name,
-        { source, dueAt },
-      ).commandId,
-    }
+    const waits = { expireAfter: patienceSeconds, timeout: patienceSeconds }
+    const options = { completeOn: 'delivery', retryCount: 0, ...waits } as const
+    const verbatim = { topic, text: bytes.toString(), isQuiet }
+    return { permit: commands.permitVerbatim(actor, { type, payload, options }, verbatim), deviceId: device.name }
   }
 }

@@ -2,9 +2,10 @@ import type { Actor, Actors } from '../../access/actors.js'
 import type { Audit } from '../../access/audit.js'
 import type { MqttGate } from '../../access/mqtt-gate.js'
 import type { Principals } from '../../access/principals.js'
+import { ADMIN } from '../../access/users.js'
 import { isRefusal, Refusal } from '../../common/errors.js'
 import type { Change } from '../../persistence/change.js'
-import type { Command } from '../commands/command.js'
+import { type Command, hasAnswered } from '../commands/command.js'
 import type { Commands } from '../commands/commands.js'
 import type { Outcome } from '../commands/device-queue.js'
 import type { Queues } from '../commands/queues.js'
@@ -20,6 +21,12 @@ interface Parts {
 }
 
 const ACTIONS = { approved: 'command.approve', denied: 'command.deny', cancelled: 'command.cancel' }
+
+/** Whether it waits, or would go again after a dropped connection or a timeout. */
+function mayYetBeSent(command: Command): boolean {
+  if (command.status !== 'delivered') return !hasAnswered(command)
+  return command.retries < (command.options.retry?.count ?? 0)
+}
 
 /** What people decide about a command that exists: to approve, deny or cancel it, or to take its sender's rights. */
 export class Oversight {
@@ -53,7 +60,8 @@ export class Oversight {
   /** Cancelling twice is harmless. */
   async cancel(actor: Actor, commandId: string): Promise<Command> {
     const found = await this.#parts.commands.get(actor, commandId)
-    if (found.createdBy !== actor.name && !actor.role?.isOperator) this.#checkCouldSend(actor, found)
+    if (found.createdBy !== actor.name && !actor.role?.isOperator && this.#checkCouldSend(actor, found))
+      throw new Refusal('forbidden', `${actor.name} needs approval for such commands, so may cancel only their own`)
     const { command = found } = await this.#apply(actor, found, 'cancelled', `Cancelled by ${actor.name}`)
     if (command.status !== 'cancelled')
       throw new Refusal('command_ended', `The command has already ended: it is ${command.status}`)
@@ -85,10 +93,10 @@ export class Oversight {
     return approversUnder(rule)
   }
 
-  /** A command that still waits goes only if its sender could send it now. */
+  /** A command goes, or goes again, only if its sender could send it now. */
   #review(commands: Command[]): void {
     for (const command of commands) {
-      const note = (command.status === 'queued' || command.status === 'awaiting_approval') && this.#objectionTo(command)
+      const note = mayYetBeSent(command) && this.#objectionTo(command)
       if (note)
         this.#parts.queues
           .of(command.deviceId)
@@ -100,8 +108,12 @@ export class Oversight {
     const sender = this.#parts.actors.named(command.createdBy)
     if (!sender) return `Its sender, ${command.createdBy}, has been deleted`
     try {
-      return this.#checkCouldSend(sender, command) && !command.approvers
-        ? 'Its sender now needs approval for it'
+      const approvers = this.#checkCouldSend(sender, command)
+      if (!approvers) return undefined
+      if (!command.approvers) return 'Its sender now needs approval for it'
+      const isStale = command.approvers.some((role) => role !== ADMIN && !approvers.includes(role))
+      return isStale && command.status === 'awaiting_approval'
+        ? 'The roles that may approve it have changed'
         : undefined
     } catch (error) {
       if (isRefusal(error)) return error.message

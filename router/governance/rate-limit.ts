@@ -41,6 +41,12 @@ export class RateLimit {
     return Math.ceil((-bucket.tokens * SECOND) / limits.commandRate)
   }
 
+  /** For a reservation that made no command: a reaction that keeps failing would run up an endless debt. */
+  release(name: string): void {
+    const bucket = this.#automatic.get(name)
+    if (bucket) bucket.tokens++
+  }
+
   #refill(buckets: Map<string, Bucket>, name: string): Bucket {
     const { clock, limits } = this.#runtime
     const now = clock.now()

@@ -30,6 +30,7 @@ function compile({ type, ...schema }: CommandSchema): ValidateFunction {
   const options = {
     strictTypes: false,
     strictTuples: false,
+    allowMatchingProperties: true,
     verbose: true,
     ownProperties: true,
     logger: false,
@@ -38,7 +39,10 @@ function compile({ type, ...schema }: CommandSchema): ValidateFunction {
   formats.default(ajv)
   try {
     if (schema.$async) throw new Error('$async is not supported')
-    return ajv.compile({ ...schema, type: 'object' })
+    const validate = ajv.compile({ ...schema, type: 'object' })
+    // A $ref to itself compiles, and fails only when it is run.
+    validate({})
+    return validate
   } catch (error) {
     throw new Refusal('invalid_schema', `The schema for ${quote(type)} is not valid: ${printable(messageOf(error))}`, {
       type,
