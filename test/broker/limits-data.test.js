@@ -86,11 +86,11 @@ t.test('a request past a limit is refused and logged with the name of the settin
   const client = await server.watch([`${SHADOW}/rejected`, 'cmd/neo/schedule/res'])
   const overMqtt = (topic) => (body) => client.publish(topic, body).then(async () => (await client.take()).text)
   const overHttp = (path) => async (body) => JSON.stringify((await server.request('POST', path, body)).body)
-  const refuses = async (ask, body, setting, { isLogged = true } = {}) => {
+  const refuses = async (ask, body, setting) => {
     await server.clock.advance(10 * SECOND)
     server.log.lines.length = 0
     t.match(await ask(body), setting)
-    if (isLogged) t.match(server.log.lines[0], { level: 'warn', reason: String, msg: setting })
+    t.match(server.log.lines[0], { level: 'warn', reason: String, msg: setting })
   }
   const huge = Buffer.alloc(1024 * 1024 + 1, ' ')
   for (const ask of [overMqtt(SHADOW), overHttp('/things/pump/shadow')]) {
@@ -101,5 +101,5 @@ t.test('a request past a limit is refused and logged with the name of the settin
   await server.ok('POST', '/things/pump/shadow', { state: { reported: nested(8) } })
   await refuses(overMqtt('cmd/neo/schedule/req'), huge, /SIGNALBOX_MAX_REQUEST_BYTES/)
   await refuses(overMqtt('cmd/neo/schedule/req'), nested(33), /SIGNALBOX_MAX_JSON_DEPTH/)
-  await refuses(overHttp('/devices'), nested(33), /SIGNALBOX_MAX_JSON_DEPTH/, { isLogged: false })
+  await refuses(overHttp('/devices'), nested(33), /SIGNALBOX_MAX_JSON_DEPTH/)
 })
