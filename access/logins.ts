@@ -3,12 +3,14 @@ import { Refusal } from '../common/errors.js'
 import { Change } from '../persistence/change.js'
 import type { Runtime } from '../persistence/runtime.js'
 import { Table } from '../persistence/table.js'
+import type { Panels } from './panels.js'
 import type { Principals, User } from './principals.js'
 import { hashToken, isPassword, newToken, sameHash } from './secrets.js'
 import type { LoginThrottle } from './throttle.js'
 
 const ACCESS_MS = 15 * MINUTE
 const REFRESH_MS = 30 * DAY
+const PANEL_MS = DAY
 const EXPIRY = 'login-expiry'
 
 /** A refresh token, or an access token made from one, under its hash. */
@@ -20,11 +22,14 @@ interface Ticket {
   expiresAt: number
   /** For an access token, the hash of its refresh token. */
   parent?: string
+  /** The panel that it was made for, and where that was then. */
+  panel?: { panelId: string; origin: string }
 }
 
 /** A user who has shown a good token. */
 export interface Proof {
   name: string
+  isForPanel?: boolean
   /** Whether the token is still good. A connection outlives an access token's expiry, but not its login. */
   isValid(): boolean
 }
@@ -39,6 +44,7 @@ interface Parts {
   runtime: Runtime
   principals: Principals
   throttle: LoginThrottle
+  panels: Panels
 }
 
 function stampOf(user: User): string {
@@ -62,6 +68,11 @@ export class Logins {
       await store.commit(due.remove(new Change(), entry))
     })
     await this.tickets.start()
+    // Revoking them is what closes the connections that a removed or moved panel has open.
+    this.#parts.panels.table.changed.listen(() => {
+      for (const { panel, hash } of this.tickets.all())
+        if (panel && !this.#live(hash)) this.#revoke(hash).catch(() => {})
+    })
   }
 
   /** Checks a user's own token or an access token. */
@@ -72,7 +83,13 @@ export class Logins {
     if (user) return { name: user.name, isValid: () => principals.userWithToken(hash)?.uid === user.uid }
     const parent = this.#live(hash)?.parent
     const login = parent === undefined ? undefined : this.#live(parent)
-    return login && { name: login.user, isValid: () => this.#live(login.hash) !== undefined }
+    return (
+      login && {
+        name: login.user,
+        isForPanel: login.panel !== undefined,
+        isValid: () => this.#live(login.hash) !== undefined,
+      }
+    )
   }
 
   async logIn(name: string, password: string, address: string): Promise<Tokens> {
@@ -95,15 +112,30 @@ export class Logins {
     return { accessToken, refreshToken, expiresIn: ACCESS_MS / SECOND }
   }
 
-  /** Ends the login that a refresh token or access token belongs to. */
+  /** A refresh token with the user's rights, less those of an admin. */
+  issueForPanel(token: string, id: string): Promise<string> {
+    const { principals, panels } = this.#parts
+    const proof = this.prove(token)
+    const user = proof && !proof.isForPanel && principals.user(proof.name)
+    if (!user) throw new Refusal('forbidden', "A panel's token cannot be traded for another panel's")
+    const { panelId, origin } = panels.get(id)
+    return this.#issue({ user: user.name, stamp: stampOf(user), panel: { panelId, origin } }, PANEL_MS)
+  }
+
+  /** Ends the login that a token belongs to, and with a user's own login, the tokens of all their panels. */
   async logOut(token: string): Promise<void> {
     const ticket = this.tickets.get(hashToken(token))
-    if (ticket) await this.#revoke(ticket.parent ?? ticket.hash)
+    const user = ticket?.panel ? undefined : (ticket?.user ?? this.prove(token)?.name)
+    const ofPanels = this.tickets.all().filter((each) => each.panel && each.user === user)
+    await Promise.all(
+      [...ofPanels, ...(ticket ? [ticket] : [])].map(({ parent, hash }) => this.#revoke(parent ?? hash)),
+    )
   }
 
   #live(hash: string): Ticket | undefined {
-    const { principals, runtime } = this.#parts
+    const { principals, runtime, panels } = this.#parts
     const ticket = this.tickets.get(hash)
+    if (ticket?.panel && panels.table.get(ticket.panel.panelId)?.origin !== ticket.panel.origin) return undefined
     const user = ticket && principals.user(ticket.user)
     return user && ticket.stamp === stampOf(user) && runtime.clock.now() < ticket.expiresAt ? ticket : undefined
   }

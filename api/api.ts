@@ -7,6 +7,7 @@ import type { CertificateAuthority } from '../access/certificates/authority.js'
 import type { Devices } from '../access/devices.js'
 import type { Logins } from '../access/logins.js'
 import type { MqttGate } from '../access/mqtt-gate.js'
+import type { Panels } from '../access/panels.js'
 import type { Roles } from '../access/roles.js'
 import type { Signer } from '../access/signer.js'
 import type { LoginThrottle } from '../access/throttle.js'
@@ -20,6 +21,7 @@ import type { Command } from '../router/commands/command.js'
 import type { Commands } from '../router/commands/commands.js'
 import type { Followers } from '../router/commands/followers.js'
 import type { History } from '../router/commands/history.js'
+import type { Outcomes } from '../router/commands/outcomes.js'
 import type { RetryPolicies } from '../router/commands/retry-policies.js'
 import type { DeviceViews } from '../router/devices/device-views.js'
 import type { BiotShadows } from '../router/dialects/biot-shadows.js'
@@ -33,8 +35,20 @@ import type { Schedules } from '../scheduler/schedules.js'
 
 export type Api = FastifyInstance<Server, IncomingMessage, ServerResponse, FastifyBaseLogger, TypeBoxTypeProvider>
 
+export type Scheme = 'mqtt' | 'mqtts' | 'http' | 'https'
+
+/** What only the program around the server knows. */
+export interface Host {
+  /** Where other machines most likely reach each listener that is on. */
+  urls(): Partial<Record<Scheme, string>>
+  usesBuiltInCa: boolean
+  /** A new admin token, for the key that is in the data folder. */
+  recoverAdmin(recoveryKey: string): Promise<string>
+}
+
 /** What the routes call. */
 export interface Services {
+  host: Host
   runtime: Runtime
   actors: Actors
   authority: CertificateAuthority
@@ -55,6 +69,8 @@ export interface Services {
   sessions: UsageSessions
   measurements: Measurements
   reactions: Reactions
+  panels: Panels
+  outcomes: Outcomes
   actions: Actions
   audit: Audit
   roles: Roles

@@ -1,3 +1,4 @@
+import cors from '@fastify/cors'
 import type { TypeBoxTypeProvider } from '@fastify/type-provider-typebox'
 import Fastify from 'fastify'
 import { Refusal } from '../common/errors.js'
@@ -5,11 +6,14 @@ import type { Api, Services } from './api.js'
 import { auditChanges, auditEventOf } from './audit-trail.js'
 import { guardRoutes } from './authentication.js'
 import { readRequests } from './bodies.js'
+import { serveConsole } from './console-files.js'
 import { pathOf, refusalOf, sendRefusal } from './errors.js'
 import { describeRoutes } from './openapi.js'
 import { authRoutes } from './routes/auth.js'
 import { commandRoutes } from './routes/commands.js'
 import { deviceRoutes } from './routes/devices.js'
+import { overviewRoutes } from './routes/overview.js'
+import { panelRoutes } from './routes/panels.js'
 import { reactionRoutes } from './routes/reactions.js'
 import { scheduleRoutes } from './routes/schedules.js'
 import { serverRoutes } from './routes/server.js'
@@ -29,6 +33,8 @@ const ROUTES = [
   reactionRoutes,
   userRoutes,
   workspaceRoutes,
+  panelRoutes,
+  overviewRoutes,
 ]
 
 /** The HTTP API. It listens on nothing itself: both the http and the https server hand it their requests. */
@@ -49,10 +55,16 @@ export async function buildApi(services: Services): Promise<Api> {
   app.setNotFoundHandler((request) => {
     throw new Refusal('not_found', `There is no ${request.method} ${pathOf(request)}. /docs lists the routes`)
   })
+  await app.register(cors, {
+    origin: (origin, done) => done(null, origin !== undefined && services.panels.hasOrigin(origin)),
+    methods: ['GET', 'POST', 'PATCH', 'DELETE'],
+    exposedHeaders: ['x-total-count', 'retry-after'],
+  })
   readRequests(app, runtime)
   guardRoutes(app, services)
   auditChanges(app, services)
   await describeRoutes(app)
+  await serveConsole(app)
   for (const addRoutes of ROUTES) addRoutes(app, services)
   await app.ready()
   return app

@@ -8,6 +8,7 @@ import { addressOf } from './authentication.js'
 /** The name of each action in the audit log. Any other route that changes something goes by its method and path. */
 const ACTIONS: Record<string, string> = {
   'POST /auth/login': 'user.login',
+  'POST /auth/recover': 'user.recover',
   'POST /devices': 'device.create',
   'PATCH /devices/:id': 'device.change',
   'DELETE /devices/:id': 'device.delete',
@@ -24,6 +25,10 @@ const ACTIONS: Record<string, string> = {
   'DELETE /workspace/config/command-retry/:type': 'retry-policy.delete',
   'POST /workspace/config/command-schemas': 'schema.change',
   'DELETE /workspace/config/command-schemas/:type': 'schema.delete',
+  'POST /panels': 'panel.create',
+  'PATCH /panels/:id': 'panel.change',
+  'DELETE /panels/:id': 'panel.delete',
+  'POST /auth/panel': 'panel.token',
   'POST /schedules': 'schedule.create',
   'POST /devices/:id/commands/schedule': 'schedule.create',
   'PATCH /schedules/:id': 'schedule.change',

@@ -1,4 +1,4 @@
-import type { FastifyRequest } from 'fastify'
+import type { FastifyRequest, onRequestHookHandler } from 'fastify'
 import type { Actor } from '../access/actors.js'
 import { plainAddress } from '../common/addresses.js'
 import { Refusal } from '../common/errors.js'
@@ -19,7 +19,7 @@ export async function refuseToken({ throttle }: Services, address: string): Prom
 }
 
 function refusalFor({ role }: Actor, access: Access): Refusal | undefined {
-  if (access === 'user' || role?.name === 'admin' || role?.name === access) return undefined
+  if (access === 'user' || role?.name === 'admin' || (access === 'operator' && role?.isOperator)) return undefined
   if (access === 'sender')
     return role?.mayAct ? undefined : new Refusal('forbidden', `The role ${role?.name} may only read`)
   return new Refusal('forbidden', `Only an ${access === 'admin' ? 'admin' : 'admin or operator'} may do this`)
@@ -29,15 +29,20 @@ function refusalFor({ role }: Actor, access: Access): Refusal | undefined {
 export function guardRoutes(app: Api, services: Services): void {
   const { logins, actors } = services
   app.decorateRequest('actor', null as unknown as Actor)
-  app.addHook('onRequest', (request, _reply, done) => {
+  const guard: onRequestHookHandler = (request, _reply, done) => {
     const { access = 'admin' } = request.routeOptions.config
     if (access === 'public' || request.is404) return done()
     const token = bearerToken(request)
     if (!token) return done(new Refusal('unauthorized', 'Send the header "Authorization: Bearer <token>"'))
     const proof = logins.prove(token)
     const actor = proof && actors.named(proof.name)
-    if (!actor) return void refuseToken(services, addressOf(request)).catch(done)
+    if (!proof || !actor) return void refuseToken(services, addressOf(request)).catch(done)
     request.actor = actor
+    if (proof.isForPanel && access === 'admin')
+      return done(new Refusal('forbidden', "A panel's token has none of an admin's own rights"))
     done(refusalFor(actor, access))
-  })
+  }
+  app.addHook('onRequest', guard)
+  // Again after the body, which its sender can hold back until long after they have lost their rights.
+  app.addHook('preValidation', guard)
 }

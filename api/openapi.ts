@@ -2,6 +2,7 @@ import swagger from '@fastify/swagger'
 import swaggerUi from '@fastify/swagger-ui'
 import { VERSION } from '../common/version.js'
 import type { Api } from './api.js'
+import { addPublicPages } from './console-files.js'
 
 /** Serves /openapi.json and /docs, made from the routes that are added after this. */
 export async function describeRoutes(app: Api): Promise<void> {
@@ -22,10 +23,7 @@ export async function describeRoutes(app: Api): Promise<void> {
       return { url, schema: { ...schema, security: access === 'public' ? [] : [{ token: [] }], 'x-access': access } }
     },
   })
-  await app.register(async (scope) => {
-    scope.addHook('onRoute', (route) => {
-      route.config = { ...route.config, access: 'public' }
-    })
+  await addPublicPages(app, async (scope) => {
     scope.get('/openapi.json', { schema: { hide: true } }, async () => app.swagger())
     await scope.register(swaggerUi, { routePrefix: '/docs', theme: { title: 'Signalbox API' } })
   })

@@ -1,21 +1,10 @@
-import { renameSync, rmSync, writeFileSync } from 'node:fs'
-import { join } from 'node:path'
+import { rmSync } from 'node:fs'
 import { newToken } from '../access/secrets.js'
 import { ADMIN, type Users } from '../access/users.js'
-import { isRefusal } from '../common/errors.js'
+import { isRefusal, Refusal } from '../common/errors.js'
 import { prepareFolder } from '../persistence/data-folder.js'
+import { adminTokenFile, writePrivateFile } from './server-file.js'
 import type { Settings } from './settings/schema.js'
-
-export function adminTokenFile(dataDir: string): string {
-  return join(dataDir, 'admin-token')
-}
-
-/** Replaces a file in one step with one that only its owner can read. */
-export function writePrivateFile(file: string, text: string): void {
-  const draft = `${file}.${process.pid}`
-  writeFileSync(draft, text, { mode: 0o600, flush: true })
-  renameSync(draft, file)
-}
 
 /** Makes sure that there is an admin. Returns the token if this start made one up. */
 export async function ensureAdmin(users: Users, { adminToken, dataDir }: Settings): Promise<string | undefined> {
@@ -38,4 +27,13 @@ export async function ensureAdmin(users: Users, { adminToken, dataDir }: Setting
     if (isRefusal(error, 'already_exists')) return undefined
     throw error
   }
+}
+
+export async function resetAdminToken(users: Users, { adminToken, dataDir }: Settings): Promise<string> {
+  if (adminToken)
+    throw new Refusal('conflict', 'The admin token is set by SIGNALBOX_ADMIN_TOKEN. Change it there, and restart')
+  const token = newToken()
+  await users.restoreAdmin(token)
+  writePrivateFile(adminTokenFile(dataDir), `${token}\n`)
+  return token
 }

@@ -4,6 +4,7 @@ import { CertificateAuthority } from '../access/certificates/authority.js'
 import { Devices } from '../access/devices.js'
 import { Logins } from '../access/logins.js'
 import { MqttGate } from '../access/mqtt-gate.js'
+import { Panels } from '../access/panels.js'
 import { Principals } from '../access/principals.js'
 import { Roles } from '../access/roles.js'
 import { Signer } from '../access/signer.js'
@@ -25,6 +26,7 @@ import { Courier } from '../router/commands/courier.js'
 import { Followers } from '../router/commands/followers.js'
 import { History } from '../router/commands/history.js'
 import { Idempotency } from '../router/commands/idempotency.js'
+import { Outcomes } from '../router/commands/outcomes.js'
 import { Queues } from '../router/commands/queues.js'
 import { RetryPolicies } from '../router/commands/retry-policies.js'
 import { Activity } from '../router/devices/activity.js'
@@ -58,7 +60,7 @@ export interface Feature {
 }
 
 export interface Assembly {
-  services: Services
+  services: Omit<Services, 'host'>
   broker: Broker
   /** In the order of starting. */
   features: Feature[]
@@ -75,7 +77,8 @@ export function assemble(runtime: Runtime, settings: Settings): Assembly {
   const signer = new Signer(runtime)
   const authority = new CertificateAuthority(runtime)
   const throttle = new LoginThrottle(runtime)
-  const logins = new Logins({ runtime, principals, throttle })
+  const panels = new Panels(runtime)
+  const logins = new Logins({ runtime, panels, principals, throttle })
   const actors = new Actors({ principals, roles, dialectTopics: (device) => dialects.of(device).topics(device.name) })
   const users = new Users({ runtime, principals, roles })
   const devices = new Devices({ runtime, principals, authority, dialectNames: dialects.all.map(({ name }) => name) })
@@ -87,7 +90,7 @@ export function assemble(runtime: Runtime, settings: Settings): Assembly {
   const shadows = new Shadows({ runtime, broker })
   const activity = new Activity({ runtime, principals, presence, gate })
   const state = new DeviceState({ runtime, broker, principals, dialects, shadows, activity })
-  const deviceViews = new DeviceViews({ principals, shadows, presence, activity, state })
+  const deviceViews = new DeviceViews({ dialects, principals, shadows, presence, activity, state })
   const messages = new DeviceMessages({ runtime, broker, principals, activity })
   const neoServices = new NeoServices({ runtime, broker, principals, presence, activity, messages })
   const biotShadows = new BiotShadows({ runtime, broker, principals, shadows })
@@ -133,6 +136,7 @@ export function assemble(runtime: Runtime, settings: Settings): Assembly {
   const oversight = new Oversight({ principals, actors, gate, audit, commands, queues })
   const mqttAudit = new MqttAudit({ broker, principals, dialects, audit })
   const history = new History({ runtime, queues, batches, records: commandRecords })
+  const outcomes = new Outcomes({ runtime, history })
   const followers = new Followers({ clock: runtime.clock, changed, queues, records: commandRecords })
   const retention = new Retention(runtime)
 
@@ -176,12 +180,14 @@ export function assemble(runtime: Runtime, settings: Settings): Assembly {
       signer,
       oversight,
       commandChanged: changed,
+      panels,
+      outcomes,
       zone,
       workspace: settings.workspace,
     },
     broker,
     features: [
-      ...[principals, roles, authority, signer, logins, gate],
+      ...[principals, roles, authority, signer, panels, logins, gate],
       ...[presence, shadows, activity, state, deviceViews, neoServices, biotShadows, sessions, measurements],
       ...[
         queues,

@@ -1,17 +1,41 @@
 #!/usr/bin/env node
 import { Command } from 'commander'
-import { isRefusal, SetupError } from '../common/errors.js'
+import { isRefusal, messageOf, SetupError, systemCodeOf } from '../common/errors.js'
 import { printable } from '../common/text.js'
 import { VERSION } from '../common/version.js'
+import { ApiError } from './client/api-client.js'
+import { addAgent } from './commands/agent.js'
+import { addDemo } from './commands/demo.js'
+import { addDevice } from './commands/device.js'
+import { addSchedule } from './commands/schedule.js'
+import { addSend } from './commands/send.js'
 import { addServe } from './commands/serve.js'
+import { addShadow } from './commands/shadow.js'
+import { addUser } from './commands/user.js'
 
-const program = new Command('signalbox').description('An MQTT broker with a command router built in').version(VERSION)
-addServe(program)
+const program = new Command('signalbox')
+  .description('An MQTT broker with a command router built in')
+  .version(VERSION)
+  .addHelpText(
+    'after',
+    '\nExamples:\n  signalbox demo\n  signalbox device add hubble --dialect neo\n  signalbox send hubble gpio.write pin=led value=true',
+  )
+for (const add of [addServe, addDemo, addAgent, addDevice, addSend, addShadow, addSchedule, addUser]) add(program)
+
+// The reader has seen enough, as with "| head".
+process.stdout.on('error', (error) => {
+  if (systemCodeOf(error) === 'EPIPE' && program.args[0] !== 'serve') process.exit()
+})
 
 try {
   await program.parseAsync()
 } catch (error) {
-  if (!(error instanceof SetupError || isRefusal(error))) throw error
-  console.error(`signalbox: ${printable(error.message)}`)
+  const isExpected = error instanceof SetupError || isRefusal(error) || systemCodeOf(error)?.startsWith('E')
+  console.error(isExpected ? `signalbox: ${printable(messageOf(error))}` : error)
+  if (process.argv.includes('--json')) {
+    console.log(
+      JSON.stringify({ error: error instanceof ApiError ? error.body : { code: 'failed', message: messageOf(error) } }),
+    )
+  }
   process.exitCode = 1
 }

@@ -1,16 +1,23 @@
 import { ServerCertificate } from '../access/certificates/server-certificate.js'
+import { hashToken, newToken, sameHash } from '../access/secrets.js'
+import type { Host, Scheme } from '../api/api.js'
 import { buildApi } from '../api/app.js'
 import { SocketIo } from '../api/live/socket-io.js'
+import { Refusal } from '../common/errors.js'
 import { systemClock } from '../scheduler/system-clock.js'
-import { ensureAdmin } from './admin-token.js'
+import { localUrl, publicUrl } from './addresses.js'
+import { ensureAdmin, resetAdminToken } from './admin-token.js'
 import { assemble, type Feature } from './assemble.js'
 import { Listeners, type Ports } from './listeners/listeners.js'
 import { createLog } from './logger.js'
 import { openRuntime, type Surroundings } from './runtime.js'
+import { removeServerFile, writeServerFile } from './server-file.js'
 import { resolveSettings, type SettingsInput } from './settings/resolve.js'
 
 export interface RunningServer {
   ports: Ports
+  /** Where other machines most likely reach each listener that is on. */
+  urls: Partial<Record<Scheme, string>>
   /** Known if it was given, or if this start made it. */
   adminToken: string | undefined
   caPem: string
@@ -46,8 +53,24 @@ export async function startServer(
   }
 
   try {
-    const { services, broker, features } = assemble(runtime, settings)
-    const { authority, users } = services
+    const { services: parts, broker, features } = assemble(runtime, settings)
+    const { authority, users } = parts
+    const recoveryKey = newToken()
+    const host: Host = {
+      urls: () =>
+        Object.fromEntries(
+          Object.entries(listeners?.ports ?? {}).map(([scheme, port]) => [
+            scheme,
+            publicUrl(scheme as Scheme, port, settings),
+          ]),
+        ),
+      usesBuiltInCa: !settings.tlsCert,
+      async recoverAdmin(key) {
+        if (!sameHash(hashToken(key), hashToken(recoveryKey))) throw new Refusal('unauthorized', 'Wrong recovery key')
+        return resetAdminToken(users, settings)
+      },
+    }
+    const services = { ...parts, host }
     const { tlsNames: names = [], tlsCert: certFile, tlsKey: keyFile } = settings
     const certificate = new ServerCertificate({ runtime, authority, names, certFile, keyFile })
     const api = await buildApi(services)
@@ -56,7 +79,17 @@ export async function startServer(
     for (const feature of [...features, certificate, socketIo, listeners]) await start(feature)
     // Last, so that a start that fails does not use up the one showing of the token.
     const adminToken = (await ensureAdmin(users, settings)) ?? settings.adminToken
+    const { http, https } = listeners.ports
+    const url = http ? localUrl('http', http, settings) : https && localUrl('https', https, settings)
+    if (url) {
+      const { dataDir } = settings
+      await start({
+        start: () => writeServerFile(dataDir, { url, recoveryKey, caPem: authority.caPem }),
+        stop: () => removeServerFile(dataDir),
+      })
+    }
     return {
+      urls: host.urls(),
       ports: listeners.ports,
       adminToken,
       caPem: authority.caPem,

@@ -176,8 +176,8 @@ export class Schedules {
     await this.#revise(actor, id, async (schedule, change) => {
       if (schedule.status === 'cancelled') throw hasEnded(schedule)
       const now = runtime.clock.now()
-      if (actor.uid !== schedule.creator.uid) actions.check(actions.actorFor(schedule.creator), schedule.action)
-      run = { ...(await runner.perform(change, actor, schedule, now)), requestedBy: actor.name }
+      if (actor.uid !== schedule.creator.uid) actions.check(actor, schedule.action)
+      run = { ...(await runner.perform(change, schedule.creator, schedule, now)), requestedBy: actor.name }
       records.addRun(change, id, run)
       return { ...schedule, lastRunAt: now, runCount: schedule.runCount + 1 }
     })

@@ -7,7 +7,7 @@ import { ROOT } from './lib/run.js'
 await ensureDependencies({ dev: false })
 await ensureBuilt()
 
-// The server runs in this very process, so the signals that npm passes on reach it.
+// The program runs in this very process, so the signals that npm passes on reach it.
 const main = join(ROOT, 'dist/cli/main.js')
-process.argv.splice(1, 1, main, 'serve')
+process.argv.splice(1, 1, main)
 await import(pathToFileURL(main))

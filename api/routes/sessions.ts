@@ -13,6 +13,13 @@ const Filter = Closed({
   deviceId: Type.Optional(Type.String()),
   status: Type.Optional(OneOf(SESSION_STATUSES)),
 })
+const MeasurementFilter = Closed({
+  ...PAGING,
+  ...TIME_RANGE,
+  points: Type.Optional(
+    Type.Integer({ minimum: 1, maximum: 1000, description: 'An even sample of at most so many, in place of a page' }),
+  ),
+})
 const readers = { access: 'user' } as const
 const operators = { access: 'operator' } as const
 
@@ -56,13 +63,16 @@ export function sessionRoutes(app: Api, { sessions, measurements, zone }: Servic
         summary: "List a session's measurements",
         tags,
         params,
-        querystring: Closed({ ...PAGING, ...TIME_RANGE }),
+        querystring: MeasurementFilter,
       },
     },
-    async ({ actor, params, query }, reply) =>
-      listed(
-        reply,
-        await measurements.list(await sessions.get(actor, params.id), readTimeRange(query, zone), pageRequest(query)),
-      ),
+    async ({ actor, params, query }, reply) => {
+      const session = await sessions.get(actor, params.id)
+      const range = readTimeRange(query, zone)
+      const found = query.points
+        ? measurements.sample(session, range, query.points)
+        : measurements.list(session, range, pageRequest(query))
+      return listed(reply, await found)
+    },
   )
 }

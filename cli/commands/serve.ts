@@ -1,4 +1,5 @@
 import type { Command } from 'commander'
+import { banner } from '../banner.js'
 import { addSettingFlags, settingsFrom, unknownVariables } from '../settings/flags.js'
 import type { Settings } from '../settings/schema.js'
 import { stopSignal } from '../stop-signal.js'
@@ -16,11 +17,7 @@ export function addServe(program: Command): void {
 async function serve(settings: Settings): Promise<void> {
   const { signal, stopped } = stopSignal()
   // Loaded here, so that the other commands start quickly.
-  const [{ startServer }, { createLog }, { banner }] = await Promise.all([
-    import('../server.js'),
-    import('../logger.js'),
-    import('../banner.js'),
-  ])
+  const [{ startServer }, { createLog }] = await Promise.all([import('../server.js'), import('../logger.js')])
   const log = await createLog(settings.logLevel)
   for (const name of unknownVariables())
     log.warn({}, `${name} is not a setting of the server; "signalbox serve --help" lists them`)

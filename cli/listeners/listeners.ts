@@ -4,7 +4,7 @@ import { createServer as createHttpsServer } from 'node:https'
 import type { AddressInfo, Server, Socket } from 'node:net'
 import type { Server as TlsServer } from 'node:tls'
 import type { ServerCertificate } from '../../access/certificates/server-certificate.js'
-import type { Api } from '../../api/api.js'
+import type { Api, Scheme } from '../../api/api.js'
 import { SOCKET_IO_PATH, type SocketIo } from '../../api/live/socket-io.js'
 import type { Broker } from '../../broker/broker.js'
 import { createMqttServer, createMqttsServer } from '../../broker/listeners/mqtt-servers.js'
@@ -12,12 +12,11 @@ import { mqttOverWebSocket, type UpgradeHandler } from '../../broker/listeners/w
 import { MINUTE } from '../../common/clock.js'
 import { messageOf, SetupError, systemCodeOf } from '../../common/errors.js'
 import type { Runtime } from '../../persistence/runtime.js'
+import { hostFor, SCHEMES } from '../addresses.js'
 import { type Settings, variableOf } from '../settings/schema.js'
 import { Sockets } from './sockets.js'
 import { explainTlsFailures } from './tls-diagnosis.js'
 
-export const SCHEMES = ['mqtt', 'mqtts', 'http', 'https'] as const
-export type Scheme = (typeof SCHEMES)[number]
 /** A listener that is off has none. */
 export type Ports = Partial<Record<Scheme, number>>
 
@@ -31,10 +30,6 @@ interface Parts {
   api: Api
   socketIo: SocketIo
   certificate: ServerCertificate
-}
-
-export function hostFor(scheme: Scheme, { host, requireTls }: Settings): string {
-  return requireTls && !scheme.endsWith('s') ? '127.0.0.1' : host
 }
 
 /** The four ports. */

@@ -23,6 +23,6 @@ export function settingsFrom(options: Record<string, unknown>): Settings {
 
 /** `SIGNALBOX_…` variables that are no setting, most likely through a slip. */
 export function unknownVariables(): string[] {
-  const known = SETTING_LIST.map(([name]) => variableOf(name))
+  const known = [...SETTING_LIST.map(([name]) => name), 'url', 'token', 'ca'].map(variableOf)
   return Object.keys(readEnvironment()).filter((name) => !known.includes(name))
 }

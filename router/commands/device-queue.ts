@@ -59,6 +59,7 @@ export class DeviceQueue {
   readonly open = new Map<string, Versioned<Command>>()
   /** The commands that a connection of this process is carrying. */
   readonly carried = new Set<string>()
+  lastSentId: string | undefined
   readonly #parts: QueueParts
   readonly #deviceId: string
   #jobs: Pending[] = []
@@ -287,7 +288,10 @@ export class DeviceQueue {
       onDelivered: () => this.report({ commandId, event: { kind: 'delivered', attempt }, isFact: true }),
       onLost: () => this.report({ commandId, event: { kind: 'lost', attempt }, isFact: true }),
     }
-    change.afterCommit(() => this.carried.add(commandId))
+    change.afterCommit(() => {
+      this.carried.add(commandId)
+      this.lastSentId = commandId
+    })
     dispatch.send(change, command, peer, tracker)
   }
 }

@@ -67,13 +67,18 @@ export class Queues {
     const device = principals.device(deviceId)
     const dialect = device && dialects.of(device)
     if (!dialect?.answerFilters.some((filter) => matches(filter, topic))) return undefined
+    const queue = this.of(deviceId)
+    const { lastSentId } = queue
     try {
-      const { commandId, pick, shadowName } = dialect.decode(topic, body) ?? {}
-      const id = commandId ?? (shadowName && (await courier.commandInShadow(deviceId, shadowName)))
-      return id ? (await records.read(id))?.value : pick?.(answerable(this.of(deviceId).commands()))
-    } catch {
-      return undefined
-    }
+      const reply = dialect.decode(topic, body)
+      if (!reply) return undefined
+      const { commandId, pick, shadowName } = reply
+      const picked = pick?.(answerable(queue.commands()))?.commandId
+      const id = commandId ?? picked ?? (shadowName && (await courier.commandInShadow(deviceId, shadowName)))
+      if (id) return (await records.read(id))?.value
+    } catch {}
+    // An answer that names no open command is most likely for the last one, which may have ended on delivery.
+    return lastSentId === undefined ? undefined : (await records.read(lastSentId).catch(() => undefined))?.value
   }
 
   #wakeIf(deviceId: string, test: (command: Command) => boolean): void {

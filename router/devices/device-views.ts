@@ -1,6 +1,7 @@
 import type { Device, Principals } from '../../access/principals.js'
 import { Signal } from '../../common/signal.js'
 import { timeOrNull } from '../../common/time.js'
+import type { Dialects } from '../dialects/dialects.js'
 import type { Presence } from '../presence/presence.js'
 import type { Shadows } from '../shadows/shadows.js'
 import type { Activity } from './activity.js'
@@ -10,6 +11,7 @@ interface Parts {
   presence: Presence
   activity: Activity
   state: DeviceState
+  dialects: Dialects
   principals: Principals
   shadows: Shadows
 }
@@ -47,6 +49,7 @@ export class DeviceViews {
       dialect,
       groups,
       topics,
+      dialectTopics: this.#parts.dialects.of(device).topics(id),
       minCommandIntervalMs,
       completeOn,
       signCommands,

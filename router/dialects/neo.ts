@@ -18,8 +18,7 @@ export const neo: Dialect = {
   }),
   commandFilter: 'cmd/neo/+/req',
   telemetryFilter: 'dt/neo/+/telemetry',
-  // The bare `res` gets the answers to messages with no responseTopic, which are never tracked ones.
-  answerFilters: ['cmd/neo/+/res/+'],
+  answerFilters: ['cmd/neo/+/res/#'],
   // On a resumed session that device acknowledges and discards what comes before its new SUBSCRIBE.
   resumeDelayMs: 5 * SECOND,
 
@@ -43,6 +42,7 @@ export const neo: Dialect = {
   decode(topic, body) {
     const data = neoObject(body)
     if (data.commandResponse === undefined) throw unreadable('It has no "commandResponse"')
+    // The bare `res` gets the answers to messages with no responseTopic, which are never tracked ones.
     const commandId = topic.split('/')[4]
     if (data.commandResponse !== null) return { commandId, answer: { kind: 'succeeded', status: 'success', data } }
     return { commandId, answer: failed('error', data, data.error, 'The device reported a failure') }

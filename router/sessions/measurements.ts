@@ -1,4 +1,5 @@
 import { createHash } from 'node:crypto'
+import { setImmediate as nextTurn } from 'node:timers/promises'
 import type { Device } from '../../access/principals.js'
 import type { Request } from '../../broker/port.js'
 import { DAY } from '../../common/clock.js'
@@ -7,10 +8,8 @@ import type { Json } from '../../common/json.js'
 import type { Page, PageRequest } from '../../common/paging.js'
 import { Signal } from '../../common/signal.js'
 import { isoTime, readTime } from '../../common/time.js'
-import type { Span } from '../../persistence/backend.js'
 import { Change } from '../../persistence/change.js'
-import { under } from '../../persistence/keys.js'
-import { lastLevel, listPage } from '../../persistence/listing.js'
+import { lastLevel, listPage, type TimeRange, timeSpan } from '../../persistence/listing.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import { jsonOf } from '../../persistence/store.js'
 import { purge } from '../../persistence/sweep.js'
@@ -34,9 +33,8 @@ interface Parts {
   sessions: UsageSessions
 }
 
-function spanOf(sessionId: string, from = 0, to?: number): Span {
-  const prefix = `measurement/${sessionId}/`
-  return { from: prefix + timeKey(from), to: to === undefined ? under(prefix).to : prefix + timeKey(to) }
+function prefixOf(sessionId: string): string {
+  return `measurement/${sessionId}/`
 }
 
 /** The measurements of usage sessions, in the order of the device's own timestamps, and then of arrival. */
@@ -54,13 +52,27 @@ export class Measurements {
     )
   }
 
-  list(
-    { sessionId }: UsageSession,
-    range: { startTime?: number; endTime?: number },
-    page: PageRequest,
-  ): Promise<Page<Measurement>> {
-    const span = spanOf(sessionId, range.startTime, range.endTime === undefined ? undefined : range.endTime + 1)
-    return listPage(this.#parts.runtime.store, { span, read: jsonOf<Measurement> }, page)
+  list({ sessionId }: UsageSession, range: TimeRange, page: PageRequest): Promise<Page<Measurement>> {
+    return listPage(
+      this.#parts.runtime.store,
+      { span: timeSpan(prefixOf(sessionId), range), read: jsonOf<Measurement> },
+      page,
+    )
+  }
+
+  /** At most `points` of them, evenly spread over the range, for a chart. */
+  async sample({ sessionId }: UsageSession, range: TimeRange, points: number): Promise<Page<Measurement>> {
+    const { store } = this.#parts.runtime
+    const span = timeSpan(prefixOf(sessionId), range)
+    const total = await store.count(span)
+    const every = Math.ceil(total / points)
+    const items: Measurement[] = []
+    let seen = 0
+    for await (const entries of store.scan({ ...span, reverse: true, limit: total })) {
+      items.push(...entries.filter(() => seen++ % every === 0).map(jsonOf<Measurement>))
+      await nextTurn()
+    }
+    return { items, total }
   }
 
   /** A session that stopped long ago goes with its measurements. */
@@ -70,7 +82,7 @@ export class Measurements {
       for (const entry of page) {
         const { sessionId, stoppedAt } = jsonOf<UsageSession>(entry)
         const isOver = (stoppedAt ?? cutoff) < cutoff
-        await purge(store, spanOf(sessionId, 0, isOver ? undefined : cutoff))
+        await purge(store, timeSpan(prefixOf(sessionId), isOver ? {} : { endTime: cutoff - 1 }))
         if (isOver) await store.commit(new Change().remove(entry.key))
       }
     }
@@ -90,7 +102,10 @@ export class Measurements {
     if (await isRepeat(session)) return
     const time = this.#ownTime(timestamp, session, now) ?? now
     const measurement = { timestamp: isoTime(time), data }
-    const change = new Change().putJson(`${spanOf(session.sessionId, time).from}/${arrival}/${digest}`, measurement)
+    const change = new Change().putJson(
+      `${prefixOf(session.sessionId) + timeKey(time)}/${arrival}/${digest}`,
+      measurement,
+    )
     request.settleWith(change)
     await runtime.store.commit(change.afterCommit(() => this.added.emit(session, measurement)))
   }
@@ -98,7 +113,12 @@ export class Measurements {
   /** Without a time of its own, one that is sent again cannot be told from an equal reading. */
   async #isStored({ sessionId }: UsageSession, time: number | undefined, digest: string): Promise<boolean> {
     if (time === undefined) return false
-    const query = { ...spanOf(sessionId, time, time + 1), limit: MAX_COMPARED, reverse: true, keysOnly: true }
+    const query = {
+      ...timeSpan(prefixOf(sessionId), { startTime: time, endTime: time }),
+      limit: MAX_COMPARED,
+      reverse: true,
+      keysOnly: true,
+    }
     const { entries } = await this.#parts.runtime.store.range(query)
     return entries.some(({ key }) => lastLevel(key) === digest)
   }

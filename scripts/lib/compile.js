@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto'
-import { existsSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs'
+import { chmodSync, existsSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { ensureDependencies } from './dependencies.js'
 import { ROOT, run } from './run.js'
@@ -8,10 +8,13 @@ const STAMP = join(ROOT, 'dist/.built-from')
 const SOURCE_FOLDERS = JSON.parse(readFileSync(join(ROOT, 'tsconfig.json'), 'utf8')).include
 
 /** All that the steps read. A change to any of it makes the build stale. */
-const INPUTS = [...SOURCE_FOLDERS, 'tsconfig.json', 'package-lock.json', 'scripts/lib/compile.js']
+const INPUTS = [...SOURCE_FOLDERS, 'console', 'tsconfig.json', 'package-lock.json', 'scripts/lib/compile.js']
 
 /** Each is a script for Node and its arguments. */
-const STEPS = [['node_modules/typescript/bin/tsc']]
+const STEPS = [
+  ['node_modules/typescript/bin/tsc'],
+  ['node_modules/vite/bin/vite.js', 'build', 'console', '--logLevel', 'warn'],
+]
 
 export async function build() {
   await ensureDependencies({ dev: true })
@@ -19,6 +22,8 @@ export async function build() {
   const digest = digestOfInputs()
   rmSync(STAMP, { force: true })
   for (const step of STEPS) await run(process.execPath, step)
+  // So that "npx signalbox" works in a checkout.
+  chmodSync(join(ROOT, 'dist/cli/main.js'), 0o755)
   writeFileSync(STAMP, digest)
 }
 

@@ -93,7 +93,7 @@ t.test('a request whose body comes late is judged by the rights that its user ha
   await once(slow, 'continue')
   await server.ok('DELETE', `/users/${user.name}`)
   const [response] = await once(slow.end(JSON.stringify({ name: 'heir', role: 'viewer' })), 'response')
-  t.equal(response.resume().statusCode, 401, { todo: 'The token is checked only before the body' })
+  t.equal(response.resume().statusCode, 401)
 })
 
 t.test('the last admin stays, also when two remove each other at once', async (t) => {

@@ -5,7 +5,7 @@ import { only, startGoverned } from './support.js'
 
 const PUBLIC = /^\/(health|ca\.pem|openapi\.json|auth\/.+|docs(\/.*)?|console(\/.*)?)?$/
 /** Not a GET, yet it changes nothing. */
-const HARMLESS = ['POST /schedules/preview']
+const HARMLESS = ['POST /auth/panel', 'POST /schedules/preview']
 /** Not even to be read but by an admin: they tell of accounts and rights, or hold everything. */
 const ADMINS_OWN = /^\/(users|audit|backup|workspace\/roles)(\/|$)/
 /** Of what exists today, a viewer must be able to read these. */

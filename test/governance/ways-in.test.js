@@ -115,7 +115,5 @@ t.test("a run that an operator asks for has no more rights than the schedule's c
   const { scheduleId } = await bench.schedule(creator, { command: { group: 'hall', type: 'reboot' } }, 1e6)
   await (await bench.user('operator')).ok('POST', `/schedules/${scheduleId}/run`)
   const statuses = async (device) => (await bench.history(device)).map(({ status }) => status)
-  t.strictSame([await statuses(mine), await statuses(theirs)], [['awaiting_approval'], []], {
-    todo: "It runs with the caller's rights",
-  })
+  t.strictSame([await statuses(mine), await statuses(theirs)], [['awaiting_approval'], []])
 })

@@ -1,0 +1,69 @@
+import { InvalidArgumentError } from 'commander'
+import { SetupError } from '../../common/errors.js'
+import { isObject, type Json, type JsonObject, own, parseJson, setOwn } from '../../common/json.js'
+import { quote } from '../../common/text.js'
+import { readTextFile } from './connect.js'
+
+const MAX_DEPTH = 100
+
+export const FIELDS_HELP = 'key=value pairs (a.b=1 nests), a JSON object, or @file'
+
+/** One object from any mix of `key=value`, JSON objects and `@file`. */
+export function readFields(words: string[]): JsonObject {
+  let fields: JsonObject = {}
+  for (const word of words) {
+    const text = word.startsWith('@') ? readTextFile(word.slice(1)) : word
+    if (word.startsWith('@') || text.trimStart().startsWith('{')) {
+      const value = parseJson(Buffer.from(text), MAX_DEPTH)
+      if (!isObject(value)) throw new SetupError(`${word} must hold a JSON object`)
+      fields = { ...fields, ...value }
+    } else {
+      const [, key, value] = /^([^=]+)=(.*)$/s.exec(word) ?? []
+      if (key === undefined || value === undefined)
+        throw new SetupError(`${quote(word)} is neither key=value nor a JSON object`)
+      setAt(fields, key.split('.'), readValue(value))
+    }
+  }
+  return fields
+}
+
+/** JSON if it is that and loses nothing by it, else text: `1.10` and `007` stay as typed. */
+function readValue(text: string): Json {
+  try {
+    const value: Json = JSON.parse(text)
+    return typeof value === 'number' && String(value) !== text.replace(/\.0$/, '') ? text : value
+  } catch {
+    return text
+  }
+}
+
+function setAt(object: JsonObject, [key = '', ...rest]: string[], value: Json): void {
+  const existing = own(object, key)
+  const child = isObject(existing) ? existing : {}
+  if (rest.length > 0) setAt(child, rest, value)
+  setOwn(object, key, rest.length > 0 ? child : value)
+}
+
+export function readNumber(text: string): number {
+  if (!/^\d+(\.\d+)?$/.test(text.trim())) throw new InvalidArgumentError('It must be a number, such as 30.')
+  return Number(text)
+}
+
+export function readList(text: string, earlier: string[] = []): string[] {
+  return [
+    ...earlier,
+    ...text
+      .split(',')
+      .map((item) => item.trim())
+      .filter(Boolean),
+  ]
+}
+
+/** One id, several with commas between them, or the name of a group. */
+export function readTarget(
+  text: string,
+  isGroup: boolean | undefined,
+): { deviceId: string } | { deviceIds: string[] } | { group: string } {
+  if (isGroup) return { group: text }
+  return text.includes(',') ? { deviceIds: readList(text) } : { deviceId: text }
+}

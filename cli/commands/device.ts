@@ -1,0 +1,162 @@
+import { existsSync, mkdirSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import type { Command } from 'commander'
+import { messageOf, SetupError } from '../../common/errors.js'
+import { programName } from '../banner.js'
+import { type ApiClient, path } from '../client/api-client.js'
+import { readList } from '../client/arguments.js'
+import { type ClientOptions, clientCommand, connect } from '../client/connect.js'
+import { localTime, printJson, report, shellWord, table } from '../client/output.js'
+
+interface DeviceView {
+  id: string
+  name: string | null
+  dialect: string
+  groups: string[]
+  online: boolean
+  lastSeenAt: string | null
+  dialectTopics: { subscribe: string[] }
+  token?: string
+}
+
+interface AddOptions extends ClientOptions {
+  dialect?: string
+  name?: string
+  group?: string[]
+  signCommands?: boolean
+  out?: string
+}
+
+interface Files {
+  cert: string
+  key: string
+  ca: string
+}
+
+interface ServerInfo {
+  urls: { mqtt?: string; mqtts?: string }
+  usesBuiltInCa: boolean
+}
+
+export function addDevice(program: Command): void {
+  const device = program.command('device').alias('devices').description('Add, list and remove devices')
+
+  clientCommand(
+    device,
+    'add <id>',
+    'Add a device, and write its certificate files',
+    'device add hubble',
+    'device add pump --dialect deiot --group cellar',
+  )
+    .option('--dialect <name>', 'deiot (the default), neo (the agent), biot or cococo')
+    .option('--name <text>', 'A name for people')
+    .option('--group <names>', 'Groups, with commas between them', readList)
+    .option('--sign-commands', 'Sign the commands that it is sent')
+    .option('--out <folder>', 'Where the files go (default: ./<id>)')
+    .action(add)
+
+  clientCommand(device, 'list', 'List devices', 'device list --group cellar')
+    .option('--group <name>', 'Only this group')
+    .action(async (options: ClientOptions & { group?: string }) => {
+      const devices = await connect(options).list<DeviceView>(
+        options.group ? path`/devices?group=${options.group}&` : '/devices?',
+      )
+      const rows = devices.map((each) => [
+        each.id,
+        each.name,
+        each.dialect,
+        each.groups.join(','),
+        each.online ? 'online' : 'offline',
+        localTime(each.lastSeenAt),
+      ])
+      report(options, devices, () =>
+        table(['ID', 'NAME', 'DIALECT', 'GROUPS', 'STATUS', 'LAST SEEN'], rows, 'No devices yet'),
+      )
+    })
+
+  clientCommand(device, 'show <id>', 'Show a device, with its state and problems', 'device show hubble').action(
+    async (id: string, options: ClientOptions) => printJson(await connect(options).call('GET', path`/devices/${id}`)),
+  )
+
+  clientCommand(device, 'remove <id>', 'Delete a device', 'device remove hubble').action(
+    async (id: string, options: ClientOptions) =>
+      report(options, await connect(options).call('DELETE', path`/devices/${id}`), () => [`Removed ${id}`]),
+  )
+}
+
+async function add(id: string, options: AddOptions): Promise<void> {
+  const api = connect(options)
+  const { dialect, name, group: groups, signCommands, out = id } = options
+  const files = { cert: join(out, 'cert.pem'), key: join(out, 'key.pem'), ca: join(out, 'ca.pem') }
+  if (existsSync(files.key))
+    throw new SetupError(`${files.key} exists already. Remove it, or give --out another folder`)
+  const { server } = await api.call<{ server: ServerInfo }>('GET', '/me')
+  const device = await api.call<DeviceView>('POST', '/devices', { id, dialect, name, groups, signCommands })
+  await writeCertificate(api, id, out, files)
+  report(options, { ...device, files }, () => [
+    `Added ${id}, a ${device.dialect} device. It logs in with either of:`,
+    `  its certificate  ${files.cert} and ${files.key}`,
+    `  its token        ${device.token}  (shown this once; the username is ${id})`,
+    ...connectionLines(device, server, files),
+  ])
+}
+
+/** A device whose key could not be saved is of no use, and would block a second try. */
+async function writeCertificate(api: ApiClient, id: string, folder: string, files: Files): Promise<void> {
+  const issued = await api.call<Record<'certificatePem' | 'privateKeyPem' | 'caPem', string>>(
+    'POST',
+    path`/devices/${id}/certificate`,
+    {},
+  )
+  try {
+    mkdirSync(folder, { recursive: true })
+    writeFileSync(files.cert, issued.certificatePem)
+    writeFileSync(files.ca, issued.caPem)
+    writeFileSync(files.key, issued.privateKeyPem, { mode: 0o600, flag: 'wx' })
+  } catch (error) {
+    await api.call('DELETE', path`/devices/${id}`)
+    throw new SetupError(
+      `Cannot write to ${folder} (${messageOf(error)}), so ${id} was not added. Give --out another folder`,
+    )
+  }
+}
+
+function connectionLines(
+  { id, dialect, dialectTopics, token = '' }: DeviceView,
+  { urls, usesBuiltInCa }: ServerInfo,
+  files: Files,
+): string[] {
+  const url = urls.mqtts ?? urls.mqtt
+  if (!url) return []
+  const { hostname, port } = new URL(url)
+  const trust = usesBuiltInCa ? ['--cafile', files.ca] : ['--capath', '/etc/ssl/certs']
+  const certificate = ['--cert', files.cert, '--key', files.key]
+  const filters = [...dialectTopics.subscribe, `$aws/things/${id}/shadow/#`].flatMap((filter) => ['-t', filter])
+  const watch = [
+    '-h',
+    hostname.replace(/^\[|\]$/g, ''),
+    '-p',
+    port,
+    ...(urls.mqtts ? [...trust, ...certificate] : ['-u', id, '-P', token]),
+    '-v',
+    ...filters,
+  ]
+  const agent = [
+    '--url',
+    url,
+    '--id',
+    id,
+    ...(urls.mqtts ? [...certificate, ...(usesBuiltInCa ? ['--ca', files.ca] : [])] : ['--token', token]),
+    '--simulate',
+  ]
+  return [
+    '',
+    'See what it is sent:',
+    `  mosquitto_sub ${watch.map(shellWord).join(' ')}`,
+    '',
+    dialect === 'neo'
+      ? 'Or run the agent as it (on a Pi, with --config for --simulate):'
+      : 'The agent needs a device that was added with --dialect neo, and then runs as:',
+    `  ${programName()} agent ${agent.map(shellWord).join(' ')}`,
+  ]
+}

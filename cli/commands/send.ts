@@ -1,0 +1,139 @@
+import { setTimeout as sleep } from 'node:timers/promises'
+import type { Command } from 'commander'
+import type { ErrorBody } from '../../common/errors.js'
+import type { Json } from '../../common/json.js'
+import { printable } from '../../common/text.js'
+import { type ApiClient, path } from '../client/api-client.js'
+import { FIELDS_HELP, readFields, readNumber, readTarget } from '../client/arguments.js'
+import { type ClientOptions, clientCommand, connect } from '../client/connect.js'
+import { localTime, progressBar, report, table } from '../client/output.js'
+
+const EXIT_STATUS: Record<string, number> = { completed: 0, failed: 2, expired: 3, cancelled: 4 }
+const POLL_SECONDS = 0.3
+
+interface SendOptions extends ClientOptions {
+  group?: boolean
+  wait: boolean
+  timeout?: number
+  expireAfter?: number
+  retries?: number
+  priority?: string
+  completeOn?: string
+  at?: string
+}
+
+interface CommandView {
+  commandId: string
+  deviceId: string
+  status: string
+  response: Json
+  failure: ErrorBody | null
+  timeline: { status: string; timestamp: string; note?: string }[]
+}
+
+interface BatchReply {
+  batchId: string
+  successful: number
+  results: (CommandView | { deviceId: string; error: ErrorBody })[]
+}
+
+export function addSend(program: Command): void {
+  clientCommand(
+    program,
+    'send',
+    'Send a command and follow it to its end',
+    'send hubble neopolitan.update say="Hello world" speed=fast',
+    `send pump config '{"reportInterval": 60}' --timeout 10 --retries 2`,
+    'send --group cellar reboot delay=5',
+  )
+    .argument('<target>', 'A device, several with commas between them, or with --group a group')
+    .argument('<type>', 'The command type')
+    .argument('[payload...]', FIELDS_HELP)
+    .option('--group', 'The target is a group')
+    .option('--timeout <seconds>', 'For the first answer', readNumber)
+    .option('--expire-after <seconds>', 'For the device to come online', readNumber)
+    .option('--retries <count>', 'After a timeout', readNumber)
+    .option('--priority <level>', 'high, normal or low')
+    .option('--complete-on <step>', 'result, ack or delivery')
+    .option('--at <time>', 'Not before this time')
+    .option('--no-wait', 'End once the command is stored')
+    .addHelpText(
+      'after',
+      '\nExit status: 0 completed, 1 not sent, 2 failed, 3 expired, 4 cancelled. A batch has 2 unless all completed.',
+    )
+    .action(send)
+}
+
+async function send(targetText: string, type: string, words: string[], options: SendOptions): Promise<void> {
+  const { timeout, expireAfter, retries: retryCount, priority, completeOn, at: scheduledTime } = options
+  const { options: given = {}, ...payload } = readFields(words)
+  const flags = JSON.parse(JSON.stringify({ timeout, expireAfter, retryCount, priority, completeOn, scheduledTime }))
+  const commandOptions = { ...(given as object), ...flags }
+  const target = readTarget(targetText, options.group)
+  const api = connect(options)
+  if ('deviceId' in target) {
+    const route = path`/devices/${target.deviceId}/commands/${type}`
+    return follow(api, await api.call('POST', route, { ...payload, options: commandOptions }), options)
+  }
+  const batch = await api.call<BatchReply>('POST', '/devices/batch/commands', {
+    ...target,
+    type,
+    payload,
+    options: commandOptions,
+  })
+  return followBatch(api, batch, options)
+}
+
+async function follow(api: ApiClient, first: CommandView, options: SendOptions): Promise<void> {
+  let command = first
+  let shown = 0
+  if (!options.json) console.log(command.commandId)
+  for (;;) {
+    for (const { timestamp, status, note = '' } of options.json ? [] : command.timeline.slice(shown)) {
+      console.log(printable(`  ${localTime(timestamp)}  ${status}  ${note}`.trimEnd()))
+    }
+    shown = command.timeline.length
+    if (command.status in EXIT_STATUS || !options.wait) break
+    command = await api.call('GET', path`/commands/${command.commandId}?wait=${POLL_SECONDS}`)
+  }
+  const { failure, response, status } = command
+  report(options, command, () =>
+    failure ? [`${failure.code}: ${failure.message}`] : response === null ? [] : [JSON.stringify(response)],
+  )
+  process.exitCode = EXIT_STATUS[status] ?? 0
+}
+
+async function followBatch(api: ApiClient, batch: BatchReply, options: SendOptions): Promise<void> {
+  const { batchId, successful } = batch
+  const rejected = batch.results.filter((result) => 'error' in result)
+  let commands = batch.results.filter((result): result is CommandView => !('error' in result))
+  if (options.wait) {
+    await showProgress(api, batchId, successful)
+    commands = await api.list(path`/commands?batchId=${batchId}&`)
+  }
+  const unfinished = commands.filter(({ status }) => options.wait && status !== 'completed')
+  const rows = [
+    ...rejected.map(({ deviceId, error }) => [deviceId, 'not sent', error.message]),
+    ...unfinished.map(({ deviceId, status, failure }) => [deviceId, status, failure?.message]),
+  ]
+  const summary = options.wait ? `All ${successful} completed` : `${batchId}: ${successful} commands stored`
+  report(options, { batchId, results: [...commands, ...rejected] }, () =>
+    table(['DEVICE', 'STATUS', 'CAUSE'], rows, summary),
+  )
+  process.exitCode = rows.length === 0 ? 0 : EXIT_STATUS.failed
+}
+
+async function showProgress(api: ApiClient, batchId: string, total: number): Promise<void> {
+  const bar = progressBar(total)
+  for (;;) {
+    const { counts, done } = await api.call<{ counts: Record<string, number>; done: boolean }>(
+      'GET',
+      path`/batches/${batchId}`,
+    )
+    const entries = Object.entries(counts)
+    const ended = entries.reduce((sum, [status, count]) => sum + (status in EXIT_STATUS ? count : 0), 0)
+    bar.show(ended, entries.map(([status, count]) => `${count} ${status}`).join(', '))
+    if (done) return bar.end()
+    await sleep(POLL_SECONDS * 1000)
+  }
+}

@@ -1,0 +1,114 @@
+import { mkdtempSync, rmSync } from 'node:fs'
+import { tmpdir } from 'node:os'
+import { join } from 'node:path'
+import { startAgent } from '../../agent/agent.js'
+import { SECOND } from '../../common/clock.js'
+import { SetupError } from '../../common/errors.js'
+import { hostZone } from '../../common/zones.js'
+import { programName } from '../banner.js'
+import { ApiClient } from '../client/api-client.js'
+import { type RunningServer, startServer } from '../server.js'
+import { SIMULATORS } from '../simulators/simulators.js'
+import { CAST, HOT_DEVICE, SIGN, setScene } from './scene.js'
+
+const TELEMETRY_MS = 3 * SECOND
+
+export interface Demo {
+  url: string
+  token: string
+  stop(): Promise<void>
+}
+
+function hints(url: string, token: string): string {
+  const signalbox = programName()
+  return `
+Signalbox demo: five simulated devices, on a server that is thrown away at Ctrl-C.
+
+Open the console:
+  ${url}/console/#token=${token}
+
+Or, in a second terminal:
+  export SIGNALBOX_URL=${url}
+  export SIGNALBOX_TOKEN=${token}
+  ${signalbox} send ${SIGN} neopolitan.update say="Hello world"
+  ${signalbox} send --group machines config mode=lowPower
+  ${signalbox} device list
+
+A schedule blinks the LED each minute. A reaction warns when the press is hot.
+`
+}
+
+async function startThrowawayServer(dataDir: string, httpPort: string | undefined): Promise<RunningServer> {
+  const settings = { dataDir, host: '127.0.0.1', mqttPort: 0, mqttsPort: 0, httpsPort: 'off', logLevel: 'error' }
+  try {
+    return await startServer({ ...settings, httpPort: httpPort ?? 8080 })
+  } catch (error) {
+    if (httpPort !== undefined || !(error instanceof SetupError)) throw error
+    return startServer({ ...settings, httpPort: 0 })
+  }
+}
+
+/** The press heats up and cools down over about three minutes, so the reaction has something to see. */
+function pressTemperature(tick: number): number {
+  return Math.round(66 - 12 * Math.cos(tick / 10))
+}
+
+export async function startDemo({
+  httpPort,
+  screen,
+}: {
+  httpPort?: string | undefined
+  screen: NodeJS.WriteStream
+}): Promise<Demo> {
+  const folder = mkdtempSync(join(tmpdir(), 'signalbox-demo-'))
+  const stops: (() => unknown)[] = [() => rmSync(folder, { recursive: true, force: true })]
+  const stop = async (): Promise<void> => {
+    for (const each of stops.splice(0).reverse()) await each()
+  }
+  try {
+    const server = await startThrowawayServer(join(folder, 'data'), httpPort)
+    stops.push(server.stop)
+    const { http: url = '', mqtt = '' } = server.urls
+    const token = server.adminToken as string
+    const api = new ApiClient({ url, token })
+    let signToken = ''
+    for (const device of CAST) {
+      const login = {
+        url: mqtt,
+        id: device.id,
+        token: (await api.call<{ token: string }>('POST', '/devices', device)).token,
+      }
+      if (device.id === SIGN) {
+        signToken = login.token
+        continue
+      }
+      const simulator = await SIMULATORS[device.dialect](login)
+      let tick = 0
+      const report = (): unknown =>
+        simulator
+          .sendTelemetry(device.id === HOT_DEVICE ? { temperature: pressTemperature(tick++) } : undefined)
+          .catch(() => {})
+      const timer = setInterval(report, TELEMETRY_MS)
+      stops.push(
+        () => simulator.stop(),
+        () => clearInterval(timer),
+      )
+      await report()
+    }
+    await setScene(api, hostZone())
+    screen.write(`${hints(url, token)}\n`)
+    const agent = await startAgent({
+      url: mqtt,
+      id: SIGN,
+      token: signToken,
+      simulate: true,
+      stateDir: join(folder, 'agent'),
+      screen,
+    })
+    stops.push(() => agent.stop())
+    return { url, token, stop }
+  } catch (error) {
+    await stop()
+    throw error
+  }
+}

@@ -1,0 +1,56 @@
+import { type ApiClient, path } from '../client/api-client.js'
+
+export const SIGN = 'sign'
+export const HOT_DEVICE = 'press'
+
+/** One device for each dialect, and the agent. */
+export const CAST = [
+  { id: SIGN, name: 'Hall sign', dialect: 'neo', groups: ['hall'] },
+  { id: 'pump', name: 'Cellar pump', dialect: 'deiot', groups: ['machines'] },
+  { id: HOT_DEVICE, name: 'Label press', dialect: 'cococo', groups: ['machines'] },
+  { id: 'monitor', name: 'Air monitor', dialect: 'biot', groups: ['machines'] },
+  { id: 'beacon', name: 'Roof beacon', dialect: 'neo', groups: ['machines'] },
+] as const
+
+const CONFIG_SCHEMA = {
+  type: 'config',
+  properties: {
+    mode: { type: 'string', enum: ['lowPower', 'balanced', 'performance'], description: 'How hard it works' },
+    reportInterval: { type: 'integer', minimum: 10, maximum: 3600, description: 'Seconds between reports' },
+  },
+}
+
+/** What a small workshop might have set up. It is all done through the public API. */
+export async function setScene(api: ApiClient, timezone: string): Promise<void> {
+  const post = <Reply>(route: string, body: object): Promise<Reply> => api.call<Reply>('POST', route, body)
+  const lowPower = { group: 'machines', type: 'config', payload: { mode: 'lowPower' } }
+  await post('/workspace/config/command-schemas', { schemas: [CONFIG_SCHEMA] })
+  await post('/schedules', {
+    name: 'Low power at night',
+    schedule: { cron: '0 22 * * *', timezone },
+    command: lowPower,
+  })
+  await post('/schedules', {
+    name: 'Blink each minute',
+    schedule: { cron: '* * * * *', timezone },
+    command: { deviceId: SIGN, type: 'gpio.pulse', payload: { pin: 'led', ms: 1500 } },
+  })
+  await post('/reactions', {
+    name: 'Warn when the press runs hot',
+    when: { topic: `d/${HOT_DEVICE}/s`, condition: { field: 'temperature', operator: '>', value: 75 } },
+    cooldown: 60,
+    command: { deviceId: SIGN, type: 'neopolitan.update', payload: { say: 'The press is hot!', color: 'red' } },
+  })
+  await post('/things/pump/shadow', {
+    state: { reported: { mode: 'balanced', valve: 'open' }, desired: { mode: 'lowPower', valve: 'open' } },
+  })
+  await post('/devices/batch/commands', { ...lowPower, payload: { mode: 'balanced' } })
+  await post('/devices/monitor/sessions/air-quality', { measurementIntervalMs: 1000 })
+  await post(path`/devices/${SIGN}/commands/neopolitan.update`, { say: 'Signalbox' })
+
+  await api.call('PATCH', '/workspace/roles/technician/permissions', {
+    commands: { config: { allowed: true, deviceGroups: ['machines'], requireApproval: true, approvers: ['admin'] } },
+  })
+  const { token } = await post<{ token: string }>('/users', { name: 'night-shift', role: 'technician' })
+  await api.as(token).call('POST', '/devices/pump/commands/config', { mode: 'performance' })
+}

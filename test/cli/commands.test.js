@@ -1,0 +1,121 @@
+import { execFile, spawn } from 'node:child_process'
+import { rmSync, statSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import t from 'tap'
+import { readFields } from '../../dist/cli/client/arguments.js'
+import { SIMULATORS } from '../../dist/cli/simulators/simulators.js'
+import { scratchFolder } from '../support/folders.js'
+import { programMissing } from '../support/programs.js'
+import { startTestServer } from '../support/server.js'
+import { MAIN } from '../support/server-process.js'
+
+const cwd = scratchFolder()
+const server = await startTestServer(t, { settings: { dataDir: join(cwd, 'data') } })
+
+function signalbox(...args) {
+  return new Promise((resolve) => {
+    execFile(process.execPath, [MAIN, ...args], { cwd, env: { TZ: 'UTC' } }, (error, stdout, stderr) =>
+      resolve({ status: error?.code ?? 0, stdout, stderr }),
+    )
+  })
+}
+
+const json = async (...args) => JSON.parse((await signalbox(...args, '--json')).stdout)
+
+t.test(
+  'device add writes the certificate files, and its mosquitto_sub line works as printed',
+  { skip: programMissing('mosquitto_sub', 'mosquitto-clients') },
+  async (t) => {
+    const { stdout } = await signalbox('device', 'add', 'hubble', '--dialect', 'neo')
+    t.equal(statSync(join(cwd, 'hubble/key.pem')).mode & 0o777, 0o600)
+    t.match(stdout, /signalbox agent --url mqtts:\/\/127.0.0.1:\d+ --id hubble --cert hubble\/cert.pem/)
+    const subscriber = spawn('sh', ['-c', `exec ${/mosquitto_sub .*/.exec(stdout)[0]}`], { cwd })
+    t.teardown(() => subscriber.kill())
+    t.match(await signalbox('send', 'hubble', 'print', 'data=hi', '--complete-on', 'delivery'), {
+      status: 0,
+      stdout: /completed/,
+    })
+    let seen = ''
+    for await (const chunk of subscriber.stdout) {
+      seen += chunk
+      if (seen.includes('"data":"hi"')) break
+    }
+    t.match(seen, /cmd\/neo\/hubble\/req /)
+  },
+)
+
+t.test('send follows a command or a batch, and its exit status is the outcome', async (t) => {
+  for (const id of ['pump', 'fan']) {
+    const { token } = await server.addDevice({ id, groups: ['cellar'], name: 'a\x1b[2J\x9bb' })
+    const device = await SIMULATORS.deiot({ url: `mqtt://127.0.0.1:${server.ports.mqtt}`, id, token })
+    t.teardown(() => device.stop())
+  }
+  const [one, batch, partial, expired, list] = await Promise.all([
+    json('send', 'pump', 'config', 'mode=eco', 'limits.max=5'),
+    signalbox('send', '--group', 'cellar', 'config'),
+    signalbox('send', 'pump,nobody', 'config'),
+    signalbox('send', 'pump', 'config', '--at', '2020-01-01'),
+    signalbox('device', 'list', '--group', 'cellar'),
+  ])
+  t.match(one, { status: 'completed', payload: { mode: 'eco', limits: { max: 5 } } })
+  t.match(batch, { status: 0, stdout: 'All 2 completed', stderr: /█ 2\/2/ })
+  t.match(partial, { status: 2, stdout: /nobody +not sent +There is no device/ })
+  t.match(expired, { status: 3, stdout: /expired/ })
+  t.match(list.stdout, /^fan +a\\u001b\[2J\\u009bb +deiot +cellar +online/m, 'control characters stay text')
+})
+
+t.test('shadows, schedules and users are managed, also through --url and --token', async (t) => {
+  const [, schedule, user] = await Promise.all([
+    signalbox('shadow', 'set', 'pump', 'pins.led=true'),
+    json(
+      'schedule',
+      'add',
+      'pump',
+      'config',
+      '--at',
+      '2027-06-05 22:00',
+      '--every',
+      'day',
+      '--timezone',
+      'Europe/Berlin',
+    ),
+    json('user', 'add', 'night-shift', '--role', 'operator'),
+  ])
+  const remote = ['--url', `127.0.0.1:${server.ports.http}/`, '--token', user.token]
+  t.match(await json('shadow', 'get', 'pump', ...remote), { state: { delta: { pins: { led: true } } } })
+  t.match((await signalbox('schedule', 'list')).stdout, /config to pump +daily +active +2027-06-05 20:00:00/)
+  t.match(await json('schedule', 'cancel', schedule.scheduleId, ...remote), { status: 'cancelled' })
+})
+
+t.test('an error is one line with its cause', async (t) => {
+  const cases = [
+    [['send', 'nobody', 'x'], /no device "nobody"/],
+    [['send', 'pump', 'x', '{"a":'], /Not valid JSON/],
+    [['shadow', 'get', 'nothing'], /No shadow exists/],
+    [['device', 'list', '--data-dir', 'elsewhere'], /No server is running/],
+    [['device', 'list', '--url', `https://127.0.0.1:${server.ports.https}`, '--token', 'x'], /--ca/],
+  ]
+  for (const [args, cause] of cases) {
+    const { status, stderr } = await signalbox(...args)
+    t.match({ status, stderr, lines: stderr.trim().split('\n').length }, { status: 1, stderr: cause, lines: 1 })
+  }
+})
+
+t.test('a lost admin token is replaced through the data folder, and by nobody else', async (t) => {
+  const other = await startTestServer(t, { settings: { adminToken: '' } })
+  const { dataDir } = other.settings
+  rmSync(join(dataDir, 'admin-token'))
+  t.equal((await other.request('POST', '/auth/recover', { recoveryKey: 'guess' }, { token: null })).status, 401)
+  const { token } = await json('admin-token', 'reset', '--data-dir', dataDir)
+  t.match(await other.ok('GET', '/me', undefined, { token }), { name: 'admin' })
+  t.strictSame(await json('device', 'list', '--data-dir', dataDir), [])
+})
+
+t.test('payload words keep what was typed', async (t) => {
+  const file = join(cwd, 'payload.json')
+  writeFileSync(file, Buffer.from('\ufeff{"from": "file"}\r\n', 'utf16le'))
+  const words = ['n=5', 'on=true', 'version=1.10', 'pin=007', 'say=a=b', 'text="5"', '__proto__.x=1', `@${file}`]
+  const expected =
+    '{"n":5,"on":true,"version":"1.10","pin":"007","say":"a=b","text":"5","__proto__":{"x":1},"from":"file"}'
+  t.equal(JSON.stringify(readFields(words)), expected)
+})
