@@ -1,0 +1,35 @@
+import { render, type VNode } from 'preact'
+import { loadMe, logIn, me } from './data/api'
+import { link } from './data/route'
+import { Login } from './pages/login'
+import { Shell } from './shell'
+import './styles/theme.css'
+import './styles/layout.css'
+import './styles/controls.css'
+import './styles/content.css'
+
+const RETRY_MS = 2000
+
+function App(): VNode {
+  if (me.value === undefined) {
+    return (
+      <p class="empty loading" role="status">
+        Reaching the server…
+      </p>
+    )
+  }
+  return me.value ? <Shell user={me.value} /> : <Login />
+}
+
+async function begin(): Promise<void> {
+  // The demo's link. A fragment is never sent to a server, and it leaves the history at once.
+  const [, token] = /^#token=(.+)/.exec(location.hash) ?? []
+  if (token) {
+    location.replace(link(''))
+    await logIn('admin', token).catch(() => {})
+  }
+  await loadMe().catch(() => me.value === undefined && setTimeout(begin, RETRY_MS))
+}
+
+render(<App />, document.getElementById('app') as HTMLElement)
+begin()

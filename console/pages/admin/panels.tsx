@@ -1,0 +1,68 @@
+import type { VNode } from 'preact'
+import { call, path } from '../../data/api'
+import type { Panel } from '../../data/records'
+import { Card } from '../../ui/basics'
+import { Button, DialogButton } from '../../ui/buttons'
+import { Field, Form, type Values } from '../../ui/form'
+import { List } from '../../ui/list'
+
+const PLACES = {
+  main: 'The main menu',
+  device: 'Each device',
+  command: 'Each command',
+  'usage-session': 'Each usage session',
+}
+
+function Editor({ panel }: { panel?: Panel }): VNode {
+  const save = (values: Values): Promise<unknown> => {
+    const body = { title: values.text('title'), url: values.text('url'), placement: values.raw('placement') }
+    return panel ? call('PATCH', path`/panels/${panel.panelId}`, body) : call('POST', '/panels', body)
+  }
+  return (
+    <DialogButton label={panel ? 'Edit' : 'Add panel'} kind={panel ? undefined : 'primary'}>
+      {(close) => (
+        <Form submit="Save" onSubmit={(values) => save(values).then(close)}>
+          <Field label="Title" name="title" value={panel?.title} required />
+          <Field
+            label="Address"
+            name="url"
+            type="url"
+            value={panel?.url}
+            required
+            hint="The page can act as whoever opens it, so add only one that you trust."
+          />
+          <Field label="A tab of" name="placement" value={panel?.placement} choices={Object.entries(PLACES)} />
+        </Form>
+      )}
+    </DialogButton>
+  )
+}
+
+export function Panels(): VNode {
+  return (
+    <Card title="Embedded panels" actions={<Editor />}>
+      <List<Panel>
+        route="/panels"
+        keyOf={({ panelId }) => panelId}
+        empty="No panels. One shows a page of your own as a tab of this console."
+        columns={{
+          Title: ({ title }) => title,
+          Address: ({ url }) => <code>{url}</code>,
+          'A tab of': ({ placement }) => PLACES[placement],
+          '': (panel) => (
+            <>
+              <Editor panel={panel} />
+              <Button
+                kind="danger"
+                confirm={`Delete the panel ${panel.title}?`}
+                onClick={() => call('DELETE', path`/panels/${panel.panelId}`)}
+              >
+                Delete
+              </Button>
+            </>
+          ),
+        }}
+      />
+    </Card>
+  )
+}

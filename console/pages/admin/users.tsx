@@ -1,0 +1,110 @@
+import type { VNode } from 'preact'
+import { useState } from 'preact/hooks'
+import { call, path } from '../../data/api'
+import type { Role } from '../../data/records'
+import { useLoad } from '../../data/use-load'
+import { Card, Time } from '../../ui/basics'
+import { Button, Dialog, DialogButton, Secret } from '../../ui/buttons'
+import { Field, Form } from '../../ui/form'
+import { List } from '../../ui/list'
+
+interface User {
+  name: string
+  role: string
+  hasPassword: boolean
+  createdAt: string
+  token?: string
+}
+
+export function Users(): VNode {
+  const roles = useLoad<Role[]>('/workspace/roles?limit=1000').body?.map(({ name }) => name) ?? []
+  const [revealed, reveal] = useState<User>()
+  const add = (
+    <DialogButton label="Add user" kind="primary">
+      {(close) => (
+        <Form
+          submit="Add"
+          onSubmit={async (values) => {
+            const made = await call<User>('POST', '/users', {
+              name: values.text('name'),
+              role: values.raw('role'),
+              password: values.raw('password') || undefined,
+            })
+            close()
+            reveal(made)
+          }}
+        >
+          <Field label="Name" name="name" required />
+          <Field label="Role" name="role" value="viewer" choices={roles} />
+          <Field
+            label="Password"
+            name="password"
+            type="password"
+            autocomplete="new-password"
+            hint="Without one, the user's token serves."
+          />
+        </Form>
+      )}
+    </DialogButton>
+  )
+  const controls = ({ name, role }: User): VNode => (
+    <>
+      <DialogButton label="Edit" title={`Edit ${name}`}>
+        {(close) => (
+          <Form
+            submit="Save"
+            onSubmit={(values) =>
+              call('PATCH', path`/users/${name}`, {
+                role: values.raw('role'),
+                password: values.raw('password') || undefined,
+              }).then(close)
+            }
+          >
+            <Field label="Role" name="role" value={role} choices={roles} />
+            <Field
+              label="New password"
+              name="password"
+              type="password"
+              autocomplete="new-password"
+              hint="Empty keeps the present one."
+            />
+          </Form>
+        )}
+      </DialogButton>
+      <Button
+        confirm={`The present token and logins of ${name} stop working at once. Go on?`}
+        onClick={async () => reveal(await call('POST', path`/users/${name}/token`))}
+      >
+        New token
+      </Button>
+      <Button
+        kind="danger"
+        confirm={`Delete ${name}? Their schedules and reactions stop working.`}
+        onClick={() => call('DELETE', path`/users/${name}`)}
+      >
+        Delete
+      </Button>
+    </>
+  )
+  return (
+    <Card title="Users" actions={add}>
+      <List<User>
+        route="/users"
+        empty="No users."
+        keyOf={({ name }) => name}
+        columns={{
+          Name: ({ name }) => name,
+          Role: ({ role }) => role,
+          'Logs in with': ({ hasPassword }) => (hasPassword ? 'password or token' : 'token'),
+          Added: ({ createdAt }) => <Time at={createdAt} />,
+          '': controls,
+        }}
+      />
+      {revealed?.token && (
+        <Dialog title={revealed.name} onClose={() => reveal(undefined)}>
+          <Secret label="The token, shown this once" value={revealed.token} />
+        </Dialog>
+      )}
+    </Card>
+  )
+}

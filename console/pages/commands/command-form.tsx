@@ -1,0 +1,73 @@
+import type { VNode } from 'preact'
+import { useState } from 'preact/hooks'
+import { call } from '../../data/api'
+import type { Device, JsonObject } from '../../data/records'
+import { mayCommand } from '../../data/rights'
+import { link } from '../../data/route'
+import { DialogButton, tell } from '../../ui/buttons'
+import { Field, Form, Row, type Values } from '../../ui/form'
+import { PayloadFields, readPayload, useSchemas } from './payload-fields'
+import { newKey, sendCommand, type Target } from './send'
+import { readTarget, TargetFields } from './target-fields'
+
+interface Props {
+  device?: Device | undefined
+  operation?: { type: string; schema: JsonObject }
+  onDone(): void
+}
+
+export function CommandForm({ device, operation, onDone }: Props): VNode {
+  const schemas = useSchemas()
+  const [type, setType] = useState(operation?.type ?? '')
+  const [later, setLater] = useState('')
+  const [key, setKey] = useState(newKey)
+  const schema = operation?.schema ?? schemas.find((each) => each.type === type && each.properties)
+
+  const submit = async (values: Values): Promise<void> => {
+    const target = device ? { deviceId: device.id } : (readTarget(values) as Target)
+    const payload = readPayload(values, schema)
+    const options = {
+      timeout: values.number('timeout'),
+      retryCount: values.number('retries'),
+      priority: values.text('priority'),
+    }
+    if (later) {
+      const body = { schedule: { time: new Date(later).toISOString() }, command: { ...target, type, payload, options } }
+      const { scheduleId } = await call<{ scheduleId: string }>('POST', '/schedules', body)
+      tell(<a href={link('schedules', scheduleId)}>{type} is scheduled</a>)
+    } else {
+      await sendCommand(target, type, payload, options, key)
+    }
+    onDone()
+  }
+  const types = schemas.map((each) => each.type).filter((each) => mayCommand(device, each))
+  return (
+    <Form submit={later ? 'Schedule' : 'Send now'} onSubmit={submit} onInput={() => setKey(newKey())}>
+      {!device && <TargetFields />}
+      {!operation && <Field label="Type" required suggestions={types} onChange={(typed) => setType(typed.trim())} />}
+      <PayloadFields key={schema && type} schema={schema} />
+      <Field
+        label="Run later, at"
+        type="datetime-local"
+        onChange={setLater}
+        hint="In this browser's time zone. Empty is now."
+      />
+      <details>
+        <summary>Options</summary>
+        <Row>
+          <Field label="Timeout (s)" name="timeout" type="number" />
+          <Field label="Retries" name="retries" type="number" />
+          <Field label="Priority" name="priority" value="normal" choices={['high', 'normal', 'low']} />
+        </Row>
+      </details>
+    </Form>
+  )
+}
+
+export function SendButton({ device }: { device?: Device }): VNode {
+  return (
+    <DialogButton label="Send command" kind="primary">
+      {(close) => <CommandForm device={device} onDone={close} />}
+    </DialogButton>
+  )
+}

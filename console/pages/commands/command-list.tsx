@@ -1,0 +1,54 @@
+import type { VNode } from 'preact'
+import { useState } from 'preact/hooks'
+import { withQuery } from '../../data/api'
+import type { Command } from '../../data/records'
+import { mayCommand } from '../../data/rights'
+import { link, route } from '../../data/route'
+import { Badge, Card, Heading, Time } from '../../ui/basics'
+import { type Choice, Field, Row } from '../../ui/form'
+import { List } from '../../ui/list'
+import { SendButton } from './command-form'
+
+export const ENDED = ['completed', 'failed', 'expired', 'cancelled']
+const STATUSES = ['awaiting_approval', 'queued', 'sent', 'delivered', 'acknowledged', 'executing', ...ENDED]
+const STATUS_CHOICES: Choice[] = [
+  ['', 'All'],
+  ...STATUSES.map((status): Choice => [status, status.replaceAll('_', ' ')]),
+]
+
+export function CommandTable({ query = {} }: { query?: { deviceId?: string; batchId?: string } }): VNode {
+  const [status, setStatus] = useState(route.value.query.get('status') ?? '')
+  const [type, setType] = useState('')
+  return (
+    <Card>
+      <Row>
+        <Field label="Type" type="search" onChange={setType} />
+        <Field label="Status" value={status} choices={STATUS_CHOICES} onChange={setStatus} />
+      </Row>
+      <List<Command>
+        route={withQuery('/commands', { ...query, status, type: type.trim() })}
+        watch={{ commands: true }}
+        empty={status || type ? 'No command fits.' : 'No commands yet.'}
+        columns={{
+          Command: (command) => <a href={link('commands', command.commandId)}>{command.type}</a>,
+          ...(!query.deviceId && {
+            Device: ({ deviceId }: Command) => <a href={link('devices', deviceId)}>{deviceId}</a>,
+          }),
+          Status: (command) => <Badge status={command.status} />,
+          From: ({ createdBy, scheduleId, reactionId }) =>
+            scheduleId ? 'a schedule' : reactionId ? 'a reaction' : createdBy,
+          When: ({ timestamp }) => <Time at={timestamp} />,
+        }}
+      />
+    </Card>
+  )
+}
+
+export function CommandList(): VNode {
+  return (
+    <>
+      <Heading title="Commands">{mayCommand() && <SendButton />}</Heading>
+      <CommandTable />
+    </>
+  )
+}

@@ -1,0 +1,112 @@
+import type { VNode } from 'preact'
+import { call, me, path } from '../../data/api'
+import type { Command } from '../../data/records'
+import { mayControl, mayDecide } from '../../data/rights'
+import { link } from '../../data/route'
+import { useLoad } from '../../data/use-load'
+import { panelTabs, usePanels } from '../../panels/panel-frame'
+import { Await, Badge, Card, Empty, Fields, fullTime, Heading, JsonView, Problem } from '../../ui/basics'
+import { Button } from '../../ui/buttons'
+import { Tabs } from '../../ui/tabs'
+import { ENDED } from './command-list'
+
+export function Decision({ command }: { command: Command }): VNode | null {
+  if (!mayDecide(command) || command.createdBy === me.value?.name) return null
+  const decide = (verb: string): Promise<unknown> => call('POST', path`/commands/${command.commandId}/${verb}`)
+  return (
+    <>
+      <Button kind="primary" onClick={() => decide('approve')}>
+        Approve
+      </Button>
+      <Button onClick={() => decide('deny')}>Deny</Button>
+    </>
+  )
+}
+
+function elapsed(from: string, to: string): string {
+  const ms = Date.parse(to) - Date.parse(from)
+  return ms < 1000 ? `+${ms} ms` : `+${(ms / 1000).toLocaleString(undefined, { maximumFractionDigits: 1 })} s`
+}
+
+function Summary({ command }: { command: Command }): VNode {
+  const { failure, timeline, timestamp, response, payload, options, metadata, commandId, attempts } = command
+  return (
+    <>
+      {failure && (
+        <Problem>
+          {failure.message} ({failure.code})
+        </Problem>
+      )}
+      <div class="columns">
+        <Card title="Timeline">
+          <ol class="timeline">
+            {timeline.map((step, index) => (
+              <li key={index}>
+                <Badge status={step.status} />{' '}
+                <span class="muted">{index === 0 ? fullTime(timestamp) : elapsed(timestamp, step.timestamp)}</span>
+                {step.note && <div>{step.note}</div>}
+              </li>
+            ))}
+          </ol>
+        </Card>
+        <Card title="Answer">
+          {response === null ? <Empty>The device has sent no data.</Empty> : <JsonView value={response} />}
+        </Card>
+        <Card title="Payload">
+          <JsonView value={payload} />
+        </Card>
+        <Card title="Details">
+          <Fields of={{ commandId, attempts, ...options, ...(Object.keys(metadata).length > 0 && { metadata }) }} />
+        </Card>
+      </div>
+    </>
+  )
+}
+
+export function CommandPage({ id }: { id: string }): VNode {
+  const panels = usePanels('command')
+  return (
+    <Await loaded={useLoad<Command>(path`/commands/${id}`, { commands: id })}>
+      {(command) => (
+        <>
+          <Heading
+            title={command.type}
+            isExpanded
+            note={
+              <>
+                <Badge status={command.status} /> to <a href={link('devices', command.deviceId)}>{command.deviceId}</a>{' '}
+                from {command.createdBy}
+                {command.scheduleId && (
+                  <>
+                    {' '}
+                    · <a href={link('schedules', command.scheduleId)}>its schedule</a>
+                  </>
+                )}
+                {command.batchId && (
+                  <>
+                    {' '}
+                    · <a href={link('batches', command.batchId)}>its batch</a>
+                  </>
+                )}
+              </>
+            }
+          >
+            <Decision command={command} />
+            {!ENDED.includes(command.status) && mayControl(command) && (
+              <Button kind="danger" onClick={() => call('DELETE', path`/commands/${id}`)}>
+                Cancel command
+              </Button>
+            )}
+          </Heading>
+          <Tabs
+            base={['commands', id]}
+            tabs={[
+              { key: 'overview', title: 'Overview', render: () => <Summary command={command} /> },
+              ...panelTabs(panels, command),
+            ]}
+          />
+        </>
+      )}
+    </Await>
+  )
+}

@@ -1,0 +1,39 @@
+import { call, path } from '../../data/api'
+import type { Command, JsonObject } from '../../data/records'
+import { go, link } from '../../data/route'
+import { tell } from '../../ui/buttons'
+
+const WAIT_SECONDS = 2
+
+export type Target = { deviceId: string } | { deviceIds: string[] } | { group: string }
+
+/** `crypto.randomUUID` is missing on a plain-http page. */
+export function newKey(): string {
+  return crypto.getRandomValues(new Uint32Array(4)).join('-')
+}
+
+/** With the same key, a second try after a lost reply does not send the command twice. */
+export async function sendCommand(
+  target: Target,
+  type: string,
+  payload: JsonObject,
+  options: object = {},
+  key = newKey(),
+): Promise<void> {
+  const headers = { 'idempotency-key': key }
+  if (!('deviceId' in target)) {
+    const body = { ...target, type, payload, options }
+    const { batchId } = await call<{ batchId: string }>('POST', '/devices/batch/commands', body, headers)
+    go(link('batches', batchId))
+    return
+  }
+  if ('options' in payload) throw new Error('A payload cannot have the key "options"')
+  const route = path`/devices/${target.deviceId}/commands/${type}?wait=${WAIT_SECONDS}`
+  const { commandId, status, failure } = await call<Command>('POST', route, { ...payload, options }, headers)
+  tell(
+    <a href={link('commands', commandId)}>
+      {type}: {failure?.message ?? status.replaceAll('_', ' ')}
+    </a>,
+    failure !== null,
+  )
+}

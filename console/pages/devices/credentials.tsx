@@ -1,0 +1,118 @@
+import type { VNode } from 'preact'
+import { useState } from 'preact/hooks'
+import { call, me, path } from '../../data/api'
+import type { Device } from '../../data/records'
+import { Card, Facts } from '../../ui/basics'
+import { Button, DialogButton, Secret } from '../../ui/buttons'
+import { Field, Form } from '../../ui/form'
+
+const FILES = { certificatePem: 'cert.pem', privateKeyPem: 'key.pem', caPem: 'ca.pem' }
+type Issued = Record<keyof typeof FILES, string>
+
+export function HowToConnect({ device: { id, dialect, dialectTopics, token } }: { device: Device }): VNode {
+  const { urls = {}, usesBuiltInCa } = me.value?.server ?? {}
+  const url = new URL(urls.mqtts ?? urls.mqtt ?? 'mqtt://localhost:1883')
+  // The name that reached this page is a better guess than the server's own, which in a container is no use.
+  if (!['localhost', '127.0.0.1'].includes(location.hostname)) url.hostname = location.hostname
+  const needsCa = urls.mqtts && usesBuiltInCa
+  const trust = needsCa ? ' --cafile ca.pem' : urls.mqtts ? ' --capath /etc/ssl/certs' : ''
+  const secret = token ?? 'TOKEN'
+  return (
+    <>
+      {token && <Secret label="Its token, shown this once" value={token} />}
+      <p>
+        It connects to <code>{url.href}</code> with the username <code>{id}</code> and its token as the password.{' '}
+        {needsCa && (
+          <>
+            It must trust{' '}
+            <a href="/ca.pem" download="ca.pem">
+              ca.pem
+            </a>
+            , and that address must be in SIGNALBOX_TLS_NAMES or be one of the server's own.
+          </>
+        )}
+      </p>
+      <Secret
+        label="See what it is sent"
+        value={`mosquitto_sub -h ${url.hostname} -p ${url.port}${trust} -u ${id} -P ${secret} -v -t '${dialectTopics.subscribe[0]}'`}
+      />
+      {dialect === 'neo' && (
+        <Secret
+          label="Or run the agent as it"
+          value={`signalbox agent --url ${url.href} --id ${id} --token ${secret}${needsCa ? ' --ca ca.pem' : ''} --simulate`}
+        />
+      )}
+    </>
+  )
+}
+
+function Downloads({ issued }: { issued: Issued }): VNode {
+  return (
+    <p class="actions">
+      Save these now, since the key is not kept:
+      {Object.entries(FILES).map(([field, name]) => (
+        <a
+          key={name}
+          download={name}
+          href={`data:application/x-pem-file,${encodeURIComponent(issued[field as keyof Issued])}`}
+        >
+          {name}
+        </a>
+      ))}
+    </p>
+  )
+}
+
+export function Credentials({ device }: { device: Device }): VNode {
+  const [token, setToken] = useState<string>()
+  const [issued, setIssued] = useState<Issued>()
+  const certificate = path`/devices/${device.id}/certificate`
+  const replacing = device.certificate ? 'The present certificate stops working at once. Go on?' : undefined
+  const renew = async (): Promise<void> =>
+    setToken((await call<Device>('POST', path`/devices/${device.id}/token`)).token)
+  return (
+    <>
+      <Card
+        title="Token"
+        actions={
+          <Button confirm="The present token stops working at once. Go on?" onClick={renew}>
+            New token
+          </Button>
+        }
+      >
+        <HowToConnect device={{ ...device, token }} />
+      </Card>
+      <Card title="Certificate">
+        <Facts
+          rows={[
+            [
+              'Fingerprint',
+              device.certificate ? <code key="print">{device.certificate.fingerprint}</code> : 'It has none',
+            ],
+          ]}
+        />
+        {issued && <Downloads issued={issued} />}
+        <div class="actions">
+          <Button confirm={replacing} onClick={async () => setIssued(await call('POST', certificate))}>
+            Issue a certificate
+          </Button>
+          <DialogButton label="Register its own">
+            {(close) => (
+              <Form
+                submit="Register"
+                onSubmit={(values) => call('POST', certificate, { certificatePem: values.raw('pem') }).then(close)}
+              >
+                <Field label="The certificate (PEM), from AWS for example" name="pem" rows={8} required />
+              </Form>
+            )}
+          </DialogButton>
+          {device.certificate && (
+            <Button kind="danger" confirm={replacing} onClick={() => call('DELETE', certificate)}>
+              Withdraw
+            </Button>
+          )}
+        </div>
+      </Card>
+    </>
+  )
+}

@@ -1,0 +1,54 @@
+import type { VNode } from 'preact'
+import { useState } from 'preact/hooks'
+import { withQuery } from '../../data/api'
+import type { Device } from '../../data/records'
+import { isAdmin } from '../../data/rights'
+import { link } from '../../data/route'
+import { Badge, Card, Heading, Time } from '../../ui/basics'
+import { Field, Row } from '../../ui/form'
+import { List } from '../../ui/list'
+import { AddDevice } from './device-form'
+
+export function DeviceLink({ device: { id, name } }: { device: Device }): VNode {
+  return (
+    <>
+      <a href={link('devices', id)}>{name || id}</a> {name && <span class="muted">{id}</span>}
+    </>
+  )
+}
+
+export function DeviceList(): VNode {
+  const [search, setSearch] = useState('')
+  const [online, setOnline] = useState('')
+  return (
+    <>
+      <Heading title="Devices">{isAdmin() && <AddDevice />}</Heading>
+      <Card>
+        <Row>
+          <Field label="Search by id, name or group" type="search" onChange={setSearch} />
+          <Field
+            label="Presence"
+            choices={[
+              ['', 'All'],
+              ['true', 'Online'],
+              ['false', 'Offline'],
+            ]}
+            onChange={setOnline}
+          />
+        </Row>
+        <List<Device>
+          route={withQuery('/devices', { search, online })}
+          watch={{ devices: true }}
+          empty={search || online ? 'No device fits.' : 'No devices yet.'}
+          columns={{
+            Device: (device) => <DeviceLink device={device} />,
+            Status: (device) => <Badge status={device.online ? 'online' : 'offline'} />,
+            Dialect: ({ dialect }) => dialect,
+            Groups: ({ groups }) => groups.join(', ') || '–',
+            'Last heard': ({ lastSeenAt }) => <Time at={lastSeenAt} otherwise="never" />,
+          }}
+        />
+      </Card>
+    </>
+  )
+}

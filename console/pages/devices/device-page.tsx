@@ -1,0 +1,123 @@
+import type { VNode } from 'preact'
+import { call, path } from '../../data/api'
+import type { Device } from '../../data/records'
+import { hasTopics, isAdmin, mayCommand } from '../../data/rights'
+import { go, link } from '../../data/route'
+import { useLoad } from '../../data/use-load'
+import { panelTabs, usePanels } from '../../panels/panel-frame'
+import { Await, Badge, Card, Empty, Fields, Heading, Time } from '../../ui/basics'
+import { Button } from '../../ui/buttons'
+import { Table } from '../../ui/list'
+import { Tabs } from '../../ui/tabs'
+import { SendButton } from '../commands/command-form'
+import { CommandTable } from '../commands/command-list'
+import { ScheduleTable } from '../schedules/schedule-list'
+import { LatestMeasurements } from '../sessions/measurements'
+import { SessionTable, StartSession } from '../sessions/session-list'
+import { AgentControls } from './agent-controls'
+import { Credentials } from './credentials'
+import { EditDevice } from './device-form'
+import { Operations } from './operations'
+import { Shadows } from './shadows'
+
+function Summary({ device }: { device: Device }): VNode {
+  return (
+    <>
+      <AgentControls device={device} />
+      <Operations device={device} />
+      <div class="columns">
+        <Card title="State">
+          {Object.keys(device.state).length > 0 ? (
+            <Fields of={device.state} />
+          ) : (
+            <Empty>It has reported nothing yet.</Empty>
+          )}
+        </Card>
+        <Card title="Problems">
+          <Table
+            rows={device.problems}
+            empty="No refused topics or unreadable replies."
+            columns={{
+              Problem: ({ message, count }) => (count > 1 ? `${message} (${count} times)` : message),
+              Last: ({ timestamp }) => <Time at={timestamp} />,
+            }}
+          />
+        </Card>
+      </div>
+    </>
+  )
+}
+
+export function DevicePage({ id }: { id: string }): VNode {
+  const loaded = useLoad<Device>(path`/devices/${id}`, { devices: id })
+  const panels = usePanels('device')
+  const remove = (): Promise<void> => call('DELETE', path`/devices/${id}`).then(() => go(link('devices')))
+  return (
+    <Await loaded={loaded}>
+      {(device) => (
+        <>
+          <Heading
+            title={device.name || id}
+            isExpanded
+            note={
+              <>
+                <Badge status={device.online ? 'online' : 'offline'} />{' '}
+                {[device.name && id, device.dialect, ...device.groups].filter(Boolean).join(' · ')} · last heard{' '}
+                <Time at={device.lastSeenAt} otherwise="never" />
+              </>
+            }
+          >
+            {mayCommand(device) && <SendButton device={device} />}
+            {isAdmin() && <EditDevice device={device} />}
+            {isAdmin() && (
+              <Button
+                kind="danger"
+                confirm={`Delete ${id}? Its credentials stop working, and its open commands are cancelled.`}
+                onClick={remove}
+              >
+                Delete
+              </Button>
+            )}
+          </Heading>
+          <Tabs
+            base={['devices', id]}
+            tabs={[
+              { key: 'overview', title: 'Overview', render: () => <Summary device={device} /> },
+              hasTopics('subscribe', '$aws') && {
+                key: 'shadows',
+                title: 'Shadows',
+                render: () => <Shadows thing={id} />,
+              },
+              { key: 'history', title: 'History', render: () => <CommandTable query={{ deviceId: id }} /> },
+              {
+                key: 'schedules',
+                title: 'Schedules',
+                render: () => (
+                  <Card>
+                    <ScheduleTable route={path`/devices/${id}/commands/schedule`} />
+                  </Card>
+                ),
+              },
+              device.dialect === 'biot' && {
+                key: 'sessions',
+                title: 'Sessions',
+                render: () => (
+                  <Card actions={<StartSession deviceId={id} />}>
+                    <SessionTable deviceId={id} />
+                  </Card>
+                ),
+              },
+              device.dialect === 'biot' && {
+                key: 'measurements',
+                title: 'Measurements',
+                render: () => <LatestMeasurements deviceId={id} />,
+              },
+              isAdmin() && { key: 'credentials', title: 'Credentials', render: () => <Credentials device={device} /> },
+              ...panelTabs(panels, device),
+            ]}
+          />
+        </>
+      )}
+    </Await>
+  )
+}

@@ -1,0 +1,47 @@
+import type { VNode } from 'preact'
+import { type Device, isObject, type Json, type JsonObject } from '../../data/records'
+import { mayCommand } from '../../data/rights'
+import { Card } from '../../ui/basics'
+import { Button, DialogButton } from '../../ui/buttons'
+import { CommandForm } from '../commands/command-form'
+import { sendCommand } from '../commands/send'
+
+/** An operation's options are examples by name, or just names. Either way they make a schema. */
+function schemaOf(options: Json | undefined): JsonObject {
+  const examples = Array.isArray(options)
+    ? options.map((name): [string, Json] => [String(name), null])
+    : Object.entries(isObject(options) ? options : {})
+  const typeOf = (example: Json): string => (example === null ? 'string' : typeof example)
+  return {
+    properties: Object.fromEntries(
+      examples.map(([name, example]) => [name, { type: typeOf(example), default: example }]),
+    ),
+  }
+}
+
+export function Operations({ device }: { device: Device }): VNode | null {
+  const operations = device.operations
+    .map(({ module, subCommand, friendlyName, options }) => {
+      const type = [module, subCommand].filter((part) => typeof part === 'string').join('.')
+      return { type, title: typeof friendlyName === 'string' ? friendlyName : type, schema: schemaOf(options) }
+    })
+    .filter(({ type }) => type && mayCommand(device, type))
+  if (operations.length === 0) return null
+  return (
+    <Card title="Operations">
+      <div class="operations">
+        {operations.map(({ type, title, schema }) => {
+          const hasOptions = Object.keys(schema.properties ?? {}).length > 0
+          return (
+            <div key={`${type} ${title}`} class="joined">
+              {!hasOptions && <Button onClick={() => sendCommand({ deviceId: device.id }, type, {})}>{title}</Button>}
+              <DialogButton label={hasOptions ? `${title}…` : 'Later…'} title={title}>
+                {(close) => <CommandForm device={device} operation={{ type, schema }} onDone={close} />}
+              </DialogButton>
+            </div>
+          )
+        })}
+      </div>
+    </Card>
+  )
+}

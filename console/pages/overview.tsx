@@ -1,0 +1,171 @@
+import type { VNode } from 'preact'
+import { useState } from 'preact/hooks'
+import type { Command, Device, Schedule } from '../data/records'
+import { isAdmin } from '../data/rights'
+import { link } from '../data/route'
+import { useLoad } from '../data/use-load'
+import { Await, Card, Empty, Heading, Time } from '../ui/basics'
+import { Chart } from '../ui/chart'
+import { Field } from '../ui/form'
+import { List } from '../ui/list'
+import { Decision } from './commands/command-page'
+import { AddDevice } from './devices/device-form'
+import { DeviceLink } from './devices/device-list'
+import { ScheduleLink } from './schedules/schedule-list'
+
+const TONES = { completed: 'good', failed: 'bad', expired: 'warn', cancelled: 'muted' } as const
+type Ending = keyof typeof TONES
+
+interface Summary {
+  devices: { total: number; online: number }
+  outcomes: ({ time: string } & Record<Ending, number>)[]
+}
+
+function Figure({
+  href,
+  value,
+  label,
+  tone,
+}: {
+  href: string
+  value: string | number
+  label: string
+  tone?: string | false
+}): VNode {
+  return (
+    <a class="card figure" href={href}>
+      <strong class={tone || undefined}>{value.toLocaleString()}</strong>
+      {label}
+    </a>
+  )
+}
+
+function Outcomes({ outcomes }: Summary): VNode {
+  const series = Object.entries(TONES).map(([label, tone]) => ({
+    label,
+    tone,
+    values: outcomes.map((step) => step[label as Ending]),
+  }))
+  return (
+    <Chart
+      description="How commands ended over time"
+      isStacked
+      times={outcomes.map(({ time }) => Date.parse(time) / 1000)}
+      series={series}
+    />
+  )
+}
+
+export function Overview(): VNode {
+  const [hours, setHours] = useState('24')
+  const loaded = useLoad<Summary>(`/overview?hours=${hours}`, { devices: true, commands: true })
+  const { total: waiting = 0 } = useLoad('/commands?status=awaiting_approval&limit=1', { commands: true })
+  const sum = (ending: Ending): number => loaded.body?.outcomes.reduce((total, step) => total + step[ending], 0) ?? 0
+  const isEmpty = loaded.body?.devices.total === 0
+  return (
+    <>
+      <Heading title="Overview">{isAdmin() && <AddDevice />}</Heading>
+      <Await loaded={loaded}>
+        {(summary) =>
+          isEmpty ? (
+            <Card title="No devices yet">
+              <Empty>
+                {isAdmin()
+                  ? 'Begin with “Add device”. You then get its token, and the lines that connect it.'
+                  : 'An admin can add devices, or give your role some.'}
+              </Empty>
+            </Card>
+          ) : (
+            <>
+              <div class="figures">
+                <Figure
+                  href={link('devices')}
+                  value={`${summary.devices.online.toLocaleString()} / ${summary.devices.total.toLocaleString()}`}
+                  label="devices online"
+                />
+                <Figure
+                  href={`${link('commands')}?status=completed`}
+                  value={sum('completed')}
+                  label="commands completed"
+                />
+                <Figure
+                  href={`${link('commands')}?status=failed`}
+                  value={sum('failed')}
+                  label="failed"
+                  tone={sum('failed') > 0 && 'bad'}
+                />
+                <Figure
+                  href={`${link('commands')}?status=awaiting_approval`}
+                  value={waiting}
+                  label="awaiting approval"
+                  tone={waiting > 0 && 'warn'}
+                />
+              </div>
+              <Card
+                title="Command outcomes"
+                actions={
+                  <Field
+                    label="Period"
+                    value={hours}
+                    choices={[
+                      ['2', '2 hours'],
+                      ['24', '24 hours'],
+                      ['168', '7 days'],
+                    ]}
+                    onChange={setHours}
+                  />
+                }
+              >
+                <Outcomes {...summary} />
+              </Card>
+              {waiting > 0 && (
+                <Card title="Waiting for approval">
+                  <List<Command>
+                    route="/commands?status=awaiting_approval"
+                    watch={{ commands: true }}
+                    limit={5}
+                    empty="Nothing waits."
+                    keyOf={({ commandId }) => commandId}
+                    columns={{
+                      Command: ({ commandId, type }) => <a href={link('commands', commandId)}>{type}</a>,
+                      Device: ({ deviceId }) => deviceId,
+                      Payload: ({ payload }) => <code>{JSON.stringify(payload)}</code>,
+                      From: ({ createdBy }) => createdBy,
+                      '': (command) => <Decision command={command} />,
+                    }}
+                  />
+                </Card>
+              )}
+              <div class="columns">
+                <Card title="Online">
+                  <List<Device>
+                    route="/devices?online=true"
+                    watch={{ devices: true }}
+                    limit={6}
+                    empty="No device is connected."
+                    columns={{
+                      Device: (device) => <DeviceLink device={device} />,
+                      'Last heard': ({ lastSeenAt }) => <Time at={lastSeenAt} />,
+                    }}
+                  />
+                </Card>
+                <Card title="Runs next">
+                  <List<Schedule>
+                    route="/schedules?sort=next"
+                    watch={{ schedules: true }}
+                    limit={6}
+                    empty="Nothing is scheduled."
+                    columns={{
+                      Schedule: (schedule) => <ScheduleLink schedule={schedule} />,
+                      When: ({ nextRunAt }) => <Time at={nextRunAt} />,
+                    }}
+                  />
+                </Card>
+              </div>
+            </>
+          )
+        }
+      </Await>
+    </>
+  )
+}

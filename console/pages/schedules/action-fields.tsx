@@ -1,0 +1,69 @@
+import type { VNode } from 'preact'
+import { useState } from 'preact/hooks'
+import type { Action } from '../../data/records'
+import { hasTopics, mayCommand } from '../../data/rights'
+import { Check, Field, type Values } from '../../ui/form'
+import { PayloadFields, useSchemas } from '../commands/payload-fields'
+import { readTarget, TargetFields } from '../commands/target-fields'
+
+export function describeAction({ publish, command }: Action): string {
+  if (!command) return `Publish to ${publish?.topic}`
+  const { type, deviceId, deviceIds, group } = command
+  const many = deviceIds && (deviceIds.length > 3 ? `${deviceIds.length} devices` : deviceIds.join(', '))
+  return `${type} to ${deviceId ?? many ?? (group === undefined ? 'the device it is about' : `the group ${group}`)}`
+}
+
+/** What a schedule or a reaction does. */
+export function ActionFields({
+  value: { publish, command } = {},
+  allowsSource,
+}: {
+  value?: Action | undefined
+  allowsSource?: boolean
+}): VNode {
+  const [kind, setKind] = useState(publish || !mayCommand() ? 'publish' : 'command')
+  const types = useSchemas().map(({ type }) => type)
+  const message = typeof publish?.payload === 'string' ? publish.payload : JSON.stringify(publish?.payload)
+  return (
+    <>
+      {mayCommand() && hasTopics('publish') && (
+        <Field
+          label="Action"
+          value={kind}
+          onChange={setKind}
+          choices={[
+            ['command', 'Send a command'],
+            ['publish', 'Publish a message'],
+          ]}
+        />
+      )}
+      {kind === 'command' ? (
+        <div class="stack" key="command">
+          <TargetFields value={command} allowsSource={allowsSource} />
+          <Field label="Command type" name="type" value={command?.type} required suggestions={types} />
+          <PayloadFields schema={undefined} value={command?.payload} />
+        </div>
+      ) : (
+        <div class="stack" key="publish">
+          <Field label="Publish to" name="publishTopic" value={publish?.topic} required />
+          <Field label="Message" name="message" rows={3} value={message} />
+          <Check label="Retain" name="retain" isOn={publish?.retain} />
+        </div>
+      )}
+    </>
+  )
+}
+
+/** What the form does not show is kept from `old`. */
+export function readAction(values: Values, old: Action = {}): Action {
+  const type = values.text('type')
+  if (type)
+    return {
+      command: { ...readTarget(values), type, payload: values.object('payload'), options: old.command?.options },
+    }
+  const parsed = values.loose('message')
+  const payload = typeof parsed === 'object' ? parsed : values.raw('message')
+  return {
+    publish: { topic: values.raw('publishTopic'), payload, qos: old.publish?.qos, retain: values.isOn('retain') },
+  }
+}

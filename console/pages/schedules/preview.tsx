@@ -1,0 +1,44 @@
+import type { VNode } from 'preact'
+import { useEffect, useState } from 'preact/hooks'
+import { call } from '../../data/api'
+import type { Timing } from '../../data/records'
+import { Empty, fullTime, Problem } from '../../ui/basics'
+
+const TYPING_MS = 250
+
+function inZone(at: string, zone: string): string {
+  try {
+    return fullTime(at, zone)
+  } catch {
+    // The server reads spellings of a zone that a browser does not.
+    return at
+  }
+}
+
+/** The next runs, on the clocks of the schedule's own zone. */
+export function Preview({ timing, version }: { timing: Timing; version?: unknown }): VNode {
+  const [result, setResult] = useState<string[] | Error>()
+  useEffect(() => {
+    let isWanted = true
+    const show = (found: string[] | Error): unknown => isWanted && setResult(found)
+    const timer = setTimeout(
+      () => call<string[]>('POST', '/schedules/preview', { schedule: timing, count: 5 }).then(show, show),
+      TYPING_MS,
+    )
+    return () => {
+      isWanted = false
+      clearTimeout(timer)
+    }
+  }, [JSON.stringify(timing), version])
+  if (result instanceof Error) return <Problem>{result.message}</Problem>
+  if (!result?.length) return <Empty>{result ? 'It has no run ahead.' : 'Loading…'}</Empty>
+  return (
+    <ol class="preview" aria-label={`Next runs in ${timing.timezone}`}>
+      {result.map((at) => (
+        <li key={at}>
+          {inZone(at, timing.timezone)} <span class="muted">{timing.timezone}</span>
+        </li>
+      ))}
+    </ol>
+  )
+}

@@ -1,0 +1,107 @@
+import type { VNode } from 'preact'
+import { call, path } from '../../data/api'
+import type { Failure, Schedule } from '../../data/records'
+import { mayControl } from '../../data/rights'
+import { link } from '../../data/route'
+import { useLoad } from '../../data/use-load'
+import { Await, Badge, Card, Empty, fullTime, Heading, JsonView } from '../../ui/basics'
+import { Button, DialogButton } from '../../ui/buttons'
+import { List } from '../../ui/list'
+import { describeAction } from './action-fields'
+import { Preview } from './preview'
+import { ScheduleForm } from './schedule-form'
+import { describeTiming } from './schedule-list'
+
+interface Run {
+  dueAt: string
+  outcome: string
+  commandId?: string
+  batchId?: string
+  failure?: Failure
+  requestedBy?: string
+}
+
+export function PauseButton({ route, status }: { route: string; status: string }): VNode {
+  return (
+    <Button onClick={() => call('PATCH', route, { status: status === 'active' ? 'paused' : 'active' })}>
+      {status === 'active' ? 'Pause' : 'Resume'}
+    </Button>
+  )
+}
+
+function Controls({ schedule }: { schedule: Schedule }): VNode | null {
+  const { scheduleId, status } = schedule
+  const route = path`/schedules/${scheduleId}`
+  if (!mayControl(schedule) || status === 'cancelled') return null
+  return (
+    <>
+      <Button onClick={() => call('POST', `${route}/run`)}>Run now</Button>
+      {status !== 'finished' && (
+        <>
+          <PauseButton route={route} status={status} />
+          <DialogButton label="Edit">{(close) => <ScheduleForm schedule={schedule} onDone={close} />}</DialogButton>
+          <Button
+            kind="danger"
+            confirm="A cancelled schedule cannot be resumed. Cancel it?"
+            onClick={() => call('DELETE', route)}
+          >
+            Cancel schedule
+          </Button>
+        </>
+      )}
+    </>
+  )
+}
+
+function Result({ commandId, batchId, failure }: Run): VNode {
+  if (commandId) return <a href={link('commands', commandId)}>The command</a>
+  return batchId ? <a href={link('batches', batchId)}>The batch</a> : <span>{failure?.message ?? '–'}</span>
+}
+
+export function SchedulePage({ id }: { id: string }): VNode {
+  return (
+    <Await loaded={useLoad<Schedule>(path`/schedules/${id}`, { schedules: id })}>
+      {(schedule) => (
+        <>
+          <Heading
+            title={schedule.name || describeAction(schedule)}
+            isExpanded
+            note={
+              <>
+                <Badge status={schedule.status} /> <code>{describeTiming(schedule.schedule)}</code> · by{' '}
+                {schedule.createdBy}
+              </>
+            }
+          >
+            <Controls schedule={schedule} />
+          </Heading>
+          <div class="columns">
+            <Card title="Next runs">
+              {schedule.status === 'active' ? (
+                <Preview timing={schedule.schedule} version={schedule.nextRunAt} />
+              ) : (
+                <Empty>None, since it is {schedule.status}.</Empty>
+              )}
+            </Card>
+            <Card title={describeAction(schedule)}>
+              <JsonView value={(schedule.command ?? schedule.publish)?.payload ?? {}} />
+            </Card>
+          </div>
+          <Card title="Runs">
+            <List<Run>
+              route={path`/schedules/${id}/runs`}
+              watch={{ schedules: id }}
+              empty="It has not run yet."
+              columns={{
+                Due: ({ dueAt, requestedBy }) =>
+                  `${fullTime(dueAt, schedule.schedule.timezone)}${requestedBy ? `, for ${requestedBy}` : ''}`,
+                Outcome: ({ outcome }) => <Badge status={outcome} />,
+                Result: (run) => <Result {...run} />,
+              }}
+            />
+          </Card>
+        </>
+      )}
+    </Await>
+  )
+}

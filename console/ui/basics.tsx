@@ -1,0 +1,140 @@
+import { signal } from '@preact/signals'
+import type { ComponentChildren, VNode } from 'preact'
+import type { Loaded } from '../data/use-load'
+
+const TONES: Record<string, string[]> = {
+  good: ['online', 'completed', 'active', 'ran', 'ok'],
+  bad: ['failed', 'refused', 'interrupted'],
+  warn: ['awaiting_approval', 'expired', 'missed', 'paused'],
+  busy: ['queued', 'sent', 'delivered', 'acknowledged', 'executing', 'starting', 'stopping'],
+}
+const UNITS: [Intl.RelativeTimeFormatUnit, number][] = [
+  ['day', 86_400],
+  ['hour', 3600],
+  ['minute', 60],
+]
+
+const now = signal(Date.now())
+setInterval(() => {
+  now.value = Date.now()
+}, 10_000)
+
+export interface Parent {
+  children?: ComponentChildren
+}
+
+export function Badge({ status }: { status: string }): VNode {
+  const tone = Object.keys(TONES).find((each) => TONES[each]?.includes(status)) ?? 'quiet'
+  return <span class={`badge ${tone}`}>{status.replaceAll('_', ' ')}</span>
+}
+
+export function fullTime(at: string, timeZone?: string): string {
+  return new Date(at).toLocaleString(undefined, { dateStyle: 'medium', timeStyle: 'medium', timeZone })
+}
+
+export function Time({ at, otherwise = '–' }: { at: string | null | undefined; otherwise?: string }): VNode {
+  if (!at) return <span class="muted">{otherwise}</span>
+  const seconds = (Date.parse(at) - Math.max(now.value, Date.now())) / 1000
+  const [unit, size] = UNITS.find(([, each]) => Math.abs(seconds) >= each) ?? []
+  const near = seconds > 1 ? 'within a minute' : 'just now'
+  return (
+    <time dateTime={at} title={fullTime(at)}>
+      {unit && size ? new Intl.RelativeTimeFormat('en').format(Math.round(seconds / size), unit) : near}
+    </time>
+  )
+}
+
+export function JsonView({ value }: { value: unknown }): VNode {
+  return <pre>{JSON.stringify(value ?? null, null, 2)}</pre>
+}
+
+export function Card({ title, actions, children }: Parent & { title?: string; actions?: ComponentChildren }): VNode {
+  return (
+    <section class="card">
+      {(title || actions) && (
+        <header>
+          <h2>{title}</h2>
+          <div class="actions">{actions}</div>
+        </header>
+      )}
+      {children}
+    </section>
+  )
+}
+
+export function Heading({
+  title,
+  note,
+  isExpanded,
+  children,
+}: Parent & { title: string; note?: ComponentChildren; isExpanded?: boolean }): VNode {
+  document.title = `${title} · Signalbox`
+  return (
+    <header class="heading">
+      {isExpanded && (
+        <button type="button" class="back" aria-label="Back" onClick={() => history.back()}>
+          ←
+        </button>
+      )}
+      <div>
+        <h1>{title}</h1>
+        {note && <div class="note">{note}</div>}
+      </div>
+      <div class="actions">{children}</div>
+    </header>
+  )
+}
+
+export function Facts({ rows }: { rows: [string, ComponentChildren][] }): VNode {
+  return (
+    <dl class="facts">
+      {rows.map(([name, value]) => (
+        <div key={name}>
+          <dt>{name}</dt>
+          <dd>{value}</dd>
+        </div>
+      ))}
+    </dl>
+  )
+}
+
+/** Any object as a plain list of fields. */
+export function Fields({ of }: { of: object }): VNode {
+  return (
+    <Facts
+      rows={Object.entries(of).map(([name, value]) => [
+        name,
+        typeof value === 'string' ? value : JSON.stringify(value),
+      ])}
+    />
+  )
+}
+
+export function Empty({ children }: Parent): VNode {
+  return <p class="empty">{children}</p>
+}
+
+export function Problem({ children }: Parent): VNode {
+  return (
+    <p class="problem" role="alert">
+      {children}
+    </p>
+  )
+}
+
+/** The loading and error states of anything that comes from the server. */
+export function Await<Body>({
+  loaded,
+  children,
+}: {
+  loaded: Loaded<Body>
+  children: (body: Body) => ComponentChildren
+}): VNode {
+  if (loaded.body !== undefined) return <>{children(loaded.body)}</>
+  if (loaded.error) return <Problem>{loaded.error.message}</Problem>
+  return (
+    <p class="empty loading" role="status">
+      Loading…
+    </p>
+  )
+}

@@ -1,0 +1,75 @@
+import type { ComponentChildren, VNode } from 'preact'
+import { useEffect, useState } from 'preact/hooks'
+import { withQuery } from '../data/api'
+import { useLoad, type Watch } from '../data/use-load'
+import { Await, Empty } from './basics'
+
+export type Columns<Row> = Record<string, (row: Row) => ComponentChildren>
+
+interface TableProps<Row> {
+  columns: Columns<Row>
+  empty: ComponentChildren
+  /** Keeps a row's open dialog with its record when the list shifts. */
+  keyOf?: (row: Row) => string
+}
+
+/** On a phone each row becomes a small card, labelled from `data-label`. */
+export function Table<Row>({ rows, columns, empty, keyOf }: TableProps<Row> & { rows: Row[] }): VNode {
+  if (rows.length === 0) return <Empty>{empty}</Empty>
+  return (
+    <table>
+      <thead>
+        <tr>
+          {Object.keys(columns).map((head) => (
+            <th key={head} scope="col">
+              {head || <span class="hidden">Actions</span>}
+            </th>
+          ))}
+        </tr>
+      </thead>
+      <tbody>
+        {rows.map((row, index) => (
+          <tr key={keyOf?.(row) ?? index}>
+            {Object.entries(columns).map(([head, cell]) => (
+              <td key={head} data-label={head}>
+                <div class={head ? undefined : 'actions'}>{cell(row)}</div>
+              </td>
+            ))}
+          </tr>
+        ))}
+      </tbody>
+    </table>
+  )
+}
+
+/** One page at a time of one of the API's lists, so that its length does not matter. */
+export function List<Row>({
+  route,
+  watch,
+  limit = 25,
+  ...table
+}: TableProps<Row> & { route: string; watch?: Watch; limit?: number }): VNode {
+  const [page, setPage] = useState(1)
+  useEffect(() => setPage(1), [route])
+  const loaded = useLoad<Row[]>(withQuery(route, { limit, page }), watch)
+  const { total = 0 } = loaded
+  return (
+    <>
+      <Await loaded={loaded}>{(rows) => <Table rows={rows} {...table} />}</Await>
+      {(total > limit || page > 1) && (
+        <nav class="pager" aria-label="Pages">
+          <span class="muted">
+            {((page - 1) * limit + 1).toLocaleString()}–{Math.min(page * limit, total).toLocaleString()} of{' '}
+            {total.toLocaleString()}
+          </span>
+          <button type="button" disabled={page === 1} onClick={() => setPage(page - 1)}>
+            Previous
+          </button>
+          <button type="button" disabled={page * limit >= total} onClick={() => setPage(page + 1)}>
+            Next
+          </button>
+        </nav>
+      )}
+    </>
+  )
+}
