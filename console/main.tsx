@@ -1,6 +1,6 @@
 import { render, type VNode } from 'preact'
-import { loadMe, logIn, me } from './data/api'
-import { link } from './data/route'
+import { loadMe, logIn, me } from './client/api'
+import { link } from './client/route'
 import { Login } from './pages/login'
 import { Shell } from './shell'
 import './styles/theme.css'

@@ -1,5 +1,5 @@
 import type { VNode } from 'preact'
-import { logIn } from '../data/api'
+import { logIn } from '../client/api'
 import { Field, Form } from '../ui/form'
 
 export function Login(): VNode {

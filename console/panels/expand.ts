@@ -1,6 +1,6 @@
-import { withQuery } from '../data/api'
-import { isObject, type Json } from '../data/records'
-import { go, link } from '../data/route'
+import { withQuery } from '../client/api'
+import { isObject, type Json } from '../client/records'
+import { go, link } from '../client/route'
 
 const PAGES: Record<string, { page: string; idField: string }> = {
   device: { page: 'devices', idField: 'id' },

@@ -1,6 +1,6 @@
 import { signal } from '@preact/signals'
 import type { ComponentChildren, VNode } from 'preact'
-import type { Loaded } from '../data/use-load'
+import type { Loaded } from '../client/use-load'
 
 const TONES: Record<string, string[]> = {
   good: ['online', 'completed', 'active', 'ran', 'ok'],

@@ -1,7 +1,7 @@
 import { signal } from '@preact/signals'
 import type { ComponentChildren, VNode } from 'preact'
 import { useLayoutEffect, useRef, useState } from 'preact/hooks'
-import { reloadAll } from '../data/live'
+import { reloadAll } from '../client/live'
 import type { Parent } from './basics'
 
 const TOAST_MS = 6000

@@ -1,7 +1,7 @@
 import type { ComponentChildren, VNode } from 'preact'
 import { useId, useState } from 'preact/hooks'
-import { reloadAll } from '../data/live'
-import { isObject, type Json, type JsonObject } from '../data/records'
+import { reloadAll } from '../client/live'
+import { isObject, type Json, type JsonObject } from '../client/records'
 import { type Parent, Problem } from './basics'
 
 /** What was typed into a form. An empty field is `undefined`. */

@@ -1,7 +1,7 @@
 import type { ComponentChildren, VNode } from 'preact'
 import { useEffect, useState } from 'preact/hooks'
-import { withQuery } from '../data/api'
-import { useLoad, type Watch } from '../data/use-load'
+import { withQuery } from '../client/api'
+import { useLoad, type Watch } from '../client/use-load'
 import { Await, Empty } from './basics'
 
 export type Columns<Row> = Record<string, (row: Row) => ComponentChildren>

@@ -1,5 +1,5 @@
 import type { ComponentChildren, VNode } from 'preact'
-import { link, route } from '../data/route'
+import { link, route } from '../client/route'
 
 export interface Tab {
   key: string

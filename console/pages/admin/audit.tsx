@@ -1,6 +1,6 @@
 import type { VNode } from 'preact'
 import { useState } from 'preact/hooks'
-import { withQuery } from '../../data/api'
+import { withQuery } from '../../client/api'
 import { Badge, Card, fullTime } from '../../ui/basics'
 import { Field, Row } from '../../ui/form'
 import { List } from '../../ui/list'

@@ -1,5 +1,5 @@
 import type { VNode } from 'preact'
-import type { JsonObject } from '../../data/records'
+import type { JsonObject } from '../../client/records'
 import { DialogButton } from '../../ui/buttons'
 import { Field, Form, pretty } from '../../ui/form'
 

@@ -1,6 +1,6 @@
 import type { VNode } from 'preact'
-import { call, path } from '../../data/api'
-import type { Panel } from '../../data/records'
+import { call, path } from '../../client/api'
+import type { Panel } from '../../client/records'
 import { Card } from '../../ui/basics'
 import { Button, DialogButton } from '../../ui/buttons'
 import { Field, Form, type Values } from '../../ui/form'

@@ -1,6 +1,6 @@
 import type { VNode } from 'preact'
-import { call, path } from '../../data/api'
-import { useLoad } from '../../data/use-load'
+import { call, path } from '../../client/api'
+import { useLoad } from '../../client/use-load'
 import { Await, Card } from '../../ui/basics'
 import { Button, DialogButton } from '../../ui/buttons'
 import { Check, Field, Form, Row, type Values } from '../../ui/form'

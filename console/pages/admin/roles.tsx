@@ -1,6 +1,6 @@
 import type { VNode } from 'preact'
-import { call, path } from '../../data/api'
-import { isObject, type JsonObject, type Role } from '../../data/records'
+import { call, path } from '../../client/api'
+import { isObject, type JsonObject, type Role } from '../../client/records'
 import { Card } from '../../ui/basics'
 import { Button } from '../../ui/buttons'
 import { List } from '../../ui/list'

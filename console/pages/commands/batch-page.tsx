@@ -1,6 +1,6 @@
 import type { VNode } from 'preact'
-import { path } from '../../data/api'
-import { useLoad } from '../../data/use-load'
+import { path } from '../../client/api'
+import { useLoad } from '../../client/use-load'
 import { Await, Badge, Card, Heading, Problem } from '../../ui/basics'
 import { CommandTable, ENDED } from './command-list'
 

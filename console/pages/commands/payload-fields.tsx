@@ -1,6 +1,6 @@
 import type { VNode } from 'preact'
-import { type CommandSchema, isObject, type Json, type JsonObject } from '../../data/records'
-import { useLoad } from '../../data/use-load'
+import { type CommandSchema, isObject, type Json, type JsonObject } from '../../client/records'
+import { useLoad } from '../../client/use-load'
 import { type Choice, Field, pretty, type Values } from '../../ui/form'
 
 function propertiesOf(schema: JsonObject): [string, JsonObject][] {

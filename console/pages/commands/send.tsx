@@ -1,6 +1,6 @@
-import { call, path } from '../../data/api'
-import type { Command, JsonObject } from '../../data/records'
-import { go, link } from '../../data/route'
+import { call, path } from '../../client/api'
+import type { Command, JsonObject } from '../../client/records'
+import { go, link } from '../../client/route'
 import { tell } from '../../ui/buttons'
 
 const WAIT_SECONDS = 2

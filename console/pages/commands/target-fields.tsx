@@ -1,6 +1,6 @@
 import type { VNode } from 'preact'
 import { useState } from 'preact/hooks'
-import type { Action } from '../../data/records'
+import type { Action } from '../../client/records'
 import { type Choice, Field, Row, type Values } from '../../ui/form'
 import type { Target } from './send'
 

@@ -1,6 +1,6 @@
 import type { VNode } from 'preact'
-import { type Device, isObject, type JsonObject } from '../../data/records'
-import { mayCommand } from '../../data/rights'
+import { type Device, isObject, type JsonObject } from '../../client/records'
+import { mayCommand } from '../../client/rights'
 import { Badge, Card } from '../../ui/basics'
 import { Button } from '../../ui/buttons'
 import { sendCommand } from '../commands/send'

@@ -1,6 +1,6 @@
 import type { VNode } from 'preact'
-import { type Device, isObject, type Json, type JsonObject } from '../../data/records'
-import { mayCommand } from '../../data/rights'
+import { type Device, isObject, type Json, type JsonObject } from '../../client/records'
+import { mayCommand } from '../../client/rights'
 import { Card } from '../../ui/basics'
 import { Button, DialogButton } from '../../ui/buttons'
 import { CommandForm } from '../commands/command-form'

@@ -1,7 +1,7 @@
 import type { VNode } from 'preact'
 import { useEffect, useState } from 'preact/hooks'
-import { call } from '../../data/api'
-import type { Timing } from '../../data/records'
+import { call } from '../../client/api'
+import type { Timing } from '../../client/records'
 import { Empty, fullTime, Problem } from '../../ui/basics'
 
 const TYPING_MS = 250

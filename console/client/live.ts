@@ -1,0 +1,62 @@
+import { signal } from '@preact/signals'
+import { io } from 'socket.io-client'
+import { accessToken, loadMe } from './api'
+import type { Measurement } from './records'
+
+const RETRY_MS = 2000
+
+export type Kind = 'devices' | 'commands' | 'sessions' | 'schedules' | 'reactions'
+
+/** With `truncated`, anything may have changed. */
+export type Changes = Partial<Record<Kind, string[]>> & {
+  measurements?: (Measurement & { sessionId: string })[]
+  truncated: boolean
+}
+
+export const isDisconnected = signal(false)
+
+const listeners = new Set<(changes: Changes) => void>()
+
+export function onChanges(listener: (changes: Changes) => void): () => void {
+  listeners.add(listener)
+  return () => listeners.delete(listener)
+}
+
+/** After a change made here, or a gap in the news. */
+export function reloadAll(): void {
+  for (const listener of listeners) listener({ truncated: true })
+}
+
+/** Returns the function that stops watching. */
+export function watchServer(): () => void {
+  let retry: number | undefined
+  const socket = io({
+    transports: ['websocket'],
+    reconnection: false,
+    auth: (done) =>
+      accessToken().then(
+        (token) => done({ token }),
+        () => done({}),
+      ),
+  })
+  const retryLater = (): void => {
+    isDisconnected.value = true
+    // This also finds out if the login itself has ended.
+    loadMe().catch(() => {})
+    clearTimeout(retry)
+    retry = window.setTimeout(() => socket.connect(), RETRY_MS)
+  }
+  socket.on('connect', () => {
+    isDisconnected.value = false
+    socket.emit('watch', reloadAll)
+  })
+  socket.on('changes', (changes: Changes) => {
+    for (const listener of listeners) listener(changes)
+  })
+  socket.on('disconnect', retryLater).on('connect_error', retryLater)
+  return () => {
+    socket.off().close()
+    clearTimeout(retry)
+    isDisconnected.value = false
+  }
+}

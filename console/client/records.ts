@@ -1,0 +1,140 @@
+/* The API's records, as far as the console reads them. */
+
+export type Json = null | boolean | number | string | Json[] | JsonObject
+export interface JsonObject {
+  [key: string]: Json
+}
+
+export function isObject(value: unknown): value is JsonObject {
+  return typeof value === 'object' && value !== null && !Array.isArray(value)
+}
+
+export interface Failure {
+  code: string
+  message: string
+}
+
+export interface Role {
+  name: string
+  builtIn: boolean
+  commands: Record<string, { allowed: boolean; devices?: string[]; deviceGroups?: string[] }>
+  mqtt: { publish: string[] | true; subscribe: string[] | true }
+}
+
+export interface Me {
+  name: string
+  role: Role
+  server: { workspace: string; timezone: string; urls: Record<string, string | undefined>; usesBuiltInCa: boolean }
+}
+
+export interface Device {
+  id: string
+  name: string | null
+  dialect: string
+  groups: string[]
+  topics: { publish: string[]; subscribe: string[] }
+  dialectTopics: { publish: string[]; subscribe: string[] }
+  minCommandIntervalMs: number
+  completeOn: string
+  signCommands: boolean
+  certificate: { fingerprint: string } | null
+  online: boolean
+  lastSeenAt: string | null
+  state: JsonObject
+  /** As the device announced them, so nothing in them can be relied on. */
+  operations: JsonObject[]
+  problems: (Failure & { timestamp: string; count: number })[]
+  token?: string
+}
+
+export interface Command {
+  commandId: string
+  deviceId: string
+  type: string
+  status: string
+  payload: JsonObject
+  options: JsonObject
+  metadata: JsonObject
+  timestamp: string
+  attempts: number
+  createdBy: string
+  response: Json
+  failure: Failure | null
+  timeline: { status: string; timestamp: string; note?: string }[]
+  approvers?: string[]
+  batchId?: string
+  scheduleId?: string
+  reactionId?: string
+}
+
+export interface Action {
+  publish?: { topic: string; payload: Json; qos?: number; retain?: boolean }
+  command?: {
+    deviceId?: string
+    deviceIds?: string[]
+    group?: string
+    type: string
+    payload?: JsonObject
+    options?: JsonObject
+  }
+}
+
+export interface Timing {
+  time?: string
+  recurring?: string
+  cron?: string
+  timezone: string
+  endAfter?: number
+  graceSeconds?: number
+}
+
+export interface Schedule extends Action {
+  scheduleId: string
+  name: string | null
+  status: string
+  schedule: Timing
+  nextRunAt: string | null
+  lastRunAt: string | null
+  runCount: number
+  createdBy: string
+}
+
+export interface Reaction extends Action {
+  reactionId: string
+  name: string
+  status: string
+  when: { topic: string; condition?: { field: string; operator: string; value: Json } }
+  cooldown: number
+  fireCount: number
+  lastFiredAt: string | null
+  lastFailure: (Failure & { timestamp: string }) | null
+  createdBy: string
+}
+
+export interface Session {
+  sessionId: string
+  deviceId: string
+  usageName: string
+  status: string
+  measurementIntervalMs: number
+  data: JsonObject
+  stopReason: string | null
+  startedAt: string
+  stoppedAt: string | null
+  createdBy: string
+}
+
+export interface Measurement {
+  timestamp: string
+  data: Json
+}
+
+export interface Panel {
+  panelId: string
+  title: string
+  url: string
+  origin: string
+  placement: 'main' | 'device' | 'command' | 'usage-session'
+}
+
+export type CommandSchema = JsonObject & { type: string }

@@ -1,0 +1,50 @@
+import { useEffect, useState } from 'preact/hooks'
+import { type ApiError, type Reply, request } from './api'
+import { type Changes, type Kind, onChanges } from './live'
+
+/** However much happens on the server, one view asks no more often than this. */
+const REST_MS = 700
+
+export interface Loaded<Body> extends Partial<Reply<Body>> {
+  error?: ApiError
+}
+
+/** What to load again for: any record of a kind, or one by its id. */
+export type Watch = Partial<Record<Kind, string | true>>
+
+function concerns(changes: Changes, watch: Watch): boolean {
+  const matches = ([kind, id]: [string, string | true]): boolean =>
+    changes[kind as Kind]?.some((each) => id === true || each === id) ?? false
+  return changes.truncated || Object.entries(watch).some(matches)
+}
+
+/** Keeps the reply of a GET up to date. The last good reply stays while another loads or fails. */
+export function useLoad<Body>(route: string, watch: Watch = {}): Loaded<Body> {
+  const [state, setState] = useState<Loaded<Body>>({})
+  useEffect(() => {
+    let isWanted = true
+    let isBusy = false
+    let isStale = false
+    const load = async (): Promise<void> => {
+      isStale = true
+      if (isBusy) return
+      isBusy = true
+      while (isStale && isWanted) {
+        isStale = false
+        await request<Body>('GET', route).then(
+          (reply) => isWanted && setState(reply),
+          (error: ApiError) => isWanted && setState((old) => (error.status === 0 ? { ...old, error } : { error })),
+        )
+        await new Promise((resolve) => setTimeout(resolve, REST_MS))
+      }
+      isBusy = false
+    }
+    load()
+    const stop = onChanges((changes) => concerns(changes, watch) && load())
+    return () => {
+      isWanted = false
+      stop()
+    }
+  }, [route])
+  return state
+}
