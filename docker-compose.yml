@@ -72,6 +72,32 @@ services:
       timeout: 5s
     logging: *bounded-logs
 
+  # Only with `docker compose --profile agent up -d`, on the Pi that has the hardware: see docs/agent.md.
+  agent:
+    profiles: [agent]
+    build:
+      context: .
+      dockerfile: docker/Dockerfile
+    command: agent --config /config/agent.json --state-dir /data
+    init: true
+    restart: unless-stopped
+    # Delete the line of a device that the config does not use.
+    devices:
+      - "${AGENT_GPIO_CHIP:-/dev/gpiochip0}:${AGENT_GPIO_CHIP:-/dev/gpiochip0}"
+      - "${AGENT_SPI_DEVICE:-/dev/spidev0.0}:${AGENT_SPI_DEVICE:-/dev/spidev0.0}"
+    # The numbers of the host's groups gpio and spi, which differ from one system to the next.
+    group_add:
+      - "${AGENT_GPIO_GID:-993}"
+      - "${AGENT_SPI_GID:-995}"
+    volumes:
+      - ./agent-config:/config:ro
+      - agent-state:/data
+    # The image's check is for the server.
+    healthcheck:
+      disable: true
+    logging: *bounded-logs
+
 volumes:
+  agent-state:
   signalbox-data:
   redis-data:

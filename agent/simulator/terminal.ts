@@ -1,3 +1,4 @@
+import { readFileSync } from 'node:fs'
 import { draw } from './drawing.js'
 import type { SimulatedBoard } from './simulated-board.js'
 
@@ -11,7 +12,7 @@ const CLEAR_BELOW = '\x1b[J'
 export class Terminal {
   readonly #board: SimulatedBoard
   readonly #screen: NodeJS.WriteStream
-  readonly #keyboard: NodeJS.ReadStream
+  readonly #keyboard: NodeJS.ReadStream | undefined
   readonly #colorDepth: number
   #drawnLines = 0
   #stopDrawing: (() => void) | undefined
@@ -19,7 +20,7 @@ export class Terminal {
   constructor(board: SimulatedBoard, screen: NodeJS.WriteStream, keyboard: NodeJS.ReadStream) {
     this.#board = board
     this.#screen = screen
-    this.#keyboard = keyboard
+    this.#keyboard = keyboard.isTTY && !isInBackground() ? keyboard : undefined
     this.#colorDepth = screen.getColorDepth()
   }
 
@@ -30,7 +31,7 @@ export class Terminal {
     })
     this.#screen.write(HIDE_CURSOR)
     this.#redraw()
-    if (this.#keyboard.isTTY) this.#keyboard.setRawMode(true).on('data', this.#onKeys).resume()
+    this.#keyboard?.setRawMode(true).on('data', this.#onKeys).resume()
   }
 
   print(line: string): void {
@@ -43,7 +44,7 @@ export class Terminal {
     this.#stopDrawing()
     this.#stopDrawing = undefined
     this.#screen.write(SHOW_CURSOR)
-    if (this.#keyboard.isTTY) this.#keyboard.off('data', this.#onKeys).setRawMode(false).pause()
+    this.#keyboard?.off('data', this.#onKeys).setRawMode(false).pause()
   }
 
   readonly #onKeys = (bytes: Buffer | string): void => {
@@ -60,5 +61,17 @@ export class Terminal {
     const up = this.#drawnLines > 0 ? `\r\x1b[${this.#drawnLines}A` : ''
     this.#drawnLines = lines.length
     this.#screen.write(up + above + lines.map((line) => `${line}${CLEAR_TO_END_OF_LINE}\n`).join('') + CLEAR_BELOW)
+  }
+}
+
+/** A job started with `&` or under `timeout` is suspended as soon as it touches the keyboard. */
+function isInBackground(): boolean {
+  try {
+    const [, , group, , , foreground] = readFileSync('/proc/self/stat', 'utf8')
+      .replace(/^.*\) /s, '')
+      .split(' ')
+    return Number(foreground) > 0 && foreground !== group
+  } catch {
+    return false
   }
 }

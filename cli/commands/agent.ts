@@ -1,6 +1,10 @@
+import { setFlagsFromString } from 'node:v8'
 import type { Command } from 'commander'
 import { readEnvironment } from '../settings/environment.js'
 import { stopSignal } from '../stop-signal.js'
+
+// Speed matters less here than a small Pi's memory. Left alone, V8 takes 35 MB more under a run of commands.
+const SMALL_HEAP = ['--semi-space-growth-factor=1', '--optimize-for-size', '--no-opt', '--no-maglev', '--no-sparkplug']
 
 const HELP = `
 Each option may also be a variable (SIGNALBOX_URL, SIGNALBOX_STATE_DIR, …) or a
@@ -30,6 +34,7 @@ export function addAgent(program: Command): void {
 }
 
 async function runAgent(flags: Record<string, unknown>): Promise<void> {
+  for (const flag of SMALL_HEAP) setFlagsFromString(flag)
   const { stopped } = stopSignal()
   // Unhandled, these end the process with its outputs as they are. A closed SSH session sends the first.
   const hungUp = new Promise<void>((resolve) => process.on('SIGHUP', () => resolve()).on('SIGQUIT', () => resolve()))

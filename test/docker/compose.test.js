@@ -13,13 +13,13 @@ const needsCompose = { skip: programMissing('docker-compose') }
 const read = (file) => readFileSync(join(ROOT, file), 'utf8')
 
 /** The services as Compose understands them, away from the developer's own .env and variables. */
-function services({ file = read('docker-compose.yml'), dotEnv = '' } = {}) {
+function services({ file = read('docker-compose.yml'), dotEnv = '', flags = [] } = {}) {
   const cwd = scratchFolder()
   cpSync(join(ROOT, 'docker'), join(cwd, 'docker'), { recursive: true })
   writeFileSync(join(cwd, 'docker-compose.yml'), file)
   writeFileSync(join(cwd, '.env'), dotEnv)
   const env = Object.fromEntries(Object.entries(process.env).filter(([name]) => !name.startsWith('SIGNALBOX_')))
-  return parse(execFileSync('docker-compose', ['config'], { cwd, env, encoding: 'utf8' })).services
+  return parse(execFileSync('docker-compose', [...flags, 'config'], { cwd, env, encoding: 'utf8' })).services
 }
 
 const portsOf = ({ ports }) => ports.map(({ published, target }) => `${published}:${target}`).sort()
@@ -49,6 +49,17 @@ t.test('the settings of .env.example reach the server, and a port moves on both 
     redisUrl: 'redis://redis:6379',
   })
   t.same(portsOf(signalbox), ['8443:8443', '8883:8883', '9090:9090'])
+})
+
+t.test('the agent is opt-in, and gets its two devices and no other privilege', needsCompose, async (t) => {
+  const dotEnv = 'AGENT_GPIO_CHIP=/dev/gpiochip4\nAGENT_GPIO_GID=997\nAGENT_SPI_GID=999\n'
+  const { agent } = services({ dotEnv, flags: ['--profile', 'agent'] })
+  t.same(agent.profiles, ['agent'])
+  t.match(JSON.stringify(agent.devices), /gpiochip4.*gpiochip4.*spidev0\.0.*spidev0\.0/)
+  t.same(agent.group_add, ['997', '999'])
+  t.match(JSON.stringify(agent.volumes), /agent-state.*\/data/)
+  t.notOk(agent.privileged ?? agent.user ?? agent.ports)
+  t.match(JSON.stringify(agent.healthcheck), /"NONE"|"disable":true/)
 })
 
 t.test('docker-compose.yml hands on every setting but those that the container fixes', async (t) => {
