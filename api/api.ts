@@ -12,6 +12,7 @@ import type { Roles } from '../access/roles.js'
 import type { Signer } from '../access/signer.js'
 import type { LoginThrottle } from '../access/throttle.js'
 import type { Users } from '../access/users.js'
+import type { BrokerPort } from '../broker/port.js'
 import type { Refusal } from '../common/errors.js'
 import type { Signal } from '../common/signal.js'
 import type { Runtime } from '../persistence/runtime.js'
@@ -22,6 +23,7 @@ import type { Commands } from '../router/commands/commands.js'
 import type { Followers } from '../router/commands/followers.js'
 import type { History } from '../router/commands/history.js'
 import type { Outcomes } from '../router/commands/outcomes.js'
+import type { Queues } from '../router/commands/queues.js'
 import type { RetryPolicies } from '../router/commands/retry-policies.js'
 import type { DeviceViews } from '../router/devices/device-views.js'
 import type { BiotShadows } from '../router/dialects/biot-shadows.js'
@@ -31,6 +33,7 @@ import type { Reactions } from '../router/reactions/reactions.js'
 import type { Measurements } from '../router/sessions/measurements.js'
 import type { UsageSessions } from '../router/sessions/usage-sessions.js'
 import type { Shadows } from '../router/shadows/shadows.js'
+import type { Runner } from '../scheduler/runner.js'
 import type { Schedules } from '../scheduler/schedules.js'
 
 export type Api = FastifyInstance<Server, IncomingMessage, ServerResponse, FastifyBaseLogger, TypeBoxTypeProvider>
@@ -69,6 +72,9 @@ export interface Services {
   sessions: UsageSessions
   measurements: Measurements
   reactions: Reactions
+  broker: BrokerPort
+  queues: Queues
+  runner: Runner
   panels: Panels
   outcomes: Outcomes
   actions: Actions

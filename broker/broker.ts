@@ -9,7 +9,7 @@ import { Connection, type ConnectionParts, type Origin } from './connection.js'
 import { Exchange } from './delivery/exchange.js'
 import { Routes } from './delivery/routes.js'
 import { Ledger } from './ledger.js'
-import type { BrokerPort, ConnectionInfo, Gate, Interceptor, Message, Observer, Peer, Principal } from './port.js'
+import type { BrokerPort, ConnectionInfo, Gate, Interceptor, Load, Message, Observer, Peer, Principal } from './port.js'
 import { Roster } from './roster.js'
 import { Sessions } from './sessions/sessions.js'
 
@@ -83,6 +83,12 @@ export class Broker implements BrokerPort {
   hasAudience(topic: string): boolean {
     const { targets, observers } = this.#parts.exchange.routes.of(topic)
     return targets.length > 0 || observers.length > 0
+  }
+
+  load(): Load {
+    const { roster, sessions, exchange } = this.#parts
+    const queuedMessages = [...sessions.allStored()].reduce((sum, { queue }) => sum + (queue?.length ?? 0), 0)
+    return { connections: roster.size, queuedMessages, messages: exchange.messages }
   }
 
   peersOf(name: string): Peer[] {

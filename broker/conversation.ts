@@ -76,7 +76,13 @@ export class Conversation implements Peer {
       onProgress: line.proceed,
       onFailure,
     })
-    this.outbox = new Outbox({ session, writer, maxUnsentBytes: limits.maxUnsentBytes, onOverflow })
+    this.outbox = new Outbox({
+      messages: exchange.messages,
+      session,
+      writer,
+      maxUnsentBytes: limits.maxUnsentBytes,
+      onOverflow,
+    })
   }
 
   start(): void {

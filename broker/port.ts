@@ -77,6 +77,13 @@ export interface Peer {
   send(message: Message, tracker: Tracker): void
 }
 
+export interface Load {
+  connections: number
+  queuedMessages: number
+  /** Since the start. */
+  messages: { in: number; out: number }
+}
+
 /** All that the router sees of the broker. */
 export interface BrokerPort {
   /** Makes a message part of a change: it is queued for sessions by the commit, and delivered after it. */
@@ -91,6 +98,7 @@ export interface BrokerPort {
   preventEcho(filter: string): void
   /** Returns the function that ends the observing. */
   observe(filter: string, observer: Observer): () => void
+  load(): Load
   /** The connections that a device or user has to this node, oldest first. */
   peersOf(name: string): Peer[]
   /** Fires when a connection can first be sent to, and after each of its SUBSCRIBEs. */

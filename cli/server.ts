@@ -74,6 +74,7 @@ export async function startServer(
     const { tlsNames: names = [], tlsCert: certFile, tlsKey: keyFile } = settings
     const certificate = new ServerCertificate({ runtime, authority, names, certFile, keyFile })
     const api = await buildApi(services)
+    await start({ start: () => {}, stop: () => api.close() })
     const socketIo = new SocketIo(services)
     listeners = new Listeners({ runtime, settings, broker, api, socketIo, certificate })
     for (const feature of [...features, certificate, socketIo, listeners]) await start(feature)

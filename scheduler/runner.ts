@@ -1,6 +1,7 @@
 import type { Creator } from '../access/actors.js'
 import { DAY, SECOND } from '../common/clock.js'
 import { isRefusal } from '../common/errors.js'
+import { Signal } from '../common/signal.js'
 import { isoTime } from '../common/time.js'
 import { Change } from '../persistence/change.js'
 import type { Due } from '../persistence/due-index.js'
@@ -29,6 +30,8 @@ function graceSecondsOf({ timing }: Schedule): number {
  * against the schedule's version: that is what makes each occurrence happen exactly once.
  */
 export class Runner {
+  /** Fires with how many milliseconds after its time a run was stored. */
+  readonly ran = new Signal<[number]>()
   readonly #parts: Parts
 
   constructor(parts: Parts) {
@@ -69,6 +72,7 @@ export class Runner {
     records.addRun(change, entry.id, run)
     records.save(change, next, stored)
     await store.commit(change)
+    if (run.outcome === 'ran') this.ran.emit(clock.now() - dueAt)
     const isNewDay = schedule.lastDueAt !== null && Math.floor(schedule.lastDueAt / DAY) !== Math.floor(dueAt / DAY)
     if (isNewDay) await records.trimRuns(entry.id)
   }

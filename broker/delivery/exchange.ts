@@ -9,6 +9,7 @@ import type { Route, Routes, Target } from './routes.js'
 
 /** Takes a message to its subscribers: first into the store where that is due, then to the connected ones. */
 export class Exchange {
+  readonly messages = { in: 0, out: 0 }
   readonly routes: Routes
   readonly sequence: Sequence
   readonly #onFailure: (error: unknown) => void

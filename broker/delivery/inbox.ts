@@ -82,6 +82,7 @@ export class Inbox {
     const packetId = qos > 0 ? bytes.readUInt16BE(topicEnd) : 0
     if (qos > 0 && packetId === 0) throw new ProtocolError('its packet id is 0') // [MQTT-2.3.1-1]
 
+    this.#parts.exchange.messages.in++
     const route = this.#routeAt(bytes, bodyStart, topicEnd)
     const { topic, topicBytes } = route
     const payload = bytes.subarray(payloadStart, end)

@@ -36,6 +36,7 @@ interface Flight {
 interface Parts {
   session: Session
   writer: FrameWriter
+  messages: { out: number }
   maxUnsentBytes: number
   onOverflow: () => void
 }
@@ -171,6 +172,7 @@ export class Outbox implements Recipient {
       this.#inFlight.set(packetId, qos === 1 && !entry ? AWAITS_PUBACK : { awaits: qos === 1 ? PUBACK : PUBREC, entry })
       if (entry && entry.sequence > session.record.sentThrough) session.record.sentThrough = entry.sequence
     }
+    this.#parts.messages.out++
     writer.publish(flags | (qos << 1), topicBytes, packetId, payload)
     return packetId
   }

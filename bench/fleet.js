@@ -1,0 +1,49 @@
+import { setTimeout as sleep } from 'node:timers/promises'
+import { memoryOf, scoped, startSignalbox } from './brokers.js'
+import { millis, printTable, whole } from './measure.js'
+import { arrivals, slowestHealth } from './schedules.js'
+import { obedientDevice, times } from './workloads.js'
+
+const FLEET = 10_000
+const AT_ONCE = 250
+const SETTLE_MS = 3000
+
+async function measure(scope, store) {
+  const idle = await scoped(async (inner) => {
+    const empty = await startSignalbox(inner, { store, devices: 0 })
+    await empty.crashAndRestart()
+    await sleep(SETTLE_MS)
+    return memoryOf(empty).resident
+  })
+  const server = await startSignalbox(scope, { store, devices: FLEET })
+  const arrived = arrivals()
+  for (let first = 0; first < FLEET; first += AT_ONCE) {
+    await times(AT_ONCE, (index) => obedientDevice(scope, server, first + index, arrived.take))
+  }
+  await sleep(SETTLE_MS)
+  const connected = memoryOf(server).resident
+
+  const batch = arrived.expect(FLEET)
+  const sending = server.ok('POST', '/devices/batch/commands', {
+    group: 'all',
+    type: 'config',
+    payload: { dueAt: Date.now() },
+  })
+  const health = await slowestHealth(server, Promise.all([batch, sending]))
+  return [store, idle, connected, whole(Math.max(...(await batch))), millis(health)]
+}
+
+/** Needs an open-file limit above the size of the fleet. */
+export async function fleet(_scope, { stores }) {
+  const rows = [
+    [
+      'Store',
+      'MB idle',
+      `MB with ${whole(FLEET)} connected`,
+      'Batch to all: ms until the last has it',
+      'Slowest /health, ms',
+    ],
+  ]
+  for (const store of stores) rows.push(await scoped((scope) => measure(scope, store)))
+  printTable(rows)
+}

@@ -1,0 +1,48 @@
+import { setTimeout as sleep } from 'node:timers/promises'
+
+const WARM_UP_MS = 700
+const MEASURE_MS = 2000
+
+export function percentile(values, share) {
+  const sorted = Float64Array.from(values).sort()
+  return sorted[Math.min(sorted.length - 1, Math.floor(sorted.length * share))]
+}
+
+export const median = (values) => percentile(values, 0.5)
+
+/** Counts what a closed loop finishes, and how long each took. */
+export class Meter {
+  isRunning = true
+  count = 0
+  #latencies = []
+
+  /** `startedAt` is from `performance.now()`; without it the item is only counted. */
+  done(startedAt) {
+    this.count++
+    if (startedAt !== undefined) this.#latencies.push(performance.now() - startedAt)
+  }
+
+  async read(ms = MEASURE_MS) {
+    await sleep(WARM_UP_MS)
+    const [count, start] = [this.count, performance.now()]
+    this.#latencies = []
+    await sleep(ms)
+    const rate = ((this.count - count) / (performance.now() - start)) * 1000
+    const reading = { rate, p50: median(this.#latencies), p99: percentile(this.#latencies, 0.99) }
+    this.isRunning = false
+    // What is still in flight must not spill into the next run.
+    await sleep(200)
+    return reading
+  }
+}
+
+export function printTable(rows) {
+  const widths = rows[0].map((_, column) => Math.max(...rows.map((row) => String(row[column]).length)))
+  const lines = rows.map((row) => `| ${row.map((cell, column) => String(cell).padEnd(widths[column])).join(' | ')} |`)
+  console.log(
+    [lines[0], `|${widths.map((width) => '-'.repeat(width + 2)).join('|')}|`, ...lines.slice(1), ''].join('\n'),
+  )
+}
+
+export const whole = (number) => Math.round(number).toLocaleString('en')
+export const millis = (ms) => ms.toFixed(ms < 1 ? 2 : ms < 100 ? 1 : 0)

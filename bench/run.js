@@ -1,0 +1,27 @@
+import { cpus, totalmem } from 'node:os'
+import { parseArgs } from 'node:util'
+import { scoped } from './brokers.js'
+import { fleet } from './fleet.js'
+import { growth, soak } from './long-runs.js'
+import { schedules } from './schedules.js'
+import { throughput } from './throughput.js'
+
+const SECTIONS = { throughput, schedules, fleet, growth, soak }
+const USAGE = `npm run bench -- [${Object.keys(SECTIONS).join(' | ')}]… [--store embedded | redis] [--only <part of a workload's name>]`
+
+const { values, positionals } = parseArgs({
+  allowPositionals: true,
+  options: { store: { type: 'string' }, only: { type: 'string' } },
+})
+const names = positionals.length > 0 ? positionals : ['throughput', 'schedules', 'fleet']
+if (names.some((name) => !Object.hasOwn(SECTIONS, name)) || !['embedded', 'redis', undefined].includes(values.store)) {
+  console.error(`Usage: ${USAGE}`)
+  process.exit(1)
+}
+
+console.log(`${cpus().length} × ${cpus()[0].model}, ${Math.round(totalmem() / 2 ** 30)} GiB, Node ${process.version}\n`)
+const options = {
+  stores: values.store ? [values.store] : ['embedded', 'redis'],
+  only: new RegExp(values.only ?? '', 'i'),
+}
+for (const name of names) await scoped((scope) => SECTIONS[name](scope, options))
