@@ -15,6 +15,8 @@ export interface Operation {
   friendlyName: string
   /** An example that can be sent as it is. */
   options: JsonObject
+  /** By option, all the values that it takes, where those are few. */
+  choices?: Record<string, string[]>
   /** Returns the answer. It checks every option before it changes anything. */
   run(options: JsonObject): JsonObject
 }
@@ -104,6 +106,7 @@ function pinOperations(pins: Pins): Operation[] {
     subCommand,
     friendlyName,
     options,
+    choices: { pin: (subCommand === 'read' ? pins.all : pins.outputs).map(({ name }) => name) },
     run: (options) => run(pins.named(options.pin), options),
   })
 
