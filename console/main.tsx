@@ -1,6 +1,6 @@
 import { render, type VNode } from 'preact'
 import { loadMe, logIn, me } from './client/api'
-import { link } from './client/route'
+import { link, replace } from './client/route'
 import { Login } from './pages/login'
 import { Shell } from './shell'
 import './styles/theme.css'
@@ -25,7 +25,7 @@ async function begin(): Promise<void> {
   // The demo's link. A fragment is never sent to a server, and it leaves the history at once.
   const [, token] = /^#token=(.+)/.exec(location.hash) ?? []
   if (token) {
-    location.replace(link(''))
+    replace(link(''))
     await logIn('admin', token).catch(() => {})
   }
   await loadMe().catch(() => me.value === undefined && setTimeout(begin, RETRY_MS))
@@ -33,3 +33,4 @@ async function begin(): Promise<void> {
 
 render(<App />, document.getElementById('app') as HTMLElement)
 begin()
+addEventListener('hashchange', ({ newURL }) => newURL.includes('#token=') && begin())

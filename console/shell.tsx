@@ -1,6 +1,6 @@
 import type { VNode } from 'preact'
-import { useEffect, useRef } from 'preact/hooks'
-import { logOut } from './client/api'
+import { useEffect, useLayoutEffect, useRef } from 'preact/hooks'
+import { loadMe, logOut } from './client/api'
 import { isDisconnected, watchServer } from './client/live'
 import type { Me, Panel } from './client/records'
 import { hasTopics, isAdmin } from './client/rights'
@@ -66,8 +66,13 @@ export function Shell({ user }: { user: Me }): VNode {
   const sections = sectionsFor(usePanels('main'))
   const main = useRef<HTMLElement>(null)
   useEffect(watchServer, [])
-  // So that the keyboard and a screen reader go on from the new page.
-  useEffect(() => main.current?.focus({ preventScroll: true }), [key, key !== 'admin' && id])
+  useLayoutEffect(() => {
+    // So that the keyboard and a screen reader go on from the new page.
+    main.current?.focus({ preventScroll: true })
+    scrollTo(0, 0)
+    // The role may have changed since the login.
+    loadMe().catch(() => {})
+  }, [key, key !== 'admin' && id])
   return (
     <div class="shell">
       <aside>

@@ -8,7 +8,7 @@ export const CAST = [
   { id: SIGN, name: 'Hall sign', dialect: 'neo', groups: ['hall'] },
   { id: 'pump', name: 'Cellar pump', dialect: 'deiot', groups: ['machines'] },
   { id: HOT_DEVICE, name: 'Label press', dialect: 'cococo', groups: ['machines'] },
-  { id: 'monitor', name: 'Air monitor', dialect: 'biot', groups: ['machines'] },
+  { id: 'monitor', name: 'First-aid monitor', dialect: 'biot', groups: ['machines'] },
   { id: 'beacon', name: 'Roof beacon', dialect: 'neo', groups: ['machines'] },
 ] as const
 
@@ -45,7 +45,7 @@ export async function setScene(api: ApiClient, timezone: string): Promise<void> 
     state: { reported: { mode: 'balanced', valve: 'open' }, desired: { mode: 'lowPower', valve: 'open' } },
   })
   await post('/devices/batch/commands', { ...lowPower, payload: { mode: 'balanced' } })
-  await post('/devices/monitor/sessions/air-quality', { measurementIntervalMs: 1000 })
+  await post('/devices/monitor/sessions/vitals', { measurementIntervalMs: 1000 })
   await post(path`/devices/${SIGN}/commands/neopolitan.update`, { say: 'Signalbox' })
 
   await api.call('PATCH', '/workspace/roles/technician/permissions', {

@@ -3,7 +3,8 @@ import { io } from 'socket.io-client'
 import { accessToken, loadMe } from './api'
 import type { Measurement } from './records'
 
-const RETRY_MS = 2000
+const FIRST_RETRY_MS = 250
+const LONGEST_RETRY_MS = 4000
 
 export type Kind = 'devices' | 'commands' | 'sessions' | 'schedules' | 'reactions'
 
@@ -11,6 +12,8 @@ export type Kind = 'devices' | 'commands' | 'sessions' | 'schedules' | 'reaction
 export type Changes = Partial<Record<Kind, string[]>> & {
   measurements?: (Measurement & { sessionId: string })[]
   truncated: boolean
+  /** Someone is waiting to see it. */
+  isUrgent?: boolean
 }
 
 export const isDisconnected = signal(false)
@@ -24,12 +27,13 @@ export function onChanges(listener: (changes: Changes) => void): () => void {
 
 /** After a change made here, or a gap in the news. */
 export function reloadAll(): void {
-  for (const listener of listeners) listener({ truncated: true })
+  for (const listener of listeners) listener({ truncated: true, isUrgent: true })
 }
 
 /** Returns the function that stops watching. */
 export function watchServer(): () => void {
   let retry: number | undefined
+  let wait = FIRST_RETRY_MS
   const socket = io({
     transports: ['websocket'],
     reconnection: false,
@@ -44,10 +48,12 @@ export function watchServer(): () => void {
     // This also finds out if the login itself has ended.
     loadMe().catch(() => {})
     clearTimeout(retry)
-    retry = window.setTimeout(() => socket.connect(), RETRY_MS)
+    retry = window.setTimeout(() => socket.connect(), wait)
+    wait = Math.min(2 * wait, LONGEST_RETRY_MS)
   }
   socket.on('connect', () => {
     isDisconnected.value = false
+    wait = FIRST_RETRY_MS
     socket.emit('watch', reloadAll)
   })
   socket.on('changes', (changes: Changes) => {

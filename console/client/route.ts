@@ -20,8 +20,13 @@ function read(): Route {
 }
 
 export const route = signal(read())
+
+/** How many of the console's own pages lie behind this one. Each entry of the history remembers its own. */
+let depth: number = history.state ?? 0
+history.replaceState(depth, '')
 addEventListener('hashchange', () => {
-  route.value = read()
+  depth = history.state ?? depth + 1
+  replace(location.hash)
 })
 
 export function link(...steps: string[]): string {
@@ -31,4 +36,16 @@ export function link(...steps: string[]): string {
 /** The browser's history is the stack of expanded items: this pushes, and Back pops. */
 export function go(hash: string): void {
   location.hash = hash
+}
+
+export function replace(hash: string): void {
+  history.replaceState(depth, '', hash)
+  route.value = read()
+}
+
+/** An item that was opened by its address has nothing behind it, so its list stands in. */
+export function back(): void {
+  const [section = ''] = route.value.steps
+  if (depth > 0) history.back()
+  else replace(link(section === 'batches' ? 'commands' : section === 'entity' ? '' : section))
 }

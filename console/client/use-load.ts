@@ -2,8 +2,9 @@ import { useEffect, useState } from 'preact/hooks'
 import { type ApiError, type Reply, request } from './api'
 import { type Changes, type Kind, onChanges } from './live'
 
-/** However much happens on the server, one view asks no more often than this. */
-const REST_MS = 700
+/** However much happens on the server, one view asks no more often than this. The user's own changes do not wait. */
+const REST_MS = 400
+const LONGEST_REST_MS = 5000
 
 export interface Loaded<Body> extends Partial<Reply<Body>> {
   error?: ApiError
@@ -18,6 +19,11 @@ function concerns(changes: Changes, watch: Watch): boolean {
   return changes.truncated || Object.entries(watch).some(matches)
 }
 
+/** A slow server is asked less often. */
+function restAfter(requestMs: number): number {
+  return Math.min(Math.max(REST_MS, 4 * requestMs), LONGEST_REST_MS)
+}
+
 /** Keeps the reply of a GET up to date. The last good reply stays while another loads or fails. */
 export function useLoad<Body>(route: string, watch: Watch = {}): Loaded<Body> {
   const [state, setState] = useState<Loaded<Body>>({})
@@ -25,22 +31,31 @@ export function useLoad<Body>(route: string, watch: Watch = {}): Loaded<Body> {
     let isWanted = true
     let isBusy = false
     let isStale = false
-    const load = async (): Promise<void> => {
+    let isHurried = false
+    let wake = (): void => {}
+    const load = async (isUrgent = false): Promise<void> => {
       isStale = true
+      isHurried ||= isUrgent
+      if (isUrgent) wake()
       if (isBusy) return
       isBusy = true
       while (isStale && isWanted) {
         isStale = false
+        isHurried = false
+        const started = performance.now()
         await request<Body>('GET', route).then(
           (reply) => isWanted && setState(reply),
           (error: ApiError) => isWanted && setState((old) => (error.status === 0 ? { ...old, error } : { error })),
         )
-        await new Promise((resolve) => setTimeout(resolve, REST_MS))
+        await new Promise<void>((resolve) => {
+          wake = resolve
+          setTimeout(resolve, isHurried ? 0 : restAfter(performance.now() - started))
+        })
       }
       isBusy = false
     }
     load()
-    const stop = onChanges((changes) => concerns(changes, watch) && load())
+    const stop = onChanges((changes) => concerns(changes, watch) && load(changes.isUrgent))
     return () => {
       isWanted = false
       stop()

@@ -68,6 +68,8 @@ function useMqtt(): { client: MqttClient | undefined; isOnline: boolean; seen: S
 export function Topics(): VNode {
   const { client, isOnline, seen, clear } = useMqtt()
   const [filters, setFilters] = useState<string[]>([])
+  const granted = me.value?.role.mqtt.subscribe
+  const suggestions = Array.isArray(granted) ? granted : ['#', '$aws/events/#', '$aws/things/#']
   const online = (): MqttClient => {
     if (!client || !isOnline) throw new Error('The connection to the broker is down')
     return client
@@ -102,9 +104,9 @@ export function Topics(): VNode {
               <Field
                 label="Filter"
                 name="filter"
-                value="#"
+                value={suggestions[0]}
                 required
-                suggestions={['#', '$aws/events/#', '$aws/things/#']}
+                suggestions={suggestions}
                 hint="# leaves out the topics that start with $."
               />
             </Form>

@@ -1,5 +1,7 @@
 import { signal } from '@preact/signals'
 import type { ComponentChildren, VNode } from 'preact'
+import { isObject } from '../client/records'
+import { back } from '../client/route'
 import type { Loaded } from '../client/use-load'
 
 const TONES: Record<string, string[]> = {
@@ -13,6 +15,7 @@ const UNITS: [Intl.RelativeTimeFormatUnit, number][] = [
   ['hour', 3600],
   ['minute', 60],
 ]
+const DEEPEST_NAME = 3
 
 const now = signal(Date.now())
 setInterval(() => {
@@ -72,7 +75,7 @@ export function Heading({
   return (
     <header class="heading">
       {isExpanded && (
-        <button type="button" class="back" aria-label="Back" onClick={() => history.back()}>
+        <button type="button" class="back" aria-label="Back" onClick={back}>
           ←
         </button>
       )}
@@ -98,16 +101,17 @@ export function Facts({ rows }: { rows: [string, ComponentChildren][] }): VNode 
   )
 }
 
-/** Any object as a plain list of fields. */
-export function Fields({ of }: { of: object }): VNode {
-  return (
-    <Facts
-      rows={Object.entries(of).map(([name, value]) => [
-        name,
-        typeof value === 'string' ? value : JSON.stringify(value),
-      ])}
-    />
+function rowsOf(object: object, stem = '', depth = 0): [string, string][] {
+  return Object.entries(object).flatMap(([name, value]): [string, string][] =>
+    isObject(value) && Object.keys(value).length > 0 && depth < DEEPEST_NAME
+      ? rowsOf(value, `${stem}${name}.`, depth + 1)
+      : [[stem + name, typeof value === 'string' ? value : JSON.stringify(value)]],
   )
+}
+
+/** Any object as a plain list of fields, the nested ones with dotted names. */
+export function Fields({ of }: { of: object }): VNode {
+  return <Facts rows={rowsOf(of)} />
 }
 
 export function Empty({ children }: Parent): VNode {

@@ -1,5 +1,5 @@
 import { signal } from '@preact/signals'
-import type { ComponentChildren, VNode } from 'preact'
+import { type ComponentChildren, createPortal, type VNode } from 'preact'
 import { useLayoutEffect, useRef, useState } from 'preact/hooks'
 import { reloadAll } from '../client/live'
 import type { Parent } from './basics'
@@ -33,12 +33,12 @@ interface ButtonProps extends Parent {
   isOn?: boolean
 }
 
-/** A second click while the first is under way does nothing: these buttons move physical things. */
+/** A double click, or a click while the last is under way, acts once: these buttons move physical things. */
 export function Button({ onClick, confirm, kind, isOn, children }: ButtonProps): VNode {
   const isBusy = useRef(false)
   const [looksBusy, setLooksBusy] = useState(false)
-  const run = async (): Promise<void> => {
-    if (isBusy.current || (confirm && !window.confirm(confirm))) return
+  const run = async ({ detail: clicks }: MouseEvent): Promise<void> => {
+    if (clicks > 1 || isBusy.current || (confirm && !window.confirm(confirm))) return
     isBusy.current = true
     setLooksBusy(true)
     try {
@@ -64,13 +64,16 @@ export function Dialog({ title, onClose, children }: Parent & { title: string; o
     const element = dialog.current
     const opener = document.activeElement as HTMLElement | null
     element?.showModal()
-    element?.querySelector<HTMLElement>('input, select, textarea')?.focus()
+    const first = element?.querySelector<HTMLElement>('input, select, textarea')
+    if (first instanceof HTMLTextAreaElement) first.setSelectionRange(0, 0)
+    first?.focus()
     return () => {
       element?.close()
       opener?.focus()
     }
   }, [])
-  return (
+  // Outside of whatever opened it, whose styles are not meant for a form.
+  return createPortal(
     <dialog ref={dialog} aria-label={title} onClose={onClose}>
       <header>
         <h2>{title}</h2>
@@ -79,7 +82,8 @@ export function Dialog({ title, onClose, children }: Parent & { title: string; o
         </button>
       </header>
       {children}
-    </dialog>
+    </dialog>,
+    document.body,
   )
 }
 

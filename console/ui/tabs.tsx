@@ -1,5 +1,5 @@
 import type { ComponentChildren, VNode } from 'preact'
-import { link, route } from '../client/route'
+import { link, replace, route } from '../client/route'
 
 export interface Tab {
   key: string
@@ -11,9 +11,10 @@ export interface Tab {
 export function Tabs({ base, tabs }: { base: string[]; tabs: (Tab | false)[] }): VNode {
   const shown = tabs.filter((tab) => tab !== false)
   const current = shown.find(({ key }) => key === route.value.steps[base.length]) ?? shown[0]
-  const replace = (event: Event): void => {
+  const open = (event: MouseEvent): void => {
+    if (event.ctrlKey || event.metaKey || event.shiftKey) return
     event.preventDefault()
-    location.replace((event.currentTarget as HTMLAnchorElement).href)
+    replace((event.currentTarget as HTMLAnchorElement).hash)
   }
   return (
     <>
@@ -24,7 +25,7 @@ export function Tabs({ base, tabs }: { base: string[]; tabs: (Tab | false)[] }):
               key={key}
               href={link(...base, key)}
               aria-current={key === current?.key ? 'page' : undefined}
-              onClick={replace}
+              onClick={open}
             >
               {title}
             </a>

@@ -17,8 +17,10 @@ function itemFor(device) {
   return item
 }
 
-addEventListener('message', ({ source, origin, data: { name, payload } }) => {
+addEventListener('message', ({ source, origin, data }) => {
+  // In a panel of your own, also check that `origin` is your console's.
   if (source !== parent) return
+  const { name, payload } = data ?? {}
   if (name === 'BIOT_TOKEN') listDevices(origin, payload.token)
   if (name === 'ENTITY_DATA') {
     const { id, commandId, sessionId } = payload.entity

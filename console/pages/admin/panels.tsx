@@ -19,7 +19,11 @@ function Editor({ panel }: { panel?: Panel }): VNode {
     return panel ? call('PATCH', path`/panels/${panel.panelId}`, body) : call('POST', '/panels', body)
   }
   return (
-    <DialogButton label={panel ? 'Edit' : 'Add panel'} kind={panel ? undefined : 'primary'}>
+    <DialogButton
+      label={panel ? 'Edit' : 'Add panel'}
+      title={panel && 'Edit the panel'}
+      kind={panel ? undefined : 'primary'}
+    >
       {(close) => (
         <Form submit="Save" onSubmit={(values) => save(values).then(close)}>
           <Field label="Title" name="title" value={panel?.title} required />

@@ -6,19 +6,27 @@ import { link } from '../../client/route'
 import { useLoad } from '../../client/use-load'
 import { panelTabs, usePanels } from '../../panels/panel-frame'
 import { Await, Badge, Card, Empty, Fields, fullTime, Heading, JsonView, Problem } from '../../ui/basics'
-import { Button } from '../../ui/buttons'
+import { Button, DialogButton } from '../../ui/buttons'
+import { Field, Form } from '../../ui/form'
 import { Tabs } from '../../ui/tabs'
 import { ENDED } from './command-list'
 
 export function Decision({ command }: { command: Command }): VNode | null {
   if (!mayDecide(command) || command.createdBy === me.value?.name) return null
-  const decide = (verb: string): Promise<unknown> => call('POST', path`/commands/${command.commandId}/${verb}`)
+  const decide = (verb: string, reason?: string): Promise<unknown> =>
+    call('POST', path`/commands/${command.commandId}/${verb}`, { reason })
   return (
     <>
       <Button kind="primary" onClick={() => decide('approve')}>
         Approve
       </Button>
-      <Button onClick={() => decide('deny')}>Deny</Button>
+      <DialogButton label="Deny" title={`Deny ${command.type} to ${command.deviceId}`}>
+        {(close) => (
+          <Form submit="Deny" onSubmit={(values) => decide('deny', values.text('reason')).then(close)}>
+            <Field label="Reason" name="reason" hint="Its sender sees this. It may be empty." />
+          </Form>
+        )}
+      </DialogButton>
     </>
   )
 }

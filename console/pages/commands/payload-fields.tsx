@@ -41,7 +41,9 @@ export function PayloadFields({
     <>
       {propertiesOf(schema).map(([name, property]) => {
         const given = property.default ?? undefined
-        const choices = choicesOf(property)?.map((each): Choice => [JSON.stringify(each), String(each)])
+        const choices = choicesOf(property)?.map(
+          (each): Choice => [JSON.stringify(each), typeof each === 'string' ? each : JSON.stringify(each)],
+        )
         return (
           <Field
             key={name}

@@ -1,15 +1,26 @@
+import type { VNode } from 'preact'
 import { call, path } from '../../client/api'
 import type { Command, JsonObject } from '../../client/records'
 import { go, link } from '../../client/route'
+import { useLoad } from '../../client/use-load'
+import { Badge } from '../../ui/basics'
 import { tell } from '../../ui/buttons'
-
-const WAIT_SECONDS = 2
 
 export type Target = { deviceId: string } | { deviceIds: string[] } | { group: string }
 
 /** `crypto.randomUUID` is missing on a plain-http page. */
 export function newKey(): string {
   return crypto.getRandomValues(new Uint32Array(4)).join('-')
+}
+
+function Progress({ sent }: { sent: Command }): VNode {
+  const { commandId, type } = sent
+  const { status, failure } = useLoad<Command>(path`/commands/${commandId}`, { commands: commandId }).body ?? sent
+  return (
+    <>
+      <a href={link('commands', commandId)}>{type}</a> <Badge status={status} /> {failure?.message}
+    </>
+  )
 }
 
 /** With the same key, a second try after a lost reply does not send the command twice. */
@@ -28,12 +39,7 @@ export async function sendCommand(
     return
   }
   if ('options' in payload) throw new Error('A payload cannot have the key "options"')
-  const route = path`/devices/${target.deviceId}/commands/${type}?wait=${WAIT_SECONDS}`
-  const { commandId, status, failure } = await call<Command>('POST', route, { ...payload, options }, headers)
-  tell(
-    <a href={link('commands', commandId)}>
-      {type}: {failure?.message ?? status.replaceAll('_', ' ')}
-    </a>,
-    failure !== null,
-  )
+  const route = path`/devices/${target.deviceId}/commands/${type}`
+  const command = await call<Command>('POST', route, { ...payload, options }, headers)
+  tell(<Progress key={command.commandId} sent={command} />)
 }

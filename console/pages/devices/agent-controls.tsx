@@ -1,26 +1,10 @@
 import type { VNode } from 'preact'
-import { type Device, isObject, type JsonObject } from '../../client/records'
+import { type Device, isObject } from '../../client/records'
 import { mayCommand } from '../../client/rights'
 import { Badge, Card } from '../../ui/basics'
 import { Button } from '../../ui/buttons'
 import { sendCommand } from '../commands/send'
-
-const SECONDS_A_COLUMN: Record<string, number> = { slow: 0.15, medium: 0.08, fast: 0.04 }
-const COLUMNS_A_LETTER = 6
-const MATRIX_COLUMNS = 32
-
-function Display({ display: { open, say, speed, color } }: { display: JsonObject }): VNode {
-  const text = open && typeof say === 'string' ? say : ''
-  const pace = typeof speed === 'number' ? speed : (SECONDS_A_COLUMN[String(speed)] ?? 0.08)
-  const animationDuration = `${Math.max(2, (text.length * COLUMNS_A_LETTER + MATRIX_COLUMNS) * pace)}s`
-  return (
-    <div class="matrix" role="img" aria-label={text ? `The display shows: ${text}` : 'The display is off'}>
-      <span key={text} style={{ animationDuration, color: CSS.supports('color', String(color)) ? String(color) : '' }}>
-        {text}
-      </span>
-    </div>
-  )
-}
+import { DisplayPreview } from './display-preview'
 
 /** For a device that reports pins and a display as the agent does. */
 export function AgentControls({ device }: { device: Device }): VNode | null {
@@ -33,12 +17,12 @@ export function AgentControls({ device }: { device: Device }): VNode | null {
     <div class="columns">
       {isObject(display) && (
         <Card title="Display">
-          <Display display={display} />
+          <DisplayPreview display={display} />
         </Card>
       )}
       {isObject(pins) && (
         <Card title="Pins">
-          <div class="actions">
+          <div class="pins">
             {Object.entries(pins).map(([pin, value]) =>
               mayCommand(device, 'gpio.write') && isOutput(device, pin) ? (
                 <Button key={pin} isOn={value === true} onClick={() => write(pin, value !== true)}>
@@ -57,10 +41,7 @@ export function AgentControls({ device }: { device: Device }): VNode | null {
   )
 }
 
-/** The agent announces an operation that writes each of its outputs. */
 function isOutput({ operations }: Device, pin: string): boolean {
-  return operations.some(
-    ({ module, subCommand, options }) =>
-      module === 'gpio' && subCommand !== 'read' && isObject(options) && options.pin === pin,
-  )
+  const { choices } = operations.find(({ module, subCommand }) => module === 'gpio' && subCommand === 'write') ?? {}
+  return isObject(choices) && Array.isArray(choices.pin) && choices.pin.includes(pin)
 }

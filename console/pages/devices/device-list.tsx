@@ -25,7 +25,7 @@ export function DeviceList(): VNode {
       <Heading title="Devices">{isAdmin() && <AddDevice />}</Heading>
       <Card>
         <Row>
-          <Field label="Search by id, name or group" type="search" onChange={setSearch} />
+          <Field label="Id, name or group" type="search" onChange={setSearch} />
           <Field
             label="Presence"
             choices={[

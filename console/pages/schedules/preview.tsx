@@ -23,7 +23,7 @@ export function Preview({ timing, version }: { timing: Timing; version?: unknown
     const show = (found: string[] | Error): unknown => isWanted && setResult(found)
     const timer = setTimeout(
       () => call<string[]>('POST', '/schedules/preview', { schedule: timing, count: 5 }).then(show, show),
-      TYPING_MS,
+      result ? TYPING_MS : 0,
     )
     return () => {
       isWanted = false

@@ -53,7 +53,9 @@ function Controls({ reaction }: { reaction: Reaction }): VNode | null {
   return (
     <>
       <PauseButton route={route} status={reaction.status} />
-      <DialogButton label="Edit">{(close) => <ReactionForm reaction={reaction} onDone={close} />}</DialogButton>
+      <DialogButton label="Edit" title="Edit the reaction">
+        {(close) => <ReactionForm reaction={reaction} onDone={close} />}
+      </DialogButton>
       <Button kind="danger" confirm={`Delete “${reaction.name}”?`} onClick={() => call('DELETE', route)}>
         Delete
       </Button>

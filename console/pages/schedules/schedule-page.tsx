@@ -39,7 +39,9 @@ function Controls({ schedule }: { schedule: Schedule }): VNode | null {
       {status !== 'finished' && (
         <>
           <PauseButton route={route} status={status} />
-          <DialogButton label="Edit">{(close) => <ScheduleForm schedule={schedule} onDone={close} />}</DialogButton>
+          <DialogButton label="Edit" title="Edit the schedule">
+            {(close) => <ScheduleForm schedule={schedule} onDone={close} />}
+          </DialogButton>
           <Button
             kind="danger"
             confirm="A cancelled schedule cannot be resumed. Cancel it?"

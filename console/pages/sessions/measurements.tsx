@@ -100,7 +100,7 @@ function History({ sessionId, start, seconds }: { sessionId: string; start: numb
 }
 
 function Chooser({
-  session: { sessionId, status, startedAt },
+  session: { sessionId, status, startedAt, stoppedAt },
   query,
 }: {
   session: Session
@@ -109,7 +109,9 @@ function Chooser({
   const [option, setOption] = useState(
     ['LIVE', 'HISTORY'].find((each) => each === query.get('option')) ?? (status === 'stopped' ? 'HISTORY' : 'LIVE'),
   )
-  const [view, setView] = useState(VIEWS.find((each) => each === query.get('view')) ?? '1m')
+  const lasted = stoppedAt ? (Date.parse(stoppedAt) - Date.parse(startedAt)) / 1000 : 0
+  const whole = VIEWS.find((each) => secondsOf(each) >= Math.max(60, lasted)) ?? '5y'
+  const [view, setView] = useState(VIEWS.find((each) => each === query.get('view')) ?? whole)
   const [start, setStart] = useState(Date.parse(query.get('start') ?? '') || Date.parse(startedAt))
   const localStart = new Date(start).toLocaleString('sv-SE').replace(' ', 'T').slice(0, 16)
   return (
