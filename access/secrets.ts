@@ -1,4 +1,4 @@
-import { createHash, randomBytes, scrypt, timingSafeEqual } from 'node:crypto'
+import { hash, randomBytes, scrypt, timingSafeEqual } from 'node:crypto'
 import { promisify } from 'node:util'
 import { Turns } from '../common/turns.js'
 
@@ -13,7 +13,11 @@ export function newToken(): string {
 
 /** For tokens, which are checked at every request and are too long to guess. */
 export function hashToken(token: string | Buffer, salt = ''): string {
-  return createHash('sha256').update(salt).update(token).digest('base64url')
+  return hash(
+    'sha256',
+    typeof token === 'string' ? salt + token : Buffer.concat([Buffer.from(salt), token]),
+    'base64url',
+  )
 }
 
 export function sameHash(a: string, b: string): boolean {
@@ -22,8 +26,8 @@ export function sameHash(a: string, b: string): boolean {
 
 export async function hashPassword(password: string, salt = randomBytes(16).toString('base64url')): Promise<string> {
   // An accented letter is encoded differently by different keyboards.
-  const hash = await stretching.take('', () => stretch(password.normalize('NFKC'), salt, 32))
-  return `scrypt$${salt}$${hash.toString('base64url')}`
+  const stretched = await stretching.take('', () => stretch(password.normalize('NFKC'), salt, 32))
+  return `scrypt$${salt}$${stretched.toString('base64url')}`
 }
 
 export async function isPassword(password: string, stored: string): Promise<boolean> {

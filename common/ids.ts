@@ -3,13 +3,15 @@ import type { Clock } from './clock.js'
 
 const TIME_DIGITS = 9
 const COUNTER_DIGITS = 4
+const LOW_HALF = 36 ** 5
 const LATEST = 36 ** TIME_DIGITS - 1
 
 /** A time as text that sorts like the time, and like the ids made at that time. */
 export function timeKey(ms: number): string {
-  return Math.min(Math.max(Math.ceil(ms), 0), LATEST)
-    .toString(36)
-    .padStart(TIME_DIGITS, '0')
+  const time = Math.min(Math.max(Math.ceil(ms), 0), LATEST)
+  // In two halves, since V8 is slow at printing a number above 2³¹ in another base than ten.
+  const low = time % LOW_HALF
+  return ((time - low) / LOW_HALF).toString(36).padStart(TIME_DIGITS - 5, '0') + (low | 0).toString(36).padStart(5, '0')
 }
 
 export function timeOfKey(key: string): number {

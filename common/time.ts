@@ -71,12 +71,16 @@ export function daysInMonth(year: number, month: number): number {
   return new Date(Date.UTC(year, month + 1, 0)).getUTCDate()
 }
 
-let latest = { instant: 0, text: new Date(0).toISOString() }
+let latest = { minute: 0, text: '1970-01-01T00:00:' }
 
 export function isoTime(instant: number): string {
-  // Formatting is slow, and a busy server formats the same millisecond many times.
-  if (instant !== latest.instant) latest = { instant, text: new Date(instant).toISOString() }
-  return latest.text
+  // Formatting is slow, and a busy server formats many times of the same minute.
+  const rest = Math.floor(instant) % MINUTE
+  const minute = Math.floor(instant) - rest
+  if (!(rest >= 0)) return new Date(instant).toISOString()
+  if (minute !== latest.minute) latest = { minute, text: new Date(minute).toISOString().slice(0, -7) }
+  const digits = String((100_000 + rest) | 0)
+  return `${latest.text}${digits.slice(1, 3)}.${digits.slice(3)}Z`
 }
 
 export function timeOrNull(instant: number | null | undefined): string | null {

@@ -2,11 +2,13 @@ import { createHash } from 'node:crypto'
 import type { Span } from './backend.js'
 
 const UNSAFE = /[^A-Za-z0-9_.:-]/g
+const HAS_UNSAFE = new RegExp(UNSAFE.source)
 const MAX_PART_LENGTH = 400
 const ABOVE_ALL = '\x7f'
 
 /** Any text as one level of a key. The mapping is one to one, and keeps prefixes. */
 export function escapeKey(text: string): string {
+  if (!HAS_UNSAFE.test(text)) return text
   return text.replace(UNSAFE, (char) => `%${char.charCodeAt(0).toString(16).padStart(4, '0')}`)
 }
 
@@ -23,6 +25,8 @@ export function keyPart(text: string): string {
 export function under(prefix: string): Span {
   return { from: prefix, to: prefix + ABOVE_ALL }
 }
+
+export const EVERYTHING: Span = { from: ' ', to: ABOVE_ALL }
 
 /** The lowest key above `key`. */
 export function keyAfter(key: string): string {

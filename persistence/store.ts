@@ -20,6 +20,7 @@ interface Commit {
 }
 
 const PAGE_SIZE = 500
+const EARLY_FLUSH_COMMITS = 16
 const MAX_WRITES_PER_FLUSH = 4000
 // Redis takes a flush as one argument, and hangs up on one of over 512 MB.
 const MAX_BYTES_PER_FLUSH = 16 * 1024 * 1024
@@ -43,6 +44,7 @@ export class Store {
   readonly #log: Log
   #waiting: Commit[] = []
   #flushing = false
+  #turnEnd: NodeJS.Immediate | undefined
   #outage: Refusal | undefined
   #cancelProbe: Cancel | undefined
   #testing: Promise<void> | undefined
@@ -88,6 +90,10 @@ export class Store {
 
   count(span: Span): Promise<number> {
     return this.#backend.count(span).catch(unreadable)
+  }
+
+  snapshot(): AsyncGenerator<Entry[]> {
+    return this.#backend.snapshot()
   }
 
   /** Reads a span a page at a time, up to `limit` entries if one is given. */
@@ -184,12 +190,19 @@ export class Store {
   }
 
   #scheduleFlush(): void {
-    if (this.#flushing || this.#outage || this.#waiting.length === 0) return
+    if (this.#outage || this.#waiting.length === 0) return
+    if (!this.#flushing) this.#turnEnd = setImmediate(this.#flush)
     this.#flushing = true
-    setImmediate(() => this.#flush())
+    // In a busy turn the disk starts on the first commits while the rest are still being made.
+    if (this.#turnEnd && this.#waiting.length >= EARLY_FLUSH_COMMITS) {
+      clearImmediate(this.#turnEnd)
+      this.#turnEnd = undefined
+      queueMicrotask(this.#flush)
+    }
   }
 
-  async #flush(): Promise<void> {
+  readonly #flush = async (): Promise<void> => {
+    this.#turnEnd = undefined
     const batch = this.#takeBatch()
     let conflicts: Set<number>
     try {

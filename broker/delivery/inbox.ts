@@ -16,6 +16,7 @@ import type { Route } from './routes.js'
 // Past these the client is not read from until the store has caught up.
 const MAX_UNANSWERED = 1000
 const MAX_UNANSWERED_BYTES = 4 * 1024 * 1024
+const RECENT_TOPICS = 3
 const NO_ANSWER = 0
 const ANSWER_BY_QOS = [NO_ANSWER, PUBACK, PUBREC] as const
 
@@ -50,8 +51,8 @@ export class Inbox {
   #isRefused = false
   #hasFailed = false
   #onIdle: (() => void)[] | undefined
-  // Most clients publish to the same topic many times in a row.
-  #route: Route | undefined
+  // Most clients publish to the same few topics again and again.
+  #recent: { route: Route; isPermitted: boolean }[] = []
   #checkedRights: TopicRights | undefined
   #isPermitted = false
 
@@ -100,22 +101,20 @@ export class Inbox {
 
   #routeAt(bytes: Buffer, start: number, end: number): Route {
     const { exchange, session } = this.#parts
-    let route = this.#route
-    if (!route || !holdsAt(bytes, start, route.topicBytes)) {
+    if (this.#checkedRights !== session.rights) this.#recent = []
+    this.#checkedRights = session.rights
+    let known = this.#recent.find(({ route }) => holdsAt(bytes, start, route.topicBytes))
+    if (!known) {
       const topic = decodeString(bytes.subarray(start + 2, end))
       const fault = topicFault(topic)
       if (fault) throw new ProtocolError(fault)
-      route = exchange.routes.of(topic)
-      this.#checkedRights = undefined
-    } else if (route.generation !== exchange.routes.generation) {
-      route = exchange.routes.of(route.topic)
+      known = { route: exchange.routes.of(topic), isPermitted: session.rights.mayPublish(topic) }
+      if (this.#recent.unshift(known) > RECENT_TOPICS) this.#recent.pop()
+    } else if (known.route.generation !== exchange.routes.generation) {
+      known.route = exchange.routes.of(known.route.topic)
     }
-    if (this.#checkedRights !== session.rights) {
-      this.#checkedRights = session.rights
-      this.#isPermitted = session.rights.mayPublish(route.topic)
-    }
-    this.#route = route
-    return route
+    this.#isPermitted = known.isPermitted
+    return known.route
   }
 
   /** Returns what the acknowledgment must wait for, if anything. */

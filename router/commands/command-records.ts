@@ -6,7 +6,7 @@ import { lastLevel } from '../../persistence/listing.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import { jsonOf, type Versioned } from '../../persistence/store.js'
 import { purge } from '../../persistence/sweep.js'
-import { type Command, isOpen } from './command.js'
+import { type Command, copyOf, isOpen } from './command.js'
 import {
   batchCounts,
   deviceIndex,
@@ -86,7 +86,9 @@ export class CommandRecords {
     if (wakeAt === deadline || (wakeAt !== undefined && deadline !== undefined && wakeAt < deadline)) return command
     if (wakeAt !== undefined) due.remove(change, dueAt(wakeAt, command))
     if (deadline !== undefined) due.add(change, dueAt(deadline, command))
-    return { ...command, wakeAt: deadline }
+    const next = copyOf(command)
+    next.wakeAt = deadline
+    return next
   }
 
   #register(change: Change, { commandId, deviceId, type }: Command, sign: 1 | -1): void {

@@ -70,13 +70,46 @@ export interface Command {
   retries: number
   /** The connection that it was last sent to. */
   sentVia?: string | undefined
-  sentAt?: number
-  deliveredAt?: number
-  completedAt?: number
-  acknowledgment?: { status: string; at: number }
+  sentAt?: number | undefined
+  deliveredAt?: number | undefined
+  completedAt?: number | undefined
+  acknowledgment?: { status: string; at: number } | undefined
   response?: Json | undefined
   failure?: Failure | undefined
   timeline: [status: Status, at: number, note?: string][]
+}
+
+/** Written out, so that all commands have one shape. Spreading them took a tenth of a busy server's time. */
+export function copyOf(command: Command): Command {
+  return {
+    commandId: command.commandId,
+    deviceId: command.deviceId,
+    type: command.type,
+    status: command.status,
+    payload: command.payload,
+    options: command.options,
+    metadata: command.metadata,
+    createdBy: command.createdBy,
+    createdAt: command.createdAt,
+    source: command.source,
+    sequence: command.sequence,
+    verbatim: command.verbatim,
+    approvers: command.approvers,
+    notBefore: command.notBefore,
+    expiresAt: command.expiresAt,
+    answerBy: command.answerBy,
+    wakeAt: command.wakeAt,
+    attempts: command.attempts,
+    retries: command.retries,
+    sentVia: command.sentVia,
+    sentAt: command.sentAt,
+    deliveredAt: command.deliveredAt,
+    completedAt: command.completedAt,
+    acknowledgment: command.acknowledgment,
+    response: command.response,
+    failure: command.failure,
+    timeline: command.timeline,
+  } satisfies Record<keyof Command, unknown>
 }
 
 export function isOpen({ status }: Pick<Command, 'status'>): boolean {
@@ -120,6 +153,8 @@ export function commandView(command: Command): object {
     createdBy: command.createdBy,
     timeline: command.timeline.map(([status, at, note]) => ({ status, timestamp: isoTime(at), note })),
     approvers: command.approvers,
-    ...command.source,
+    batchId: command.source?.batchId,
+    scheduleId: command.source?.scheduleId,
+    reactionId: command.source?.reactionId,
   }
 }

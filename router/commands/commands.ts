@@ -125,7 +125,7 @@ export class Commands {
       actor,
       action: 'command.send',
       target: deviceId,
-      details: { commandId, type, ...origin.source },
+      details: origin.source ? { commandId, type, ...origin.source } : { commandId, type },
     })
     return command
   }

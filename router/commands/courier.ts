@@ -108,12 +108,9 @@ export class Courier implements Dispatch {
     const device = principals.device(command.deviceId) as Device
     const topic = this.#topicOf(device, command)
     const message: Message = { topic, payload: this.#bytesOf(device, command, topic), qos: 1 }
+    const isQuiet = command.verbatim?.isQuiet || command.source?.reactionId !== undefined
     // Watchers get a copy.
-    broker.stage(change, {
-      ...message,
-      except: device.name,
-      isQuiet: command.verbatim?.isQuiet || command.source?.reactionId !== undefined,
-    })
+    broker.stage(change, { topic, payload: message.payload, qos: 1, except: device.name, isQuiet })
     change.afterCommit(() => peer.send(message, tracker))
   }
 

@@ -17,6 +17,7 @@ import { Round } from './round.js'
 
 /** Bounds what an outage can leave waiting in memory for one device. */
 const MAX_KEPT_JOBS = 5000
+const ONLY_FOR_OPEN = ['delivered', 'lost', 'acknowledged', 'progressed']
 
 export interface QueueParts {
   runtime: Runtime
@@ -46,9 +47,10 @@ export interface Outcome {
   isApplied: boolean
 }
 
-interface Pending extends Job {
-  resolve?: ((outcome: Outcome) => void) | undefined
-  reject?: ((error: unknown) => void) | undefined
+interface Pending {
+  job: Job
+  resolve: ((outcome: Outcome) => void) | undefined
+  reject: ((error: unknown) => void) | undefined
 }
 
 /**
@@ -114,14 +116,12 @@ export class DeviceQueue {
   }
 
   submit(job: Job): Promise<Outcome> {
-    return new Promise((resolve, reject) => this.report({ ...job, resolve, reject }))
+    return new Promise((resolve, reject) => this.#enqueue({ job, resolve, reject }))
   }
 
   /** For an event that nobody waits for. */
-  report(job: Pending): void {
-    if (job.event.kind === 'lost') this.#aheadInLine++
-    this.#jobs.push(job)
-    this.wake()
+  report(job: Job): void {
+    this.#enqueue({ job, resolve: undefined, reject: undefined })
   }
 
   /** Something has changed that may let a command go. */
@@ -150,6 +150,12 @@ export class DeviceQueue {
     }
   }
 
+  #enqueue(pending: Pending): void {
+    if (pending.job.event.kind === 'lost') this.#aheadInLine++
+    this.#jobs.push(pending)
+    this.wake()
+  }
+
   #mayGoAtOnce(device: Device, command: Command, now: number): boolean {
     const isPlain =
       this.#parts.courier.isDirect(device) && device.minCommandIntervalMs === 0 && !command.options.condition
@@ -164,10 +170,15 @@ export class DeviceQueue {
       this.#jobs = []
       this.#wantsRound = false
       try {
-        const outcomes = await retryOnConflict((isRetry) => this.#round(jobs, isRetry))
-        jobs.forEach((job, index) => {
+        const outcomes = await retryOnConflict((isRetry) =>
+          this.#round(
+            jobs.map(({ job }) => job),
+            isRetry,
+          ),
+        )
+        jobs.forEach(({ job, resolve }, index) => {
           if (job.event.kind === 'lost') this.#aheadInLine--
-          job.resolve?.(outcomes[index] as Outcome)
+          resolve?.(outcomes[index] as Outcome)
         })
       } catch (error) {
         this.#postpone(jobs, error)
@@ -178,21 +189,24 @@ export class DeviceQueue {
 
   #postpone(jobs: Pending[], err: unknown): void {
     if (!isRefusal(err)) this.#parts.runtime.log.error({ err, deviceId: this.#deviceId }, "A device's queue failed")
-    for (const job of jobs) job.reject?.(err)
-    const kept = jobs.filter(({ isFact }, index) => isFact && index < MAX_KEPT_JOBS && isRefusal(err))
-    this.#aheadInLine -= jobs.filter((job) => job.event.kind === 'lost' && !kept.includes(job)).length
-    this.#jobs.unshift(...kept.map((job) => ({ ...job, alongside: undefined, resolve: undefined, reject: undefined })))
+    for (const { reject } of jobs) reject?.(err)
+    const kept = jobs.filter(({ job }, index) => job.isFact && index < MAX_KEPT_JOBS && isRefusal(err))
+    this.#aheadInLine -= jobs.filter((each) => each.job.event.kind === 'lost' && !kept.includes(each)).length
+    this.#jobs.unshift(
+      ...kept.map(({ job }) => ({ job: { ...job, alongside: undefined }, resolve: undefined, reject: undefined })),
+    )
   }
 
   async #round(jobs: Job[], isRetry: boolean): Promise<Outcome[]> {
     const { runtime, principals, records, courier, changed } = this.#parts
     if (isRetry) await this.refresh()
-    const ended = await this.#readEnded(jobs)
+    const ended = jobs.some(this.#needsEnded) ? await this.#readEnded(jobs) : []
     const round = new Round(this.open)
     for (const record of ended) round.stored.set(record.value.commandId, record)
     const outcomes = jobs.map((job) => this.#applyJob(round, job))
     const device = principals.device(this.#deviceId)
-    const ready = device ? await this.#ready(round, device) : []
+    const ready =
+      device && round.open().some(({ status }) => status === 'queued') ? await this.#ready(round, device) : []
     const finished = [...round.changed.values()].filter((command) => !isOpen(command) && command.attempts > 0)
     const dispatch =
       device && !courier.isDirect(device) ? await courier.dispatchFor(device, [...finished, ...ready]) : courier
@@ -215,12 +229,12 @@ export class DeviceQueue {
   }
 
   /** A late result can still change an ended command, and whoever asks about one wants to see it. */
+  readonly #needsEnded = ({ commandId, event }: Job): boolean =>
+    commandId !== undefined && !this.open.has(commandId) && !ONLY_FOR_OPEN.includes(event.kind)
+
   async #readEnded(jobs: Job[]): Promise<Versioned<Command>[]> {
-    const ids = jobs
-      .filter(({ event: { kind } }) => !['delivered', 'lost', 'acknowledged', 'progressed'].includes(kind))
-      .flatMap(({ commandId }) => (commandId === undefined || this.open.has(commandId) ? [] : commandId))
-    if (ids.length === 0) return []
-    const records = await Promise.all([...new Set(ids)].map((id) => this.#parts.records.read(id)))
+    const ids = new Set(jobs.filter(this.#needsEnded).map(({ commandId }) => commandId as string))
+    const records = await Promise.all([...ids].map((id) => this.#parts.records.read(id)))
     return records.filter((record) => record?.value.deviceId === this.#deviceId) as Versioned<Command>[]
   }
 

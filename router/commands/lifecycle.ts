@@ -1,6 +1,6 @@
 import { DAY, SECOND } from '../../common/clock.js'
 import type { Json } from '../../common/json.js'
-import { type Command, type Failure, hasAnswered, isOpen, type Status } from './command.js'
+import { type Command, copyOf, type Failure, hasAnswered, isOpen, type Status } from './command.js'
 
 const LONGEST_BACKOFF_MS = DAY
 
@@ -60,7 +60,10 @@ export function deadlineOf(command: Command): number | undefined {
 }
 
 function enter(command: Command, status: Status, now: number, note?: string): Command {
-  return { ...command, status, timeline: [...command.timeline, note ? [status, now, note] : [status, now]] }
+  const next = copyOf(command)
+  next.status = status
+  next.timeline = command.timeline.concat([note ? [status, now, note] : [status, now]])
+  return next
 }
 
 function end(command: Command, status: Status, now: number, note?: string): Command {
@@ -113,7 +116,7 @@ function takeAnswer(command: Command, answer: Answer, now: number): Command {
   if (isResult) return takeResult(reached, answer, now)
 
   const status = answer.kind === 'acknowledged' ? 'acknowledged' : 'executing'
-  const next = reached.status === status ? { ...reached } : enter(reached, status, now)
+  const next = reached.status === status ? copyOf(reached) : enter(reached, status, now)
   next.acknowledgment ??= { status: answer.status, at: now }
   next.response = answer.data ?? next.response
   next.notBefore = undefined

@@ -19,7 +19,12 @@ export class Round {
   }
 
   open(): Command[] {
-    return Array.from(this.stored.keys(), (id) => this.get(id) as Command).filter(isOpen)
+    const open: Command[] = []
+    for (const id of this.stored.keys()) {
+      const command = this.get(id) as Command
+      if (isOpen(command)) open.push(command)
+    }
+    return open
   }
 
   /** Whether the event changed anything. */

@@ -44,7 +44,10 @@ export interface Dialect {
 }
 
 export function deviceIdIn(topic: string, filter: string): string {
-  return topic.split('/')[filter.split('/').indexOf('+')] ?? ''
+  // Up to the wildcard, a topic that matches is the same text as its filter.
+  const start = filter.indexOf('+')
+  const end = topic.indexOf('/', start)
+  return topic.slice(start, end === -1 ? undefined : end)
 }
 
 export function unreadable(cause: string): Refusal {

@@ -144,9 +144,9 @@ export class Shadows {
     return decide(shadow, request, { id, timestamp: this.#timestamp(), maxShadowBytes })
   }
 
-  #stage(change: Change, topic: string, build: () => object | undefined, more: Partial<Message>): void {
+  #stage(change: Change, topic: string, build: () => object | undefined, { except, isQuiet }: Partial<Message>): void {
     const document = this.#broker.hasAudience(topic) && build()
-    if (document) this.#broker.stage(change, { topic, payload: jsonBytes(document), qos: 1, ...more })
+    if (document) this.#broker.stage(change, { topic, payload: jsonBytes(document), qos: 1, except, isQuiet })
   }
 
   #countDrop(id: ShadowId, outcome: Outcome): void {
