@@ -28,6 +28,8 @@ export interface RangePage {
 
 /** A page ends with the entry that takes its values past this size. */
 export const PAGE_BYTES = 2 * 1024 * 1024
+/** The most entries in a page of a snapshot. */
+export const PAGE_ENTRIES = 500
 
 /** The store port: all that a database must do to hold Signalbox's data. Keys are printable ASCII. */
 export interface Backend {
@@ -40,6 +42,10 @@ export interface Backend {
    * those that failed a version check. It is not called again before it has settled.
    */
   write(commits: readonly (readonly Write[])[]): Promise<number[]>
+  /** All entries in key order, as they were when the first page was asked for. Writes go on meanwhile. */
+  snapshot(): AsyncGenerator<Entry[]>
+  /** Puts these entries, versions included, in place of all others. A failure or a crash leaves the old ones. */
+  replace(pages: AsyncIterable<Entry[]>): Promise<void>
   /** Names the function to call when the database is found to be gone between two writes. */
   onLost(listener: (cause: Error) => void): void
   close(): Promise<void>

@@ -6,6 +6,7 @@ import { type Backend, type Entry, PAGE_BYTES, type RangePage, type RangeQuery, 
 import type { Write } from '../change.js'
 import { prepareFolder, unwritableFolder } from '../data-folder.js'
 import { lockFolder } from './folder-lock.js'
+import { readSnapshot, replaceEntries } from './whole-store.js'
 
 const EMPTY = Buffer.alloc(0)
 
@@ -20,6 +21,7 @@ export class EmbeddedBackend implements Backend {
   readonly kind = 'embedded'
   readonly #db: RootDatabase<Buffer | string, string>
   readonly #unlock: () => Promise<void>
+  readonly #snapshots = new Set<() => void>()
 
   static async open(folder: string): Promise<EmbeddedBackend> {
     prepareFolder(folder)
@@ -99,9 +101,18 @@ export class EmbeddedBackend implements Backend {
     return conflicts
   }
 
+  snapshot(): AsyncGenerator<Entry[]> {
+    return readSnapshot(this.#db, this.#snapshots)
+  }
+
+  replace(pages: AsyncIterable<Entry[]>): Promise<void> {
+    return replaceEntries(this.#db, pages)
+  }
+
   onLost(): void {}
 
   async close(): Promise<void> {
+    for (const release of this.#snapshots) release()
     await this.#db.close()
     await this.#unlock()
   }

@@ -6,9 +6,11 @@ import type { Write } from '../change.js'
 import { claimRedis, EPOCH_KEY, OWNER_KEY } from './claim.js'
 import { COMMAND_TIMEOUT_MS, connectRedis, redisAddress, warnOfUnsafeRedis } from './connection.js'
 import { packBatch, RANGE_SCRIPT, unpackRecord, WRITE_SCRIPT } from './scripts.js'
+import { type DataKeys, readSnapshot, replaceEntries } from './whole-store.js'
 
 const RECORDS_KEY = 'signalbox:records'
 const INDEX_KEY = 'signalbox:index'
+const LIVE_KEYS: DataKeys = [RECORDS_KEY, INDEX_KEY]
 /** The slowest pace at which Redis still counts as writing: 5 MB a second. */
 const SLOWEST_BYTES_PER_MS = 5000
 
@@ -55,9 +57,9 @@ export class RedisBackend implements Backend {
     return record ? { key, ...unpackRecord(record) } : undefined
   }
 
-  async range({ from, to, limit, offset = 0, reverse, keysOnly }: RangeQuery): Promise<RangePage> {
+  async range({ from, to, limit, offset = 0, reverse, keysOnly }: RangeQuery, keys = LIVE_KEYS): Promise<RangePage> {
     const page = await this.#redis
-      .readRangeBuffer(RECORDS_KEY, INDEX_KEY, from, to, offset, limit, reverse ? 1 : 0, keysOnly ? 0 : PAGE_BYTES)
+      .readRangeBuffer(...keys, from, to, offset, limit, reverse ? 1 : 0, keysOnly ? 0 : PAGE_BYTES)
       .catch(this.#explain)
     const entries: Entry[] = []
     for (let index = 0; index < page.length; index += 2) {
@@ -79,6 +81,14 @@ export class RedisBackend implements Backend {
     return this.#redis
       .writeBatch(RECORDS_KEY, INDEX_KEY, OWNER_KEY, EPOCH_KEY, this.#claim, packBatch(commits), this.#epoch)
       .catch(this.#explain)
+  }
+
+  snapshot(): AsyncGenerator<Entry[]> {
+    return readSnapshot(this.#redis, LIVE_KEYS, (query, keys) => this.range(query, keys))
+  }
+
+  replace(pages: AsyncIterable<Entry[]>): Promise<void> {
+    return replaceEntries(this.#redis, LIVE_KEYS, this.#claim, pages)
   }
 
   onLost(listener: (cause: Error) => void): void {
