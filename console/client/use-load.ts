@@ -5,6 +5,8 @@ import { type Changes, type Kind, onChanges } from './live'
 /** However much happens on the server, one view asks no more often than this. The user's own changes do not wait. */
 const REST_MS = 400
 const LONGEST_REST_MS = 5000
+/** No answer, or a proxy's word that it got none. */
+const UNREACHABLE = [0, 502, 504]
 
 export interface Loaded<Body> extends Partial<Reply<Body>> {
   error?: ApiError
@@ -24,7 +26,7 @@ function restAfter(requestMs: number): number {
   return Math.min(Math.max(REST_MS, 4 * requestMs), LONGEST_REST_MS)
 }
 
-/** Keeps the reply of a GET up to date. The last good reply stays while another loads or fails. */
+/** Keeps the reply of a GET up to date. The last good reply stays while another loads, or the server is away. */
 export function useLoad<Body>(route: string, watch: Watch = {}): Loaded<Body> {
   const [state, setState] = useState<Loaded<Body>>({})
   useEffect(() => {
@@ -32,6 +34,7 @@ export function useLoad<Body>(route: string, watch: Watch = {}): Loaded<Body> {
     let isBusy = false
     let isStale = false
     let isHurried = false
+    let retry: number | undefined
     let wake = (): void => {}
     const load = async (isUrgent = false): Promise<void> => {
       isStale = true
@@ -45,7 +48,12 @@ export function useLoad<Body>(route: string, watch: Watch = {}): Loaded<Body> {
         const started = performance.now()
         await request<Body>('GET', route).then(
           (reply) => isWanted && setState(reply),
-          (error: ApiError) => isWanted && setState((old) => (error.status === 0 ? { ...old, error } : { error })),
+          (error: ApiError) => {
+            if (!isWanted) return
+            setState((old) => (UNREACHABLE.includes(error.status) ? { ...old, error } : { error }))
+            clearTimeout(retry)
+            if (error.status === 0 || error.status >= 500) retry = window.setTimeout(load, LONGEST_REST_MS)
+          },
         )
         await new Promise<void>((resolve) => {
           wake = resolve

@@ -1,0 +1,40 @@
+import { execFile, spawn } from 'node:child_process'
+import { once } from 'node:events'
+import { readdirSync } from 'node:fs'
+import { createInterface } from 'node:readline'
+import { promisify } from 'node:util'
+import t from 'tap'
+import { scratchFolder } from '../support/folders.js'
+import { TestLog } from '../support/log.js'
+import { MAIN } from '../support/server-process.js'
+
+t.test('the demo starts, each command that it suggests works, and Ctrl-C leaves nothing behind', async (t) => {
+  const [TMPDIR, cwd] = [scratchFolder(), scratchFolder()]
+  const demo = spawn(process.execPath, [MAIN, 'demo', '--http-port', '0'], { env: { TMPDIR }, cwd })
+  t.teardown(() => demo.kill('SIGKILL'))
+  const screen = new TestLog()
+  createInterface(demo.stdout).on('line', (line) => screen.info({}, line.trim()))
+  await screen.seen(/The display shows "Signalbox"/)
+
+  const lines = screen.lines.map(({ msg }) => msg)
+  const exports = lines.filter((line) => line.startsWith('export '))
+  const paste = async (line) => {
+    const script = ['signalbox() { "$NODE" "$MAIN" "$@"; }', ...exports, line].join('\n')
+    const env = { NODE: process.execPath, MAIN }
+    return (await promisify(execFile)('/bin/sh', ['-c', script], { env, cwd })).stdout
+  }
+  const [greeting, batch, list] = await Promise.all(lines.filter((line) => line.startsWith('signalbox ')).map(paste))
+  t.match(greeting, 'completed')
+  await screen.seen(/The display shows "Hello world"/)
+  t.match(batch, 'completed')
+  t.equal(list.match(/\bonline\b/g).length, 5)
+
+  const link = new URL(lines.find((line) => line.includes('/console/#token=')))
+  t.match(await (await fetch(link)).text(), '<title>Signalbox</title>')
+  const body = JSON.stringify({ name: 'admin', password: link.hash.replace('#token=', '') })
+  t.equal((await fetch(`${link.origin}/auth/login`, { method: 'POST', body })).status, 200)
+
+  demo.kill('SIGINT')
+  t.same(await once(demo, 'close'), [0, null])
+  t.same([...readdirSync(TMPDIR), ...readdirSync(cwd)], [])
+})
