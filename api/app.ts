@@ -10,6 +10,7 @@ import { serveConsole } from './console-files.js'
 import { pathOf, refusalOf, sendRefusal } from './errors.js'
 import { describeRoutes } from './openapi.js'
 import { authRoutes } from './routes/auth.js'
+import { backupRoutes } from './routes/backup.js'
 import { commandRoutes } from './routes/commands.js'
 import { deviceRoutes } from './routes/devices.js'
 import { overviewRoutes } from './routes/overview.js'
@@ -35,6 +36,7 @@ const ROUTES = [
   workspaceRoutes,
   panelRoutes,
   overviewRoutes,
+  backupRoutes,
 ]
 
 /** The HTTP API. It listens on nothing itself: both the http and the https server hand it their requests. */

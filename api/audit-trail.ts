@@ -7,6 +7,7 @@ import { addressOf } from './authentication.js'
 
 /** The name of each action in the audit log. Any other route that changes something goes by its method and path. */
 const ACTIONS: Record<string, string> = {
+  'GET /backup': 'backup.create',
   'POST /auth/login': 'user.login',
   'POST /auth/recover': 'user.recover',
   'POST /devices': 'device.create',

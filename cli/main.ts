@@ -5,6 +5,7 @@ import { printable } from '../common/text.js'
 import { VERSION } from '../common/version.js'
 import { ApiError } from './client/api-client.js'
 import { addAgent } from './commands/agent.js'
+import { addBackup } from './commands/backup.js'
 import { addDemo } from './commands/demo.js'
 import { addDevice } from './commands/device.js'
 import { addSchedule } from './commands/schedule.js'
@@ -20,11 +21,12 @@ const program = new Command('signalbox')
     'after',
     '\nExamples:\n  signalbox demo\n  signalbox device add hubble --dialect neo\n  signalbox send hubble gpio.write pin=led value=true',
   )
-for (const add of [addServe, addDemo, addAgent, addDevice, addSend, addShadow, addSchedule, addUser]) add(program)
+for (const add of [addServe, addDemo, addAgent, addDevice, addSend, addShadow, addSchedule, addUser, addBackup])
+  add(program)
 
-// The reader has seen enough, as with "| head".
+// The reader has seen enough, as with "| head". A service outlives the reader of its log.
 process.stdout.on('error', (error) => {
-  if (systemCodeOf(error) === 'EPIPE' && program.args[0] !== 'serve') process.exit()
+  if (systemCodeOf(error) === 'EPIPE' && !['serve', 'agent'].includes(program.args[0] ?? '')) process.exit()
 })
 
 try {

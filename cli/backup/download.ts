@@ -1,0 +1,78 @@
+import { randomBytes } from 'node:crypto'
+import { rmSync } from 'node:fs'
+import { open, rename, stat } from 'node:fs/promises'
+import { dirname, join, resolve } from 'node:path'
+import { SetupError, systemCodeOf } from '../../common/errors.js'
+import { decodeBackup } from '../../persistence/backup/file-format.js'
+import type { ApiClient } from '../client/api-client.js'
+
+export interface Downloaded {
+  createdAt: string
+  entries: number
+  bytes: number
+}
+
+/** Passes a server's backup to `write`, and checks it on the way as a restore will. */
+export async function download(client: ApiClient, write: (chunk: Buffer) => Promise<void>): Promise<Downloaded> {
+  const response = await client.open('GET', '/backup')
+  let bytes = 0
+  let entries = 0
+  async function* written(): AsyncGenerator<Buffer> {
+    for await (const chunk of response) {
+      await write(chunk)
+      bytes += chunk.length
+      yield chunk
+    }
+  }
+  try {
+    const { header, pages } = await decodeBackup(written())
+    for await (const page of pages) entries += page.length
+    return { createdAt: header.createdAt, entries, bytes }
+  } catch (error) {
+    if (systemCodeOf(error) !== 'ECONNRESET') throw error
+    throw new SetupError("The connection ended before the backup was complete. The server's log may say why")
+  } finally {
+    response.destroy()
+  }
+}
+
+/** `place` is a file, or a folder in which the file is named after the time. The name appears only on a whole file. */
+export async function downloadTo(client: ApiClient, place: string): Promise<Downloaded & { file: string }> {
+  const file = await fileFor(place)
+  const draft = `${file}.${randomBytes(4).toString('hex')}.partial`
+  const handle = await open(draft, 'wx', 0o600).catch((error) => {
+    throw new SetupError(`Cannot write to the folder ${dirname(file)} (${systemCodeOf(error)})`)
+  })
+  const discard = (): void => rmSync(draft, { force: true })
+  process.once('exit', discard)
+  try {
+    const downloaded = await download(client, (chunk) => handle.appendFile(chunk))
+    await handle.sync()
+    await handle.close()
+    await rename(draft, file)
+    await syncFolder(dirname(file))
+    return { file, ...downloaded }
+  } finally {
+    await handle.close()
+    discard()
+    process.off('exit', discard)
+  }
+}
+
+async function fileFor(place: string): Promise<string> {
+  const found = await stat(place).catch(() => undefined)
+  if (found?.isDirectory() || place.endsWith('/')) {
+    const time = new Date().toISOString().replace(/[-:]|\.\d+/g, '')
+    return resolve(join(place, `signalbox-${time}.backup`))
+  }
+  // The rename would put a file in the place of a device or a pipe.
+  if (found && !found.isFile()) throw new SetupError(`${place} is not a file. For standard output, give "-"`)
+  return resolve(place)
+}
+
+/** Makes the rename outlast a power cut, on the file systems that can. */
+async function syncFolder(folder: string): Promise<void> {
+  const handle = await open(folder).catch(() => undefined)
+  await handle?.sync().catch(() => {})
+  await handle?.close()
+}

@@ -1,0 +1,143 @@
+import { unpackEnvelope } from '../../broker/delivery/envelope.js'
+import type { SessionRecord } from '../../broker/sessions/session.js'
+import { queueOf, SESSION_RECORDS } from '../../broker/sessions/session-keys.js'
+import { SECOND } from '../../common/clock.js'
+import type { JsonObject } from '../../common/json.js'
+import { isoTime } from '../../common/time.js'
+import { Change } from '../../persistence/change.js'
+import { under } from '../../persistence/keys.js'
+import type { Runtime } from '../../persistence/runtime.js'
+import { jsonOf, type Store, type Versioned } from '../../persistence/store.js'
+import { CommandRecords } from '../../router/commands/command-records.js'
+import { advance } from '../../router/commands/lifecycle.js'
+import { idInContext, metadataIn } from '../../router/dialects/biot.js'
+import { Dialects } from '../../router/dialects/dialects.js'
+import { desiredFor, isRunning, type UsageSession } from '../../router/sessions/usage-session.js'
+import { SESSION_RECORDS as USAGE_RECORDS } from '../../router/sessions/usage-sessions.js'
+import { ShadowRecords } from '../../router/shadows/records.js'
+import type { ShadowId } from '../../router/shadows/topics.js'
+import { latestOccurrence, nextOccurrence } from '../../scheduler/recurrence.js'
+import type { Run, Schedule } from '../../scheduler/schedule.js'
+import { ScheduleRecords } from '../../scheduler/schedule-records.js'
+
+const NOTE = 'Restored from a backup; it may have run since'
+
+/** How much of each kind of work was called off. */
+export interface CalledOff {
+  commands: number
+  queuedMessages: number
+  usageSessions: number
+  schedules: number
+}
+
+/** Ends the work that the old server may have done after the backup, so that no machine does it a second time. */
+export async function callOffStaleWork(runtime: Runtime, workspace: string): Promise<CalledOff> {
+  const dialects = new Dialects(workspace)
+  return {
+    commands: await cancelCommands(runtime),
+    queuedMessages: await dropQueuedCommands(runtime.store, dialects),
+    usageSessions: await stopUsageSessions(runtime),
+    schedules: await skipOverdueRuns(runtime, dialects),
+  }
+}
+
+async function cancelCommands(runtime: Runtime): Promise<number> {
+  const records = new CommandRecords(runtime)
+  const now = runtime.clock.now()
+  // One whose time has not come cannot have run.
+  const stale = (await records.allOpen()).filter(({ value }) => value.attempts > 0 || (value.notBefore ?? 0) <= now)
+  await commitEach(runtime.store, stale, async (change, stored) => {
+    const { commandId, deviceId, type } = stored.value
+    records.save(change, advance(stored.value, { kind: 'cancelled', note: NOTE }, now), stored)
+    await rewriteOrder(runtime, change, { thing: deviceId, name: type }, ['commandId', commandId], (desired) => ({
+      ...desired,
+      metadata: { ...metadataIn(desired), state: 'IDLE' },
+    }))
+  })
+  return stale.length
+}
+
+/** What was published straight to a device's command topic waits in its MQTT session, and has no record. */
+async function dropQueuedCommands(store: Store, dialects: Dialects): Promise<number> {
+  let count = 0
+  for (const { id, principal } of (await store.list(under(SESSION_RECORDS))).map(jsonOf<SessionRecord>)) {
+    for await (const page of store.scan(under(queueOf(id)))) {
+      const change = new Change()
+      for (const { key, value } of page) {
+        const addressee = value.length > 0 ? dialects.addresseeOf(unpackEnvelope(value, 1).topic) : undefined
+        if (addressee?.deviceId === principal.name) change.remove(key)
+      }
+      count += change.writes.length
+      await store.commit(change)
+    }
+  }
+  return count
+}
+
+/** A device is told of a running session at each connection, which would start again one that has been stopped. */
+async function stopUsageSessions(runtime: Runtime): Promise<number> {
+  const running: Versioned<UsageSession>[] = []
+  for await (const page of runtime.store.scan(under(USAGE_RECORDS))) {
+    const records = page.map((entry) => ({ value: jsonOf<UsageSession>(entry), version: entry.version }))
+    running.push(...records.filter(({ value }) => isRunning(value)))
+  }
+  await commitEach(runtime.store, running, async (change, { value, version }) => {
+    const { sessionId, deviceId: thing, usageName: name } = value
+    const next: UsageSession = { ...value, status: 'stopping' }
+    change.putJson(USAGE_RECORDS + sessionId, next, version)
+    await rewriteOrder(runtime, change, { thing, name }, ['sessionId', sessionId], () => desiredFor(next))
+  })
+  return running.length
+}
+
+/** The runner would otherwise make up for the newest occurrence, if that is within its grace. */
+async function skipOverdueRuns(runtime: Runtime, dialects: Dialects): Promise<number> {
+  const records = new ScheduleRecords({ runtime, dialects })
+  const now = runtime.clock.now()
+  const overdue: { scheduleId: string; first: number }[] = []
+  for await (const { scheduleId, nextRunAt } of records.upcoming()) {
+    if (nextRunAt !== null && nextRunAt <= now) overdue.push({ scheduleId, first: nextRunAt })
+  }
+  await commitEach(runtime.store, overdue, async (change, { scheduleId, first }) => {
+    const stored = (await records.read(scheduleId)) as Versioned<Schedule>
+    const lastDueAt = latestOccurrence(stored.value.timing, first, now)
+    const nextRunAt = nextOccurrence(stored.value.timing, lastDueAt) ?? null
+    const next: Schedule = { ...stored.value, nextRunAt, lastDueAt }
+    if (nextRunAt === null) Object.assign(next, { status: 'finished', endedAt: now })
+    const run: Run = { dueAt: isoTime(first), ranAt: null, outcome: 'missed' }
+    if (lastDueAt > first) run.missedUntil = isoTime(now)
+    records.addRun(change, scheduleId, run)
+    records.save(change, next, stored)
+  })
+  return overdue.length
+}
+
+/** A biot device takes its orders from a shadow. This rewrites the shadow if it holds the given order. */
+async function rewriteOrder(
+  { store, clock }: Runtime,
+  change: Change,
+  shadow: ShadowId,
+  [field, id]: ['commandId' | 'sessionId', string],
+  rewrite: (desired: JsonObject) => JsonObject,
+): Promise<void> {
+  const draft = await new ShadowRecords(store).draft(shadow, () => {})
+  const { desired } = draft.shadow.state
+  if (!desired || idInContext(field, metadataIn(desired).context) !== id) return
+  draft.replace(rewrite(desired), Math.floor(clock.now() / SECOND))
+  draft.save(change)
+}
+
+/** All at once, so that they share flushes. */
+async function commitEach<Item>(
+  store: Store,
+  items: Item[],
+  stage: (change: Change, item: Item) => Promise<void>,
+): Promise<void> {
+  await Promise.all(
+    items.map(async (item) => {
+      const change = new Change()
+      await stage(change, item)
+      await store.commit(change)
+    }),
+  )
+}

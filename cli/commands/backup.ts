@@ -1,0 +1,97 @@
+import { open } from 'node:fs/promises'
+import { promisify } from 'node:util'
+import type { Command } from 'commander'
+import { messageOf, SetupError } from '../../common/errors.js'
+import type { Log } from '../../common/log.js'
+import { printable } from '../../common/text.js'
+import type { Restored } from '../backup/restore.js'
+import { type ClientOptions, clientCommand, connect } from '../client/connect.js'
+import { localTime, report } from '../client/output.js'
+import { addSettingFlags, settingsFrom } from '../settings/flags.js'
+import type { Settings } from '../settings/schema.js'
+import { stopSignal } from '../stop-signal.js'
+
+const STANDARD_STREAM = '-'
+
+const warn = (_fields: object, message: string): void => console.error(printable(message))
+const ignore = (): void => {}
+/** Standard output is kept for the result. */
+const log: Log = { debug: ignore, info: ignore, warn, error: warn }
+
+export function addBackup(program: Command): void {
+  clientCommand(
+    program,
+    'backup [file]',
+    'Save all data of a running server to a file, into a folder, or to standard output (-)',
+    'backup',
+    'backup /mnt/backups/',
+    'backup - | gzip > signalbox.backup.gz',
+  ).action((place: string | undefined, options: ClientOptions) => backUp(place ?? '.', options))
+
+  const command = program
+    .command('restore <file>')
+    .description('Load a backup, or standard input (-), into a store on which no server runs')
+  addSettingFlags(command, ['dataDir', 'redisUrl'])
+    .option('--force', 'Replace the data that is there')
+    .option('--resume', 'Keep waiting commands and overdue runs. Only if the old server did none after the backup')
+    .option('--json', 'Print JSON, for scripts')
+    .addHelpText('after', '\nExample:\n  signalbox restore signalbox.backup --redis-url redis://localhost:6379')
+    .action(async (file: string, options: { force?: boolean; resume?: boolean; json?: boolean }) => {
+      const settings = settingsFrom(options)
+      // Loaded here, so that the other commands start quickly.
+      const { restore } = await import('../backup/restore.js')
+      const { systemClock: clock } = await import('../../scheduler/system-clock.js')
+      const restored = await restore(await bytesOf(file), { ...options, settings, clock, log })
+      report(options, restored, () => describe(restored, settings))
+    })
+}
+
+async function backUp(place: string, options: ClientOptions): Promise<void> {
+  const client = connect(options)
+  const { download, downloadTo } = await import('../backup/download.js')
+  if (place === STANDARD_STREAM) {
+    const { stdout } = process
+    if (stdout.isTTY) throw new SetupError('A backup is not text. Send it to a file or a pipe')
+    await download(client, promisify<Buffer, void>(stdout.write.bind(stdout)))
+    return
+  }
+  // Unlike death by a signal, an exit removes the unfinished file.
+  stopSignal().stopped.then(() => process.exit(1))
+  const saved = await downloadTo(client, place)
+  report(options, saved, () => [
+    `Saved ${saved.entries} records (${saved.bytes.toLocaleString('en')} bytes) to ${saved.file}`,
+    "It holds the CA's key and the signing key, unencrypted. Keep it as safe as the server.",
+  ])
+}
+
+async function bytesOf(file: string): Promise<AsyncIterable<Buffer>> {
+  if (file === STANDARD_STREAM) return process.stdin
+  const handle = await open(file).catch((error) => {
+    throw new SetupError(`Cannot read ${file}: ${messageOf(error)}`)
+  })
+  return handle.createReadStream()
+}
+
+function describe(restored: Restored, settings: Settings): string[] {
+  const { entries, createdAt, into, calledOff, hasAdminToken, workspace } = restored
+  const lines = [`Restored ${entries} records from ${localTime(createdAt)} into ${into}.`]
+  if (calledOff) {
+    lines.push(
+      'Work that may have been done since then will not be done again (--resume keeps it):',
+      `  open commands cancelled: ${calledOff.commands}`,
+      `  queued messages on command topics dropped: ${calledOff.queuedMessages}`,
+      `  usage sessions told to stop: ${calledOff.usageSessions}`,
+      `  schedules with overdue runs skipped: ${calledOff.schedules}`,
+    )
+  } else {
+    lines.push('Waiting commands and overdue runs were kept. Any that the old server did since will be done again.')
+  }
+  lines.push('Credentials are as they were then: revoke again whatever has been revoked since.')
+  if (!hasAdminToken && !settings.adminToken) {
+    lines.push(
+      'The data folder does not have the restored admin\'s token. Start the server, then run "signalbox admin-token reset".',
+    )
+  }
+  if (workspace !== settings.workspace) lines.push(`Start the server with SIGNALBOX_WORKSPACE=${workspace}, as before.`)
+  return lines
+}
