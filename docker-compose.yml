@@ -25,6 +25,7 @@ services:
       # A container cannot see its host's LAN address. Put it in .env, or devices will refuse the certificate.
       SIGNALBOX_TLS_NAMES: ${SIGNALBOX_TLS_NAMES:-}
       # The other settings are handed on in the same way. An empty one keeps its default.
+      SIGNALBOX_CLUSTER: ${SIGNALBOX_CLUSTER:-}
       SIGNALBOX_MQTT_PORT: ${SIGNALBOX_MQTT_PORT:-}
       SIGNALBOX_MQTTS_PORT: ${SIGNALBOX_MQTTS_PORT:-}
       SIGNALBOX_HTTP_PORT: ${SIGNALBOX_HTTP_PORT:-}

@@ -83,7 +83,7 @@ export interface Services {
   schemas: CommandSchemas
   signer: Signer
   oversight: Oversight
-  commandChanged: Signal<[Command]>
+  commandChanged: Signal<[Command, boolean?]>
   workspace: string
   /** For times that name none. */
   zone: string

@@ -66,8 +66,8 @@ export class Metrics {
       registers,
     })
     this.#counter('commands_total', 'Commands that have ended', () => ended, 'outcome')
-    commandChanged.listen(({ status, createdAt, completedAt, options: { scheduledTime } }) => {
-      if (completedAt === undefined) return
+    commandChanged.listen(({ status, createdAt, completedAt, options: { scheduledTime } }, isRemote) => {
+      if (completedAt === undefined || isRemote) return
       ended[status] = (ended[status] ?? 0) + 1
       const dueAt = Math.max(createdAt, scheduledTime ? Date.parse(scheduledTime) : 0)
       if (status === 'completed') latency.observe(Math.max(0, completedAt - dueAt) / SECOND)

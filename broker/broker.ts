@@ -5,6 +5,8 @@ import { Turns } from '../common/turns.js'
 import type { Change } from '../persistence/change.js'
 import type { Runtime } from '../persistence/runtime.js'
 import { startAedes } from './aedes-control.js'
+import { relayMessages } from './cluster/relay.js'
+import { mirrorSessions } from './cluster/session-mirror.js'
 import { Connection, type ConnectionParts, type Origin } from './connection.js'
 import { Exchange } from './delivery/exchange.js'
 import { Routes } from './delivery/routes.js'
@@ -17,6 +19,7 @@ import { Sessions } from './sessions/sessions.js'
 export class Broker implements BrokerPort {
   readonly connected: BrokerPort['connected']
   readonly disconnected: BrokerPort['disconnected']
+  readonly elsewhere: BrokerPort['elsewhere']
   readonly subscribed = new Signal<[Change, ConnectionInfo, string[]]>()
   readonly unsubscribed = new Signal<[Change, ConnectionInfo, string[]]>()
   readonly listening = new Signal<[Peer]>()
@@ -31,17 +34,29 @@ export class Broker implements BrokerPort {
     const sequence = new Sequence(runtime.clock)
     const exchange = new Exchange({ routes, sequence, log: runtime.log })
     const sessions = new Sessions({ runtime, gate, routes, sequence, turns })
-    const ledger = new Ledger({ runtime, gate, exchange })
+    const ledger = new Ledger({ runtime, gate, exchange, sessions })
     const roster = new Roster({ runtime, gate, sessions, ledger, turns })
     const { subscribed, unsubscribed, listening } = this
     this.#parts = { runtime, gate, exchange, sessions, roster, subscribed, unsubscribed, listening }
     this.#ledger = ledger
     this.connected = ledger.connected
+    this.elsewhere = ledger.elsewhere
     this.disconnected = ledger.disconnected
   }
 
   async start(): Promise<void> {
-    const { runtime, gate, sessions, roster } = this.#parts
+    const { runtime, gate, sessions, roster, exchange } = this.#parts
+    const { cluster } = runtime
+    if (cluster) {
+      relayMessages(cluster, exchange, sessions)
+      mirrorSessions(cluster, runtime.store, sessions)
+      // The others have announced the end of this node's connections, and taken their sessions.
+      cluster.members.lapsed.listen(() => {
+        for (const connection of this.#connections) connection.close('SERVER_ERROR')
+        runtime.store.recovered.emit()
+      })
+    }
+    roster.start()
     await sessions.start()
     await this.#ledger.start()
     gate.changed.listen((name) => roster.review(name))
@@ -81,6 +96,8 @@ export class Broker implements BrokerPort {
   }
 
   hasAudience(topic: string): boolean {
+    // Other nodes' passing subscriptions are not known here.
+    if (this.#parts.runtime.cluster) return true
     const { targets, observers } = this.#parts.exchange.routes.of(topic)
     return targets.length > 0 || observers.length > 0
   }
@@ -89,6 +106,10 @@ export class Broker implements BrokerPort {
     const { roster, sessions, exchange } = this.#parts
     const queuedMessages = [...sessions.allStored()].reduce((sum, { queue }) => sum + (queue?.length ?? 0), 0)
     return { connections: roster.size, queuedMessages, messages: exchange.messages }
+  }
+
+  isOpen(sessionIdentifier: string): Promise<boolean> {
+    return this.#ledger.isOpen(sessionIdentifier)
   }
 
   peersOf(name: string): Peer[] {

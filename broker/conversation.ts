@@ -177,6 +177,13 @@ export class Conversation implements Peer {
     unsubscribed.emit(change, info, filtersOf(subscriptions))
     if (session.queue) await runtime.store.commitWhenAble(change)
     else await runtime.store.commit(change).catch(() => {})
+    if (session.queue) await runtime.cluster?.sync()
+  }
+
+  readonly #settled = async (): Promise<void> => {
+    const { store, cluster } = this.#parts.runtime
+    await store.settled()
+    await cluster?.sync()
   }
 
   #qosFor(topic: string): QoS | undefined {
@@ -186,7 +193,13 @@ export class Conversation implements Peer {
 
   #sendBacklog(): void {
     const { session } = this.#member
-    const parts = { store: this.#parts.runtime.store, session, outbox: this.outbox, onFailure: this.#line.fail }
+    const parts = {
+      settled: this.#settled,
+      store: this.#parts.runtime.store,
+      session,
+      outbox: this.outbox,
+      onFailure: this.#line.fail,
+    }
     if (session.queue) this.outbox.add(backlogSource(parts, session.queue))
   }
 
@@ -196,7 +209,13 @@ export class Conversation implements Peer {
       this.#stalled ??= new Set()
       this.#stalled.add(owed.filter)
     }
-    const parts = { store: runtime.store, session: this.#member.session, outbox: this.outbox, onFailure }
+    const parts = {
+      settled: this.#settled,
+      store: runtime.store,
+      session: this.#member.session,
+      outbox: this.outbox,
+      onFailure,
+    }
     this.outbox.add(retainedSource(parts, owed, exchange.sequence.next()))
   }
 }

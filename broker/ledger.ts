@@ -1,12 +1,15 @@
 import { HOUR } from '../common/clock.js'
 import { Signal } from '../common/signal.js'
-import { Change } from '../persistence/change.js'
+import { Turns } from '../common/turns.js'
+import { Change, VersionConflict } from '../persistence/change.js'
 import type { Due } from '../persistence/due-index.js'
 import { keyPart, under } from '../persistence/keys.js'
 import type { Runtime } from '../persistence/runtime.js'
 import { jsonOf } from '../persistence/store.js'
+import { HOLDERS } from './cluster/client-ids.js'
 import type { Exchange } from './delivery/exchange.js'
 import type { ConnectionInfo, DisconnectReason, Gate, Message } from './port.js'
+import type { Sessions } from './sessions/sessions.js'
 
 const CONNECTIONS = 'connection/'
 const COUNTS = 'connection-count/'
@@ -15,6 +18,7 @@ const COUNT_EXPIRY = 'connection-count'
 interface ConnectionRecord {
   info: ConnectionInfo
   will?: Omit<Message, 'payload'> & { payload: string }
+  nodeId?: string | undefined
 }
 
 interface Count {
@@ -26,27 +30,38 @@ interface Parts {
   runtime: Runtime
   gate: Gate
   exchange: Exchange
+  sessions: Sessions
 }
 
 /** Keeps each open connection and its will in the store, so that its end is announced even after a crash. */
 export class Ledger {
   readonly connected = new Signal<[Change, ConnectionInfo]>()
   readonly disconnected = new Signal<[Change, ConnectionInfo, DisconnectReason]>()
+  readonly elsewhere = new Signal<[ConnectionInfo, boolean]>()
   readonly #parts: Parts
+  /** The connections of other nodes, by client id. */
+  readonly #remote = new Map<string, ConnectionInfo>()
+  readonly #reviews = new Turns()
 
   constructor(parts: Parts) {
     this.#parts = parts
   }
 
-  /** Ends the connections that the last run left open. */
   async start(): Promise<void> {
-    const { store, due } = this.#parts.runtime
+    const { store, due, cluster } = this.#parts.runtime
     due.handlers.set(COUNT_EXPIRY, (entry) => this.#forgetCount(entry))
-    for (const entry of await store.list(under(CONNECTIONS))) {
-      const { info, will } = jsonOf<ConnectionRecord>(entry)
-      this.close(new Change(), info, 'SERVER_ERROR', will && { ...will, payload: Buffer.from(will.payload, 'base64') })
-    }
-    await store.settled()
+    const review = (): Promise<void> => this.#reviews.take('', () => this.#review())
+    cluster?.on<[ConnectionInfo, boolean]>('connection', ([info, isOpen]) => this.#noteRemote(info, isOpen))
+    if (cluster) store.keepFresh(review)
+    await review()
+  }
+
+  remote(clientId: string): ConnectionInfo | undefined {
+    return this.#remote.get(clientId)
+  }
+
+  async isOpen(sessionIdentifier: string): Promise<boolean> {
+    return (await this.#parts.runtime.store.get(CONNECTIONS + sessionIdentifier)) !== undefined
   }
 
   async nextVersionNumber(clientId: string): Promise<number> {
@@ -55,33 +70,84 @@ export class Ledger {
   }
 
   open(change: Change, info: ConnectionInfo, will: Message | undefined): void {
-    const record: ConnectionRecord = { info, will: will && { ...will, payload: will.payload.toString('base64') } }
+    const { cluster } = this.#parts.runtime
+    const record: ConnectionRecord = {
+      info,
+      will: will && { ...will, payload: will.payload.toString('base64') },
+      nodeId: cluster?.nodeId,
+    }
     change.putJson(CONNECTIONS + info.sessionIdentifier, record)
     change.putJson(COUNTS + keyPart(info.clientId), { versionNumber: info.versionNumber })
+    if (cluster) change.afterCommit(() => cluster.tell('connection', [info, true]))
     this.connected.emit(change, info)
   }
 
   /** Commits `change`, with the announcement and the will in it. */
   close(change: Change, info: ConnectionInfo, reason: DisconnectReason, will: Message | undefined): void {
+    this.#stageEnd(change.remove(CONNECTIONS + info.sessionIdentifier), info, reason, will)
+    this.#parts.runtime.store.commitInBackground(change)
+  }
+
+  /** Ends a connection whose node will never do so. Of several nodes that try, one succeeds. */
+  async endOrphan(info: ConnectionInfo): Promise<void> {
+    const { runtime, sessions } = this.#parts
+    const key = CONNECTIONS + info.sessionIdentifier
+    const stored = await runtime.store.getJson<ConnectionRecord>(key)
+    this.#noteRemote(info, false)
+    if (!stored) return
+    const { will } = stored.value
+    const change = new Change().remove(key, stored.version)
+    sessions.releaseOrphan(change, info.clientId)
+    this.#stageEnd(change, info, 'SERVER_ERROR', will && { ...will, payload: Buffer.from(will.payload, 'base64') })
+    await runtime.store.commit(change).catch((error) => {
+      if (!(error instanceof VersionConflict)) throw error
+    })
+  }
+
+  #stageEnd(change: Change, info: ConnectionInfo, reason: DisconnectReason, will: Message | undefined): void {
     const { runtime, gate, exchange } = this.#parts
-    const { store, due, clock } = runtime
+    const { due, clock, cluster } = runtime
     // As on AWS, the count of a client id's connections starts again after an hour without one.
     const forgetAt = clock.now() + HOUR
-    change.remove(CONNECTIONS + info.sessionIdentifier)
     change.putJson(COUNTS + keyPart(info.clientId), { versionNumber: info.versionNumber, forgetAt })
     due.add(change, { at: forgetAt, kind: COUNT_EXPIRY, id: keyPart(info.clientId) })
-    if (will && gate.rightsOf(info.principal)?.mayPublish(will.topic)) {
+    if (cluster) change.afterCommit(() => cluster.tell('connection', [info, false]))
+    if (will && gate.rightsOf(info.principal)?.mayPublish(will.topic))
       exchange.announceWill(change, will, info.principal)
-    }
     this.disconnected.emit(change, info, reason)
-    store.commitInBackground(change)
+  }
+
+  /** Ends the connections of nodes and runs that are gone, and notes those of the living. */
+  async #review(): Promise<void> {
+    const { store, cluster } = this.#parts.runtime
+    const noted = [...this.#remote.values()]
+    const records = (await store.list(under(CONNECTIONS))).map(jsonOf<ConnectionRecord>)
+    const foreign = records.filter(({ nodeId }) => !cluster || nodeId !== cluster.nodeId)
+    const check = async ({ info, nodeId = '' }: ConnectionRecord): Promise<void> => {
+      if (!(await cluster?.members.isAlive(nodeId))) return this.endOrphan(info)
+      // Asked again, since its end may have been heard of while the list was being read.
+      this.#noteRemote(info, await this.isOpen(info.sessionIdentifier))
+    }
+    const listed = new Set(records.map(({ info }) => info.sessionIdentifier))
+    for (const info of noted) if (!listed.has(info.sessionIdentifier)) this.#noteRemote(info, false)
+    await Promise.all(foreign.map(check))
+  }
+
+  #noteRemote(info: ConnectionInfo, isOpen: boolean): void {
+    const earlier = this.#remote.get(info.clientId)
+    const isKnown = earlier?.sessionIdentifier === info.sessionIdentifier
+    if (isOpen === isKnown) return
+    if (earlier) this.elsewhere.emit(earlier, false)
+    if (isOpen) this.#remote.set(info.clientId, info)
+    else this.#remote.delete(info.clientId)
+    if (isOpen) this.elsewhere.emit(info, true)
   }
 
   async #forgetCount(entry: Due): Promise<void> {
     const { store, due } = this.#parts.runtime
     const count = await store.getJson<Count>(COUNTS + entry.id)
     const change = due.remove(new Change(), entry)
-    if (count?.value.forgetAt === entry.at) change.remove(COUNTS + entry.id)
+    if (count?.value.forgetAt === entry.at) change.remove(COUNTS + entry.id).remove(HOLDERS + entry.id)
     await store.commit(change)
   }
 }

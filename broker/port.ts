@@ -99,6 +99,10 @@ export interface BrokerPort {
   /** Returns the function that ends the observing. */
   observe(filter: string, observer: Observer): () => void
   load(): Load
+  /** Whether a connection is still on record, on any node. */
+  isOpen(sessionIdentifier: string): Promise<boolean>
+  /** Fires when a connection to another node opens (true) or closes. */
+  readonly elsewhere: Signal<[ConnectionInfo, boolean]>
   /** The connections that a device or user has to this node, oldest first. */
   peersOf(name: string): Peer[]
   /** Fires when a connection can first be sent to, and after each of its SUBSCRIBEs. */

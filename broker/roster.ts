@@ -5,6 +5,7 @@ import type { Turns } from '../common/turns.js'
 import { Change } from '../persistence/change.js'
 import type { Runtime } from '../persistence/runtime.js'
 import type { Hello } from './aedes-control.js'
+import { ClientIds } from './cluster/client-ids.js'
 import type { Ledger } from './ledger.js'
 import type {
   Admission,
@@ -54,11 +55,22 @@ interface Parts {
 /** Who is connected. Logins and takeovers of one client id happen one at a time. */
 export class Roster {
   readonly #parts: Parts
+  readonly #clientIds: ClientIds | undefined
   readonly #byClientId = new Map<string, Member>()
   readonly #byName = new Map<string, Set<Member>>()
 
   constructor(parts: Parts) {
+    const { cluster, store } = parts.runtime
     this.#parts = parts
+    this.#clientIds = cluster && new ClientIds(cluster, store)
+  }
+
+  start(): void {
+    this.#clientIds?.start((clientId) =>
+      this.#parts.turns.take(clientId, async () => {
+        if (!(await this.#clientIds?.isOurs(clientId))) await this.#endEarlier(clientId)
+      }),
+    )
   }
 
   get size(): number {
@@ -77,11 +89,13 @@ export class Roster {
     if (!admission) throw new Error('The connection closed before its credential had been checked')
     const { principal } = admission
     const clientId = hello.clientId || randomUUID()
-    return turns.take(clientId, async () => {
+    const joined = await turns.take(clientId, async () => {
       this.#checkOwner(clientId, principal)
-      const needsStore = !hello.isClean || sessions.stored(clientId) || store.backlog > MAX_DEFERRED_COMMITS
+      const needsStore =
+        runtime.cluster || !hello.isClean || sessions.stored(clientId) || store.backlog > MAX_DEFERRED_COMMITS
       if (store.outage && needsStore) throw store.outage
       await this.#endEarlier(clientId)
+      if (this.#clientIds) await this.#takeFromOtherNode(clientId, principal)
       const stored = hello.isClean ? undefined : sessions.stored(clientId)
       const unreleasedIds = stored?.record.principal.name === principal.name ? await sessions.unreleasedIds(stored) : []
       const versionNumber = await ledger.nextVersionNumber(clientId)
@@ -100,6 +114,8 @@ export class Roster {
       await store.commitOrDefer(change)
       return member
     })
+    await runtime.cluster?.sync()
+    return joined
   }
 
   leave(member: Member, reason: DisconnectReason): void {
@@ -128,11 +144,23 @@ export class Roster {
   }
 
   #checkOwner(clientId: string, principal: Principal): void {
-    const { gate, sessions } = this.#parts
-    const holder = this.#byClientId.get(clientId)?.info.principal ?? sessions.stored(clientId)?.record.principal
+    const { gate, sessions, ledger } = this.#parts
+    const holder = (
+      this.#byClientId.get(clientId)?.info ??
+      ledger.remote(clientId) ??
+      sessions.stored(clientId)?.record
+    )?.principal
     if (holder && holder.name !== principal.name && !gate.ownsClientId(principal, clientId)) {
       throw new Refusal('conflict', `The client id ${quote(clientId)} has a session of ${holder.name}'s. Use another`)
     }
+  }
+
+  async #takeFromOtherNode(clientId: string, principal: Principal): Promise<void> {
+    const { ledger } = this.#parts
+    await this.#clientIds?.take(clientId)
+    this.#checkOwner(clientId, principal)
+    const orphan = ledger.remote(clientId)
+    if (orphan) await ledger.endOrphan(orphan)
   }
 
   /** [MQTT-3.1.4-2] */

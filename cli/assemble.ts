@@ -98,7 +98,7 @@ export function assemble(runtime: Runtime, settings: Settings): Assembly {
   const measurements = new Measurements({ runtime, messages, sessions })
 
   const commandRecords = new CommandRecords(runtime)
-  const changed = new Signal<[Command]>()
+  const changed = new Signal<[Command, boolean?]>()
   const courier = new Courier({ runtime, broker, principals, dialects, biotShadows, signer })
   const lastSent = new Notes<number>(runtime, 'last-sent')
   const queues = new Queues({
@@ -107,7 +107,6 @@ export function assemble(runtime: Runtime, settings: Settings): Assembly {
     principals,
     dialects,
     messages,
-    presence,
     shadows,
     state,
     courier,
@@ -150,6 +149,13 @@ export function assemble(runtime: Runtime, settings: Settings): Assembly {
   const runner = new Runner({ runtime, records, actions })
   const schedules = new Schedules({ runtime, records, actions, runner, rateLimit, zone })
   const neoRequests = new NeoRequests({ runtime, audit, broker, actors, dialects, schedules, records, zone })
+
+  const { cluster } = runtime
+  // A biot device is told of a stop by the node that it is connected to.
+  cluster?.mirror('shadow', shadows.updated, ([thing, name]) => name !== undefined && biotShadows.remind(thing))
+  cluster?.mirror('usage-session', sessions.changed)
+  cluster?.mirror('measurement', measurements.added)
+  cluster?.mirror('schedule', records.changed)
 
   return {
     services: {

@@ -1,5 +1,6 @@
 import type { Clock } from '../common/clock.js'
 import { Drops } from '../common/drops.js'
+import { SetupError } from '../common/errors.js'
 import { Ids } from '../common/ids.js'
 import type { Log } from '../common/log.js'
 import { DueIndex } from '../persistence/due-index.js'
@@ -15,7 +16,27 @@ export interface Surroundings {
 }
 
 export async function openRuntime(settings: Settings, { clock, log, signal }: Surroundings): Promise<Runtime> {
+  const { redisUrl } = settings
+  if (settings.cluster && !redisUrl)
+    throw new SetupError('SIGNALBOX_CLUSTER needs SIGNALBOX_REDIS_URL, since the nodes share a Redis')
   const store = await openStore({ ...settings, clock, log, signal })
-  const drops = new Drops({ log, clock })
-  return { store, clock, log, drops, due: new DueIndex(), ids: new Ids(clock), limits: settings }
+  const runtime: Runtime = {
+    store,
+    clock,
+    log,
+    drops: new Drops({ log, clock }),
+    due: new DueIndex(),
+    ids: new Ids(clock),
+    limits: settings,
+  }
+  if (!settings.cluster || !redisUrl) return runtime
+  const [{ Cluster }, { openBus }] = await Promise.all([
+    import('../persistence/cluster/cluster.js'),
+    import('../persistence/cluster/bus.js'),
+  ])
+  const bus = await openBus(redisUrl, log, signal).catch(async (error) => {
+    await store.close()
+    throw error
+  })
+  return { ...runtime, cluster: new Cluster({ ...runtime, bus, nodeId: runtime.ids.next() }) }
 }

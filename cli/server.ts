@@ -53,6 +53,7 @@ export async function startServer(
   }
 
   try {
+    if (runtime.cluster) await start(runtime.cluster)
     const { services: parts, broker, features } = assemble(runtime, settings)
     const { authority, users } = parts
     const recoveryKey = newToken()

@@ -13,18 +13,28 @@ export class Notes<Value> {
   readonly #values = new Map<string, Value>()
   readonly #unsaved = new Set<string>()
   readonly #store: Store
+  readonly #cluster: Runtime['cluster']
   readonly #prefix: string
   #saving: Promise<void> = Promise.resolve()
   #nextSave: Promise<void> | undefined
 
-  constructor({ store }: Runtime, name: string) {
+  constructor({ store, cluster }: Runtime, name: string) {
+    this.#cluster = cluster
     this.#store = store
     this.#prefix = `${name}/`
   }
 
-  async load(): Promise<void> {
+  load(): Promise<void> {
+    this.#cluster?.on<[string, Value | undefined]>(this.#prefix, ([id, value]) => this.#note(id, value))
+    if (this.#cluster) this.#store.keepFresh(() => this.saved().then(() => this.#read()))
+    return this.#read()
+  }
+
+  async #read(): Promise<void> {
+    const before = new Map(this.#values)
     for (const entry of await this.#store.list(under(this.#prefix))) {
-      this.#values.set(entry.key.slice(this.#prefix.length), jsonOf<Value>(entry))
+      const id = entry.key.slice(this.#prefix.length)
+      if (this.#values.get(id) === before.get(id)) this.#note(id, jsonOf<Value>(entry))
     }
   }
 
@@ -33,11 +43,10 @@ export class Notes<Value> {
   }
 
   set(id: string, value: Value | undefined): void {
-    if (value === undefined) this.#values.delete(id)
-    else this.#values.set(id, value)
+    this.#cluster?.tell(this.#prefix, [id, value])
     this.#unsaved.add(id)
     this.#nextSave ??= this.#saving.then(() => this.#save())
-    this.changed.emit(id)
+    this.#note(id, value)
   }
 
   /** Resolves once all that was set is stored, or the store has failed. */
@@ -47,6 +56,12 @@ export class Notes<Value> {
       const stop = this.#store.failed.listen(resolve)
       ;(this.#nextSave ?? this.#saving).then(resolve).then(stop)
     })
+  }
+
+  #note(id: string, value: Value | undefined): void {
+    if (value === undefined) this.#values.delete(id)
+    else this.#values.set(id, value)
+    this.changed.emit(id)
   }
 
   #save(): Promise<void> {

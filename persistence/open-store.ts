@@ -12,6 +12,7 @@ export const FORMAT_KEY = 'meta/format'
 export interface StoreOptions {
   dataDir: string
   redisUrl?: string
+  cluster?: boolean
   clock: Clock
   log: Log
   /** Ends the wait for a Redis that is not there yet. */
@@ -19,8 +20,8 @@ export interface StoreOptions {
 }
 
 /** Each back end is loaded only when chosen, so the other costs no memory. */
-export async function openBackend({ dataDir, redisUrl, log, signal }: StoreOptions): Promise<Backend> {
-  if (redisUrl) return (await import('./redis/redis-backend.js')).RedisBackend.open(redisUrl, log, signal)
+export async function openBackend({ dataDir, redisUrl, cluster, log, signal }: StoreOptions): Promise<Backend> {
+  if (redisUrl) return (await import('./redis/redis-backend.js')).RedisBackend.open(redisUrl, log, signal, cluster)
   return (await import('./embedded/embedded-backend.js')).EmbeddedBackend.open(dataDir)
 }
 

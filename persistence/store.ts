@@ -36,7 +36,7 @@ export function jsonOf<T>(entry: Entry): T {
 
 /** What the server stores through: gathers commits into shared flushes, and knows whether the back end works. */
 export class Store {
-  /** Fires after an outage. */
+  /** Fires after an outage, and whenever else this node may have missed a change. */
   readonly recovered = new Signal()
   readonly failed = new Signal()
   readonly #backend: Backend

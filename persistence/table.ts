@@ -3,37 +3,32 @@ import { Turns } from '../common/turns.js'
 import { Change, retryOnConflict } from './change.js'
 import { keyPart, under } from './keys.js'
 import type { Runtime } from './runtime.js'
-import { jsonOf, type Store, type Versioned } from './store.js'
+import { jsonOf, type Versioned } from './store.js'
 
 /** Small records that are read on every request (devices, users, roles): all in memory, and written through. */
 export class Table<Row> {
-  /** Fires with the new row and the old, once the change is stored. */
+  /** Fires on every node with the new row and the old, once the change is stored. */
   readonly changed = new Signal<[Row | undefined, Row | undefined]>()
+  /** By the last level of the key. */
   readonly #rows = new Map<string, Versioned<Row>>()
   readonly #turns = new Turns()
-  readonly #store: Store
+  readonly #runtime: Runtime
   readonly #prefix: string
 
-  constructor({ store }: Runtime, name: string) {
-    this.#store = store
+  constructor(runtime: Runtime, name: string) {
+    this.#runtime = runtime
     this.#prefix = `${name}/`
-    store.keepFresh(() => this.start())
   }
 
-  async start(): Promise<void> {
-    const known = new Map(this.#rows)
-    for (const entry of await this.#store.list(under(this.#prefix))) {
-      // A row that changed while the list was being read is already newer than the list.
-      if (this.#rows.get(entry.key) === known.get(entry.key)) {
-        this.#remember(entry.key, { value: jsonOf<Row>(entry), version: entry.version })
-      }
-      known.delete(entry.key)
-    }
-    for (const [key, row] of known) if (this.#rows.get(key) === row) this.#remember(key, undefined)
+  start(): Promise<void> {
+    const { store, cluster } = this.#runtime
+    store.keepFresh(() => this.#load())
+    cluster?.on<string>(this.#prefix, (name) => this.#turns.take(name, () => this.#reread(name)))
+    return this.#load()
   }
 
   get(id: string): Row | undefined {
-    return this.#rows.get(this.#keyOf(id))?.value
+    return this.#rows.get(keyPart(id))?.value
   }
 
   all(): Row[] {
@@ -42,39 +37,54 @@ export class Table<Row> {
 
   /**
    * Replaces a row with what `revise` returns, or removes it for `undefined`. What `revise` adds to the change is
-   * stored with it. It runs again if the row changed meanwhile.
+   * stored with it. It runs again if the row changed meanwhile. When this resolves, every node goes by the new row.
    */
-  update<Next extends Row | undefined>(
+  async update<Next extends Row | undefined>(
     id: string,
     revise: (row: Row | undefined, change: Change) => Next,
   ): Promise<Next> {
-    const key = this.#keyOf(id)
-    return this.#turns.take(key, () =>
-      retryOnConflict(async (isRetry) => {
-        if (isRetry) this.#remember(key, await this.#store.getJson<Row>(key))
-        const { value: row, version = 0 } = this.#rows.get(key) ?? {}
-        const change = new Change()
-        const value = revise(row, change)
-        if (value === undefined) change.remove(key, version)
-        else change.putJson(key, value, version)
-        change.effects.unshift(() =>
-          this.#remember(key, value === undefined ? undefined : { value, version: version + 1 }),
-        )
-        await this.#store.commit(change)
-        return value
-      }),
-    )
+    const { store, cluster } = this.#runtime
+    const name = keyPart(id)
+    const attempt = async (isRetry: boolean): Promise<Next> => {
+      if (isRetry) await this.#reread(name)
+      const { value: row, version = 0 } = this.#rows.get(name) ?? {}
+      const change = new Change()
+      const value = revise(row, change)
+      if (value === undefined) change.remove(this.#prefix + name, version)
+      else change.putJson(this.#prefix + name, value, version)
+      change.effects.unshift(() => {
+        cluster?.tell(this.#prefix, name)
+        this.#remember(name, value === undefined ? undefined : { value, version: version + 1 })
+      })
+      await store.commit(change)
+      return value
+    }
+    const next = await this.#turns.take(name, () => retryOnConflict(attempt))
+    await cluster?.sync()
+    return next
   }
 
-  #keyOf(id: string): string {
-    return this.#prefix + keyPart(id)
+  async #load(): Promise<void> {
+    const known = new Map(this.#rows)
+    for (const entry of await this.#runtime.store.list(under(this.#prefix))) {
+      const name = entry.key.slice(this.#prefix.length)
+      // A row that changed while the list was being read is already newer than the list.
+      if (this.#rows.get(name) === known.get(name))
+        this.#remember(name, { value: jsonOf<Row>(entry), version: entry.version })
+      known.delete(name)
+    }
+    for (const [name, row] of known) if (this.#rows.get(name) === row) this.#remember(name, undefined)
   }
 
-  #remember(key: string, row: Versioned<Row> | undefined): void {
-    const old = this.#rows.get(key)
+  async #reread(name: string): Promise<void> {
+    this.#remember(name, await this.#runtime.store.getJson<Row>(this.#prefix + name))
+  }
+
+  #remember(name: string, row: Versioned<Row> | undefined): void {
+    const old = this.#rows.get(name)
     if (old?.version === row?.version && JSON.stringify(old) === JSON.stringify(row)) return
-    if (row) this.#rows.set(key, row)
-    else this.#rows.delete(key)
+    if (row) this.#rows.set(name, row)
+    else this.#rows.delete(name)
     this.changed.emit(row?.value, old?.value)
   }
 }

@@ -27,7 +27,10 @@ export class DueLoop {
   }
 
   start(): void {
-    const { clock, due } = this.#runtime
+    const { clock, due, cluster } = this.#runtime
+    // The leader would find them at its next tick, which is too late for what is due before.
+    if (cluster) due.added.listen((entry) => entry.at < clock.now() + LOOK_AHEAD_MS && cluster.tell('due', entry))
+    cluster?.on<Due>('due', (entry) => this.#take(entry))
     this.#stops = [clock.everySecond(() => this.#tick()), due.added.listen((entry) => this.#take(entry))]
     this.#tick()
   }
@@ -41,6 +44,11 @@ export class DueLoop {
     await this.#reading
     await this.#idle()
     this.#known.clear()
+  }
+
+  /** Version checks would keep several nodes from doing a thing twice, but not from all trying. */
+  get #isInCharge(): boolean {
+    return this.#runtime.cluster?.members.isLeader ?? true
   }
 
   /** Resolves when all that is due has been done. */
@@ -62,7 +70,7 @@ export class DueLoop {
     const { store, clock } = this.#runtime
     const before = this.#known.size
     this.#hasUnread = false
-    if (store.outage) return
+    if (store.outage || !this.#isInCharge) return
     const span = dueBefore(clock.now() + LOOK_AHEAD_MS)
     const entries = await store.list({ ...span, limit: MAX_READ + this.#failures.size, keysOnly: true }).catch(() => [])
     for (const { key } of entries) if (!this.#known.has(key)) this.#take(dueOfKey(key))
@@ -72,7 +80,7 @@ export class DueLoop {
   #take(entry: Due): void {
     const { clock } = this.#runtime
     const wait = entry.at - clock.now()
-    if (wait >= LOOK_AHEAD_MS || !this.#stops || this.#known.has(dueKey(entry))) return
+    if (wait >= LOOK_AHEAD_MS || !this.#stops || !this.#isInCharge || this.#known.has(dueKey(entry))) return
     this.#known.add(dueKey(entry))
     if (wait <= 0) {
       this.#ready.push(entry)

@@ -10,6 +10,8 @@ import type { Route, Routes, Target } from './routes.js'
 /** Takes a message to its subscribers: first into the store where that is due, then to the connected ones. */
 export class Exchange {
   readonly messages = { in: 0, out: 0 }
+  /** Passes a message on to other nodes, with the keys under which it was queued, by client id. */
+  relay: ((envelope: Envelope, queued: [string, string][]) => void) | undefined
   readonly routes: Routes
   readonly sequence: Sequence
   readonly #onFailure: (error: unknown) => void
@@ -26,6 +28,7 @@ export class Exchange {
 
   /** For a message that needs no storing. */
   deliver(envelope: Envelope, { targets }: Route): void {
+    this.relay?.(envelope, [])
     for (const target of targets) {
       if (isFor(target, envelope)) target.session.recipient?.send(envelope, lower(envelope.qos, target.qos))
     }
@@ -36,18 +39,30 @@ export class Exchange {
     if (envelope.retain) retain(change, envelope)
     const entries = envelope.qos > 0 && route.reachesQueue ? this.#enqueue(change, envelope, route) : []
     change.afterCommit(() => {
-      const isRouteOld = route.generation !== this.routes.generation
-      route.targets.forEach((target, index) => {
-        const { session } = target
-        const qos = lower(envelope.qos, target.qos)
-        const entry = entries[index]
-        if (!isFor(target, envelope) || (qos > 0 && session.queue && !entry)) return
-        if (isRouteOld && !session.rights.maySubscribe(envelope.topic)) {
-          if (entry) session.queue?.remove(entry)
-        } else {
-          session.recipient?.send(envelope, qos, entry)
-        }
-      })
+      this.relay?.(
+        envelope,
+        route.targets.flatMap(({ session }, index): [string, string][] => {
+          const entry = entries[index]
+          return entry ? [[session.record.clientId, entry.key]] : []
+        }),
+      )
+      this.handOut(envelope, route, entries)
+    })
+  }
+
+  /** Delivers a message that has been stored. `entries` go with the route's targets. */
+  handOut(envelope: Envelope, route: Route, entries: (QueueEntry | undefined)[]): void {
+    const isRouteOld = route.generation !== this.routes.generation
+    route.targets.forEach((target, index) => {
+      const { session } = target
+      const entry = entries[index]
+      const qos = entry?.qos ?? lower(envelope.qos, target.qos)
+      if (!isFor(target, envelope) || (qos > 0 && session.queue && !entry)) return
+      if (isRouteOld && !session.rights.maySubscribe(envelope.topic)) {
+        if (entry) session.queue?.remove(entry)
+      } else {
+        session.recipient?.send(envelope, qos, entry)
+      }
     })
   }
 

@@ -14,18 +14,20 @@ import { retainedMatching } from './retained.js'
 
 interface Parts {
   store: Store
+  /** Resolves once all that any node has stored is in line. */
+  settled: () => Promise<void>
   session: Session
   outbox: Outbox
   onFailure: (error: unknown) => void
 }
 
 /** A persistent session's queue, less what this connection has in flight or in line [MQTT-4.4.0-1]. */
-export function backlogSource({ store, session, outbox, onFailure }: Parts, queue: SessionQueue): Source {
+export function backlogSource({ settled, session, outbox, onFailure }: Parts, queue: SessionQueue): Source {
   async function* open(): AsyncGenerator<Item[]> {
     const inFlight = outbox.keysInFlight()
     const { sentThrough } = session.record
     for await (const page of queue.pages()) {
-      await store.settled()
+      await settled()
       yield page
         .filter(({ entry }) => !inFlight.has(entry.key) && !outbox.hasInLine(entry))
         .map(({ entry, packed }) => ({
@@ -45,7 +47,7 @@ export function backlogSource({ store, session, outbox, onFailure }: Parts, queu
  * that in the stored queue too they come before later messages.
  */
 export function retainedSource(
-  { store, session, outbox, onFailure }: Parts,
+  { store, settled, session, outbox, onFailure }: Parts,
   owed: OwedRetained,
   sequence: number,
 ): Source {
@@ -59,10 +61,10 @@ export function retainedSource(
 
   async function* open(): AsyncGenerator<Item[]> {
     // A message accepted just before the subscription is not sent live, so it must be found here.
-    await store.settled()
+    await settled()
     do {
       const { envelopes, next } = await retainedMatching(store, owed.filter, owed.from)
-      if (envelopes.length > 0) await store.settled()
+      if (envelopes.length > 0) await settled()
       // The session's next connection goes on from here.
       if (session.recipient !== outbox) return
       const change = new Change()

@@ -36,7 +36,7 @@ export class SessionQueue {
         found.sequence = sequence
       }
     }
-    this.#count(found.length - before.length, found.bytes - before.bytes)
+    this.count(found.length - before.length, found.bytes - before.bytes)
     return found.sequence
   }
 
@@ -54,8 +54,8 @@ export class SessionQueue {
       return false
     }
     entry.key = queueKey(this.#prefix, entry)
-    this.#count(1, entry.size)
-    change.put(entry.key, packed).onFailure(() => this.#count(-1, -entry.size))
+    this.count(1, entry.size)
+    change.put(entry.key, packed).onFailure(() => this.count(-1, -entry.size))
     return true
   }
 
@@ -65,7 +65,8 @@ export class SessionQueue {
   }
 
   remove({ key, size }: QueueEntry, then?: () => void): void {
-    this.#count(-1, -size)
+    this.count(-1, -size)
+    this.#runtime.cluster?.tell('dequeued', [this.#clientId, 1, size])
     if (!this.#removals) {
       const removals = new Change()
       this.#removals = removals
@@ -91,7 +92,11 @@ export class SessionQueue {
     }
   }
 
-  #count(messages: number, bytes: number): void {
+  holds(key: string): boolean {
+    return key.startsWith(this.#prefix)
+  }
+
+  count(messages: number, bytes: number): void {
     this.length = Math.max(0, this.length + messages)
     this.bytes = Math.max(0, this.bytes + bytes)
   }

@@ -47,6 +47,10 @@ export class Session {
   subscriptionsWeight = 0
   rights: TopicRights = NO_RIGHTS
   recipient: Recipient | undefined
+  /** Whether its client is connected to this node, whose word on it then goes. */
+  isHere = false
+  /** How often this node has changed it. */
+  localChanges = 0
   // A random start keeps clear of the ids that an earlier run, or another node, put in the queue.
   #packetId = randomInt(MAX_PACKET_ID)
 

@@ -69,14 +69,43 @@ export class Sessions {
     const isResumed = !isClean && earlier?.record.principal.name === principal.name
     if (earlier && !isResumed) this.#end(change, earlier)
     const session = earlier && isResumed ? earlier : this.#begin(clientId, principal, isClean)
+    session.isHere = true
     if (session.queue) this.#save(change, session, null)
     return { session, isResumed }
   }
 
   /** The client has gone. */
   release(change: Change, session: Session): void {
+    session.isHere = false
     if (this.stored(session.record.clientId) === session) this.#save(change, session, this.#parts.runtime.clock.now())
     else this.#unroute(session)
+  }
+
+  /** The node that its client was connected to has died, so any of the queue may have been sent. */
+  releaseOrphan(change: Change, clientId: string): void {
+    const session = this.stored(clientId)
+    if (!session || session.isHere || session.record.idleSince !== null) return
+    session.record.sentThrough = this.#parts.sequence.next()
+    this.release(change, session)
+  }
+
+  /** Takes over what another node has stored of a session. */
+  async adopt(clientId: string, record: SessionRecord | undefined, subscriptions: Subscription[]): Promise<void> {
+    const { gate } = this.#parts
+    const known = this.stored(clientId)
+    if (known?.isHere) return
+    if (known) this.#unroute(known)
+    this.#persistent.delete(clientId)
+    if (!record) return
+    const isSame = known?.record.id === record.id
+    const session = isSame ? known : this.#keep(record)
+    this.#persistent.set(clientId, session)
+    Object.assign(session.record, { expiresAt: undefined }, record)
+    session.rights = gate.rightsOf(record.principal) ?? NO_RIGHTS
+    session.subscriptions.clear()
+    session.subscriptionsWeight = 0
+    for (const subscription of subscriptions) this.subscribe(session, subscription)
+    if (!isSame) await session.queue?.recount()
   }
 
   async unreleasedIds(session: Session): Promise<number[]> {
@@ -88,9 +117,12 @@ export class Sessions {
   async storeSubscription(session: Session, subscription: Subscription): Promise<void> {
     // Clients subscribe again at every reconnect.
     if (!session.queue || session.subscriptions.get(subscription.filter) === subscription.qos) return
-    await this.#parts.runtime.store.commit(
-      new Change().putJson(subscriptionKey(session, subscription.filter), subscription),
+    const { store, cluster } = this.#parts.runtime
+    await store.commit(
+      this.#announce(new Change(), session).putJson(subscriptionKey(session, subscription.filter), subscription),
     )
+    // From the SUBACK on, every node must queue for it.
+    await cluster?.sync()
   }
 
   /** Takes back what a SUBSCRIBE stored before it was cut off, so that the store and the session agree. */
@@ -102,7 +134,7 @@ export class Sessions {
       if (qos === undefined) change.remove(subscriptionKey(session, filter))
       else change.putJson(subscriptionKey(session, filter), { filter, qos })
     }
-    this.#parts.runtime.store.commitInBackground(change)
+    this.#parts.runtime.store.commitInBackground(this.#announce(change, session))
   }
 
   subscribe(session: Session, { filter, qos }: Subscription): void {
@@ -115,7 +147,7 @@ export class Sessions {
     if (session.subscriptions.delete(filter)) session.subscriptionsWeight -= weightOfFilter(filter)
     session.owedRetained.delete(filter)
     this.#parts.routes.unsubscribe(session, filter)
-    if (session.queue) change.remove(subscriptionKey(session, filter))
+    if (session.queue) this.#announce(change, session).remove(subscriptionKey(session, filter))
   }
 
   /** Takes away what the session's owner may no longer have; all of it, if the owner is gone. */
@@ -138,6 +170,8 @@ export class Sessions {
   }
 
   #keep(record: SessionRecord): Session {
+    const earlier = this.stored(record.clientId)
+    if (earlier) this.#unroute(earlier)
     const session = new Session(record, new SessionQueue(this.#parts.runtime, record.id, record.clientId))
     this.#persistent.set(record.clientId, session)
     return session
@@ -151,6 +185,8 @@ export class Sessions {
     for (const entry of await runtime.store.list(under(subscriptionsOf(record.id)))) {
       this.subscribe(session, jsonOf<Subscription>(entry))
     }
+    // In a cluster its client may well be connected to another node.
+    if (runtime.cluster && record.idleSince === null) return this.applyRights(session)
     // Its client was connected at a crash, so any of the queue may have been sent.
     if (record.idleSince === null) record.sentThrough = highest
     const idleSince = record.idleSince ?? runtime.clock.now()
@@ -163,13 +199,20 @@ export class Sessions {
     this.applyRights(session)
   }
 
-  #save(change: Change, { record }: Session, idleSince: number | null): void {
+  #save(change: Change, session: Session, idleSince: number | null): void {
+    const { record } = session
     const { due } = this.#parts.runtime
     if (record.expiresAt !== undefined) due.remove(change, expiryOf(record, record.expiresAt))
     record.idleSince = idleSince
     record.expiresAt = idleSince === null ? undefined : this.#expiryAfter(idleSince)
     if (record.expiresAt !== undefined) due.add(change, expiryOf(record, record.expiresAt))
-    change.putJson(recordKey(record.clientId), record)
+    this.#announce(change, session).putJson(recordKey(record.clientId), record)
+  }
+
+  #announce(change: Change, session: Session): Change {
+    const { cluster } = this.#parts.runtime
+    session.localChanges++
+    return cluster ? change.afterCommit(() => cluster.tell('session', session.record.clientId)) : change
   }
 
   #expiryAfter(idleSince: number): number {
@@ -181,7 +224,7 @@ export class Sessions {
     const { record } = session
     this.#persistent.delete(record.clientId)
     this.#unroute(session)
-    change.remove(recordKey(record.clientId))
+    this.#announce(change, session).remove(recordKey(record.clientId))
     if (record.expiresAt !== undefined) due.remove(change, expiryOf(record, record.expiresAt))
     due.add(change, { at: clock.now(), kind: PURGE, id: record.id })
   }

@@ -3,6 +3,9 @@ import { readEnvironment } from './environment.js'
 import { resolveSettings, type SettingsInput } from './resolve.js'
 import { flagOf, SETTING_LIST, type SettingName, type Settings, variableOf } from './schema.js'
 
+/** The agent's and the command line's, which may share a .env with the server. */
+const OF_OTHER_COMMANDS = ['url', 'token', 'ca', 'id', 'cert', 'key', 'config', 'simulate', 'signingKey', 'stateDir']
+
 /** Gives a command the flags of all settings, or of the named ones. */
 export function addSettingFlags(command: Command, only?: SettingName[]): Command {
   for (const [name, setting] of SETTING_LIST) {
@@ -23,6 +26,6 @@ export function settingsFrom(options: Record<string, unknown>): Settings {
 
 /** `SIGNALBOX_…` variables that are no setting, most likely through a slip. */
 export function unknownVariables(): string[] {
-  const known = [...SETTING_LIST.map(([name]) => name), 'url', 'token', 'ca'].map(variableOf)
+  const known = [...SETTING_LIST.map(([name]) => name), ...OF_OTHER_COMMANDS].map(variableOf)
   return Object.keys(readEnvironment()).filter((name) => !known.includes(name))
 }

@@ -96,6 +96,15 @@ export const hostList: Kind<string[]> = {
 
 export const redisUrl: Kind<string> = {
   placeholder: 'url',
-  expected: 'a URL such as redis://localhost:6379',
-  read: (text) => (/^rediss?:\/\/[^/]+(\/\d*)?(\?.*)?$/.test(text) && URL.canParse(text) ? text : undefined),
+  expected: 'a URL such as redis+sentinel://one:26379,two:26379/mymaster or such as redis://localhost:6379',
+  read(text) {
+    const isPlain = /^rediss?:\/\/[^/]+(\/\d*)?(\?.*)?$/.test(text) && URL.canParse(text)
+    const sentinels = /^redis\+sentinel:\/\/(?:[^/]*@)?([^/@]+)\/[^/?]+(\/\d*)?(\?.*)?$/.exec(text)?.[1]
+    return isPlain ||
+      sentinels
+        ?.split(',')
+        .every((address) => /^\S+$/.test(address.trim()) && URL.canParse(`redis://${address.trim()}`))
+      ? text
+      : undefined
+  },
 }

@@ -13,6 +13,7 @@ export interface Setting<Value = unknown> {
 export const SETTINGS = {
   dataDir: { kind: path, default: './data', about: 'Holds the embedded store and the file admin-token' },
   redisUrl: { kind: redisUrl, secret: true, about: 'Keeps all state in this Redis instead of the embedded store' },
+  cluster: { kind: flag, default: 'false', about: 'Several nodes share the one Redis' },
   host: { kind: host, default: '0.0.0.0', about: 'The address to listen on' },
   mqttPort: { kind: port, default: '1883', about: 'Plain MQTT' },
   mqttsPort: { kind: port, default: '8883', about: 'MQTT over TLS' },

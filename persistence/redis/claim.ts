@@ -8,6 +8,8 @@ export const OWNER_KEY = 'signalbox:owner'
 /** How often the owner had reconnected at its last write. */
 export const EPOCH_KEY = 'signalbox:epoch'
 const ANSWER_WITHIN_MS = 2000
+/** All nodes of a cluster hold the same claim. */
+const CLUSTER_CLAIM = 'cluster'
 const ALIVE = 'alive'
 const SWAP_SCRIPT = `
 if (redis.call('GET', KEYS[1]) or '') ~= ARGV[1] then return 0 end
@@ -25,8 +27,8 @@ function channelOf(claim: string): string {
  * crashed one is known at once by its absence, with no lease to wait out. One that was only frozen finds its writes
  * refused.
  */
-export async function claimRedis(redis: Redis, listener: Redis): Promise<string> {
-  const claim = `${randomUUID()}@${hostname()}`
+export async function claimRedis(redis: Redis, listener: Redis, isCluster: boolean): Promise<string> {
+  const claim = isCluster ? CLUSTER_CLAIM : `${randomUUID()}@${hostname()}`
   let answered = (): void => {}
   listener.on('message', (channel: string, message: string) => {
     if (channel !== channelOf(claim)) return
@@ -44,9 +46,14 @@ export async function claimRedis(redis: Redis, listener: Redis): Promise<string>
   }
   for (;;) {
     const holder = await redis.get(OWNER_KEY)
+    if (holder === claim) return claim
     if (holder && (await isAlive(holder))) {
+      if (holder === CLUSTER_CLAIM)
+        throw new SetupError(
+          'Another Signalbox server is using this Redis, as part of a cluster. Stop the cluster, or join it with SIGNALBOX_CLUSTER=true',
+        )
       throw new SetupError(
-        `Another Signalbox server, on ${printable(holder.split('@')[1] ?? '')}, is using this Redis. Stop it, or set SIGNALBOX_REDIS_URL to another database`,
+        `Another Signalbox server, on ${printable(holder.split('@')[1] ?? '')}, is using this Redis. Stop it, or set SIGNALBOX_REDIS_URL to another database, or SIGNALBOX_CLUSTER=true on both`,
       )
     }
     if (await redis.eval(SWAP_SCRIPT, 2, OWNER_KEY, EPOCH_KEY, holder ?? '', claim)) return claim

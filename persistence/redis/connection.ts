@@ -1,8 +1,9 @@
-import { Redis } from 'ioredis'
+import { Redis, type RedisOptions } from 'ioredis'
 import { SetupError } from '../../common/errors.js'
 import type { Log } from '../../common/log.js'
 
 export const COMMAND_TIMEOUT_MS = 5000
+const SENTINEL_SCHEME = 'redis+sentinel:'
 const RECONNECT_MS = 200
 const REMIND_EVERY_MS = 10_000
 
@@ -11,10 +12,32 @@ export function redisAddress(url: string): string {
   return url.replace(/\/\/.*@/, '//').replace(/\?.*/, '')
 }
 
+/** Reads `redis+sentinel://[[user]:password@]host[:port][,host[:port]]…/name[/db][?sentinelPassword=…]`. */
+function sentinelOptions(url: string): RedisOptions {
+  const [, login = '', hosts = '', rest = ''] = /\/\/(.*@)?([^/]+)(.*)/.exec(url) ?? []
+  const { username, password, pathname, searchParams } = new URL(`redis://${login}sentinel${rest}`)
+  const [, name = '', db] = pathname.split('/')
+  const sentinels = hosts.split(',').map((address) => {
+    const { hostname, port } = new URL(`redis://${address.trim()}`)
+    return { host: hostname.replace(/^\[|\]$/g, ''), port: Number(port || 26_379) }
+  })
+  return {
+    sentinels,
+    name: decodeURIComponent(name),
+    db: Number(db || 0),
+    username: decodeURIComponent(username) || undefined,
+    password: decodeURIComponent(password) || undefined,
+    sentinelPassword: searchParams.get('sentinelPassword') ?? undefined,
+    sentinelRetryStrategy: () => RECONNECT_MS,
+    sentinelCommandTimeout: COMMAND_TIMEOUT_MS / 5,
+    failoverDetector: true,
+  }
+}
+
 /** Connects, waiting for as long as it takes Redis to start. While it is away later, commands fail at once. */
 export function connectRedis(url: string, log: Log, signal?: AbortSignal): Promise<Redis> {
   signal?.throwIfAborted()
-  const redis = new Redis(url, {
+  const options = {
     enableOfflineQueue: false,
     // A write that was cut off may have been applied, so it is never sent again behind the caller's back.
     autoResendUnfulfilledCommands: false,
@@ -23,7 +46,12 @@ export function connectRedis(url: string, log: Log, signal?: AbortSignal): Promi
     // How long a connection that is being closed may keep the process alive.
     disconnectTimeout: RECONNECT_MS,
     retryStrategy: () => RECONNECT_MS,
-  })
+    // A master that has become a replica keeps its connections, and refuses each write.
+    reconnectOnError: (error: Error) => error.message.includes('READONLY'),
+  }
+  const redis = url.startsWith(SENTINEL_SCHEME)
+    ? new Redis({ ...options, ...sentinelOptions(url) })
+    : new Redis(url, options)
   return new Promise((resolve, reject) => {
     let remindedAt = Number.NEGATIVE_INFINITY
     const giveUp = (error: unknown): void => {

@@ -1,3 +1,4 @@
+import { randomUUID } from 'node:crypto'
 import type { Redis } from 'ioredis'
 import { messageOf, SetupError } from '../../common/errors.js'
 import type { Log } from '../../common/log.js'
@@ -10,6 +11,7 @@ import { type DataKeys, readSnapshot, replaceEntries } from './whole-store.js'
 
 const RECORDS_KEY = 'signalbox:records'
 const INDEX_KEY = 'signalbox:index'
+const MAX_GATHERED_READS = 500
 const LIVE_KEYS: DataKeys = [RECORDS_KEY, INDEX_KEY]
 /** The slowest pace at which Redis still counts as writing: 5 MB a second. */
 const SLOWEST_BYTES_PER_MS = 5000
@@ -26,14 +28,18 @@ export class RedisBackend implements Backend {
   readonly #claim: string
   readonly #away: Error
   #epoch = 0
+  #epochKey = EPOCH_KEY
+  #reads: { keys: string[]; records: Promise<(Buffer | null)[]> } | undefined
 
-  static async open(url: string, log: Log, signal?: AbortSignal): Promise<RedisBackend> {
+  static async open(url: string, log: Log, signal?: AbortSignal, isCluster = false): Promise<RedisBackend> {
     const redis = await connectRedis(url, log, signal)
     let listener: Redis | undefined
     try {
       listener = await connectRedis(url, log, signal)
       await warnOfUnsafeRedis(redis, log)
-      return new RedisBackend(redis, listener, await claimRedis(redis, listener), redisAddress(url))
+      const backend = new RedisBackend(redis, listener, await claimRedis(redis, listener, isCluster), redisAddress(url))
+      if (isCluster) backend.#epochKey = `${EPOCH_KEY}:${randomUUID()}`
+      return backend
     } catch (error) {
       redis.disconnect()
       listener?.disconnect()
@@ -53,7 +59,9 @@ export class RedisBackend implements Backend {
   }
 
   async get(key: string): Promise<Entry | undefined> {
-    const record = await this.#redis.hgetBuffer(RECORDS_KEY, key).catch(this.#explain)
+    const { keys, records } = this.#gatherReads()
+    const index = keys.push(key) - 1
+    const record = (await records)[index]
     return record ? { key, ...unpackRecord(record) } : undefined
   }
 
@@ -79,7 +87,7 @@ export class RedisBackend implements Backend {
     // A large write is no outage, and the reads behind it wait as long. This holds until the next write.
     this.#redis.options.commandTimeout = COMMAND_TIMEOUT_MS + Math.floor(bytes / SLOWEST_BYTES_PER_MS)
     return this.#redis
-      .writeBatch(RECORDS_KEY, INDEX_KEY, OWNER_KEY, EPOCH_KEY, this.#claim, packBatch(commits), this.#epoch)
+      .writeBatch(RECORDS_KEY, INDEX_KEY, OWNER_KEY, this.#epochKey, this.#claim, packBatch(commits), this.#epoch)
       .catch(this.#explain)
   }
 
@@ -100,6 +108,18 @@ export class RedisBackend implements Backend {
     if (this.#redis.status === 'ready') await this.#listener.unsubscribe().catch(() => {})
     this.#listener.disconnect()
     this.#redis.disconnect()
+  }
+
+  /** The reads of one turn of the event loop share a round trip. */
+  #gatherReads(): { keys: string[]; records: Promise<(Buffer | null)[]> } {
+    if (this.#reads && this.#reads.keys.length < MAX_GATHERED_READS) return this.#reads
+    const keys: string[] = []
+    const records = new Promise(setImmediate).then(() => {
+      if (this.#reads?.keys === keys) this.#reads = undefined
+      return this.#redis.hmgetBuffer(RECORDS_KEY, ...keys).catch(this.#explain)
+    })
+    this.#reads = { keys, records }
+    return this.#reads
   }
 
   readonly #explain = (error: Error): never => {

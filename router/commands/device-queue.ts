@@ -27,7 +27,8 @@ export interface QueueParts {
   state: DeviceState
   /** When each paced device was last sent a command. */
   lastSent: Notes<number>
-  changed: Signal<[Command]>
+  /** Fires with each state that a command gets into, and whether that was on another node. */
+  changed: Signal<[Command, boolean?]>
 }
 
 export interface Job {
@@ -135,7 +136,6 @@ export class DeviceQueue {
 
   remember(record: Versioned<Command>): void {
     const { commandId } = record.value
-    if ((this.open.get(commandId)?.version ?? 0) > record.version) return
     if (isOpen(record.value)) this.open.set(commandId, record)
     else this.open.delete(commandId)
     if (record.value.status !== 'sent') this.carried.delete(commandId)
@@ -143,11 +143,17 @@ export class DeviceQueue {
 
   /** Reads all open commands again. */
   async refresh(): Promise<void> {
-    for (const id of [...this.open.keys()]) {
-      const record = await this.#parts.records.read(id)
-      if (!record) this.open.delete(id)
-      else if (this.open.has(id)) this.remember(record)
-    }
+    await Promise.all([...this.open.keys()].map((id) => this.reread(id)))
+  }
+
+  /** The store's word goes, even for a lower version: a Redis that has failed over may have lost the last writes. */
+  async reread(commandId: string): Promise<void> {
+    const before = this.open.get(commandId)
+    const record = await this.#parts.records.read(commandId)
+    // It changed here meanwhile, so what was read may be the older.
+    if (this.open.get(commandId) !== before) return this.reread(commandId)
+    if (!record) this.open.delete(commandId)
+    else if (record.version !== before?.version) this.remember(record)
   }
 
   #enqueue(pending: Pending): void {

@@ -8,7 +8,7 @@ type Follower = (command: Command | undefined) => void
 
 interface Parts {
   clock: Clock
-  changed: Signal<[Command]>
+  changed: Signal<[Command, boolean?]>
   queues: Queues
   records: CommandRecords
 }

@@ -2,20 +2,20 @@ import type { BrokerPort } from '../../broker/port.js'
 import type { Json } from '../../common/json.js'
 import { matches } from '../../common/topics.js'
 import type { Change } from '../../persistence/change.js'
+import type { Cluster } from '../../persistence/cluster/cluster.js'
 import type { Due } from '../../persistence/due-index.js'
 import type { DeviceMessages } from '../devices/device-messages.js'
 import type { Dialects } from '../dialects/dialects.js'
-import type { Presence } from '../presence/presence.js'
 import type { Shadows } from '../shadows/shadows.js'
 import { answerable, type Command } from './command.js'
 import { COMMAND_DUE } from './command-records.js'
 import { DeviceQueue, type QueueParts } from './device-queue.js'
+import type { CommandEvent } from './lifecycle.js'
 
 interface Parts extends QueueParts {
   broker: BrokerPort
   dialects: Dialects
   messages: DeviceMessages
-  presence: Presence
   shadows: Shadows
 }
 
@@ -46,8 +46,13 @@ export class Queues {
     // A command waits while a usage session has its shadow.
     shadows.updated.listen((id, name) => this.#wakeIf(id, (command) => isQueued(command) && command.type === name))
     principals.changed.listen((_row, old) => old?.kind === 'device' && this.#reconcile(old.name))
+    // A node that has died could not say which of its commands were lost.
+    broker.disconnected.listen((change, { principal }, reason) => {
+      if (reason === 'SERVER_ERROR') change.afterCommit(() => this.#reconcile(principal.name))
+    })
+    if (runtime.cluster) this.#mirror(runtime.cluster)
     await lastSent.load()
-    await this.#load()
+    await this.#load(true)
     runtime.store.keepFresh(() => this.#load())
   }
 
@@ -86,28 +91,44 @@ export class Queues {
     if (queue?.some(test)) queue.wake()
   }
 
-  async #load(): Promise<void> {
+  async #load(isFirst = false): Promise<void> {
     for (const queue of this.#queues.values()) await queue.refresh()
-    for (const record of await this.#parts.records.allOpen()) this.of(record.value.deviceId).remember(record)
-    for (const deviceId of this.#queues.keys()) this.#reconcile(deviceId)
+    const { records, runtime } = this.#parts
+    for (const record of await records.allOpen()) {
+      const { deviceId, commandId } = record.value
+      const queue = this.of(deviceId)
+      // Once the server runs, one that is not known may have ended since the list was read.
+      if (isFirst && !runtime.cluster) queue.remember(record)
+      else if (!queue.open.has(commandId)) await queue.reread(commandId)
+    }
+    await Promise.all([...this.#queues.keys()].map((deviceId) => this.#reconcile(deviceId)))
   }
 
   /** Puts right what a crash, an outage or the device's deletion has left. */
-  #reconcile(deviceId: string): void {
-    const { principals, presence, broker } = this.#parts
+  async #reconcile(deviceId: string): Promise<void> {
+    const { principals, broker } = this.#parts
     const queue = this.#queues.get(deviceId)
-    if (!queue) return
-    for (const { value } of queue.open.values()) {
-      const { commandId, status, attempts, sentVia = '' } = value
+    for (const { commandId, status, attempts, sentVia = '' } of queue?.commands() ?? []) {
+      const report = (event: CommandEvent): void => queue?.report({ commandId, event, isFact: true })
+      if (!principals.device(deviceId)) report({ kind: 'cancelled', note: 'The device was deleted' })
+      if (status !== 'sent') continue
       const isHere = broker.peersOf(deviceId).some(({ info }) => info.sessionIdentifier === sentVia)
-      const isCarried = isHere ? queue.carried.has(commandId) : presence.isOpen(deviceId, sentVia)
-      if (!principals.device(deviceId)) {
-        queue.report({ commandId, event: { kind: 'cancelled', note: 'The device was deleted' }, isFact: true })
-      } else if (status === 'sent' && !isCarried) {
-        queue.report({ commandId, event: { kind: 'lost', attempt: attempts }, isFact: true })
-      }
+      const isCarried = isHere ? queue?.carried.has(commandId) : await broker.isOpen(sentVia).catch(() => true)
+      if (!isCarried) report({ kind: 'lost', attempt: attempts })
     }
-    queue.wake()
+    queue?.wake()
+  }
+
+  /** Each node has all open commands, since the device may connect to any of them. */
+  #mirror(cluster: Cluster): void {
+    const { changed } = this.#parts
+    changed.listen((command, isRemote) => !isRemote && cluster.tell('command', command))
+    cluster.on<Command>('command', async (step) => {
+      const queue = this.of(step.deviceId)
+      await queue.reread(step.commandId)
+      changed.emit(step, true)
+      if (queue.some(isQueued)) queue.wake()
+    })
   }
 
   async #onDeadline(entry: Due): Promise<void> {

@@ -23,6 +23,7 @@ export class Presence {
 
   start(): void {
     const { broker } = this.#parts
+    broker.elsewhere.listen((info, isOpen) => this.#track(info, isOpen))
     broker.connected.listen((change, info) => {
       this.#track(info, true)
       this.#announce(change, 'presence', 'connected', info, {
@@ -49,10 +50,6 @@ export class Presence {
 
   isOnline(deviceId: string): boolean {
     return this.#connections.has(deviceId)
-  }
-
-  isOpen(deviceId: string, sessionIdentifier: string): boolean {
-    return this.#connections.get(deviceId)?.has(sessionIdentifier) ?? false
   }
 
   onlineIds(): string[] {

@@ -1,0 +1,40 @@
+import type { Cluster } from '../../persistence/cluster/cluster.js'
+import { type Envelope, envelopeOf } from '../delivery/envelope.js'
+import type { Exchange } from '../delivery/exchange.js'
+import type { Message } from '../port.js'
+import { entryOfKey, type QueueEntry } from '../sessions/session-keys.js'
+import type { Sessions } from '../sessions/sessions.js'
+
+/** The keys under which it was queued, by client id. */
+type News = [message: Message, queued: [string, string][]]
+
+/**
+ * Passes each message on to the other nodes, for their own clients. Only the node that took a message stores it and
+ * shows it to the router, so a request or a reaction is acted on once.
+ */
+export function relayMessages(cluster: Cluster, exchange: Exchange, sessions: Sessions): void {
+  exchange.relay = ({ topic, payload, qos, retain, except }: Envelope, queued) => {
+    cluster.tell('message', [{ topic, payload, qos, retain, except }, queued] satisfies News)
+  }
+
+  cluster.on<News>('message', ([message, queued]) => {
+    const entries = new Map<string, QueueEntry>()
+    for (const [clientId, key] of queued) {
+      const entry = entryOfKey(key)
+      const queue = sessions.stored(clientId)?.queue
+      exchange.sequence.observe(entry.sequence)
+      if (!queue?.holds(key)) continue
+      queue.count(1, entry.size)
+      entries.set(clientId, entry)
+    }
+    const route = exchange.routes.of(message.topic)
+    const inOrder = route.targets.map(({ session }) =>
+      session.queue ? entries.get(session.record.clientId) : undefined,
+    )
+    exchange.handOut(envelopeOf(message, route.topicBytes), route, inOrder)
+  })
+
+  cluster.on<[string, number, number]>('dequeued', ([clientId, messages, bytes]) => {
+    sessions.stored(clientId)?.queue?.count(-messages, -bytes)
+  })
+}

@@ -1,0 +1,30 @@
+import { Turns } from '../../common/turns.js'
+import type { Cluster } from '../../persistence/cluster/cluster.js'
+import { under } from '../../persistence/keys.js'
+import { jsonOf, type Store } from '../../persistence/store.js'
+import type { SessionRecord } from '../sessions/session.js'
+import { recordKey, SESSION_RECORDS, subscriptionsOf } from '../sessions/session-keys.js'
+import type { Sessions } from '../sessions/sessions.js'
+import type { Subscription } from '../wire/control-checks.js'
+
+/** Every node knows every persistent session, since any of them may have to queue a message for it. */
+export function mirrorSessions(cluster: Cluster, store: Store, sessions: Sessions): void {
+  const turns = new Turns()
+  const reread = (clientId: string): Promise<void> =>
+    turns.take(clientId, async () => {
+      const before = sessions.stored(clientId)?.localChanges
+      await store.settled()
+      const record = (await store.getJson<SessionRecord>(recordKey(clientId)))?.value
+      const entries = record ? await store.list(under(subscriptionsOf(record.id))) : []
+      // What this node did meanwhile is newer than what it read.
+      if (sessions.stored(clientId)?.localChanges === before)
+        await sessions.adopt(clientId, record, entries.map(jsonOf<Subscription>))
+    })
+
+  cluster.on('session', reread)
+  store.keepFresh(async () => {
+    const stored = (await store.list(under(SESSION_RECORDS))).map(jsonOf<SessionRecord>)
+    const known = Array.from(sessions.allStored(), ({ record }) => record)
+    await Promise.all([...new Set([...stored, ...known].map(({ clientId }) => clientId))].map(reread))
+  })
+}
