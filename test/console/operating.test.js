@@ -154,6 +154,6 @@ t.test('shadows, schedules, reactions and sessions are edited and follow the ser
     await user.sees('stopped on monitor')
     await user.fill({ Show: choose('HISTORY') })
     await user.sees(`spo2${spo2}`)
-    t.equal(await user.main.locator('.chart canvas').count(), 2, 'each number has a chart')
+    for (const name of ['heartRate', 'spo2']) await user.sees(name, user.field(`${name} over time`))
   })
 })
