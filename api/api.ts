@@ -5,7 +5,7 @@ import type { Actor, Actors } from '../access/actors.js'
 import type { Audit } from '../access/audit.js'
 import type { CertificateAuthority } from '../access/certificates/authority.js'
 import type { Devices } from '../access/devices.js'
-import type { Logins } from '../access/logins.js'
+import type { Logins, Proof } from '../access/logins.js'
 import type { MqttGate } from '../access/mqtt-gate.js'
 import type { Panels } from '../access/panels.js'
 import type { Roles } from '../access/roles.js'
@@ -104,5 +104,6 @@ declare module 'fastify' {
   interface FastifyRequest {
     /** Set on every route that is not public. */
     actor: Actor
+    proof: Proof | null
   }
 }

@@ -70,7 +70,8 @@ export function auditEventOf(request: FastifyRequest, { actors }: Services, repl
   return {
     actor: request.actor?.name ?? claimed ?? ANONYMOUS,
     action: ACTIONS[route] ?? REFUSALS_ONLY[route] ?? route,
-    target: named ?? made ?? claimed ?? 'workspace',
+    target:
+      named ?? made ?? claimed ?? (isObject(request.body) ? textOf(request.body.panelId) : undefined) ?? 'workspace',
     details: { address: addressOf(request), ...(named && made !== named && { id: made }) },
   }
 }

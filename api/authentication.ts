@@ -29,15 +29,17 @@ function refusalFor({ role }: Actor, access: Access): Refusal | undefined {
 export function guardRoutes(app: Api, services: Services): void {
   const { logins, actors } = services
   app.decorateRequest('actor', null as unknown as Actor)
+  app.decorateRequest('proof', null)
   const guard: onRequestHookHandler = (request, _reply, done) => {
     const { access = 'admin' } = request.routeOptions.config
     if (access === 'public' || request.is404) return done()
     const token = bearerToken(request)
     if (!token) return done(new Refusal('unauthorized', 'Send the header "Authorization: Bearer <token>"'))
-    const proof = logins.prove(token)
+    const proof = request.proof?.isValid() ? request.proof : logins.prove(token)
     const actor = proof && actors.named(proof.name)
     if (!proof || !actor) return void refuseToken(services, addressOf(request)).catch(done)
     request.actor = actor
+    request.proof = proof
     if (proof.isForPanel && access === 'admin')
       return done(new Refusal('forbidden', "A panel's token has none of an admin's own rights"))
     done(refusalFor(actor, access))

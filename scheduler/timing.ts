@@ -6,7 +6,7 @@ import { isoTime, readWrittenTime } from '../common/time.js'
 import { instantOf, readZone, type WallTime } from '../common/zones.js'
 import { firstCronRun, readCron } from './cron.js'
 
-export const DEFAULT_GRACE_SECONDS = 3600
+const DEFAULT_GRACE_SECONDS = 3600
 const PERIODS = ['hourly', 'daily', 'weekly', 'monthly'] as const
 
 export const TimingInput = Closed({

@@ -16,12 +16,18 @@ import { hostFor, SCHEMES } from '../addresses.js'
 import { type Settings, variableOf } from '../settings/schema.js'
 import { Sockets } from './sockets.js'
 import { explainTlsFailures } from './tls-diagnosis.js'
+import { WebSocketAwareRequest } from './upgrades.js'
 
 /** A listener that is off has none. */
 export type Ports = Partial<Record<Scheme, number>>
 
 const BACKLOG = 4096
-const HTTP_OPTIONS = { requestTimeout: MINUTE, keepAliveTimeout: 72_000, noDelay: true }
+const HTTP_OPTIONS = {
+  requestTimeout: MINUTE,
+  keepAliveTimeout: 72_000,
+  noDelay: true,
+  IncomingMessage: WebSocketAwareRequest,
+}
 
 interface Parts {
   runtime: Runtime

@@ -19,6 +19,7 @@ export function explainTlsFailures(server: Server, scheme: string, certificate: 
       return "It needs TLS 1.2 or later, with a cipher for the server's key (ECDSA from the built-in CA)"
     if (code.includes('APPLICATION_PROTOCOL')) return 'It offers no ALPN protocol that this port speaks'
     if (code.includes('EXPIRED')) return "It finds the certificate expired. Check both sides' clocks"
+    if (code === 'ECONNRESET') return `It hung up, or took too long. If it rejected the certificate: ${distrust()}`
     return distrust()
   }
 

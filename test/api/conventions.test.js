@@ -55,3 +55,11 @@ t.test('an error names its cause', async (t) => {
     t.match(await server.request(method, path, body), { status, body: { error: { message } } }, `${method} ${path}`)
   }
 })
+
+t.test('a request that offers an upgrade to HTTP/2 is just answered', async (t) => {
+  const headers = { connection: 'Upgrade, HTTP2-Settings', upgrade: 'h2c', 'http2-settings': '' }
+  t.match(await server.request('POST', '/devices', { id: 'from-java' }, { headers }), {
+    status: 201,
+    body: { id: 'from-java' },
+  })
+})
