@@ -11,8 +11,8 @@ import { ROOT } from './lib/run.js'
 // Installs the last commit as users do, from a tarball and from a git URL, and uses each. It needs the npm registry.
 
 const MINUTE = 60_000
-/** All that is on the PATH, so nothing can be compiled. */
-const PROGRAMS = ['node', 'npm', 'git', 'sh']
+/** All that is on the PATH, so nothing can be compiled. The last three are for git's own scripts. */
+const PROGRAMS = ['node', 'npm', 'git', 'sh', 'sed', 'basename', 'uname']
 const WANTED =
   /^(package\.json|README\.md|LICENSE|deploy\/[\w-]+\.service|dist\/(console\/.+|.+\.js|cli\/index\.d\.ts))$/
 

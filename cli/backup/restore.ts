@@ -45,7 +45,8 @@ export interface Restored extends BackupHeader {
 /** The backup is read, checked and changed in a scratch store. The real one sees only the last step, which is atomic. */
 export function restore(chunks: AsyncIterable<Buffer>, options: RestoreOptions): Promise<Restored> {
   const { settings, clock, log, force, resume } = options
-  const into = settings.redisUrl ? `Redis at ${redisAddress(settings.redisUrl)}` : `the data folder ${settings.dataDir}`
+  const { dataDir, redisUrl } = settings
+  const into = redisUrl ? `Redis at ${redisAddress(redisUrl)}` : `the data folder ${dataDir}`
   return withScratchStore(async (scratch) => {
     const { header, pages } = await decodeBackup(chunks)
     await scratch.replace(pages)
@@ -54,10 +55,11 @@ export function restore(chunks: AsyncIterable<Buffer>, options: RestoreOptions):
     const calledOff = resume ? undefined : await callOffStaleWork(runtime, header.workspace)
     const details = { createdAt: header.createdAt, calledOff }
     await new Audit(runtime).record({ actor: '(command line)', action: 'backup.restore', target: 'workspace', details })
-    const hasAdminToken = await fitsAdmin(runtime, adminTokenFile(settings.dataDir))
+    const hasAdminToken = await fitsAdmin(runtime, adminTokenFile(dataDir))
 
     const signal = AbortSignal.timeout(REDIS_PATIENCE_MS)
-    const target = await openBackend({ ...settings, clock, log, signal }).catch((error) => {
+    // Never as a node of a cluster, whatever the settings say: that would get in beside the running ones.
+    const target = await openBackend({ dataDir, redisUrl, clock, log, signal }).catch((error) => {
       throw error === signal.reason ? new SetupError(`Cannot reach ${into}`) : error
     })
     try {
