@@ -1,0 +1,43 @@
+import { mkdirSync, readFileSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { fileURLToPath } from 'node:url'
+import { gunzipSync } from 'node:zlib'
+import t from 'tap'
+import { findDataSet } from '../support/data-set.js'
+import { scratchFolder } from '../support/folders.js'
+import { startRedis } from '../support/redis.js'
+import { startTestServer } from '../support/server.js'
+import { needs, restoreInto } from './support.js'
+
+// If one of these fails, users' data would not open either. Mend the code or add a migration; leave the fixtures alone.
+
+const FOLDER = fileURLToPath(new URL('../fixtures/format-1', import.meta.url))
+const read = (name) => readFileSync(join(FOLDER, name))
+
+async function opensWhole(t, settings, factsFile) {
+  const facts = JSON.parse(read(factsFile))
+  const server = await startTestServer(t, { settings: { ...settings, adminToken: undefined }, now: facts.now })
+  await findDataSet(t, server, facts)
+}
+
+const otherLayout = !['x64', 'arm64'].includes(process.arch) && "LMDB's file is for 64-bit little-endian machines"
+
+t.test('an embedded store in format 1 opens whole', { skip: otherLayout }, async (t) => {
+  const dataDir = scratchFolder()
+  mkdirSync(join(dataDir, 'store'))
+  writeFileSync(join(dataDir, 'store/data.mdb'), gunzipSync(read('data.mdb.gz')))
+  await opensWhole(t, { dataDir }, 'embedded.json')
+})
+
+t.test('a Redis in format 1 opens whole', needs('Redis'), async (t) => {
+  const dir = scratchFolder()
+  writeFileSync(join(dir, 'dump.rdb'), read('dump.rdb'))
+  const { url } = await startRedis(t, { args: ['--dir', dir, '--appendonly', 'no'] })
+  await opensWhole(t, { redisUrl: url }, 'redis.json')
+})
+
+t.test('a backup in format 1 restores whole', async (t) => {
+  const place = { dataDir: scratchFolder() }
+  await restoreInto(place, join(FOLDER, 'embedded.backup'), { resume: true })
+  await opensWhole(t, place, 'embedded.json')
+})
