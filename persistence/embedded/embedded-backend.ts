@@ -9,6 +9,7 @@ import { lockFolder } from './folder-lock.js'
 import { readSnapshot, replaceEntries } from './whole-store.js'
 
 const EMPTY = Buffer.alloc(0)
+const UNMAP_AFTER_BYTES = 16 * 1024 * 1024
 
 /** What a batch will leave under a key. A counter is kept as a number until it is written. */
 interface Outcome {
@@ -16,12 +17,30 @@ interface Outcome {
   version: number
 }
 
+type Database = RootDatabase<Buffer | string, string>
+
+function openDatabase(path: string): Database {
+  // Without overlapping syncs a commit is visible only once it is on disk.
+  return open({
+    path,
+    encoding: 'binary',
+    noSubdir: false,
+    useVersions: true,
+    overlappingSync: false,
+    eventTurnBatching: false,
+  })
+}
+
 /** LMDB in the data folder, for one process. */
 export class EmbeddedBackend implements Backend {
   readonly kind = 'embedded'
-  readonly #db: RootDatabase<Buffer | string, string>
+  readonly #path: string
   readonly #unlock: () => Promise<void>
   readonly #snapshots = new Set<() => void>()
+  #opened: Database | undefined
+  #unmapping: Promise<void> | undefined
+  #bytesSinceMapping = 0
+  #isClosed = false
 
   static async open(folder: string): Promise<EmbeddedBackend> {
     prepareFolder(folder)
@@ -32,26 +51,33 @@ export class EmbeddedBackend implements Backend {
       const path = join(folder, 'store')
       // It holds the CA's key.
       mkdirSync(path, { recursive: true, mode: 0o700 })
-      // Without overlapping syncs a commit is visible only once it is on disk.
-      const options = { noSubdir: false, useVersions: true, overlappingSync: false, eventTurnBatching: false }
-      return new EmbeddedBackend(open({ path, encoding: 'binary', ...options }), unlock)
+      return new EmbeddedBackend(path, unlock)
     } catch (error) {
       await unlock()
       throw unwritableFolder(folder, error)
     }
   }
 
-  private constructor(db: RootDatabase<Buffer | string, string>, unlock: () => Promise<void>) {
-    this.#db = db
+  private constructor(path: string, unlock: () => Promise<void>) {
+    this.#path = path
+    this.#opened = openDatabase(path)
     this.#unlock = unlock
   }
 
+  get #db(): Database {
+    if (this.#isClosed) throw new Error('it has been closed')
+    this.#opened ??= openDatabase(this.#path)
+    return this.#opened
+  }
+
   async get(key: string): Promise<Entry | undefined> {
+    if (this.#unmapping) await this.#unmapping
     const found = this.#db.getEntry(key)
     return found && { key, value: found.value as Buffer, version: found.version ?? 0 }
   }
 
   async range({ from, to, limit, offset = 0, reverse = false, keysOnly }: RangeQuery): Promise<RangePage> {
+    if (this.#unmapping) await this.#unmapping
     const bounds = reverse
       ? { start: to, end: from, exclusiveStart: true, inclusiveEnd: true }
       : { start: from, end: to }
@@ -71,10 +97,12 @@ export class EmbeddedBackend implements Backend {
   }
 
   async count({ from, to }: Span): Promise<number> {
+    if (this.#unmapping) await this.#unmapping
     return this.#db.getKeysCount({ start: from, end: to })
   }
 
   async write(commits: readonly (readonly Write[])[]): Promise<number[]> {
+    if (this.#bytesSinceMapping > UNMAP_AFTER_BYTES && this.#snapshots.size === 0) await this.#unmap()
     // One process has the folder and one batch is under way, so what is checked here still holds at the commit.
     const outcomes = new Map<string, Outcome>()
     const conflicts: number[] = []
@@ -88,6 +116,7 @@ export class EmbeddedBackend implements Backend {
     try {
       await this.#db.batch(() => {
         for (const [key, { value, version }] of outcomes) {
+          this.#bytesSinceMapping += key.length + (typeof value === 'number' ? 0 : (value?.length ?? 0))
           if (value === undefined || value === 0) this.#db.remove(key)
           else this.#db.put(key, typeof value === 'number' ? String(value) : value, version)
         }
@@ -101,8 +130,9 @@ export class EmbeddedBackend implements Backend {
     return conflicts
   }
 
-  snapshot(): AsyncGenerator<Entry[]> {
-    return readSnapshot(this.#db, this.#snapshots)
+  async *snapshot(): AsyncGenerator<Entry[]> {
+    if (this.#unmapping) await this.#unmapping
+    yield* readSnapshot(this.#db, this.#snapshots)
   }
 
   replace(pages: AsyncIterable<Entry[]>): Promise<void> {
@@ -113,8 +143,20 @@ export class EmbeddedBackend implements Backend {
 
   async close(): Promise<void> {
     for (const release of this.#snapshots) release()
-    await this.#db.close()
+    this.#isClosed = true
+    await this.#unmapping
+    await this.#opened?.close()
     await this.#unlock()
+  }
+
+  /** Each page that was touched counts as the process's memory until the file is closed, so that would grow with it. */
+  async #unmap(): Promise<void> {
+    this.#bytesSinceMapping = 0
+    this.#unmapping = this.#db.close().finally(() => {
+      this.#opened = undefined
+      this.#unmapping = undefined
+    })
+    await this.#unmapping
   }
 
   #passes({ key, expect }: Write, outcomes: Map<string, Outcome>): boolean {

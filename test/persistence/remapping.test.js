@@ -1,0 +1,35 @@
+import { readFileSync } from 'node:fs'
+import t from 'tap'
+import { Change } from '../../dist/persistence/change.js'
+import { under } from '../../dist/persistence/keys.js'
+import { testRuntime } from '../support/runtime.js'
+
+const MEGABYTE = 1024 * 1024
+
+function mappedMegabytes() {
+  const [, kilobytes] = /data\.mdb\n(?:.*\n)*?Rss:\s+(\d+)/.exec(readFileSync('/proc/self/smaps', 'utf8'))
+  return kilobytes / 1024
+}
+
+t.test(
+  'the embedded store lets go of the pages it has touched, while reads go on',
+  { skip: process.platform !== 'linux' },
+  async (t) => {
+    const { store } = await testRuntime(t)
+    let wrongReads = 0
+    for (let index = 0; index < 80; index++) {
+      const written = store.commit(new Change().put(`big/${index}`, Buffer.alloc(MEGABYTE, index)).add('count', 1))
+      let isWritten = false
+      written.then(() => {
+        isWritten = true
+      })
+      while (index > 0 && !isWritten) {
+        if ((await store.get(`big/${index - 1}`)).value.at(-1) !== index - 1) wrongReads++
+        await new Promise(setImmediate)
+      }
+      await written
+    }
+    t.strictSame([wrongReads, await store.counter('count'), await store.count(under('big/'))], [0, 80, 80])
+    t.ok(mappedMegabytes() < 40, `${mappedMegabytes()} of 80 MB are mapped`)
+  },
+)
