@@ -65,6 +65,10 @@ export class Devices {
     this.#parts = parts
   }
 
+  get dialectNames(): readonly string[] {
+    return this.#parts.dialectNames
+  }
+
   get(id: string): Device {
     return asDevice(this.#parts.principals.device(id), id)
   }

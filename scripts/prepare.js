@@ -3,7 +3,7 @@ import { join } from 'node:path'
 import { build, ensureBuilt } from './lib/compile.js'
 import { ROOT } from './lib/run.js'
 
-// npm runs this before it packs, and after every install in a checkout, which is how an install from git gets built.
+// An install from git gets built by the "npm install" that npm runs in its clone. "npm ci" is left unbuilt.
 const command = process.env.npm_command
 
 if (command === 'pack' || command === 'publish') {

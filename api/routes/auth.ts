@@ -11,14 +11,20 @@ const config = { access: 'public' } as const
 const Secret = Type.String({ maxLength: 1024 })
 const Login = Closed({ name: Type.String({ maxLength: 200 }), password: Secret })
 
-export function authRoutes(app: Api, { logins, host, workspace, zone }: Services): void {
+export function authRoutes(app: Api, { logins, devices, host, workspace, zone }: Services): void {
   app.get(
     '/me',
     { config: { access: 'user' }, schema: { summary: 'Who this token is, and where devices connect', tags } },
     async ({ actor }) => ({
       name: actor.name,
       role: actor.role && roleView(actor.role),
-      server: { workspace, timezone: zone, urls: host.urls(), usesBuiltInCa: host.usesBuiltInCa },
+      server: {
+        workspace,
+        dialects: devices.dialectNames,
+        timezone: zone,
+        urls: host.urls(),
+        usesBuiltInCa: host.usesBuiltInCa,
+      },
     }),
   )
 

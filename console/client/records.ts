@@ -24,7 +24,13 @@ export interface Role {
 export interface Me {
   name: string
   role: Role
-  server: { workspace: string; timezone: string; urls: Record<string, string | undefined>; usesBuiltInCa: boolean }
+  server: {
+    workspace: string
+    dialects: string[]
+    timezone: string
+    urls: Record<string, string | undefined>
+    usesBuiltInCa: boolean
+  }
 }
 
 export interface Device {

@@ -1,18 +1,11 @@
 import type { VNode } from 'preact'
 import { useState } from 'preact/hooks'
-import { call, path } from '../../client/api'
+import { call, me, path } from '../../client/api'
 import type { Device } from '../../client/records'
 import { link } from '../../client/route'
 import { DialogButton } from '../../ui/buttons'
-import { Check, type Choice, Field, Form, Row, type Values } from '../../ui/form'
+import { Check, Field, Form, Row, type Values } from '../../ui/form'
 import { HowToConnect } from './credentials'
-
-const DIALECTS: Choice[] = [
-  ['deiot', 'deiot (De.IoT)'],
-  ['neo', 'neo (the Signalbox agent)'],
-  ['biot', 'biot (BioT)'],
-  ['cococo', 'cococo (CoCoCo)'],
-]
 
 function CommonFields({ device }: { device?: Device }): VNode {
   return (
@@ -23,8 +16,8 @@ function CommonFields({ device }: { device?: Device }): VNode {
           label="Dialect"
           name="dialect"
           value={device?.dialect}
-          choices={DIALECTS}
-          hint="The platform that its firmware was written for."
+          choices={me.value?.server.dialects ?? []}
+          hint="The platform that its firmware was written for. The agent is neo."
         />
         <Field label="Groups" name="groups" value={device?.groups.join(', ')} hint="With commas between them." />
       </Row>
