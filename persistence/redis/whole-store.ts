@@ -11,13 +11,19 @@ export type DataKeys = readonly [records: string, index: string]
 /** A copy that a crash left behind goes by itself, this long after its last use. */
 const COPY_LIFE_MS = 5 * MINUTE
 
-/** KEYS: records, index, and their copies. ARGV: the copies' life. Returns the number of entries. */
+/** KEYS: records, their copy. ARGV: the copy's life. Returns the number of entries. */
 const COPY_SCRIPT = `
-for n = 1, 2 do
-  redis.call('COPY', KEYS[n], KEYS[n + 2])
-  redis.call('PEXPIRE', KEYS[n + 2], ARGV[1])
-end
+redis.call('COPY', KEYS[1], KEYS[2])
+redis.call('PEXPIRE', KEYS[2], ARGV[1])
 return redis.call('HLEN', KEYS[1])
+`
+
+/** KEYS: records, index. ARGV: their life, a cursor. Adds some more keys to the index, and returns the next cursor. */
+const INDEX_SCRIPT = `
+local cursor, fields = unpack(redis.call('HSCAN', KEYS[1], ARGV[2], 'COUNT', ${PAGE_ENTRIES}))
+for n = 1, #fields, 2 do redis.call('ZADD', KEYS[2], 0, fields[n]) end
+for n = 1, 2 do redis.call('PEXPIRE', KEYS[n], ARGV[1]) end
+return cursor
 `
 
 /** KEYS: records, index. ARGV: their life, then key, record, …. */
@@ -57,7 +63,11 @@ export async function* readSnapshot(
 ): AsyncGenerator<Entry[]> {
   const copy = copyKeys()
   try {
-    let left = Number(await redis.eval(COPY_SCRIPT, 4, ...live, ...copy, COPY_LIFE_MS))
+    let left = Number(await redis.eval(COPY_SCRIPT, 2, live[0], copy[0], COPY_LIFE_MS))
+    // Copying the index as well would hold Redis up several times as long.
+    let cursor = '0'
+    do cursor = String(await redis.eval(INDEX_SCRIPT, 2, ...copy, COPY_LIFE_MS, cursor))
+    while (cursor !== '0')
     for (let { from } = EVERYTHING; left > 0; ) {
       const [{ entries }] = await Promise.all([
         range({ ...EVERYTHING, from, limit: PAGE_ENTRIES }, copy),
