@@ -34,6 +34,21 @@ function sentinelOptions(url: string): RedisOptions {
   }
 }
 
+/** ioredis gives up for good if it hears of a failover just while it asks a Sentinel for the master. This goes on. */
+class SentinelRedis extends Redis {
+  #isWanted = true
+
+  constructor(options: RedisOptions) {
+    super(options)
+    this.on('end', () => this.#isWanted && this.connect().catch(() => {}))
+  }
+
+  override disconnect(reconnect = false): void {
+    if (!reconnect) this.#isWanted = false
+    super.disconnect(reconnect)
+  }
+}
+
 /** Connects, waiting for as long as it takes Redis to start. While it is away later, commands fail at once. */
 export function connectRedis(url: string, log: Log, signal?: AbortSignal): Promise<Redis> {
   signal?.throwIfAborted()
@@ -50,7 +65,7 @@ export function connectRedis(url: string, log: Log, signal?: AbortSignal): Promi
     reconnectOnError: (error: Error) => error.message.includes('READONLY'),
   }
   const redis = url.startsWith(SENTINEL_SCHEME)
-    ? new Redis({ ...options, ...sentinelOptions(url) })
+    ? new SentinelRedis({ ...options, ...sentinelOptions(url) })
     : new Redis(url, options)
   return new Promise((resolve, reject) => {
     let remindedAt = Number.NEGATIVE_INFINITY
