@@ -50,19 +50,16 @@ export class Broker implements BrokerPort {
     if (cluster) {
       relayMessages(cluster, exchange, sessions)
       mirrorSessions(cluster, runtime.store, sessions)
-      // The others have announced the end of this node's connections, and taken their sessions.
-      cluster.members.lapsed.listen(() => {
-        for (const connection of this.#connections) connection.close('SERVER_ERROR')
-        runtime.store.recovered.emit()
-      })
     }
     roster.start()
     await sessions.start()
     await this.#ledger.start()
     gate.changed.listen((name) => roster.review(name))
-    runtime.store.recovered.listen(() => {
+    const catchUp = (): void => {
       for (const connection of this.#connections) connection.conversation?.catchUp()
-    })
+    }
+    runtime.store.recovered.listen(catchUp)
+    this.#ledger.behind.listen(catchUp)
     const aedes = await startAedes((err) => runtime.log.error({ err }, 'Aedes reported an error'))
     this.#running = { ...this.#parts, aedes }
   }

@@ -14,6 +14,9 @@ import type { Sessions } from './sessions/sessions.js'
 const CONNECTIONS = 'connection/'
 const COUNTS = 'connection-count/'
 const COUNT_EXPIRY = 'connection-count'
+/** A connection's record is written once. */
+const RECORD_VERSION = 1
+const REFRESH_AFTER_MS = 100
 
 interface ConnectionRecord {
   info: ConnectionInfo
@@ -38,10 +41,18 @@ export class Ledger {
   readonly connected = new Signal<[Change, ConnectionInfo]>()
   readonly disconnected = new Signal<[Change, ConnectionInfo, DisconnectReason]>()
   readonly elsewhere = new Signal<[ConnectionInfo, boolean]>()
+  /** Fires for a connection of this node that the store does not have: others ended it, or a failover lost it. */
+  readonly disowned = new Signal<[ConnectionInfo]>()
+  /** Fires when sessions' queues may hold messages that this node was not told of. */
+  readonly behind = new Signal()
   readonly #parts: Parts
+  /** In a cluster, this node's connections, by session identifier. */
+  readonly #own = new Map<string, ConnectionInfo>()
   /** The connections of other nodes, by client id. */
   readonly #remote = new Map<string, ConnectionInfo>()
   readonly #reviews = new Turns()
+  #isRefreshPlanned = false
+  #lastLostNode: string | undefined
 
   constructor(parts: Parts) {
     this.#parts = parts
@@ -51,7 +62,10 @@ export class Ledger {
     const { store, due, cluster } = this.#parts.runtime
     due.handlers.set(COUNT_EXPIRY, (entry) => this.#forgetCount(entry))
     const review = (): Promise<void> => this.#reviews.take('', () => this.#review())
-    cluster?.on<[ConnectionInfo, boolean]>('connection', ([info, isOpen]) => this.#noteRemote(info, isOpen))
+    cluster?.on<[ConnectionInfo, boolean]>('connection', ([info, isOpen]) => {
+      if (this.#own.has(info.sessionIdentifier)) this.disowned.emit(info)
+      else this.#noteRemote(info, isOpen)
+    })
     if (cluster) store.keepFresh(review)
     await review()
   }
@@ -78,13 +92,25 @@ export class Ledger {
     }
     change.putJson(CONNECTIONS + info.sessionIdentifier, record)
     change.putJson(COUNTS + keyPart(info.clientId), { versionNumber: info.versionNumber })
-    if (cluster) change.afterCommit(() => cluster.tell('connection', [info, true]))
+    if (cluster) {
+      this.#own.set(info.sessionIdentifier, info)
+      change.afterCommit(() => cluster.tell('connection', [info, true]))
+    }
     this.connected.emit(change, info)
   }
 
   /** Commits `change`, with the announcement and the will in it. */
   close(change: Change, info: ConnectionInfo, reason: DisconnectReason, will: Message | undefined): void {
-    this.#stageEnd(change.remove(CONNECTIONS + info.sessionIdentifier), info, reason, will)
+    // Another node may have announced the end already, and the session may have moved on since.
+    const isShared = this.#own.delete(info.sessionIdentifier)
+    if (isShared) {
+      change.onFailure(() => {
+        this.#parts.runtime.cluster?.tell('connection', [info, false])
+        this.#refreshSoon()
+      })
+    }
+    change.remove(CONNECTIONS + info.sessionIdentifier, isShared ? RECORD_VERSION : undefined)
+    this.#stageEnd(change, info, reason, will)
     this.#parts.runtime.store.commitInBackground(change)
   }
 
@@ -95,7 +121,12 @@ export class Ledger {
     const stored = await runtime.store.getJson<ConnectionRecord>(key)
     this.#noteRemote(info, false)
     if (!stored) return
-    const { will } = stored.value
+    const { will, nodeId } = stored.value
+    // What that node queued and never passed on must get in line before this client's next messages.
+    if (runtime.cluster && nodeId !== this.#lastLostNode) {
+      this.#lastLostNode = nodeId
+      this.behind.emit()
+    }
     const change = new Change().remove(key, stored.version)
     sessions.releaseOrphan(change, info.clientId)
     this.#stageEnd(change, info, 'SERVER_ERROR', will && { ...will, payload: Buffer.from(will.payload, 'base64') })
@@ -121,6 +152,10 @@ export class Ledger {
   async #review(): Promise<void> {
     const { store, cluster } = this.#parts.runtime
     const noted = [...this.#remote.values()]
+    const own = [...this.#own.values()]
+    await store.settled()
+    // During an outage the records of new connections are still waiting to be stored.
+    if (store.outage) return
     const records = (await store.list(under(CONNECTIONS))).map(jsonOf<ConnectionRecord>)
     const foreign = records.filter(({ nodeId }) => !cluster || nodeId !== cluster.nodeId)
     const check = async ({ info, nodeId = '' }: ConnectionRecord): Promise<void> => {
@@ -130,7 +165,29 @@ export class Ledger {
     }
     const listed = new Set(records.map(({ info }) => info.sessionIdentifier))
     for (const info of noted) if (!listed.has(info.sessionIdentifier)) this.#noteRemote(info, false)
-    await Promise.all(foreign.map(check))
+    for (const info of own) if (!listed.has(info.sessionIdentifier)) this.disowned.emit(info)
+    const revived = records.filter(
+      ({ info, nodeId }) => cluster && nodeId === cluster.nodeId && !this.#own.has(info.sessionIdentifier),
+    )
+    await Promise.all([...foreign.map(check), ...revived.map(({ info }) => this.#removeAgain(info))])
+  }
+
+  /** A failover can bring back the record of a connection whose end has been announced. */
+  #removeAgain(info: ConnectionInfo): Promise<void> {
+    const { store, cluster } = this.#parts.runtime
+    const change = new Change().remove(CONNECTIONS + info.sessionIdentifier)
+    return store.commit(change.afterCommit(() => cluster?.tell('connection', [info, false])))
+  }
+
+  /** Once for many connections, since every cache is read again. */
+  #refreshSoon(): void {
+    const { store, clock } = this.#parts.runtime
+    if (this.#isRefreshPlanned || store.outage) return
+    this.#isRefreshPlanned = true
+    clock.after(REFRESH_AFTER_MS, () => {
+      this.#isRefreshPlanned = false
+      store.recovered.emit()
+    })
   }
 
   #noteRemote(info: ConnectionInfo, isOpen: boolean): void {

@@ -66,6 +66,10 @@ export class Roster {
   }
 
   start(): void {
+    this.#parts.ledger.disowned.listen(({ clientId, sessionIdentifier }) => {
+      const member = this.#byClientId.get(clientId)
+      if (member?.info.sessionIdentifier === sessionIdentifier) member.connection.close('SERVER_ERROR')
+    })
     this.#clientIds?.start((clientId) =>
       this.#parts.turns.take(clientId, async () => {
         if (!(await this.#clientIds?.isOurs(clientId))) await this.#endEarlier(clientId)
@@ -89,13 +93,13 @@ export class Roster {
     if (!admission) throw new Error('The connection closed before its credential had been checked')
     const { principal } = admission
     const clientId = hello.clientId || randomUUID()
-    const joined = await turns.take(clientId, async () => {
+    const enter = async (): Promise<Member> => {
       this.#checkOwner(clientId, principal)
       const needsStore =
         runtime.cluster || !hello.isClean || sessions.stored(clientId) || store.backlog > MAX_DEFERRED_COMMITS
       if (store.outage && needsStore) throw store.outage
       await this.#endEarlier(clientId)
-      if (this.#clientIds) await this.#takeFromOtherNode(clientId, principal)
+      if (this.#clientIds) await this.#clearWay(connection, clientId)
       const stored = hello.isClean ? undefined : sessions.stored(clientId)
       const unreleasedIds = stored?.record.principal.name === principal.name ? await sessions.unreleasedIds(stored) : []
       const versionNumber = await ledger.nextVersionNumber(clientId)
@@ -113,9 +117,14 @@ export class Roster {
       ledger.open(change, info, hello.will)
       await store.commitOrDefer(change)
       return member
-    })
-    await runtime.cluster?.sync()
-    return joined
+    }
+    if (!this.#clientIds) return turns.take(clientId, enter)
+    this.#checkOwner(clientId, principal)
+    const isOpenElsewhere = ledger.remote(clientId) !== undefined
+    const member = await this.#clientIds.take(clientId, isOpenElsewhere, () => turns.take(clientId, enter))
+    // A takeover waits for this login to end, and the sync waits for that takeover.
+    await Promise.race([runtime.cluster?.sync(), connection.closed])
+    return member
   }
 
   leave(member: Member, reason: DisconnectReason): void {
@@ -155,10 +164,12 @@ export class Roster {
     }
   }
 
-  async #takeFromOtherNode(clientId: string, principal: Principal): Promise<void> {
+  async #clearWay(connection: Closable, clientId: string): Promise<void> {
     const { ledger } = this.#parts
-    await this.#clientIds?.take(clientId)
-    this.#checkOwner(clientId, principal)
+    if (!(await this.#clientIds?.isOurs(clientId))) {
+      connection.close('DUPLICATE_CLIENTID')
+      throw new Refusal('conflict', 'A later login on another node has taken its client id')
+    }
     const orphan = ledger.remote(clientId)
     if (orphan) await ledger.endOrphan(orphan)
   }

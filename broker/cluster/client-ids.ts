@@ -1,3 +1,4 @@
+import { Turns } from '../../common/turns.js'
 import { Change, retryOnConflict } from '../../persistence/change.js'
 import type { Cluster } from '../../persistence/cluster/cluster.js'
 import { keyPart } from '../../persistence/keys.js'
@@ -9,6 +10,7 @@ export const HOLDERS = 'client-node/'
 export class ClientIds {
   readonly #cluster: Cluster
   readonly #store: Store
+  readonly #turns = new Turns()
 
   constructor(cluster: Cluster, store: Store) {
     this.#cluster = cluster
@@ -20,22 +22,32 @@ export class ClientIds {
     this.#cluster.on('takeover', giveUp)
   }
 
-  /** Resolves once the node that had the id has ended its connection and stored what that left. */
-  async take(clientId: string): Promise<void> {
+  /**
+   * Runs `logIn` once the node that had the id has ended its connection and stored what that left. `giveUp` must not
+   * wait for this, only for `logIn`, or two nodes that take the id from each other would both wait.
+   */
+  take<T>(clientId: string, isOpenElsewhere: boolean, logIn: () => Promise<T>): Promise<T> {
+    return this.#turns.take(clientId, async () => {
+      const earlier = await this.#claim(HOLDERS + keyPart(clientId))
+      if (isOpenElsewhere || (earlier !== undefined && earlier !== this.#cluster.nodeId)) {
+        this.#cluster.tell('takeover', clientId)
+        await this.#cluster.sync()
+      }
+      return logIn()
+    })
+  }
+
+  async isOurs(clientId: string): Promise<boolean> {
+    return (await this.#store.get(HOLDERS + keyPart(clientId)))?.value.toString() === this.#cluster.nodeId
+  }
+
+  #claim(key: string): Promise<string | undefined> {
     const { nodeId } = this.#cluster
-    const key = HOLDERS + keyPart(clientId)
-    const earlier = await retryOnConflict(async () => {
+    return retryOnConflict(async () => {
       const holder = await this.#store.get(key)
       if (holder?.value.toString() !== nodeId)
         await this.#store.commit(new Change().put(key, nodeId, holder?.version ?? 0))
       return holder?.value.toString()
     })
-    if (earlier === undefined || earlier === nodeId) return
-    this.#cluster.tell('takeover', clientId)
-    await this.#cluster.sync()
-  }
-
-  async isOurs(clientId: string): Promise<boolean> {
-    return (await this.#store.get(HOLDERS + keyPart(clientId)))?.value.toString() === this.#cluster.nodeId
   }
 }

@@ -28,9 +28,16 @@ export function relayMessages(cluster: Cluster, exchange: Exchange, sessions: Se
       entries.set(clientId, entry)
     }
     const route = exchange.routes.of(message.topic)
-    const inOrder = route.targets.map(({ session }) =>
-      session.queue ? entries.get(session.record.clientId) : undefined,
-    )
+    const inOrder = route.targets.map(({ session: { queue, record } }) => {
+      const entry = queue && entries.get(record.clientId)
+      if (entry) entries.delete(record.clientId)
+      return entry
+    })
+    // These came just before a SUBACK or after an UNSUBSCRIBE. Left in the queue, they would arrive at the next login.
+    for (const [clientId, entry] of entries) {
+      const session = sessions.stored(clientId)
+      if (session?.recipient) session.queue?.remove(entry)
+    }
     exchange.handOut(envelopeOf(message, route.topicBytes), route, inOrder)
   })
 

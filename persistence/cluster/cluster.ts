@@ -61,6 +61,11 @@ export class Cluster {
       log.warn({ node }, 'Another node has left the cluster; its work is being taken over')
       store.recovered.emit()
     })
+    this.members.lapsed.listen(() => {
+      log.warn({}, 'The other nodes had given this one up; it has joined again')
+      this.tell('hello', null)
+      store.recovered.emit()
+    })
     await bus.listen(
       (bytes) => this.#receive(bytes),
       () => store.recovered.emit(),
@@ -95,8 +100,11 @@ export class Cluster {
     signal.listen((...args) => !isEcho && this.tell(kind, args))
     this.on<Args>(kind, (args) => {
       isEcho = true
-      signal.emit(...args)
-      isEcho = false
+      try {
+        signal.emit(...args)
+      } finally {
+        isEcho = false
+      }
       onRemote?.(args)
     })
   }

@@ -18,10 +18,6 @@ redis.call('DEL', KEYS[2])
 return 1
 `
 
-function channelOf(claim: string): string {
-  return `signalbox:claim:${claim}`
-}
-
 /**
  * Takes a Redis for this server and returns the claim that its writes must show. The holder listens on a channel, so a
  * crashed one is known at once by its absence, with no lease to wait out. One that was only frozen finds its writes
@@ -29,6 +25,9 @@ function channelOf(claim: string): string {
  */
 export async function claimRedis(redis: Redis, listener: Redis, isCluster: boolean): Promise<string> {
   const claim = isCluster ? CLUSTER_CLAIM : `${randomUUID()}@${hostname()}`
+  // Channels are shared by all of a Redis's databases, and each may have a cluster.
+  const channelOf = (holder: string): string =>
+    `signalbox:claim:${holder}${holder === CLUSTER_CLAIM ? `:${redis.options.db ?? 0}` : ''}`
   let answered = (): void => {}
   listener.on('message', (channel: string, message: string) => {
     if (channel !== channelOf(claim)) return

@@ -4,13 +4,18 @@ import { type Command, isOpen } from './command.js'
 import type { CommandRecords } from './command-records.js'
 import type { Queues } from './queues.js'
 
-type Follower = (command: Command | undefined) => void
+type Follower = (command: Command | undefined, isRemote?: boolean) => void
 
 interface Parts {
   clock: Clock
   changed: Signal<[Command, boolean?]>
   queues: Queues
   records: CommandRecords
+}
+
+/** Another node's step may be heard of after a later one that this node took or read. */
+function isStale(step: Command, latest: Command): boolean {
+  return step.timeline.length < latest.timeline.length
 }
 
 /** Tells those who follow a command of each change to it. */
@@ -23,8 +28,8 @@ export class Followers {
   }
 
   start(): void {
-    this.#parts.changed.listen((command) => {
-      for (const follower of this.#byCommand.get(command.commandId) ?? []) follower(command)
+    this.#parts.changed.listen((command, isRemote) => {
+      for (const follower of this.#byCommand.get(command.commandId) ?? []) follower(command, isRemote)
     })
   }
 
@@ -38,12 +43,15 @@ export class Followers {
     const { commandId, deviceId } = known
     const followers = this.#byCommand.get(commandId) ?? new Set()
     let hasNews = false
-    const pass: Follower = (command) => {
+    let latest = known
+    const pass: Follower = (command, isRemote) => {
+      if (command && isRemote && isStale(command, latest)) return
+      latest = command ?? latest
       hasNews = true
       follower(command)
     }
-    const catchUp = (latest: Command | undefined): void => {
-      if (!hasNews && followers.has(pass) && latest && latest.timeline.length > known.timeline.length) pass(latest)
+    const catchUp = (stored: Command | undefined): void => {
+      if (!hasNews && followers.has(pass) && stored && stored.timeline.length > known.timeline.length) pass(stored)
     }
     this.#byCommand.set(commandId, followers.add(pass))
     const open = this.#parts.queues.of(deviceId).open.get(commandId)?.value

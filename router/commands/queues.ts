@@ -1,6 +1,7 @@
 import type { BrokerPort } from '../../broker/port.js'
 import type { Json } from '../../common/json.js'
 import { matches } from '../../common/topics.js'
+import { Turns } from '../../common/turns.js'
 import type { Change } from '../../persistence/change.js'
 import type { Cluster } from '../../persistence/cluster/cluster.js'
 import type { Due } from '../../persistence/due-index.js'
@@ -92,8 +93,10 @@ export class Queues {
   }
 
   async #load(isFirst = false): Promise<void> {
-    for (const queue of this.#queues.values()) await queue.refresh()
     const { records, runtime } = this.#parts
+    const before = runtime.cluster ? this.allOpen() : []
+    for (const queue of this.#queues.values()) await queue.refresh()
+    await this.#tellMissedSteps(before)
     for (const record of await records.allOpen()) {
       const { deviceId, commandId } = record.value
       const queue = this.of(deviceId)
@@ -123,12 +126,26 @@ export class Queues {
   #mirror(cluster: Cluster): void {
     const { changed } = this.#parts
     changed.listen((command, isRemote) => !isRemote && cluster.tell('command', command))
-    cluster.on<Command>('command', async (step) => {
-      const queue = this.of(step.deviceId)
-      await queue.reread(step.commandId)
-      changed.emit(step, true)
-      if (queue.some(isQueued)) queue.wake()
-    })
+    // In turns, since a read that has to be repeated would let a later step overtake.
+    const turns = new Turns()
+    cluster.on<Command>('command', (step) =>
+      turns.take(step.commandId, async () => {
+        const queue = this.of(step.deviceId)
+        await queue.reread(step.commandId)
+        changed.emit(step, true)
+        if (queue.some(isQueued)) queue.wake()
+      }),
+    )
+  }
+
+  /** Followers would wait in vain for a step that a node stored and never told of. */
+  async #tellMissedSteps(before: Command[]): Promise<void> {
+    const { records, changed } = this.#parts
+    const tell = async ({ deviceId, commandId, timeline }: Command): Promise<void> => {
+      const latest = (this.of(deviceId).open.get(commandId) ?? (await records.read(commandId)))?.value
+      if (latest && latest.timeline.length > timeline.length) changed.emit(latest, true)
+    }
+    await Promise.all(before.map(tell))
   }
 
   async #onDeadline(entry: Due): Promise<void> {

@@ -1,0 +1,73 @@
+import t from 'tap'
+import { resume, texts } from '../broker/support.js'
+import { answer, Bench } from '../router/commands/bench.js'
+import { startRedis } from '../support/redis.js'
+import { startTestServer } from '../support/server.js'
+import { redisClient } from './sentinel.js'
+import { allFrom, needRedis, startNode, startPair } from './support.js'
+
+needRedis(t)
+
+const startAlone = (t, redisUrl) => startTestServer(t, { settings: { redisUrl } })
+
+t.test('nodes that start at once on an empty Redis, and one that joins later, have one CA and one key', async (t) => {
+  const redis = await startRedis(t)
+  const nodes = await Promise.all([startNode(t, redis), startNode(t, redis)])
+  nodes.push(await startNode(t, redis))
+  for (const path of ['/ca.pem', '/signing-key.pem']) {
+    const pems = await Promise.all(nodes.map((node) => node.ok('GET', path)))
+    t.match(pems[0], '-----BEGIN')
+    t.equal(new Set(pems).size, 1)
+  }
+  const device = await nodes[0].addDevice('pump')
+  for (const node of nodes) await t.resolves(node.connect({ as: device }))
+})
+
+t.test('a lone server and a cluster refuse each other, and take over the data of one that has stopped', async (t) => {
+  const redis = await startRedis(t)
+  const alone = await startAlone(t, redis.url)
+  await t.rejects(startNode(t, redis), /is using this Redis.*SIGNALBOX_CLUSTER=true on both/)
+  await alone.stop()
+  const node = await startNode(t, redis)
+  t.equal(node.caPem, alone.caPem)
+  await t.rejects(startAlone(t, redis.url), /as part of a cluster/)
+  await startNode(t, { url: `${redis.url}/1` })
+  await node.stop()
+  t.equal((await startAlone(t, redis.url)).caPem, alone.caPem, 'a cluster in another database is no obstacle')
+})
+
+t.test('a leader that stops hands its deadlines over at once', async (t) => {
+  const { a, b, onA, onB } = await startPair(t)
+  const [device, client] = await onA.online()
+  const command = await onA.deliver(device, client, 'config')
+  await a.stop()
+  await b.log.seen(/has left the cluster/)
+  t.equal((await onB.view(device)).online, false)
+  await onB.pass(30)
+  t.equal((await onB.reaches(command, 'failed')).failure.code, 'timeout')
+})
+
+t.test('a node that joins knows who is online, and sends the commands that wait', async (t) => {
+  const redis = await startRedis(t)
+  const first = new Bench(await startNode(t, redis))
+  const [present] = await first.online()
+  const absent = await first.add()
+  const { commandId } = await first.send(absent, 'config')
+  const second = new Bench(await startNode(t, redis))
+  t.equal((await second.view(present)).online, true)
+  t.equal((await (await second.listen(absent)).take()).json.commandId, commandId)
+})
+
+t.test('a node that was cut off from the news catches up on commands and queued messages', async (t) => {
+  const { redis, a, b, onA, onB } = await startPair(t)
+  const [device, client] = await onA.online()
+  const command = await onA.deliver(device, client, 'config')
+  const waiting = b.ok('GET', `/commands/${command.commandId}?wait=60`)
+  const [keeper, publisher] = [await resume(b, 'keeper'), await a.connect()]
+  await keeper.subscribe(['log', 'end'])
+  await onB.read(command)
+  await redisClient(t, redis.port).client('KILL', 'TYPE', 'pubsub')
+  await Promise.all([answer(client, command, 'response', 'success'), publisher.publish('log', 'unheard')])
+  t.equal((await waiting).status, 'completed')
+  t.same(texts([await keeper.take('log'), ...(await allFrom([b], keeper))]), ['unheard'])
+})

@@ -1,0 +1,40 @@
+import { randomUUID } from 'node:crypto'
+import { Bench } from '../router/commands/bench.js'
+import { FakeClock } from '../support/fake-clock.js'
+import { redisMissing, startRedis } from '../support/redis.js'
+import { startTestServer } from '../support/server.js'
+
+export const PRESENCE = '$aws/events/presence/+'
+
+/** Skips the whole file without Redis. */
+export function needRedis(t) {
+  if (!redisMissing) return
+  t.plan(0, redisMissing)
+  process.exit(0)
+}
+
+export function startNode(t, redis, clock = new FakeClock()) {
+  return startTestServer(t, { clock, settings: { redisUrl: redis.url, cluster: true } })
+}
+
+/** Two nodes on one clock, each with a bench. `a` is the leader. Add devices through `onA` only, as it numbers them. */
+export async function startPair(t) {
+  const redis = await startRedis(t, { args: ['--appendfsync', 'no'] })
+  const clock = new FakeClock()
+  const a = await startNode(t, redis, clock)
+  await clock.advance(1000)
+  const b = await startNode(t, redis, clock)
+  return { redis, clock, a, b, onA: new Bench(a), onB: new Bench(b) }
+}
+
+/** All that `client` has been sent, once a last message from each node has arrived. It must subscribe to `end`. */
+export async function allFrom(nodes, client) {
+  for (const node of nodes) {
+    const publisher = await node.connect()
+    const mark = randomUUID()
+    await publisher.publish('end', mark)
+    while ((await client.take('end')).text !== mark);
+    await publisher.end()
+  }
+  return client.received.splice(0)
+}
