@@ -1,0 +1,114 @@
+# Two nodes, and Redis with a replica and three Sentinels: see docs/cluster.md. Settings go in .env, which must exist.
+x-service: &service
+  restart: unless-stopped
+  logging:
+    driver: json-file
+    options:
+      max-size: 10m
+      max-file: "3"
+
+x-node: &node
+  <<: *service
+  build:
+    context: .
+    dockerfile: docker/Dockerfile
+  init: true
+  stop_grace_period: 30s
+  depends_on: [sentinel-1, sentinel-2, sentinel-3]
+  env_file: .env
+  environment:
+    SIGNALBOX_CLUSTER: "true"
+    SIGNALBOX_REDIS_URL: redis+sentinel://sentinel-1,sentinel-2,sentinel-3/signalbox
+    # The ports that are published below, whatever .env says.
+    SIGNALBOX_MQTTS_PORT: "8883"
+    SIGNALBOX_HTTP_PORT: "8080"
+    SIGNALBOX_HTTPS_PORT: "8443"
+
+x-sentinel: &sentinel
+  <<: *service
+  image: redis:7-alpine
+  depends_on: [redis-1, redis-2]
+  # Sentinel keeps who is master in its file, so that is written only once.
+  command:
+    - sh
+    - -c
+    - |
+      [ -f /data/sentinel.conf ] || printf '%s\n' \
+        'sentinel monitor signalbox 172.29.83.2 6379 2' \
+        'sentinel down-after-milliseconds signalbox 2000' \
+        'sentinel failover-timeout signalbox 5000' > /data/sentinel.conf
+      exec docker-entrypoint.sh redis-server /data/sentinel.conf --sentinel
+
+services:
+  node-1:
+    <<: *node
+    hostname: node-1
+    ports: ["8883:8883", "8080:8080", "8443:8443"]
+    volumes: ["node-1:/data"]
+
+  node-2:
+    <<: *node
+    hostname: node-2
+    ports: ["8884:8883", "8081:8080", "8444:8443"]
+    volumes: ["node-2:/data"]
+
+  # Fixed addresses, since a stopped container's name does not resolve, and Sentinel must go on watching it.
+  # Each keeps its role in its own file, where Sentinel changes it, so a restart does not undo a failover.
+  redis-1:
+    <<: *service
+    image: redis:7-alpine
+    command:
+      - sh
+      - -c
+      - |
+        touch /data/redis.conf
+        exec docker-entrypoint.sh redis-server /data/redis.conf --protected-mode no \
+          --appendonly yes --appendfsync always --maxmemory-policy noeviction
+    volumes: ["redis-1:/data"]
+    networks:
+      default:
+        ipv4_address: 172.29.83.2
+
+  redis-2:
+    <<: *service
+    image: redis:7-alpine
+    command:
+      - sh
+      - -c
+      - |
+        [ -f /data/redis.conf ] || echo 'replicaof 172.29.83.2 6379' > /data/redis.conf
+        exec docker-entrypoint.sh redis-server /data/redis.conf --protected-mode no \
+          --appendonly yes --appendfsync always --maxmemory-policy noeviction
+    volumes: ["redis-2:/data"]
+    networks:
+      default:
+        ipv4_address: 172.29.83.3
+
+  sentinel-1:
+    <<: *sentinel
+    volumes: ["sentinel-1:/data"]
+
+  sentinel-2:
+    <<: *sentinel
+    volumes: ["sentinel-2:/data"]
+
+  sentinel-3:
+    <<: *sentinel
+    volumes: ["sentinel-3:/data"]
+
+networks:
+  default:
+    ipam:
+      config:
+        # The other containers get their addresses from the upper half.
+        - subnet: 172.29.83.0/24
+          ip_range: 172.29.83.128/25
+
+volumes:
+  node-1:
+  node-2:
+  redis-1:
+  redis-2:
+  sentinel-1:
+  sentinel-2:
+  sentinel-3:
