@@ -146,6 +146,8 @@ export class Store {
 
   /** Tries a write, so that `outage` is true of now and not of the last time that anything was stored. */
   test(): Promise<void> {
+    // Writes that are under way are test enough, and behind a burst of them the answer would be slow.
+    if (this.#flushing && !this.#testing) return Promise.resolve()
     this.#testing ??= this.commit(new Change().put(PROBE_KEY, ''))
       .catch(() => {})
       .then(() => {

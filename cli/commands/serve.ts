@@ -1,3 +1,4 @@
+import { setFlagsFromString } from 'node:v8'
 import type { Command } from 'commander'
 import { banner } from '../banner.js'
 import { addSettingFlags, settingsFrom, unknownVariables } from '../settings/flags.js'
@@ -16,6 +17,8 @@ export function addServe(program: Command): void {
 
 async function serve(settings: Settings): Promise<void> {
   const { signal, stopped } = stopSignal()
+  // On a large machine V8 would let the heap grow to four times what is in use before it collects.
+  setFlagsFromString('--heap-growing-percent=50')
   // Loaded here, so that the other commands start quickly.
   const [{ startServer }, { createLog }] = await Promise.all([import('../server.js'), import('../logger.js')])
   const log = await createLog(settings.logLevel)
