@@ -52,8 +52,23 @@ function refuse(typed: string, cause: string): never {
   })
 }
 
-/** The line in its plain form, or a refusal that says what is wrong with it. */
-export function readCron(typed: string, now: number): string {
+/**
+ * AWS's six fields end with the year and ours start with the second. AWS needs a ? in one of its two day fields, which
+ * are our month and hour. For such a line, this says how to write each meaning.
+ */
+export function ambiguityOf(line: string): string | undefined {
+  const [minute, hour, day, month, weekday = '', year] = line.split(' ')
+  if (year === undefined || !(weekday === '?' || (day === '?' && month !== '?' && year === '*'))) return undefined
+  // AWS's Sunday is 1.
+  const ourWeekday = weekday.replace(/(?<![/#\d])[1-7]/g, (number) => String(Number(number) - 1))
+  const [asOnAws, secondsFirst] = [[minute, hour, day, month, ourWeekday].join(' '), line].map((meaning) =>
+    quote(meaning.replaceAll('?', '*')),
+  )
+  return `has two meanings. For AWS's, with the minute first and the year last, write five fields: ${asOnAws}. For seconds first, write ${secondsFirst}`
+}
+
+/** The line in its plain form, or a refusal that says what is wrong with it. A `stored` line may stay ambiguous. */
+export function readCron(typed: string, now: number, stored?: string): string {
   const tidy = typed
     .trim()
     .replace(/\s+/g, ' ')
@@ -63,6 +78,8 @@ export function readCron(typed: string, now: number): string {
   if (fields !== 5 && fields !== 6) refuse(typed, `has ${fields} fields, not five, or six with seconds first`)
   // croner would take a line with a colon for a date.
   if (!/^[\w*?,/# -]+$/.test(line)) refuse(typed, 'has a character that cron does not use')
+  const ambiguity = line !== stored && ambiguityOf(line)
+  if (ambiguity) refuse(typed, ambiguity)
   let first: WallTime | undefined
   try {
     first = nextWall(line, now)

@@ -1,3 +1,4 @@
+import { setImmediate as nextTurn } from 'node:timers/promises'
 import { groupName } from '../access/devices.js'
 import type { Device } from '../access/principals.js'
 import { DAY } from '../common/clock.js'
@@ -14,6 +15,7 @@ import { jsonOf, type Versioned } from '../persistence/store.js'
 import { purge } from '../persistence/sweep.js'
 import type { Dialects } from '../router/dialects/dialects.js'
 import type { Run, Schedule, ScheduleStatus } from './schedule.js'
+import { timingWarning } from './timing.js'
 
 export const RUN_DUE = 'schedule'
 const RETENTION_DUE = 'schedule-retention'
@@ -44,6 +46,8 @@ export class ScheduleRecords {
   readonly #runtime: Runtime
 
   readonly #dialects: Dialects
+  #warning: Promise<void> | undefined
+  #isStopped = false
 
   constructor({ runtime, dialects }: { runtime: Runtime; dialects: Dialects }) {
     this.#dialects = dialects
@@ -52,6 +56,13 @@ export class ScheduleRecords {
 
   start(): void {
     this.#runtime.due.handlers.set(RETENTION_DUE, (entry) => this.#forget(entry))
+    // The start does not wait for it, and the store reports an outage itself.
+    this.#warning = this.#warnOfTimings().catch(() => {})
+  }
+
+  async stop(): Promise<void> {
+    this.#isStopped = true
+    await this.#warning
   }
 
   read(id: string): Promise<Versioned<Schedule> | undefined> {
@@ -104,6 +115,19 @@ export class ScheduleRecords {
     for await (const entries of this.#runtime.store.scan(under(UPCOMING))) {
       for (const schedule of await Promise.all(entries.map(this.#pointedTo)))
         if (schedule?.status === 'active') yield schedule
+    }
+  }
+
+  async #warnOfTimings(): Promise<void> {
+    const { store, log } = this.#runtime
+    for await (const entries of store.scan(under(RECORDS))) {
+      if (this.#isStopped) return
+      for (const entry of entries.filter(({ value }) => value.includes('?'))) {
+        const { scheduleId, timing, endedAt } = jsonOf<Schedule>(entry)
+        const warning = endedAt === null && timingWarning(timing)
+        if (warning) log.warn({ scheduleId }, warning)
+      }
+      await nextTurn()
     }
   }
 

@@ -140,7 +140,9 @@ export class Schedules {
       const action = readAction(edit, schedule.action)
       const isNewAction = action !== schedule.action
       const status = edit.status ?? (isRevived ? 'active' : schedule.status)
-      const timing = edit.schedule ? readTiming(edit.schedule, zone, runtime.clock.now()) : schedule.timing
+      const timing = edit.schedule
+        ? readTiming(edit.schedule, zone, runtime.clock.now(), schedule.timing)
+        : schedule.timing
       const needsNextRun = edit.schedule !== undefined || (status === 'active' && schedule.status !== 'active')
       if (isNewAction || needsNextRun) this.#check(actor, action)
       const nextRunAt = needsNextRun ? this.#firstRun(timing, schedule.lastDueAt) : schedule.nextRunAt
