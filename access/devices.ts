@@ -5,6 +5,7 @@ import { quote } from '../common/text.js'
 import { isoTime } from '../common/time.js'
 import { filterFault } from '../common/topics.js'
 import { Turns } from '../common/turns.js'
+import { choiceOf } from '../common/validation.js'
 import type { Runtime } from '../persistence/runtime.js'
 import type { CertificateAuthority } from './certificates/authority.js'
 import { describeCertificate } from './certificates/fingerprint.js'
@@ -152,9 +153,11 @@ export class Devices {
 
   #edited(device: Device, { name, topics = {}, token, groups, ...plain }: Static<typeof DeviceEdit>): Device {
     const { dialectNames } = this.#parts
-    if (plain.dialect !== undefined && !dialectNames.includes(plain.dialect)) {
+    if (plain.dialect !== undefined) {
       const message = `"dialect" must be one of ${dialectNames.join(', ')}, not ${quote(plain.dialect)}`
-      throw new Refusal('invalid_request', message, { field: 'dialect' })
+      const dialect = choiceOf(dialectNames, plain.dialect)
+      if (!dialect) throw new Refusal('invalid_request', message, { field: 'dialect' })
+      plain.dialect = dialect
     }
     if ((plain.signCommands ?? device.signCommands) && (plain.dialect ?? device.dialect) === 'biot') {
       throw new Refusal('invalid_request', 'Commands to a biot device go through its shadow, and cannot be signed', {

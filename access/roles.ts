@@ -2,6 +2,7 @@ import type { Static } from 'typebox'
 import { Refusal } from '../common/errors.js'
 import { Signal } from '../common/signal.js'
 import { quote } from '../common/text.js'
+import { choiceOf } from '../common/validation.js'
 import type { Runtime } from '../persistence/runtime.js'
 import { Table } from '../persistence/table.js'
 import { checkFilters } from './devices.js'
@@ -63,7 +64,13 @@ export class Roles {
     return this.#roles.get(name) ?? new Role(name, NOTHING, false, this.#principals)
   }
 
-  /** For a role's name in a request's body. */
+  /** The role that a request's body names. The built-in ones may be in any case. */
+  resolve(name: string): string {
+    const meant = this.#roles.has(name) ? name : (choiceOf(Object.keys(BUILT_IN), name) ?? name)
+    this.check(meant)
+    return meant
+  }
+
   check(name: string, field = 'role'): void {
     if (this.#roles.has(name)) return
     throw new Refusal(

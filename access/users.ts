@@ -57,18 +57,16 @@ export class Users {
     const passwordHash = password === undefined ? null : await hashPassword(password)
     const user = await principals.update(name, (row) => {
       refuseIfTaken(row)
-      roles.check(role)
-      return { ...this.#blank(name, token), role, passwordHash }
+      return { ...this.#blank(name, token), role: roles.resolve(role), passwordHash }
     })
     return { user, token }
   }
 
   async edit(name: string, { role, password }: Static<typeof UserEdit>): Promise<User> {
     const passwordHash = password ? await hashPassword(password) : null
-    if (role !== undefined) this.#parts.roles.check(role)
     return this.#revise(name, (user) => ({
       ...user,
-      role: role ?? user.role,
+      role: role === undefined ? user.role : this.#parts.roles.resolve(role),
       ...(password !== undefined && { passwordHash }),
     }))
   }

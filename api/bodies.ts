@@ -17,8 +17,8 @@ export function readRequests(app: Api, runtime: Runtime): void {
     }
   })
 
-  app.setValidatorCompiler<TSchema>(({ schema, httpPart }) => {
-    const check = checker(schema, { coerce: httpPart !== 'body' })
+  app.setValidatorCompiler<TSchema>(({ schema }) => {
+    const check = checker(schema)
     return (data) => {
       try {
         return { value: check(data ?? {}) }

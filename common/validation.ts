@@ -1,24 +1,61 @@
 import { Ajv, type ErrorObject } from 'ajv'
 import type { Static, TSchema } from 'typebox'
 import { type ErrorCode, Refusal } from './errors.js'
+import { isObject, own } from './json.js'
 import { quote } from './text.js'
 
-const OPTIONS = { strict: false, verbose: true, allowUnionTypes: true, ownProperties: true }
-const exact = new Ajv(OPTIONS)
-const coercing = new Ajv({ ...OPTIONS, coerceTypes: true })
+const ajv = new Ajv({ strict: false, verbose: true, allowUnionTypes: true, ownProperties: true })
+const DECIMAL = /^[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?$/i
 
-/** Makes a function that returns a fitting value as it is, and refuses any other, naming the field. */
-export function checker<Schema extends TSchema>(
-  schema: Schema,
-  { coerce = false } = {},
-): (value: unknown) => Static<Schema> {
-  const ajv = coerce ? coercing : exact
+/** The parts of a schema that say what a value is meant to be. */
+interface Shape {
+  type?: string | string[]
+  enum?: unknown[]
+  items?: Shape
+  properties?: Record<string, Shape>
+  additionalProperties?: Shape | boolean
+}
+
+/**
+ * Makes a function that returns a fitting value, and refuses any other, naming the field. The schema's enumerations
+ * may come in any case and with spaces around them, and its numbers and booleans as text.
+ */
+export function checker<Schema extends TSchema>(schema: Schema): (value: unknown) => Static<Schema> {
   let validate: ReturnType<Ajv['compile']> | undefined
   return (value) => {
     validate ??= ajv.compile(schema)
-    if (!validate(value)) throw refusalFor(validate.errors ?? [], 'invalid_request', 'The request')
-    return value as Static<Schema>
+    if (validate(value)) return value as Static<Schema>
+    const meant = asMeant(value, schema)
+    if (validate(meant)) return meant as Static<Schema>
+    throw refusalFor(validate.errors ?? [], 'invalid_request', 'The request')
   }
+}
+
+/** The choice that the text names, whatever its case and the spaces around it. */
+export function choiceOf<Choice>(choices: readonly Choice[], text: string): Choice | undefined {
+  const plain = text.trim().toLowerCase()
+  return choices.find((choice) => choice === text) ?? choices.find((choice) => String(choice).toLowerCase() === plain)
+}
+
+/** Changes only text, and only where the schema has no use for it. So payloads and the like stay as they are. */
+function asMeant(value: unknown, shape: Shape | boolean | undefined): unknown {
+  if (typeof shape !== 'object') return value
+  const { items, properties = {}, additionalProperties } = shape
+  if (typeof value === 'string') return readText(value, shape) ?? value
+  if (Array.isArray(value)) return value.map((item) => asMeant(item, items))
+  if (!isObject(value)) return value
+  return Object.fromEntries(
+    Object.entries(value).map(([key, field]) => [key, asMeant(field, own(properties, key) ?? additionalProperties)]),
+  )
+}
+
+function readText(text: string, shape: Shape): unknown {
+  if (shape.enum) return choiceOf(shape.enum, text)
+  const types = [shape.type].flat()
+  if (types.includes('string')) return undefined
+  const isNumeric = types.includes('number') || types.includes('integer')
+  if (isNumeric && DECIMAL.test(text.trim()) && Number.isFinite(Number(text))) return Number(text)
+  return types.includes('boolean') ? choiceOf([true, false], text) : undefined
 }
 
 /** Puts ajv's finding into words. `whole` is what to call the value itself. */
