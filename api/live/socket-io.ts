@@ -1,6 +1,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { Duplex } from 'node:stream'
 import type { Server } from 'socket.io'
+import { messageOf } from '../../common/errors.js'
 import type { Services } from '../api.js'
 
 export const SOCKET_IO_PATH = '/socket.io'
@@ -19,15 +20,26 @@ export class SocketIo {
   start(): void {}
 
   async stop(): Promise<void> {
-    ;(await this.#server)?.engine.close()
+    ;(await this.#server?.catch(() => undefined))?.engine.close()
   }
 
-  async handleRequest(request: IncomingMessage, response: ServerResponse): Promise<void> {
-    ;(await this.#load()).engine.handleRequest(request as EngineRequest, response)
+  handleRequest(request: IncomingMessage, response: ServerResponse): void {
+    this.#hand(request, (engine) => engine.handleRequest(request as EngineRequest, response))
   }
 
-  async handleUpgrade(request: IncomingMessage, socket: Duplex, head: Buffer): Promise<void> {
-    ;(await this.#load()).engine.handleUpgrade(request as EngineRequest, socket, head)
+  handleUpgrade(request: IncomingMessage, socket: Duplex, head: Buffer): void {
+    this.#hand(request, (engine) => engine.handleUpgrade(request as EngineRequest, socket, head))
+  }
+
+  /** Loading fails if no file can be opened just then, and that must cost no more than the connection. */
+  #hand(request: IncomingMessage, use: (engine: Server['engine']) => void): void {
+    this.#load()
+      .then(({ engine }) => use(engine))
+      .catch((error) => {
+        const message = `Closed a Socket.IO connection: ${messageOf(error)}`
+        this.#services.runtime.drops.record('socket_io_failed', {}, message)
+        request.socket.destroy()
+      })
   }
 
   #load(): Promise<Server> {

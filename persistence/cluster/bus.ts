@@ -2,6 +2,7 @@ import type { Redis } from 'ioredis'
 import MQEmitterRedis from 'mqemitter-redis'
 import type { Log } from '../../common/log.js'
 import { connectRedis } from '../redis/connection.js'
+import { keepSubscribed } from '../redis/subscription.js'
 
 /** Bytes from each node to all nodes, in order and at most once. */
 export interface Bus {
@@ -12,7 +13,7 @@ export interface Bus {
 }
 
 interface Emitter {
-  on(topic: string, listener: (message: { payload: Buffer }, done: () => void) => void, done: () => void): void
+  on(topic: string, listener: (message: { payload: Buffer }, done: () => void) => void): void
   emit(message: { topic: string; payload: Buffer }, done: (error?: Error) => void): void
 }
 
@@ -31,15 +32,12 @@ export async function openBus(url: string, log: Log, signal?: AbortSignal): Prom
         emitter.emit({ topic, payload }, (error) => (error ? reject(error) : resolve())),
       ),
     listen(onBytes, onGap) {
-      // A command sent after the reconnect is answered only once the subscription is back.
-      subConn.on('ready', () => subConn.ping().then(onGap, () => {}))
-      return new Promise((resolve) => {
-        const listener = ({ payload }: { payload: Buffer }, done: () => void): void => {
-          onBytes(payload)
-          done()
-        }
-        emitter.on(topic, listener, resolve)
+      emitter.on(topic, ({ payload }, done) => {
+        onBytes(payload)
+        done()
       })
+      // The emitter subscribes too, but only once, and says nothing if that fails.
+      return keepSubscribed(subConn, topic, onGap)
     },
     close() {
       subConn.disconnect()

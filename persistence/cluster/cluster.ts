@@ -36,7 +36,7 @@ export class Cluster {
   readonly #handlers = new Map<string, Handler>()
   readonly #handling = new Set<Promise<unknown>>()
   readonly #syncs = new Map<number, (from: string) => void>()
-  #outgoing: Item[] = []
+  readonly #outgoing: Item[] = []
   #unsentBytes = 0
   #syncCount = 0
   #isGapPlanned = false
@@ -143,10 +143,11 @@ export class Cluster {
   async #flush(): Promise<void> {
     const { bus, drops } = this.#parts
     if (this.#outgoing.length === 0 || this.#isStopped) return
-    const bytes = serialize([this.nodeId, this.#outgoing])
-    this.#outgoing = []
-    this.#unsentBytes += bytes.length
+    let size = 0
     try {
+      const bytes = serialize([this.nodeId, this.#outgoing.splice(0)])
+      size = bytes.length
+      this.#unsentBytes += size
       if (this.#unsentBytes > MAX_UNSENT_BYTES) throw new Error('Redis does not keep up')
       await bus.send(bytes)
     } catch (err) {
@@ -157,7 +158,7 @@ export class Cluster {
       )
       this.#announceGap()
     }
-    this.#unsentBytes -= bytes.length
+    this.#unsentBytes -= size
   }
 
   #announceGap(): void {

@@ -3,6 +3,7 @@ import { hostname } from 'node:os'
 import type { Redis } from 'ioredis'
 import { SetupError } from '../../common/errors.js'
 import { printable } from '../../common/text.js'
+import { keepSubscribed } from './subscription.js'
 
 export const OWNER_KEY = 'signalbox:owner'
 /** How often the owner had reconnected at its last write. */
@@ -34,7 +35,7 @@ export async function claimRedis(redis: Redis, listener: Redis, isCluster: boole
     if (message === ALIVE) answered()
     else redis.publish(channelOf(message), ALIVE).catch(() => {})
   })
-  await listener.subscribe(channelOf(claim))
+  await keepSubscribed(listener, channelOf(claim))
 
   const isAlive = async (holder: string): Promise<boolean> => {
     const answer = new Promise<boolean>((resolve) => {

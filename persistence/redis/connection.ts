@@ -1,3 +1,4 @@
+import { isIP } from 'node:net'
 import { Redis, type RedisOptions } from 'ioredis'
 import { SetupError } from '../../common/errors.js'
 import type { Log } from '../../common/log.js'
@@ -34,6 +35,13 @@ function sentinelOptions(url: string): RedisOptions {
   }
 }
 
+/** Node names no host in its handshake unless told to, and hosted Redis is often found by that name (SNI). */
+function tlsOptions(url: string): RedisOptions {
+  const { protocol, hostname } = new URL(url)
+  const isName = !isIP(hostname.replace(/^\[|\]$/g, ''))
+  return protocol === 'rediss:' && isName ? { tls: { servername: hostname } } : {}
+}
+
 /** ioredis gives up for good if it hears of a failover just while it asks a Sentinel for the master. This goes on. */
 class SentinelRedis extends Redis {
   #isWanted = true
@@ -56,6 +64,8 @@ export function connectRedis(url: string, log: Log, signal?: AbortSignal): Promi
     enableOfflineQueue: false,
     // A write that was cut off may have been applied, so it is never sent again behind the caller's back.
     autoResendUnfulfilledCommands: false,
+    // ioredis would leave a failure unheard, which ends the process, and forget the channel. See subscription.ts.
+    autoResubscribe: false,
     maxRetriesPerRequest: 0,
     commandTimeout: COMMAND_TIMEOUT_MS,
     // How long a connection that is being closed may keep the process alive.
@@ -66,7 +76,7 @@ export function connectRedis(url: string, log: Log, signal?: AbortSignal): Promi
   }
   const redis = url.startsWith(SENTINEL_SCHEME)
     ? new SentinelRedis({ ...options, ...sentinelOptions(url) })
-    : new Redis(url, options)
+    : new Redis(url, { ...options, ...tlsOptions(url) })
   return new Promise((resolve, reject) => {
     let remindedAt = Number.NEGATIVE_INFINITY
     const giveUp = (error: unknown): void => {
