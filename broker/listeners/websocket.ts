@@ -1,6 +1,6 @@
 import type { IncomingMessage } from 'node:http'
 import type { Duplex } from 'node:stream'
-import { createWebSocketStream, WebSocketServer } from 'ws'
+import { createWebSocketStream, type WebSocket, WebSocketServer } from 'ws'
 import { plainAddress } from '../../common/addresses.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import type { Broker } from '../broker.js'
@@ -37,7 +37,7 @@ export function mqttOverWebSocket(broker: Broker, { limits, drops }: Runtime): U
         refuse('packet_too_large', 'it sent too much before its login (SIGNALBOX_MAX_LOGIN_PACKET_BYTES)')
       }
       socket.on('data', countBeforeLogin)
-      webSocket.on('ping', (data) => webSocket.bufferedAmount === 0 && webSocket.pong(data))
+      answerPings(webSocket)
       // Ahead of the stream's own listener, which would pass the frame on [MQTT-6.0.0-1].
       webSocket.on('message', (_data, isBinary) => {
         if (isBinary) return
@@ -56,4 +56,21 @@ export function mqttOverWebSocket(broker: Broker, { limits, drops }: Runtime): U
       })
     })
   }
+}
+
+/** One pong waits in the output at a time. Of the pings that come meanwhile the last is answered (RFC 6455, 5.5.3). */
+function answerPings(webSocket: WebSocket): void {
+  let isAnswering = false
+  let unanswered: Buffer | undefined
+  const answer = (): void => {
+    const data = unanswered
+    unanswered = undefined
+    isAnswering = data !== undefined
+    if (data) webSocket.pong(data, false, answer)
+  }
+  webSocket.on('ping', (data) => {
+    // A copy, since the data is a view of a whole chunk from the socket.
+    unanswered = Buffer.from(data)
+    if (!isAnswering) answer()
+  })
 }
