@@ -19,7 +19,9 @@ x-node: &node
   environment:
     SIGNALBOX_CLUSTER: "true"
     SIGNALBOX_REDIS_URL: redis+sentinel://sentinel-1,sentinel-2,sentinel-3/signalbox
-    # The ports that are published below, whatever .env says.
+    # What .env says of these is meant for the host: the volume, the address and the ports are fixed below.
+    SIGNALBOX_DATA_DIR: /data
+    SIGNALBOX_HOST: 0.0.0.0
     SIGNALBOX_MQTTS_PORT: "8883"
     SIGNALBOX_HTTP_PORT: "8080"
     SIGNALBOX_HTTPS_PORT: "8443"

@@ -17,7 +17,9 @@ t.test(
   async (t) => {
     const cwd = scratchFolder()
     for (const name of ['docker', FILE]) cpSync(join(ROOT, name), join(cwd, name), { recursive: true })
-    writeFileSync(join(cwd, '.env'), 'SIGNALBOX_TLS_NAMES=hub.lan\nSIGNALBOX_TIMEZONE=Europe/Berlin\n')
+    const forTheHost = ['DATA_DIR=./data', 'HOST=192.168.1.20', 'REDIS_URL=redis://localhost', 'HTTP_PORT=9090']
+    const lines = ['TLS_NAMES=hub.lan', 'TIMEZONE=Europe/Berlin', ...forTheHost]
+    writeFileSync(join(cwd, '.env'), lines.map((line) => `SIGNALBOX_${line}\n`).join(''))
     const env = Object.fromEntries(Object.entries(process.env).filter(([name]) => !name.startsWith('SIGNALBOX_')))
     const { services } = parse(execFileSync('docker-compose', ['-f', FILE, 'config'], { cwd, env, encoding: 'utf8' }))
     const named = (prefix) =>
@@ -30,6 +32,9 @@ t.test(
     for (const { environment } of nodes) {
       t.has(resolveSettings({}, environment), {
         cluster: true,
+        dataDir: '/data',
+        host: '0.0.0.0',
+        httpPort: 8080,
         redisUrl: 'redis+sentinel://sentinel-1,sentinel-2,sentinel-3/signalbox',
         tlsNames: ['hub.lan'],
         timezone: 'Europe/Berlin',
