@@ -62,7 +62,7 @@ function install(name, source) {
   const project = join(work, name)
   mkdirSync(project)
   writeFileSync(join(project, 'package.json'), '{"type": "module", "private": true}')
-  run(project, ['npm', 'install', '--no-audit', '--no-fund', '--loglevel=error', source])
+  run(project, ['npm', 'install', '--engine-strict', '--no-audit', '--no-fund', '--loglevel=error', source])
   return project
 }
 
