@@ -103,6 +103,7 @@ export function assemble(runtime: Runtime, settings: Settings): Assembly {
   const lastSent = new Notes<number>(runtime, 'last-sent')
   const queues = new Queues({
     runtime,
+    actors,
     broker,
     principals,
     dialects,
@@ -132,7 +133,7 @@ export function assemble(runtime: Runtime, settings: Settings): Assembly {
     records: commandRecords,
   })
   const batches = new Batches({ runtime, devices, commands, idempotency, rateLimit, audit })
-  const oversight = new Oversight({ principals, actors, gate, audit, commands, queues })
+  const oversight = new Oversight({ principals, gate, audit, commands, queues })
   const mqttAudit = new MqttAudit({ broker, principals, dialects, audit })
   const history = new History({ runtime, queues, batches, records: commandRecords })
   const outcomes = new Outcomes({ runtime, history })

@@ -1,3 +1,4 @@
+import type { Actors } from '../../access/actors.js'
 import type { Device, Principals } from '../../access/principals.js'
 import type { Peer, Tracker } from '../../broker/port.js'
 import type { Cancel } from '../../common/clock.js'
@@ -9,6 +10,7 @@ import type { Runtime } from '../../persistence/runtime.js'
 import type { Versioned } from '../../persistence/store.js'
 import { evaluate } from '../conditions.js'
 import type { DeviceState } from '../devices/device-state.js'
+import { objectionTo } from '../governance/sender-rights.js'
 import { answerable, type Command, inSendingOrder, isOpen } from './command.js'
 import type { CommandRecords } from './command-records.js'
 import type { Courier, Dispatch } from './courier.js'
@@ -22,6 +24,7 @@ const ONLY_FOR_OPEN = ['delivered', 'lost', 'acknowledged', 'progressed']
 export interface QueueParts {
   runtime: Runtime
   principals: Principals
+  actors: Actors
   records: CommandRecords
   courier: Courier
   state: DeviceState
@@ -110,10 +113,19 @@ export class DeviceQueue {
       count(-1)
       this.remember(record)
       changed.emit(record.value)
+      // Rights that were taken while it was being stored found no command to cancel.
+      this.screen(record.value)
       if (!peer) this.wake()
     })
     if (peer) this.#send(change, courier, record.value, peer)
     return record.value
+  }
+
+  /** A command goes, or goes again, only if its sender could send it now. Any other is cancelled. */
+  screen(command: Command): boolean {
+    const note = objectionTo(command, this.#parts.actors, this.#parts.principals)
+    if (note) this.report({ commandId: command.commandId, event: { kind: 'cancelled', note }, isFact: true })
+    return !note
   }
 
   submit(job: Job): Promise<Outcome> {
@@ -303,7 +315,8 @@ export class DeviceQueue {
     const tracker: Tracker = {
       isWanted: () => {
         const current = this.open.get(commandId)?.value
-        return current !== undefined && isOnItsWay(current, attempt) && this.#parts.runtime.clock.now() < expiresAt
+        if (!current || !isOnItsWay(current, attempt)) return false
+        return this.#parts.runtime.clock.now() < expiresAt && this.screen(current)
       },
       onDelivered: () => this.report({ commandId, event: { kind: 'delivered', attempt }, isFact: true }),
       onLost: () => this.report({ commandId, event: { kind: 'lost', attempt }, isFact: true }),

@@ -1,19 +1,18 @@
-import type { Actor, Actors } from '../../access/actors.js'
+import type { Actor } from '../../access/actors.js'
 import type { Audit } from '../../access/audit.js'
 import type { MqttGate } from '../../access/mqtt-gate.js'
 import type { Principals } from '../../access/principals.js'
-import { ADMIN } from '../../access/users.js'
-import { isRefusal, Refusal } from '../../common/errors.js'
+import { Refusal } from '../../common/errors.js'
 import type { Change } from '../../persistence/change.js'
 import { type Command, hasAnswered } from '../commands/command.js'
 import type { Commands } from '../commands/commands.js'
 import type { Outcome } from '../commands/device-queue.js'
 import type { Queues } from '../commands/queues.js'
-import { approversUnder, checkCovered, isApprover, permittingRule } from './command-rules.js'
+import { isApprover } from './command-rules.js'
+import { checkCouldSend } from './sender-rights.js'
 
 interface Parts {
   principals: Principals
-  actors: Actors
   gate: MqttGate
   audit: Audit
   commands: Commands
@@ -60,7 +59,11 @@ export class Oversight {
   /** Cancelling twice is harmless. */
   async cancel(actor: Actor, commandId: string): Promise<Command> {
     const found = await this.#parts.commands.get(actor, commandId)
-    if (found.createdBy !== actor.name && !actor.role?.isOperator && this.#checkCouldSend(actor, found))
+    if (
+      found.createdBy !== actor.name &&
+      !actor.role?.isOperator &&
+      checkCouldSend(actor, found, this.#parts.principals)
+    )
       throw new Refusal('forbidden', `${actor.name} needs approval for such commands, so may cancel only their own`)
     const { command = found } = await this.#apply(actor, found, 'cancelled', `Cancelled by ${actor.name}`)
     if (command.status !== 'cancelled')
@@ -82,42 +85,7 @@ export class Oversight {
     return queues.of(deviceId).submit({ commandId, event: { kind, note }, alongside })
   }
 
-  /** Returns the roles that would have to approve it. */
-  #checkCouldSend(actor: Actor, { type, payload, deviceId, verbatim }: Command): string[] | undefined {
-    if (verbatim) {
-      if (actor.rights.mayPublish(verbatim.topic)) return undefined
-      throw new Refusal('forbidden', `${actor.name} may not publish to the device's command topic`)
-    }
-    const rule = permittingRule(actor, type, payload)
-    checkCovered(actor, rule, deviceId, this.#parts.principals.device(deviceId))
-    return approversUnder(rule)
-  }
-
-  /** A command goes, or goes again, only if its sender could send it now. */
   #review(commands: Command[]): void {
-    for (const command of commands) {
-      const note = mayYetBeSent(command) && this.#objectionTo(command)
-      if (note)
-        this.#parts.queues
-          .of(command.deviceId)
-          .report({ commandId: command.commandId, event: { kind: 'cancelled', note }, isFact: true })
-    }
-  }
-
-  #objectionTo(command: Command): string | undefined {
-    const sender = this.#parts.actors.named(command.createdBy)
-    if (!sender) return `Its sender, ${command.createdBy}, has been deleted`
-    try {
-      const approvers = this.#checkCouldSend(sender, command)
-      if (!approvers) return undefined
-      if (!command.approvers) return 'Its sender now needs approval for it'
-      const isStale = command.approvers.some((role) => role !== ADMIN && !approvers.includes(role))
-      return isStale && command.status === 'awaiting_approval'
-        ? 'The roles that may approve it have changed'
-        : undefined
-    } catch (error) {
-      if (isRefusal(error)) return error.message
-      throw error
-    }
+    for (const command of commands) if (mayYetBeSent(command)) this.#parts.queues.of(command.deviceId).screen(command)
   }
 }
