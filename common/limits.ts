@@ -5,6 +5,7 @@ export interface Limits {
   maxRequestBytes: number
   maxShadowBytes: number
   maxShadowDepth: number
+  maxShadows: number
   maxJsonDepth: number
   maxQueuedMessages: number
   maxQueuedBytes: number

@@ -50,6 +50,7 @@ export const SETTINGS = {
   maxRequestBytes: { kind: bytes, default: '1MiB', about: 'The largest HTTP body or request to the router' },
   maxShadowBytes: { kind: bytes, default: '64KiB', about: 'The largest state of one shadow' },
   maxShadowDepth: { kind: count(1, 100), default: '8', about: "Levels of nesting in a shadow's state" },
+  maxShadows: { kind: count(), default: '1000', about: 'Shadows of one thing, the classic one included' },
   maxJsonDepth: { kind: count(4, 500), default: '32', about: 'Levels of nesting in other JSON' },
   maxQueuedMessages: { kind: count(), default: '100000', about: "Messages in one MQTT session's queue" },
   maxQueuedBytes: { kind: bytes, default: '64MiB', about: "Bytes in one MQTT session's queue" },

@@ -13,7 +13,6 @@ import type { Shadows } from '../shadows/shadows.js'
 import { biot, metadataIn } from './biot.js'
 
 const ENVIRONMENT = 'environmentData'
-const MAX_SHADOWS = 1000
 const UNTRACKED: Tracker = { isWanted: () => true, onDelivered: () => {}, onLost: () => {} }
 
 interface Parts {
@@ -131,7 +130,7 @@ export class BiotShadows {
     const { runtime, principals, shadows } = this.#parts
     if (principals.device(deviceId)?.dialect !== biot.name) return
     const remindOfAll = async (): Promise<void> => {
-      const { results } = await shadows.listNames(deviceId, { pageSize: MAX_SHADOWS })
+      const { results } = await shadows.listNames(deviceId, { pageSize: Number.POSITIVE_INFINITY })
       for (const name of new Set([ENVIRONMENT, ...results])) await retryOnConflict(() => this.#remindOf(deviceId, name))
     }
     this.#turns.take(deviceId, remindOfAll).catch((err) => {

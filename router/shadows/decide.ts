@@ -22,12 +22,20 @@ export interface Context {
   id: ShadowId
   timestamp: number
   maxShadowBytes: number
+  maxShadows: number
+  /** Whether the thing may have one more shadow. */
+  hasRoom: boolean
 }
 
 /** What a request does to a shadow, and how it is answered. */
-export function decide(shadow: Shadow, request: ShadowRequest, { id, timestamp, maxShadowBytes }: Context): Outcome {
+export function decide(shadow: Shadow, request: ShadowRequest, context: Context): Outcome {
+  const { id, timestamp, maxShadowBytes, maxShadows, hasRoom } = context
   const occasion = { timestamp, clientToken: request.clientToken }
   if (request.kind === 'invalid') return { shadow, refusal: request.refusal }
+  if (request.kind === 'update' && !shadow.exists && !hasRoom) {
+    const message = `Too many shadows: a thing may have ${maxShadows} (SIGNALBOX_MAX_SHADOWS). Delete one first`
+    return { shadow, refusal: new OverLimit('too_many_shadows', 'invalid_request', message) }
+  }
   if (request.kind === 'update') return update(shadow, request, occasion, maxShadowBytes)
   if (!shadow.exists) {
     return { shadow, refusal: new Refusal('unknown_shadow', `No shadow exists with name: '${id.name ?? id.thing}'`) }

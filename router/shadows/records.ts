@@ -1,16 +1,19 @@
 import { Turns } from '../../common/turns.js'
 import { Change, retryOnConflict } from '../../persistence/change.js'
-import { keyAfter, keyPart, under } from '../../persistence/keys.js'
+import { keyAfter, under } from '../../persistence/keys.js'
 import type { Store, Versioned } from '../../persistence/store.js'
+import { type Census, floorOf, takeCensus } from './census.js'
 import { absentShadow, type Shadow } from './document.js'
 import { ShadowDraft } from './draft.js'
+import { nameKey, recordKey } from './keys.js'
 import type { ShadowId } from './topics.js'
 
 interface Revision {
   shadow: Shadow
 }
 
-type Step<Result extends Revision = Revision> = (shadow: Shadow, change: Change) => Result
+/** Without `hasRoom`, a shadow that does not exist must not be made. */
+type Step<Result extends Revision = Revision> = (shadow: Shadow, change: Change, hasRoom: boolean) => Result
 
 /** The steps for one shadow that share a commit. */
 interface Batch {
@@ -24,21 +27,26 @@ const MAX_BATCH = 32
 /** Shadows in the store. Nothing is cached, so another node's writes are seen at once. */
 export class ShadowRecords {
   readonly #store: Store
+  readonly #maxShadows: number
   readonly #turns = new Turns()
+  /** By thing: its new shadows would otherwise all spoil each other's count. */
+  readonly #creations = new Turns()
   readonly #open = new Map<string, Batch>()
 
-  constructor(store: Store) {
+  constructor(store: Store, maxShadows = Number.POSITIVE_INFINITY) {
     this.#store = store
+    this.#maxShadows = maxShadows
   }
 
   async read(id: ShadowId): Promise<Shadow> {
     return (await this.#store.getJson<Shadow>(recordKey(id)))?.value ?? absentShadow()
   }
 
+  /** Never refused for want of room, so that a device cannot shut out its commands by making shadows. */
   async draft(id: ShadowId, onSave: (change: Change, previous: Shadow, shadow: Shadow) => void): Promise<ShadowDraft> {
     // A report that arrived earlier must not land on top of what the draft will write.
     const stored = await this.#turns.take(recordKey(id), () => this.#store.getJson<Shadow>(recordKey(id)))
-    const previous = stored?.value ?? absentShadow()
+    const previous = stored?.value ?? absentShadow(await floorOf(this.#store, id.thing))
     return new ShadowDraft(previous, (change, shadow) => {
       save(change, id, shadow, stored)
       onSave(change, previous, shadow)
@@ -76,13 +84,26 @@ export class ShadowRecords {
     const stored = await this.#store.getJson<Shadow>(key).finally(() => {
       if (this.#open.get(key)?.steps === steps) this.#open.delete(key)
     })
-    const before = stored?.value ?? absentShadow()
+    if (stored?.value.exists) return this.#commit(id, steps, stored)
+    return this.#creations.take(id.thing, async () =>
+      this.#commit(id, steps, stored, await takeCensus(this.#store, id.thing, this.#maxShadows, key)),
+    )
+  }
+
+  async #commit(
+    id: ShadowId,
+    steps: Step[],
+    stored: Versioned<Shadow> | undefined,
+    census?: Census,
+  ): Promise<Revision[]> {
+    // The classic shadow is never forgotten.
+    const before = stored?.value ?? absentShadow(id.name === undefined ? 0 : census?.floor)
     const change = new Change()
     let shadow = before
     const results: Revision[] = []
     try {
       for (const step of steps) {
-        const result = step(shadow, change)
+        const result = step(shadow, change, census?.hasRoom ?? true)
         results.push(result)
         shadow = result.shadow
       }
@@ -90,7 +111,10 @@ export class ShadowRecords {
       change.abandon()
       throw error
     }
-    if (shadow !== before) save(change, id, shadow, stored)
+    if (shadow !== before) {
+      save(change, id, shadow, stored)
+      census?.guard(change)
+    }
     await this.#store.commit(change)
     return results
   }
@@ -102,12 +126,4 @@ function save(change: Change, id: ShadowId, shadow: Shadow, stored: Versioned<Sh
   if (id.name === undefined || shadow.exists === (stored?.value.exists ?? false)) return
   if (shadow.exists) change.put(nameKey(id.thing, id.name), id.name)
   else change.remove(nameKey(id.thing, id.name))
-}
-
-function recordKey({ thing, name }: ShadowId): string {
-  return name === undefined ? `shadows/${keyPart(thing)}` : `shadows/${keyPart(thing)}/${keyPart(name)}`
-}
-
-function nameKey(thing: string, name: string): string {
-  return `shadow-names/${keyPart(thing)}/${keyPart(name)}`
 }

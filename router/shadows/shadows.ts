@@ -38,7 +38,7 @@ export class Shadows {
   constructor({ runtime, broker }: { runtime: Runtime; broker: BrokerPort }) {
     this.#runtime = runtime
     this.#broker = broker
-    this.#records = new ShadowRecords(runtime.store)
+    this.#records = new ShadowRecords(runtime.store, runtime.limits.maxShadows)
   }
 
   start(): void {
@@ -48,7 +48,7 @@ export class Shadows {
   /** Publishes nothing, and so works while the disk is full. */
   async get(id: ShadowId): Promise<object> {
     checkNames(id)
-    return acceptedOf(this.#decide(id, await this.#records.read(id), { kind: 'get' }))
+    return acceptedOf(this.#decide(id, await this.#records.read(id), { kind: 'get' }, false))
   }
 
   /** `payload` is a request document, as it would be published. */
@@ -99,8 +99,8 @@ export class Shadows {
   async #answer(message: Request): Promise<void> {
     const { id, operation } = readRequestTopic(message.topic)
     const request = readRequest(id, operation, message.payload, this.#runtime.limits)
-    const outcome = await this.#records.revise(id, (shadow, change) => {
-      const outcome = this.#apply(id, shadow, request, change, message.isQuiet)
+    const outcome = await this.#records.revise(id, (shadow, change, hasRoom) => {
+      const outcome = this.#apply(id, shadow, request, change, hasRoom, message.isQuiet)
       const rejected = `${message.topic}/rejected`
       // A name can be so long that there is no topic left to refuse it on.
       if ('refusal' in outcome && !topicFault(rejected)) {
@@ -118,14 +118,23 @@ export class Shadows {
   /** As on AWS, a refusal goes to the caller alone and not to `rejected`. */
   async #call(id: ShadowId, operation: Operation, payload: Buffer): Promise<object> {
     const request = readRequest(id, operation, payload, this.#runtime.limits)
-    const outcome = await this.#records.revise(id, (shadow, change) => this.#apply(id, shadow, request, change))
+    const outcome = await this.#records.revise(id, (shadow, change, hasRoom) =>
+      this.#apply(id, shadow, request, change, hasRoom),
+    )
     this.#countDrop(id, outcome)
     return acceptedOf(outcome, request.clientToken)
   }
 
   /** Decides, and adds to the change all that follows from a request that is accepted. */
-  #apply(id: ShadowId, shadow: Shadow, request: ShadowRequest, change: Change, isQuiet?: boolean): Outcome {
-    const outcome = this.#decide(id, shadow, request)
+  #apply(
+    id: ShadowId,
+    shadow: Shadow,
+    request: ShadowRequest,
+    change: Change,
+    hasRoom: boolean,
+    isQuiet?: boolean,
+  ): Outcome {
+    const outcome = this.#decide(id, shadow, request, hasRoom)
     if ('refusal' in outcome) return outcome
     // Before the replies, so that whoever reads one finds the listeners up to date.
     if (outcome.shadow !== shadow) change.afterCommit(() => this.updated.emit(id.thing, id.name, outcome.shadow.state))
@@ -139,9 +148,9 @@ export class Shadows {
     return outcome
   }
 
-  #decide(id: ShadowId, shadow: Shadow, request: ShadowRequest): Outcome {
-    const { maxShadowBytes } = this.#runtime.limits
-    return decide(shadow, request, { id, timestamp: this.#timestamp(), maxShadowBytes })
+  #decide(id: ShadowId, shadow: Shadow, request: ShadowRequest, hasRoom: boolean): Outcome {
+    const { maxShadowBytes, maxShadows } = this.#runtime.limits
+    return decide(shadow, request, { id, timestamp: this.#timestamp(), maxShadowBytes, maxShadows, hasRoom })
   }
 
   #stage(change: Change, topic: string, build: () => object | undefined, { except, isQuiet }: Partial<Message>): void {
