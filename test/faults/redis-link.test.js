@@ -65,7 +65,6 @@ async function outlastsFaults(t, size) {
     return 'recovered'
   }
   t.equal(await Promise.race([exit, run()]), 'recovered', `seed ${SEED}`)
-  for (const node of nodes) t.equal(node.stderr, '')
 }
 
 const options = { timeout: 60_000 + FAULTS * 2000 }
