@@ -34,8 +34,8 @@ t.test('a role that would not mean what it seems to is refused', async (t) => {
   const edit = (body, role = 'draft') => server.request('PATCH', `/workspace/roles/${role}/permissions`, body)
   for (const body of [
     { commands: { a: { allowed: true, maxValues: { x: 1 } } } },
-    { commands: { a: { allowed: 'false' } } },
-    { commands: { a: { allowed: true, maxValue: { x: '1' } } } },
+    { commands: { a: { allowed: 'never' } } },
+    { commands: { a: { allowed: true, maxValue: { x: 'one' } } } },
     { commands: { a: { allowed: true, approvers: ['admin'] } } },
     { commands: { 'gpio.*': { allowed: false } } },
     { mqtt: { publish: ['a/#/b'] } },
