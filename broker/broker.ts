@@ -1,3 +1,4 @@
+import type { Socket } from 'node:net'
 import type { Duplex } from 'node:stream'
 import { Sequence } from '../common/ids.js'
 import { Signal } from '../common/signal.js'
@@ -13,6 +14,7 @@ import { Routes } from './delivery/routes.js'
 import { Ledger } from './ledger.js'
 import type { BrokerPort, ConnectionInfo, Gate, Interceptor, Load, Message, Observer, Peer, Principal } from './port.js'
 import { Roster } from './roster.js'
+import { QueueSpace } from './sessions/queue-space.js'
 import { Sessions } from './sessions/sessions.js'
 
 /** The MQTT broker, put together. Listeners hand it sockets; the router sees it as a `BrokerPort`. */
@@ -23,6 +25,8 @@ export class Broker implements BrokerPort {
   readonly subscribed = new Signal<[Change, ConnectionInfo, string[]]>()
   readonly unsubscribed = new Signal<[Change, ConnectionInfo, string[]]>()
   readonly listening = new Signal<[Peer]>()
+  /** Fires with the network socket of each client that has logged in. */
+  readonly loggedIn = new Signal<[Socket]>()
   readonly #parts: Omit<ConnectionParts, 'aedes'>
   readonly #ledger: Ledger
   readonly #connections = new Set<Connection>()
@@ -32,12 +36,13 @@ export class Broker implements BrokerPort {
     const turns = new Turns()
     const routes = new Routes()
     const sequence = new Sequence(runtime.clock)
-    const exchange = new Exchange({ routes, sequence, log: runtime.log })
-    const sessions = new Sessions({ runtime, gate, routes, sequence, turns })
+    const space = new QueueSpace(runtime)
+    const exchange = new Exchange({ runtime, routes, sequence, space })
+    const sessions = new Sessions({ runtime, gate, routes, sequence, space, turns })
     const ledger = new Ledger({ runtime, gate, exchange, sessions })
     const roster = new Roster({ runtime, gate, sessions, ledger, turns })
-    const { subscribed, unsubscribed, listening } = this
-    this.#parts = { runtime, gate, exchange, sessions, roster, subscribed, unsubscribed, listening }
+    const { subscribed, unsubscribed, listening, loggedIn } = this
+    this.#parts = { runtime, gate, exchange, sessions, roster, subscribed, unsubscribed, listening, loggedIn }
     this.#ledger = ledger
     this.connected = ledger.connected
     this.elsewhere = ledger.elsewhere
@@ -52,6 +57,7 @@ export class Broker implements BrokerPort {
       mirrorSessions(cluster, runtime.store, sessions)
     }
     roster.start()
+    await exchange.retained.index.start()
     await sessions.start()
     await this.#ledger.start()
     gate.changed.listen((name) => roster.review(name))
@@ -100,9 +106,8 @@ export class Broker implements BrokerPort {
   }
 
   load(): Load {
-    const { roster, sessions, exchange } = this.#parts
-    const queuedMessages = [...sessions.allStored()].reduce((sum, { queue }) => sum + (queue?.length ?? 0), 0)
-    return { connections: roster.size, queuedMessages, messages: exchange.messages }
+    const { roster, exchange } = this.#parts
+    return { connections: roster.size, queuedMessages: exchange.space.messages, messages: exchange.messages }
   }
 
   isOpen(sessionIdentifier: string): Promise<boolean> {

@@ -1,7 +1,9 @@
+import type { Socket } from 'node:net'
 import type { Duplex } from 'node:stream'
 import type { Aedes } from 'aedes'
 import { type Cancel, SECOND } from '../common/clock.js'
 import { isRefusal, messageOf } from '../common/errors.js'
+import type { Signal } from '../common/signal.js'
 import { shorten } from '../common/text.js'
 import { ControlChannel, type ControlHandler, type Hello } from './aedes-control.js'
 import { Conversation, type ConversationParts } from './conversation.js'
@@ -22,12 +24,15 @@ const LINGER_MS = 900
 const TLS_HANDSHAKE = 0x16
 
 export interface Origin extends Pick<LoginAttempt, 'address' | 'urlToken' | 'certificate'> {
+  /** The TCP or TLS socket, which for a WebSocket lies under the stream of packets. */
+  socket: Socket
   onLogin?: () => void
 }
 
 export interface ConnectionParts extends ConversationParts {
   aedes: Aedes
   roster: Roster
+  loggedIn: Signal<[Socket]>
 }
 
 /** One socket, from its first byte to its close: reads each packet in turn, and hands it to whom it concerns. */
@@ -83,7 +88,12 @@ export class Connection implements ControlHandler, Closable {
       this.#member = await this.#joining
     } catch (error) {
       const fields = { address: this.#origin.address, clientId: shorten(clientId) }
-      runtime.drops.record('login_refused', fields, `Refused an MQTT login. ${messageOf(error)}`)
+      const isOverLimit = isRefusal(error, 'too_many_connections') || isRefusal(error, 'too_many_sessions')
+      runtime.drops.record(
+        isOverLimit ? error.code : 'login_refused',
+        fields,
+        `Refused an MQTT login. ${messageOf(error)}`,
+      )
       throw error
     }
   }
@@ -232,6 +242,7 @@ export class Connection implements ControlHandler, Closable {
     if (!connack || !member) return this.close('AUTH_ERROR')
     this.#cancelLoginDeadline()
     this.#origin.onLogin?.()
+    this.#parts.loggedIn.emit(this.#origin.socket)
     this.conversation = new Conversation(this.#parts, member, {
       writer: this.#writer,
       proceed: this.proceed,

@@ -216,7 +216,7 @@ export class Conversation implements Peer {
       outbox: this.outbox,
       onFailure,
     }
-    this.outbox.add(retainedSource(parts, owed, exchange.sequence.next()))
+    this.outbox.add(retainedSource(parts, exchange.retained, owed, exchange.sequence.next()))
   }
 }
 

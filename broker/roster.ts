@@ -101,13 +101,19 @@ export class Roster {
       await this.#endEarlier(clientId)
       if (this.#clientIds) await this.#clearWay(connection, clientId)
       const stored = hello.isClean ? undefined : sessions.stored(clientId)
-      const unreleasedIds = stored?.record.principal.name === principal.name ? await sessions.unreleasedIds(stored) : []
+      const received = stored?.record.principal.name === principal.name ? await sessions.unreleasedIds(stored) : []
       const versionNumber = await ledger.nextVersionNumber(clientId)
       if (!admission.isValid()) throw new Refusal('unauthorized', 'The credential has been withdrawn')
+      if (this.size >= runtime.limits.maxConnections) {
+        const message = `The server is full, with ${this.size} connections (SIGNALBOX_MAX_CONNECTIONS)`
+        throw new Refusal('too_many_connections', message)
+      }
 
       const change = new Change()
       const info = { sessionIdentifier: randomUUID(), clientId, principal, address: attempt.address, versionNumber }
       const { session, isResumed } = sessions.open(change, clientId, principal, hello.isClean)
+      // The session may have ended during the reading.
+      const unreleasedIds = isResumed ? received : []
       const member = { connection, info, admission, session, isResumed, unreleasedIds, will: hello.will }
       sessions.applyRights(session)
       if (hello.will && !session.rights.mayPublish(hello.will.topic))
@@ -147,9 +153,7 @@ export class Roster {
       sessions.applyRights(session)
       if (!admission.isValid()) connection.close('AUTH_ERROR')
     }
-    for (const session of sessions.allStored()) {
-      if (session.record.principal.name === name) sessions.applyRights(session)
-    }
+    for (const session of sessions.storedFor(name)) sessions.applyRights(session)
   }
 
   #checkOwner(clientId: string, principal: Principal): void {

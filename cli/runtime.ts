@@ -1,3 +1,4 @@
+import { BROKER_MIGRATIONS } from '../broker/migrations.js'
 import type { Clock } from '../common/clock.js'
 import { Drops } from '../common/drops.js'
 import { SetupError } from '../common/errors.js'
@@ -6,6 +7,7 @@ import type { Log } from '../common/log.js'
 import { DueIndex } from '../persistence/due-index.js'
 import { openStore } from '../persistence/open-store.js'
 import type { Runtime } from '../persistence/runtime.js'
+import { fitConnections } from './listeners/open-files.js'
 import type { Settings } from './settings/schema.js'
 
 export interface Surroundings {
@@ -19,7 +21,7 @@ export async function openRuntime(settings: Settings, { clock, log, signal }: Su
   const { redisUrl } = settings
   if (settings.cluster && !redisUrl)
     throw new SetupError('SIGNALBOX_CLUSTER needs SIGNALBOX_REDIS_URL, since the nodes share a Redis')
-  const store = await openStore({ ...settings, clock, log, signal })
+  const store = await openStore({ ...settings, clock, log, signal }, BROKER_MIGRATIONS)
   const runtime: Runtime = {
     store,
     clock,
@@ -27,7 +29,7 @@ export async function openRuntime(settings: Settings, { clock, log, signal }: Su
     drops: new Drops({ log, clock }),
     due: new DueIndex(),
     ids: new Ids(clock),
-    limits: settings,
+    limits: { ...settings, maxConnections: fitConnections(settings.maxConnections, log) },
   }
   if (!settings.cluster || !redisUrl) return runtime
   const [{ Cluster }, { openBus }] = await Promise.all([

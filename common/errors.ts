@@ -33,6 +33,8 @@ const STATUS_BY_CODE = {
   unsupported_encoding: 415,
   rate_limited: 429,
   too_many_commands: 429,
+  too_many_connections: 429,
+  too_many_sessions: 429,
   internal_error: 500,
   store_unavailable: 503,
 } as const

@@ -9,7 +9,14 @@ export interface Limits {
   maxJsonDepth: number
   maxQueuedMessages: number
   maxQueuedBytes: number
+  maxQueuedTotalBytes: number
   maxUnsentBytes: number
+  maxConnections: number
+  maxPendingLogins: number
+  maxSessions: number
+  maxDeviceSessions: number
+  maxRetainedMessages: number
+  maxRetainedBytes: number
   maxSubscriptions: number
   commandRate: number
   maxOpenCommands: number

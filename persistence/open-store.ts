@@ -1,13 +1,8 @@
 import type { Clock } from '../common/clock.js'
-import { SetupError } from '../common/errors.js'
 import type { Log } from '../common/log.js'
 import type { Backend } from './backend.js'
-import { Change, retryOnConflict } from './change.js'
+import { type Migration, migrate } from './migrations.js'
 import { Store } from './store.js'
-
-/** Raise this, and add a migration, with any change that an earlier release would misread. */
-export const FORMAT_VERSION = 1
-export const FORMAT_KEY = 'meta/format'
 
 export interface StoreOptions {
   dataDir: string
@@ -25,23 +20,13 @@ export async function openBackend({ dataDir, redisUrl, cluster, log, signal }: S
   return (await import('./embedded/embedded-backend.js')).EmbeddedBackend.open(dataDir)
 }
 
-export async function openStore(options: StoreOptions): Promise<Store> {
+export async function openStore(options: StoreOptions, migrations: readonly Migration[] = []): Promise<Store> {
   const store = new Store({ ...options, backend: await openBackend(options) })
   try {
-    await retryOnConflict(() => checkFormat(store))
+    await migrate(store, migrations, options.log)
   } catch (error) {
     await store.close()
     throw error
   }
   return store
-}
-
-async function checkFormat(store: Store): Promise<void> {
-  const format = await store.getJson<number>(FORMAT_KEY)
-  if (!format) return store.commit(new Change().putJson(FORMAT_KEY, FORMAT_VERSION, 0))
-  if (format.value > FORMAT_VERSION) {
-    throw new SetupError(
-      `The stored data is in format ${format.value}, and this Signalbox reads up to format ${FORMAT_VERSION}. Run a newer release`,
-    )
-  }
 }

@@ -5,7 +5,7 @@ import { isoTime } from '../../common/time.js'
 import { VERSION } from '../../common/version.js'
 import type { Entry } from '../../persistence/backend.js'
 import { encodeBackup } from '../../persistence/backup/file-format.js'
-import { FORMAT_VERSION } from '../../persistence/open-store.js'
+import { FORMAT_VERSION } from '../../persistence/migrations.js'
 import type { Api, Services } from '../api.js'
 import { auditEventOf } from '../audit-trail.js'
 

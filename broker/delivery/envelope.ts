@@ -1,8 +1,9 @@
-import type { Message, QoS } from '../port.js'
+import type { Message, Principal, QoS } from '../port.js'
 
 /** A message on its way, with its topic already in wire form. */
 export interface Envelope extends Message {
   topicBytes: Buffer
+  sender: Principal | undefined
 }
 
 export function encodeTopic(topic: string): Buffer {
@@ -14,8 +15,9 @@ export function encodeTopic(topic: string): Buffer {
 export function envelopeOf(
   { topic, payload, qos, retain, except }: Message,
   topicBytes = encodeTopic(topic),
+  sender?: Principal,
 ): Envelope {
-  return { topic, topicBytes, payload, qos, retain, except }
+  return { topic, topicBytes, payload, qos, retain, except, sender }
 }
 
 /** The stored form: the topic as on the wire, then the payload. */

@@ -1,11 +1,20 @@
 import type { Sequence } from '../../common/ids.js'
-import type { Log } from '../../common/log.js'
 import type { Change } from '../../persistence/change.js'
+import type { Runtime } from '../../persistence/runtime.js'
 import type { Message, Principal } from '../port.js'
-import type { QueueEntry } from '../sessions/session-keys.js'
+import { isWorthSharing } from '../sessions/payloads.js'
+import type { QueueSpace } from '../sessions/queue-space.js'
+import { payloadKey, type QueueEntry } from '../sessions/session-keys.js'
 import { type Envelope, envelopeOf, lower, packEnvelope } from './envelope.js'
-import { retain } from './retained.js'
+import { RetainedMessages } from './retained.js'
 import type { Route, Routes, Target } from './routes.js'
+
+interface Parts {
+  runtime: Runtime
+  routes: Routes
+  sequence: Sequence
+  space: QueueSpace
+}
 
 /** Takes a message to its subscribers: first into the store where that is due, then to the connected ones. */
 export class Exchange {
@@ -14,12 +23,18 @@ export class Exchange {
   relay: ((envelope: Envelope, queued: [string, string][]) => void) | undefined
   readonly routes: Routes
   readonly sequence: Sequence
+  readonly retained: RetainedMessages
+  readonly space: QueueSpace
+  readonly #runtime: Runtime
   readonly #onFailure: (error: unknown) => void
 
-  constructor({ routes, sequence, log }: { routes: Routes; sequence: Sequence; log: Log }) {
-    this.#onFailure = (err) => log.warn({ err }, 'The router could not act on a message')
+  constructor({ runtime, routes, sequence, space }: Parts) {
+    this.#onFailure = (err) => runtime.log.warn({ err }, 'The router could not act on a message')
     this.routes = routes
     this.sequence = sequence
+    this.retained = new RetainedMessages(runtime)
+    this.space = space
+    this.#runtime = runtime
   }
 
   needsStoring(envelope: Envelope, route: Route): boolean {
@@ -36,7 +51,7 @@ export class Exchange {
 
   /** Messages are delivered in the order of their commits, which is what keeps each publisher's in order. */
   stage(change: Change, envelope: Envelope, route: Route): void {
-    if (envelope.retain) retain(change, envelope)
+    if (envelope.retain) this.retained.stage(change, envelope)
     const entries = envelope.qos > 0 && route.reachesQueue ? this.#enqueue(change, envelope, route) : []
     change.afterCommit(() => {
       this.relay?.(
@@ -69,7 +84,7 @@ export class Exchange {
   /** Stages a message that does not come through a client's inbox. */
   announce(change: Change, message: Message, sender?: Principal): void {
     const route = this.routes.of(message.topic)
-    this.stage(change, envelopeOf(message, route.topicBytes), route)
+    this.stage(change, envelopeOf(message, route.topicBytes, sender), route)
     if (route.observers.length === 0 || message.isQuiet) return
     change.afterCommit(() => {
       for (const observer of route.observers) observer({ ...message, sender }).catch(this.#onFailure)
@@ -90,12 +105,22 @@ export class Exchange {
 
   #enqueue(change: Change, envelope: Envelope, { targets }: Route): (QueueEntry | undefined)[] {
     const packed = packEnvelope(envelope)
-    const sequence = this.sequence.next()
-    return targets.map((target) => {
-      if (target.qos === 0 || !target.session.queue || !isFor(target, envelope)) return undefined
-      return target.session.enqueue(change, packed, sequence, lower(envelope.qos, target.qos), false)
-    })
+    const readers = targets.filter((target) => target.qos > 0 && target.session.queue && isFor(target, envelope))
+    const payloadId = isWorthSharing(packed.length, readers.length) ? this.#runtime.ids.next() : undefined
+    const message = { packed, sequence: this.sequence.next(), payloadId }
+    if (this.space.isTightFor(packed.length * readers.length)) readers.sort(mostRecentlyUsedFirst)
+    const entries = new Map<Target, QueueEntry>()
+    for (const target of readers) {
+      const entry = target.session.enqueue(change, message, lower(envelope.qos, target.qos), false)
+      if (entry) entries.set(target, entry)
+    }
+    if (payloadId && entries.size > 0) change.put(payloadKey(payloadId), packed)
+    return targets.map((target) => entries.get(target))
   }
+}
+
+function mostRecentlyUsedFirst({ session: a }: Target, { session: b }: Target): number {
+  return (b.record.idleSince ?? Number.MAX_SAFE_INTEGER) - (a.record.idleSince ?? Number.MAX_SAFE_INTEGER)
 }
 
 function isFor({ session }: Target, { except }: Envelope): boolean {

@@ -88,8 +88,9 @@ export class Inbox {
     const { topic, topicBytes } = route
     const payload = bytes.subarray(payloadStart, end)
     const retain = (header & RETAIN_FLAG) !== 0 && !route.isEchoPrevented
-    const except = route.isEchoPrevented ? this.#parts.session.record.principal.name : undefined
-    const envelope = { topic, topicBytes, payload, qos, retain, except }
+    const sender = this.#parts.session.record.principal
+    const except = route.isEchoPrevented ? sender.name : undefined
+    const envelope = { topic, topicBytes, payload, qos, retain, except, sender }
     this.#answer(ANSWER_BY_QOS[qos], packetId, payload.length, this.#accept(envelope, route, packetId))
   }
 

@@ -5,7 +5,7 @@ import type { SessionQueue } from '../sessions/session-queue.js'
 import { DUP_FLAG, RETAIN_FLAG } from '../wire/packets.js'
 import { type Envelope, lower, packEnvelope, unpackEnvelope } from './envelope.js'
 import type { Item, Outbox, Source } from './outbox.js'
-import { retainedMatching } from './retained.js'
+import type { RetainedMessages } from './retained.js'
 
 /*
  * A read can see a commit whose message has not got in line yet. So both sources let the store settle after each page,
@@ -48,6 +48,7 @@ export function backlogSource({ settled, session, outbox, onFailure }: Parts, qu
  */
 export function retainedSource(
   { store, settled, session, outbox, onFailure }: Parts,
+  retained: RetainedMessages,
   owed: OwedRetained,
   sequence: number,
 ): Source {
@@ -55,7 +56,7 @@ export function retainedSource(
     if (outbox.hasRetainedInLine(envelope.topic)) return []
     const qos = lower(envelope.qos, owed.qos)
     if (qos === 0 || !session.queue) return [{ envelope, qos, flags: RETAIN_FLAG }]
-    const entry = session.enqueue(change, packEnvelope(envelope), sequence, qos, true)
+    const entry = session.enqueue(change, { packed: packEnvelope(envelope), sequence }, qos, true)
     return entry ? [{ envelope, qos, flags: RETAIN_FLAG, entry }] : []
   }
 
@@ -63,7 +64,7 @@ export function retainedSource(
     // A message accepted just before the subscription is not sent live, so it must be found here.
     await settled()
     do {
-      const { envelopes, next } = await retainedMatching(store, owed.filter, owed.from)
+      const { envelopes, next } = await retained.matching(owed.filter, owed.from)
       if (envelopes.length > 0) await settled()
       // The session's next connection goes on from here.
       if (session.recipient !== outbox) return

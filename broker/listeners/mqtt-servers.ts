@@ -10,7 +10,7 @@ const SOCKET_OPTIONS = { noDelay: true, keepAlive: true, keepAliveInitialDelay: 
 
 export function createMqttServer(broker: Broker): Server {
   return createServer(SOCKET_OPTIONS, (socket) =>
-    broker.accept(socket, { address: plainAddress(socket.remoteAddress) }),
+    broker.accept(socket, { socket, address: plainAddress(socket.remoteAddress) }),
   )
 }
 
@@ -26,6 +26,7 @@ export function createMqttsServer(broker: Broker, tls: TlsOptions): TlsServer {
   return createTlsServer(options, (socket) => {
     socket.disableRenegotiation()
     broker.accept(socket, {
+      socket,
       address: plainAddress(socket.remoteAddress),
       certificate: socket.getPeerX509Certificate()?.raw,
     })

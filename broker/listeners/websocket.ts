@@ -50,6 +50,7 @@ export function mqttOverWebSocket(broker: Broker, { limits, drops }: Runtime): U
       })
       const stream = createWebSocketStream(webSocket, { allowHalfOpen: false })
       broker.accept(stream, {
+        socket: request.socket,
         address,
         urlToken: new URLSearchParams(request.url?.split('?')[1]).get('token') ?? undefined,
         onLogin: () => socket.off('data', countBeforeLogin),

@@ -1,7 +1,20 @@
 import { keyPart } from '../../persistence/keys.js'
-import type { QoS } from '../port.js'
+import type { Principal, QoS } from '../port.js'
 
 export const SESSION_RECORDS = 'session/'
+export const SESSION_CONTENTS = 'mqtt/'
+
+export interface SessionRecord {
+  id: string
+  clientId: string
+  principal: Principal
+  /** `null` while its client is connected. */
+  idleSince: number | null
+  /** The time of its entry in the due index, while it is idle. */
+  expiresAt?: number | undefined
+  /** Queued messages up to this sequence number may have been sent before. */
+  sentThrough: number
+}
 
 /** One message in a session's stored queue. The value is the same for every session, so all else is in the key. */
 export interface QueueEntry {
@@ -11,6 +24,8 @@ export interface QueueEntry {
   qos: QoS
   retain: boolean
   size: number
+  /** Set if the message is stored apart, for several queues. */
+  payloadId: string | undefined
 }
 
 export function recordKey(clientId: string): string {
@@ -19,7 +34,7 @@ export function recordKey(clientId: string): string {
 
 /** A session's id is new each time it begins, so what an ended one leaves behind can be removed at leisure. */
 export function contentsOf(sessionId: string): string {
-  return `mqtt/${sessionId}/`
+  return `${SESSION_CONTENTS}${sessionId}/`
 }
 
 export function queueOf(sessionId: string): string {
@@ -35,12 +50,29 @@ export function receivedOf(sessionId: string): string {
   return `${contentsOf(sessionId)}r/`
 }
 
-export function queueKey(queue: string, { sequence, packetId, qos, retain, size }: QueueEntry): string {
-  return `${queue}${String(sequence).padStart(16, '0')}/${packetId}/${qos}${retain ? 'r' : ''}/${size}`
+export function payloadKey(payloadId: string): string {
+  return `payload/${payloadId}`
+}
+
+export function readersOf(payloadId: string): string {
+  return `payload-reader/${payloadId}/`
+}
+
+export function readerKey({ key, sequence, packetId, payloadId = '' }: QueueEntry): string {
+  return `${readersOf(payloadId)}${key.split('/')[1]}/${sequence}/${packetId}`
+}
+
+export function queueKey(queue: string, { sequence, packetId, qos, retain, size, payloadId }: QueueEntry): string {
+  const key = `${queue}${String(sequence).padStart(16, '0')}/${packetId}/${qos}${retain ? 'r' : ''}/${size}`
+  return payloadId ? `${key}/${payloadId}` : key
+}
+
+export function isQueueKey(key: string): boolean {
+  return key.split('/')[2] === 'q'
 }
 
 export function entryOfKey(key: string): QueueEntry {
-  const [, , , sequence, packetId, flags = '', size] = key.split('/')
+  const [, , , sequence, packetId, flags = '', size, payloadId] = key.split('/')
   const qos = Number(flags[0]) as QoS
   return {
     key,
@@ -49,5 +81,6 @@ export function entryOfKey(key: string): QueueEntry {
     qos,
     retain: flags[1] === 'r',
     size: Number(size),
+    payloadId,
   }
 }

@@ -1,7 +1,10 @@
+import { PAGE_BYTES } from '../../persistence/backend.js'
 import { Change } from '../../persistence/change.js'
 import { keyAfter, under } from '../../persistence/keys.js'
 import type { Runtime } from '../../persistence/runtime.js'
-import { entryOfKey, type QueueEntry, queueKey, queueOf } from './session-keys.js'
+import { putEntry, releasePayload } from './payloads.js'
+import type { QueueSpace } from './queue-space.js'
+import { entryOfKey, payloadKey, type QueueEntry, queueKey, queueOf, type SessionRecord } from './session-keys.js'
 
 export interface QueuedMessage {
   entry: QueueEntry
@@ -14,14 +17,17 @@ export class SessionQueue {
   length = 0
   bytes = 0
   readonly #runtime: Runtime
-  readonly #clientId: string
+  readonly #record: SessionRecord
   readonly #prefix: string
+  /** Absent once the session has ended. */
+  #space: QueueSpace | undefined
   #removals: Change | undefined
 
-  constructor(runtime: Runtime, sessionId: string, clientId: string) {
+  constructor(runtime: Runtime, space: QueueSpace, record: SessionRecord) {
     this.#runtime = runtime
-    this.#clientId = clientId
-    this.#prefix = queueOf(sessionId)
+    this.#space = space
+    this.#record = record
+    this.#prefix = queueOf(record.id)
   }
 
   /** Counts what is stored, and returns the highest sequence number in it. */
@@ -42,20 +48,15 @@ export class SessionQueue {
 
   /** Gives the entry its key and adds it to the change. A full queue drops it, and returns false. */
   add(change: Change, entry: QueueEntry, packed: Buffer): boolean {
-    const { limits, drops } = this.#runtime
-    const isTooLong = this.length >= limits.maxQueuedMessages
-    if (isTooLong || this.bytes + entry.size > limits.maxQueuedBytes) {
-      const setting = isTooLong ? 'SIGNALBOX_MAX_QUEUED_MESSAGES' : 'SIGNALBOX_MAX_QUEUED_BYTES'
-      drops.record(
-        'queue_full',
-        { clientId: this.#clientId },
-        `Dropped a message: the session's queue is full (${setting})`,
-      )
+    const setting = this.#limitPassedBy(entry.size)
+    if (setting) {
+      const message = `Dropped a message: there is no room for it in the session's queue (${setting})`
+      this.#runtime.drops.record('queue_full', { clientId: this.#record.clientId }, message)
       return false
     }
     entry.key = queueKey(this.#prefix, entry)
     this.count(1, entry.size)
-    change.put(entry.key, packed).onFailure(() => this.count(-1, -entry.size))
+    putEntry(change, entry, packed).onFailure(() => this.count(-1, -entry.size))
     return true
   }
 
@@ -64,9 +65,9 @@ export class SessionQueue {
     return this.#runtime.store.commitWhenAble(new Change().put(key, ''))
   }
 
-  remove({ key, size }: QueueEntry, then?: () => void): void {
-    this.count(-1, -size)
-    this.#runtime.cluster?.tell('dequeued', [this.#clientId, 1, size])
+  remove(entry: QueueEntry, then?: () => void): void {
+    this.count(-1, -entry.size)
+    this.#runtime.cluster?.tell('dequeued', [this.#record.clientId, 1, entry.size])
     if (!this.#removals) {
       const removals = new Change()
       this.#removals = removals
@@ -75,7 +76,7 @@ export class SessionQueue {
         this.#runtime.store.commitInBackground(removals)
       })
     }
-    this.#removals.remove(key)
+    releasePayload(this.#runtime, this.#removals.remove(entry.key), entry)
     if (then) this.#removals.afterCommit(then)
   }
 
@@ -88,7 +89,21 @@ export class SessionQueue {
     const [last] = await store.list({ ...under(this.#prefix), reverse: true, limit: 1, keysOnly: true })
     if (!last) return
     for await (const page of store.scan({ from: this.#prefix, to: keyAfter(last.key) })) {
-      yield page.map(({ key, value }) => ({ entry: entryOfKey(key), packed: value }))
+      let messages: QueuedMessage[] = []
+      let bytes = 0
+      for (const { key, value } of page) {
+        const entry = entryOfKey(key)
+        const isShared = entry.payloadId && value.length > 0
+        const packed = isShared ? (await store.get(payloadKey(entry.payloadId as string)))?.value : value
+        // It is gone if the message has been acknowledged since the page was read.
+        if (packed) messages.push({ entry, packed })
+        bytes += entry.size
+        if (bytes < PAGE_BYTES) continue
+        yield messages
+        messages = []
+        bytes = 0
+      }
+      yield messages
     }
   }
 
@@ -97,7 +112,27 @@ export class SessionQueue {
   }
 
   count(messages: number, bytes: number): void {
-    this.length = Math.max(0, this.length + messages)
-    this.bytes = Math.max(0, this.bytes + bytes)
+    const moreMessages = Math.max(messages, -this.length)
+    const moreBytes = Math.max(bytes, -this.bytes)
+    this.length += moreMessages
+    this.bytes += moreBytes
+    if (!this.#space) return
+    this.#space.messages += moreMessages
+    this.#space.bytes += moreBytes
+  }
+
+  /** The session has ended, so what it held no longer counts. */
+  close(): void {
+    this.count(-this.length, -this.bytes)
+    this.#space = undefined
+  }
+
+  #limitPassedBy(size: number): string | undefined {
+    const { limits } = this.#runtime
+    if (this.length >= limits.maxQueuedMessages) return 'SIGNALBOX_MAX_QUEUED_MESSAGES'
+    if (this.bytes + size > limits.maxQueuedBytes) return 'SIGNALBOX_MAX_QUEUED_BYTES'
+    if (this.#space?.hasRoom(size, this.#record.idleSince, this.bytes) === false)
+      return 'SIGNALBOX_MAX_QUEUED_TOTAL_BYTES'
+    return undefined
   }
 }

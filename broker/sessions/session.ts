@@ -1,10 +1,10 @@
 import { randomInt } from 'node:crypto'
 import type { Change } from '../../persistence/change.js'
 import type { Envelope } from '../delivery/envelope.js'
-import type { Principal, QoS, TopicRights } from '../port.js'
+import type { QoS, TopicRights } from '../port.js'
 import type { Subscription } from '../wire/control-checks.js'
 import { MAX_PACKET_ID } from '../wire/packets.js'
-import type { QueueEntry } from './session-keys.js'
+import type { QueueEntry, SessionRecord } from './session-keys.js'
 import type { SessionQueue } from './session-queue.js'
 
 export const NO_RIGHTS: TopicRights = { mayPublish: () => false, maySubscribe: () => false }
@@ -14,22 +14,17 @@ export function weightOfFilter(filter: string): number {
   return Math.ceil(Math.max(filter.length / 256, filter.split('/').length / 16))
 }
 
-export interface SessionRecord {
-  id: string
-  clientId: string
-  principal: Principal
-  /** `null` while its client is connected. */
-  idleSince: number | null
-  /** The time of its entry in the due index, while it is idle. */
-  expiresAt?: number | undefined
-  /** Queued messages up to this sequence number may have been sent before. */
-  sentThrough: number
-}
-
 /** A subscription whose retained messages have not all been read. */
 export interface OwedRetained extends Subscription {
   /** The key at which the reading goes on. */
   from?: string | undefined
+}
+
+/** What is the same for every queue that a message enters. */
+export interface Queueable {
+  packed: Buffer
+  sequence: number
+  payloadId?: string | undefined
 }
 
 /** Where a connected session's messages go. */
@@ -65,8 +60,13 @@ export class Session {
   }
 
   /** The packet id is chosen now and stored with the message, so that sending it takes no second write. */
-  enqueue(change: Change, packed: Buffer, sequence: number, qos: QoS, retain: boolean): QueueEntry | undefined {
-    const entry = { key: '', sequence, packetId: this.nextPacketId(), qos, retain, size: packed.length }
+  enqueue(
+    change: Change,
+    { packed, sequence, payloadId }: Queueable,
+    qos: QoS,
+    retain: boolean,
+  ): QueueEntry | undefined {
+    const entry = { key: '', sequence, packetId: this.nextPacketId(), qos, retain, size: packed.length, payloadId }
     return this.queue?.add(change, entry, packed) ? entry : undefined
   }
 }

@@ -10,9 +10,21 @@ import { purge } from '../../persistence/sweep.js'
 import type { Routes } from '../delivery/routes.js'
 import type { Gate, Principal } from '../port.js'
 import type { Subscription } from '../wire/control-checks.js'
-import { NO_RIGHTS, Session, type SessionRecord, weightOfFilter } from './session.js'
-import { contentsOf, receivedOf, recordKey, SESSION_RECORDS, subscriptionsOf } from './session-keys.js'
+import { freeUnreadPayloads, releasePayload } from './payloads.js'
+import type { QueueSpace } from './queue-space.js'
+import { NO_RIGHTS, Session, weightOfFilter } from './session.js'
+import {
+  contentsOf,
+  entryOfKey,
+  isQueueKey,
+  receivedOf,
+  recordKey,
+  SESSION_RECORDS,
+  type SessionRecord,
+  subscriptionsOf,
+} from './session-keys.js'
 import { SessionQueue } from './session-queue.js'
+import { StoredSessions } from './stored-sessions.js'
 
 const EXPIRY = 'session-expiry'
 const PURGE = 'session-purge'
@@ -22,6 +34,7 @@ interface Parts {
   gate: Gate
   routes: Routes
   sequence: Sequence
+  space: QueueSpace
   /** By client id: whatever begins or ends a session takes its turn. */
   turns: Turns
 }
@@ -29,24 +42,29 @@ interface Parts {
 /** Begins, resumes and ends sessions, and keeps their subscriptions within their owners' rights. */
 export class Sessions {
   readonly #parts: Parts
-  readonly #persistent = new Map<string, Session>()
+  readonly #persistent: StoredSessions
 
   constructor(parts: Parts) {
     this.#parts = parts
+    this.#persistent = new StoredSessions(parts.runtime.limits)
   }
 
   async start(): Promise<void> {
-    const { store, due } = this.#parts.runtime
+    const { runtime } = this.#parts
+    const { store, due } = runtime
+    freeUnreadPayloads(runtime)
     due.handlers.set(EXPIRY, (entry) => this.#expire(entry))
     due.handlers.set(PURGE, async (entry) => {
-      await purge(store, under(contentsOf(entry.id)))
+      await purge(store, under(contentsOf(entry.id)), (change, { key }) => {
+        if (isQueueKey(key)) releasePayload(runtime, change, entryOfKey(key))
+      })
       await store.commit(due.remove(new Change(), entry))
     })
     for await (const page of store.scan(under(SESSION_RECORDS))) {
       await Promise.all(page.map((entry) => this.#restore(jsonOf<SessionRecord>(entry))))
     }
     store.keepFresh(async () => {
-      for (const session of this.#persistent.values()) await session.queue?.recount()
+      for (const session of this.#persistent.all()) await session.queue?.recount()
     })
   }
 
@@ -55,7 +73,11 @@ export class Sessions {
   }
 
   allStored(): IterableIterator<Session> {
-    return this.#persistent.values()
+    return this.#persistent.all()
+  }
+
+  storedFor(name: string): Session[] {
+    return this.#persistent.ownedBy(name)
   }
 
   /** Gives a client its session, with the writes for that in `change`. */
@@ -67,6 +89,7 @@ export class Sessions {
   ): { session: Session; isResumed: boolean } {
     const earlier = this.#persistent.get(clientId)
     const isResumed = !isClean && earlier?.record.principal.name === principal.name
+    if (!earlier && !isClean) this.#makeRoom(change, principal)
     if (earlier && !isResumed) this.#end(change, earlier)
     const session = earlier && isResumed ? earlier : this.#begin(clientId, principal, isClean)
     session.isHere = true
@@ -94,12 +117,11 @@ export class Sessions {
     const { gate } = this.#parts
     const known = this.stored(clientId)
     if (known?.isHere) return
-    if (known) this.#unroute(known)
-    this.#persistent.delete(clientId)
+    const isSame = known !== undefined && known.record.id === record?.id
+    if (isSame) this.#unroute(known)
+    else if (known) this.#forget(known)
     if (!record) return
-    const isSame = known?.record.id === record.id
     const session = isSame ? known : this.#keep(record)
-    this.#persistent.set(clientId, session)
     Object.assign(session.record, { expiresAt: undefined }, record)
     session.rights = gate.rightsOf(record.principal) ?? NO_RIGHTS
     session.subscriptions.clear()
@@ -171,10 +193,27 @@ export class Sessions {
 
   #keep(record: SessionRecord): Session {
     const earlier = this.stored(record.clientId)
-    if (earlier) this.#unroute(earlier)
-    const session = new Session(record, new SessionQueue(this.#parts.runtime, record.id, record.clientId))
-    this.#persistent.set(record.clientId, session)
+    if (earlier) this.#forget(earlier)
+    const session = new Session(record, new SessionQueue(this.#parts.runtime, this.#parts.space, record))
+    this.#persistent.add(session)
     return session
+  }
+
+  #forget(session: Session): void {
+    this.#persistent.remove(session)
+    this.#unroute(session)
+    session.queue?.close()
+  }
+
+  /** Firmware that puts a timestamp in its client id leaves a session behind at each start, and must still get in. */
+  #makeRoom(change: Change, principal: Principal): void {
+    const surplus = this.#persistent.toMakeRoomFor(principal)
+    if (!surplus) return
+    const { session, setting } = surplus
+    const fields = { clientId: session.record.clientId, queued: session.queue?.length }
+    const message = `Ended the longest-idle session of ${principal.name}, to make room for its new one (${setting})`
+    this.#parts.runtime.drops.record('session_replaced', fields, message)
+    this.#end(change, session)
   }
 
   async #restore(record: SessionRecord): Promise<void> {
@@ -222,8 +261,7 @@ export class Sessions {
   #end(change: Change, session: Session): void {
     const { due, clock } = this.#parts.runtime
     const { record } = session
-    this.#persistent.delete(record.clientId)
-    this.#unroute(session)
+    this.#forget(session)
     this.#announce(change, session).remove(recordKey(record.clientId))
     if (record.expiresAt !== undefined) due.remove(change, expiryOf(record, record.expiresAt))
     due.add(change, { at: clock.now(), kind: PURGE, id: record.id })

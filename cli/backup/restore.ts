@@ -3,6 +3,7 @@ import { Audit } from '../../access/audit.js'
 import { Principals } from '../../access/principals.js'
 import { hashToken } from '../../access/secrets.js'
 import { ADMIN } from '../../access/users.js'
+import { BROKER_MIGRATIONS } from '../../broker/migrations.js'
 import { type Clock, SECOND } from '../../common/clock.js'
 import { Drops } from '../../common/drops.js'
 import { messageOf, SetupError } from '../../common/errors.js'
@@ -13,6 +14,7 @@ import { type BackupHeader, decodeBackup } from '../../persistence/backup/file-f
 import { withScratchStore } from '../../persistence/backup/scratch-store.js'
 import { DueIndex } from '../../persistence/due-index.js'
 import { EVERYTHING } from '../../persistence/keys.js'
+import { migrate } from '../../persistence/migrations.js'
 import { openBackend } from '../../persistence/open-store.js'
 import { redisAddress } from '../../persistence/redis/connection.js'
 import type { Runtime } from '../../persistence/runtime.js'
@@ -52,6 +54,7 @@ export function restore(chunks: AsyncIterable<Buffer>, options: RestoreOptions):
     await scratch.replace(pages)
     const entries = await scratch.count(EVERYTHING)
     const runtime = runtimeOn(scratch, options)
+    await migrate(runtime.store, BROKER_MIGRATIONS, log)
     const calledOff = resume ? undefined : await callOffStaleWork(runtime, header.workspace)
     const details = { createdAt: header.createdAt, calledOff }
     await new Audit(runtime).record({ actor: '(command line)', action: 'backup.restore', target: 'workspace', details })

@@ -1,6 +1,4 @@
-import { unpackEnvelope } from '../../broker/delivery/envelope.js'
-import type { SessionRecord } from '../../broker/sessions/session.js'
-import { queueOf, SESSION_RECORDS } from '../../broker/sessions/session-keys.js'
+import { dropQueued } from '../../broker/sessions/drop-queued.js'
 import { SECOND } from '../../common/clock.js'
 import type { JsonObject } from '../../common/json.js'
 import { isoTime } from '../../common/time.js'
@@ -35,7 +33,7 @@ export async function callOffStaleWork(runtime: Runtime, workspace: string): Pro
   const dialects = new Dialects(workspace)
   return {
     commands: await cancelCommands(runtime),
-    queuedMessages: await dropQueuedCommands(runtime.store, dialects),
+    queuedMessages: await dropQueuedCommands(runtime, dialects),
     usageSessions: await stopUsageSessions(runtime),
     schedules: await skipOverdueRuns(runtime, dialects),
   }
@@ -58,20 +56,8 @@ async function cancelCommands(runtime: Runtime): Promise<number> {
 }
 
 /** What was published straight to a device's command topic waits in its MQTT session, and has no record. */
-async function dropQueuedCommands(store: Store, dialects: Dialects): Promise<number> {
-  let count = 0
-  for (const { id, principal } of (await store.list(under(SESSION_RECORDS))).map(jsonOf<SessionRecord>)) {
-    for await (const page of store.scan(under(queueOf(id)))) {
-      const change = new Change()
-      for (const { key, value } of page) {
-        const addressee = value.length > 0 ? dialects.addresseeOf(unpackEnvelope(value, 1).topic) : undefined
-        if (addressee?.deviceId === principal.name) change.remove(key)
-      }
-      count += change.writes.length
-      await store.commit(change)
-    }
-  }
-  return count
+function dropQueuedCommands(runtime: Runtime, dialects: Dialects): Promise<number> {
+  return dropQueued(runtime, (topic, owner) => dialects.addresseeOf(topic)?.deviceId === owner.name)
 }
 
 /** A device is told of a running session at each connection, which would start again one that has been stopped. */

@@ -49,9 +49,16 @@ export class Listeners {
   constructor(parts: Parts) {
     this.#parts = parts
     this.#sockets = new Sockets(parts.runtime)
+    parts.broker.loggedIn.listen((socket) => this.#sockets.use(socket))
     this.#upgrades = new Map<string, UpgradeHandler>([
       ['/mqtt', mqttOverWebSocket(parts.broker, parts.runtime)],
-      [SOCKET_IO_PATH, (...upgrade) => parts.socketIo.handleUpgrade(...upgrade)],
+      [
+        SOCKET_IO_PATH,
+        (request, socket, head) => {
+          this.#sockets.use(request.socket)
+          parts.socketIo.handleUpgrade(request, socket, head)
+        },
+      ],
     ])
   }
 
@@ -62,7 +69,7 @@ export class Listeners {
       if (port === 'off') continue
       const server = this.#create(scheme)
       const host = hostFor(scheme, settings)
-      this.#sockets.watch(server, { hasHandshake: scheme !== 'mqtt' })
+      this.#sockets.watch(server, scheme)
       await once(server.listen({ host, port, backlog: BACKLOG }), 'listening').catch((error) => {
         throw listenFailure(error, scheme, host, port)
       })
@@ -103,7 +110,7 @@ export class Listeners {
 
   #serveHttp(server: HttpServer): HttpServer {
     server.on('request', (request, response) => {
-      this.#sockets.greeted(request.socket)
+      response.once('close', this.#sockets.use(request.socket))
       if (request.url?.startsWith(`${SOCKET_IO_PATH}/`)) this.#parts.socketIo.handleRequest(request, response)
       else this.#parts.api.routing(request, response)
     })

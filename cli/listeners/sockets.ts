@@ -1,61 +1,101 @@
 import type { Server, Socket } from 'node:net'
+import type { Scheme } from '../../api/api.js'
 import { plainAddress } from '../../common/addresses.js'
 import { type Cancel, SECOND } from '../../common/clock.js'
 import type { Runtime } from '../../persistence/runtime.js'
+import { socketRoom } from './open-files.js'
+
+interface Watched {
+  socket: Socket
+  cancelDeadline: Cancel | undefined
+  /** Its login, or its HTTP requests under way. */
+  uses: number
+  /** The set that it is in while it is not in use. */
+  pending: Set<Watched>
+}
 
 /** A TLS socket is another object than the TCP socket under it, but has the same two ends. */
 function endsOf(socket: Socket): string {
-  return `${socket.remoteAddress} ${socket.remotePort} ${socket.localPort}`
+  return `${socket.remoteAddress} ${socket.remotePort} ${socket.localAddress} ${socket.localPort}`
 }
 
-/** All open sockets: closes those that stall in a handshake, and the rest at shutdown. */
+/** All open sockets: closes those that stall in a handshake, the oldest of too many unused ones, and the rest at shutdown. */
 export class Sockets {
   readonly #runtime: Runtime
-  readonly #open = new Set<Socket>()
-  readonly #deadlines = new Map<string, Cancel>()
-  readonly #greeted = new WeakSet<Socket>()
+  readonly #room = socketRoom()
+  readonly #open = new Map<string, Watched>()
+  /** Those that have not logged in, and HTTP's between two requests, oldest first. A flood of one kind spares the other. */
+  readonly #pendingMqtt = new Set<Watched>()
+  readonly #pendingHttp = new Set<Watched>()
 
   constructor(runtime: Runtime) {
     this.#runtime = runtime
   }
 
-  watch(server: Server, { hasHandshake }: { hasHandshake: boolean }): void {
+  watch(server: Server, scheme: Scheme): void {
     server.on('connection', (socket) => {
-      this.#open.add(socket)
-      socket.once('close', () => this.#open.delete(socket))
-      if (hasHandshake) this.#setDeadline(socket)
+      // It has been reset while it waited to be accepted.
+      if (socket.remotePort === undefined) return void socket.destroy()
+      const ends = endsOf(socket)
+      const cancelDeadline = scheme === 'mqtt' ? undefined : this.#setDeadline(socket)
+      const pending = scheme.startsWith('mqtt') ? this.#pendingMqtt : this.#pendingHttp
+      const watched = { socket, cancelDeadline, uses: 0, pending }
+      this.#open.get(ends)?.socket.destroy()
+      this.#open.set(ends, watched)
+      pending.add(watched)
+      socket.once('close', () => {
+        if (this.#open.get(ends) === watched) this.#open.delete(ends)
+        watched.pending.delete(watched)
+        watched.cancelDeadline?.()
+      })
+      const count = this.#pendingMqtt.size + this.#pendingHttp.size
+      if (count > this.#runtime.limits.maxPendingLogins) this.#closeOldest('SIGNALBOX_MAX_PENDING_LOGINS')
+      else if (this.#open.size > this.#room)
+        this.#closeOldest('the open-file limit lowers SIGNALBOX_MAX_PENDING_LOGINS')
     })
   }
 
-  /** The socket has finished its TLS handshake or the head of its first HTTP request. */
+  /** The socket has finished its TLS or WebSocket handshake, and is to log in over MQTT. */
   greeted(socket: Socket): void {
-    if (this.#greeted.has(socket)) return
-    this.#greeted.add(socket)
-    this.#clearDeadline(endsOf(socket))
+    const watched = this.#open.get(endsOf(socket))
+    watched?.cancelDeadline?.()
+    if (watched?.pending.delete(watched)) watched.pending = this.#pendingMqtt.add(watched)
+  }
+
+  /** The socket has logged in or made a request. Returns the function to call when that request has ended. */
+  use(socket: Socket): () => void {
+    const watched = this.#open.get(endsOf(socket))
+    if (!watched) return () => {}
+    watched.cancelDeadline?.()
+    watched.cancelDeadline = undefined
+    watched.uses++
+    watched.pending.delete(watched)
+    return () => {
+      if (--watched.uses === 0 && !watched.socket.destroyed) watched.pending.add(watched)
+    }
   }
 
   destroyAll(): void {
-    for (const socket of this.#open) socket.destroy()
+    for (const { socket } of this.#open.values()) socket.destroy()
   }
 
-  #setDeadline(socket: Socket): void {
-    const { clock, limits, drops } = this.#runtime
-    const ends = endsOf(socket)
-    const cancel = clock.after(limits.loginTimeoutSeconds * SECOND, () => {
-      const fields = { address: plainAddress(socket.remoteAddress) }
-      drops.record(
-        'handshake_timeout',
-        fields,
-        'Closed a connection that did not finish its handshake (SIGNALBOX_LOGIN_TIMEOUT_SECONDS)',
-      )
-      socket.destroy()
-    })
-    this.#deadlines.set(ends, cancel)
-    socket.once('close', () => this.#clearDeadline(ends))
+  #closeOldest(limit: string): void {
+    const [oldest] = this.#pendingMqtt.size >= this.#pendingHttp.size ? this.#pendingMqtt : this.#pendingHttp
+    if (!oldest) return
+    oldest.pending.delete(oldest)
+    this.#close(oldest.socket, 'too_many_pending_logins', `had not logged in, to make room for a new one (${limit})`)
   }
 
-  #clearDeadline(ends: string): void {
-    this.#deadlines.get(ends)?.()
-    this.#deadlines.delete(ends)
+  #setDeadline(socket: Socket): Cancel {
+    const { clock, limits } = this.#runtime
+    return clock.after(limits.loginTimeoutSeconds * SECOND, () =>
+      this.#close(socket, 'handshake_timeout', 'did not finish its handshake (SIGNALBOX_LOGIN_TIMEOUT_SECONDS)'),
+    )
+  }
+
+  #close(socket: Socket, reason: string, fault: string): void {
+    const fields = { address: plainAddress(socket.remoteAddress) }
+    this.#runtime.drops.record(reason, fields, `Closed a connection that ${fault}`)
+    socket.destroy()
   }
 }

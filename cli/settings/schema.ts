@@ -54,6 +54,17 @@ export const SETTINGS = {
   maxJsonDepth: { kind: count(4, 500), default: '32', about: 'Levels of nesting in other JSON' },
   maxQueuedMessages: { kind: count(), default: '100000', about: "Messages in one MQTT session's queue" },
   maxQueuedBytes: { kind: bytes, default: '64MiB', about: "Bytes in one MQTT session's queue" },
+  maxQueuedTotalBytes: { kind: bytes, default: '8GiB', about: "Bytes in all MQTT sessions' queues together" },
+  maxConnections: {
+    kind: count(),
+    default: '100000',
+    about: 'MQTT connections to this node. It is lowered to fit the open-file limit',
+  },
+  maxPendingLogins: { kind: count(), default: '10000', about: 'Sockets on this node that have not logged in' },
+  maxSessions: { kind: count(), default: '1000000', about: 'Persistent MQTT sessions' },
+  maxDeviceSessions: { kind: count(), default: '1000', about: 'Persistent MQTT sessions of one device' },
+  maxRetainedMessages: { kind: count(), default: '1000000', about: 'Retained messages. One device may have a tenth' },
+  maxRetainedBytes: { kind: bytes, default: '4GiB', about: 'Bytes in retained messages. One device may have a tenth' },
   maxUnsentBytes: { kind: bytes, default: '16MiB', about: 'What may wait for one connection before it is closed' },
   maxSubscriptions: {
     kind: count(),

@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto'
 import { SetupError } from '../../common/errors.js'
 import type { Entry } from '../backend.js'
-import { FORMAT_VERSION } from '../open-store.js'
+import { FORMAT_VERSION } from '../migrations.js'
 import { ByteReader } from './byte-reader.js'
 
 /*

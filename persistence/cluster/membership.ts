@@ -5,8 +5,8 @@ import { under } from '../keys.js'
 import { lastLevel } from '../listing.js'
 import type { Store } from '../store.js'
 
-const NODES = 'node/'
-const BEAT_MS = 900
+export const NODES = 'node/'
+export const BEAT_MS = 900
 /** After so many of our own beats without one of its own, a node is not waited for; and then, it is dead. */
 const SILENT_BEATS = 3
 const DEAD_BEATS = 7

@@ -1,3 +1,5 @@
+import { ApiClient } from '../../dist/cli/client/api-client.js'
+import { decodeBackup } from '../../dist/persistence/backup/file-format.js'
 import { ADMIN } from '../support/server.js'
 
 export const range = (count, from = 0) => Array.from({ length: count }, (_, index) => from + index)
@@ -35,4 +37,20 @@ export async function leaveSession(server, clientId, filters, { qos = 1, as = AD
   const granted = await client.subscribe(filters, qos)
   await client.end()
   return granted
+}
+
+/** All entries in a running server's store whose keys start with `prefix`. */
+export async function storedUnder(server, prefix) {
+  const response = await new ApiClient({ url: server.url, token: ADMIN.token }).open('GET', '/backup')
+  const entries = []
+  for await (const page of (await decodeBackup(response)).pages) entries.push(...page)
+  return entries.filter(({ key }) => key.startsWith(prefix))
+}
+
+export const bytesOf = (entries) => entries.reduce((sum, { key, value }) => sum + key.length + value.length, 0)
+
+/** How often `/metrics` says that something was dropped for a reason. */
+export async function dropsOf(server, reason) {
+  const metrics = await server.ok('GET', '/metrics')
+  return Number(new RegExp(`signalbox_drops_total\\{reason="${reason}"\\} (\\d+)`).exec(metrics)?.[1] ?? 0)
 }
