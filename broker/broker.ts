@@ -8,12 +8,12 @@ import type { Runtime } from '../persistence/runtime.js'
 import { startAedes } from './aedes-control.js'
 import { relayMessages } from './cluster/relay.js'
 import { mirrorSessions } from './cluster/session-mirror.js'
-import { Connection, type ConnectionParts, type Origin } from './connection.js'
-import { Exchange } from './delivery/exchange.js'
+import { ConnectedClients } from './connections/connected-clients.js'
+import { Connection, type ConnectionParts, type Origin } from './connections/connection.js'
+import { ConnectionRecords } from './connections/connection-records.js'
+import { Dispatcher } from './delivery/dispatcher.js'
 import { Routes } from './delivery/routes.js'
-import { Ledger } from './ledger.js'
 import type { BrokerPort, ConnectionInfo, Gate, Interceptor, Load, Message, Observer, Peer, Principal } from './port.js'
-import { Roster } from './roster.js'
 import { QueueSpace } from './sessions/queue-space.js'
 import { Sessions } from './sessions/sessions.js'
 
@@ -28,7 +28,7 @@ export class Broker implements BrokerPort {
   /** Fires with the network socket of each client that has logged in. */
   readonly loggedIn = new Signal<[Socket]>()
   readonly #parts: Omit<ConnectionParts, 'aedes'>
-  readonly #ledger: Ledger
+  readonly #connectionRecords: ConnectionRecords
   readonly #connections = new Set<Connection>()
   #running: ConnectionParts | undefined
 
@@ -37,35 +37,35 @@ export class Broker implements BrokerPort {
     const routes = new Routes()
     const sequence = new Sequence(runtime.clock)
     const space = new QueueSpace(runtime)
-    const exchange = new Exchange({ runtime, routes, sequence, space })
+    const dispatcher = new Dispatcher({ runtime, routes, sequence, space })
     const sessions = new Sessions({ runtime, gate, routes, sequence, space, turns })
-    const ledger = new Ledger({ runtime, gate, exchange, sessions })
-    const roster = new Roster({ runtime, gate, sessions, ledger, turns })
+    const connectionRecords = new ConnectionRecords({ runtime, gate, dispatcher, sessions })
+    const clients = new ConnectedClients({ runtime, gate, sessions, connectionRecords, turns })
     const { subscribed, unsubscribed, listening, loggedIn } = this
-    this.#parts = { runtime, gate, exchange, sessions, roster, subscribed, unsubscribed, listening, loggedIn }
-    this.#ledger = ledger
-    this.connected = ledger.connected
-    this.elsewhere = ledger.elsewhere
-    this.disconnected = ledger.disconnected
+    this.#parts = { runtime, gate, dispatcher, sessions, clients, subscribed, unsubscribed, listening, loggedIn }
+    this.#connectionRecords = connectionRecords
+    this.connected = connectionRecords.connected
+    this.elsewhere = connectionRecords.elsewhere
+    this.disconnected = connectionRecords.disconnected
   }
 
   async start(): Promise<void> {
-    const { runtime, gate, sessions, roster, exchange } = this.#parts
+    const { runtime, gate, sessions, clients, dispatcher } = this.#parts
     const { cluster } = runtime
     if (cluster) {
-      relayMessages(cluster, exchange, sessions)
+      relayMessages(cluster, dispatcher, sessions)
       mirrorSessions(cluster, runtime.store, sessions)
     }
-    roster.start()
-    await exchange.retained.index.start()
+    clients.start()
+    await dispatcher.retained.index.start()
     await sessions.start()
-    await this.#ledger.start()
-    gate.changed.listen((name) => roster.review(name))
+    await this.#connectionRecords.start()
+    gate.changed.listen((name) => clients.review(name))
     const catchUp = (): void => {
-      for (const connection of this.#connections) connection.conversation?.catchUp()
+      for (const connection of this.#connections) connection.active?.catchUp()
     }
     runtime.store.recovered.listen(catchUp)
-    this.#ledger.behind.listen(catchUp)
+    this.#connectionRecords.behind.listen(catchUp)
     const aedes = await startAedes((err) => runtime.log.error({ err }, 'Aedes reported an error'))
     this.#running = { ...this.#parts, aedes }
   }
@@ -91,42 +91,42 @@ export class Broker implements BrokerPort {
   }
 
   stage(change: Change, message: Message): void {
-    this.#parts.exchange.announce(change, message)
+    this.#parts.dispatcher.announce(change, message)
   }
 
   offer(message: Message, sender: Principal): Promise<void> {
-    return this.#parts.exchange.offer(message, sender)
+    return this.#parts.dispatcher.offer(message, sender)
   }
 
   hasAudience(topic: string): boolean {
     // Other nodes' passing subscriptions are not known here.
     if (this.#parts.runtime.cluster) return true
-    const { targets, observers } = this.#parts.exchange.routes.of(topic)
+    const { targets, observers } = this.#parts.dispatcher.routes.of(topic)
     return targets.length > 0 || observers.length > 0
   }
 
   load(): Load {
-    const { roster, exchange } = this.#parts
-    return { connections: roster.size, queuedMessages: exchange.space.messages, messages: exchange.messages }
+    const { clients, dispatcher } = this.#parts
+    return { connections: clients.size, queuedMessages: dispatcher.space.messages, messages: dispatcher.messages }
   }
 
   isOpen(sessionIdentifier: string): Promise<boolean> {
-    return this.#ledger.isOpen(sessionIdentifier)
+    return this.#connectionRecords.isOpen(sessionIdentifier)
   }
 
   peersOf(name: string): Peer[] {
-    return this.#parts.roster.membersNamed(name).flatMap(({ peer }) => peer ?? [])
+    return this.#parts.clients.named(name).flatMap(({ peer }) => peer ?? [])
   }
 
   observe(filter: string, observer: Observer): () => void {
-    return this.#parts.exchange.routes.observe(filter, observer)
+    return this.#parts.dispatcher.routes.observe(filter, observer)
   }
 
   preventEcho(filter: string): void {
-    this.#parts.exchange.routes.preventEcho(filter)
+    this.#parts.dispatcher.routes.preventEcho(filter)
   }
 
   intercept(filter: string, interceptor: Interceptor): void {
-    this.#parts.exchange.routes.intercept(filter, interceptor)
+    this.#parts.dispatcher.routes.intercept(filter, interceptor)
   }
 }

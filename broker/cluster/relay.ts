@@ -1,6 +1,6 @@
 import type { Cluster } from '../../persistence/cluster/cluster.js'
+import type { Dispatcher } from '../delivery/dispatcher.js'
 import { type Envelope, envelopeOf } from '../delivery/envelope.js'
-import type { Exchange } from '../delivery/exchange.js'
 import type { Message } from '../port.js'
 import { entryOfKey, type QueueEntry } from '../sessions/session-keys.js'
 import type { Sessions } from '../sessions/sessions.js'
@@ -12,8 +12,8 @@ type News = [message: Message, queued: [string, string][]]
  * Passes each message on to the other nodes, for their own clients. Only the node that took a message stores it and
  * shows it to the router, so a request or a reaction is acted on once.
  */
-export function relayMessages(cluster: Cluster, exchange: Exchange, sessions: Sessions): void {
-  exchange.relay = ({ topic, payload, qos, retain, except }: Envelope, queued) => {
+export function relayMessages(cluster: Cluster, dispatcher: Dispatcher, sessions: Sessions): void {
+  dispatcher.relay = ({ topic, payload, qos, retain, except }: Envelope, queued) => {
     cluster.tell('message', [{ topic, payload, qos, retain, except }, queued] satisfies News)
   }
 
@@ -22,12 +22,12 @@ export function relayMessages(cluster: Cluster, exchange: Exchange, sessions: Se
     for (const [clientId, key] of queued) {
       const entry = entryOfKey(key)
       const queue = sessions.stored(clientId)?.queue
-      exchange.sequence.observe(entry.sequence)
+      dispatcher.sequence.observe(entry.sequence)
       if (!queue?.holds(key)) continue
       queue.count(1, entry.size)
       entries.set(clientId, entry)
     }
-    const route = exchange.routes.of(message.topic)
+    const route = dispatcher.routes.of(message.topic)
     const inOrder = route.targets.map(({ session: { queue, record } }) => {
       const entry = queue && entries.get(record.clientId)
       if (entry) entries.delete(record.clientId)
@@ -38,7 +38,7 @@ export function relayMessages(cluster: Cluster, exchange: Exchange, sessions: Se
       const session = sessions.stored(clientId)
       if (session?.recipient) session.queue?.remove(entry)
     }
-    exchange.handOut(envelopeOf(message, route.topicBytes), route, inOrder)
+    dispatcher.handOut(envelopeOf(message, route.topicBytes), route, inOrder)
   })
 
   cluster.on<[string, number, number]>('dequeued', ([clientId, messages, bytes]) => {

@@ -9,8 +9,8 @@ import { decodeString } from '../wire/control-checks.js'
 import type { FrameReader } from '../wire/frame-reader.js'
 import type { FrameWriter } from '../wire/frame-writer.js'
 import { DUP_FLAG, ProtocolError, PUBACK, PUBCOMP, PUBREC, RETAIN_FLAG } from '../wire/packets.js'
+import type { Dispatcher } from './dispatcher.js'
 import type { Envelope } from './envelope.js'
-import type { Exchange } from './exchange.js'
 import type { Route } from './routes.js'
 
 // Past these the client is not read from until the store has caught up.
@@ -29,7 +29,7 @@ interface Answer {
 
 interface Parts {
   store: Store
-  exchange: Exchange
+  dispatcher: Dispatcher
   gate: Gate
   session: Session
   writer: FrameWriter
@@ -83,7 +83,7 @@ export class Inbox {
     const packetId = qos > 0 ? bytes.readUInt16BE(topicEnd) : 0
     if (qos > 0 && packetId === 0) throw new ProtocolError('its packet id is 0') // [MQTT-2.3.1-1]
 
-    this.#parts.exchange.messages.in++
+    this.#parts.dispatcher.messages.in++
     const route = this.#routeAt(bytes, bodyStart, topicEnd)
     const { topic, topicBytes } = route
     const payload = bytes.subarray(payloadStart, end)
@@ -101,7 +101,7 @@ export class Inbox {
   }
 
   #routeAt(bytes: Buffer, start: number, end: number): Route {
-    const { exchange, session } = this.#parts
+    const { dispatcher, session } = this.#parts
     if (this.#checkedRights !== session.rights) this.#recent = []
     this.#checkedRights = session.rights
     let known = this.#recent.find(({ route }) => holdsAt(bytes, start, route.topicBytes))
@@ -109,10 +109,10 @@ export class Inbox {
       const topic = decodeString(bytes.subarray(start + 2, end))
       const fault = topicFault(topic)
       if (fault) throw new ProtocolError(fault)
-      known = { route: exchange.routes.of(topic), isPermitted: session.rights.mayPublish(topic) }
+      known = { route: dispatcher.routes.of(topic), isPermitted: session.rights.mayPublish(topic) }
       if (this.#recent.unshift(known) > RECENT_TOPICS) this.#recent.pop()
-    } else if (known.route.generation !== exchange.routes.generation) {
-      known.route = exchange.routes.of(known.route.topic)
+    } else if (known.route.generation !== dispatcher.routes.generation) {
+      known.route = dispatcher.routes.of(known.route.topic)
     }
     this.#isPermitted = known.isPermitted
     return known.route
@@ -138,24 +138,24 @@ export class Inbox {
   }
 
   #forward(envelope: Envelope, route: Route): Promise<void> | undefined {
-    const { exchange } = this.#parts
+    const { dispatcher } = this.#parts
     // A message that needs no storing still queues behind this client's earlier ones that do.
-    if (this.#uncommitted === 0 && !exchange.needsStoring(envelope, route)) {
-      exchange.deliver(envelope, route)
+    if (this.#uncommitted === 0 && !dispatcher.needsStoring(envelope, route)) {
+      dispatcher.deliver(envelope, route)
       return undefined
     }
     const change = new Change()
-    exchange.stage(change, envelope, route)
+    dispatcher.stage(change, envelope, route)
     return this.#commit(change)
   }
 
   /** The receipt, the queued copies and what the router makes of the message are all one commit. */
   async #acceptOnce(envelope: Envelope, route: Route, packetId: number): Promise<void> {
-    const { exchange } = this.#parts
+    const { dispatcher } = this.#parts
     let isSettled = false
     const settleWith = (change: Change): Change => {
       if (isSettled) return change
-      exchange.stage(change, envelope, exchange.routes.of(envelope.topic))
+      dispatcher.stage(change, envelope, dispatcher.routes.of(envelope.topic))
       return change.put(this.#receiptKey(packetId), '').afterCommit(() => {
         isSettled = true
       })

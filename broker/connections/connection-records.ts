@@ -1,15 +1,15 @@
-import { HOUR } from '../common/clock.js'
-import { Signal } from '../common/signal.js'
-import { Turns } from '../common/turns.js'
-import { Change, VersionConflict } from '../persistence/change.js'
-import type { Due } from '../persistence/due-index.js'
-import { keyPart, under } from '../persistence/keys.js'
-import type { Runtime } from '../persistence/runtime.js'
-import { jsonOf } from '../persistence/store.js'
-import { HOLDERS } from './cluster/client-ids.js'
-import type { Exchange } from './delivery/exchange.js'
-import type { ConnectionInfo, DisconnectReason, Gate, Message } from './port.js'
-import type { Sessions } from './sessions/sessions.js'
+import { HOUR } from '../../common/clock.js'
+import { Signal } from '../../common/signal.js'
+import { Turns } from '../../common/turns.js'
+import { Change, VersionConflict } from '../../persistence/change.js'
+import type { Due } from '../../persistence/due-index.js'
+import { keyPart, under } from '../../persistence/keys.js'
+import type { Runtime } from '../../persistence/runtime.js'
+import { jsonOf } from '../../persistence/store.js'
+import { HOLDERS } from '../cluster/client-ids.js'
+import type { Dispatcher } from '../delivery/dispatcher.js'
+import type { ConnectionInfo, DisconnectReason, Gate, Message } from '../port.js'
+import type { Sessions } from '../sessions/sessions.js'
 
 const CONNECTIONS = 'connection/'
 const COUNTS = 'connection-count/'
@@ -32,12 +32,12 @@ interface Count {
 interface Parts {
   runtime: Runtime
   gate: Gate
-  exchange: Exchange
+  dispatcher: Dispatcher
   sessions: Sessions
 }
 
 /** Keeps each open connection and its will in the store, so that its end is announced even after a crash. */
-export class Ledger {
+export class ConnectionRecords {
   readonly connected = new Signal<[Change, ConnectionInfo]>()
   readonly disconnected = new Signal<[Change, ConnectionInfo, DisconnectReason]>()
   readonly elsewhere = new Signal<[ConnectionInfo, boolean]>()
@@ -136,7 +136,7 @@ export class Ledger {
   }
 
   #stageEnd(change: Change, info: ConnectionInfo, reason: DisconnectReason, will: Message | undefined): void {
-    const { runtime, gate, exchange } = this.#parts
+    const { runtime, gate, dispatcher } = this.#parts
     const { due, clock, cluster } = runtime
     // As on AWS, the count of a client id's connections starts again after an hour without one.
     const forgetAt = clock.now() + HOUR
@@ -144,7 +144,7 @@ export class Ledger {
     due.add(change, { at: forgetAt, kind: COUNT_EXPIRY, id: keyPart(info.clientId) })
     if (cluster) change.afterCommit(() => cluster.tell('connection', [info, false]))
     if (will && gate.rightsOf(info.principal)?.mayPublish(will.topic))
-      exchange.announceWill(change, will, info.principal)
+      dispatcher.announceWill(change, will, info.principal)
     this.disconnected.emit(change, info, reason)
   }
 

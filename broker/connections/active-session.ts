@@ -1,25 +1,25 @@
-import { isRefusal } from '../common/errors.js'
-import type { Signal } from '../common/signal.js'
-import { matches } from '../common/topics.js'
-import { Change } from '../persistence/change.js'
-import type { Runtime } from '../persistence/runtime.js'
-import { envelopeOf, lower } from './delivery/envelope.js'
-import type { Exchange } from './delivery/exchange.js'
-import { Inbox } from './delivery/inbox.js'
-import { Outbox } from './delivery/outbox.js'
-import { backlogSource, retainedSource } from './delivery/sources.js'
-import type { ConnectionInfo, Gate, Message, Peer, QoS, Tracker } from './port.js'
-import type { Member } from './roster.js'
-import { type OwedRetained, weightOfFilter } from './sessions/session.js'
-import type { Sessions } from './sessions/sessions.js'
-import type { Subscription } from './wire/control-checks.js'
-import type { FrameWriter } from './wire/frame-writer.js'
-import { ProtocolError } from './wire/packets.js'
+import { isRefusal } from '../../common/errors.js'
+import type { Signal } from '../../common/signal.js'
+import { matches } from '../../common/topics.js'
+import { Change } from '../../persistence/change.js'
+import type { Runtime } from '../../persistence/runtime.js'
+import type { Dispatcher } from '../delivery/dispatcher.js'
+import { envelopeOf, lower } from '../delivery/envelope.js'
+import { Inbox } from '../delivery/inbox.js'
+import { Outbox } from '../delivery/outbox.js'
+import { backlogSource, retainedSource } from '../delivery/sources.js'
+import type { ConnectionInfo, Gate, Message, Peer, QoS, Tracker } from '../port.js'
+import { type OwedRetained, weightOfFilter } from '../sessions/session.js'
+import type { Sessions } from '../sessions/sessions.js'
+import type { Subscription } from '../wire/control-checks.js'
+import type { FrameWriter } from '../wire/frame-writer.js'
+import { ProtocolError } from '../wire/packets.js'
+import type { ConnectedClient } from './connected-clients.js'
 
-export interface ConversationParts {
+export interface ActiveSessionParts {
   runtime: Runtime
   gate: Gate
-  exchange: Exchange
+  dispatcher: Dispatcher
   sessions: Sessions
   subscribed: Signal<[Change, ConnectionInfo, string[]]>
   unsubscribed: Signal<[Change, ConnectionInfo, string[]]>
@@ -33,12 +33,12 @@ interface Line {
 }
 
 /** What a client does between its CONNACK and its end: messages both ways, and subscriptions. */
-export class Conversation implements Peer {
+export class ActiveSession implements Peer {
   readonly info: ConnectionInfo
   readonly inbox: Inbox
   readonly outbox: Outbox
-  readonly #parts: ConversationParts
-  readonly #member: Member
+  readonly #parts: ActiveSessionParts
+  readonly #client: ConnectedClient
   readonly #line: Line
   /** Filters whose retained messages could not be read during an outage. */
   #stalled: Set<string> | undefined
@@ -48,15 +48,15 @@ export class Conversation implements Peer {
   #granting: string[] = []
   #grantingWeight = 0
 
-  constructor(parts: ConversationParts, member: Member, line: Line) {
-    const { runtime, gate, exchange } = parts
+  constructor(parts: ActiveSessionParts, client: ConnectedClient, line: Line) {
+    const { runtime, gate, dispatcher } = parts
     const { store, limits, drops } = runtime
-    const { session, info, unreleasedIds } = member
+    const { session, info, unreleasedIds } = client
     const { writer } = line
     this.info = info
     this.#inherited = session.subscriptions.size > 0 ? new Set(session.subscriptions.keys()) : undefined
     this.#parts = parts
-    this.#member = member
+    this.#client = client
     this.#line = line
     const onFailure = (error: unknown, isOwed: boolean): void => {
       if (isOwed || !isRefusal(error, 'store_unavailable')) line.fail(error)
@@ -68,7 +68,7 @@ export class Conversation implements Peer {
     }
     this.inbox = new Inbox({
       store,
-      exchange,
+      dispatcher,
       gate,
       session,
       writer,
@@ -77,7 +77,7 @@ export class Conversation implements Peer {
       onFailure,
     })
     this.outbox = new Outbox({
-      messages: exchange.messages,
+      messages: dispatcher.messages,
       session,
       writer,
       maxUnsentBytes: limits.maxUnsentBytes,
@@ -86,24 +86,24 @@ export class Conversation implements Peer {
   }
 
   start(): void {
-    this.#member.session.recipient = this.outbox
-    this.#member.peer = this
-    if (this.#member.isResumed) this.#sendBacklog()
-    for (const owed of this.#member.session.owedRetained.values()) this.#sendRetained(owed)
+    this.#client.session.recipient = this.outbox
+    this.#client.peer = this
+    if (this.#client.isResumed) this.#sendBacklog()
+    for (const owed of this.#client.session.owedRetained.values()) this.#sendRetained(owed)
     this.#parts.listening.emit(this)
   }
 
   stop(): void {
-    this.#member.session.recipient = undefined
-    this.#member.peer = undefined
+    this.#client.session.recipient = undefined
+    this.#client.peer = undefined
     this.outbox.close()
-    this.#parts.sessions.unstoreSubscriptions(this.#member.session, this.#granting)
+    this.#parts.sessions.unstoreSubscriptions(this.#client.session, this.#granting)
   }
 
   listensTo(topic: string): 'subscribed' | 'inherited' | undefined {
     if (this.#qosFor(topic) === undefined) return undefined
     if (!this.#inherited?.size) return 'subscribed'
-    const filters = [...this.#member.session.subscriptions.keys()]
+    const filters = [...this.#client.session.subscriptions.keys()]
     return filters.some((filter) => !this.#inherited?.has(filter) && matches(filter, topic))
       ? 'subscribed'
       : 'inherited'
@@ -119,7 +119,7 @@ export class Conversation implements Peer {
   catchUp(): void {
     this.#sendBacklog()
     for (const filter of this.#stalled ?? []) {
-      const owed = this.#member.session.owedRetained.get(filter)
+      const owed = this.#client.session.owedRetained.get(filter)
       if (owed) this.#sendRetained(owed)
     }
     this.#stalled = undefined
@@ -127,7 +127,7 @@ export class Conversation implements Peer {
 
   async grant(subscription: Subscription): Promise<boolean> {
     const { runtime, gate, sessions } = this.#parts
-    const { session, info } = this.#member
+    const { session, info } = this.#client
     const { filter } = subscription
     if (!session.rights.maySubscribe(filter)) {
       gate.refused(info.principal, 'subscribe', filter)
@@ -148,7 +148,7 @@ export class Conversation implements Peer {
   /** Puts granted subscriptions into effect, straight after their SUBACK. */
   subscribe(granted: Subscription[]): void {
     const { runtime, sessions, subscribed } = this.#parts
-    const { session, info } = this.#member
+    const { session, info } = this.#client
     this.#granting = []
     this.#grantingWeight = 0
     if (granted.length === 0) return
@@ -170,7 +170,7 @@ export class Conversation implements Peer {
 
   async unsubscribe(subscriptions: Subscription[]): Promise<void> {
     const { runtime, sessions, unsubscribed } = this.#parts
-    const { session, info } = this.#member
+    const { session, info } = this.#client
     const change = new Change()
     if (session.queue && runtime.store.outage) throw runtime.store.outage
     for (const { filter } of subscriptions) sessions.unsubscribe(change, session, filter)
@@ -187,12 +187,12 @@ export class Conversation implements Peer {
   }
 
   #qosFor(topic: string): QoS | undefined {
-    const { session } = this.#member
-    return this.#parts.exchange.routes.of(topic).targets.find((target) => target.session === session)?.qos
+    const { session } = this.#client
+    return this.#parts.dispatcher.routes.of(topic).targets.find((target) => target.session === session)?.qos
   }
 
   #sendBacklog(): void {
-    const { session } = this.#member
+    const { session } = this.#client
     const parts = {
       settled: this.#settled,
       store: this.#parts.runtime.store,
@@ -204,7 +204,7 @@ export class Conversation implements Peer {
   }
 
   #sendRetained(owed: OwedRetained): void {
-    const { runtime, exchange } = this.#parts
+    const { runtime, dispatcher } = this.#parts
     const onFailure = (): void => {
       this.#stalled ??= new Set()
       this.#stalled.add(owed.filter)
@@ -212,11 +212,11 @@ export class Conversation implements Peer {
     const parts = {
       settled: this.#settled,
       store: runtime.store,
-      session: this.#member.session,
+      session: this.#client.session,
       outbox: this.outbox,
       onFailure,
     }
-    this.outbox.add(retainedSource(parts, exchange.retained, owed, exchange.sequence.next()))
+    this.outbox.add(retainedSource(parts, dispatcher.retained, owed, dispatcher.sequence.next()))
   }
 }
 

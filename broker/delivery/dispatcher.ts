@@ -17,7 +17,7 @@ interface Parts {
 }
 
 /** Takes a message to its subscribers: first into the store where that is due, then to the connected ones. */
-export class Exchange {
+export class Dispatcher {
   readonly messages = { in: 0, out: 0 }
   /** Passes a message on to other nodes, with the keys under which it was queued, by client id. */
   relay: ((envelope: Envelope, queued: [string, string][]) => void) | undefined

@@ -1,19 +1,19 @@
 import type { Socket } from 'node:net'
 import type { Duplex } from 'node:stream'
 import type { Aedes } from 'aedes'
-import { type Cancel, SECOND } from '../common/clock.js'
-import { isRefusal, messageOf } from '../common/errors.js'
-import type { Signal } from '../common/signal.js'
-import { shorten } from '../common/text.js'
-import { ControlChannel, type ControlHandler, type Hello } from './aedes-control.js'
-import { Conversation, type ConversationParts } from './conversation.js'
-import type { DisconnectReason, LoginAttempt } from './port.js'
-import type { Closable, Member, Roster } from './roster.js'
-import { checkConnect, readFilters, type Subscription } from './wire/control-checks.js'
-import { FrameReader } from './wire/frame-reader.js'
-import { FrameWriter } from './wire/frame-writer.js'
-import * as Packet from './wire/packets.js'
-import { ProtocolError } from './wire/packets.js'
+import { type Cancel, SECOND } from '../../common/clock.js'
+import { isRefusal, messageOf } from '../../common/errors.js'
+import type { Signal } from '../../common/signal.js'
+import { shorten } from '../../common/text.js'
+import { ControlChannel, type ControlHandler, type Hello } from '../aedes-control.js'
+import type { DisconnectReason, LoginAttempt } from '../port.js'
+import { checkConnect, readFilters, type Subscription } from '../wire/control-checks.js'
+import { FrameReader } from '../wire/frame-reader.js'
+import { FrameWriter } from '../wire/frame-writer.js'
+import * as Packet from '../wire/packets.js'
+import { ProtocolError } from '../wire/packets.js'
+import { ActiveSession, type ActiveSessionParts } from './active-session.js'
+import type { Closable, ConnectedClient, ConnectedClients } from './connected-clients.js'
 
 /** After reading this much at once, a client waits for the next turn of the event loop. */
 const FAIR_SHARE_BYTES = 32 * 1024
@@ -29,9 +29,9 @@ export interface Origin extends Pick<LoginAttempt, 'address' | 'urlToken' | 'cer
   onLogin?: () => void
 }
 
-export interface ConnectionParts extends ConversationParts {
+export interface ConnectionParts extends ActiveSessionParts {
   aedes: Aedes
-  roster: Roster
+  clients: ConnectedClients
   loggedIn: Signal<[Socket]>
 }
 
@@ -39,7 +39,7 @@ export interface ConnectionParts extends ConversationParts {
 export class Connection implements ControlHandler, Closable {
   readonly closed: Promise<DisconnectReason>
   readonly gone: Promise<void>
-  conversation: Conversation | undefined
+  active: ActiveSession | undefined
   readonly #parts: ConnectionParts
   readonly #socket: Duplex
   readonly #origin: Origin
@@ -47,8 +47,8 @@ export class Connection implements ControlHandler, Closable {
   readonly #writer: FrameWriter
   readonly #cancelLoginDeadline: Cancel
   #control: ControlChannel | undefined
-  #joining: Promise<Member> | undefined
-  #member: Member | undefined
+  #joining: Promise<ConnectedClient> | undefined
+  #client: ConnectedClient | undefined
   #leave = (_reason: DisconnectReason): void => {}
   #allowsDup = false
   #controlPackets = 0
@@ -67,7 +67,7 @@ export class Connection implements ControlHandler, Closable {
     this.closed = new Promise((resolve) => {
       this.#leave = resolve
     })
-    this.gone = this.closed.then((reason) => this.#leaveRoster(reason))
+    this.gone = this.closed.then((reason) => this.#leaveClients(reason))
     this.#cancelLoginDeadline = clock.after(limits.loginTimeoutSeconds * SECOND, () =>
       this.fail(new ProtocolError('it did not log in within SIGNALBOX_LOGIN_TIMEOUT_SECONDS', 'login_timeout')),
     )
@@ -80,12 +80,12 @@ export class Connection implements ControlHandler, Closable {
   }
 
   async logIn(hello: Hello): Promise<void> {
-    const { roster, runtime } = this.#parts
+    const { clients, runtime } = this.#parts
     const { clientId, username, password } = hello
     if (this.#isClosed) throw new Error('The connection has closed')
-    this.#joining = roster.join(this, hello, { ...this.#origin, clientId, username, password })
+    this.#joining = clients.join(this, hello, { ...this.#origin, clientId, username, password })
     try {
-      this.#member = await this.#joining
+      this.#client = await this.#joining
     } catch (error) {
       const fields = { address: this.#origin.address, clientId: shorten(clientId) }
       const isOverLimit = isRefusal(error, 'too_many_connections') || isRefusal(error, 'too_many_sessions')
@@ -99,13 +99,13 @@ export class Connection implements ControlHandler, Closable {
   }
 
   async grant(subscription: Subscription): Promise<boolean> {
-    return !this.#isClosed && (this.conversation?.grant(subscription) ?? false)
+    return !this.#isClosed && (this.active?.grant(subscription) ?? false)
   }
 
   readonly fail = (error: unknown): void => {
     if (this.#isClosed) return
     const { drops, log } = this.#parts.runtime
-    const fields = { address: this.#origin.address, clientId: this.#member && shorten(this.#member.info.clientId) }
+    const fields = { address: this.#origin.address, clientId: this.#client && shorten(this.#client.info.clientId) }
     if (error instanceof ProtocolError) {
       drops.record(error.reason, fields, `Closed an MQTT connection: ${error.message}`)
       if (error.farewell) this.#writer.raw(error.farewell)
@@ -123,7 +123,7 @@ export class Connection implements ControlHandler, Closable {
     this.#isClosed = true
     this.#cancelLoginDeadline()
     this.#control?.destroy()
-    this.conversation?.stop()
+    this.active?.stop()
     this.#writer.flush()
     if (reason === 'THROTTLED' || this.#socket.destroyed) {
       this.#socket.destroy()
@@ -142,20 +142,20 @@ export class Connection implements ControlHandler, Closable {
     if (this.#isClosed) return
     try {
       for (;;) {
-        const conversation = this.conversation
-        if (this.#isBusy || conversation?.inbox.isFull) {
+        const active = this.active
+        if (this.#isBusy || active?.inbox.isFull) {
           this.#socket.pause()
           return
         }
-        const hasPacket = conversation
+        const hasPacket = active
           ? this.#reader.next(limits.maxPacketBytes, 'SIGNALBOX_MAX_PACKET_BYTES')
           : this.#reader.next(limits.maxLoginPacketBytes, 'SIGNALBOX_MAX_LOGIN_PACKET_BYTES')
         if (!hasPacket) break
-        if (conversation) this.#dispatch(conversation)
+        if (active) this.#dispatch(active)
         else this.#waitFor(this.#connect())
         if (this.#isClosed) return
       }
-      this.conversation?.outbox.checkUnsent()
+      this.active?.outbox.checkUnsent()
     } catch (error) {
       this.fail(error)
     }
@@ -189,11 +189,11 @@ export class Connection implements ControlHandler, Closable {
     })
   }
 
-  #dispatch(conversation: Conversation): void {
+  #dispatch(active: ActiveSession): void {
     const reader = this.#reader
     const type = reader.header >> 4
     if (type === Packet.PUBLISH) {
-      conversation.inbox.publish(reader)
+      active.inbox.publish(reader)
       return
     }
     // MQTT 3.1 sets DUP on any packet that it sends again.
@@ -203,17 +203,17 @@ export class Connection implements ControlHandler, Closable {
     if (type >= Packet.PUBACK && type <= Packet.PUBCOMP && length === 2) {
       const packetId = reader.bytes.readUInt16BE(reader.bodyStart)
       if (packetId === 0) throw new ProtocolError('its packet id is 0')
-      if (type === Packet.PUBREL) conversation.inbox.release(packetId)
-      else conversation.outbox.acknowledged(type, packetId)
+      if (type === Packet.PUBREL) active.inbox.release(packetId)
+      else active.outbox.acknowledged(type, packetId)
     } else if (type === Packet.SUBSCRIBE) {
-      this.#waitFor(this.#subscribe(conversation, reader.frame, readFilters(reader.body, true)))
+      this.#waitFor(this.#subscribe(active, reader.frame, readFilters(reader.body, true)))
     } else if (type === Packet.UNSUBSCRIBE) {
-      this.#waitFor(this.#unsubscribe(conversation, reader.frame, readFilters(reader.body, false)))
+      this.#waitFor(this.#unsubscribe(active, reader.frame, readFilters(reader.body, false)))
     } else if (type === Packet.PINGREQ && length === 0) {
       this.#waitFor(this.#relay(reader.frame))
     } else if (type === Packet.DISCONNECT && length === 0) {
       this.#hasSaidGoodbye = true
-      this.#waitFor(conversation.inbox.idle().then(() => this.close('CLIENT_INITIATED_DISCONNECT')))
+      this.#waitFor(active.inbox.idle().then(() => this.close('CLIENT_INITIATED_DISCONNECT')))
     } else {
       throw new ProtocolError(`it sent a packet of type ${type} that is malformed or out of place`)
     }
@@ -234,34 +234,34 @@ export class Connection implements ControlHandler, Closable {
     this.#control = new ControlChannel(this.#parts.aedes, this)
     // A copy, since Aedes keeps the CONNECT for as long as the connection.
     const connack = await this.#control.ask(Buffer.from(this.#reader.frame))
-    const member = this.#member
+    const client = this.#client
     if (this.#isClosed) return
     // Aedes knows of no sessions [MQTT-3.2.2-2]. In MQTT 3.1 this byte is reserved.
-    if (connack && member?.isResumed && !isVersion31) connack[2] = 1
+    if (connack && client?.isResumed && !isVersion31) connack[2] = 1
     if (connack) this.#writer.raw(connack)
-    if (!connack || !member) return this.close('AUTH_ERROR')
+    if (!connack || !client) return this.close('AUTH_ERROR')
     this.#cancelLoginDeadline()
     this.#origin.onLogin?.()
     this.#parts.loggedIn.emit(this.#origin.socket)
-    this.conversation = new Conversation(this.#parts, member, {
+    this.active = new ActiveSession(this.#parts, client, {
       writer: this.#writer,
       proceed: this.proceed,
       fail: this.fail,
     })
-    this.conversation.start()
+    this.active.start()
   }
 
-  async #subscribe(conversation: Conversation, frame: Buffer, asked: Subscription[]): Promise<void> {
-    await conversation.inbox.idle()
+  async #subscribe(active: ActiveSession, frame: Buffer, asked: Subscription[]): Promise<void> {
+    await active.inbox.idle()
     const answer = await this.#control?.askSubscribe(frame, asked)
     if (!answer || this.#isClosed) return
     this.#writer.raw(answer.reply)
-    conversation.subscribe(answer.granted)
+    active.subscribe(answer.granted)
   }
 
-  async #unsubscribe(conversation: Conversation, frame: Buffer, asked: Subscription[]): Promise<void> {
-    await conversation.inbox.idle()
-    await conversation.unsubscribe(asked)
+  async #unsubscribe(active: ActiveSession, frame: Buffer, asked: Subscription[]): Promise<void> {
+    await active.inbox.idle()
+    await active.unsubscribe(asked)
     await this.#relay(frame)
   }
 
@@ -270,9 +270,9 @@ export class Connection implements ControlHandler, Closable {
     if (reply) this.#writer.raw(reply)
   }
 
-  async #leaveRoster(reason: DisconnectReason): Promise<void> {
-    const member = await this.#joining?.catch(() => undefined)
-    await this.conversation?.inbox.idle()
-    if (member) this.#parts.roster.leave(member, reason)
+  async #leaveClients(reason: DisconnectReason): Promise<void> {
+    const client = await this.#joining?.catch(() => undefined)
+    await this.active?.inbox.idle()
+    if (client) this.#parts.clients.leave(client, reason)
   }
 }
