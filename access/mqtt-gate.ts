@@ -63,7 +63,7 @@ export class MqttGate implements Gate {
   refused(principal: Principal, action: 'publish' | 'subscribe', topic: string): void {
     const description = `${principal.name} may not ${action} to ${quote(topic)}`
     this.#parts.runtime.drops.record(`${action}_refused`, { [principal.kind]: principal.name }, description)
-    this.#parts.audit.refused(
+    void this.#parts.audit.refused(
       { actor: principal.name, action: `mqtt.${action}`, target: topic },
       { code: 'forbidden', message: description },
     )
@@ -96,7 +96,7 @@ export class MqttGate implements Gate {
         : 'No credential: give a username and token, or a client certificate on the mqtts port'
     const refusal = new Refusal('unauthorized', cause)
     const actor = this.#parts.principals.get(name)?.name ?? ANONYMOUS
-    this.#parts.audit.refused({ actor, action: 'mqtt.login', target: actor, details: { address } }, refusal)
+    void this.#parts.audit.refused({ actor, action: 'mqtt.login', target: actor, details: { address } }, refusal)
     throw refusal
   }
 

@@ -32,7 +32,7 @@ export class DueLoop {
     if (cluster) due.added.listen((entry) => entry.at < clock.now() + LOOK_AHEAD_MS && cluster.tell('due', entry))
     cluster?.on<Due>('due', (entry) => this.#take(entry))
     this.#stops = [clock.everySecond(() => this.#tick()), due.added.listen((entry) => this.#take(entry))]
-    this.#tick()
+    void this.#tick()
   }
 
   async stop(): Promise<void> {
@@ -106,7 +106,7 @@ export class DueLoop {
   #runReady(): void {
     while (this.#running < MAX_RUNNING && this.#ready.length > 0) {
       this.#running++
-      this.#run(this.#ready.shift() as Due).then(() => {
+      void this.#run(this.#ready.shift() as Due).then(() => {
         this.#running--
         this.#runReady()
         if (this.#running === 0) for (const resolve of this.#onIdle.splice(0)) resolve()

@@ -87,7 +87,7 @@ export class NeoRequests {
       await handle({ actor, body, request, reply })
     } catch (error) {
       if (!isRefusal(error) || error.code === 'store_unavailable') throw error
-      this.#parts.audit.refused(
+      void this.#parts.audit.refused(
         { actor: request.sender.name, action: 'schedule.request', target: request.topic },
         error,
       )

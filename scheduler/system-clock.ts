@@ -25,11 +25,11 @@ function everySecond(callback: () => void): Cancel {
     callback()
   }
 
-  task.start()
+  void task.start()
   return () => {
     isCancelled = true
     clearInterval(watchdog)
-    task.destroy()
+    void task.destroy()
   }
 }
 

@@ -43,7 +43,7 @@ export function createSocketServer(services: Services): Server {
       (error) => {
         const refusal = refusalOf(error, runtime)
         const details = { address: plainAddress(socket.handshake.address) }
-        audit.refused({ actor: ANONYMOUS, action: 'socket.login', target: 'workspace', details }, refusal)
+        void audit.refused({ actor: ANONYMOUS, action: 'socket.login', target: 'workspace', details }, refusal)
         next(Object.assign(new Error(refusal.message), { data: refusal.toJSON() }))
       },
     )

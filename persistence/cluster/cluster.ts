@@ -87,7 +87,7 @@ export class Cluster {
   tell(kind: string, news: unknown): void {
     const count = this.#outgoing.push([kind, news])
     if (count === 1) setImmediate(() => this.#flush())
-    if (count === MAX_ITEMS) this.#flush()
+    if (count === MAX_ITEMS) void this.#flush()
   }
 
   on<News>(kind: string, handler: (news: News, from: string) => unknown): void {
@@ -135,7 +135,7 @@ export class Cluster {
         resolve()
       })
       this.tell('sync', id)
-      this.#flush()
+      void this.#flush()
     })
     this.#syncs.delete(id)
   }
@@ -174,7 +174,7 @@ export class Cluster {
     const [from, items] = deserialize(bytes) as [string, Item[]]
     if (from === this.nodeId) return
     for (const [kind, news] of items) {
-      if (kind === 'sync') this.#confirm(from, news)
+      if (kind === 'sync') void this.#confirm(from, news)
       else this.#handle(kind, news, from)
     }
   }

@@ -124,7 +124,7 @@ export class Actions {
     } catch (error) {
       const target = occasion.source.scheduleId ?? occasion.source.reactionId ?? ''
       if (isRefusal(error))
-        this.#parts.audit.refused(
+        void this.#parts.audit.refused(
           { actor: doneFor.name, action: publish ? 'mqtt.publish' : 'command.send', target },
           error,
         )

@@ -99,7 +99,7 @@ export class Batches {
         results.push(commands.stage(change, permit, deviceId, inBatch))
       } catch (error) {
         if (!isRefusal(error)) throw error
-        audit.refused(
+        void audit.refused(
           { actor: actor.name, action: 'command.send', target: deviceId, details: { type: order.type } },
           error,
         )
