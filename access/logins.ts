@@ -145,6 +145,8 @@ export class Logins {
     const token = newToken()
     const ticket = { ...fields, hash: hashToken(token), expiresAt: clock.now() + lifetime }
     await this.tickets.update(ticket.hash, (_, change) => {
+      // Whoever is to make room must get in first.
+      change.mayUseReserve = true
       due.add(change, { at: ticket.expiresAt, kind: EXPIRY, id: ticket.hash })
       return ticket
     })

@@ -65,6 +65,9 @@ export async function buildApi(services: Services): Promise<Api> {
   readRequests(app, runtime)
   guardRoutes(app, services)
   auditChanges(app, services)
+  app.addHook('preHandler', (request, _reply, done) =>
+    request.method === 'DELETE' ? runtime.store.withReserve(done) : done(),
+  )
   await describeRoutes(app)
   await serveConsole(app)
   for (const addRoutes of ROUTES) addRoutes(app, services)

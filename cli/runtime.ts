@@ -5,6 +5,7 @@ import { SetupError } from '../common/errors.js'
 import { Ids } from '../common/ids.js'
 import type { Log } from '../common/log.js'
 import { DueIndex } from '../persistence/due-index.js'
+import { removeAbandonedScratch } from '../persistence/embedded/store-folder.js'
 import { openStore } from '../persistence/open-store.js'
 import type { Runtime } from '../persistence/runtime.js'
 import { fitConnections } from './listeners/open-files.js'
@@ -21,6 +22,8 @@ export async function openRuntime(settings: Settings, { clock, log, signal }: Su
   const { redisUrl } = settings
   if (settings.cluster && !redisUrl)
     throw new SetupError('SIGNALBOX_CLUSTER needs SIGNALBOX_REDIS_URL, since the nodes share a Redis')
+  // The embedded store does this as it opens. A data folder that cannot be used is reported further on.
+  if (redisUrl) await removeAbandonedScratch(settings.dataDir).catch(() => {})
   const store = await openStore({ ...settings, clock, log, signal }, BROKER_MIGRATIONS)
   const runtime: Runtime = {
     store,

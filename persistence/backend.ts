@@ -31,6 +31,9 @@ export const PAGE_BYTES = 2 * 1024 * 1024
 /** The most entries in a page of a snapshot. */
 export const PAGE_ENTRIES = 500
 
+/** A write failed and stored nothing, and one that frees space may still succeed. */
+export class StoreFull extends Error {}
+
 /** The store port: all that a database must do to hold Signalbox's data. Keys are printable ASCII. */
 export interface Backend {
   readonly kind: 'embedded' | 'redis'
@@ -39,9 +42,10 @@ export interface Backend {
   count(span: Span): Promise<number>
   /**
    * Applies the commits in order, each whole or not at all, and resolves once they are on disk, with the indexes of
-   * those that failed a version check. It is not called again before it has settled.
+   * those that failed a version check. It is not called again before it has settled. With `useReserve` it may
+   * take room that other writes are denied.
    */
-  write(commits: readonly (readonly Write[])[]): Promise<number[]>
+  write(commits: readonly (readonly Write[])[], useReserve?: boolean): Promise<number[]>
   /** All entries in key order, as they were when the first page was asked for. Writes go on meanwhile. */
   snapshot(): AsyncGenerator<Entry[]>
   /** Puts these entries, versions included, in place of all others. A failure or a crash leaves the old ones. */

@@ -14,6 +14,8 @@ export interface Write {
 export class Change {
   readonly writes: Write[] = []
   readonly effects: (() => void)[] = []
+  /** Lets the change into a full store, although it does more than remove. */
+  mayUseReserve = false
   #undo: (() => void)[] | undefined
 
   put(key: string, value: Buffer | string, expect?: number): this {

@@ -1,10 +1,14 @@
+import { AsyncLocalStorage } from 'node:async_hooks'
 import { type Cancel, type Clock, SECOND } from '../common/clock.js'
 import { messageOf, Refusal } from '../common/errors.js'
 import type { Log } from '../common/log.js'
 import { Signal } from '../common/signal.js'
-import type { Backend, Entry, RangePage, RangeQuery, Span } from './backend.js'
+import { type Backend, type Entry, type RangePage, type RangeQuery, type Span, StoreFull } from './backend.js'
+import { takeBatch } from './batching.js'
 import { Change, VersionConflict } from './change.js'
 import { keyAfter } from './keys.js'
+import { PROBE_KEY, probe, probeRemoval } from './probe.js'
+import { mustPrecede, onlyRemoves } from './reserve-rules.js'
 
 export interface Versioned<T> {
   value: T
@@ -21,14 +25,8 @@ interface Commit {
 
 const PAGE_SIZE = 500
 const EARLY_FLUSH_COMMITS = 16
-const MAX_WRITES_PER_FLUSH = 4000
-// Redis takes a flush as one argument, and hangs up on one of over 512 MB.
-const MAX_BYTES_PER_FLUSH = 16 * 1024 * 1024
 /** LMDB's limit, kept on both back ends. */
 const MAX_KEY_LENGTH = 1978
-const PROBE_KEY = 'meta/probe'
-// A full disk still has room for a few bytes in a freed page; the probe asks for enough to mean something.
-const PROBE_VALUE = Buffer.alloc(256 * 1024)
 
 export function jsonOf<T>(entry: Entry): T {
   return JSON.parse(entry.value.toString())
@@ -42,7 +40,12 @@ export class Store {
   readonly #backend: Backend
   readonly #clock: Clock
   readonly #log: Log
+  /** Set within `withReserve`. It slows every promise, so it is enabled only while the store is full. */
+  readonly #mayUseReserve = new AsyncLocalStorage<true>()
   #waiting: Commit[] = []
+  /** The patient commits that wait for an outage to end. */
+  #deferred: Commit[] = []
+  #isFull = false
   #flushing = false
   #turnEnd: NodeJS.Immediate | undefined
   #outage: Refusal | undefined
@@ -66,9 +69,14 @@ export class Store {
     return this.#outage
   }
 
+  /** Whether the outage is one of space, in which changes that free some are still stored. */
+  get isFull(): boolean {
+    return this.#isFull && !this.#closed
+  }
+
   /** How many commits wait for a flush, or for an outage to end. */
   get backlog(): number {
-    return this.#waiting.length
+    return this.#waiting.length + this.#deferred.length
   }
 
   get(key: string): Promise<Entry | undefined> {
@@ -139,9 +147,14 @@ export class Store {
     await this.settled()
   }
 
+  /** Runs work that a full store must not stop, such as a deletion. All that it commits or sets off may use the reserve. */
+  withReserve<Result>(work: () => Result): Result {
+    return this.isFull ? this.#mayUseReserve.run(true, work) : work()
+  }
+
   /** Resolves once all earlier commits have succeeded or failed. */
   async settled(): Promise<void> {
-    if (this.#flushing) await this.commit(new Change()).catch(() => {})
+    if (this.#flushing) await this.withReserve(() => this.commit(new Change())).catch(() => {})
   }
 
   /** Tries a write, so that `outage` is true of now and not of the last time that anything was stored. */
@@ -175,7 +188,8 @@ export class Store {
     this.#closed = true
     this.#cancelProbe?.()
     this.#outage = new Refusal('store_unavailable', 'The server is shutting down')
-    for (const commit of this.#waiting.splice(0)) refuse(commit, this.#outage)
+    this.#mayUseReserve.disable()
+    for (const commit of [...this.#deferred.splice(0), ...this.#waiting.splice(0)]) refuse(commit, this.#outage)
     await this.#backend.close()
   }
 
@@ -185,14 +199,25 @@ export class Store {
       // Further on it would fail the whole flush, and pass for an outage.
       const misfit = change.writes.find(({ key }) => key.length === 0 || key.length > MAX_KEY_LENGTH)
       if (misfit) return refuse(commit, new RangeError(`A key of ${misfit.key.length} characters cannot be stored`))
-      if (this.#outage && (this.#closed || !patient)) return refuse(commit, this.#outage)
-      this.#waiting.push(commit)
+      if (!this.#outage || this.#admit(commit)) this.#waiting.push(commit)
+      else if (patient && !this.#closed) this.#deferred.push(commit)
+      else refuse(commit, this.#outage)
       this.#scheduleFlush()
     })
   }
 
+  /** Decides whether a commit is tried during an outage, and if so lines up the deferred ones that it must follow. */
+  #admit({ change, patient }: Commit): boolean {
+    if (!this.isFull) return false
+    if (!this.#mayUseReserve.getStore() && !change.mayUseReserve && (patient || !onlyRemoves(change))) return false
+    const first = new Set(mustPrecede(change, this.#deferred))
+    for (const commit of this.#deferred) if (first.has(commit)) this.#waiting.push(commit)
+    this.#deferred = this.#deferred.filter((commit) => !first.has(commit))
+    return true
+  }
+
   #scheduleFlush(): void {
-    if (this.#outage || this.#waiting.length === 0) return
+    if (this.#waiting.length === 0) return
     if (!this.#flushing) this.#turnEnd = setImmediate(this.#flush)
     this.#flushing = true
     // In a busy turn the disk starts on the first commits while the rest are still being made.
@@ -205,11 +230,12 @@ export class Store {
 
   readonly #flush = async (): Promise<void> => {
     this.#turnEnd = undefined
-    const batch = this.#takeBatch()
+    const batch = takeBatch(this.#waiting)
     let conflicts: Set<number>
     try {
       const commits = batch.map(({ change }) => change.writes)
-      conflicts = new Set(commits.some((writes) => writes.length > 0) ? await this.#backend.write(commits) : [])
+      const hasWrites = commits.some((writes) => writes.length > 0)
+      conflicts = new Set(hasWrites ? await this.#backend.write(commits, this.#isFull) : [])
     } catch (error) {
       this.#flushing = false
       this.#waiting = [...batch, ...this.#waiting]
@@ -222,18 +248,6 @@ export class Store {
       if (conflicts.has(index)) refuse(commit, new VersionConflict())
       else this.#complete(commit)
     })
-  }
-
-  #takeBatch(): Commit[] {
-    let writes = 0
-    let bytes = 0
-    const end = this.#waiting.findIndex(({ change }) => {
-      const isFull = writes >= MAX_WRITES_PER_FLUSH || bytes >= MAX_BYTES_PER_FLUSH
-      writes += change.writes.length
-      for (const { value } of change.writes) bytes += value?.length ?? 0
-      return isFull
-    })
-    return this.#waiting.splice(0, end === -1 ? this.#waiting.length : end)
   }
 
   #complete({ change, resolve }: Commit): void {
@@ -251,8 +265,10 @@ export class Store {
   #fail(cause: unknown): void {
     const isNew = !this.#outage
     this.#outage ??= unwritable(cause)
-    for (const commit of this.#waiting) if (!commit.patient || this.#closed) refuse(commit, this.#outage)
-    this.#waiting = this.#waiting.filter((commit) => commit.patient)
+    this.#isFull = cause instanceof StoreFull
+    const failed = this.#waiting.splice(0)
+    this.#deferred = [...failed.filter((commit) => commit.patient && !this.#closed), ...this.#deferred]
+    for (const commit of failed) if (!commit.patient || this.#closed) refuse(commit, this.#outage)
     if (!isNew) return
     this.#log.error({}, `${this.#outage.message}. Nothing that needs storing is acknowledged until it is back`)
     this.#probeLater()
@@ -265,16 +281,26 @@ export class Store {
 
   async #probe(): Promise<void> {
     if (this.#flushing) return this.#probeLater()
+    // Commits that use the reserve wait, since the back end takes one write at a time.
+    this.#flushing = true
     try {
-      await this.#backend.write([new Change().put(PROBE_KEY, PROBE_VALUE).writes])
+      await probe(this.#backend, this.#isFull)
     } catch (error) {
+      this.#flushing = false
       this.#outage = unwritable(error)
+      if (error instanceof StoreFull) this.#isFull = true
+      else this.#fail(error)
+      this.#scheduleFlush()
       return this.#probeLater()
     }
+    this.#flushing = false
     if (this.#closed) return
     this.#outage = undefined
+    this.#isFull = false
+    this.#mayUseReserve.disable()
+    this.#waiting = [...this.#waiting, ...this.#deferred.splice(0)]
     this.#log.info({}, 'The store can be written again')
-    this.commitInBackground(new Change().remove(PROBE_KEY))
+    this.commitInBackground(probeRemoval())
     this.recovered.emit()
   }
 }

@@ -1,12 +1,15 @@
 import { type Cancel, MINUTE, SECOND } from '../common/clock.js'
 import { isRefusal } from '../common/errors.js'
 import { Fifo } from '../common/fifo.js'
+import type { Span } from '../persistence/backend.js'
 import { type Due, dueBefore, dueKey, dueOfKey } from '../persistence/due-index.js'
 import type { Runtime } from '../persistence/runtime.js'
 
 const LOOK_AHEAD_MS = 2 * SECOND
 const MAX_READ = 20_000
 const MAX_RUNNING = 500
+/** The kinds of entry that free space, and so run on a full store too. */
+const FREEING_KINDS = /(retention|purge|expiry|idempotency)$/
 
 /** Each second, reads from the due index what comes soon, and runs each entry at its millisecond. */
 export class DueLoop {
@@ -70,11 +73,20 @@ export class DueLoop {
     const { store, clock } = this.#runtime
     const before = this.#known.size
     this.#hasUnread = false
-    if (store.outage || !this.#isInCharge) return
+    if (!this.#isInCharge) return
     const span = dueBefore(clock.now() + LOOK_AHEAD_MS)
+    if (store.isFull) return this.#readFreeing(span).catch(() => {})
+    if (store.outage) return
     const entries = await store.list({ ...span, limit: MAX_READ + this.#failures.size, keysOnly: true }).catch(() => [])
     for (const { key } of entries) if (!this.#known.has(key)) this.#take(dueOfKey(key))
     this.#hasUnread = entries.length >= MAX_READ && this.#known.size > before
+  }
+
+  async #readFreeing(span: Span): Promise<void> {
+    for await (const page of this.#runtime.store.scan({ ...span, keysOnly: true })) {
+      for (const entry of page.map(({ key }) => dueOfKey(key))) if (FREEING_KINDS.test(entry.kind)) this.#take(entry)
+      if (this.#known.size >= MAX_READ) return
+    }
   }
 
   #take(entry: Due): void {
@@ -115,12 +127,13 @@ export class DueLoop {
   }
 
   async #run(entry: Due): Promise<void> {
-    const { due, clock, log } = this.#runtime
+    const { due, clock, log, store } = this.#runtime
     const key = dueKey(entry)
     try {
       const handler = due.handlers.get(entry.kind)
       if (!handler) throw new Error(`Nothing handles due entries of the kind ${entry.kind}`)
-      if (entry.at <= clock.now()) await handler(entry)
+      const run = (): Promise<void> => handler(entry)
+      if (entry.at <= clock.now()) await (FREEING_KINDS.test(entry.kind) ? store.withReserve(run) : run())
       this.#failures.delete(key)
     } catch (err) {
       // After an outage or a lost race the next tick tries again. A fault of the entry's own waits longer each time.

@@ -97,7 +97,9 @@ export class ConnectedClients {
       this.#checkOwner(clientId, principal)
       const needsStore =
         runtime.cluster || !hello.isClean || sessions.stored(clientId) || store.backlog > MAX_DEFERRED_COMMITS
-      if (store.outage && needsStore) throw store.outage
+      // A clean login ends the stored session of its client id, which makes room.
+      const freesSpace = store.isFull && !runtime.cluster && hello.isClean && sessions.stored(clientId) !== undefined
+      if (store.outage && needsStore && !freesSpace) throw store.outage
       await this.#endEarlier(clientId)
       if (this.#clientIds) await this.#clearWay(connection, clientId)
       const stored = hello.isClean ? undefined : sessions.stored(clientId)
@@ -110,6 +112,7 @@ export class ConnectedClients {
       }
 
       const change = new Change()
+      change.mayUseReserve = freesSpace
       const info = { sessionIdentifier: randomUUID(), clientId, principal, address: attempt.address, versionNumber }
       const { session, isResumed } = sessions.open(change, clientId, principal, hello.isClean)
       // The session may have ended during the reading.

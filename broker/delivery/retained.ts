@@ -46,6 +46,7 @@ export class RetainedMessages {
       this.#runtime.drops.record('retained_full', { topic: shorten(topic), device }, message)
       return
     }
+    change.mayUseReserve = bytes === 0
     this.index.stage(change, path, bytes, device)
     if (bytes === 0) change.remove(key)
     else change.put(key, Buffer.concat([Uint8Array.of(qos), topicBytes, payload]))

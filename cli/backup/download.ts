@@ -4,6 +4,7 @@ import { open, rename, stat } from 'node:fs/promises'
 import { dirname, join, resolve } from 'node:path'
 import { SetupError, systemCodeOf } from '../../common/errors.js'
 import { decodeBackup } from '../../persistence/backup/file-format.js'
+import { syncFolder } from '../../persistence/data-folder.js'
 import type { ApiClient } from '../client/api-client.js'
 
 export interface Downloaded {
@@ -68,11 +69,4 @@ async function fileFor(place: string): Promise<string> {
   // The rename would put a file in the place of a device or a pipe.
   if (found && !found.isFile()) throw new SetupError(`${place} is not a file. For standard output, give "-"`)
   return resolve(place)
-}
-
-/** Makes the rename outlast a power cut, on the file systems that can. */
-async function syncFolder(folder: string): Promise<void> {
-  const handle = await open(folder).catch(() => undefined)
-  await handle?.sync().catch(() => {})
-  await handle?.close()
 }

@@ -4,26 +4,24 @@ import { Principals } from '../../access/principals.js'
 import { hashToken } from '../../access/secrets.js'
 import { ADMIN } from '../../access/users.js'
 import { BROKER_MIGRATIONS } from '../../broker/migrations.js'
-import { type Clock, SECOND } from '../../common/clock.js'
+import type { Clock } from '../../common/clock.js'
 import { Drops } from '../../common/drops.js'
 import { messageOf, SetupError } from '../../common/errors.js'
 import { Ids } from '../../common/ids.js'
 import type { Log } from '../../common/log.js'
-import type { Backend } from '../../persistence/backend.js'
+import type { Backend, Entry } from '../../persistence/backend.js'
 import { type BackupHeader, decodeBackup } from '../../persistence/backup/file-format.js'
-import { withScratchStore } from '../../persistence/backup/scratch-store.js'
+import { type ScratchStore, withScratchStore } from '../../persistence/backup/scratch-store.js'
+import { Change } from '../../persistence/change.js'
 import { DueIndex } from '../../persistence/due-index.js'
-import { EVERYTHING } from '../../persistence/keys.js'
 import { migrate } from '../../persistence/migrations.js'
-import { openBackend } from '../../persistence/open-store.js'
-import { redisAddress } from '../../persistence/redis/connection.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import { Store } from '../../persistence/store.js'
 import { adminTokenFile } from '../server-file.js'
 import type { Settings } from '../settings/schema.js'
+import type { Progress } from './progress-bar.js'
 import { type CalledOff, callOffStaleWork } from './stale-work.js'
-
-const REDIS_PATIENCE_MS = 10 * SECOND
+import { openTarget } from './targets.js'
 
 export interface RestoreOptions {
   settings: Settings
@@ -33,6 +31,9 @@ export interface RestoreOptions {
   force?: boolean
   /** Keeps the work that was waiting. */
   resume?: boolean
+  /** The size of the backup, if it is known. */
+  bytes?: number | undefined
+  onProgress?: (progress: Progress) => void
 }
 
 export interface Restored extends BackupHeader {
@@ -44,38 +45,67 @@ export interface Restored extends BackupHeader {
   hasAdminToken: boolean
 }
 
-/** The backup is read, checked and changed in a scratch store. The real one sees only the last step, which is atomic. */
-export function restore(chunks: AsyncIterable<Buffer>, options: RestoreOptions): Promise<Restored> {
-  const { settings, clock, log, force, resume } = options
+/** The backup is read, changed and checked in a scratch store. The real one sees only the last step, which is atomic. */
+export async function restore(chunks: AsyncIterable<Buffer>, options: RestoreOptions): Promise<Restored> {
+  const { settings, clock, log, force, bytes, onProgress } = options
   const { dataDir, redisUrl } = settings
-  const into = redisUrl ? `Redis at ${redisAddress(redisUrl)}` : `the data folder ${dataDir}`
-  return withScratchStore(async (scratch) => {
-    const { header, pages } = await decodeBackup(chunks)
-    await scratch.replace(pages)
-    const entries = await scratch.count(EVERYTHING)
-    const runtime = runtimeOn(scratch, options)
-    await migrate(runtime.store, BROKER_MIGRATIONS, log)
-    const calledOff = resume ? undefined : await callOffStaleWork(runtime, header.workspace)
-    const details = { createdAt: header.createdAt, calledOff }
-    await new Audit(runtime).record({ actor: '(command line)', action: 'backup.restore', target: 'workspace', details })
-    const hasAdminToken = await fitsAdmin(runtime, adminTokenFile(dataDir))
-
-    const signal = AbortSignal.timeout(REDIS_PATIENCE_MS)
-    // Never as a node of a cluster, whatever the settings say: that would get in beside the running ones.
-    const target = await openBackend({ dataDir, redisUrl, clock, log, signal }).catch((error) => {
-      throw error === signal.reason ? new SetupError(`Cannot reach ${into}`) : error
+  const { header, pages } = await decodeBackup(
+    reported(chunks, (done) => onProgress?.({ step: 'Reading', done, total: bytes, unit: 'bytes' })),
+  )
+  const target = await openTarget({ dataDir, redisUrl, clock, log })
+  const into = target.name
+  try {
+    if (!force && (await target.hasData()))
+      throw new SetupError(`There is data in ${into} already. To replace all of it, add --force`)
+    return await withScratchStore(target.workplace, async (scratch) => {
+      await scratch.replace(pages).catch(explain(`Cannot copy the backup to ${target.workplace}`))
+      const entries = scratch.size
+      if (entries === 0) throw new SetupError('The backup holds no records')
+      const adjusted = await adjust(scratch, header, options)
+      const checked = (step: string): AsyncIterable<Entry[]> =>
+        reported(scratch.snapshot(), (done) => onProgress?.({ step, done, total: scratch.size, unit: 'records' }))
+      for await (const _page of checked('Checking'));
+      await target.install(scratch, () => checked('Writing')).catch(explain(`Cannot write to ${into}`))
+      return { ...header, into, entries, ...adjusted }
     })
-    try {
-      if (!force && (await target.count(EVERYTHING)) > 0)
-        throw new SetupError(`There is data in ${into} already. To replace all of it, add --force`)
-      await target.replace(scratch.snapshot()).catch((error) => {
-        throw new SetupError(`Cannot write to ${into}: ${messageOf(error)}`)
-      })
-    } finally {
-      await target.close()
-    }
-    return { ...header, into, entries, calledOff, hasAdminToken }
-  })
+  } finally {
+    await target.close()
+  }
+}
+
+/** Makes all the changes in which the restored data differs from the backup. */
+async function adjust(
+  scratch: ScratchStore,
+  header: BackupHeader,
+  options: RestoreOptions,
+): Promise<Pick<Restored, 'calledOff' | 'hasAdminToken'>> {
+  const runtime = runtimeOn(scratch, options)
+  options.onProgress?.({ step: 'Preparing', done: scratch.size, total: undefined, unit: 'records' })
+  await migrate(runtime.store, BROKER_MIGRATIONS, options.log)
+  const calledOff = options.resume ? undefined : await callOffStaleWork(runtime, header.workspace)
+  const event = { actor: '(command line)', action: 'backup.restore', target: 'workspace' }
+  const details = { createdAt: header.createdAt, calledOff }
+  await runtime.store.commit(new Audit(runtime).stage(new Change(), { ...event, details }))
+  return { calledOff, hasAdminToken: await fitsAdmin(runtime, adminTokenFile(options.settings.dataDir)) }
+}
+
+/** Passes the parts on, and tells the sum of their lengths so far. */
+async function* reported<Part extends { length: number }>(
+  parts: AsyncIterable<Part>,
+  tell: (done: number) => void,
+): AsyncGenerator<Part> {
+  let done = 0
+  for await (const part of parts) {
+    done += part.length
+    tell(done)
+    yield part
+  }
+}
+
+function explain(what: string): (error: unknown) => never {
+  return (error) => {
+    throw error instanceof SetupError ? error : new SetupError(`${what}: ${messageOf(error)}`)
+  }
 }
 
 function runtimeOn(backend: Backend, { settings, clock, log }: RestoreOptions): Runtime {

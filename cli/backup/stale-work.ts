@@ -2,10 +2,14 @@ import { dropQueued } from '../../broker/sessions/drop-queued.js'
 import { SECOND } from '../../common/clock.js'
 import type { JsonObject } from '../../common/json.js'
 import { isoTime } from '../../common/time.js'
+import { PAGE_BYTES, PAGE_ENTRIES } from '../../persistence/backend.js'
 import { Change } from '../../persistence/change.js'
 import { under } from '../../persistence/keys.js'
+import { lastLevel } from '../../persistence/listing.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import { jsonOf, type Store, type Versioned } from '../../persistence/store.js'
+import type { Command } from '../../router/commands/command.js'
+import { OPEN } from '../../router/commands/command-keys.js'
 import { CommandRecords } from '../../router/commands/command-records.js'
 import { advance } from '../../router/commands/lifecycle.js'
 import { idInContext, metadataIn } from '../../router/dialects/biot.js'
@@ -42,9 +46,16 @@ export async function callOffStaleWork(runtime: Runtime, workspace: string): Pro
 async function cancelCommands(runtime: Runtime): Promise<number> {
   const records = new CommandRecords(runtime)
   const now = runtime.clock.now()
-  // One whose time has not come cannot have run.
-  const stale = (await records.allOpen()).filter(({ value }) => value.attempts > 0 || (value.notBefore ?? 0) <= now)
-  await commitEach(runtime.store, stale, async (change, stored) => {
+  async function* stale(): AsyncGenerator<Versioned<Command>> {
+    for await (const page of runtime.store.scan(under(OPEN))) {
+      for (const { key } of page) {
+        const stored = await records.read(lastLevel(key))
+        // One whose time has not come cannot have run.
+        if (stored && (stored.value.attempts > 0 || (stored.value.notBefore ?? 0) <= now)) yield stored
+      }
+    }
+  }
+  return commitEach(runtime.store, stale(), async (change, stored) => {
     const { commandId, deviceId, type } = stored.value
     records.save(change, advance(stored.value, { kind: 'cancelled', note: NOTE }, now), stored)
     await rewriteOrder(runtime, change, { thing: deviceId, name: type }, ['commandId', commandId], (desired) => ({
@@ -52,7 +63,6 @@ async function cancelCommands(runtime: Runtime): Promise<number> {
       metadata: { ...metadataIn(desired), state: 'IDLE' },
     }))
   })
-  return stale.length
 }
 
 /** What was published straight to a device's command topic waits in its MQTT session, and has no record. */
@@ -62,29 +72,30 @@ function dropQueuedCommands(runtime: Runtime, dialects: Dialects): Promise<numbe
 
 /** A device is told of a running session at each connection, which would start again one that has been stopped. */
 async function stopUsageSessions(runtime: Runtime): Promise<number> {
-  const running: Versioned<UsageSession>[] = []
-  for await (const page of runtime.store.scan(under(USAGE_RECORDS))) {
-    const records = page.map((entry) => ({ value: jsonOf<UsageSession>(entry), version: entry.version }))
-    running.push(...records.filter(({ value }) => isRunning(value)))
+  async function* running(): AsyncGenerator<Versioned<UsageSession>> {
+    for await (const page of runtime.store.scan(under(USAGE_RECORDS))) {
+      const records = page.map((entry) => ({ value: jsonOf<UsageSession>(entry), version: entry.version }))
+      yield* records.filter(({ value }) => isRunning(value))
+    }
   }
-  await commitEach(runtime.store, running, async (change, { value, version }) => {
+  return commitEach(runtime.store, running(), async (change, { value, version }) => {
     const { sessionId, deviceId: thing, usageName: name } = value
     const next: UsageSession = { ...value, status: 'stopping' }
     change.putJson(USAGE_RECORDS + sessionId, next, version)
     await rewriteOrder(runtime, change, { thing, name }, ['sessionId', sessionId], () => desiredFor(next))
   })
-  return running.length
 }
 
 /** The runner would otherwise make up for the newest occurrence, if that is within its grace. */
 async function skipOverdueRuns(runtime: Runtime, dialects: Dialects): Promise<number> {
   const records = new ScheduleRecords({ runtime, dialects })
   const now = runtime.clock.now()
-  const overdue: { scheduleId: string; first: number }[] = []
-  for await (const { scheduleId, nextRunAt } of records.upcoming()) {
-    if (nextRunAt !== null && nextRunAt <= now) overdue.push({ scheduleId, first: nextRunAt })
+  async function* overdue(): AsyncGenerator<{ scheduleId: string; first: number }> {
+    for await (const { scheduleId, nextRunAt } of records.upcoming()) {
+      if (nextRunAt !== null && nextRunAt <= now) yield { scheduleId, first: nextRunAt }
+    }
   }
-  await commitEach(runtime.store, overdue, async (change, { scheduleId, first }) => {
+  return commitEach(runtime.store, overdue(), async (change, { scheduleId, first }) => {
     const stored = (await records.read(scheduleId)) as Versioned<Schedule>
     const lastDueAt = latestOccurrence(stored.value.timing, first, now)
     const nextRunAt = nextOccurrence(stored.value.timing, lastDueAt) ?? null
@@ -95,7 +106,6 @@ async function skipOverdueRuns(runtime: Runtime, dialects: Dialects): Promise<nu
     records.addRun(change, scheduleId, run)
     records.save(change, next, stored)
   })
-  return overdue.length
 }
 
 /** A biot device takes its orders from a shadow. This rewrites the shadow if it holds the given order. */
@@ -113,17 +123,27 @@ async function rewriteOrder(
   draft.save(change)
 }
 
-/** All at once, so that they share flushes. */
+/** Commits a page at a time, so that items share flushes and memory stays bounded. Returns how many there were. */
 async function commitEach<Item>(
   store: Store,
-  items: Item[],
+  items: AsyncIterable<Item>,
   stage: (change: Change, item: Item) => Promise<void>,
-): Promise<void> {
-  await Promise.all(
-    items.map(async (item) => {
-      const change = new Change()
-      await stage(change, item)
-      await store.commit(change)
-    }),
-  )
+): Promise<number> {
+  let page: Change[] = []
+  let bytes = 0
+  let count = 0
+  const commitPage = async (): Promise<void> => {
+    await Promise.all(page.map((change) => store.commit(change)))
+    page = []
+    bytes = 0
+  }
+  for await (const item of items) {
+    const change = new Change()
+    await stage(change, item)
+    count++
+    for (const { value } of change.writes) bytes += value?.length ?? 0
+    if (page.push(change) === PAGE_ENTRIES || bytes > PAGE_BYTES) await commitPage()
+  }
+  await commitPage()
+  return count
 }

@@ -1,9 +1,11 @@
 import { open } from 'node:fs/promises'
+import type { Readable } from 'node:stream'
 import { promisify } from 'node:util'
 import type { Command } from 'commander'
 import { messageOf, SetupError } from '../../common/errors.js'
 import type { Log } from '../../common/log.js'
 import { printable } from '../../common/text.js'
+import { ProgressBar } from '../backup/progress-bar.js'
 import type { Restored } from '../backup/restore.js'
 import { type ClientOptions, clientCommand, connect } from '../client/connect.js'
 import { localTime, report } from '../client/output.js'
@@ -41,7 +43,18 @@ export function addBackup(program: Command): void {
       // Loaded here, so that the other commands start quickly.
       const { restore } = await import('../backup/restore.js')
       const { systemClock: clock } = await import('../../scheduler/system-clock.js')
-      const restored = await restore(await bytesOf(file), { ...options, settings, clock, log })
+      const { chunks, bytes } = await sourceOf(file)
+      const bar = new ProgressBar(process.stderr)
+      // Unlike death by a signal, an exit removes the working copy.
+      stopSignal().stopped.then(() => {
+        bar.clear()
+        process.exit(1)
+      })
+      const onProgress = bar.show.bind(bar)
+      const restored = await restore(chunks, { ...options, settings, clock, log, bytes, onProgress }).finally(() => {
+        bar.clear()
+        chunks.destroy()
+      })
       report(options, restored, () => describe(restored, settings))
     })
 }
@@ -64,12 +77,12 @@ async function backUp(place: string, options: ClientOptions): Promise<void> {
   ])
 }
 
-async function bytesOf(file: string): Promise<AsyncIterable<Buffer>> {
-  if (file === STANDARD_STREAM) return process.stdin
+async function sourceOf(file: string): Promise<{ chunks: Readable; bytes?: number }> {
+  if (file === STANDARD_STREAM) return { chunks: process.stdin }
   const handle = await open(file).catch((error) => {
     throw new SetupError(`Cannot read ${file}: ${messageOf(error)}`)
   })
-  return handle.createReadStream()
+  return { bytes: (await handle.stat()).size, chunks: handle.createReadStream({ highWaterMark: 1024 * 1024 }) }
 }
 
 function describe(restored: Restored, settings: Settings): string[] {

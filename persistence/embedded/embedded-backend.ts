@@ -1,34 +1,30 @@
-import { mkdirSync } from 'node:fs'
+import { existsSync } from 'node:fs'
 import { join } from 'node:path'
-import { open, type RootDatabase } from 'lmdb'
 import { messageOf, SetupError } from '../../common/errors.js'
-import { type Backend, type Entry, PAGE_BYTES, type RangePage, type RangeQuery, type Span } from '../backend.js'
+import {
+  type Backend,
+  type Entry,
+  PAGE_BYTES,
+  type RangePage,
+  type RangeQuery,
+  type Span,
+  StoreFull,
+} from '../backend.js'
 import type { Write } from '../change.js'
-import { prepareFolder, unwritableFolder } from '../data-folder.js'
-import { lockFolder } from './folder-lock.js'
+import { unwritableFolder } from '../data-folder.js'
+import { type Database, openDatabase, UNMAP_AFTER_BYTES, writeBatch } from './database.js'
+import { damageOf } from './file-check.js'
+import { Reserve } from './reserve.js'
+import { DATA_FILE, storePath, takeStoreFolder } from './store-folder.js'
 import { readSnapshot, replaceEntries } from './whole-store.js'
 
 const EMPTY = Buffer.alloc(0)
-const UNMAP_AFTER_BYTES = 16 * 1024 * 1024
+const FIRST_RELEASE_BYTES = 64 * 1024
 
 /** What a batch will leave under a key. A counter is kept as a number until it is written. */
 interface Outcome {
   value: Buffer | string | number | undefined
   version: number
-}
-
-type Database = RootDatabase<Buffer | string, string>
-
-function openDatabase(path: string): Database {
-  // Without overlapping syncs a commit is visible only once it is on disk.
-  return open({
-    path,
-    encoding: 'binary',
-    noSubdir: false,
-    useVersions: true,
-    overlappingSync: false,
-    eventTurnBatching: false,
-  })
 }
 
 /** LMDB in the data folder, for one process. */
@@ -37,31 +33,42 @@ export class EmbeddedBackend implements Backend {
   readonly #path: string
   readonly #unlock: () => Promise<void>
   readonly #snapshots = new Set<() => void>()
+  readonly #reserve: Reserve | undefined
+  #needsRefill = false
+  #isWriting = false
   #opened: Database | undefined
   #unmapping: Promise<void> | undefined
   #bytesSinceMapping = 0
   #isClosed = false
 
-  static async open(folder: string): Promise<EmbeddedBackend> {
-    prepareFolder(folder)
-    const unlock = await lockFolder(folder).catch((error) => {
-      throw error instanceof SetupError ? error : unwritableFolder(folder, error)
-    })
+  static async open(folder: string, { hasReserve = true } = {}): Promise<EmbeddedBackend> {
+    const unlock = await takeStoreFolder(folder)
     try {
-      const path = join(folder, 'store')
-      // It holds the CA's key.
-      mkdirSync(path, { recursive: true, mode: 0o700 })
-      return new EmbeddedBackend(path, unlock)
+      const path = storePath(folder)
+      const file = join(path, DATA_FILE)
+      // A first start that is killed must not leave half a file, which would pass for damage.
+      if (!existsSync(file)) await replaceEntries(path, [])
+      const damage = damageOf(file)
+      if (damage) {
+        throw new SetupError(
+          `The store ${file} is damaged: ${damage}. Load a backup with "signalbox restore <file> --force", or move the file away to start with no data`,
+        )
+      }
+      const reserve = hasReserve ? new Reserve(path) : undefined
+      const backend = new EmbeddedBackend(path, unlock, reserve)
+      await reserve?.fill()
+      return backend
     } catch (error) {
       await unlock()
-      throw unwritableFolder(folder, error)
+      throw error instanceof SetupError ? error : unwritableFolder(folder, error)
     }
   }
 
-  private constructor(path: string, unlock: () => Promise<void>) {
+  private constructor(path: string, unlock: () => Promise<void>, reserve: Reserve | undefined) {
     this.#path = path
     this.#opened = openDatabase(path)
     this.#unlock = unlock
+    this.#reserve = reserve
   }
 
   get #db(): Database {
@@ -71,13 +78,13 @@ export class EmbeddedBackend implements Backend {
   }
 
   async get(key: string): Promise<Entry | undefined> {
-    if (this.#unmapping) await this.#unmapping
+    while (this.#unmapping) await this.#unmapping
     const found = this.#db.getEntry(key)
     return found && { key, value: found.value as Buffer, version: found.version ?? 0 }
   }
 
   async range({ from, to, limit, offset = 0, reverse = false, keysOnly }: RangeQuery): Promise<RangePage> {
-    if (this.#unmapping) await this.#unmapping
+    while (this.#unmapping) await this.#unmapping
     const bounds = reverse
       ? { start: to, end: from, exclusiveStart: true, inclusiveEnd: true }
       : { start: from, end: to }
@@ -97,12 +104,17 @@ export class EmbeddedBackend implements Backend {
   }
 
   async count({ from, to }: Span): Promise<number> {
-    if (this.#unmapping) await this.#unmapping
+    while (this.#unmapping) await this.#unmapping
     return this.#db.getKeysCount({ start: from, end: to })
   }
 
-  async write(commits: readonly (readonly Write[])[]): Promise<number[]> {
-    if (this.#bytesSinceMapping > UNMAP_AFTER_BYTES && this.#snapshots.size === 0) await this.#unmap()
+  async write(commits: readonly (readonly Write[])[], useReserve = false): Promise<number[]> {
+    if (this.#needsRefill && !useReserve) {
+      this.#needsRefill = false
+      await this.#reserve?.fill()
+    }
+    if (this.#bytesSinceMapping > UNMAP_AFTER_BYTES) await this.unmap()
+    while (this.#unmapping) await this.#unmapping
     // One process has the folder and one batch is under way, so what is checked here still holds at the commit.
     const outcomes = new Map<string, Outcome>()
     const conflicts: number[] = []
@@ -113,35 +125,31 @@ export class EmbeddedBackend implements Backend {
         conflicts.push(index)
       }
     })
+    this.#isWriting = true
     try {
-      await this.#db.batch(() => {
-        for (const [key, { value, version }] of outcomes) {
-          this.#bytesSinceMapping += key.length + (typeof value === 'number' ? 0 : (value?.length ?? 0))
-          if (value === undefined || value === 0) this.#db.remove(key)
-          else this.#db.put(key, typeof value === 'number' ? String(value) : value, version)
-        }
-      })
-    } catch (error) {
-      // lmdb gives the cause as a second, rejected promise.
-      const cause = await (error as { commitError?: Promise<never> }).commitError?.catch((inner: unknown) => inner)
-      // Page numbers and buffer sizes tell an operator nothing.
-      throw new Error(messageOf(cause ?? error).replace(/: Attempting to write .*/, ''))
+      await this.#store(outcomes, useReserve)
+    } finally {
+      this.#isWriting = false
     }
     return conflicts
   }
 
   async *snapshot(): AsyncGenerator<Entry[]> {
-    if (this.#unmapping) await this.#unmapping
+    while (this.#unmapping) await this.#unmapping
     yield* readSnapshot(this.#db, this.#snapshots)
   }
 
-  replace(pages: AsyncIterable<Entry[]>): Promise<void> {
-    return replaceEntries(this.#db, pages)
+  /** Nothing else may use the store meanwhile. */
+  async replace(pages: AsyncIterable<Entry[]>): Promise<void> {
+    for (const release of this.#snapshots) release()
+    await this.unmap()
+    await replaceEntries(this.#path, pages)
   }
 
   onLost(): void {}
 
   async close(): Promise<void> {
+    if (this.#isClosed) return
     for (const release of this.#snapshots) release()
     this.#isClosed = true
     await this.#unmapping
@@ -149,14 +157,36 @@ export class EmbeddedBackend implements Backend {
     await this.#unlock()
   }
 
-  /** Each page that was touched counts as the process's memory until the file is closed, so that would grow with it. */
-  async #unmap(): Promise<void> {
+  /** Closes the file until its next use, unless a write or a snapshot is under way. */
+  async unmap(): Promise<void> {
+    if (this.#isWriting || this.#snapshots.size > 0) return
     this.#bytesSinceMapping = 0
-    this.#unmapping = this.#db.close().finally(() => {
+    this.#unmapping ??= this.#opened?.close().finally(() => {
       this.#opened = undefined
       this.#unmapping = undefined
     })
     await this.#unmapping
+  }
+
+  /** The reserve goes in small steps, since what the file has once taken it never gives back. */
+  async #store(outcomes: Map<string, Outcome>, useReserve: boolean): Promise<void> {
+    for (let step = FIRST_RELEASE_BYTES; ; step *= 2) {
+      const db = this.#db
+      try {
+        return await writeBatch(db, () => {
+          for (const [key, { value, version }] of outcomes) {
+            this.#bytesSinceMapping += key.length + (typeof value === 'number' ? 0 : (value?.length ?? 0))
+            if (value === undefined || value === 0) db.remove(key)
+            else db.put(key, typeof value === 'number' ? String(value) : value, version)
+          }
+        })
+      } catch (error) {
+        this.#needsRefill = true
+        if (useReserve && this.#reserve?.release(step)) continue
+        // LMDB reports a write that only partly fitted as an I/O error.
+        throw new StoreFull((await this.#reserve?.isDiskFull()) ? 'No space left on device' : messageOf(error))
+      }
+    }
   }
 
   #passes({ key, expect }: Write, outcomes: Map<string, Outcome>): boolean {

@@ -1,8 +1,9 @@
-import type { RootDatabase } from 'lmdb'
+import { mkdir, rm } from 'node:fs/promises'
+import { join } from 'node:path'
 import { type Entry, PAGE_BYTES, PAGE_ENTRIES } from '../backend.js'
 import { EVERYTHING, keyAfter } from '../keys.js'
-
-type Database = RootDatabase<Buffer | string, string>
+import { type Database, openDatabase, UNMAP_AFTER_BYTES, writeBatch } from './database.js'
+import { moveDatabase, SCRATCH_PREFIX } from './store-folder.js'
 
 /** Reads through one transaction, which writers do not wait for. `open` holds its release, for closing the database. */
 export async function* readSnapshot(db: Database, open: Set<() => void>): AsyncGenerator<Entry[]> {
@@ -33,12 +34,38 @@ export async function* readSnapshot(db: Database, open: Set<() => void>): AsyncG
   }
 }
 
-/** One transaction, which stays open until the callback settles. */
-export async function replaceEntries(db: Database, pages: AsyncIterable<Entry[]>): Promise<void> {
-  await db.transactionSync(async () => {
-    db.clearSync()
+/**
+ * Builds a new file beside the closed database at `path`, and then puts it in its place. One transaction in the old
+ * file would keep all its pages in memory.
+ */
+export async function replaceEntries(path: string, pages: AsyncIterable<Entry[]> | Entry[][]): Promise<void> {
+  const draft = join(path, `${SCRATCH_PREFIX}draft`)
+  await mkdir(draft, { mode: 0o700 })
+  try {
+    await fill(draft, pages)
+    await moveDatabase(draft, path)
+  } finally {
+    await rm(draft, { recursive: true, force: true })
+  }
+}
+
+async function fill(path: string, pages: AsyncIterable<Entry[]> | Entry[][]): Promise<void> {
+  let db = openDatabase(path, { noSync: true })
+  let bytes = 0
+  try {
     for await (const entries of pages) {
-      for (const { key, value, version } of entries) db.putSync(key, value, version)
+      await writeBatch(db, () => {
+        for (const { key, value, version } of entries) {
+          db.put(key, value, version)
+          bytes += key.length + value.length
+        }
+      })
+      if (bytes <= UNMAP_AFTER_BYTES) continue
+      bytes = 0
+      await db.close()
+      db = openDatabase(path, { noSync: true })
     }
-  })
+  } finally {
+    await db.close()
+  }
 }

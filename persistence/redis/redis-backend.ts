@@ -2,7 +2,15 @@ import { randomUUID } from 'node:crypto'
 import type { Redis } from 'ioredis'
 import { messageOf, SetupError } from '../../common/errors.js'
 import type { Log } from '../../common/log.js'
-import { type Backend, type Entry, PAGE_BYTES, type RangePage, type RangeQuery, type Span } from '../backend.js'
+import {
+  type Backend,
+  type Entry,
+  PAGE_BYTES,
+  type RangePage,
+  type RangeQuery,
+  type Span,
+  StoreFull,
+} from '../backend.js'
 import type { Write } from '../change.js'
 import { claimRedis, EPOCH_KEY, OWNER_KEY } from './claim.js'
 import { COMMAND_TIMEOUT_MS, connectRedis, redisAddress, warnOfUnsafeRedis } from './connection.js'
@@ -81,13 +89,22 @@ export class RedisBackend implements Backend {
     return this.#redis.zlexcount(INDEX_KEY, `[${from}`, `(${to}`).catch(this.#explain)
   }
 
-  write(commits: readonly (readonly Write[])[]): Promise<number[]> {
+  write(commits: readonly (readonly Write[])[], useReserve = false): Promise<number[]> {
     let bytes = 0
     for (const writes of commits) for (const { value } of writes) bytes += value?.length ?? 0
     // A large write is no outage, and the reads behind it wait as long. This holds until the next write.
     this.#redis.options.commandTimeout = COMMAND_TIMEOUT_MS + Math.floor(bytes / SLOWEST_BYTES_PER_MS)
     return this.#redis
-      .writeBatch(RECORDS_KEY, INDEX_KEY, OWNER_KEY, this.#epochKey, this.#claim, packBatch(commits), this.#epoch)
+      .writeBatch(
+        RECORDS_KEY,
+        INDEX_KEY,
+        OWNER_KEY,
+        this.#epochKey,
+        this.#claim,
+        packBatch(commits),
+        this.#epoch,
+        Number(useReserve),
+      )
       .catch(this.#explain)
   }
 
@@ -123,7 +140,10 @@ export class RedisBackend implements Backend {
   }
 
   readonly #explain = (error: Error): never => {
-    if (error.name === 'ReplyError') throw new Error(`Redis says: ${error.message.replace(/ script: .*/, '')}`)
+    if (error.name === 'ReplyError') {
+      const Failure = /\bOOM\b/.test(error.message) ? StoreFull : Error
+      throw new Failure(`Redis says: ${error.message.replace(/ script: .*/, '')}`)
+    }
     // On a silent connection each later command would wait out its timeout too, and TCP may never give up.
     if (error.message === 'Command timed out' && this.#redis.status === 'ready') this.#redis.stream.destroy()
     throw this.#away

@@ -13,8 +13,8 @@ const PUT_AGAIN = 3
 const UNCHECKED = -1
 
 /**
- * KEYS: records, index, owner, epoch. ARGV: this server's claim, the packed batch, the number of its connection.
- * Returns the commits that conflicted.
+ * KEYS: records, index, owner, epoch. ARGV: this server's claim, the packed batch, the number of its connection, and
+ * 1 if it may go past maxmemory. Returns the commits that conflicted.
  */
 export const WRITE_SCRIPT = `
 local owner = redis.call('GET', KEYS[3])
@@ -79,6 +79,7 @@ for _, key in ipairs(order) do
   end
 end
 -- Additions go first: a Redis that is out of memory refuses a script only at its first write.
+if ARGV[4] == '1' then redis.call('HDEL', KEYS[1], '') end
 inSlices('HSET', KEYS[1], fields)
 inSlices('ZADD', KEYS[2], members)
 inSlices('HDEL', KEYS[1], removed)

@@ -1,0 +1,18 @@
+import type { Change } from './change.js'
+
+const MAX_WRITES_PER_FLUSH = 4000
+// Redis takes a flush as one argument, and hangs up on one of over 512 MB.
+const MAX_BYTES_PER_FLUSH = 16 * 1024 * 1024
+
+/** Takes as many commits from the front of the line as one flush holds. */
+export function takeBatch<Commit extends { change: Change }>(waiting: Commit[]): Commit[] {
+  let writes = 0
+  let bytes = 0
+  const end = waiting.findIndex(({ change }) => {
+    const isFull = writes >= MAX_WRITES_PER_FLUSH || bytes >= MAX_BYTES_PER_FLUSH
+    writes += change.writes.length
+    for (const { value } of change.writes) bytes += value?.length ?? 0
+    return isFull
+  })
+  return waiting.splice(0, end === -1 ? waiting.length : end)
+}
