@@ -1,7 +1,7 @@
 import { VERSION } from '../common/version.js'
-import type { RunningServer } from './server.js'
-import { adminTokenFile } from './server-file.js'
-import type { Settings } from './settings/schema.js'
+import type { RunningServer } from '../server/server.js'
+import { adminTokenFile } from '../server/server-file.js'
+import type { Settings } from '../server/settings/schema.js'
 
 /** How this program was called, so that what it suggests can be pasted. */
 export function programName(): string {

@@ -1,9 +1,9 @@
 #!/usr/bin/env node
 import { Command } from 'commander'
+import { ApiError } from '../common/api-client.js'
 import { isRefusal, messageOf, SetupError, systemCodeOf } from '../common/errors.js'
 import { printable } from '../common/text.js'
 import { VERSION } from '../common/version.js'
-import { ApiError } from './client/api-client.js'
 import { addAgent } from './commands/agent.js'
 import { addBackup } from './commands/backup.js'
 import { addDemo } from './commands/demo.js'

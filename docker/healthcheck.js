@@ -1,8 +1,8 @@
 // Asks /health wherever the environment's settings put it. The image has no curl.
 import { once } from 'node:events'
 import { text } from 'node:stream/consumers'
-import { readEnvironment } from '../dist/cli/settings/environment.js'
-import { resolveSettings } from '../dist/cli/settings/resolve.js'
+import { readEnvironment } from '../dist/server/settings/environment.js'
+import { resolveSettings } from '../dist/server/settings/resolve.js'
 
 const LOOPBACK = '127.0.0.1'
 

@@ -14,7 +14,7 @@ const MINUTE = 60_000
 /** All that is on the PATH, so nothing can be compiled. The last three are for git's own scripts. */
 const PROGRAMS = ['node', 'npm', 'git', 'sh', 'sed', 'basename', 'uname']
 const WANTED =
-  /^(package\.json|README\.md|LICENSE|deploy\/[\w-]+\.service|dist\/(console\/.+|.+\.js|cli\/index\.d\.ts))$/
+  /^(package\.json|README\.md|LICENSE|deploy\/[\w-]+\.service|dist\/(console\/.+|.+\.js|server\/index\.d\.ts))$/
 
 const USER_PROGRAM = `
 import { type Server, startServer } from 'signalbox'

@@ -2,10 +2,10 @@ import { randomBytes } from 'node:crypto'
 import { rmSync } from 'node:fs'
 import { open, rename, stat } from 'node:fs/promises'
 import { dirname, join, resolve } from 'node:path'
+import type { ApiClient } from '../../common/api-client.js'
 import { SetupError, systemCodeOf } from '../../common/errors.js'
 import { decodeBackup } from '../../persistence/backup/file-format.js'
 import { syncFolder } from '../../persistence/data-folder.js'
-import type { ApiClient } from '../client/api-client.js'
 
 export interface Downloaded {
   createdAt: string

@@ -1,14 +1,8 @@
+import type { Progress } from '../../server/restore/progress.js'
+
 const WIDTH = 24
 const REDRAW_MS = 100
 const CLEAR_LINE = '\r\x1b[K'
-
-/** How far a step has come. A step that reads a pipe has no total. */
-export interface Progress {
-  step: string
-  done: number
-  total: number | undefined
-  unit: 'bytes' | 'records'
-}
 
 /** One line that is drawn again and again on a terminal. Anywhere else it writes nothing. */
 export class ProgressBar {

@@ -1,12 +1,12 @@
 import { readFileSync } from 'node:fs'
 import { rootCertificates } from 'node:tls'
 import type { Command } from 'commander'
+import { ApiClient } from '../../common/api-client.js'
 import { messageOf, SetupError, systemCodeOf } from '../../common/errors.js'
 import { decodeText, quote } from '../../common/text.js'
-import { adminTokenFile, readServerFile, type ServerFile } from '../server-file.js'
-import { readEnvironment } from '../settings/environment.js'
-import { resolveSettings, tidy } from '../settings/resolve.js'
-import { ApiClient } from './api-client.js'
+import { adminTokenFile, readServerFile, type ServerFile } from '../../server/server-file.js'
+import { readEnvironment } from '../../server/settings/environment.js'
+import { resolveSettings, tidy } from '../../server/settings/resolve.js'
 
 export interface ClientOptions {
   url?: string

@@ -1,6 +1,6 @@
 import { setFlagsFromString } from 'node:v8'
 import type { Command } from 'commander'
-import { readEnvironment } from '../settings/environment.js'
+import { readEnvironment } from '../../server/settings/environment.js'
 import { stopSignal } from '../stop-signal.js'
 
 // Speed matters less here than a small Pi's memory. Left alone, V8 takes 35 MB more under a run of commands.

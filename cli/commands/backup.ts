@@ -5,12 +5,12 @@ import type { Command } from 'commander'
 import { messageOf, SetupError } from '../../common/errors.js'
 import type { Log } from '../../common/log.js'
 import { printable } from '../../common/text.js'
+import type { Restored } from '../../server/restore/restore.js'
+import type { Settings } from '../../server/settings/schema.js'
 import { ProgressBar } from '../backup/progress-bar.js'
-import type { Restored } from '../backup/restore.js'
 import { type ClientOptions, clientCommand, connect } from '../client/connect.js'
 import { localTime, report } from '../client/output.js'
-import { addSettingFlags, settingsFrom } from '../settings/flags.js'
-import type { Settings } from '../settings/schema.js'
+import { addSettingFlags, settingsFrom } from '../flags.js'
 import { stopSignal } from '../stop-signal.js'
 
 const STANDARD_STREAM = '-'
@@ -41,7 +41,7 @@ export function addBackup(program: Command): void {
     .action(async (file: string, options: { force?: boolean; resume?: boolean; json?: boolean }) => {
       const settings = settingsFrom(options)
       // Loaded here, so that the other commands start quickly.
-      const { restore } = await import('../backup/restore.js')
+      const { restore } = await import('../../server/restore/restore.js')
       const { systemClock: clock } = await import('../../scheduler/system-clock.js')
       const { chunks, bytes } = await sourceOf(file)
       const bar = new ProgressBar(process.stderr)

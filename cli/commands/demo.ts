@@ -1,4 +1,5 @@
 import type { Command } from 'commander'
+import { programName } from '../banner.js'
 import { stopSignal } from '../stop-signal.js'
 
 export function addDemo(program: Command): void {
@@ -9,8 +10,8 @@ export function addDemo(program: Command): void {
     .addHelpText('after', '\nExample:\n  signalbox demo')
     .action(async ({ httpPort }: { httpPort?: string }) => {
       const { stopped } = stopSignal()
-      const { startDemo } = await import('../demo/demo.js')
-      const demo = await startDemo({ httpPort, screen: process.stdout })
+      const { startDemo } = await import('../../demo/demo.js')
+      const demo = await startDemo({ httpPort, programName: programName(), screen: process.stdout })
       await stopped
       await demo.stop()
     })

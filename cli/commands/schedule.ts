@@ -1,6 +1,6 @@
 import type { Command } from 'commander'
+import { path } from '../../common/api-client.js'
 import { SetupError } from '../../common/errors.js'
-import { path } from '../client/api-client.js'
 import { FIELDS_HELP, readFields, readNumber, readTarget } from '../client/arguments.js'
 import { type ClientOptions, clientCommand, connect } from '../client/connect.js'
 import { localTime, report, table } from '../client/output.js'

@@ -1,8 +1,8 @@
 import { setFlagsFromString } from 'node:v8'
 import type { Command } from 'commander'
+import type { Settings } from '../../server/settings/schema.js'
 import { banner } from '../banner.js'
-import { addSettingFlags, settingsFrom, unknownVariables } from '../settings/flags.js'
-import type { Settings } from '../settings/schema.js'
+import { addSettingFlags, settingsFrom, unknownVariables } from '../flags.js'
 import { stopSignal } from '../stop-signal.js'
 
 export function addServe(program: Command): void {
@@ -20,7 +20,10 @@ async function serve(settings: Settings): Promise<void> {
   // On a large machine V8 would let the heap grow to four times what is in use before it collects.
   setFlagsFromString('--heap-growing-percent=50')
   // Loaded here, so that the other commands start quickly.
-  const [{ startServer }, { createLog }] = await Promise.all([import('../server.js'), import('../logger.js')])
+  const [{ startServer }, { createLog }] = await Promise.all([
+    import('../../server/server.js'),
+    import('../../server/logger.js'),
+  ])
   const log = await createLog(settings.logLevel)
   for (const name of unknownVariables())
     log.warn({}, `${name} is not a setting of the server; "signalbox serve --help" lists them`)

@@ -1,6 +1,6 @@
 import type { Command } from 'commander'
+import { path } from '../../common/api-client.js'
 import type { JsonObject } from '../../common/json.js'
-import { path } from '../client/api-client.js'
 import { FIELDS_HELP, readFields } from '../client/arguments.js'
 import { type ClientOptions, clientCommand, connect } from '../client/connect.js'
 import { printJson, report } from '../client/output.js'

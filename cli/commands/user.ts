@@ -1,6 +1,7 @@
 import type { Command } from 'commander'
+import { path } from '../../common/api-client.js'
 import { SetupError } from '../../common/errors.js'
-import { path } from '../client/api-client.js'
+import { adminTokenFile } from '../../server/server-file.js'
 import {
   type ClientOptions,
   clientCommand,
@@ -11,7 +12,6 @@ import {
   readTextFile,
 } from '../client/connect.js'
 import { localTime, report, table } from '../client/output.js'
-import { adminTokenFile } from '../server-file.js'
 
 interface UserView {
   name: string

@@ -6,7 +6,9 @@ const BROKER_PORT = 'broker/port.ts'
 
 /** The folders and files that each folder may import, beside itself. */
 const MAY_IMPORT = {
-  cli: ['api', 'scheduler', 'router', 'access', 'persistence', 'common', 'broker', 'agent'],
+  cli: ['demo', 'server', 'api', 'scheduler', 'router', 'access', 'persistence', 'common', 'broker', 'agent'],
+  demo: ['server', 'scheduler', 'common', 'agent'],
+  server: ['api', 'scheduler', 'router', 'access', 'persistence', 'common', 'broker'],
   api: ['scheduler', 'router', 'access', 'persistence', 'common', BROKER_PORT],
   scheduler: ['router', 'access', 'persistence', 'common', BROKER_PORT],
   router: ['access', 'persistence', 'common', BROKER_PORT],

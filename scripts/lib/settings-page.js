@@ -1,10 +1,10 @@
-import { SETTING_LIST, variableOf } from '../../dist/cli/settings/schema.js'
+import { SETTING_LIST, variableOf } from '../../dist/server/settings/schema.js'
 
 export const SETTINGS_PAGE = new URL('../../docs/settings.md', import.meta.url)
 
 const INTRODUCTION = `# Settings
 
-<!-- Written by "npm run docs" from cli/settings/schema.ts. -->
+<!-- Written by "npm run docs" from server/settings/schema.ts. -->
 
 Each setting is a flag, an environment variable or a line in \`./.env\`, in that order of precedence: \`--mqtt-port 1884\`
 and \`SIGNALBOX_MQTT_PORT=1884\` are the same. An empty value counts as unset. A bad one stops the start with the

@@ -1,4 +1,4 @@
-import { ApiClient } from '../../dist/cli/client/api-client.js'
+import { ApiClient } from '../../dist/common/api-client.js'
 import { decodeBackup } from '../../dist/persistence/backup/file-format.js'
 import { ADMIN } from '../support/server.js'
 

@@ -1,5 +1,5 @@
-import { openRuntime } from '../../dist/cli/runtime.js'
-import { resolveSettings } from '../../dist/cli/settings/resolve.js'
+import { openRuntime } from '../../dist/server/runtime.js'
+import { resolveSettings } from '../../dist/server/settings/resolve.js'
 import { FakeClock } from './fake-clock.js'
 import { scratchFolder } from './folders.js'
 import { TestLog } from './log.js'

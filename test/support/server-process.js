@@ -2,7 +2,7 @@ import { spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { createInterface } from 'node:readline'
 import { fileURLToPath } from 'node:url'
-import { variableOf } from '../../dist/cli/settings/schema.js'
+import { variableOf } from '../../dist/server/settings/schema.js'
 import { TestLog } from './log.js'
 import { ServerUnderTest } from './server.js'
 

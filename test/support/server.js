@@ -101,7 +101,7 @@ class InProcessServer extends ServerUnderTest {
   }
 
   async start() {
-    const { startServer } = await import('../../dist/cli/server.js')
+    const { startServer } = await import('../../dist/server/server.js')
     this.#running = await startServer(this.settings, { clock: this.clock, log: this.log })
     this.ports = this.#running.ports
     this.caPem = this.#running.caPem

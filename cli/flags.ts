@@ -1,7 +1,7 @@
 import { type Command, Option } from 'commander'
-import { readEnvironment } from './environment.js'
-import { resolveSettings, type SettingsInput } from './resolve.js'
-import { flagOf, SETTING_LIST, type SettingName, type Settings, variableOf } from './schema.js'
+import { readEnvironment } from '../server/settings/environment.js'
+import { resolveSettings, type SettingsInput } from '../server/settings/resolve.js'
+import { flagOf, SETTING_LIST, type SettingName, type Settings, variableOf } from '../server/settings/schema.js'
 
 /** The agent's and the command line's, which may share a .env with the server. */
 const OF_OTHER_COMMANDS = ['url', 'token', 'ca', 'id', 'cert', 'key', 'config', 'simulate', 'signingKey', 'stateDir']

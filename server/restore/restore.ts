@@ -19,7 +19,7 @@ import type { Runtime } from '../../persistence/runtime.js'
 import { Store } from '../../persistence/store.js'
 import { adminTokenFile } from '../server-file.js'
 import type { Settings } from '../settings/schema.js'
-import type { Progress } from './progress-bar.js'
+import type { Progress } from './progress.js'
 import { type CalledOff, callOffStaleWork } from './stale-work.js'
 import { openTarget } from './targets.js'
 

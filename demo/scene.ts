@@ -1,4 +1,4 @@
-import { type ApiClient, path } from '../client/api-client.js'
+import { type ApiClient, path } from '../common/api-client.js'
 
 export const SIGN = 'sign'
 export const HOT_DEVICE = 'press'

@@ -1,7 +1,7 @@
 import { type IncomingMessage, request as plainRequest } from 'node:http'
 import { request as secureRequest } from 'node:https'
 import { text } from 'node:stream/consumers'
-import { type ErrorBody, messageOf, SetupError, systemCodeOf } from '../../common/errors.js'
+import { type ErrorBody, messageOf, SetupError, systemCodeOf } from './errors.js'
 
 export interface Endpoint {
   url: string

@@ -1,15 +1,14 @@
 import { mkdtempSync, rmSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
-import { startAgent } from '../../agent/agent.js'
-import { SECOND } from '../../common/clock.js'
-import { SetupError } from '../../common/errors.js'
-import { hostZone } from '../../common/zones.js'
-import { programName } from '../banner.js'
-import { ApiClient } from '../client/api-client.js'
-import { type RunningServer, startServer } from '../server.js'
-import { SIMULATORS } from '../simulators/simulators.js'
+import { startAgent } from '../agent/agent.js'
+import { ApiClient } from '../common/api-client.js'
+import { SECOND } from '../common/clock.js'
+import { SetupError } from '../common/errors.js'
+import { hostZone } from '../common/zones.js'
+import { type RunningServer, startServer } from '../server/server.js'
 import { CAST, HOT_DEVICE, SIGN, setScene } from './scene.js'
+import { SIMULATORS } from './simulators/simulators.js'
 
 const TELEMETRY_MS = 3 * SECOND
 
@@ -19,8 +18,7 @@ export interface Demo {
   stop(): Promise<void>
 }
 
-function hints(url: string, token: string): string {
-  const signalbox = programName()
+function hints(url: string, token: string, signalbox: string): string {
   return `
 Signalbox demo: five simulated devices, on a server that is thrown away at Ctrl-C.
 
@@ -55,9 +53,12 @@ function pressTemperature(tick: number): number {
 
 export async function startDemo({
   httpPort,
+  programName,
   screen,
 }: {
   httpPort?: string | undefined
+  /** How the hints call the program. */
+  programName: string
   screen: NodeJS.WriteStream
 }): Promise<Demo> {
   const folder = mkdtempSync(join(tmpdir(), 'signalbox-demo-'))
@@ -96,7 +97,7 @@ export async function startDemo({
       await report()
     }
     await setScene(api, hostZone())
-    screen.write(`${hints(url, token)}\n`)
+    screen.write(`${hints(url, token, programName)}\n`)
     const agent = await startAgent({
       url: mqtt,
       id: SIGN,
