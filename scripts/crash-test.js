@@ -1,44 +1,101 @@
 import { parseArgs } from 'node:util'
 import { CrashRun } from '../test/faults/crash/crash-run.js'
+import { VolatileDisk } from '../test/faults/crash/volatile-disk.js'
 import { startRedis } from '../test/support/redis.js'
-import { startServerProcess } from '../test/support/server-process.js'
 
-const STORES = ['embedded', 'redis']
-const USAGE = 'Usage: npm run crash-test -- [--rounds <kills for each store>] [--seed <n>] [--store embedded|redis]'
-
-const { values } = parseArgs({
-  options: {
-    rounds: { type: 'string', default: '100' },
-    seed: { type: 'string', default: '1' },
-    store: { type: 'string', multiple: true, default: STORES },
-  },
-})
-const [rounds, seed] = [Number(values.rounds), Number(values.seed)]
-if (!(rounds >= 1 && Number.isInteger(seed) && values.store.every((store) => STORES.includes(store)))) {
-  console.error(USAGE)
-  process.exit(2)
+const STORES = { embedded: 'Embedded', redis: 'Redis' }
+const USAGE = `Usage: npm run crash-test -- [--rounds <for each store>] [--seed <n>] [--store embedded|redis]
+       npm run crash-test -- --power-cuts [--no-sync] [--rounds <n>] [--seed <n>]`
+const SHOWN_FAULTS = 20
+const COLUMNS = {
+  qos1: 'QoS 1',
+  qos2: 'QoS 2',
+  shadowUpdates: 'Shadow updates',
+  commands: 'Commands',
+  cancelled: 'Cancelled',
+  expired: 'Expired',
+  batches: 'Batches',
+  firings: 'Reactions fired',
+  runs: 'Schedule runs',
+  faults: 'Faults',
 }
 
-async function crashOn(store) {
+function readOptions() {
+  const { values } = parseArgs({
+    options: {
+      rounds: { type: 'string', default: '100' },
+      seed: { type: 'string', default: '1' },
+      store: { type: 'string', multiple: true },
+      'power-cuts': { type: 'boolean' },
+      'no-sync': { type: 'boolean' },
+    },
+  })
+  const { 'power-cuts': cutsPower, 'no-sync': skipsSyncs } = values
+  const possible = cutsPower ? ['embedded'] : Object.keys(STORES)
+  const [rounds, seed, stores] = [Number(values.rounds), Number(values.seed), values.store ?? possible]
+  if (!(Number.isInteger(rounds) && rounds >= 1)) throw new Error('--rounds must be a whole number from 1')
+  if (!Number.isInteger(seed)) throw new Error('--seed must be a whole number')
+  if (!stores.every((store) => possible.includes(store))) throw new Error(`--store must be ${possible.join(' or ')}`)
+  if (skipsSyncs && !cutsPower) throw new Error('--no-sync needs --power-cuts')
+  return { rounds, seed, stores, cutsPower, skipsSyncs }
+}
+
+/** One restore keeps the work that was waiting, and a later one calls it off. */
+async function playRound(run, round, rounds) {
+  await run.loadAndKill()
+  await run.restartAndCheck()
+  if (round === Math.ceil(rounds / 3)) await run.backUpAndRestore({ resume: true })
+  if (round === Math.ceil(rounds / 2)) await run.backUpAndRestore({ resume: false })
+}
+
+async function crashOn(store, { rounds, seed, cutsPower, skipsSyncs }) {
   const cleanups = []
   const scope = { teardown: (cleanup) => cleanups.unshift(cleanup) }
+  const kind = cutsPower ? 'power cuts' : 'kills'
+  const say = (text) => console.error(`${store}: ${text}`)
+  const redisUrl = store === 'redis' ? (await startRedis(scope)).url : undefined
+  const disk = cutsPower ? new VolatileDisk() : undefined
+  const run = new CrashRun(scope, { seed, disk, settings: { redisUrl } })
+  let done = 0
+  let shown = 0
+  const showFaults = () => {
+    for (; shown < Math.min(run.faults.length, SHOWN_FAULTS); shown++) say(`round ${done}: ${run.faults[shown]}`)
+  }
   try {
-    const redisUrl = store === 'redis' ? (await startRedis(scope)).url : undefined
-    const run = new CrashRun(await startServerProcess(scope, { settings: { redisUrl } }), seed)
     await run.begin()
-    for (let round = 1; round <= rounds; round++) {
-      await run.loadAndKill()
-      await run.restartAndCheck()
-      if (round % 10 === 0) console.error(`${store}: ${round} of ${rounds} kills`)
+    if (disk) disk.skipsSyncs = skipsSyncs
+    const startedAt = Date.now()
+    while (done < rounds) {
+      await playRound(run, ++done, rounds)
+      showFaults()
+      const pace = ((Date.now() - startedAt) / done / 1000).toFixed(1)
+      if (done % 10 === 0) say(`${done} of ${rounds} ${kind}, ${pace} s each, ${run.faults.length} faults`)
     }
+    say('closing the accounts')
     await run.finish()
-    for (const fault of run.faults.slice(0, 20)) console.error(`${store}: ${fault}`)
-    return { store, seed, kills: rounds, ...run.counts, faults: run.faults.length }
+  } catch (error) {
+    run.faults.push(`the run broke off: ${error.message}`)
+    say(error.stack)
   } finally {
     for (const cleanup of cleanups) await cleanup()
   }
+  showFaults()
+  say(JSON.stringify({ seed, ...run.counts, cutsWithLoss: disk?.cutsWithLoss }))
+  return { title: [STORES[store], `${done.toLocaleString('en')} ${kind}`], ...run.counts, faults: run.faults.length }
 }
 
-const results = await Promise.all(values.store.map(crashOn))
-console.table(results)
+let options
+try {
+  options = readOptions()
+} catch (error) {
+  console.error(`${error.message}\n${USAGE}`)
+  process.exit(2)
+}
+const results = await Promise.all(options.stores.map((store) => crashOn(store, options)))
+const heading = ['Store', 'Rounds', ...Object.values(COLUMNS)]
+console.log(`| ${heading.join(' | ')} |\n|${'---|'.repeat(heading.length)}`)
+for (const result of results) {
+  const figures = Object.keys(COLUMNS).map((name) => result[name].toLocaleString('en'))
+  console.log(`| ${[...result.title, ...figures].join(' | ')} |`)
+}
 process.exitCode = results.some(({ faults }) => faults > 0) ? 1 : 0

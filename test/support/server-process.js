@@ -18,9 +18,9 @@ export class ServerProcess extends ServerUnderTest {
   stderr = ''
 
   /** Starts it without waiting. `exited` resolves with its exit code. */
-  launch({ args = [], nodeArgs = [], cwd = this.settings.dataDir } = {}) {
+  launch({ args = [], nodeArgs = [], cwd = this.settings.dataDir, env: more } = {}) {
     const variables = Object.entries(this.settings).map(([name, value]) => [variableOf(name), value ?? ''])
-    const env = { PATH: process.env.PATH, ...Object.fromEntries(variables) }
+    const env = { PATH: process.env.PATH, ...Object.fromEntries(variables), ...more }
     const child = spawn(process.execPath, [...nodeArgs, MAIN, 'serve', ...args], { env, cwd })
     const log = new TestLog()
     running.add(child)

@@ -1,81 +1,114 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import { ADMIN } from '../../support/server.js'
+import { serverProcess } from '../../support/server-process.js'
 import { seededRandom } from '../random.js'
-import { deliveryFaults, retainedFaults } from './accounts.js'
-import { Publisher, Subscriber } from './parties.js'
+import { Commands } from './commands.js'
+import { Messages } from './messages.js'
 import { Requests } from './requests.js'
+import { restoreFrom, saveBackup } from './restore.js'
 
-const LONGEST_LOAD_MS = 600
+/** A round is measured in work and not in time, so that it does as much on a busy machine. */
+const MOST_REQUESTS = 100
+const STALLED_AFTER_MS = 120_000
+/** What a limit drops would look like a loss. */
+const SETTINGS = { maxQueuedMessages: 10_000_000, maxQueuedBytes: '1GiB', maxOpenCommands: 100_000, commandRate: 0 }
 
-/** Kills one server again and again under load, on the same data, and keeps the accounts of what it acknowledged. */
+/**
+ * Kills one server again and again under load, on the same data, and keeps the accounts of what it acknowledged.
+ *
+ * A workload has `counts`, and `loops` that run until the kill. Its `check` follows each restart and looks only at what
+ * is new, its `finish` looks at everything, and both return faults. It may have a `begin` and a `restored`.
+ */
 export class CrashRun {
   faults = []
-  #server
   #random
-  #publishers
-  #requests = new Requests()
-  #online = new Subscriber('always-online')
-  #fitful = new Subscriber('often-offline')
+  #disk
+  #workloads
+  #launchedAt
+  #restores = 0
 
-  constructor(server, seed) {
-    this.#server = server
+  /** With a `disk`, a `VolatileDisk`, each kill is a power cut. */
+  constructor(t, { seed, settings, disk }) {
+    this.server = serverProcess(t, { ...SETTINGS, ...settings })
+    this.#disk = disk
     this.#random = seededRandom(seed)
-    this.#publishers = ['first', 'second', 'third'].map((name) => new Publisher(name, this.#random.fork()))
+    this.#workloads = [new Messages(this.#random.fork()), new Requests(), new Commands(this.#random.fork())]
   }
 
   /** How much was acknowledged, by kind. */
   get counts() {
-    const levels = this.#publishers.flatMap(({ acknowledged }) => [...acknowledged.values()])
-    const at = (qos) => levels.filter((level) => level === qos).length
-    return { qos1: at(1), qos2: at(2), ...this.#requests.counts }
+    return Object.assign({ restores: this.#restores }, ...this.#workloads.map(({ counts }) => counts))
   }
 
   async begin() {
-    for (const subscriber of [this.#online, this.#fitful]) {
-      const client = await subscriber.connect(this.#server, ADMIN)
-      await client.subscribe('load/#', 2)
-      await client.end()
-    }
+    await this.#start()
+    for (const workload of this.#workloads) await workload.begin?.(this.server)
   }
 
-  /** The kill may fall anywhere from the logins and the backlog to steady load, but not before `after` resolves. */
-  async loadAndKill({ after } = {}) {
-    const server = this.#server
-    const subscribers = this.#random.below(3) === 0 ? [this.#online, this.#fitful] : [this.#online]
+  /** The kill may fall anywhere from the logins and the backlog to steady load, or else once `until(counts)` holds. */
+  async loadAndKill({ until } = {}) {
     let isKilled = false
-    const work = [
-      ...subscribers.map(async (subscriber) => (await subscriber.connect(server, ADMIN)).closed),
-      ...this.#publishers.map((publisher) => publisher.run(server)),
-      ...this.#requests.loops(server),
-    ].map(async (task) => {
-      const cause = await task.catch((error) => error.message)
-      if (!isKilled) this.faults.push(`ended before the kill: ${cause ?? 'a connection'}`)
-    })
-    await after?.()
-    await sleep(this.#random.below(LONGEST_LOAD_MS))
+    let hasBrokenDown = false
+    const work = this.#workloads
+      .flatMap((workload) => workload.loops(this.server, { isEveryoneIn: until !== undefined }))
+      .map(async (task) => {
+        const cause = await task.catch((error) => error.message)
+        if (isKilled) return
+        hasBrokenDown = true
+        this.faults.push(`ended before the kill: ${cause ?? 'a connection'}`)
+      })
+    const isEnough = until ?? this.#randomGoal()
+    const stalledAt = Date.now() + STALLED_AFTER_MS
+    while (!isEnough(this.counts) && !hasBrokenDown && Date.now() < stalledAt) await sleep(3)
+    if (Date.now() >= stalledAt) this.faults.push(`stalled: at ${JSON.stringify(this.counts)}`)
+    await sleep(this.#random.below(20))
     isKilled = true
-    server.child.kill('SIGKILL')
+    this.server.child.kill('SIGKILL')
     // What is still in the sockets was promised too, so the clients read to the end.
-    await Promise.all([server.exited, ...work])
-    server.dropClients()
+    await Promise.all([this.server.exited, ...work])
+    await this.kill()
+  }
+
+  async kill() {
+    await this.server.kill()
+    this.#disk?.cutPower(this.server)
   }
 
   /** Looks before any new load could cover a loss. */
   async restartAndCheck() {
-    await this.#server.start()
-    this.faults.push(...(await retainedFaults(this.#server, this.#publishers)))
-    this.faults.push(...(await this.#requests.faults(this.#server)))
+    const since = this.#launchedAt
+    await this.#start()
+    this.#add(await Promise.all(this.#workloads.map((workload) => workload.check(this.server, { since }))))
   }
 
-  /** Empties the sessions' queues, and closes the accounts. */
+  /** Between two rounds, so the backup has the full queues and the open commands that the last kill left. */
+  async backUpAndRestore({ resume }) {
+    const file = await saveBackup(this.server)
+    const { id } = await this.server.addDevice('newer-than-the-backup')
+    await this.kill()
+    const report = await restoreFrom(file, this.server, { resume })
+    for (const workload of this.#workloads) workload.restored?.(report)
+    this.#restores++
+    await this.restartAndCheck()
+    if ((await this.server.request('GET', `/devices/${id}`)).status !== 404) this.faults.push(`not restored: ${id}`)
+  }
+
+  /** Lets all that is under way end, and closes the accounts. */
   async finish() {
-    const server = this.#server
-    await Promise.all(this.#publishers.map((publisher) => publisher.run(server, { more: false })))
-    await (await server.connect()).publish('load/end', '')
-    for (const subscriber of [this.#online, this.#fitful]) {
-      await (await subscriber.connect(server, ADMIN)).take('load/end')
-      this.faults = this.faults.concat(deliveryFaults(subscriber, this.#publishers))
-    }
-    this.faults.push(...(await this.#requests.faults(server, { all: true })))
+    for (const workload of this.#workloads) this.#add(await workload.finish(this.server))
+  }
+
+  #start() {
+    this.#launchedAt = new Date()
+    return this.server.start(this.#disk?.launchOptions(this.server))
+  }
+
+  #randomGoal() {
+    const requestsIn = ({ commands, shadowUpdates, devices }) => commands + shadowUpdates + devices
+    const goal = requestsIn(this.counts) + (this.#random.below(10) === 0 ? 0 : this.#random.below(MOST_REQUESTS))
+    return (counts) => requestsIn(counts) >= goal
+  }
+
+  #add(faults) {
+    this.faults = this.faults.concat(faults.flat())
   }
 }

@@ -1,46 +1,43 @@
+import { PersistentClient } from './persistent-client.js'
+
 const WINDOW = 16
 const RETAINED_TOPICS = 5
+export const END_TOPIC = 'load/end'
 
-/** A persistent session that publishes numbered messages, and after a crash repeats only what MQTT tells it to. */
-export class Publisher {
-  /** The QoS of each acknowledged message, by its number. */
-  acknowledged = new Map()
+/** Publishes numbered messages at every QoS, some of them retained. */
+export class Publisher extends PersistentClient {
+  /** The numbers of the acknowledged messages. */
+  acknowledged = new Set()
+  /** How many of those there are at each QoS. */
+  countByQos = [0, 0, 0]
   /** By topic, the last retained message that was acknowledged. */
   retained = new Map()
-  #inFlight = new Map()
   #count = 0
 
-  constructor(name, random) {
-    this.name = name
+  constructor(name, login, random) {
+    super(name, login)
     this.random = random
   }
 
-  /** Publishes until the connection ends or, with `more: false`, until nothing is in flight. */
-  async run(server, { more = true } = {}) {
-    const client = await server.connect({ clientId: this.name, clean: false })
-    const finished = Promise.race([client.closed, new Promise((resolve) => client.once('settled', resolve))])
-    const refill = () => {
-      client.packets.length = 0
-      while (more && this.#inFlight.size < WINDOW) this.#send(client, this.#nextMessage())
-      if (this.#inFlight.size === 0) client.emit('settled')
-    }
-    const land = ({ messageId }) => {
-      this.#note(this.#inFlight.get(messageId))
-      this.#inFlight.delete(messageId)
-      refill()
-    }
-    client.on('puback', land).on('pubcomp', land)
-    client.on('pubrec', ({ messageId }) => this.#note(this.#inFlight.get(messageId)))
+  connect(server) {
     const repeats = new Map()
-    for (const [messageId, message] of this.#inFlight) {
+    for (const message of this.inFlight.values()) {
       // The server knows a repeat at QoS 2 but not at QoS 1, so an earlier QoS 1 message may end up as the retained one.
       if (message.qos === 1) repeats.set(message.topic, message.number)
       else message.yieldsTo ??= repeats.get(message.topic)
-      if (this.acknowledged.has(message.number)) client.send({ cmd: 'pubrel', messageId })
-      else this.#send(client, message, true)
     }
-    refill()
-    await finished
+    return super.connect(server)
+  }
+
+  onRoom() {
+    while (this.inFlight.size < WINDOW) this.publish(this.#nextMessage())
+  }
+
+  onAcknowledged(message) {
+    const { number, qos, retain, topic } = message
+    this.acknowledged.add(number)
+    this.countByQos[qos]++
+    if (retain && number > (this.retained.get(topic)?.number ?? 0)) this.retained.set(topic, message)
   }
 
   #nextMessage() {
@@ -48,45 +45,34 @@ export class Publisher {
     const retain = this.random.below(5) === 0
     const topic = `load/${this.name}/${retain ? this.random.below(RETAINED_TOPICS) : 'plain'}`
     const padding = 'x'.repeat(this.random.below(50) === 0 ? 20_000 : this.random.below(100))
-    return { number, topic, retain, padding, qos: this.random.below(3) }
-  }
-
-  #send(client, message, dup = false) {
-    const { number, topic, qos, retain, padding } = message
-    const messageId = qos > 0 ? (number % 65_535) + 1 : undefined
-    if (messageId) this.#inFlight.set(messageId, message)
-    client.fire(topic, { from: this.name, number, qos, padding }, { qos, retain, dup, messageId })
-  }
-
-  #note(message) {
-    const { number, qos, retain, topic } = message
-    this.acknowledged.set(number, qos)
-    if (retain && number > (this.retained.get(topic)?.number ?? 0)) this.retained.set(topic, message)
+    const qos = this.random.below(3)
+    return { number, topic, retain, qos, body: { from: this.name, number, qos, padding } }
   }
 }
 
-/** A persistent session that notes each message that MQTT would hand to its application. */
-export class Subscriber {
+/** Notes each of the publishers' messages that arrives. */
+export class Subscriber extends PersistentClient {
   arrivals = []
-  #unreleased = new Set()
+  #onEnd
 
-  constructor(name) {
-    this.name = name
+  /** The end has a subscription of its own, since a shared one would bring it to just one member. */
+  async subscribe(server, filter) {
+    const client = await this.connect(server)
+    await client.subscribe([filter, END_TOPIC], 2)
+    await client.end()
   }
 
-  async connect(server, as) {
-    const client = server.open()
-    client.on('pubrel', ({ messageId }) => this.#unreleased.delete(messageId))
-    client.on('publish', (packet) => {
-      if (packet.topic === 'load/end') return
-      client.received.pop()
-      client.packets = client.packets.filter(({ cmd }) => cmd !== 'pubrel')
-      if (packet.qos === 2 && this.#unreleased.has(packet.messageId)) return
-      if (packet.qos === 2) this.#unreleased.add(packet.messageId)
-      const { from, number, qos } = packet.json
-      this.arrivals.push({ from, number, qos })
+  /** Reads its queue up to the message that marks the end. */
+  async drain(server) {
+    const ended = new Promise((resolve) => {
+      this.#onEnd = resolve
     })
-    await client.logIn({ clientId: this.name, clean: false, username: as.name, password: as.token })
-    return client
+    await Promise.race([ended, (await this.connect(server)).closed])
+  }
+
+  onMessage(packet) {
+    if (packet.topic === END_TOPIC) return this.#onEnd?.()
+    const { from, number, qos } = packet.json
+    this.arrivals.push({ from, number, qos })
   }
 }

@@ -16,15 +16,20 @@ export class Requests {
     ]
   }
 
-  /** Looks for what was promised since the last call or, with `all`, ever. */
-  async faults(server, { all = false } = {}) {
+  finish(server) {
+    this.#checked = 0
+    return this.check(server)
+  }
+
+  /** Looks for what was promised since the last call. */
+  async check(server) {
     const faults = []
     for (const [thing, { number, version }] of this.#shadows) {
       const { body } = await server.request('GET', `/things/${thing}/shadow`)
       const isKept = body.state?.reported.number >= number && body.version >= version
       if (!isKept) faults.push(`lost: shadow update ${version} of ${thing}`)
     }
-    for (const path of this.#paths.slice(all ? 0 : this.#checked)) {
+    for (const path of this.#paths.slice(this.#checked)) {
       if ((await server.request('GET', path)).status !== 200) faults.push(`lost: ${path}`)
     }
     this.#checked = this.#paths.length

@@ -1,18 +1,23 @@
-/** Compares what a subscriber got with what the publishers had acknowledged, and describes each difference. */
-export function deliveryFaults({ name, arrivals }, publishers) {
+/**
+ * Compares what an audience got with what the publishers had acknowledged, and describes each difference. Each member
+ * must get its messages in order, and together they must get them all.
+ */
+export function deliveryFaults({ name, members }, publishers) {
   const faults = []
   for (const publisher of publishers) {
     const seen = new Set()
-    let highest = 0
     const fault = (kind, number) => faults.push(`${kind}: message ${number} of ${publisher.name} to ${name}`)
-    for (const { from, number, qos } of arrivals) {
-      if (from !== publisher.name) continue
-      if (seen.has(number) && qos !== 1) fault('repeated', number)
-      if (!seen.has(number) && number < highest) fault('out of order', number)
-      seen.add(number)
-      highest = Math.max(highest, number)
+    for (const { arrivals } of members) {
+      let highest = 0
+      for (const { from, number, qos } of arrivals) {
+        if (from !== publisher.name) continue
+        if (seen.has(number) && qos !== 1) fault('repeated', number)
+        if (!seen.has(number) && number < highest) fault('out of order', number)
+        seen.add(number)
+        highest = Math.max(highest, number)
+      }
     }
-    for (const number of publisher.acknowledged.keys()) if (!seen.has(number)) fault('lost', number)
+    for (const number of publisher.acknowledged) if (!seen.has(number)) fault('lost', number)
   }
   return faults
 }
@@ -21,8 +26,8 @@ export function deliveryFaults({ name, arrivals }, publishers) {
 export async function retainedFaults(server, publishers) {
   const client = await server.watch('load/#', { qos: 0 })
   // This queues behind the retained messages.
-  await client.publish('load/end', '', { qos: 0 })
-  await client.take('load/end')
+  await client.publish('load/read', '', { qos: 0 })
+  await client.take('load/read')
   await client.end()
   const stored = new Map(client.received.map(({ topic, json }) => [topic, json.number]))
   return publishers
