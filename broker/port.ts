@@ -57,7 +57,16 @@ export interface Request {
 export type Interceptor = (request: Request) => Promise<void>
 
 /** Hears what clients and the server publish. A client is acknowledged once this resolves. */
-export type Observer = (heard: { topic: string; payload: Buffer; sender?: Principal }) => Promise<void>
+export type Observer = (heard: {
+  topic: string
+  payload: Buffer
+  sender?: Principal
+  /**
+   * For a QoS 2 message that a crash could bring again: a key that the observer stores with what it does, and by which
+   * it knows the repeat. The broker removes it with its own record of the message.
+   */
+  markOf?: (name: string) => string
+}) => Promise<void>
 
 /** Follows a message that is sent to one connection. At most one of the two callbacks is called. */
 export interface Tracker {

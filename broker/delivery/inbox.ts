@@ -4,7 +4,7 @@ import { Change } from '../../persistence/change.js'
 import type { Store } from '../../persistence/store.js'
 import type { Gate, QoS, TopicRights } from '../port.js'
 import type { Session } from '../sessions/session.js'
-import { receivedOf } from '../sessions/session-keys.js'
+import { observedKey, receivedOf } from '../sessions/session-keys.js'
 import { decodeString } from '../wire/control-checks.js'
 import type { FrameReader } from '../wire/frame-reader.js'
 import type { FrameWriter } from '../wire/frame-writer.js'
@@ -149,13 +149,21 @@ export class Inbox {
     return this.#commit(change)
   }
 
-  /** The receipt, the queued copies and what the router makes of the message are all one commit. */
+  /** The receipt, the queued copies and what an interceptor makes of the message are all one commit. */
   async #acceptOnce(envelope: Envelope, route: Route, packetId: number): Promise<void> {
-    const { dispatcher } = this.#parts
+    const { dispatcher, session } = this.#parts
+    const { topic, payload, sender } = envelope
+    const marks = new Set<string>()
+    const markOf = (name: string): string => {
+      const key = observedKey(session.record.id, packetId, name)
+      marks.add(key)
+      return key
+    }
     let isSettled = false
     const settleWith = (change: Change): Change => {
       if (isSettled) return change
       dispatcher.stage(change, envelope, dispatcher.routes.of(envelope.topic))
+      for (const key of marks) change.remove(key)
       return change.put(this.#receiptKey(packetId), '').afterCommit(() => {
         isSettled = true
       })
@@ -163,7 +171,10 @@ export class Inbox {
     if (concernsRouter(route)) {
       this.#isHeld = true
       try {
-        await this.#intercept(envelope, route, settleWith)
+        // Observers go first: once an interceptor has stored the receipt, a repeat would not reach them.
+        const { interceptors, observers } = route
+        if (observers.length > 0) await Promise.all(observers.map((each) => each({ topic, payload, sender, markOf })))
+        await this.#intercept(envelope, { interceptors, observers: [] }, settleWith)
       } finally {
         // In the same step as the commit below, or the client's next message could get between them.
         this.#isHeld = false
@@ -174,7 +185,7 @@ export class Inbox {
 
   #intercept(
     { topic, payload }: Envelope,
-    { interceptors, observers }: Route,
+    { interceptors, observers }: Pick<Route, 'interceptors' | 'observers'>,
     settleWith: (change: Change) => void,
   ): Promise<unknown> {
     const request = { topic, payload, sender: this.#parts.session.record.principal, settleWith }

@@ -50,6 +50,11 @@ export function receivedOf(sessionId: string): string {
   return `${contentsOf(sessionId)}r/`
 }
 
+/** Says that an observer has acted on a QoS 2 message whose receipt is not stored yet. */
+export function observedKey(sessionId: string, packetId: number, name: string): string {
+  return `${contentsOf(sessionId)}o/${packetId}/${keyPart(name)}`
+}
+
 export function payloadKey(payloadId: string): string {
   return `payload/${payloadId}`
 }

@@ -29,6 +29,12 @@ interface Memory {
   firedAt?: number | undefined
 }
 
+/** Where the topic's memory is, and where a firing for this very message is noted. */
+interface Keys {
+  key: string
+  mark: string | undefined
+}
+
 interface Parts {
   runtime: Runtime
   broker: BrokerPort
@@ -96,6 +102,7 @@ export class Triggers {
   async #hear(reaction: Reaction, heard: Heard): Promise<void> {
     const { runtime, queues, actors, reactions } = this.#parts
     const { condition } = reaction.when
+    const mark = heard.markOf?.(reaction.memoryId)
     const body = readLoosely(heard.payload, runtime)
     const isTrue = condition ? evaluate(condition, body) : true
     if (isTrue === undefined) return
@@ -109,12 +116,13 @@ export class Triggers {
     await this.#turns.take(key, async () => {
       // The answer to a reaction's command would otherwise be a way round to the next.
       if ((await answered)?.source?.reactionId) return
-      await retryOnConflict(() => this.#decide(reaction, key, isTrue, heard, body))
+      if (mark && (await runtime.store.get(mark))) return
+      await retryOnConflict(() => this.#decide(reaction, { key, mark }, isTrue, heard, body))
     })
   }
 
   /** What is remembered and what is done are one commit, so a crossing fires once, across restarts and nodes. */
-  async #decide(reaction: Reaction, key: string, isTrue: boolean, heard: Heard, body: Json): Promise<void> {
+  async #decide(reaction: Reaction, { key, mark }: Keys, isTrue: boolean, heard: Heard, body: Json): Promise<void> {
     const { store, clock } = this.#parts.runtime
     const hasCondition = reaction.when.condition !== undefined
     const hasMemory = hasCondition || reaction.cooldown > 0
@@ -126,6 +134,7 @@ export class Triggers {
     const hasFired = isDue && (await this.#fire(change, reaction, heard, body))
     const after: Memory = { isTrue: hasCondition && isTrue, firedAt: hasFired ? now : before.firedAt }
     if (hasMemory && (hasFired || after.isTrue !== before.isTrue)) change.putJson(key, after, stored?.version ?? 0)
+    if (mark && hasFired) change.put(mark, '')
     if (isDue || change.writes.length > 0) await store.commit(change)
   }
 

@@ -1,5 +1,6 @@
 import t from 'tap'
 import { HOUR } from '../../dist/common/clock.js'
+import { Store } from '../../dist/persistence/store.js'
 import { Bench, until } from './commands/bench.js'
 import { startReactions } from './reactions-support.js'
 
@@ -16,6 +17,27 @@ t.test('what a reaction publishes reaches subscribers, but neither itself nor an
   await client.publish('loop/a')
   t.strictSame((await client.takeMany(3)).map(({ topic }) => topic).sort(), ['loop/a', 'loop/b', 'loop/own'])
   t.strictSame(await finalCounts(...reactions), [1, 1, 0])
+})
+
+t.test('a QoS 2 message that comes again, its receipt never stored, fires each reaction once', async (t) => {
+  const { server, add, finalCounts } = await startReactions(t)
+  const reactions = [await add({ topic: 'door' }), await add({ topic: 'door' })]
+  const session = { clientId: 'sensor', clean: false }
+  const { commit } = Store.prototype
+  Store.prototype.commit = function (change) {
+    if (!change.writes.some(({ key }) => key.endsWith('/r/7'))) return commit.call(this, change)
+    Store.prototype.commit = commit
+    return Promise.reject(new Error('The receipt is lost'))
+  }
+  const first = await server.connect(session)
+  first.fire('door', 'open', { qos: 2, messageId: 7 })
+  await first.closed
+  const send = async (dup) => (await server.connect(session)).publish('door', 'open', { qos: 2, messageId: 7, dup })
+  await server.restart()
+  await send(true)
+  t.strictSame(await finalCounts(...reactions), [1, 1])
+  await send(false)
+  t.strictSame(await finalCounts(...reactions), [2, 2], 'a new message may have the same packet id')
 })
 
 t.test("the replies to a reaction's shadow update trigger nothing", async (t) => {
