@@ -9,7 +9,7 @@ const LOOK_AHEAD_MS = 2 * SECOND
 const MAX_READ = 20_000
 const MAX_RUNNING = 500
 /** The kinds of entry that free space, and so run on a full store too. */
-const FREEING_KINDS = /(retention|purge|expiry|idempotency)$/
+const FREEING_KINDS = /(retention|purge|expiry|release|idempotency)$/
 
 /** Each second, reads from the due index what comes soon, and runs each entry at its millisecond. */
 export class DueLoop {

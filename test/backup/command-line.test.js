@@ -7,6 +7,7 @@ import { Readable } from 'node:stream'
 import { buffer } from 'node:stream/consumers'
 import t from 'tap'
 import { decodeBackup, encodeBackup } from '../../dist/persistence/backup/file-format.js'
+import { FORMAT_VERSION } from '../../dist/persistence/migrations.js'
 import { scratchFolder } from '../support/folders.js'
 import { ADMIN, startTestServer } from '../support/server.js'
 import { MAIN } from '../support/server-process.js'
@@ -75,7 +76,10 @@ t.test('a bad file does not even make the data folder', async (t) => {
   await refuses(bytes.subarray(0, -1), /incomplete/)
   await refuses(Buffer.from('{"some": "other file"}'), /not a Signalbox backup/)
   await refuses(Buffer.from('signalbox backup 002\n'), /newer format/)
-  await refuses(await buffer(encodeBackup({ format: 2, release: '9.0.0' }, [])), /newer format, from Signalbox 9\.0\.0/)
+  await refuses(
+    await buffer(encodeBackup({ format: FORMAT_VERSION + 1, release: '9.0.0' }, [])),
+    /newer format, from Signalbox 9\.0\.0/,
+  )
   t.notOk(existsSync(dataDir))
 })
 

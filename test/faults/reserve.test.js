@@ -4,7 +4,7 @@ import { Redis } from 'ioredis'
 import t from 'tap'
 import { DAY, SECOND } from '../../dist/common/clock.js'
 import { StoreFull } from '../../dist/persistence/backend.js'
-import { Change } from '../../dist/persistence/change.js'
+import { Change, VersionConflict } from '../../dist/persistence/change.js'
 import { Store } from '../../dist/persistence/store.js'
 import { withBackend } from '../backup/support.js'
 import { FakeClock } from '../support/fake-clock.js'
@@ -99,6 +99,30 @@ t.test('the retention sweep frees a full disk', { skip: smallDiskMissing }, asyn
   await server.restart({ downFor: 31 * DAY })
   await recovery(server)
   t.same(await server.ok('GET', '/commands'), [])
+  await server.addDevice('new')
+})
+
+t.test('ending the sessions that share large messages frees a full disk', { skip: smallDiskMissing }, async (t) => {
+  const server = await onSmallDisk(t)
+  const sleepers = ['first', 'second']
+  for (const clientId of sleepers) await (await server.watch('news', { clientId, clean: false })).end()
+  const publisher = await server.connect()
+  for (let count = 0; count < 15; count++) await publisher.publish('news', Buffer.alloc(200_000, count))
+  await fill(server)
+  t.equal(await health(server), 503)
+  // The first try at each release fails, so that it must be found again in the store.
+  const { commit } = Store.prototype
+  const tried = new Set()
+  t.teardown(() => Object.assign(Store.prototype, { commit }))
+  Store.prototype.commit = function (change) {
+    const { key } = change.writes[0] ?? {}
+    if (!key?.includes('/payload-release/') || tried.has(key)) return commit.call(this, change)
+    tried.add(key)
+    return Promise.reject(new VersionConflict())
+  }
+  for (const clientId of sleepers) await (await server.connect({ clientId })).end()
+  await recovery(server)
+  t.equal(tried.size, 30)
   await server.addDevice('new')
 })
 
