@@ -87,7 +87,7 @@ export class Broker implements BrokerPort {
     }
     const connection = new Connection(this.#running, socket, origin)
     this.#connections.add(connection)
-    connection.gone.then(() => this.#connections.delete(connection))
+    void connection.gone.then(() => this.#connections.delete(connection))
   }
 
   stage(change: Change, message: Message): void {

@@ -32,5 +32,5 @@ async function begin(): Promise<void> {
 }
 
 render(<App />, document.getElementById('app') as HTMLElement)
-begin()
+void begin()
 addEventListener('hashchange', ({ newURL }) => newURL.includes('#token=') && begin())

@@ -46,7 +46,7 @@ export function addBackup(program: Command): void {
       const { chunks, bytes } = await sourceOf(file)
       const bar = new ProgressBar(process.stderr)
       // Unlike death by a signal, an exit removes the working copy.
-      stopSignal().stopped.then(() => {
+      void stopSignal().stopped.then(() => {
         bar.clear()
         process.exit(1)
       })
@@ -69,7 +69,7 @@ async function backUp(place: string, options: ClientOptions): Promise<void> {
     return
   }
   // Unlike death by a signal, an exit removes the unfinished file.
-  stopSignal().stopped.then(() => process.exit(1))
+  void stopSignal().stopped.then(() => process.exit(1))
   const saved = await downloadTo(client, place)
   report(options, saved, () => [
     `Saved ${saved.entries} records (${saved.bytes.toLocaleString('en')} bytes) to ${saved.file}`,

@@ -62,7 +62,7 @@ export function useLoad<Body>(route: string, watch: Watch = {}): Loaded<Body> {
       }
       isBusy = false
     }
-    load()
+    void load()
     const stop = onChanges((changes) => concerns(changes, watch) && load(changes.isUrgent))
     return () => {
       isWanted = false

@@ -59,7 +59,7 @@ function useMqtt(): { client: MqttClient | undefined; isOnline: boolean; seen: S
     }, REDRAW_MS)
     return () => {
       clearInterval(timer)
-      connecting.then((made) => made.end())
+      connecting.then((made) => made.end()).catch(() => {})
     }
   }, [])
   return { client, isOnline, seen, clear: () => setSeen([]) }

@@ -83,7 +83,7 @@ export function Form({ submit, onSubmit, onInput, buttons, children }: FormProps
       onInput={(event) => onInput?.(new Values(event.currentTarget))}
       onSubmit={(event) => {
         event.preventDefault()
-        if (!isBusy) run(event.currentTarget)
+        if (!isBusy) void run(event.currentTarget)
       }}
     >
       {children}

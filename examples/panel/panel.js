@@ -8,6 +8,10 @@ async function listDevices(server, refreshToken) {
   document.querySelector('#devices').replaceChildren(...(await reply.json()).map(itemFor))
 }
 
+function showProblem(error) {
+  document.querySelector('#devices').textContent = `The devices could not be loaded: ${error.message}`
+}
+
 function itemFor(device) {
   const button = Object.assign(document.createElement('button'), { textContent: device.id })
   const action = { entityType: 'device', entityToExpand: device, selectedTabKey: 'overview' }
@@ -21,7 +25,7 @@ addEventListener('message', ({ source, origin, data }) => {
   // In a panel of your own, also check that `origin` is your console's.
   if (source !== parent) return
   const { name, payload } = data ?? {}
-  if (name === 'BIOT_TOKEN') listDevices(origin, payload.token)
+  if (name === 'BIOT_TOKEN') listDevices(origin, payload.token).catch(showProblem)
   if (name === 'ENTITY_DATA') {
     const { id, commandId, sessionId } = payload.entity
     document.querySelector('#entity').textContent =

@@ -19,7 +19,7 @@ export function openDatabase(path: string, { noSync = false } = {}): Database {
   })
 }
 
-/** Commits the writes that `fill` makes, and throws the plain cause if that fails. */
+/** Commits the writes that `fill` makes, which fail only as a whole, and throws the plain cause if they do. */
 export async function writeBatch(db: Database, fill: () => void): Promise<void> {
   try {
     await db.batch(fill)

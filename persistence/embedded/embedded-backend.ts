@@ -176,8 +176,8 @@ export class EmbeddedBackend implements Backend {
         return await writeBatch(db, () => {
           for (const [key, { value, version }] of outcomes) {
             this.#bytesSinceMapping += key.length + (typeof value === 'number' ? 0 : (value?.length ?? 0))
-            if (value === undefined || value === 0) db.remove(key)
-            else db.put(key, typeof value === 'number' ? String(value) : value, version)
+            if (value === undefined || value === 0) void db.remove(key)
+            else void db.put(key, typeof value === 'number' ? String(value) : value, version)
           }
         })
       } catch (error) {

@@ -56,7 +56,7 @@ async function fill(path: string, pages: AsyncIterable<Entry[]> | Entry[][]): Pr
     for await (const entries of pages) {
       await writeBatch(db, () => {
         for (const { key, value, version } of entries) {
-          db.put(key, value, version)
+          void db.put(key, value, version)
           bytes += key.length + value.length
         }
       })
