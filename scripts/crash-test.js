@@ -1,11 +1,12 @@
 import { parseArgs } from 'node:util'
+import { bundleServer } from '../test/faults/crash/bundle.js'
 import { CrashRun } from '../test/faults/crash/crash-run.js'
 import { VolatileDisk } from '../test/faults/crash/volatile-disk.js'
 import { startRedis } from '../test/support/redis.js'
 
 const STORES = { embedded: 'Embedded', redis: 'Redis' }
-const USAGE = `Usage: npm run crash-test -- [--rounds <for each store>] [--seed <n>] [--store embedded|redis]
-       npm run crash-test -- --power-cuts [--no-sync] [--rounds <n>] [--seed <n>]`
+const USAGE = `Usage: npm run crash-test -- [--rounds <for each store>] [--seed <n>] [--store embedded|redis] [--no-bundle]
+       npm run crash-test -- --power-cuts [--no-sync] [--rounds <n>] [--seed <n>] [--no-bundle]`
 const SHOWN_FAULTS = 20
 const COLUMNS = {
   qos1: 'QoS 1',
@@ -27,6 +28,7 @@ function readOptions() {
       seed: { type: 'string', default: '1' },
       store: { type: 'string', multiple: true },
       'power-cuts': { type: 'boolean' },
+      'no-bundle': { type: 'boolean' },
       'no-sync': { type: 'boolean' },
     },
   })
@@ -37,7 +39,8 @@ function readOptions() {
   if (!Number.isInteger(seed)) throw new Error('--seed must be a whole number')
   if (!stores.every((store) => possible.includes(store))) throw new Error(`--store must be ${possible.join(' or ')}`)
   if (skipsSyncs && !cutsPower) throw new Error('--no-sync needs --power-cuts')
-  return { rounds, seed, stores, cutsPower, skipsSyncs }
+  // The stand-in for LMDB is put in place by the module loader, which a bundle goes round.
+  return { rounds, seed, stores, cutsPower, skipsSyncs, isBundled: !values['no-bundle'] && !skipsSyncs }
 }
 
 /** One restore keeps the work that was waiting, and a later one calls it off. */
@@ -48,14 +51,14 @@ async function playRound(run, round, rounds) {
   if (round === Math.ceil(rounds / 2)) await run.backUpAndRestore({ resume: false })
 }
 
-async function crashOn(store, { rounds, seed, cutsPower, skipsSyncs }) {
+async function crashOn(store, { rounds, seed, cutsPower, skipsSyncs }, bundle) {
   const cleanups = []
   const scope = { teardown: (cleanup) => cleanups.unshift(cleanup) }
   const kind = cutsPower ? 'power cuts' : 'kills'
   const say = (text) => console.error(`${store}: ${text}`)
   const redisUrl = store === 'redis' ? (await startRedis(scope)).url : undefined
   const disk = cutsPower ? new VolatileDisk() : undefined
-  const run = new CrashRun(scope, { seed, disk, settings: { redisUrl } })
+  const run = new CrashRun(scope, { seed, disk, bundle, settings: { redisUrl } })
   let done = 0
   let shown = 0
   const showFaults = () => {
@@ -63,7 +66,7 @@ async function crashOn(store, { rounds, seed, cutsPower, skipsSyncs }) {
   }
   try {
     await run.begin()
-    if (disk) disk.skipsSyncs = skipsSyncs
+    if (skipsSyncs) await run.stopSyncing()
     const startedAt = Date.now()
     while (done < rounds) {
       await playRound(run, ++done, rounds)
@@ -91,7 +94,8 @@ try {
   console.error(`${error.message}\n${USAGE}`)
   process.exit(2)
 }
-const results = await Promise.all(options.stores.map((store) => crashOn(store, options)))
+const bundle = options.isBundled ? await bundleServer() : undefined
+const results = await Promise.all(options.stores.map((store) => crashOn(store, options, bundle)))
 const heading = ['Store', 'Rounds', ...Object.values(COLUMNS)]
 console.log(`| ${heading.join(' | ')} |\n|${'---|'.repeat(heading.length)}`)
 for (const result of results) {

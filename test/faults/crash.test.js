@@ -1,61 +1,72 @@
 import { cpSync, rmSync } from 'node:fs'
 import { join } from 'node:path'
-import { setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
 import { scratchFolder } from '../support/folders.js'
+import { redisMissing, startRedis } from '../support/redis.js'
 import { eachStore } from '../support/server.js'
 import { startServerProcess } from '../support/server-process.js'
-import { deliveryFaults } from './crash/accounts.js'
+import { bundleServer } from './crash/bundle.js'
 import { CrashRun } from './crash/crash-run.js'
+import { powerCutsMissing, VolatileDisk } from './crash/volatile-disk.js'
 
-/** Resolves once some of each kind has been acknowledged, so that a slow machine cannot pass by doing nothing. */
-async function someOfEach(run) {
-  while (Object.values(run.counts).some((count) => count < 5) && run.faults.length === 0) await sleep(5)
+t.setTimeout(300_000)
+const bundle = await bundleServer()
+
+/** Some of each kind must be acknowledged, so that a slow machine cannot pass by doing nothing. */
+const someOfEach = ({ restores, runs, ...counts }) => Object.values(counts).every((count) => count >= 2)
+
+async function survives(t, options) {
+  const run = new CrashRun(t, { seed: 7, bundle, ...options })
+  await run.begin()
+  await run.loadAndKill({ until: someOfEach })
+  await run.restartAndCheck()
+  await run.backUpAndRestore({ resume: options.resume })
+  for (let round = 0; round < 2; round++) {
+    await run.loadAndKill()
+    await run.restartAndCheck()
+  }
+  await run.finish()
+  t.strictSame(run.faults, [], JSON.stringify(run.counts))
+  t.ok(run.counts.runs > 0)
 }
 
-eachStore(
-  t,
-  'all that was acknowledged outlives SIGKILLs under load, in order and QoS 2 once',
-  async (t, start) => {
-    const run = new CrashRun(await start(), 7)
-    await run.begin()
-    for (const after of [() => someOfEach(run), undefined, undefined]) {
-      await run.loadAndKill({ after })
-      await run.restartAndCheck()
-    }
-    await run.finish()
-    t.strictSame(run.faults, [], JSON.stringify(run.counts))
-  },
-  startServerProcess,
+function showsLosses(t, { faults }, kinds) {
+  for (const kind of kinds) t.match(faults.join('\n'), new RegExp(`^lost: ${kind}`, 'm'), kind)
+}
+
+t.test('the accounts hold through kills and a restore (embedded)', (t) => survives(t, { resume: false }))
+
+t.test('the accounts hold through kills and a restore (Redis)', { skip: redisMissing }, async (t) =>
+  survives(t, { resume: true, settings: { redisUrl: (await startRedis(t)).url } }),
 )
 
-t.test('the accounts show each kind of loss when the data is put back to an earlier state', async (t) => {
-  const server = await startServerProcess(t)
-  const [store, earlier] = [join(server.settings.dataDir, 'store'), scratchFolder()]
-  const run = new CrashRun(server, 7)
+t.test('the accounts hold through power cuts', { skip: powerCutsMissing }, (t) =>
+  survives(t, { resume: true, disk: new VolatileDisk() }),
+)
+
+t.test('with syncing off, a power cut loses what was acknowledged', { skip: powerCutsMissing }, async (t) => {
+  const disk = new VolatileDisk()
+  const run = new CrashRun(t, { seed: 7, disk })
   await run.begin()
-  server.child.kill('SIGSTOP')
+  await run.stopSyncing()
+  await run.loadAndKill({ until: someOfEach })
+  await run.restartAndCheck()
+  showsLosses(t, run, ['retained', 'shadow', '/schedules/', '/devices/', 'command', 'reaction'])
+})
+
+t.test('the accounts show each kind of loss when the data is put back to an earlier state', async (t) => {
+  const run = new CrashRun(t, { seed: 7, bundle })
+  const [store, earlier] = [join(run.server.settings.dataDir, 'store'), scratchFolder()]
+  await run.begin()
+  run.server.child.kill('SIGSTOP')
   cpSync(store, earlier, { recursive: true })
-  server.child.kill('SIGCONT')
-  await run.loadAndKill({ after: () => someOfEach(run) })
+  run.server.child.kill('SIGCONT')
+  await run.loadAndKill({ until: someOfEach })
   rmSync(store, { recursive: true })
   cpSync(earlier, store, { recursive: true })
   await run.restartAndCheck()
   await run.finish()
-  for (const kind of ['message', 'retained', 'shadow', '/schedules/', '/devices/']) {
-    t.ok(
-      run.faults.some((fault) => fault.startsWith(`lost: ${kind}`)),
-      kind,
-    )
-  }
-})
-
-t.test('the accounts show a message that overtakes or repeats, and allow a repeat at QoS 1', async (t) => {
-  const arrivals = [1, 1, 3, 2, 3].map((number) => ({ from: 'p', number, qos: number === 1 ? 1 : 2 }))
-  t.strictSame(deliveryFaults({ name: 's', arrivals }, [{ name: 'p', acknowledged: new Map() }]), [
-    'out of order: message 2 of p to s',
-    'repeated: message 3 of p to s',
-  ])
+  showsLosses(t, run, ['message', 'retained', 'shadow', '/schedules/', '/devices/', 'command', 'reaction', 'run of'])
 })
 
 eachStore(

@@ -18,10 +18,10 @@ export class ServerProcess extends ServerUnderTest {
   stderr = ''
 
   /** Starts it without waiting. `exited` resolves with its exit code. */
-  launch({ args = [], nodeArgs = [], cwd = this.settings.dataDir, env: more } = {}) {
+  launch({ args = [], nodeArgs = [], cwd = this.settings.dataDir, env: more, main = MAIN } = {}) {
     const variables = Object.entries(this.settings).map(([name, value]) => [variableOf(name), value ?? ''])
     const env = { PATH: process.env.PATH, ...Object.fromEntries(variables), ...more }
-    const child = spawn(process.execPath, [...nodeArgs, MAIN, 'serve', ...args], { env, cwd })
+    const child = spawn(process.execPath, [...nodeArgs, main, 'serve', ...args], { env, cwd })
     const log = new TestLog()
     running.add(child)
     Object.assign(this, { child, log, stderr: '' })

@@ -22,12 +22,15 @@ export class CrashRun {
   faults = []
   #random
   #disk
+  #bundle
+  #isCached = false
   #workloads
   #launchedAt
   #restores = 0
 
-  /** With a `disk`, a `VolatileDisk`, each kill is a power cut. */
-  constructor(t, { seed, settings, disk }) {
+  /** With a `disk`, a `VolatileDisk`, each kill is a power cut. A `bundle` from `bundleServer` starts faster. */
+  constructor(t, { seed, settings, disk, bundle }) {
+    this.#bundle = bundle
     this.server = serverProcess(t, { ...SETTINGS, ...settings })
     this.#disk = disk
     this.#random = seededRandom(seed)
@@ -60,6 +63,7 @@ export class CrashRun {
     const stalledAt = Date.now() + STALLED_AFTER_MS
     while (!isEnough(this.counts) && !hasBrokenDown && Date.now() < stalledAt) await sleep(3)
     if (Date.now() >= stalledAt) this.faults.push(`stalled: at ${JSON.stringify(this.counts)}`)
+    if (!hasBrokenDown) await this.#cacheCode()
     await sleep(this.#random.below(20))
     isKilled = true
     this.server.child.kill('SIGKILL')
@@ -71,6 +75,13 @@ export class CrashRun {
   async kill() {
     await this.server.kill()
     this.#disk?.cutPower(this.server)
+  }
+
+  /** Restarts with LMDB's syncs left out. What `begin` has set up is on the disk by then. */
+  async stopSyncing() {
+    await this.kill()
+    this.#disk.skipsSyncs = true
+    await this.#start()
   }
 
   /** Looks before any new load could cover a loss. */
@@ -99,7 +110,15 @@ export class CrashRun {
 
   #start() {
     this.#launchedAt = new Date()
-    return this.server.start(this.#disk?.launchOptions(this.server))
+    const [bundle, disk] = [this.#bundle, this.#disk?.launchOptions(this.server)]
+    return this.server.start({ ...disk, ...bundle, env: { ...disk?.env, ...bundle?.env } })
+  }
+
+  async #cacheCode() {
+    if (!this.#bundle || this.#isCached || this.counts.completed === 0) return
+    this.#isCached = true
+    this.server.child.kill('SIGUSR2')
+    await Promise.race([this.server.log.seen(/Saved the code cache/), this.server.exited])
   }
 
   #randomGoal() {
