@@ -1,15 +1,21 @@
 import type { IncomingMessage } from 'node:http'
 import type { Duplex } from 'node:stream'
-import { createWebSocketStream, type WebSocket, WebSocketServer } from 'ws'
-import { plainAddress } from '../../common/addresses.js'
+import { type WebSocket, WebSocketServer } from 'ws'
+import { clientAddress } from '../../common/addresses.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import type { Broker } from '../broker.js'
+import { streamOf } from './websocket-stream.js'
 
 const SUBPROTOCOLS = ['mqtt', 'mqttv3.1']
 /** A WebSocket message may hold other packets beside the largest one allowed. */
 const SLACK_BYTES = 64 * 1024
 
 export type UpgradeHandler = (request: IncomingMessage, socket: Duplex, head: Buffer) => void
+
+export function offersMqtt(request: IncomingMessage): boolean {
+  const offered = request.headers['sec-websocket-protocol']?.split(',') ?? []
+  return offered.some((protocol) => SUBPROTOCOLS.includes(protocol.trim()))
+}
 
 /** Makes the handler of HTTP upgrades to MQTT over WebSocket. */
 export function mqttOverWebSocket(broker: Broker, { limits, drops }: Runtime): UpgradeHandler {
@@ -24,7 +30,7 @@ export function mqttOverWebSocket(broker: Broker, { limits, drops }: Runtime): U
 
   return (request, socket, head) => {
     server.handleUpgrade(request, socket, head, (webSocket) => {
-      const address = plainAddress(request.socket.remoteAddress)
+      const address = clientAddress(request)
       const refuse = (reason: string, cause: string): void => {
         drops.record(reason, { address }, `Closed an MQTT connection: ${cause}`)
         webSocket.terminate()
@@ -42,13 +48,16 @@ export function mqttOverWebSocket(broker: Broker, { limits, drops }: Runtime): U
       webSocket.on('message', (_data, isBinary) => {
         if (isBinary) return
         refuse('protocol_error', 'it sent a WebSocket text frame')
+        // Even when destroyed, it takes in this frame and those that came with it.
+        stream.push = () => false
         stream.destroy()
       })
       webSocket.on('error', (error: NodeJS.ErrnoException) => {
         if (error.code !== 'WS_ERR_UNSUPPORTED_MESSAGE_LENGTH') return
         refuse('packet_too_large', 'its WebSocket message is over SIGNALBOX_MAX_PACKET_BYTES')
       })
-      const stream = createWebSocketStream(webSocket, { allowHalfOpen: false })
+      // Aedes gives plugins the stream's `req` as `client.req`.
+      const stream = Object.assign(streamOf(webSocket), { req: request, remoteAddress: address })
       broker.accept(stream, {
         socket: request.socket,
         address,
