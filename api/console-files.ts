@@ -31,11 +31,11 @@ export function serveConsole(app: Api): Promise<void> {
         'x-content-type-options': 'nosniff',
         'referrer-policy': 'no-referrer',
       })
-      // The page's own links are relative, so they need the slash.
-      if (request.url === '/console') return reply.redirect('/console/')
+      // The page's own links are relative, so they need the slash. So are the redirects, for a proxy's sub-path.
+      if (request.url === '/console') return reply.redirect('console/')
       return undefined
     })
-    scope.get('/', { schema: { hide: true } }, (_request, reply) => reply.redirect('/console/'))
+    scope.get('/', { schema: { hide: true } }, (_request, reply) => reply.redirect('console/'))
     await scope.register(files, { root: fileURLToPath(new URL('../console/', import.meta.url)), prefix: '/console/' })
     scope.get('/console/', { schema: { hide: true } }, (_request, reply) => reply.sendFile('index.html'))
   })

@@ -25,6 +25,17 @@ export async function describeRoutes(app: Api): Promise<void> {
   })
   await addPublicPages(app, async (scope) => {
     scope.get('/openapi.json', { schema: { hide: true } }, async () => app.swagger())
-    await scope.register(swaggerUi, { routePrefix: '/docs', theme: { title: 'Signalbox API' } })
+    // The page makes its links from the URL's last character, so a query must not be part of that.
+    scope.addHook('onRequest', async ({ raw }) => {
+      raw.url = raw.url?.split('?')[0]
+    })
+    // Its files and its "Try it out" are addressed from the page, which a proxy may serve under a sub-path.
+    await scope.register(swaggerUi, {
+      routePrefix: '/docs',
+      indexPrefix: '.',
+      transformSpecification: (specification) => ({ ...specification, servers: [{ url: '..' }] }),
+      transformSpecificationClone: false,
+      theme: { title: 'Signalbox API' },
+    })
   })
 }

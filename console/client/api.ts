@@ -1,7 +1,9 @@
 import { signal } from '@preact/signals'
 import type { Me } from './records'
+import { SERVER_PATH, SERVER_URL } from './server-url'
 
-const STORAGE_KEY = 'signalbox.refreshToken'
+// Servers under one proxy share the browser's storage.
+const STORAGE_KEY = `signalbox.refreshToken${SERVER_PATH}`
 const RENEW_EARLY_MS = 60_000
 
 /** `undefined` until it is known whether anyone is logged in. */
@@ -45,7 +47,7 @@ async function send<Body>(
   body: unknown,
   headers: Record<string, string> = {},
 ): Promise<Reply<Body>> {
-  const response = await fetch(route, {
+  const response = await fetch(SERVER_URL + route, {
     method,
     headers,
     body: body === undefined ? null : JSON.stringify(body),

@@ -2,6 +2,7 @@ import { signal } from '@preact/signals'
 import { io } from 'socket.io-client'
 import { accessToken, loadMe } from './api'
 import type { Measurement } from './records'
+import { SERVER_PATH } from './server-url'
 
 const FIRST_RETRY_MS = 250
 const LONGEST_RETRY_MS = 4000
@@ -35,6 +36,7 @@ export function watchServer(): () => void {
   let retry: number | undefined
   let wait = FIRST_RETRY_MS
   const socket = io({
+    path: `${SERVER_PATH}/socket.io`,
     transports: ['websocket'],
     reconnection: false,
     auth: (done) =>

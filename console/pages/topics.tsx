@@ -3,6 +3,7 @@ import type { VNode } from 'preact'
 import { useEffect, useRef, useState } from 'preact/hooks'
 import { accessToken, me } from '../client/api'
 import { hasTopics } from '../client/rights'
+import { SERVER_URL } from '../client/server-url'
 import { Badge, Card, Heading } from '../ui/basics'
 import { Button, tell } from '../ui/buttons'
 import { Check, Field, Form, Row } from '../ui/form'
@@ -20,7 +21,7 @@ interface Seen {
 
 async function connectClient(): Promise<MqttClient> {
   const { default: mqtt } = await import('mqtt')
-  const url = `${location.origin.replace(/^http/, 'ws')}/mqtt`
+  const url = `${SERVER_URL.replace(/^http/, 'ws')}/mqtt`
   // Its other timer needs a worker made from a string, which the content security policy forbids.
   const client = mqtt.connect(url, {
     username: me.value?.name,

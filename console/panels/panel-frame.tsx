@@ -3,6 +3,7 @@ import { useLayoutEffect, useRef } from 'preact/hooks'
 import { call } from '../client/api'
 import { reloadAll } from '../client/live'
 import type { Panel } from '../client/records'
+import { SERVER_URL } from '../client/server-url'
 import { useLoad } from '../client/use-load'
 import { tell } from '../ui/buttons'
 import type { Tab } from '../ui/tabs'
@@ -35,7 +36,8 @@ export function PanelFrame({ panel, entity }: { panel: Panel; entity?: object })
       }
       if (data?.name !== 'ON_IFRAME_LOADED') return
       try {
-        post('BIOT_TOKEN', await call('POST', '/auth/panel', { panelId: panel.panelId }))
+        const login = await call<object>('POST', '/auth/panel', { panelId: panel.panelId })
+        post('BIOT_TOKEN', { ...login, serverUrl: SERVER_URL })
         postEntity()
       } catch (error) {
         tell((error as Error).message, true)

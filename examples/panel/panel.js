@@ -21,11 +21,11 @@ function itemFor(device) {
   return item
 }
 
-addEventListener('message', ({ source, origin, data }) => {
-  // In a panel of your own, also check that `origin` is your console's.
+addEventListener('message', ({ source, data }) => {
+  // In a panel of your own, also check that the event's `origin` is your console's.
   if (source !== parent) return
   const { name, payload } = data ?? {}
-  if (name === 'BIOT_TOKEN') listDevices(origin, payload.token).catch(showProblem)
+  if (name === 'BIOT_TOKEN') listDevices(payload.serverUrl, payload.token).catch(showProblem)
   if (name === 'ENTITY_DATA') {
     const { id, commandId, sessionId } = payload.entity
     document.querySelector('#entity').textContent =

@@ -121,7 +121,7 @@ t.test('CORS allows the origins of registered panels and no others', async (t) =
 t.test('the console is served with no token, under a strict policy', async (t) => {
   const server = await startTestServer(t)
   const get = (path) => server.request('GET', path, undefined, { token: null })
-  for (const path of ['/', '/console']) t.equal((await get(path)).headers.location, '/console/')
+  for (const path of ['/', '/console']) t.equal((await get(path)).headers.location, 'console/')
   const { status, headers } = await get('/console/')
   t.equal(status, 200)
   t.match(headers['content-security-policy'], /^default-src 'self';.*frame-ancestors 'none'/)

@@ -2,6 +2,7 @@ import type { VNode } from 'preact'
 import { useState } from 'preact/hooks'
 import { call, me, path } from '../../client/api'
 import type { Device } from '../../client/records'
+import { SERVER_URL } from '../../client/server-url'
 import { Card, Facts } from '../../ui/basics'
 import { Button, DialogButton, Secret } from '../../ui/buttons'
 import { Field, Form } from '../../ui/form'
@@ -25,7 +26,7 @@ export function HowToConnect({ device: { id, dialect, dialectTopics, token } }: 
         {needsCa && (
           <>
             It must trust{' '}
-            <a href="/ca.pem" download="ca.pem">
+            <a href={`${SERVER_URL}/ca.pem`} download="ca.pem">
               ca.pem
             </a>
             , and that address must be in SIGNALBOX_TLS_NAMES or be one of the server's own.
