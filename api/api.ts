@@ -45,6 +45,7 @@ export interface Host {
   /** Where other machines most likely reach each listener that is on. */
   urls(): Partial<Record<Scheme, string>>
   usesBuiltInCa: boolean
+  isTrustedProxy(address: string): boolean
   /** A new admin token, for the key that is in the data folder. */
   recoverAdmin(recoveryKey: string): Promise<string>
 }

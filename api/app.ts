@@ -44,6 +44,7 @@ export async function buildApi(services: Services): Promise<Api> {
   const { runtime } = services
   const app = Fastify({
     bodyLimit: runtime.limits.maxRequestBytes,
+    trustProxy: services.host.isTrustedProxy,
     routerOptions: { ignoreTrailingSlash: true, maxParamLength: 1024 },
     frameworkErrors: (_error, request, reply) =>
       sendRefusal(request, reply, new Refusal('invalid_request', 'The URL is malformed or too long')),

@@ -1,6 +1,6 @@
 import type { FastifyRequest, onRequestHookHandler } from 'fastify'
 import type { Actor } from '../access/actors.js'
-import { plainAddress } from '../common/addresses.js'
+import { clientAddress } from '../common/addresses.js'
 import { Refusal } from '../common/errors.js'
 import type { Access, Api, Services } from './api.js'
 
@@ -9,7 +9,7 @@ export function bearerToken(request: FastifyRequest): string | undefined {
 }
 
 export function addressOf(request: FastifyRequest): string {
-  return plainAddress(request.socket.remoteAddress)
+  return clientAddress(request.raw)
 }
 
 /** Refuses a bad token, slowly if this address has shown many. */

@@ -9,6 +9,7 @@ import { localUrl, publicUrl } from './addresses.js'
 import { ensureAdmin, resetAdminToken } from './admin-token.js'
 import { assemble, type Feature } from './assemble.js'
 import { Listeners, type Ports } from './listeners/listeners.js'
+import { TrustedProxies } from './listeners/trusted-proxies.js'
 import { createLog } from './logger.js'
 import { openRuntime, type Surroundings } from './runtime.js'
 import { removeServerFile, writeServerFile } from './server-file.js'
@@ -23,6 +24,8 @@ export interface RunningServer {
   caPem: string
   /** The names and addresses in the server's certificate. */
   tlsNames: string[]
+  /** Reads the certificate files again. A fault in them is logged, and the present certificate stays. */
+  reloadCertificate(): Promise<void>
   /** Finishes what is under way, closes all connections and releases the store. */
   stop(): Promise<void>
 }
@@ -57,6 +60,7 @@ export async function startServer(
     const { services: parts, broker, features } = assemble(runtime, settings)
     const { authority, users } = parts
     const recoveryKey = newToken()
+    const proxies = new TrustedProxies(settings.trustedProxies)
     const host: Host = {
       urls: () =>
         Object.fromEntries(
@@ -65,6 +69,7 @@ export async function startServer(
             publicUrl(scheme as Scheme, port, settings),
           ]),
         ),
+      isTrustedProxy: (address) => proxies.has(address),
       usesBuiltInCa: !settings.tlsCert,
       async recoverAdmin(key) {
         if (!sameHash(hashToken(key), hashToken(recoveryKey))) throw new Refusal('unauthorized', 'Wrong recovery key')
@@ -77,7 +82,7 @@ export async function startServer(
     const api = await buildApi(services)
     await start({ start: () => {}, stop: () => api.close() })
     const socketIo = new SocketIo(services)
-    listeners = new Listeners({ runtime, settings, broker, api, socketIo, certificate })
+    listeners = new Listeners({ runtime, settings, broker, api, socketIo, certificate, proxies })
     for (const feature of [...features, certificate, socketIo, listeners]) await start(feature)
     // Last, so that a start that fails does not use up the one showing of the token.
     const adminToken = (await ensureAdmin(users, settings)) ?? settings.adminToken
@@ -96,6 +101,7 @@ export async function startServer(
       adminToken,
       caPem: authority.caPem,
       tlsNames: certificate.names,
+      reloadCertificate: () => certificate.reload(),
       stop: () => {
         stopping ??= stop()
         return stopping

@@ -42,8 +42,8 @@ export class CertificateAuthority {
     return { certificatePem: cert, privateKeyPem: key }
   }
 
-  issueServerCertificate(names: readonly string[], expiresAt: number): Promise<KeyPair> {
-    return issue({ commonName: 'Signalbox server', purpose: { for: 'server', names }, expiresAt }, this.#signer)
+  issueServerCertificate(names: readonly string[], expiresAt: number, key?: string): Promise<KeyPair> {
+    return issue({ commonName: 'Signalbox server', purpose: { for: 'server', names }, expiresAt, key }, this.#signer)
   }
 
   get #signer(): KeyPair {

@@ -1,46 +1,70 @@
 import { X509Certificate } from 'node:crypto'
 import { DAY } from '../../common/clock.js'
-import { Change } from '../../persistence/change.js'
+import { Change, retryOnConflict } from '../../persistence/change.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import type { CertificateAuthority } from './authority.js'
 import { expiryOf } from './expiry.js'
-import { type KeyPair, NO_EXPIRY } from './issuing.js'
+import { type KeyPair, type KeyType, NO_EXPIRY, newKey } from './issuing.js'
 import { canonicalName, hostNames, namesIn } from './names.js'
 import type { CertificateSource } from './source.js'
 
-const SERVER_KEY = 'tls/server'
+const RECORDS = { ec: 'tls/server', rsa: 'tls/server-rsa' }
 const LIFETIME = 800 * DAY
 // Half the life, so that a device whose clock runs months ahead of the server's still accepts it.
 const RENEW_WITH_LEFT = LIFETIME / 2
 // A clock that shows a time before this code was written is wrong.
 const EARLIEST_NOW = Date.UTC(2026, 0)
 
-/** The server's certificate from the built-in CA, kept in the store and replaced whenever it no longer fits. */
+/**
+ * One of the server's certificates from the built-in CA, kept in the store and issued again whenever it no longer fits.
+ * Its key is made once for all nodes and never replaced, since small devices pin it.
+ */
 export class BuiltInSource implements CertificateSource {
   readonly #runtime: Runtime
   readonly #authority: CertificateAuthority
   readonly #names: readonly string[]
+  readonly #type: KeyType
   #pair: KeyPair | undefined
+  /** Kept, so that each try at a store that is full does not make another. */
+  #proposedKey: string | undefined
 
-  constructor(runtime: Runtime, authority: CertificateAuthority, names: readonly string[]) {
+  constructor(runtime: Runtime, authority: CertificateAuthority, names: readonly string[], type: KeyType) {
     this.#runtime = runtime
     this.#authority = authority
     this.#names = names
+    this.#type = type
   }
 
   async obtain(): Promise<KeyPair> {
     const { store, clock } = this.#runtime
     const names = [...new Set([...this.#names, ...hostNames()].map(canonicalName))]
     const now = clock.now()
-    this.#pair ??= (await store.getJson<KeyPair>(SERVER_KEY))?.value
-    if (this.#pair && this.#fits(this.#pair, names, now)) return this.#pair
+    this.#pair ??= await retryOnConflict(() => this.#loadOrCreate(names, now))
+    if (this.#fits(this.#pair, names, now)) return this.#pair
 
+    this.#pair = await this.#issue(names, now, this.#pair.key)
+    // The key is stored already, so a store that is down need not hold up a renewal.
+    store.commitInBackground(new Change().putJson(RECORDS[this.#type], this.#pair))
+    return this.#pair
+  }
+
+  /** A key is shown to no client before it is stored. Of nodes that make one at once, the first to store it wins. */
+  async #loadOrCreate(names: string[], now: number): Promise<KeyPair> {
+    const { store } = this.#runtime
+    const stored = await store.getJson<KeyPair>(RECORDS[this.#type])
+    if (stored) return stored.value
+    this.#proposedKey ??= await newKey(this.#type)
+    const pair = await this.#issue(names, now, this.#proposedKey)
+    const change = new Change().putJson(RECORDS[this.#type], pair, 0)
+    change.mayUseReserve = true
+    await store.commit(change)
+    return pair
+  }
+
+  #issue(names: string[], now: number, key: string): Promise<KeyPair> {
     // A server that does not know the date cannot choose one that its devices will find in the future.
     const expiresAt = now < EARLIEST_NOW ? NO_EXPIRY : now + LIFETIME
-    this.#pair = await this.#authority.issueServerCertificate(names, expiresAt)
-    // The stored copy only spares the next start the signing, so a store that is down must not hold up a renewal.
-    store.commitInBackground(new Change().putJson(SERVER_KEY, this.#pair))
-    return this.#pair
+    return this.#authority.issueServerCertificate(names, expiresAt, key)
   }
 
   #fits({ cert }: KeyPair, names: string[], now: number): boolean {

@@ -1,5 +1,6 @@
-import { createPrivateKey, KeyObject, webcrypto } from 'node:crypto'
+import { createPrivateKey, createPublicKey, generateKeyPair, webcrypto } from 'node:crypto'
 import { isIP } from 'node:net'
+import { promisify } from 'node:util'
 import type * as X509 from '@peculiar/x509'
 
 /** A certificate, or a chain, and its private key, as PEM. */
@@ -8,12 +9,16 @@ export interface KeyPair {
   key: string
 }
 
+export type KeyType = 'ec' | 'rsa'
+
 export type Purpose = { for: 'authority' } | { for: 'device' } | { for: 'server'; names: readonly string[] }
 
 export interface CertificateRequest {
   commonName: string
   purpose: Purpose
   expiresAt: number
+  /** The private key to certify. Without one, a P-256 key is made. */
+  key?: string
 }
 
 // A board with no clock battery wakes in 1970, and the server's own clock may be as wrong when it signs. So no
@@ -25,13 +30,23 @@ export const NO_EXPIRY = Date.UTC(9999, 11, 31, 23, 59, 59)
 const MAX_COMMON_NAME = 64
 const ALGORITHM = { name: 'ECDSA', namedCurve: 'P-256', hash: 'SHA-256' }
 
-/** Makes a key and its certificate, signed by `issuer`, or by itself without one. */
+/** A private key as PEM, made off the event loop. */
+export async function newKey(type: KeyType): Promise<string> {
+  const generate = promisify(generateKeyPair)
+  const { privateKey } = await (type === 'rsa'
+    ? generate('rsa', { modulusLength: 2048 })
+    : generate('ec', { namedCurve: ALGORITHM.namedCurve }))
+  return privateKey.export({ type: 'pkcs8', format: 'pem' }).toString()
+}
+
+/** Makes a certificate, signed by `issuer`, or by itself without one. */
 export async function issue(
-  { commonName, purpose, expiresAt }: CertificateRequest,
+  { commonName, purpose, expiresAt, key: givenKey }: CertificateRequest,
   issuer?: KeyPair,
 ): Promise<KeyPair> {
   const x509 = await library()
-  const { publicKey, privateKey } = await webcrypto.subtle.generateKey(ALGORITHM, true, ['sign', 'verify'])
+  const key = givenKey ?? (await newKey('ec'))
+  const publicKey = new x509.PublicKey(createPublicKey(key).export({ type: 'spki', format: 'der' }))
   const subject = new x509.Name([{ O: ['Signalbox'] }, { CN: [commonName.slice(0, MAX_COMMON_NAME)] }])
   const parent = issuer && new x509.X509Certificate(issuer.cert)
   const certificate = await x509.X509CertificateGenerator.create({
@@ -40,7 +55,7 @@ export async function issue(
     notBefore: VALID_FROM,
     notAfter: new Date(expiresAt),
     publicKey,
-    signingKey: issuer ? await signingKeyOf(issuer) : privateKey,
+    signingKey: await signingKeyOf(issuer?.key ?? key),
     signingAlgorithm: ALGORITHM,
     extensions: [
       ...extensionsFor(purpose, x509),
@@ -48,10 +63,7 @@ export async function issue(
       await x509.AuthorityKeyIdentifierExtension.create(parent?.publicKey ?? publicKey),
     ],
   })
-  return {
-    cert: `${certificate.toString('pem').trimEnd()}\n`,
-    key: KeyObject.from(privateKey).export({ type: 'pkcs8', format: 'pem' }).toString(),
-  }
+  return { cert: `${certificate.toString('pem').trimEnd()}\n`, key }
 }
 
 /** Loaded on first use: most runs sign nothing, and need not hold it in memory. */
@@ -60,7 +72,7 @@ async function library(): Promise<typeof X509> {
   return import('@peculiar/x509')
 }
 
-function signingKeyOf({ key }: KeyPair): Promise<webcrypto.CryptoKey> {
+function signingKeyOf(key: string): Promise<webcrypto.CryptoKey> {
   const der = createPrivateKey(key).export({ type: 'pkcs8', format: 'der' })
   return webcrypto.subtle.importKey('pkcs8', der, ALGORITHM, false, ['sign'])
 }

@@ -1,4 +1,5 @@
 import { X509Certificate } from 'node:crypto'
+import { DEFAULT_CIPHERS, type SecureContextOptions } from 'node:tls'
 import { type Cancel, DAY, SECOND } from '../../common/clock.js'
 import { messageOf } from '../../common/errors.js'
 import { Signal } from '../../common/signal.js'
@@ -15,6 +16,9 @@ import type { CertificateSource } from './source.js'
 // Often, because a board gets its address and its time from the network just after the server has started.
 const CHECK_INTERVAL = 15 * SECOND
 const WARN_WITH_LEFT = 7 * DAY
+// Node prefers RSA, which would show another key to clients that have pinned the ECDSA one. RSA key exchange has no
+// forward secrecy, and the certificate does not allow it.
+const ECDSA_FIRST = `${DEFAULT_CIPHERS}:+aRSA:!kRSA`
 
 export interface ServerCertificateOptions {
   runtime: Runtime
@@ -27,18 +31,27 @@ export interface ServerCertificateOptions {
 
 /** The certificate that the TLS listeners show, kept fit for as long as the server runs. */
 export class ServerCertificate {
-  /** Fires when `current` has changed. */
+  /** Fires when `tlsOptions` has changed. */
   readonly renewed = new Signal()
   readonly #runtime: Runtime
   readonly #source: CertificateSource
+  /** The operator's own certificate has none beside it. */
+  readonly #rsaSource: CertificateSource | undefined
+  #rsa: KeyPair | undefined
+  #prepared: Promise<void> | undefined
+  #lastCheck = Promise.resolve()
   #served: { pair: KeyPair; certificate: X509Certificate } | undefined
   #cancelCheck: Cancel | undefined
   #lastWarning: string | undefined
 
   constructor({ runtime, authority, names, certFile, keyFile }: ServerCertificateOptions) {
     this.#runtime = runtime
-    this.#source =
-      certFile || keyFile ? new FileSource(certFile, keyFile) : new BuiltInSource(runtime, authority, names)
+    if (certFile || keyFile) {
+      this.#source = new FileSource(certFile, keyFile)
+    } else {
+      this.#source = new BuiltInSource(runtime, authority, names, 'ec')
+      this.#rsaSource = new BuiltInSource(runtime, authority, names, 'rsa')
+    }
   }
 
   async start(): Promise<void> {
@@ -50,6 +63,34 @@ export class ServerCertificate {
   stop(): void {
     this.#cancelCheck?.()
     this.#cancelCheck = undefined
+  }
+
+  /**
+   * To be awaited before a handshake; it never rejects. An RSA key takes a small board seconds to make, so the first
+   * TLS client asks for it and the start does not. If it is slow to come, ECDSA alone is served meanwhile.
+   */
+  prepare(): Promise<void> {
+    const { clock, limits } = this.#runtime
+    this.#prepared ??= new Promise((resolve) => {
+      if (!this.#rsaSource) return resolve()
+      const cancel = clock.after((limits.loginTimeoutSeconds * SECOND) / 2, resolve)
+      void this.#checkInTurn().then(cancel).then(resolve)
+    })
+    return this.#prepared
+  }
+
+  /** Checks at once, and logs the outcome even if it is the same as the last. It never rejects. */
+  async reload(): Promise<void> {
+    const before = this.current.cert
+    this.#lastWarning = undefined
+    await this.#checkInTurn()
+    if (this.current.cert === before) this.#runtime.log.info({}, "The server's certificate is unchanged")
+  }
+
+  get tlsOptions(): SecureContextOptions {
+    if (!this.#rsa) return this.current
+    const pairs = [this.current, this.#rsa]
+    return { cert: pairs.map(({ cert }) => cert), key: pairs.map(({ key }) => key), ciphers: ECDSA_FIRST }
   }
 
   get current(): KeyPair {
@@ -74,7 +115,16 @@ export class ServerCertificate {
   }
 
   #checkLater(): void {
-    this.#cancelCheck = this.#runtime.clock.after(CHECK_INTERVAL, () => this.#check())
+    this.#cancelCheck = this.#runtime.clock.after(CHECK_INTERVAL, async () => {
+      await this.#checkInTurn()
+      if (this.#cancelCheck) this.#checkLater()
+    })
+  }
+
+  /** A slow reading of old files must not overtake a later one. */
+  #checkInTurn(): Promise<void> {
+    this.#lastCheck = this.#lastCheck.then(() => this.#check())
+    return this.#lastCheck
   }
 
   async #check(): Promise<void> {
@@ -82,11 +132,20 @@ export class ServerCertificate {
       const pair = await this.#source.obtain()
       if (!this.#cancelCheck) return
       if (pair.cert !== this.current.cert) this.#replace(pair)
+      if (this.#prepared) await this.#checkRsa()
       this.#warn(this.#expiryWarning())
     } catch (error) {
-      this.#warn(`${messageOf(error)}. The present certificate stays in use`)
+      if (this.#cancelCheck) this.#warn(`${messageOf(error)}. The present certificate stays in use`)
     }
-    if (this.#cancelCheck) this.#checkLater()
+  }
+
+  async #checkRsa(): Promise<void> {
+    const pair = await this.#rsaSource?.obtain().catch((error) => {
+      throw new Error(`Cannot issue the RSA certificate: ${messageOf(error)}`)
+    })
+    if (pair === this.#rsa) return
+    this.#rsa = pair
+    this.renewed.emit()
   }
 
   #replace(pair: KeyPair): void {

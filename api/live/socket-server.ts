@@ -3,7 +3,7 @@ import { Server, type Socket } from 'socket.io'
 import type { Actor } from '../../access/actors.js'
 import { ANONYMOUS } from '../../access/audit.js'
 import type { Proof } from '../../access/logins.js'
-import { plainAddress } from '../../common/addresses.js'
+import { clientAddress } from '../../common/addresses.js'
 import { SECOND } from '../../common/clock.js'
 import { Refusal } from '../../common/errors.js'
 import { quote } from '../../common/text.js'
@@ -27,9 +27,9 @@ export function createSocketServer(services: Services): Server {
     cors: { origin: true },
   })
 
-  async function admit({ handshake: { auth, address } }: Socket): Promise<Proof> {
+  async function admit({ handshake: { auth }, request }: Socket): Promise<Proof> {
     const token = typeof auth.token === 'string' ? auth.token : ''
-    const proof = logins.prove(token) ?? (await refuseToken(services, plainAddress(address)))
+    const proof = logins.prove(token) ?? (await refuseToken(services, clientAddress(request)))
     if ((auth.workspace ?? workspace) === workspace) return proof
     throw new Refusal('not_found', `This server's workspace is ${quote(workspace)}, not ${quote(auth.workspace)}`)
   }
@@ -42,7 +42,7 @@ export function createSocketServer(services: Services): Server {
       },
       (error) => {
         const refusal = refusalOf(error, runtime)
-        const details = { address: plainAddress(socket.handshake.address) }
+        const details = { address: clientAddress(socket.request) }
         void audit.refused({ actor: ANONYMOUS, action: 'socket.login', target: 'workspace', details }, refusal)
         next(Object.assign(new Error(refusal.message), { data: refusal.toJSON() }))
       },

@@ -17,6 +17,8 @@ export function addServe(program: Command): void {
 
 async function serve(settings: Settings): Promise<void> {
   const { signal, stopped } = stopSignal()
+  // Renewal hooks send SIGHUP at any time, also while the server starts, and unheard it would end the process.
+  process.on('SIGHUP', () => {})
   // On a large machine V8 would let the heap grow to four times what is in use before it collects.
   setFlagsFromString('--heap-growing-percent=50')
   // Loaded here, so that the other commands start quickly.
@@ -31,6 +33,7 @@ async function serve(settings: Settings): Promise<void> {
     if (!signal.aborted) throw error
   })
   if (!server) return
+  process.on('SIGHUP', () => void server.reloadCertificate())
   // Standard output is kept for the log, and the token is kept out of it.
   console.error(banner(server, settings))
   log.info({ ports: server.ports }, 'Signalbox is ready')

@@ -8,20 +8,27 @@ import type { Api, Scheme } from '../../api/api.js'
 import { SOCKET_IO_PATH, type SocketIo } from '../../api/live/socket-io.js'
 import type { Broker } from '../../broker/broker.js'
 import { createMqttServer, createMqttsServer } from '../../broker/listeners/mqtt-servers.js'
-import { mqttOverWebSocket, type UpgradeHandler } from '../../broker/listeners/websocket.js'
+import { mqttOverWebSocket, offersMqtt, type UpgradeHandler } from '../../broker/listeners/websocket.js'
+import { plainAddress } from '../../common/addresses.js'
 import { MINUTE } from '../../common/clock.js'
 import { messageOf, SetupError, systemCodeOf } from '../../common/errors.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import { hostFor, SCHEMES } from '../addresses.js'
 import { type Settings, variableOf } from '../settings/schema.js'
+import { setRemoteAddress, tcpSocketOf } from './peers.js'
+import { readProxyHeader } from './proxy-protocol.js'
 import { Sockets } from './sockets.js'
 import { explainTlsFailures } from './tls-diagnosis.js'
+import type { TrustedProxies } from './trusted-proxies.js'
 import { WebSocketAwareRequest } from './upgrades.js'
 
 /** A listener that is off has none. */
 export type Ports = Partial<Record<Scheme, number>>
 
 const BACKLOG = 4096
+const MQTT_PATH = '/mqtt'
+const NO_SUCH_UPGRADE =
+  'HTTP/1.1 404 Not Found\r\nConnection: close\r\n\r\nFor MQTT over WebSocket, offer the subprotocol "mqtt" or use /mqtt\n'
 const HTTP_OPTIONS = {
   requestTimeout: MINUTE,
   keepAliveTimeout: 72_000,
@@ -36,6 +43,7 @@ interface Parts {
   api: Api
   socketIo: SocketIo
   certificate: ServerCertificate
+  proxies: TrustedProxies
 }
 
 /** The four ports. */
@@ -48,10 +56,10 @@ export class Listeners {
 
   constructor(parts: Parts) {
     this.#parts = parts
-    this.#sockets = new Sockets(parts.runtime)
+    this.#sockets = new Sockets(parts.runtime, parts.proxies)
     parts.broker.loggedIn.listen((socket) => this.#sockets.use(socket))
     this.#upgrades = new Map<string, UpgradeHandler>([
-      ['/mqtt', mqttOverWebSocket(parts.broker, parts.runtime)],
+      [MQTT_PATH, mqttOverWebSocket(parts.broker, parts.runtime)],
       [
         SOCKET_IO_PATH,
         (request, socket, head) => {
@@ -69,6 +77,7 @@ export class Listeners {
       if (port === 'off') continue
       const server = this.#create(scheme)
       const host = hostFor(scheme, settings)
+      this.#prepareConnections(server, scheme)
       this.#sockets.watch(server, scheme)
       await once(server.listen({ host, port, backlog: BACKLOG }), 'listening').catch((error) => {
         throw listenFailure(error, scheme, host, port)
@@ -95,32 +104,65 @@ export class Listeners {
     if (scheme === 'mqtt') return createMqttServer(broker)
     if (scheme === 'http') return this.#serveHttp(createHttpServer(HTTP_OPTIONS))
     if (scheme === 'https') {
-      return this.#serveHttp(this.#secure(createHttpsServer({ ...HTTP_OPTIONS, ...certificate.current }), scheme))
+      return this.#serveHttp(this.#secure(createHttpsServer({ ...HTTP_OPTIONS, ...certificate.tlsOptions }), scheme))
     }
-    const server = this.#secure(createMqttsServer(broker, certificate.current), scheme)
-    return server.on('secureConnection', (socket) => this.#sockets.greeted(socket))
+    const server = this.#secure(createMqttsServer(broker, certificate.tlsOptions), scheme)
+    return server.prependListener('secureConnection', (socket) => {
+      setRemoteAddress(socket, tcpSocketOf(socket).remoteAddress)
+      this.#sockets.greeted(socket)
+    })
+  }
+
+  /** Holds a new socket back from the server's own handler while its PROXY header, or a certificate, is awaited. */
+  #prepareConnections(server: Server, scheme: Scheme): void {
+    const { certificate, proxies, runtime } = this.#parts
+    const isSecure = scheme.endsWith('s')
+    const handlers = server.listeners('connection')
+    const handOver = (socket: Socket): void => {
+      for (const handler of handlers) handler.call(server, socket)
+    }
+    const prepare = async (socket: Socket, isProxied: boolean): Promise<void> => {
+      if (isProxied) setRemoteAddress(socket, (await readProxyHeader(socket)) ?? socket.remoteAddress)
+      if (isSecure) await certificate.prepare()
+      if (socket.destroyed) return
+      handOver(socket)
+      if (isSecure) return
+      this.#sockets.greeted(socket)
+      socket.resume()
+    }
+    server.removeAllListeners('connection').on('connection', (socket) => {
+      const isProxied = scheme.startsWith('mqtt') && proxies.has(socket.remoteAddress)
+      if (!isProxied && !isSecure) return handOver(socket)
+      socket.on('error', () => socket.destroy())
+      prepare(socket, isProxied).catch((error) => {
+        const fields = { address: plainAddress(socket.remoteAddress) }
+        runtime.drops.record('protocol_error', fields, `Closed a connection for its PROXY header: ${messageOf(error)}`)
+        socket.destroy()
+      })
+    })
   }
 
   #secure<Secure extends TlsServer>(server: Secure, scheme: Scheme): Secure {
     const { certificate, runtime } = this.#parts
-    certificate.renewed.listen(() => server.setSecureContext(certificate.current))
+    certificate.renewed.listen(() => server.setSecureContext(certificate.tlsOptions))
     explainTlsFailures(server, scheme, certificate, runtime.drops)
     return server
   }
 
   #serveHttp(server: HttpServer): HttpServer {
     server.on('request', (request, response) => {
+      this.#parts.proxies.readForwardedFor(request)
       response.once('close', this.#sockets.use(request.socket))
       if (request.url?.startsWith(`${SOCKET_IO_PATH}/`)) this.#parts.socketIo.handleRequest(request, response)
       else this.#parts.api.routing(request, response)
     })
     return server.on('upgrade', (request: IncomingMessage, socket: Socket, head: Buffer) => {
-      const upgrade = this.#upgrades.get(request.url?.replace(/\/?(\?.*)?$/, '') ?? '')
+      this.#parts.proxies.readForwardedFor(request)
+      const path = request.url?.replace(/\/?(\?.*)?$/, '') ?? ''
+      const upgrade = this.#upgrades.get(!this.#upgrades.has(path) && offersMqtt(request) ? MQTT_PATH : path)
       socket.on('error', () => socket.destroy())
       if (!upgrade) {
-        socket.end('HTTP/1.1 404 Not Found\r\nConnection: close\r\n\r\nMQTT over WebSocket is at /mqtt\n', () =>
-          socket.destroy(),
-        )
+        socket.end(NO_SUCH_UPGRADE, () => socket.destroy())
         return
       }
       this.#sockets.greeted(socket)

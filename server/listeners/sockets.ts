@@ -4,6 +4,8 @@ import { plainAddress } from '../../common/addresses.js'
 import { type Cancel, SECOND } from '../../common/clock.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import { socketRoom } from './open-files.js'
+import { endsOf } from './peers.js'
+import type { TrustedProxies } from './trusted-proxies.js'
 
 interface Watched {
   socket: Socket
@@ -14,22 +16,19 @@ interface Watched {
   pending: Set<Watched>
 }
 
-/** A TLS socket is another object than the TCP socket under it, but has the same two ends. */
-function endsOf(socket: Socket): string {
-  return `${socket.remoteAddress} ${socket.remotePort} ${socket.localAddress} ${socket.localPort}`
-}
-
 /** All open sockets: closes those that stall in a handshake, the oldest of too many unused ones, and the rest at shutdown. */
 export class Sockets {
   readonly #runtime: Runtime
+  readonly #proxies: TrustedProxies
   readonly #room = socketRoom()
   readonly #open = new Map<string, Watched>()
   /** Those that have not logged in, and HTTP's between two requests, oldest first. A flood of one kind spares the other. */
   readonly #pendingMqtt = new Set<Watched>()
   readonly #pendingHttp = new Set<Watched>()
 
-  constructor(runtime: Runtime) {
+  constructor(runtime: Runtime, proxies: TrustedProxies) {
     this.#runtime = runtime
+    this.#proxies = proxies
   }
 
   watch(server: Server, scheme: Scheme): void {
@@ -37,7 +36,8 @@ export class Sockets {
       // It has been reset while it waited to be accepted.
       if (socket.remotePort === undefined) return void socket.destroy()
       const ends = endsOf(socket)
-      const cancelDeadline = scheme === 'mqtt' ? undefined : this.#setDeadline(socket)
+      const hasHandshake = scheme !== 'mqtt' || this.#proxies.has(socket.remoteAddress)
+      const cancelDeadline = hasHandshake ? this.#setDeadline(socket) : undefined
       const pending = scheme.startsWith('mqtt') ? this.#pendingMqtt : this.#pendingHttp
       const watched = { socket, cancelDeadline, uses: 0, pending }
       this.#open.get(ends)?.socket.destroy()
@@ -55,7 +55,7 @@ export class Sockets {
     })
   }
 
-  /** The socket has finished its TLS or WebSocket handshake, and is to log in over MQTT. */
+  /** The socket has finished its PROXY, TLS or WebSocket handshake, and is to log in over MQTT. */
   greeted(socket: Socket): void {
     const watched = this.#open.get(endsOf(socket))
     watched?.cancelDeadline?.()

@@ -3,6 +3,7 @@ import type { ServerCertificate } from '../../access/certificates/server-certifi
 import { plainAddress } from '../../common/addresses.js'
 import type { Drops } from '../../common/drops.js'
 import { quote } from '../../common/text.js'
+import { tcpSocketOf } from './peers.js'
 
 const PLAIN_TEXT = /WRONG_VERSION_NUMBER|HTTP_REQUEST|UNKNOWN_PROTOCOL|PACKET_LENGTH_TOO_LONG|RECORD_TOO_SMALL/
 const TOO_OLD = /UNSUPPORTED_PROTOCOL|VERSION_TOO_LOW|NO_SHARED_CIPHER|NO_SHARED_SIGNATURE/
@@ -16,7 +17,7 @@ export function explainTlsFailures(server: Server, scheme: string, certificate: 
   function fixFor(code: string): string {
     if (PLAIN_TEXT.test(code)) return `It sent plain text to the ${scheme} port. Use ${scheme}://, or the plain port`
     if (TOO_OLD.test(code))
-      return "It needs TLS 1.2 or later, with a cipher for the server's key (ECDSA from the built-in CA)"
+      return "It needs TLS 1.2 or later, with a cipher for the server's key (ECDHE with ECDSA or RSA from the built-in CA)"
     if (code.includes('APPLICATION_PROTOCOL')) return 'It offers no ALPN protocol that this port speaks'
     if (code.includes('EXPIRED')) return "It finds the certificate expired. Check both sides' clocks"
     if (code === 'ECONNRESET') return `It hung up, or took too long. If it rejected the certificate: ${distrust()}`
@@ -28,7 +29,7 @@ export function explainTlsFailures(server: Server, scheme: string, certificate: 
     const misnamed = servername && !certificate.covers(servername) ? ` It dialled ${quote(servername)}.` : ''
     drops.record(
       'tls_failed',
-      { address: plainAddress(socket.remoteAddress), cause },
+      { address: plainAddress(tcpSocketOf(socket).remoteAddress), cause },
       `A TLS handshake failed.${misnamed} ${fix}`,
     )
   }

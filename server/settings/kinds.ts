@@ -94,6 +94,22 @@ export const hostList: Kind<string[]> = {
   },
 }
 
+function isAddressOrRange(text: string): boolean {
+  const [, address = '', bits = '0'] = /^([^/%]+)(?:\/(\d+))?$/.exec(text) ?? []
+  const family = isIP(address)
+  return family !== 0 && Number(bits) <= (family === 4 ? 32 : 128)
+}
+
+export const addressRanges: Kind<string[]> = {
+  placeholder: 'addresses',
+  expected: 'addresses and CIDR ranges with commas between them, such as 127.0.0.1,172.16.0.0/12',
+  read(text) {
+    const entries = text.split(/[\s,;"']+/).filter(Boolean)
+    const bare = entries.map((entry) => entry.replace(/^\[(.*)\]/, '$1'))
+    return bare.every(isAddressOrRange) ? bare : undefined
+  },
+}
+
 export const redisUrl: Kind<string> = {
   placeholder: 'url',
   expected: 'a URL such as redis+sentinel://one:26379,two:26379/mymaster or such as redis://localhost:6379',

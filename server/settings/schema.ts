@@ -1,4 +1,18 @@
-import { bytes, count, flag, host, hostList, type Kind, matching, oneOf, path, port, redisUrl, zone } from './kinds.js'
+import {
+  addressRanges,
+  bytes,
+  count,
+  flag,
+  host,
+  hostList,
+  type Kind,
+  matching,
+  oneOf,
+  path,
+  port,
+  redisUrl,
+  zone,
+} from './kinds.js'
 
 export interface Setting<Value = unknown> {
   kind: Kind<Value>
@@ -37,6 +51,10 @@ export const SETTINGS = {
   tlsNames: { kind: hostList, about: "Names and addresses for the server certificate, beside the host's own" },
   tlsCert: { kind: path, about: "Your own certificate chain (PEM), instead of the built-in CA's" },
   tlsKey: { kind: path, about: 'The key of that certificate (PEM)' },
+  trustedProxies: {
+    kind: addressRanges,
+    about: "Addresses and CIDR ranges of proxies whose X-Forwarded-For or PROXY header gives the client's address",
+  },
   timezone: { kind: zone, about: "For times and schedules that name no zone. Unset, the host's" },
   commandRate: { kind: count(0), default: '1000', about: 'Command requests a second for each user; 0 is no limit' },
   logLevel: {

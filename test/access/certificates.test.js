@@ -1,7 +1,7 @@
 import { execFileSync, spawnSync } from 'node:child_process'
 import { X509Certificate } from 'node:crypto'
 import { once } from 'node:events'
-import { readFileSync, writeFileSync } from 'node:fs'
+import { readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { syncBuiltinESMExports } from 'node:module'
 import os from 'node:os'
 import { join } from 'node:path'
@@ -12,9 +12,11 @@ import { describeCertificate, fingerprintOf } from '../../dist/access/certificat
 import { ServerCertificate } from '../../dist/access/certificates/server-certificate.js'
 import { DAY, MINUTE } from '../../dist/common/clock.js'
 import { SetupError } from '../../dist/common/errors.js'
+import { Change } from '../../dist/persistence/change.js'
 import { scratchFolder } from '../support/folders.js'
 import { programMissing } from '../support/programs.js'
 import { testRuntime } from '../support/runtime.js'
+import { startServerProcess } from '../support/server-process.js'
 
 const needsOpenssl = { skip: programMissing('openssl') }
 
@@ -118,6 +120,47 @@ t.test('the server certificate is renewed long before it expires', async (t) => 
   await renewalAtNextCheck(certificate, clock)
   t.ok(expiry(old) - clock.now() > 365 * DAY)
   t.ok(expiry(certificate.current.cert) > expiry(old) + 365 * DAY)
+})
+
+t.test('nodes that start at once with other names have the same keys, and renewals keep them', async (t) => {
+  const { runtime, clock, serve } = await setUp(t)
+  const nodes = await Promise.all([serve({ names: ['one.lan'] }), serve({ names: ['two.lan'] })])
+  t.notOk(await runtime.store.getJson('tls/server-rsa'), 'a start makes no RSA key')
+  await Promise.all(nodes.map((node) => node.prepare()))
+  const { key: keys, cert: old } = nodes[0].tlsOptions
+  t.equal(keys.length, 2)
+  t.same(nodes[1].tlsOptions.key, keys)
+  await clock.jump(401 * DAY)
+  for (const node of nodes) {
+    await node.reload()
+    t.same(node.tlsOptions.key, keys)
+    for (const [index, cert] of node.tlsOptions.cert.entries()) t.ok(expiry(cert) > expiry(old[index]) + 365 * DAY)
+  }
+  t.match(
+    nodes[1].tlsOptions.cert.map((cert) => new X509Certificate(cert).subjectAltName),
+    [/two\.lan/, /two\.lan/],
+  )
+})
+
+t.test('the key in the record that the first release wrote is kept', async (t) => {
+  const { runtime, authority, clock, serve } = await setUp(t)
+  const released = await authority.issueServerCertificate(['old.lan'], clock.now() + DAY)
+  await runtime.store.commit(new Change().putJson('tls/server', released))
+  const { current } = await serve()
+  t.not(current.cert, released.cert)
+  t.equal(current.key, released.key)
+})
+
+t.test('an RSA key that could not be stored is not served, and is tried again', async (t) => {
+  const { runtime, clock, serve } = await setUp(t)
+  const certificate = await serve()
+  runtime.store.commit = () => Promise.reject(new Error('The store is down'))
+  await certificate.prepare()
+  await runtime.log.seen(/Cannot issue the RSA certificate: The store is down/)
+  t.same(certificate.tlsOptions, certificate.current)
+  delete runtime.store.commit
+  await renewalAtNextCheck(certificate, clock)
+  t.equal(certificate.tlsOptions.key[1], (await runtime.store.getJson('tls/server-rsa')).value.key)
 })
 
 t.test('a server that first starts in 1970 keeps its CA and renews once it learns the time', async (t) => {
@@ -228,6 +271,39 @@ t.test('replaced files are picked up once certificate and key agree again', asyn
   await renewalAtNextCheck(certificate, clock)
   t.same(certificate.current, next)
   t.same(certificate.names, ['new.test'])
+})
+
+t.test('SIGHUP reads the files again, and ends nothing when they are bad, gone or not set', async (t) => {
+  const { authority } = await setUp(t)
+  const issue = (name) => authority.issueServerCertificate([name], Date.now() + 90 * DAY)
+  const [old, next] = [await issue('old.test'), await issue('new.test')]
+  const [tlsCert, tlsKey] = [fileWith(old.cert), fileWith(old.key)]
+  const [server, builtIn] = await Promise.all([
+    startServerProcess(t, { settings: { tlsCert, tlsKey } }),
+    startServerProcess(t),
+  ])
+  const clients = [await server.connect(), await builtIn.connect()]
+  const hangUp = async ({ child, log }, line) => {
+    log.lines.length = 0
+    child.kill('SIGHUP')
+    await log.seen(line)
+  }
+  const serves = async (servername) => {
+    const socket = connect({ host: '127.0.0.1', port: server.ports.https, ca: authority.caPem, servername })
+    await t.resolves(once(socket, 'secureConnect'), `serves ${servername}`)
+    socket.destroy()
+  }
+  await hangUp(builtIn, /certificate is unchanged/)
+  writeFileSync(tlsCert, 'half written')
+  for (let count = 0; count < 2; count++) await hangUp(server, /holds no readable PEM certificate.*stays in use/)
+  rmSync(tlsCert)
+  await hangUp(server, /no such file.*stays in use/)
+  await serves('old.test')
+  writeFileSync(tlsCert, next.cert)
+  writeFileSync(tlsKey, next.key)
+  await hangUp(server, /has a new certificate/)
+  await serves('new.test')
+  for (const client of clients) await t.resolves(client.sync())
 })
 
 t.test('an RSA certificate from OpenSSL is served, also when saved on Windows', needsOpenssl, async (t) => {

@@ -1,7 +1,9 @@
+import { X509Certificate } from 'node:crypto'
 import { once } from 'node:events'
 import { connect as connectTls } from 'node:tls'
 import mqtt from 'mqtt'
 import t from 'tap'
+import { WebSocket } from 'ws'
 import { TestClient } from '../support/client.js'
 import { ADMIN, startTestServer } from '../support/server.js'
 
@@ -21,6 +23,47 @@ t.test('MQTT 3.1 and 3.1.1 work on mqtt, mqtts, ws and wss', async (t) => {
       await client.endAsync()
     }
   }
+})
+
+t.test('a WebSocket at any path is MQTT if it offers the subprotocol, except at that of Socket.IO', async (t) => {
+  const url = `ws://127.0.0.1:${server.ports.http}`
+  for (const path of ['', '/ws', '/devices/pi?a=b']) {
+    await t.resolves((await mqtt.connectAsync(url + path, { username: 'pi', password: token }, false)).endAsync(), path)
+  }
+  for (const offer of [[], ['chat', 'not-mqtt']]) t.match((await once(new WebSocket(url, offer), 'error'))[0], /404/)
+  const [bare, io] = [
+    new WebSocket(`${url}/mqtt`),
+    new WebSocket(`${url}/socket.io/?EIO=4&transport=websocket`, 'mqtt'),
+  ]
+  const [, [greeting]] = await Promise.all([once(bare, 'open'), once(io, 'message')])
+  t.match(String(greeting), /^0\{"sid"/)
+  for (const socket of [bare, io]) socket.terminate()
+})
+
+t.test('only a client that cannot use ECDSA gets RSA, from its first try, and a restart keeps both keys', async (t) => {
+  const fresh = await startTestServer(t, { now: Date.now() })
+  const onlyRsa = { maxVersion: 'TLSv1.2', ciphers: 'ECDHE-RSA-AES128-GCM-SHA256', ecdhCurve: 'P-256' }
+  const keyShown = async (scheme, options) => {
+    const socket = tls({ port: fresh.ports[scheme], ca: fresh.caPem, ...options })
+    await once(socket, 'secureConnect')
+    const { publicKey } = new X509Certificate(socket.getPeerCertificate().raw)
+    socket.destroy()
+    return publicKey.export({ format: 'jwk' })
+  }
+  const [rsa, ec] = [await keyShown('mqtts', onlyRsa), await keyShown('mqtts')]
+  t.same([rsa.kty, ec.kty], ['RSA', 'EC'])
+  await fresh.restart({ settings: { tlsNames: ['moved.lan'] } })
+  for (const scheme of ['https', 'mqtts']) {
+    const servername = 'moved.lan'
+    t.same(await keyShown(scheme, { ...onlyRsa, servername }), rsa)
+    t.same(await keyShown(scheme, { sigalgs: 'rsa_pss_rsae_sha256', servername }), rsa)
+    t.same(await keyShown(scheme, { maxVersion: 'TLSv1.2', servername }), ec)
+    t.same(await keyShown(scheme, { servername }), ec)
+  }
+  await t.rejects(keyShown('mqtts', { ...onlyRsa, ciphers: 'AES128-GCM-SHA256' }), /handshake failure/)
+  const client = new TestClient(tls(onlyRsa))
+  t.equal((await client.logIn({ clientId: 'pi', username: 'pi', password: token })).returnCode, 0)
+  await client.end()
 })
 
 t.test("a browser may put a user's token in the URL", async (t) => {
