@@ -39,6 +39,11 @@ export class Actors {
     return row && (row.kind === 'user' ? this.#user(row) : this.#device(row))
   }
 
+  /** Has a device's rights worked out anew. */
+  forget(device: Device): void {
+    this.#devices.delete(device)
+  }
+
   /** A namesake made after the creator's deletion is someone else. */
   behind({ name, uid }: Creator): Actor | undefined {
     const actor = this.named(name)

@@ -1,6 +1,7 @@
 import { type Static, Type } from 'typebox'
 import { Refusal } from '../common/errors.js'
 import { Closed, NullableLabel, OneOf } from '../common/shapes.js'
+import type { Signal } from '../common/signal.js'
 import { quote } from '../common/text.js'
 import { isoTime } from '../common/time.js'
 import { filterFault } from '../common/topics.js'
@@ -19,7 +20,7 @@ export const Filters = Type.Array(Type.String(), { maxItems: 200 })
 export const DeviceToken = Type.String({ minLength: 1, maxLength: 4096 })
 
 const EDITABLE = {
-  dialect: Type.Optional(Type.String({ description: 'deiot (the default), neo, biot or cococo' })),
+  dialect: Type.Optional(Type.String({ description: 'One of those that GET /me lists. The first is the default' })),
   name: Type.Optional(NullableLabel),
   groups: Type.Optional(Type.Array(Type.String({ minLength: 1, maxLength: 128 }), { maxItems: 100 })),
   topics: Type.Optional(Closed({ publish: Type.Optional(Filters), subscribe: Type.Optional(Filters) })),
@@ -38,12 +39,22 @@ export const NewDevice = Closed({
   ...EDITABLE,
 })
 
+/** What the register needs to know of dialects. */
+export interface DialectRules {
+  /** Those that are loaded. The first is the default. */
+  readonly names: readonly string[]
+  /** What a device may use beside its shadows. */
+  topicsOf(device: Device): TopicLists
+  whyUnsignable(dialect: string): string | undefined
+  /** Fires with the name of a dialect whose topics may have changed. */
+  readonly changed: Signal<[string]>
+}
+
 interface Parts {
   runtime: Runtime
   principals: Principals
   authority: CertificateAuthority
-  /** The first is the default. */
-  dialectNames: readonly string[]
+  dialects: DialectRules
 }
 
 export function unknownDevice(id: string): Refusal {
@@ -61,13 +72,19 @@ export function checkFilters(lists: Partial<TopicLists>, field: string): void {
 export class Devices {
   readonly #parts: Parts
   readonly #byFingerprint = new Turns()
+  readonly #preparations: ((device: Device) => Promise<void>)[] = []
 
   constructor(parts: Parts) {
     this.#parts = parts
   }
 
   get dialectNames(): readonly string[] {
-    return this.#parts.dialectNames
+    return this.#parts.dialects.names
+  }
+
+  /** Adds a step that a new device's creator waits for. */
+  afterCreate(prepare: (device: Device) => Promise<void>): void {
+    this.#preparations.push(prepare)
   }
 
   get(id: string): Device {
@@ -83,7 +100,7 @@ export class Devices {
     token = newToken(),
     ...edit
   }: Static<typeof NewDevice>): Promise<{ device: Device; token: string }> {
-    const { runtime, principals, dialectNames } = this.#parts
+    const { runtime, principals } = this.#parts
     if (RESERVED_IDS.includes(id)) {
       throw new Refusal('invalid_request', `"id" may not be any of ${RESERVED_IDS.join(', ')}`, { field: 'id' })
     }
@@ -94,7 +111,7 @@ export class Devices {
       tokenHash: '',
       createdAt: isoTime(runtime.clock.now()),
       label: null,
-      dialect: dialectNames[0] as string,
+      dialect: this.dialectNames[0] as string,
       groups: [],
       topics: { publish: [], subscribe: [] },
       certificate: null,
@@ -106,6 +123,7 @@ export class Devices {
       refuseIfTaken(row)
       return this.#edited(blank, { ...edit, token })
     })
+    for (const prepare of this.#preparations) await prepare(device)
     return { device, token }
   }
 
@@ -152,18 +170,17 @@ export class Devices {
   }
 
   #edited(device: Device, { name, topics = {}, token, groups, ...plain }: Static<typeof DeviceEdit>): Device {
-    const { dialectNames } = this.#parts
-    if (plain.dialect !== undefined) {
+    const { dialectNames } = this
+    // A device may keep a dialect that is not loaded.
+    if (plain.dialect !== undefined && plain.dialect !== device.dialect) {
       const message = `"dialect" must be one of ${dialectNames.join(', ')}, not ${quote(plain.dialect)}`
       const dialect = choiceOf(dialectNames, plain.dialect)
       if (!dialect) throw new Refusal('invalid_request', message, { field: 'dialect' })
       plain.dialect = dialect
     }
-    if ((plain.signCommands ?? device.signCommands) && (plain.dialect ?? device.dialect) === 'biot') {
-      throw new Refusal('invalid_request', 'Commands to a biot device go through its shadow, and cannot be signed', {
-        field: 'signCommands',
-      })
-    }
+    const objection =
+      (plain.signCommands ?? device.signCommands) && this.#parts.dialects.whyUnsignable(plain.dialect ?? device.dialect)
+    if (objection) throw new Refusal('invalid_request', objection, { field: 'signCommands' })
     checkFilters(topics, 'topics')
     return {
       ...device,

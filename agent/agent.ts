@@ -6,6 +6,7 @@ import { Journal } from './commands/journal.js'
 import { operationsOf } from './commands/operations.js'
 import { readLogin, readSigningKey } from './config/credentials.js'
 import type { AgentConfig } from './config/options.js'
+import { DesiredState } from './desired-state.js'
 import { Display } from './display/display.js'
 import { Link } from './link.js'
 import { openBoard } from './linux/open-board.js'
@@ -15,7 +16,6 @@ import { Shadow } from './shadow.js'
 import { SimulatedBoard } from './simulator/simulated-board.js'
 import { Terminal } from './simulator/terminal.js'
 import { StateFolder } from './state-folder.js'
-import { Wishes } from './wishes.js'
 
 export interface AgentOptions extends AgentConfig {
   /** Takes the log and the drawing. Standard output unless given. */
@@ -53,11 +53,11 @@ export async function startAgent(options: AgentOptions): Promise<Agent> {
   const display = board.matrix && new Display(board.matrix, clock, id)
   const folder = new StateFolder(options.stateDir ?? 'agent-state', id)
   const journal = new Journal(folder)
-  const wishes = signingKey ? undefined : new Wishes({ pins, display, folder, log })
+  const desiredState = signingKey ? undefined : new DesiredState({ pins, display, folder, log })
   const operations = operationsOf({ pins, display, log })
   const commands = new Commands({ deviceId: id, signingKey, journal, operations, log })
   const link = new Link(login, runtime)
-  const shadow = new Shadow({ id, runtime, link, pins, display, wishes })
+  const shadow = new Shadow({ id, runtime, link, pins, display, desiredState })
   const device = new NeoDevice({ id, link, shadow, commands, operations, log })
 
   const changed = (line: string): void => {
@@ -88,7 +88,7 @@ export async function startAgent(options: AgentOptions): Promise<Agent> {
   process.on('exit', makeSafe)
   try {
     journal.open()
-    wishes?.open()
+    desiredState?.open()
     pins.start()
     terminal?.start()
     device.start()

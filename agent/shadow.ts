@@ -4,10 +4,10 @@ import { type JsonObject, own, setOwn } from '../common/json.js'
 import { Signal } from '../common/signal.js'
 import { quote } from '../common/text.js'
 import type { Pins } from './board/pins.js'
+import { type DesiredState, objectAt } from './desired-state.js'
 import type { Display } from './display/display.js'
 import type { Link } from './link.js'
 import type { Runtime } from './runtime.js'
-import { objectAt, type Wishes } from './wishes.js'
 
 const REPLIES = ['get/accepted', 'get/rejected', 'update/accepted', 'update/rejected', 'delete/accepted']
 const MOST_UNANSWERED = 32
@@ -20,10 +20,10 @@ interface Parts {
   pins: Pins
   display: Display | undefined
   /** Absent when desired state is to be ignored. */
-  wishes: Wishes | undefined
+  desiredState: DesiredState | undefined
 }
 
-/** Reports the board to the classic shadow, and hands desired state to `Wishes`. */
+/** Reports the board to the classic shadow, and hands desired state to `DesiredState`. */
 export class Shadow {
   /** The shadow has been fetched and acted on, or cannot be for now. */
   readonly caughtUp = new Signal()
@@ -44,7 +44,7 @@ export class Shadow {
   }
 
   connect(): void {
-    // Not `delta`: a wish for what is reported already makes none, and would stay to undo a later command.
+    // Not `delta`: desiring what is reported already makes none, and would stay to undo a later command.
     const topics = REPLIES.map((reply) => this.prefix + reply)
     this.#parts.link.subscribe(topics, () => this.#fetch())
   }
@@ -93,24 +93,24 @@ export class Shadow {
   #fetched({ state, metadata, version }: JsonObject): void {
     this.#cancelRetry?.()
     this.#version = Number(version ?? 0)
-    this.#holding(() => this.#parts.wishes?.takeAll(objectAt(state, 'desired'), objectAt(metadata, 'desired')))
-    this.#update(this.#parts.wishes?.clearing, objectAt(state, 'reported'))
+    this.#holding(() => this.#parts.desiredState?.takeAll(objectAt(state, 'desired'), objectAt(metadata, 'desired')))
+    this.#update(this.#parts.desiredState?.clearing, objectAt(state, 'reported'))
     this.caughtUp.emit()
   }
 
   #updated(body: JsonObject): void {
-    const { wishes } = this.#parts
+    const { desiredState } = this.#parts
     // The fetched shadow holds, or will hold, what an earlier update did.
     if (this.#version === undefined || Number(body.version) <= this.#version) return
     this.#version = Number(body.version)
     const desired = body.state === null ? null : objectAt(body, 'state').desired
-    if (!wishes || desired === undefined) return
-    this.#holding(() => wishes.takeUpdate(desired, objectAt(body.metadata, 'desired')))
-    const { clearing } = wishes
+    if (!desiredState || desired === undefined) return
+    this.#holding(() => desiredState.takeUpdate(desired, objectAt(body.metadata, 'desired')))
+    const { clearing } = desiredState
     if (clearing) this.#update(clearing)
   }
 
-  /** Keeps reports back, which would move the version from under the update that clears the wishes. */
+  /** Keeps reports back, which would move the version from under the update that clears the desired values. */
   #holding(apply: () => void): void {
     this.#isHeld = true
     apply()
@@ -128,7 +128,7 @@ export class Shadow {
     this.#unanswered++
     this.#parts.link.publish(`${this.prefix}update`, {
       state: { reported, desired },
-      // So that a wish which is still on its way here is not cleared unseen.
+      // So that a desired value which is still on its way here is not cleared unseen.
       version: desired && this.#version,
       clientToken: this.#clientToken,
     })

@@ -18,7 +18,6 @@ import { panelRoutes } from './routes/panels.js'
 import { reactionRoutes } from './routes/reactions.js'
 import { scheduleRoutes } from './routes/schedules.js'
 import { serverRoutes } from './routes/server.js'
-import { sessionRoutes } from './routes/sessions.js'
 import { shadowRoutes } from './routes/shadows.js'
 import { userRoutes } from './routes/users.js'
 import { workspaceRoutes } from './routes/workspace.js'
@@ -29,7 +28,6 @@ const ROUTES = [
   deviceRoutes,
   shadowRoutes,
   commandRoutes,
-  sessionRoutes,
   scheduleRoutes,
   reactionRoutes,
   userRoutes,
@@ -39,12 +37,17 @@ const ROUTES = [
   backupRoutes,
 ]
 
-/** The HTTP API. It listens on nothing itself: both the http and the https server hand it their requests. */
+/**
+ * The HTTP API. It listens on nothing itself: both the http and the https server hand it their requests. Plugins add
+ * their routes, and then it needs `ready()`.
+ */
 export async function buildApi(services: Services): Promise<Api> {
   const { runtime } = services
   const app = Fastify({
     bodyLimit: runtime.limits.maxRequestBytes,
     trustProxy: services.host.isTrustedProxy,
+    // The router's start reads all open commands, which takes as long as it takes.
+    pluginTimeout: 0,
     routerOptions: { ignoreTrailingSlash: true, maxParamLength: 1024 },
     frameworkErrors: (_error, request, reply) =>
       sendRefusal(request, reply, new Refusal('invalid_request', 'The URL is malformed or too long')),
@@ -72,6 +75,5 @@ export async function buildApi(services: Services): Promise<Api> {
   await describeRoutes(app)
   await serveConsole(app)
   for (const addRoutes of ROUTES) addRoutes(app, services)
-  await app.ready()
   return app
 }

@@ -39,8 +39,6 @@ const ACTIONS: Record<string, string> = {
   'POST /reactions': 'reaction.create',
   'PATCH /reactions/:id': 'reaction.change',
   'DELETE /reactions/:id': 'reaction.delete',
-  'POST /devices/:id/sessions/:usageName': 'session.start',
-  'DELETE /sessions/:id': 'session.stop',
   'POST /things/:thing/shadow': 'shadow.update',
   'DELETE /things/:thing/shadow': 'shadow.delete',
 }
@@ -57,19 +55,22 @@ const REFUSALS_ONLY: Record<string, string> = {
   'POST /auth/logout': 'user.logout',
 }
 
-const ID_FIELDS = ['scheduleId', 'reactionId', 'sessionId', 'panelId', 'id', 'name']
+const ID_FIELDS = ['scheduleId', 'reactionId', 'panelId', 'id', 'name']
 
 /** Of a request, only names and ids go on record. */
 export function auditEventOf(request: FastifyRequest, { actors }: Services, reply?: unknown): AuditEvent {
   const route = `${request.method} ${request.routeOptions.url}`
   const [named] = Object.values((request.params ?? {}) as Record<string, string>)
-  const made = isObject(reply) ? ID_FIELDS.map((field) => textOf(reply[field])).find(Boolean) : undefined
+  const { action, idField } = request.routeOptions.config?.audit ?? {}
+  const made = isObject(reply)
+    ? (idField ? [idField] : ID_FIELDS).map((field) => textOf(reply[field])).find(Boolean)
+    : undefined
   // A name that is nobody's may be a password in the wrong field.
   const claimed =
     route === 'POST /auth/login' && isObject(request.body) ? actors.named(String(request.body.name))?.name : undefined
   return {
     actor: request.actor?.name ?? claimed ?? ANONYMOUS,
-    action: ACTIONS[route] ?? REFUSALS_ONLY[route] ?? route,
+    action: action ?? ACTIONS[route] ?? REFUSALS_ONLY[route] ?? route,
     target:
       named ?? made ?? claimed ?? (isObject(request.body) ? textOf(request.body.panelId) : undefined) ?? 'workspace',
     details: { address: addressOf(request), ...(named && made !== named && { id: made }) },

@@ -29,6 +29,7 @@ const STATUS_BY_CODE = {
   command_ended: 409,
   not_awaiting_approval: 409,
   built_in_role: 409,
+  dialect_not_loaded: 409,
   too_large: 413,
   unsupported_encoding: 415,
   rate_limited: 429,

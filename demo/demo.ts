@@ -8,7 +8,7 @@ import { SetupError } from '../common/errors.js'
 import { hostZone } from '../common/zones.js'
 import { type RunningServer, startServer } from '../server/server.js'
 import { CAST, HOT_DEVICE, SIGN, setScene } from './scene.js'
-import { SIMULATORS } from './simulators/simulators.js'
+import { SIMULATORS } from './simulators.js'
 
 const TELEMETRY_MS = 3 * SECOND
 
@@ -83,7 +83,8 @@ export async function startDemo({
         signToken = login.token
         continue
       }
-      const simulator = await SIMULATORS[device.dialect](login)
+      const simulator = await SIMULATORS[device.dialect]?.(login)
+      if (!simulator) continue
       let tick = 0
       const report = (): unknown =>
         simulator

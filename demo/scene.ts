@@ -1,16 +1,20 @@
 import { type ApiClient, path } from '../common/api-client.js'
+import { SIMULATORS } from './simulators.js'
 
 export const SIGN = 'sign'
 export const HOT_DEVICE = 'press'
 
 /** One device for each dialect, and the agent. */
-export const CAST = [
+const FULL_CAST = [
   { id: SIGN, name: 'Hall sign', dialect: 'neo', groups: ['hall'] },
   { id: 'pump', name: 'Cellar pump', dialect: 'deiot', groups: ['machines'] },
   { id: HOT_DEVICE, name: 'Label press', dialect: 'cococo', groups: ['machines'] },
   { id: 'monitor', name: 'First-aid monitor', dialect: 'biot', groups: ['machines'] },
   { id: 'beacon', name: 'Roof beacon', dialect: 'neo', groups: ['machines'] },
-] as const
+]
+export const CAST = FULL_CAST.filter(({ dialect }) => dialect in SIMULATORS)
+
+const isCast = (id: string): boolean => CAST.some((device) => device.id === id)
 
 const CONFIG_SCHEMA = {
   type: 'config',
@@ -45,12 +49,12 @@ export async function setScene(api: ApiClient, timezone: string): Promise<void> 
     state: { reported: { mode: 'balanced', valve: 'open' }, desired: { mode: 'lowPower', valve: 'open' } },
   })
   await post('/devices/batch/commands', { ...lowPower, payload: { mode: 'balanced' } })
-  await post('/devices/monitor/sessions/vitals', { measurementIntervalMs: 1000 })
+  if (isCast('monitor')) await post('/devices/monitor/sessions/vitals', { measurementIntervalMs: 1000 })
   await post(path`/devices/${SIGN}/commands/neopolitan.update`, { say: 'Signalbox' })
 
   await api.call('PATCH', '/workspace/roles/technician/permissions', {
     commands: { config: { allowed: true, deviceGroups: ['machines'], requireApproval: true, approvers: ['admin'] } },
   })
   const { token } = await post<{ token: string }>('/users', { name: 'night-shift', role: 'technician' })
-  await api.as(token).call('POST', '/devices/pump/commands/config', { mode: 'performance' })
+  if (isCast('pump')) await api.as(token).call('POST', '/devices/pump/commands/config', { mode: 'performance' })
 }

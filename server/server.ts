@@ -4,13 +4,16 @@ import type { Host, Scheme } from '../api/api.js'
 import { buildApi } from '../api/app.js'
 import { SocketIo } from '../api/live/socket-io.js'
 import { Refusal } from '../common/errors.js'
+import { Features } from '../common/feature.js'
+import { DueLoop } from '../scheduler/due-loop.js'
 import { systemClock } from '../scheduler/system-clock.js'
 import { localUrl, publicUrl } from './addresses.js'
 import { ensureAdmin, resetAdminToken } from './admin-token.js'
-import { assemble, type Feature } from './assemble.js'
+import { assemble, servicesOf } from './assemble.js'
 import { Listeners, type Ports } from './listeners/listeners.js'
 import { TrustedProxies } from './listeners/trusted-proxies.js'
 import { createLog } from './logger.js'
+import { attachBuiltIns } from './plugins/built-in.js'
 import { openRuntime, type Surroundings } from './runtime.js'
 import { removeServerFile, writeServerFile } from './server-file.js'
 import { resolveSettings, type SettingsInput } from './settings/resolve.js'
@@ -38,17 +41,12 @@ export async function startServer(
   const settings = resolveSettings(input)
   const { clock = systemClock, log = await createLog(settings.logLevel), signal } = surroundings
   const runtime = await openRuntime(settings, { clock, log, signal })
-  const started: Feature[] = []
+  const running = new Features()
   let listeners: Listeners | undefined
   let stopping: Promise<void> | undefined
 
-  async function start(feature: Feature): Promise<void> {
-    started.unshift(feature)
-    await feature.start()
-  }
-
   async function stop(): Promise<void> {
-    for (const feature of started) await feature.stop?.()
+    await running.stop()
     await runtime.store.close()
     // One more turn lets the replies to the last commits out.
     await new Promise(setImmediate)
@@ -56,9 +54,10 @@ export async function startServer(
   }
 
   try {
-    if (runtime.cluster) await start(runtime.cluster)
-    const { services: parts, broker, features } = assemble(runtime, settings)
-    const { authority, users } = parts
+    if (runtime.cluster) await running.start(runtime.cluster)
+    const assembly = assemble(runtime, settings)
+    const { dialects, access, broker, retention } = assembly
+    const { authority, users } = access
     const recoveryKey = newToken()
     const proxies = new TrustedProxies(settings.trustedProxies)
     const host: Host = {
@@ -76,21 +75,26 @@ export async function startServer(
         return resetAdminToken(users, settings)
       },
     }
-    const services = { ...parts, host }
+    const services = servicesOf(assembly, host)
     const { tlsNames: names = [], tlsCert: certFile, tlsKey: keyFile } = settings
     const certificate = new ServerCertificate({ runtime, authority, names, certFile, keyFile })
     const api = await buildApi(services)
-    await start({ start: () => {}, stop: () => api.close() })
+    running.onStop(() => api.close())
     const socketIo = new SocketIo(services)
     listeners = new Listeners({ runtime, settings, broker, api, socketIo, certificate, proxies })
-    for (const feature of [...features, certificate, socketIo, listeners]) await start(feature)
+    await running.start(dialects, access, retention)
+    await attachBuiltIns(assembly, api, running)
+    await api.ready()
+    // These two announce what a crash left undone, and all the others must hear of it.
+    await running.start(broker, new DueLoop(runtime))
+    await running.start(certificate, socketIo, listeners)
     // Last, so that a start that fails does not use up the one showing of the token.
     const adminToken = (await ensureAdmin(users, settings)) ?? settings.adminToken
     const { http, https } = listeners.ports
     const url = http ? localUrl('http', http, settings) : https && localUrl('https', https, settings)
     if (url) {
       const { dataDir } = settings
-      await start({
+      await running.start({
         start: () => writeServerFile(dataDir, { url, recoveryKey, caPem: authority.caPem }),
         stop: () => removeServerFile(dataDir),
       })

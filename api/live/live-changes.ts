@@ -3,22 +3,20 @@ import type { Actor } from '../../access/actors.js'
 import type { Cancel } from '../../common/clock.js'
 import type { Action } from '../../router/actions/action.js'
 import type { Command } from '../../router/commands/command.js'
-import { maySee } from '../../router/governance/command-rules.js'
+import { maySee } from '../../router/commands/rules/role-rules.js'
 import type { Services } from '../api.js'
 
 const GATHER_MS = 200
 const MAX_PER_KIND = 500
 
-type Kind = 'devices' | 'commands' | 'sessions' | 'schedules' | 'reactions' | 'measurements'
-
 interface Watcher {
   actor: () => Actor | undefined
-  news: Partial<Record<Kind, Set<unknown>>>
+  news: Record<string, Set<unknown>>
   isTruncated: boolean
 }
 
 /**
- * After `watch`, a socket gets the event `changes`: the ids of what has changed, by kind, and new measurements. They
+ * After `watch`, a socket gets the event `changes`: the ids of what has changed, by kind, and what platforms add. They
  * are gathered for a moment and narrowed to what the user may see at that time.
  */
 export class LiveChanges {
@@ -43,7 +41,7 @@ export class LiveChanges {
   }
 
   #listen(): void {
-    const { deviceViews, commandChanged, sessions, measurements, schedules, reactions, actions } = this.#services
+    const { deviceViews, commandChanged, deviceNews, schedules, reactions, actions } = this.#services
     const aboutDevice = (deviceId: string) => (actor: Actor) => actor.role?.sees(deviceId) ?? false
     const about = (owned: { creator: { name: string; uid: string }; action: Action }) => (actor: Actor) =>
       actions.maySee(actor, owned.creator, owned.action)
@@ -52,10 +50,7 @@ export class LiveChanges {
       commandChanged.listen((command: Command) =>
         this.#tell('commands', command.commandId, (actor) => maySee(actor, command)),
       ),
-      sessions.changed.listen(({ sessionId, deviceId }) => this.#tell('sessions', sessionId, aboutDevice(deviceId))),
-      measurements.added.listen(({ sessionId, deviceId }, measurement) =>
-        this.#tell('measurements', { sessionId, ...measurement }, aboutDevice(deviceId)),
-      ),
+      deviceNews.listen((kind, item, deviceId) => this.#tell(kind, item, aboutDevice(deviceId))),
       schedules.changed.listen((schedule) => this.#tell('schedules', schedule.scheduleId, about(schedule))),
       reactions.changed.listen((reaction) =>
         this.#tell('reactions', reaction.reactionId, (actor) => reactions.maySee(actor, reaction)),
@@ -63,7 +58,7 @@ export class LiveChanges {
     ]
   }
 
-  #tell(kind: Kind, item: unknown, isFor: (actor: Actor) => boolean): void {
+  #tell(kind: string, item: unknown, isFor: (actor: Actor) => boolean): void {
     for (const watcher of this.#watchers.values()) {
       const items = watcher.news[kind] ?? new Set()
       if (items.has(item) || (items.size >= MAX_PER_KIND && watcher.isTruncated)) continue

@@ -34,7 +34,7 @@ function idempotencyKey({ headers }: FastifyRequest): string | undefined {
 
 export function commandRoutes(
   app: Api,
-  { commands, batches, history, followers, oversight, devices, zone }: Services,
+  { commands, batches, history, followers, decisions, devices, zone }: Services,
 ): void {
   app.post(
     '/devices/:id/commands/:type',
@@ -127,13 +127,13 @@ export function commandRoutes(
           body: Closed({ reason: Type.Optional(Label) }),
         },
       },
-      async ({ actor, params, body }) => commandView(await oversight.decide(actor, params.id, kind, body.reason)),
+      async ({ actor, params, body }) => commandView(await decisions.decide(actor, params.id, kind, body.reason)),
     )
   }
 
   app.delete(
     '/commands/:id',
     { config: senders, schema: { summary: 'Cancel a command', tags, params } },
-    async ({ actor, params }) => commandView(await oversight.cancel(actor, params.id)),
+    async ({ actor, params }) => commandView(await decisions.cancel(actor, params.id)),
   )
 }

@@ -23,7 +23,7 @@ function mentions({ name, label, groups }: Device, search: string): boolean {
   return [name, label ?? '', ...groups].some((text) => text.toLowerCase().includes(search))
 }
 
-export function deviceRoutes(app: Api, { devices, deviceViews, authority, biotShadows }: Services): void {
+export function deviceRoutes(app: Api, { devices, deviceViews, authority }: Services): void {
   const withToken = async ({ device, token }: { device: Device; token: string }): Promise<object> => ({
     ...(await deviceViews.of(device)),
     token,
@@ -34,9 +34,7 @@ export function deviceRoutes(app: Api, { devices, deviceViews, authority, biotSh
     { schema: { summary: 'Add a device; its token is shown this once', tags, body: NewDevice } },
     async ({ body }, reply) => {
       reply.status(201)
-      const created = await devices.create(body)
-      await biotShadows.prepareEnvironment(body.id)
-      return withToken(created)
+      return withToken(await devices.create(body))
     },
   )
 

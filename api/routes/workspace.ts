@@ -4,7 +4,7 @@ import type { Role } from '../../access/role.js'
 import { pageOf } from '../../common/paging.js'
 import { Closed, OneOf } from '../../common/shapes.js'
 import { RetryEdit } from '../../router/commands/retry-policies.js'
-import { SchemasEdit } from '../../router/governance/schemas.js'
+import { SchemasEdit } from '../../router/commands/rules/schemas.js'
 import type { Api, Services } from '../api.js'
 import { listed, PAGING, pageRequest, readTimeRange, TIME_RANGE } from '../paging.js'
 

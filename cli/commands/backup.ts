@@ -55,7 +55,8 @@ export function addBackup(program: Command): void {
         bar.clear()
         chunks.destroy()
       })
-      report(options, restored, () => describe(restored, settings))
+      const { calledOffLines: _, ...facts } = restored
+      report(options, facts, () => describe(restored, settings))
     })
 }
 
@@ -86,15 +87,12 @@ async function sourceOf(file: string): Promise<{ chunks: Readable; bytes?: numbe
 }
 
 function describe(restored: Restored, settings: Settings): string[] {
-  const { entries, createdAt, into, calledOff, hasAdminToken, workspace } = restored
+  const { entries, createdAt, into, calledOff, calledOffLines, hasAdminToken, workspace } = restored
   const lines = [`Restored ${entries} records from ${localTime(createdAt)} into ${into}.`]
   if (calledOff) {
     lines.push(
       'Work that may have been done since then will not be done again (--resume keeps it):',
-      `  open commands cancelled: ${calledOff.commands}`,
-      `  queued messages on command topics dropped: ${calledOff.queuedMessages}`,
-      `  usage sessions told to stop: ${calledOff.usageSessions}`,
-      `  schedules with overdue runs skipped: ${calledOff.schedules}`,
+      ...calledOffLines.map((line) => `  ${line}`),
     )
   } else {
     lines.push('Waiting commands and overdue runs were kept. Any that the old server did since will be done again.')

@@ -9,18 +9,18 @@ import type { JsonObject } from '../../common/json.js'
 import { quote } from '../../common/text.js'
 import type { Change } from '../../persistence/change.js'
 import type { Runtime } from '../../persistence/runtime.js'
-import { approversUnder, checkCovered, maySee, permittingRule } from '../governance/command-rules.js'
-import type { RateLimit } from '../governance/rate-limit.js'
-import type { CommandSchemas } from '../governance/schemas.js'
 import type { Command, Source } from './command.js'
 import { ID_PREFIX } from './command-keys.js'
 import type { CommandRecords } from './command-records.js'
-import type { Courier } from './courier.js'
 import type { Idempotency } from './idempotency.js'
 import { advance, after } from './lifecycle.js'
 import { checkOptions, checkType, type OptionsInput, resolveOptions } from './options.js'
+import type { CommandPublisher } from './publisher.js'
 import type { Queues } from './queues.js'
 import type { RetryPolicies } from './retry-policies.js'
+import type { RateLimit } from './rules/rate-limit.js'
+import { approversUnder, checkCovered, maySee, permittingRule } from './rules/role-rules.js'
+import type { CommandSchemas } from './rules/schemas.js'
 
 /** A command as it is asked for, but for its target. */
 export interface Order {
@@ -48,7 +48,7 @@ export interface Origin {
 interface Parts {
   runtime: Runtime
   principals: Principals
-  courier: Courier
+  publisher: CommandPublisher
   records: CommandRecords
   queues: Queues
   retryPolicies: RetryPolicies
@@ -101,11 +101,11 @@ export class Commands {
 
   /** The checks that depend on the device. */
   checkTarget({ actor, order, rule, verbatim }: Permit, deviceId: string): Device {
-    const { principals, courier } = this.#parts
+    const { principals, publisher } = this.#parts
     const device = principals.device(deviceId)
     checkCovered(actor, rule, deviceId, device)
     if (!device) throw unknownDevice(deviceId)
-    courier.check(device, order.type, order.payload ?? {}, verbatim)
+    publisher.check(device, order.type, order.payload ?? {}, verbatim)
     return device
   }
 

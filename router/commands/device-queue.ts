@@ -10,12 +10,13 @@ import type { Runtime } from '../../persistence/runtime.js'
 import type { Versioned } from '../../persistence/store.js'
 import { evaluate } from '../conditions.js'
 import type { DeviceState } from '../devices/device-state.js'
-import { objectionTo } from '../governance/sender-rights.js'
+import type { Dispatch } from '../dialects/transport.js'
 import { answerable, type Command, inSendingOrder, isOpen } from './command.js'
 import type { CommandRecords } from './command-records.js'
-import type { Courier, Dispatch } from './courier.js'
 import { advance, type CommandEvent, isOnItsWay, isSendable } from './lifecycle.js'
-import { Round } from './round.js'
+import type { CommandPublisher } from './publisher.js'
+import { QueueUpdate } from './queue-update.js'
+import { objectionTo } from './rules/sender-rights.js'
 
 /** Bounds what an outage can leave waiting in memory for one device. */
 const MAX_KEPT_JOBS = 5000
@@ -26,7 +27,7 @@ export interface QueueParts {
   principals: Principals
   actors: Actors
   records: CommandRecords
-  courier: Courier
+  publisher: CommandPublisher
   state: DeviceState
   /** When each paced device was last sent a command. */
   lastSent: Notes<number>
@@ -58,7 +59,7 @@ interface Pending {
 }
 
 /**
- * One device's open commands. All that happens to them takes effect in rounds, each one commit: the events that have
+ * One device's open commands. All that happens to them takes effect in updates, each one commit: the events that have
  * come since the last, and the sending of whatever they leave ready.
  */
 export class DeviceQueue {
@@ -70,7 +71,7 @@ export class DeviceQueue {
   readonly #deviceId: string
   #jobs: Pending[] = []
   #isRunning = false
-  #wantsRound = false
+  #wantsUpdate = false
   #staged = 0
   /** New commands that are not stored yet, and lost ones that are not queued again yet: both are ahead in line. */
   #aheadInLine = 0
@@ -96,9 +97,9 @@ export class DeviceQueue {
 
   /** Adds a new command to someone else's commit. If nothing stands in its way, that same commit sends it. */
   stage(change: Change, device: Device, draft: Command): Command {
-    const { runtime, records, courier, changed } = this.#parts
+    const { runtime, records, publisher, changed } = this.#parts
     const now = runtime.clock.now()
-    const peer = this.#mayGoAtOnce(device, draft, now) ? courier.listenerFor(device, draft) : undefined
+    const peer = this.#mayGoAtOnce(device, draft, now) ? publisher.listenerFor(device, draft) : undefined
     const record = records.save(
       change,
       peer ? advance(draft, { kind: 'sent', via: peer.info.sessionIdentifier }, now) : draft,
@@ -117,7 +118,7 @@ export class DeviceQueue {
       this.screen(record.value)
       if (!peer) this.wake()
     })
-    if (peer) this.#send(change, courier, record.value, peer)
+    if (peer) this.#send(change, publisher, record.value, peer)
     return record.value
   }
 
@@ -139,7 +140,7 @@ export class DeviceQueue {
 
   /** Something has changed that may let a command go. */
   wake(): void {
-    this.#wantsRound = true
+    this.#wantsUpdate = true
     if (this.#isRunning) return
     this.#isRunning = true
     // Waiting for the rest of what was read from the socket lets a PUBACK, an ack and a result share a commit.
@@ -176,20 +177,20 @@ export class DeviceQueue {
 
   #mayGoAtOnce(device: Device, command: Command, now: number): boolean {
     const isPlain =
-      this.#parts.courier.isDirect(device) && device.minCommandIntervalMs === 0 && !command.options.condition
+      this.#parts.publisher.isDirect(device) && device.minCommandIntervalMs === 0 && !command.options.condition
     return (
       isPlain && isSendable(command, now) && this.#aheadInLine === 0 && !this.some((other) => isSendable(other, now))
     )
   }
 
   async #run(): Promise<void> {
-    while (this.#wantsRound) {
+    while (this.#wantsUpdate) {
       const jobs = this.#jobs
       this.#jobs = []
-      this.#wantsRound = false
+      this.#wantsUpdate = false
       try {
         const outcomes = await retryOnConflict((isRetry) =>
-          this.#round(
+          this.#update(
             jobs.map(({ job }) => job),
             isRetry,
           ),
@@ -215,30 +216,30 @@ export class DeviceQueue {
     )
   }
 
-  async #round(jobs: Job[], isRetry: boolean): Promise<Outcome[]> {
-    const { runtime, principals, records, courier, changed } = this.#parts
+  async #update(jobs: Job[], isRetry: boolean): Promise<Outcome[]> {
+    const { runtime, principals, records, publisher, changed } = this.#parts
     if (isRetry) await this.refresh()
     const ended = jobs.some(this.#needsEnded) ? await this.#readEnded(jobs) : []
-    const round = new Round(this.open)
-    for (const record of ended) round.stored.set(record.value.commandId, record)
-    const outcomes = jobs.map((job) => this.#applyJob(round, job))
+    const update = new QueueUpdate(this.open)
+    for (const record of ended) update.stored.set(record.value.commandId, record)
+    const outcomes = jobs.map((job) => this.#applyJob(update, job))
     const device = principals.device(this.#deviceId)
     const ready =
-      device && round.open().some(({ status }) => status === 'queued') ? await this.#ready(round, device) : []
-    const finished = [...round.changed.values()].filter((command) => !isOpen(command) && command.attempts > 0)
+      device && update.open().some(({ status }) => status === 'queued') ? await this.#ready(update, device) : []
+    const finished = [...update.changed.values()].filter((command) => !isOpen(command) && command.attempts > 0)
     const dispatch =
-      device && !courier.isDirect(device) ? await courier.dispatchFor(device, [...finished, ...ready]) : courier
+      device && !publisher.isDirect(device) ? await publisher.dispatchFor(device, [...finished, ...ready]) : publisher
 
     const change = new Change()
     const saved: Versioned<Command>[] = []
     change.afterCommit(() => {
       for (const record of saved) this.remember(record)
-      for (const step of round.steps) changed.emit(step)
+      for (const step of update.steps) changed.emit(step)
     })
     for (const command of finished) dispatch.finish(change, command)
-    if (device) this.#sendReady(change, round, dispatch, device, ready)
+    if (device) this.#sendReady(change, update, dispatch, device, ready)
     dispatch.save(change)
-    for (const [id, command] of round.changed) saved.push(records.save(change, command, round.stored.get(id)))
+    for (const [id, command] of update.changed) saved.push(records.save(change, command, update.stored.get(id)))
     jobs.forEach((job, index) => {
       job.alongside?.(change, outcomes[index] as Outcome)
     })
@@ -256,39 +257,36 @@ export class DeviceQueue {
     return records.filter((record) => record?.value.deviceId === this.#deviceId) as Versioned<Command>[]
   }
 
-  #applyJob(round: Round, { event, commandId, pick, wokenAt }: Job): Outcome {
+  #applyJob(update: QueueUpdate, { event, commandId, pick, wokenAt }: Job): Outcome {
     const now = this.#parts.runtime.clock.now()
 
-    const id = commandId ?? pick?.(answerable(round.open()))?.commandId ?? ''
-    if (wokenAt !== undefined) round.wake(id, wokenAt)
+    const id = commandId ?? pick?.(answerable(update.open()))?.commandId ?? ''
+    if (wokenAt !== undefined) update.wake(id, wokenAt)
     // An approval must not beat an expiry that the loop has not got to yet.
-    if (event.kind === 'approved') round.apply(id, { kind: 'tick' }, now)
-    const isApplied = round.apply(id, event, now)
-    if (isApplied && event.kind === 'lost') round.apply(id, { kind: 'tick' }, now)
-    return { isApplied, command: round.get(id) }
+    if (event.kind === 'approved') update.apply(id, { kind: 'tick' }, now)
+    const isApplied = update.apply(id, event, now)
+    if (isApplied && event.kind === 'lost') update.apply(id, { kind: 'tick' }, now)
+    return { isApplied, command: update.get(id) }
   }
 
   /** The commands whose time has come and whose condition holds, in the order of sending. */
-  async #ready(round: Round, device: Device): Promise<Command[]> {
-    const { runtime, state, courier } = this.#parts
+  async #ready(update: QueueUpdate, device: Device): Promise<Command[]> {
+    const { runtime, state, publisher } = this.#parts
     const now = runtime.clock.now()
-    const due = round.open().filter((command) => isSendable(command, now) && courier.listenerFor(device, command))
+    const due = update.open().filter((command) => isSendable(command, now) && publisher.listenerFor(device, command))
     const current = due.some(({ options }) => options.condition) ? await state.of(device.name) : {}
     return due.filter(({ options: { condition } }) => !condition || evaluate(condition, current)).sort(inSendingOrder)
   }
 
-  #sendReady(change: Change, round: Round, dispatch: Dispatch, device: Device, ready: Command[]): void {
-    const { runtime, courier, lastSent } = this.#parts
+  #sendReady(change: Change, update: QueueUpdate, dispatch: Dispatch, device: Device, ready: Command[]): void {
+    const { runtime, publisher, lastSent } = this.#parts
     for (const command of ready) {
-      const { commandId, type } = command
-      const peer = courier.listenerFor(device, command)
-      // An answer through a shadow does not say which command it is for, so only one of a type may be out.
-      const isTypeTaken = (): boolean =>
-        round.open().some((other) => other.type === type && other.attempts > 0 && other.commandId !== commandId)
-      if (!peer || dispatch.isBlocked(command) || (!courier.isDirect(device) && isTypeTaken())) continue
+      const { commandId } = command
+      const peer = publisher.listenerFor(device, command)
+      if (!peer || dispatch.isBlocked(command, () => update.open())) continue
       if (this.#mustPause(device)) return
-      if (!round.apply(commandId, { kind: 'sent', via: peer.info.sessionIdentifier }, runtime.clock.now())) continue
-      this.#send(change, dispatch, round.get(commandId) as Command, peer)
+      if (!update.apply(commandId, { kind: 'sent', via: peer.info.sessionIdentifier }, runtime.clock.now())) continue
+      this.#send(change, dispatch, update.get(commandId) as Command, peer)
       if (device.minCommandIntervalMs === 0) continue
       change.afterCommit(() => {
         lastSent.set(device.name, runtime.clock.now())

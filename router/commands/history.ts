@@ -4,12 +4,12 @@ import type { Entry } from '../../persistence/backend.js'
 import { lastLevel, listPage, type TimeRange, timeSpan } from '../../persistence/listing.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import { jsonOf } from '../../persistence/store.js'
-import { maySee } from '../governance/command-rules.js'
 import type { Batches } from './batches.js'
 import { type Command, isOpen, type Status } from './command.js'
 import { deviceIndex, ID_PREFIX, RECORDS, statusIndex, totalKey } from './command-keys.js'
 import type { CommandRecords } from './command-records.js'
 import type { Queues } from './queues.js'
+import { maySee } from './rules/role-rules.js'
 
 export interface HistoryFilter extends TimeRange {
   deviceId?: string | undefined

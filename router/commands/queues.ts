@@ -32,19 +32,19 @@ export class Queues {
   }
 
   async start(): Promise<void> {
-    const { runtime, broker, principals, courier, state, shadows, lastSent } = this.#parts
+    const { runtime, broker, principals, publisher, state, shadows, lastSent } = this.#parts
     runtime.due.handlers.set(COMMAND_DUE, (entry) => this.#onDeadline(entry))
     this.#listenForAnswers()
     broker.listening.listen((peer) => {
       const device = principals.device(peer.info.principal.name)
       if (!device) return
-      courier.welcome(device, peer, () => this.#wakeIf(device.name, isQueued))
+      publisher.welcome(device, peer, () => this.#wakeIf(device.name, isQueued))
       this.#wakeIf(device.name, isQueued)
     })
     state.changed.listen((id) =>
       this.#wakeIf(id, (command) => isQueued(command) && command.options.condition !== undefined),
     )
-    // A command waits while a usage session has its shadow.
+    // A command waits while something else has the shadow that its transport needs.
     shadows.updated.listen((id, name) => this.#wakeIf(id, (command) => isQueued(command) && command.type === name))
     principals.changed.listen((_row, old) => old?.kind === 'device' && this.#reconcile(old.name))
     // A node that has died could not say which of its commands were lost.
@@ -69,7 +69,7 @@ export class Queues {
 
   /** The command that a message from a device is an answer to, if it is one. */
   async commandAnsweredBy(deviceId: string, topic: string, body: Json): Promise<Command | undefined> {
-    const { principals, dialects, records, courier } = this.#parts
+    const { principals, dialects, records } = this.#parts
     const device = principals.device(deviceId)
     const dialect = device && dialects.of(device)
     if (!dialect?.answerFilters.some((filter) => matches(filter, topic))) return undefined
@@ -78,9 +78,9 @@ export class Queues {
     try {
       const reply = dialect.decode(topic, body)
       if (!reply) return undefined
-      const { commandId, pick, shadowName } = reply
+      const { commandId, pick, channel } = reply
       const picked = pick?.(answerable(queue.commands()))?.commandId
-      const id = commandId ?? picked ?? (shadowName && (await courier.commandInShadow(deviceId, shadowName)))
+      const id = commandId ?? picked ?? (channel && (await dialect.transport?.commandIn(deviceId, channel)))
       if (id) return (await records.read(id))?.value
     } catch {}
     // An answer that names no open command is most likely for the last one, which may have ended on delivery.
@@ -155,20 +155,19 @@ export class Queues {
   }
 
   #listenForAnswers(): void {
-    const { broker, dialects, messages, courier } = this.#parts
-    for (const dialect of dialects.all) {
+    const { broker, dialects, messages } = this.#parts
+    dialects.each((dialect) => {
       for (const filter of dialect.answerFilters) {
         if (dialect.answersLoop) broker.preventEcho(filter)
         messages.on(dialect, filter, async (device, body, { topic, settleWith }) => {
           const reply = dialect.decode(topic, body)
           if (!reply) return
-          const { answer: event, pick, shadowName } = reply
-          const commandId = reply.commandId ?? (shadowName && (await courier.commandInShadow(device.name, shadowName)))
-          // On a shadow's topic the receipt goes with the shadow's own commit.
-          const alongside = dialect.usesShadows ? undefined : settleWith
+          const { answer: event, pick, channel } = reply
+          const commandId = reply.commandId ?? (channel && (await dialect.transport?.commandIn(device.name, channel)))
+          const alongside = dialect.transport?.settlesAnswers ? undefined : settleWith
           await this.of(device.name).submit({ commandId, pick, event, alongside, isFact: true })
         })
       }
-    }
+    })
   }
 }

@@ -2,6 +2,7 @@ import type { Principals } from '../../access/principals.js'
 import type { BrokerPort, Request } from '../../broker/port.js'
 import { isObject, type JsonObject } from '../../common/json.js'
 import { Signal } from '../../common/signal.js'
+import { matches } from '../../common/topics.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import { type Dialect, deviceIdIn } from '../dialects/dialect.js'
 import type { Dialects } from '../dialects/dialects.js'
@@ -29,9 +30,10 @@ export class DeviceState {
 
   start(): void {
     const { broker, dialects, shadows, activity } = this.#parts
-    for (const dialect of dialects.all) {
-      broker.intercept(dialect.telemetryFilter, (request) => this.#takeTelemetry(dialect, request))
-    }
+    dialects.each((dialect) => {
+      const filter = dialect.telemetryFilter
+      if (filter) broker.intercept(filter, (request) => this.#takeTelemetry(dialect, filter, request))
+    })
     shadows.updated.listen((thing, name) => name === undefined && this.changed.emit(thing))
     activity.telemetry.changed.listen((id) => this.changed.emit(id))
   }
@@ -41,9 +43,9 @@ export class DeviceState {
     return { ...(await shadows.reported(id)), ...activity.telemetry.get(id) }
   }
 
-  async #takeTelemetry(dialect: Dialect, { topic, payload, sender }: Request): Promise<void> {
+  async #takeTelemetry(dialect: Dialect, filter: string, { topic, payload, sender }: Request): Promise<void> {
     const { runtime, principals, activity } = this.#parts
-    const id = deviceIdIn(topic, dialect.telemetryFilter)
+    const id = deviceIdIn(topic, filter)
     if (principals.device(id)?.dialect !== dialect.name) return
     if (sender.name === id) activity.seen(id)
     const fields = readLoosely(payload, runtime)
@@ -65,7 +67,7 @@ export class DeviceState {
 /** A dialect may use one topic for both. */
 function isAnswer(dialect: Dialect, topic: string, fields: JsonObject): boolean {
   try {
-    return dialect.answerFilters.includes(dialect.telemetryFilter) && dialect.decode(topic, fields) !== undefined
+    return dialect.answerFilters.some((filter) => matches(filter, topic)) && dialect.decode(topic, fields) !== undefined
   } catch {
     return true
   }

@@ -4,6 +4,7 @@ import { isObject, type Json, type JsonObject } from '../../common/json.js'
 import { quote, shorten } from '../../common/text.js'
 import type { Command } from '../commands/command.js'
 import type { Answer } from '../commands/lifecycle.js'
+import type { Transport } from './transport.js'
 
 /** An answer, and which command it is for. */
 export interface Reply {
@@ -11,8 +12,8 @@ export interface Reply {
   commandId?: string | undefined
   /** For an answer without an id: picks from the device's open commands that have been sent, oldest first. */
   pick?(candidates: Command[]): Command | undefined
-  /** For an answer without an id: it is for the command that this shadow holds. */
-  shadowName?: string
+  /** For an answer without an id: it is for the command that the dialect's transport holds in this channel. */
+  channel?: string
 }
 
 /** How one platform's firmware talks. In a filter, the first `+` stands for the device's id. */
@@ -21,7 +22,7 @@ export interface Dialect {
   /** What a device may use beside its shadows. */
   topics(id: string): TopicLists
   commandFilter: string
-  telemetryFilter: string
+  telemetryFilter?: string | undefined
   answerFilters: string[]
 
   commandTopic(deviceId: string, type: string): string
@@ -33,8 +34,12 @@ export interface Dialect {
   /** `undefined` for a message that is no answer. Throws `unreadable` for one that should be. */
   decode(topic: string, body: Json): Reply | undefined
 
-  /** `encode` gives the desired state of the named shadow `<type>`, not a message. */
-  usesShadows?: boolean
+  /** Refuses a command that `encode` or `commandTopic` would fail on. */
+  checkCommand?(deviceId: string, type: string, payload: JsonObject): void
+  /** For commands that do not travel as plain messages. */
+  transport?: Transport
+  /** It stands in for a dialect whose plugin is not loaded. */
+  isMissing?: boolean
   /** Devices would answer their own answers, so they must never be sent them. */
   answersLoop?: boolean
   /** How long a resumed session must have been connected before its old subscriptions count. */

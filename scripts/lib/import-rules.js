@@ -7,8 +7,9 @@ const BROKER_PORT = 'broker/port.ts'
 /** The folders and files that each folder may import, beside itself. */
 const MAY_IMPORT = {
   cli: ['demo', 'server', 'api', 'scheduler', 'router', 'access', 'persistence', 'common', 'broker', 'agent'],
-  demo: ['server', 'scheduler', 'common', 'agent'],
-  server: ['api', 'scheduler', 'router', 'access', 'persistence', 'common', 'broker'],
+  demo: ['server', 'platforms', 'common', 'agent'],
+  server: ['platforms', 'api', 'scheduler', 'router', 'access', 'persistence', 'common', 'broker'],
+  platforms: ['api', 'scheduler', 'router', 'access', 'persistence', 'common', BROKER_PORT],
   api: ['scheduler', 'router', 'access', 'persistence', 'common', BROKER_PORT],
   scheduler: ['router', 'access', 'persistence', 'common', BROKER_PORT],
   router: ['access', 'persistence', 'common', BROKER_PORT],
@@ -19,6 +20,12 @@ const MAY_IMPORT = {
   agent: ['common'],
   console: [],
 }
+
+/** No file in these may name a platform, even in a comment. */
+const NEUTRAL = ['access', 'api', 'broker', 'persistence', 'router', 'scheduler']
+/** Every device's shadows and presence use AWS's topics and wording, so this name is not one platform's alone. */
+const COMMON_NAMES = ['aws']
+const PLATFORM_LIST = 'platforms/platforms.ts'
 
 /** Every import under `root` that breaks the layering, in words. Imports of types count too. */
 export function importFaults(root) {
@@ -31,12 +38,18 @@ export function importFaults(root) {
         const target = resolve(file, specifier, graph)
         graph.get(file).push(target)
         if (!isAllowed(file, target)) faults.push(`${file} imports ${target}, which ${folderOf(file)}/ may not`)
+        else if (reachesIntoPlatform(file, target))
+          faults.push(`${file} imports ${target}, which is that platform's own`)
       } else if (/^aedes($|[/-])/.test(specifier) && folderOf(file) !== 'broker') {
         faults.push(`${file} imports ${specifier}, which only broker/ may`)
       }
     }
   }
-  return [...faults, ...cyclesIn(graph).map((cycle) => `Import cycle: ${cycle.join(' → ')}`)]
+  return [
+    ...faults,
+    ...namedPlatforms(root, files),
+    ...cyclesIn(graph).map((cycle) => `Import cycle: ${cycle.join(' → ')}`),
+  ]
 }
 
 function sourcesIn(root, folder) {
@@ -60,6 +73,31 @@ function folderOf(file) {
 function isAllowed(file, target) {
   const allowed = [folderOf(file), 'package.json', ...MAY_IMPORT[folderOf(file)]]
   return allowed.includes(folderOf(target)) || allowed.includes(target)
+}
+
+function platformOf(file) {
+  return /^platforms\/([^/]+)\//.exec(file)?.[1]
+}
+
+/** Only the list may, so that a platform goes with its folder and its line there. */
+function reachesIntoPlatform(file, target) {
+  return platformOf(target) !== undefined && platformOf(target) !== platformOf(file) && file !== PLATFORM_LIST
+}
+
+function namedPlatforms(root, files) {
+  const names = [...new Set(files.map(platformOf))].filter((name) => name && !COMMON_NAMES.includes(name))
+  return files
+    .filter((file) => NEUTRAL.includes(folderOf(file)))
+    .flatMap((file) => {
+      const words = wordsIn(`${file} ${readFileSync(join(root, file), 'utf8')}`)
+      return names.filter((name) => words.has(name)).map((name) => `${file} names the platform ${name}`)
+    })
+}
+
+/** Whole words and the parts of names in camel case, so that "BioT" and "neoServices" count and "OneOf" does not. */
+function wordsIn(text) {
+  const words = [...text.matchAll(/[A-Za-z]+/g), ...text.matchAll(/[A-Z]?[a-z]+|[A-Z]+(?![a-z])/g)]
+  return new Set(words.map(([word]) => word.toLowerCase()))
 }
 
 function cyclesIn(graph) {

@@ -20,7 +20,7 @@ import { Store } from '../../persistence/store.js'
 import { adminTokenFile } from '../server-file.js'
 import type { Settings } from '../settings/schema.js'
 import type { Progress } from './progress.js'
-import { type CalledOff, callOffStaleWork } from './stale-work.js'
+import { callOffStaleWork } from './stale-work.js'
 import { openTarget } from './targets.js'
 
 export interface RestoreOptions {
@@ -39,8 +39,10 @@ export interface RestoreOptions {
 export interface Restored extends BackupHeader {
   into: string
   entries: number
-  /** Absent if the work was kept. */
-  calledOff: CalledOff | undefined
+  /** The counts by kind. Absent if the work was kept. */
+  calledOff: Record<string, number> | undefined
+  /** The same in words, a line for each kind. */
+  calledOffLines: string[]
   /** Whether the data folder's admin-token file fits the restored admin. */
   hasAdminToken: boolean
 }
@@ -78,15 +80,21 @@ async function adjust(
   scratch: ScratchStore,
   header: BackupHeader,
   options: RestoreOptions,
-): Promise<Pick<Restored, 'calledOff' | 'hasAdminToken'>> {
+): Promise<Pick<Restored, 'calledOff' | 'calledOffLines' | 'hasAdminToken'>> {
   const runtime = runtimeOn(scratch, options)
   options.onProgress?.({ step: 'Preparing', done: scratch.size, total: undefined, unit: 'records' })
   await migrate(runtime.store, BROKER_MIGRATIONS, options.log)
-  const calledOff = options.resume ? undefined : await callOffStaleWork(runtime, header.workspace)
+  const kinds = options.resume ? undefined : await callOffStaleWork(runtime, header.workspace)
+  const calledOff = kinds && Object.fromEntries(kinds.map(({ name, count }) => [name, count]))
+  const calledOffLines = kinds?.map(({ description, count }) => `${description}: ${count}`) ?? []
   const event = { actor: '(command line)', action: 'backup.restore', target: 'workspace' }
   const details = { createdAt: header.createdAt, calledOff }
   await runtime.store.commit(new Audit(runtime).stage(new Change(), { ...event, details }))
-  return { calledOff, hasAdminToken: await fitsAdmin(runtime, adminTokenFile(options.settings.dataDir)) }
+  return {
+    calledOff,
+    calledOffLines,
+    hasAdminToken: await fitsAdmin(runtime, adminTokenFile(options.settings.dataDir)),
+  }
 }
 
 /** Passes the parts on, and tells the sum of their lengths so far. */

@@ -1,49 +1,55 @@
 import { dropQueued } from '../../broker/sessions/drop-queued.js'
-import { SECOND } from '../../common/clock.js'
-import type { JsonObject } from '../../common/json.js'
 import { isoTime } from '../../common/time.js'
-import { PAGE_BYTES, PAGE_ENTRIES } from '../../persistence/backend.js'
-import { Change } from '../../persistence/change.js'
+import { commitEach } from '../../persistence/commit-each.js'
 import { under } from '../../persistence/keys.js'
 import { lastLevel } from '../../persistence/listing.js'
 import type { Runtime } from '../../persistence/runtime.js'
-import { jsonOf, type Store, type Versioned } from '../../persistence/store.js'
+import type { Versioned } from '../../persistence/store.js'
+import type { RestoreSteps, StaleWork } from '../../platforms/platform.js'
+import { loadPlatforms } from '../../platforms/platforms.js'
 import type { Command } from '../../router/commands/command.js'
 import { OPEN } from '../../router/commands/command-keys.js'
 import { CommandRecords } from '../../router/commands/command-records.js'
 import { advance } from '../../router/commands/lifecycle.js'
-import { idInContext, metadataIn } from '../../router/dialects/biot.js'
 import { Dialects } from '../../router/dialects/dialects.js'
-import { desiredFor, isRunning, type UsageSession } from '../../router/sessions/usage-session.js'
-import { SESSION_RECORDS as USAGE_RECORDS } from '../../router/sessions/usage-sessions.js'
-import { ShadowRecords } from '../../router/shadows/records.js'
-import type { ShadowId } from '../../router/shadows/topics.js'
 import { latestOccurrence, nextOccurrence } from '../../scheduler/recurrence.js'
 import type { Run, Schedule } from '../../scheduler/schedule.js'
 import { ScheduleRecords } from '../../scheduler/schedule-records.js'
 
 const NOTE = 'Restored from a backup; it may have run since'
 
-/** How much of each kind of work was called off. */
-export interface CalledOff {
-  commands: number
-  queuedMessages: number
-  usageSessions: number
-  schedules: number
+/** How much of one kind of work was called off. */
+export interface CalledOff extends Omit<StaleWork, 'callOff'> {
+  count: number
 }
 
 /** Ends the work that the old server may have done after the backup, so that no machine does it a second time. */
-export async function callOffStaleWork(runtime: Runtime, workspace: string): Promise<CalledOff> {
-  const dialects = new Dialects(workspace)
-  return {
-    commands: await cancelCommands(runtime),
-    queuedMessages: await dropQueuedCommands(runtime, dialects),
-    usageSessions: await stopUsageSessions(runtime),
-    schedules: await skipOverdueRuns(runtime, dialects),
-  }
+export async function callOffStaleWork(runtime: Runtime, workspace: string): Promise<CalledOff[]> {
+  const platforms = (await loadPlatforms()).flatMap(({ restore }) => restore ?? [])
+  // No plugin runs here, but the backup has the topics of their dialects.
+  const dialects = new Dialects(runtime)
+  await dialects.start()
+  for (const { dialect } of platforms) if (dialect) dialects.add(dialect(workspace))
+  const kinds: StaleWork[] = [
+    { name: 'commands', description: 'open commands cancelled', callOff: () => cancelCommands(runtime, platforms) },
+    {
+      name: 'queuedMessages',
+      description: 'queued messages on command topics dropped',
+      callOff: () => dropQueuedCommands(runtime, dialects),
+    },
+    ...platforms.flatMap(({ staleWork = [] }) => staleWork),
+    {
+      name: 'schedules',
+      description: 'schedules with overdue runs skipped',
+      callOff: () => skipOverdueRuns(runtime, dialects),
+    },
+  ]
+  const calledOff: CalledOff[] = []
+  for (const { callOff, ...kind } of kinds) calledOff.push({ ...kind, count: await callOff(runtime) })
+  return calledOff
 }
 
-async function cancelCommands(runtime: Runtime): Promise<number> {
+async function cancelCommands(runtime: Runtime, platforms: RestoreSteps[]): Promise<number> {
   const records = new CommandRecords(runtime)
   const now = runtime.clock.now()
   async function* stale(): AsyncGenerator<Versioned<Command>> {
@@ -56,34 +62,14 @@ async function cancelCommands(runtime: Runtime): Promise<number> {
     }
   }
   return commitEach(runtime.store, stale(), async (change, stored) => {
-    const { commandId, deviceId, type } = stored.value
     records.save(change, advance(stored.value, { kind: 'cancelled', note: NOTE }, now), stored)
-    await rewriteOrder(runtime, change, { thing: deviceId, name: type }, ['commandId', commandId], (desired) => ({
-      ...desired,
-      metadata: { ...metadataIn(desired), state: 'IDLE' },
-    }))
+    for (const { onCancel } of platforms) await onCancel?.(runtime, change, stored.value)
   })
 }
 
 /** What was published straight to a device's command topic waits in its MQTT session, and has no record. */
 function dropQueuedCommands(runtime: Runtime, dialects: Dialects): Promise<number> {
   return dropQueued(runtime, (topic, owner) => dialects.addresseeOf(topic)?.deviceId === owner.name)
-}
-
-/** A device is told of a running session at each connection, which would start again one that has been stopped. */
-async function stopUsageSessions(runtime: Runtime): Promise<number> {
-  async function* running(): AsyncGenerator<Versioned<UsageSession>> {
-    for await (const page of runtime.store.scan(under(USAGE_RECORDS))) {
-      const records = page.map((entry) => ({ value: jsonOf<UsageSession>(entry), version: entry.version }))
-      yield* records.filter(({ value }) => isRunning(value))
-    }
-  }
-  return commitEach(runtime.store, running(), async (change, { value, version }) => {
-    const { sessionId, deviceId: thing, usageName: name } = value
-    const next: UsageSession = { ...value, status: 'stopping' }
-    change.putJson(USAGE_RECORDS + sessionId, next, version)
-    await rewriteOrder(runtime, change, { thing, name }, ['sessionId', sessionId], () => desiredFor(next))
-  })
 }
 
 /** The runner would otherwise make up for the newest occurrence, if that is within its grace. */
@@ -106,44 +92,4 @@ async function skipOverdueRuns(runtime: Runtime, dialects: Dialects): Promise<nu
     records.addRun(change, scheduleId, run)
     records.save(change, next, stored)
   })
-}
-
-/** A biot device takes its orders from a shadow. This rewrites the shadow if it holds the given order. */
-async function rewriteOrder(
-  { store, clock }: Runtime,
-  change: Change,
-  shadow: ShadowId,
-  [field, id]: ['commandId' | 'sessionId', string],
-  rewrite: (desired: JsonObject) => JsonObject,
-): Promise<void> {
-  const draft = await new ShadowRecords(store).draft(shadow, () => {})
-  const { desired } = draft.shadow.state
-  if (!desired || idInContext(field, metadataIn(desired).context) !== id) return
-  draft.replace(rewrite(desired), Math.floor(clock.now() / SECOND))
-  draft.save(change)
-}
-
-/** Commits a page at a time, so that items share flushes and memory stays bounded. Returns how many there were. */
-async function commitEach<Item>(
-  store: Store,
-  items: AsyncIterable<Item>,
-  stage: (change: Change, item: Item) => Promise<void>,
-): Promise<number> {
-  let page: Change[] = []
-  let bytes = 0
-  let count = 0
-  const commitPage = async (): Promise<void> => {
-    await Promise.all(page.map((change) => store.commit(change)))
-    page = []
-    bytes = 0
-  }
-  for await (const item of items) {
-    const change = new Change()
-    await stage(change, item)
-    count++
-    for (const { value } of change.writes) bytes += value?.length ?? 0
-    if (page.push(change) === PAGE_ENTRIES || bytes > PAGE_BYTES) await commitPage()
-  }
-  await commitPage()
-  return count
 }

@@ -1,15 +1,15 @@
 import t from 'tap'
 import { readPins } from '../../dist/agent/config/pins.js'
+import { DesiredState } from '../../dist/agent/desired-state.js'
 import { StateFolder } from '../../dist/agent/state-folder.js'
-import { Wishes } from '../../dist/agent/wishes.js'
 import { scratchFolder } from '../support/folders.js'
 import { SHADOW, startBench } from './support.js'
 
-const wish = (server, desired) => server.ok('POST', SHADOW, { state: { desired } })
+const desire = (server, desired) => server.ok('POST', SHADOW, { state: { desired } })
 
 t.test('a state that was desired while it was away is applied and cleared', async (t) => {
   const { server, start, shadow } = await startBench(t)
-  await wish(server, { pins: { led: 'on' }, display: { say: 'Back soon', color: 'Red' } })
+  await desire(server, { pins: { led: 'on' }, display: { say: 'Back soon', color: 'Red' } })
   await start()
   t.strictSame(await shadow(), {
     reported: {
@@ -19,22 +19,22 @@ t.test('a state that was desired while it was away is applied and cleared', asyn
   })
 })
 
-t.test('an old wish never undoes a newer command', async (t) => {
+t.test('an old desired value never undoes a newer command', async (t) => {
   const { server, start, send, shadow } = await startBench(t)
-  await wish(server, { pins: { led: true } })
+  await desire(server, { pins: { led: true } })
   await server.ok('POST', '/devices/hubble/commands/gpio.write', { pin: 'led', value: false })
   const agent = await start()
   t.equal((await send('gpio.read', { pin: 'led' })).response.value, false, 'when both waited for the agent')
 
-  await wish(server, { pins: { led: false } })
+  await desire(server, { pins: { led: false } })
   await shadow(({ desired }) => desired)
   await shadow(({ desired }) => !desired)
   await send('gpio.write', { pin: 'led', value: true })
-  t.equal((await send('gpio.read', { pin: 'led' })).response.value, true, 'when the wish made no delta')
+  t.equal((await send('gpio.read', { pin: 'led' })).response.value, true, 'when the desired value made no delta')
   t.equal(agent.said(/^led is/), 3)
 })
 
-t.test('a burst of wishes is applied once each, in order, and all are cleared', async (t) => {
+t.test('a burst of desired values is applied once each, in order, and all are cleared', async (t) => {
   const { start, shadow, user } = await startBench(t)
   const agent = await start()
   const texts = Array.from({ length: 30 }, (_, index) => `n${index}`)
@@ -46,25 +46,28 @@ t.test('a burst of wishes is applied once each, in order, and all are cleared', 
   )
 })
 
-t.test('a wish whose clearing was lost is not applied again after a restart, but a later one is', async (t) => {
-  const written = []
-  const pins = { named: (name) => name, write: (...call) => written.push(call) }
-  const folder = new StateFolder(scratchFolder(), 'hubble')
-  const fetchAfterRestart = (timestamp) => {
-    const wishes = new Wishes({ pins, folder, log: t.fail })
-    wishes.open()
-    wishes.takeAll({ pins: { led: true } }, { pins: { led: { timestamp } } })
-    t.strictSame(wishes.clearing, { pins: null })
-    return written.length
-  }
-  t.same([100, 100, 101].map(fetchAfterRestart), [1, 1, 2])
-})
+t.test(
+  'a desired value whose clearing was lost is not applied again after a restart, but a later one is',
+  async (t) => {
+    const written = []
+    const pins = { named: (name) => name, write: (...call) => written.push(call) }
+    const folder = new StateFolder(scratchFolder(), 'hubble')
+    const fetchAfterRestart = (timestamp) => {
+      const desiredState = new DesiredState({ pins, folder, log: t.fail })
+      desiredState.open()
+      desiredState.takeAll({ pins: { led: true } }, { pins: { led: { timestamp } } })
+      t.strictSame(desiredState.clearing, { pins: null })
+      return written.length
+    }
+    t.same([100, 100, 101].map(fetchAfterRestart), [1, 1, 2])
+  },
+)
 
 t.test('what cannot be applied stays desired, and does not hold up the rest', async (t) => {
   const { server, start, shadow } = await startBench(t)
   const agent = await start()
   const unfit = { pins: { button: true, nope: true }, display: { speed: 'warp' }, mine: 1 }
-  await wish(server, { ...unfit, pins: { ...unfit.pins, led: true }, display: { ...unfit.display, wrap: false } })
+  await desire(server, { ...unfit, pins: { ...unfit.pins, led: true }, display: { ...unfit.display, wrap: false } })
   const { desired, reported } = await shadow(({ reported }) => reported.pins.led)
   t.same(desired, unfit)
   t.has(reported.display, { open: false, wrap: false, speed: 'medium' })

@@ -2,7 +2,7 @@ import { existsSync } from 'node:fs'
 import { delimiter, join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { chromium } from 'playwright-core'
-import { SIMULATORS } from '../../dist/demo/simulators/simulators.js'
+import { SIMULATORS } from '../../dist/demo/simulators.js'
 import { programMissing } from '../support/programs.js'
 import { ADMIN } from '../support/server.js'
 

@@ -41,6 +41,31 @@ t.test('each kind of wrong import is named', async (t) => {
   }
 })
 
+t.test('a platform is named nowhere below it, and only the list imports it', async (t) => {
+  const platforms = {
+    'platforms/neo/index.ts': "import '../../router/r.js'",
+    'platforms/biot/index.ts': '',
+    'platforms/platforms.ts': "await import('./neo/index.js')",
+    'router/r.ts': 'const OneOf = 1 // symbiotic',
+  }
+  t.same(importFaults(project(platforms)), [])
+  for (const [file, text, fault] of [
+    ['access/a.ts', "dialect === 'biot'", 'names the platform biot'],
+    ['api/a.ts', 'const neoServices = 1', 'names the platform neo'],
+    ['broker/a.ts', '// As BioT does', 'names the platform biot'],
+    ['persistence/a.ts', 'const NEO_KEYS = 1', 'names the platform neo'],
+    ['scheduler/neo-requests.ts', '', 'names the platform neo'],
+    [
+      'server/a.ts',
+      "import '../platforms/neo/index.js'",
+      "imports platforms/neo/index.ts, which is that platform's own",
+    ],
+    ['platforms/biot/a.ts', "import '../neo/index.js'", "imports platforms/neo/index.ts, which is that platform's own"],
+  ]) {
+    t.same(importFaults(project({ ...platforms, [file]: text })), [`${file} ${fault}`], `${file}: ${text}`)
+  }
+})
+
 t.test('a cycle fails the command, which prints the way round', async (t) => {
   const root = project({ 'api/a.ts': "import './b.js'", 'api/b.ts': "import type { A } from './a.js'" })
   const { status, stderr } = spawnSync(process.execPath, [join(ROOT, 'scripts/check-imports.js'), root])

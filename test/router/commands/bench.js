@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import { SIMULATORS } from '../../../dist/demo/simulators/simulators.js'
+import { SIMULATORS } from '../../../dist/demo/simulators.js'
 import { startTestServer } from '../../support/server.js'
 
 const PATIENCE_MS = 10_000

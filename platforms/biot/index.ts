@@ -1,0 +1,40 @@
+import type { Platform } from '../platform.js'
+import { biot } from './dialect.js'
+import { restore } from './restore.js'
+import { BiotShadows } from './shadows.js'
+import { shadowTransport } from './transport.js'
+import { Measurements } from './usage/measurements.js'
+import { usageSessionRoutes } from './usage/routes.js'
+import { UsageSessions } from './usage/usage-sessions.js'
+
+export const platform: Platform = {
+  name: 'biot',
+
+  async attach({ addDialect, start, http, runtime, broker, access, router, retention, deviceNews, zone }) {
+    const { principals, devices } = access
+    const { shadows, messages } = router
+    const biotShadows = new BiotShadows({ runtime, broker, principals, shadows })
+    const usageSessions = new UsageSessions({ runtime, principals, devices, biotShadows, messages })
+    const measurements = new Measurements({ runtime, messages, usageSessions })
+
+    const { cluster } = runtime
+    // A device is told of a stop by the node that it is connected to.
+    cluster?.mirror('shadow', shadows.updated, ([thing, name]) => name !== undefined && biotShadows.remind(thing))
+    cluster?.mirror('usage-session', usageSessions.changed)
+    cluster?.mirror('measurement', measurements.added)
+
+    usageSessions.changed.listen(({ sessionId, deviceId }) => deviceNews.emit('sessions', sessionId, deviceId))
+    measurements.added.listen(({ sessionId, deviceId }, measurement) =>
+      deviceNews.emit('measurements', { sessionId, ...measurement }, deviceId),
+    )
+    devices.afterCreate(({ name }) => biotShadows.prepareEnvironment(name))
+    retention.add((cutoff) => measurements.sweep(cutoff))
+    usageSessionRoutes(http, { usageSessions, measurements, zone })
+
+    await start(biotShadows, usageSessions, measurements)
+    addDialect({ ...biot, transport: shadowTransport(biotShadows, runtime.clock) })
+  },
+
+  restore,
+  simulate: async (options) => (await import('./simulator.js')).startBiot(options),
+}

@@ -1,0 +1,91 @@
+import type { Actor } from '../../access/actors.js'
+import type { Audit } from '../../access/audit.js'
+import type { MqttGate } from '../../access/mqtt-gate.js'
+import type { Principals } from '../../access/principals.js'
+import { Refusal } from '../../common/errors.js'
+import type { Change } from '../../persistence/change.js'
+import { type Command, hasAnswered } from './command.js'
+import type { Commands } from './commands.js'
+import type { Outcome } from './device-queue.js'
+import type { Queues } from './queues.js'
+import { isApprover } from './rules/role-rules.js'
+import { checkCouldSend } from './rules/sender-rights.js'
+
+interface Parts {
+  principals: Principals
+  gate: MqttGate
+  audit: Audit
+  commands: Commands
+  queues: Queues
+}
+
+const ACTIONS = { approved: 'command.approve', denied: 'command.deny', cancelled: 'command.cancel' }
+
+/** Whether it waits, or would go again after a dropped connection or a timeout. */
+function mayYetBeSent(command: Command): boolean {
+  if (command.status !== 'delivered') return !hasAnswered(command)
+  return command.retries < (command.options.retry?.count ?? 0)
+}
+
+/** What people decide about a command that exists: to approve, deny or cancel it, or to take its sender's rights. */
+export class CommandDecisions {
+  readonly #parts: Parts
+
+  constructor(parts: Parts) {
+    this.#parts = parts
+  }
+
+  start(): void {
+    const { gate, queues, principals } = this.#parts
+    this.#review(queues.allOpen())
+    gate.changed.listen((name) => this.#review(queues.allOpen().filter(({ createdBy }) => createdBy === name)))
+    // A device that leaves a group leaves the roles that had it through that group.
+    principals.changed.listen((row) => row?.kind === 'device' && this.#review(queues.of(row.name).commands()))
+  }
+
+  async decide(actor: Actor, commandId: string, kind: 'approved' | 'denied', reason?: string): Promise<Command> {
+    const found = await this.#parts.commands.get(actor, commandId)
+    if (!isApprover(actor, found))
+      throw new Refusal('forbidden', `${actor.name} is in no role that may approve or deny this command`)
+    if (kind === 'approved' && found.createdBy === actor.name)
+      throw new Refusal('forbidden', 'Nobody approves their own command')
+    const note = `${kind === 'approved' ? 'Approved' : 'Denied'} by ${actor.name}${reason ? `: ${reason}` : ''}`
+    const { command = found, isApplied } = await this.#apply(actor, found, kind, note)
+    if (!isApplied)
+      throw new Refusal('not_awaiting_approval', `The command is not awaiting approval: it is ${command.status}`)
+    return command
+  }
+
+  /** Cancelling twice is harmless. */
+  async cancel(actor: Actor, commandId: string): Promise<Command> {
+    const found = await this.#parts.commands.get(actor, commandId)
+    if (
+      found.createdBy !== actor.name &&
+      !actor.role?.isOperator &&
+      checkCouldSend(actor, found, this.#parts.principals)
+    )
+      throw new Refusal('forbidden', `${actor.name} needs approval for such commands, so may cancel only their own`)
+    const { command = found } = await this.#apply(actor, found, 'cancelled', `Cancelled by ${actor.name}`)
+    if (command.status !== 'cancelled')
+      throw new Refusal('command_ended', `The command has already ended: it is ${command.status}`)
+    return command
+  }
+
+  #apply(
+    { name }: Actor,
+    { commandId, deviceId, type }: Command,
+    kind: keyof typeof ACTIONS,
+    note: string,
+  ): Promise<Outcome> {
+    const { queues, audit } = this.#parts
+    const alongside = (change: Change, { isApplied }: Outcome): void => {
+      if (isApplied)
+        audit.stage(change, { actor: name, action: ACTIONS[kind], target: deviceId, details: { commandId, type } })
+    }
+    return queues.of(deviceId).submit({ commandId, event: { kind, note }, alongside })
+  }
+
+  #review(commands: Command[]): void {
+    for (const command of commands) if (mayYetBeSent(command)) this.#parts.queues.of(command.deviceId).screen(command)
+  }
+}

@@ -1,0 +1,80 @@
+import type { AccessControl } from '../../access/access.js'
+import type { BrokerPort } from '../../broker/port.js'
+import { type Feature, inOrder } from '../../common/feature.js'
+import { Signal } from '../../common/signal.js'
+import { Notes } from '../../persistence/notes.js'
+import type { Retention } from '../../persistence/retention.js'
+import type { Runtime } from '../../persistence/runtime.js'
+import type { DeviceMessages } from '../devices/device-messages.js'
+import type { DeviceState } from '../devices/device-state.js'
+import type { Dialects } from '../dialects/dialects.js'
+import type { Shadows } from '../shadows/shadows.js'
+import { Batches } from './batches.js'
+import type { Command } from './command.js'
+import { CommandRecords } from './command-records.js'
+import { Commands } from './commands.js'
+import { CommandDecisions } from './decisions.js'
+import { Followers } from './followers.js'
+import { History } from './history.js'
+import { Idempotency } from './idempotency.js'
+import { MqttAudit } from './mqtt-audit.js'
+import { Outcomes } from './outcomes.js'
+import { CommandPublisher } from './publisher.js'
+import { Queues } from './queues.js'
+import { RetryPolicies } from './retry-policies.js'
+import { RateLimit } from './rules/rate-limit.js'
+import { CommandSchemas } from './rules/schemas.js'
+
+interface Parts {
+  runtime: Runtime
+  access: AccessControl
+  broker: BrokerPort
+  dialects: Dialects
+  retention: Retention
+  shadows: Shadows
+  state: DeviceState
+  messages: DeviceMessages
+  zone: string
+}
+
+export interface CommandServices {
+  commands: Commands
+  batches: Batches
+  decisions: CommandDecisions
+  queues: Queues
+  history: History
+  outcomes: Outcomes
+  followers: Followers
+  retryPolicies: RetryPolicies
+  schemas: CommandSchemas
+  rateLimit: RateLimit
+  /** Fires with each state that a command gets into, and whether that was on another node. */
+  commandChanged: Signal<[Command, boolean?]>
+}
+
+export function createCommandServices(parts: Parts): CommandServices & Feature {
+  const { runtime, broker, dialects, retention } = parts
+  const { principals, actors, devices, signer, gate, audit } = parts.access
+  const records = new CommandRecords(runtime)
+  const changed = new Signal<[Command, boolean?]>()
+  const publisher = new CommandPublisher({ runtime, broker, principals, dialects, signer })
+  const lastSent = new Notes<number>(runtime, 'last-sent')
+  const queues = new Queues({ ...parts, actors, principals, publisher, lastSent, changed, records })
+  const retryPolicies = new RetryPolicies(runtime)
+  const idempotency = new Idempotency(runtime)
+  const schemas = new CommandSchemas(runtime)
+  const rateLimit = new RateLimit(runtime)
+  const rules = { schemas, rateLimit, retryPolicies }
+  const commands = new Commands({ ...parts, ...rules, principals, publisher, audit, queues, idempotency, records })
+  const batches = new Batches({ runtime, devices, commands, idempotency, rateLimit, audit })
+  const decisions = new CommandDecisions({ principals, gate, audit, commands, queues })
+  const mqttAudit = new MqttAudit({ broker, principals, dialects, audit })
+  const history = new History({ runtime, queues, batches, records })
+  const outcomes = new Outcomes({ runtime, history })
+  const followers = new Followers({ clock: runtime.clock, changed, queues, records })
+  for (const keeper of [records, batches]) retention.add((cutoff) => keeper.sweep(cutoff))
+  return {
+    ...{ ...rules, commands, batches, decisions, queues, history, outcomes, followers, commandChanged: changed },
+    ...inOrder(queues, retryPolicies, idempotency, schemas, commands, decisions, mqttAudit, followers),
+  }
+}

@@ -1,0 +1,47 @@
+import type { TopicLists } from '../../access/principals.js'
+import { Refusal } from '../../common/errors.js'
+import { quote } from '../../common/text.js'
+import type { Dialect } from './dialect.js'
+
+/** No topic can hold this, so it is safe as the mark for a device's id. */
+const ID = '\0'
+
+/** What is stored of a plugin's dialect, so that its devices keep their rights and sessions while it is not loaded. */
+export interface DialectRecord {
+  name: string
+  topics: TopicLists
+  commandFilter: string
+  answerFilters: string[]
+}
+
+export function recordOf({ name, topics, commandFilter, answerFilters }: Dialect): DialectRecord {
+  return { name, topics: topics(ID), commandFilter, answerFilters }
+}
+
+export function topicsIn({ topics }: Pick<DialectRecord, 'topics'>, id: string): TopicLists {
+  const fill = (filter: string): string => filter.split(ID).join(id)
+  return { publish: topics.publish.map(fill), subscribe: topics.subscribe.map(fill) }
+}
+
+export function notLoaded(dialect: string): Refusal {
+  const message = `The device's dialect, ${quote(dialect)}, is not loaded. Add its plugin to SIGNALBOX_PLUGINS`
+  return new Refusal('dialect_not_loaded', message, { dialect })
+}
+
+/** Stands in for a dialect that is not loaded: it knows the topics, if they were stored, and nothing else. */
+export function missingDialect(name: string, record?: DialectRecord): Dialect {
+  const refuse = (): never => {
+    throw notLoaded(name)
+  }
+  return {
+    name,
+    isMissing: true,
+    topics: (id) => (record ? topicsIn(record, id) : { publish: [], subscribe: [] }),
+    commandFilter: record?.commandFilter ?? '',
+    answerFilters: record?.answerFilters ?? [],
+    commandTopic: refuse,
+    reservedKeys: refuse,
+    encode: refuse,
+    decode: () => undefined,
+  }
+}

@@ -1,0 +1,65 @@
+import type { AccessControl } from '../access/access.js'
+import type { BrokerPort } from '../broker/port.js'
+import type { Feature } from '../common/feature.js'
+import type { Retention } from '../persistence/retention.js'
+import type { Runtime } from '../persistence/runtime.js'
+import { Actions } from './actions/actions.js'
+import { type CommandServices, createCommandServices } from './commands/services.js'
+import { Activity } from './devices/activity.js'
+import { DeviceMessages } from './devices/device-messages.js'
+import { DeviceState } from './devices/device-state.js'
+import { DeviceViews } from './devices/device-views.js'
+import type { Dialects } from './dialects/dialects.js'
+import { Presence } from './presence/presence.js'
+import { Reactions } from './reactions/reactions.js'
+import { Triggers } from './reactions/triggers.js'
+import { Shadows } from './shadows/shadows.js'
+
+interface Parts {
+  runtime: Runtime
+  access: AccessControl
+  broker: BrokerPort
+  dialects: Dialects
+  retention: Retention
+  /** For times that name none. */
+  zone: string
+}
+
+/** What topics mean. */
+export interface Router extends CommandServices {
+  dialects: Dialects
+  presence: Presence
+  shadows: Shadows
+  activity: Activity
+  messages: DeviceMessages
+  deviceViews: DeviceViews
+  actions: Actions
+  reactions: Reactions
+  /** The plugin that has the router intercept its topics. */
+  attach(host: { start(...features: Feature[]): Promise<void> }): Promise<void>
+}
+
+export function createRouter(parts: Parts): Router {
+  const { runtime, broker, dialects, retention } = parts
+  const { principals, actors, gate, audit } = parts.access
+  const presence = new Presence({ runtime, broker })
+  const shadows = new Shadows({ runtime, broker })
+  const activity = new Activity({ runtime, principals, presence, gate })
+  const state = new DeviceState({ runtime, broker, principals, dialects, shadows, activity })
+  const deviceViews = new DeviceViews({ dialects, principals, shadows, presence, activity, state })
+  const messages = new DeviceMessages({ runtime, broker, principals, activity })
+
+  const { start, stop, ...commandServices } = createCommandServices({ ...parts, shadows, state, messages })
+  const { commands, batches, rateLimit, queues } = commandServices
+
+  const actions = new Actions({ broker, principals, actors, dialects, commands, batches, rateLimit, audit })
+  const reactions = new Reactions({ runtime, actions, dialects })
+  const triggers = new Triggers({ runtime, actors, broker, principals, dialects, queues, actions, reactions })
+  retention.add(() => triggers.sweep())
+
+  return {
+    ...commandServices,
+    ...{ dialects, presence, shadows, activity, messages, deviceViews, actions, reactions },
+    attach: (host) => host.start(presence, shadows, activity, state, deviceViews, { start, stop }, reactions, triggers),
+  }
+}

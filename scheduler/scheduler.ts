@@ -1,0 +1,21 @@
+import { type Feature, inOrder } from '../common/feature.js'
+import type { Runtime } from '../persistence/runtime.js'
+import type { Router } from '../router/router.js'
+import { Runner } from './runner.js'
+import { ScheduleRecords } from './schedule-records.js'
+import { Schedules } from './schedules.js'
+
+/** Schedules and their runs. The `DueLoop` that sets them off serves all deadlines, and starts on its own. */
+export interface Scheduler extends Feature {
+  schedules: Schedules
+  records: ScheduleRecords
+  runner: Runner
+}
+
+export function createScheduler(runtime: Runtime, { dialects, actions, rateLimit }: Router, zone: string): Scheduler {
+  const records = new ScheduleRecords({ runtime, dialects })
+  const runner = new Runner({ runtime, records, actions })
+  const schedules = new Schedules({ runtime, records, actions, runner, rateLimit, zone })
+  runtime.cluster?.mirror('schedule', records.changed)
+  return { schedules, records, runner, ...inOrder(records, runner) }
+}
