@@ -1,6 +1,8 @@
 import { once } from 'node:events'
+import { createServer } from 'node:http'
 import t from 'tap'
 import { WebSocket, WebSocketServer } from 'ws'
+import { mqttOverWebSocket } from '../../dist/broker/listeners/websocket.js'
 import { streamOf } from '../../dist/broker/listeners/websocket-stream.js'
 
 const MEGABYTE = Buffer.alloc(1024 * 1024)
@@ -14,6 +16,26 @@ async function pair(t) {
   const [[accepted, request]] = await Promise.all([once(server, 'connection'), once(client, 'open')])
   return { client, accepted, socket: request.socket, stream: streamOf(accepted) }
 }
+
+t.test('the broker is handed the request and the address, and no message over the limit', async (t) => {
+  const [accepted, refusals] = [[], []]
+  const runtime = {
+    limits: { maxPacketBytes: 1024, maxLoginPacketBytes: 4 * MEGABYTE.length },
+    drops: { record: (reason) => refusals.push(reason) },
+  }
+  const upgrade = mqttOverWebSocket({ accept: (stream) => accepted.push(stream) }, runtime)
+  const http = createServer().on('upgrade', upgrade).listen(0, '127.0.0.1')
+  t.teardown(() => http.close())
+  await once(http, 'listening')
+  const client = new WebSocket(`ws://127.0.0.1:${http.address().port}/a?b=c`, 'mqtt')
+  await once(client, 'open')
+  const [stream] = accepted
+  t.same([stream.req.url, stream.remoteAddress], ['/a?b=c', '127.0.0.1'])
+  stream.on('data', () => t.fail('the message was passed on'))
+  client.send(MEGABYTE)
+  await once(client, 'close')
+  t.same(refusals, ['packet_too_large'])
+})
 
 t.test('a paused stream stops reading its socket, and goes on where it was', async (t) => {
   const { client, socket, stream } = await pair(t)

@@ -1,3 +1,4 @@
+import { subscribe } from 'node:diagnostics_channel'
 import { once } from 'node:events'
 import http from 'node:http'
 import https from 'node:https'
@@ -16,8 +17,16 @@ import { ADMIN, startTestServer } from '../support/server.js'
 // Proxies connect from 127.0.0.1, and clients from other loopback addresses.
 const host = '127.0.0.1'
 const CLIENT = '127.0.0.7'
-const CLAIM = { 'x-forwarded-for': '203.0.113.9' }
+const CLAIM = { 'x-forwarded-for': '203.0.113.9', 'x-forwarded-proto': 'https' }
 const V1 = 'PROXY TCP4 203.0.113.9 192.0.2.1 50000 1883\r\n'
+
+// What a route is told of the last request's scheme.
+let protocol
+subscribe('fastify.initialization', ({ fastify }) =>
+  fastify.addHook('onRequest', async (request) => {
+    if (request.method === 'POST') protocol = request.protocol
+  }),
+)
 
 const settings = { trustedProxies: '127.0.0.1, 10.0.0.0/8,fd00::/8', loginAttempts: 1000 }
 const server = await startTestServer(t, { settings, now: Date.now() })
@@ -118,6 +127,7 @@ t.test('the client is the last forwarded address that is not trusted, for each r
 t.test('a header from an untrusted address changes nothing', async (t) => {
   const options = { headers: CLAIM, localAddress: '127.0.0.8' }
   t.equal(await overHttp(server.url, options), '127.0.0.8')
+  t.equal(protocol, 'http')
   t.equal(await overWebSocket(server.url, options), '127.0.0.8')
   t.equal(await overSocketIo(server.url, 'polling', '127.0.0.8'), '127.0.0.8')
   await t.rejects(presenceAddress(sending(V1, 'mqtt', '127.0.0.8')), /closed/)
@@ -198,6 +208,7 @@ t.test('behind nginx, under a sub-path', NEEDS_NGINX, async (t) => {
   const url = await startNginx(t, server)
   const options = { headers: CLAIM, localAddress: CLIENT }
   t.equal(await overHttp(url, options), CLIENT)
+  t.equal(protocol, 'https')
   for (const path of ['/', '/mqtt']) t.equal(await overWebSocket(url + path, options), CLIENT)
   t.equal(await overSocketIo(url, 'websocket', '127.0.0.9'), '127.0.0.9')
   t.equal(await overSocketIo(url, 'polling', CLIENT), CLIENT)
