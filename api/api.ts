@@ -14,6 +14,8 @@ import type { Scheduler } from '../scheduler/scheduler.js'
 
 export type Api = FastifyInstance<Server, IncomingMessage, ServerResponse, FastifyBaseLogger, TypeBoxTypeProvider>
 
+export const PLUGIN_PREFIX = '/plugins'
+
 export type Scheme = 'mqtt' | 'mqtts' | 'http' | 'https'
 
 /** What only the program around the server knows. */
@@ -44,7 +46,8 @@ export interface Services
 }
 
 /** Who gets as far as a route's handler. A sender is a user whose role may send anything at all. A route that does not say is for admins. */
-export type Access = 'public' | 'user' | 'sender' | 'operator' | 'admin'
+export type Access = (typeof ACCESS_LEVELS)[number]
+export const ACCESS_LEVELS = ['public', 'user', 'sender', 'operator', 'admin'] as const
 
 declare module 'fastify' {
   interface FastifyContextConfig {

@@ -1,8 +1,8 @@
-import type { FastifyRequest } from 'fastify'
+import type { FastifyReply, FastifyRequest } from 'fastify'
 import { ANONYMOUS, type AuditEvent } from '../access/audit.js'
 import { isObject } from '../common/json.js'
 import { textOf } from '../router/dialects/dialect.js'
-import type { Api, Services } from './api.js'
+import { type Api, PLUGIN_PREFIX, type Services } from './api.js'
 import { addressOf } from './authentication.js'
 
 /** The name of each action in the audit log. Any other route that changes something goes by its method and path. */
@@ -55,6 +55,7 @@ const REFUSALS_ONLY: Record<string, string> = {
   'POST /auth/logout': 'user.logout',
 }
 
+const READS = ['GET', 'HEAD', 'OPTIONS']
 const ID_FIELDS = ['scheduleId', 'reactionId', 'panelId', 'id', 'name']
 
 /** Of a request, only names and ids go on record. */
@@ -80,11 +81,18 @@ export function auditEventOf(request: FastifyRequest, { actors }: Services, repl
 /** Puts each change on record before it is answered. A new route is covered without anyone having to think of it. */
 export function auditChanges(app: Api, services: Services): void {
   app.addHook('onRoute', (route) => {
-    if (['GET', 'HEAD', 'OPTIONS'].includes(String(route.method)) || `${route.method} ${route.url}` in REFUSALS_ONLY)
-      return
-    route.preSerialization = async (request, reply, payload) => {
-      if (reply.statusCode < 300) await services.audit.record(auditEventOf(request, services, payload))
+    if (READS.includes(String(route.method)) || `${route.method} ${route.url}` in REFUSALS_ONLY) return
+    const record = async <Payload>(
+      request: FastifyRequest,
+      reply: FastifyReply,
+      payload: Payload,
+    ): Promise<Payload> => {
+      if (reply.statusCode < 300 && !READS.includes(request.method))
+        await services.audit.record(auditEventOf(request, services, payload))
       return payload
     }
+    // A plugin may reply with text or nothing, which is never serialized.
+    if (route.url.startsWith(PLUGIN_PREFIX)) route.onSend = [route.onSend ?? [], record].flat()
+    else route.preSerialization = record
   })
 }

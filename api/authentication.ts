@@ -2,7 +2,8 @@ import type { FastifyRequest, onRequestHookHandler } from 'fastify'
 import type { Actor } from '../access/actors.js'
 import { clientAddress } from '../common/addresses.js'
 import { Refusal } from '../common/errors.js'
-import type { Access, Api, Services } from './api.js'
+import { quote } from '../common/text.js'
+import { ACCESS_LEVELS, type Access, type Api, type Services } from './api.js'
 
 export function bearerToken(request: FastifyRequest): string | undefined {
   return /^bearer\s+(\S+)\s*$/i.exec(request.headers.authorization ?? '')?.[1]
@@ -44,6 +45,10 @@ export function guardRoutes(app: Api, services: Services): void {
       return done(new Refusal('forbidden', "A panel's token has none of an admin's own rights"))
     done(refusalFor(actor, access))
   }
+  app.addHook('onRoute', ({ url, config: { access = 'admin' } = {} }) => {
+    if (!ACCESS_LEVELS.includes(access as Access))
+      throw new Error(`The access of ${url} must be one of ${ACCESS_LEVELS.join(', ')}, not ${quote(access)}`)
+  })
   app.addHook('onRequest', guard)
   // Again after the body, which its sender can hold back until long after they have lost their rights.
   app.addHook('preValidation', guard)

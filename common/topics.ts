@@ -60,3 +60,15 @@ function covered(levels: readonly string[], depth: number, candidates: readonly 
   const deeper = candidates.filter((filter) => filter[depth] === level || (wildcardsApply && filter[depth] === '+'))
   return deeper.length > 0 && covered(levels, depth + 1, deeper)
 }
+
+/** Whether some topic matches both filters. */
+export function overlap(one: string, other: string): boolean {
+  if (one.startsWith('$') !== other.startsWith('$')) return false
+  const [first, second] = [one.split('/'), other.split('/')]
+  for (let index = 0; index < Math.max(first.length, second.length); index++) {
+    const [a, b] = [first[index], second[index]]
+    if (a === '#' || b === '#') return true
+    if (a === undefined || b === undefined || (a !== b && a !== '+' && b !== '+')) return false
+  }
+  return true
+}

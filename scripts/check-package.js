@@ -6,6 +6,7 @@ import { tmpdir } from 'node:os'
 import { delimiter, join } from 'node:path'
 import { createInterface } from 'node:readline'
 import { pathToFileURL } from 'node:url'
+import { checkExamplePlugins } from './lib/example-plugins.js'
 import { ROOT } from './lib/run.js'
 
 // Installs the last commit as users do, from a tarball and from a git URL, and uses each. It needs the npm registry.
@@ -14,18 +15,27 @@ const MINUTE = 60_000
 /** All that is on the PATH, so nothing can be compiled. The last three are for git's own scripts. */
 const PROGRAMS = ['node', 'npm', 'git', 'sh', 'sed', 'basename', 'uname']
 const WANTED =
-  /^(package\.json|README\.md|LICENSE|deploy\/[\w-]+\.service|dist\/(console\/.+|.+\.js|server\/index\.d\.ts))$/
+  /^(package\.json|README\.md|LICENSE|deploy\/[\w-]+\.service|examples\/plugins\/.+|dist\/(console\/.+|.+\.js|server\/(index|plugins\/types)\.d\.ts))$/
 
 const USER_PROGRAM = `
-import { type Server, startServer } from 'signalbox'
+import { type Plugin, type Server, startServer } from 'signalbox'
+
+const ping: Plugin = async ({ http, addDialect, log }) => {
+  http.get('/ping', { config: { access: 'user' } }, async () => 'pong')
+  // @ts-expect-error
+  const incomplete = () => addDialect({ name: 'acme' })
+  return () => log.info('Stopped')
+}
 
 const ports = { mqttPort: 0, mqttsPort: 0, httpPort: 0, httpsPort: 'off' } as const
-const server: Server = await startServer({ ...ports, dataDir: 'data', host: '127.0.0.1', commandRate: 0 })
+const server: Server = await startServer({ ...ports, dataDir: 'data', host: '127.0.0.1', commandRate: 0, plugins: [ping] })
 const reply = await fetch(server.urls.http + '/devices', {
   method: 'POST',
   headers: { authorization: 'Bearer ' + server.adminToken },
   body: '{"id": "pump"}',
 })
+const pong = await fetch(server.urls.http + '/plugins/ping', { headers: { authorization: 'Bearer ' + server.adminToken } })
+if ((await pong.text()) !== 'pong') throw new Error("The plugin's route gave " + pong.status)
 await server.stop()
 if (reply.status !== 201) throw new Error('Adding a device gave ' + reply.status)
 
@@ -104,7 +114,7 @@ async function checkDemo(project) {
   assert.deepEqual(await exited, [0, null], 'The demo did not stop cleanly')
 }
 
-/** The project has no types for Node, and the program fails by its time limit if anything outlives `stop()`. */
+/** The project asks for no types for Node, and the program fails by its time limit if anything outlives `stop()`. */
 function checkEmbedding(project) {
   const compilerOptions = { strict: true, skipLibCheck: false, module: 'NodeNext', target: 'ES2022', types: [] }
   writeFileSync(join(project, 'tsconfig.json'), JSON.stringify({ compilerOptions, files: ['use.ts'] }))
@@ -120,6 +130,9 @@ for (const [name, source] of Object.entries(sources)) {
   contents.push(checkFiles(project))
   await checkDemo(project)
   checkEmbedding(project)
-  console.log(`From ${name}: ${contents.at(-1).length} files. The demo, the console and startServer work.`)
+  await checkExamplePlugins(project, env)
+  console.log(
+    `From ${name}: ${contents.at(-1).length} files. The demo, the console, startServer and the example plugins work.`,
+  )
 }
 assert.deepEqual(contents[1], contents[0], 'The two installs differ')

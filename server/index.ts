@@ -1,6 +1,9 @@
+import type { Plugin } from './plugins/types.js'
 import { startServer as start } from './server.js'
 
-// These types are written out, so that the package's declarations need no other file and promise nothing else.
+export type * from './plugins/types.js'
+
+// These types are written out, so that the package's declarations promise nothing else.
 
 /** 0 is any free port. */
 export type Port = number | 'off'
@@ -19,8 +22,10 @@ export interface ServerSettings {
   tlsNames?: string[]
   timezone?: string
   logLevel?: 'trace' | 'debug' | 'info' | 'warn' | 'error' | 'fatal' | 'silent'
+  /** The functions themselves, or module paths and package names. */
+  plugins?: (Plugin | string)[]
   /** Any other setting. An unknown name or a bad value fails the start. */
-  [setting: string]: string | number | boolean | string[] | undefined
+  [setting: string]: string | number | boolean | (Plugin | string)[] | undefined
 }
 
 /** A listener that is off has no entry. */

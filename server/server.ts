@@ -13,7 +13,10 @@ import { assemble, servicesOf } from './assemble.js'
 import { Listeners, type Ports } from './listeners/listeners.js'
 import { TrustedProxies } from './listeners/trusted-proxies.js'
 import { createLog } from './logger.js'
+import { attachPlugin } from './plugins/attach.js'
 import { attachBuiltIns } from './plugins/built-in.js'
+import { loadPlugins } from './plugins/load.js'
+import type { Plugin } from './plugins/types.js'
 import { openRuntime, type Surroundings } from './runtime.js'
 import { removeServerFile, writeServerFile } from './server-file.js'
 import { resolveSettings, type SettingsInput } from './settings/resolve.js'
@@ -33,12 +36,15 @@ export interface RunningServer {
   stop(): Promise<void>
 }
 
+export type ServerInput = Omit<SettingsInput, 'plugins'> & { plugins?: string | readonly (Plugin | string)[] }
+
 /** Starts a server. Settings have the names of the flags in camel case; the environment is not read. */
 export async function startServer(
-  input: SettingsInput = {},
+  { plugins: given, ...input }: ServerInput = {},
   surroundings: Partial<Surroundings> = {},
 ): Promise<RunningServer> {
-  const settings = resolveSettings(input)
+  const settings = resolveSettings({ ...input, plugins: typeof given === 'string' ? given : undefined })
+  const plugins = await loadPlugins(settings.plugins ?? (typeof given === 'string' ? [] : [given ?? []].flat()))
   const { clock = systemClock, log = await createLog(settings.logLevel), signal } = surroundings
   const runtime = await openRuntime(settings, { clock, log, signal })
   const running = new Features()
@@ -84,6 +90,7 @@ export async function startServer(
     listeners = new Listeners({ runtime, settings, broker, api, socketIo, certificate, proxies })
     await running.start(dialects, access, retention)
     await attachBuiltIns(assembly, api, running)
+    for (const plugin of plugins) await attachPlugin(plugin, { assembly, api, running, signal })
     await api.ready()
     // These two announce what a crash left undone, and all the others must hear of it.
     await running.start(broker, new DueLoop(runtime))

@@ -3,7 +3,7 @@ import type { DialectRules } from '../../access/devices.js'
 import type { Device, TopicLists } from '../../access/principals.js'
 import { Signal } from '../../common/signal.js'
 import { quote } from '../../common/text.js'
-import { FilterSet, matches } from '../../common/topics.js'
+import { FilterSet, matches, overlap } from '../../common/topics.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import { Table } from '../../persistence/table.js'
 import { type Dialect, deviceIdIn } from './dialect.js'
@@ -99,16 +99,4 @@ export class Dialects implements DialectRules {
       .filter((filter) => filter.includes('+'))
       .map((filter) => ({ filter, set: new FilterSet([filter]) }))
   }
-}
-
-/** Whether some topic matches both filters. */
-function overlap(one: string, other: string): boolean {
-  if (one.startsWith('$') !== other.startsWith('$')) return false
-  const [first, second] = [one.split('/'), other.split('/')]
-  for (let index = 0; index < Math.max(first.length, second.length); index++) {
-    const [a, b] = [first[index], second[index]]
-    if (a === '#' || b === '#') return true
-    if (a === undefined || b === undefined || (a !== b && a !== '+' && b !== '+')) return false
-  }
-  return true
 }

@@ -3,8 +3,8 @@ import { Refusal } from '../../common/errors.js'
 import { quote } from '../../common/text.js'
 import type { Dialect } from './dialect.js'
 
-/** No topic can hold this, so it is safe as the mark for a device's id. */
-const ID = '\0'
+/** Marks the place of a device's id. A valid filter has no wildcard inside a level, so none holds this. */
+const ID = '{+}'
 
 /** What is stored of a plugin's dialect, so that its devices keep their rights and sessions while it is not loaded. */
 export interface DialectRecord {
@@ -14,7 +14,8 @@ export interface DialectRecord {
   answerFilters: string[]
 }
 
-export function recordOf({ name, topics, commandFilter, answerFilters }: Dialect): DialectRecord {
+export function recordOf(dialect: Pick<Dialect, keyof DialectRecord>): DialectRecord {
+  const { name, topics, commandFilter, answerFilters } = dialect
   return { name, topics: topics(ID), commandFilter, answerFilters }
 }
 

@@ -110,6 +110,15 @@ export const addressRanges: Kind<string[]> = {
   },
 }
 
+export const moduleList: Kind<string[]> = {
+  placeholder: 'modules',
+  expected: 'module paths or package names with commas between them',
+  read(text) {
+    const names = text.split(/[,\r\n]/).map((name) => name.replace(/^[\s"'“”‘’]+|[\s"'“”‘’]+$/g, ''))
+    return [...new Set(names.filter(Boolean))]
+  },
+}
+
 export const redisUrl: Kind<string> = {
   placeholder: 'url',
   expected: 'a URL such as redis+sentinel://one:26379,two:26379/mymaster or such as redis://localhost:6379',

@@ -7,6 +7,7 @@ import {
   hostList,
   type Kind,
   matching,
+  moduleList,
   oneOf,
   path,
   port,
@@ -57,6 +58,7 @@ export const SETTINGS = {
   },
   timezone: { kind: zone, about: "For times and schedules that name no zone. Unset, the host's" },
   commandRate: { kind: count(0), default: '1000', about: 'Command requests a second for each user; 0 is no limit' },
+  plugins: { kind: moduleList, about: 'Plugins to load: module paths or package names, with commas between them' },
   logLevel: {
     kind: oneOf('trace', 'debug', 'info', 'warn', 'error', 'fatal', 'silent'),
     default: 'info',

@@ -8,6 +8,8 @@ import { Check, Field, Form, Row, type Values } from '../../ui/form'
 import { HowToConnect } from './credentials'
 
 function CommonFields({ device }: { device?: Device }): VNode {
+  // A device keeps its dialect while that dialect's plugin is not loaded.
+  const dialects = [...new Set([...(me.value?.server.dialects ?? []), ...(device ? [device.dialect] : [])])]
   return (
     <>
       <Field label="Name" name="name" value={device?.name} />
@@ -16,7 +18,7 @@ function CommonFields({ device }: { device?: Device }): VNode {
           label="Dialect"
           name="dialect"
           value={device?.dialect}
-          choices={me.value?.server.dialects ?? []}
+          choices={dialects}
           hint="The platform that its firmware was written for. The agent is neo."
         />
         <Field label="Groups" name="groups" value={device?.groups.join(', ')} hint="With commas between them." />

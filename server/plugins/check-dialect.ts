@@ -1,0 +1,109 @@
+import { messageOf } from '../../common/errors.js'
+import { isObject } from '../../common/json.js'
+import { quote } from '../../common/text.js'
+import { FilterSet, filterFault, matches, overlap, topicFault } from '../../common/topics.js'
+import { deviceIdIn } from '../../router/dialects/dialect.js'
+import type { Dialect } from './types.js'
+
+const ID = 'Device-1'
+const OTHER_ID = 'Device-2'
+
+interface Member {
+  expected: string
+  fits(value: unknown): boolean
+  isOptional?: boolean
+}
+
+const isFilter = (value: unknown): value is string => typeof value === 'string' && !filterFault(value)
+const isDeviceFilter = (value: unknown): boolean => isFilter(value) && value.includes('+')
+const optional = (member: Member): Member => ({ ...member, isOptional: true })
+
+const FUNCTION: Member = { expected: 'a function', fits: (value) => typeof value === 'function' }
+const FILTER: Member = { expected: "a topic filter with a + for the device's id", fits: isDeviceFilter }
+
+const MEMBERS: Record<keyof Dialect, Member> = {
+  name: {
+    expected: '1 to 64 of a-z 0-9 _ . - that start with a letter',
+    fits: (value) => typeof value === 'string' && /^[a-z][a-z0-9_.-]{0,63}$/.test(value),
+  },
+  topics: FUNCTION,
+  commandFilter: FILTER,
+  answerFilters: {
+    expected: "a list of topic filters, each with a + for the device's id",
+    fits: (value) => Array.isArray(value) && value.every(isDeviceFilter),
+  },
+  telemetryFilter: optional(FILTER),
+  commandTopic: FUNCTION,
+  encode: FUNCTION,
+  decode: FUNCTION,
+  reservedKeys: optional(FUNCTION),
+  checkType: optional(FUNCTION),
+  typeOf: optional(FUNCTION),
+  answersLoop: optional({ expected: 'true or false', fits: (value) => typeof value === 'boolean' }),
+  resumeDelayMs: optional({
+    expected: 'a whole number of milliseconds',
+    fits: (value) => Number.isSafeInteger(value) && (value as number) >= 0,
+  }),
+}
+
+/** Throws at the first thing that would keep a plugin's dialect from working. */
+export function checkDialect(given: unknown): asserts given is Dialect {
+  if (!isObject(given)) throw new Error(`addDialect takes an object, not ${describe(given)}`)
+  try {
+    checkMembers(given)
+    checkTopics(given as unknown as Dialect)
+  } catch (error) {
+    const name = typeof given.name === 'string' ? ` ${quote(given.name)}` : ''
+    throw new Error(`The dialect${name} is not valid: ${messageOf(error)}`)
+  }
+}
+
+/** The topic of a command, if it is one on which that device, and no other, is commanded. */
+export function commandTopicOf(dialect: Dialect, deviceId: string, type: string): string {
+  const topic: unknown = dialect.commandTopic(deviceId, type)
+  const fits = typeof topic === 'string' && !topicFault(topic) && matches(dialect.commandFilter, topic)
+  if (fits && deviceIdIn(topic, dialect.commandFilter) === deviceId) return topic
+  throw new Error(`"commandTopic" gave ${describe(topic)}, which is not "commandFilter" with the device's id`)
+}
+
+export function describe(value: unknown): string {
+  if (value instanceof Promise) return 'a promise'
+  if (value === undefined) return 'nothing'
+  return typeof value === 'function' || typeof value === 'bigint' ? `a ${typeof value}` : quote(value)
+}
+
+function checkMembers(given: Record<string, unknown>): void {
+  // An instance of a class may have fields of its own. In a plain object, another name is most likely a slip.
+  const isPlain = Object.getPrototypeOf(given) === Object.prototype
+  const unknown = isPlain && Object.keys(given).find((key) => !Object.hasOwn(MEMBERS, key))
+  if (unknown) throw new Error(`${quote(unknown)} is none of ${Object.keys(MEMBERS).join(', ')}`)
+  for (const [key, { expected, fits, isOptional }] of Object.entries(MEMBERS)) {
+    const value = given[key]
+    if (value === undefined && isOptional) continue
+    if (value === undefined) throw new Error(`"${key}" is missing. It must be ${expected}`)
+    if (!fits(value)) throw new Error(`"${key}" must be ${expected}, not ${describe(value)}`)
+  }
+}
+
+function checkTopics(dialect: Dialect): void {
+  const lists: unknown = dialect.topics(ID)
+  const [publish, subscribe] = ['publish', 'subscribe'].map((key) => {
+    const list = isObject(lists) ? lists[key] : undefined
+    if (Array.isArray(list) && list.every(isFilter)) return new FilterSet(list)
+    throw new Error(`"topics" must give { publish, subscribe }, two lists of topic filters, not ${describe(lists)}`)
+  }) as [FilterSet, FilterSet]
+  if (JSON.stringify(lists).replaceAll(ID, OTHER_ID) !== JSON.stringify(dialect.topics(OTHER_ID)))
+    throw new Error('"topics" must give the same topics for every device, with its id unchanged in them')
+
+  if (!subscribe.covers(commandTopicOf(dialect, ID, 'test')))
+    throw new Error('"topics" does not let a device subscribe to its command topic')
+  if (subscribe.covers(commandTopicOf(dialect, OTHER_ID, 'test')))
+    throw new Error('"topics" lets a device subscribe to the commands of other devices')
+  if (publish.covers(commandTopicOf(dialect, OTHER_ID, 'test')))
+    throw new Error('"topics" lets a device publish commands to other devices')
+  const granted = (lists as { publish: string[] }).publish
+  for (const filter of [...dialect.answerFilters, ...(dialect.telemetryFilter ? [dialect.telemetryFilter] : [])]) {
+    if (!granted.some((each) => overlap(each, filter.replace('+', ID))))
+      throw new Error(`"topics" does not let a device publish on ${quote(filter)}`)
+  }
+}
