@@ -27,25 +27,30 @@ async function serve(engine, settings) {
   const child = spawn(program, args, { stdio: ['ignore', 'pipe', 'pipe'] })
   const exited = once(child, 'exit')
   const lines = createInterface(child.stdout).on('line', (line) => console.error(line))
-  const ready = new Promise((resolve) => lines.on('line', (line) => line.includes('Signalbox is ready') && resolve()))
-  const stop = () => {
-    child.kill()
-    return inTime(exited, 'The server did not stop')
-  }
-  cleanups.push(stop)
+  const ready = new Promise((resolve) =>
+    lines.on('line', (line) => line.includes('Signalbox is ready') && resolve(JSON.parse(line))),
+  )
+  cleanups.push(() => child.kill() && inTime(exited, 'The container did not stop'))
   let errors = ''
   child.stderr.on('data', (chunk) => {
     errors += chunk
   })
-  assert.ok(!(await inTime(Promise.race([ready, exited]), 'The server did not start')), `The server ended: ${errors}`)
-  return stop
+  const { pid } = await inTime(Promise.race([ready, exited]), 'The server did not start')
+  assert.ok(pid, `The server ended: ${errors}`)
+  return () => {
+    // From inside, since buildah does not pass the signal on.
+    engine.inside('sh', '-c', `kill -TERM ${pid}`)
+    return inTime(exited, 'The server did not stop')
+  }
 }
 
 async function completeCommand(request, mqttUrl, ca) {
   const { id, token } = await request('/devices', { id: 'pump', dialect: 'neo' })
   const device = await mqtt.connectAsync(mqttUrl, { clientId: id, username: id, password: token, ca }, false)
   try {
-    device.on('message', (_topic, bytes) => device.publish(JSON.parse(bytes).responseTopic, '{"running": true}'))
+    device.on('message', (_topic, bytes) =>
+      device.publish(JSON.parse(bytes).responseTopic, '{"commandResponse": "on"}'),
+    )
     await device.subscribeAsync(`cmd/neo/${id}/req`, { qos: 1 })
     assert.equal((await request(`/devices/${id}/commands/motor.start?wait=20`, {})).status, 'completed')
   } finally {
