@@ -12,6 +12,8 @@ const RUNNER = fileURLToPath(new URL('run-bundle.cjs', import.meta.url))
 const V8_FLAGS = ['--no-opt', '--min-semi-space-size=16', '--heap-growing-percent=50']
 /** These load a binary from their own folder. */
 const NATIVE = ['lmdb', 'koffi']
+/** `serve` never loads these. */
+const OTHER_PROGRAMS = /\/(demo\/demo|agent\/agent)\.js$/
 
 /** Each module still finds the files beside it. Only a script has a code cache, and a script cannot await at its top. */
 function asPartOfScript(code, file) {
@@ -31,7 +33,7 @@ export async function bundleServer() {
   await build({
     input: MAIN,
     platform: 'node',
-    external: NATIVE,
+    external: [...NATIVE, OTHER_PROGRAMS],
     treeshake: false,
     logLevel: 'silent',
     plugins: [{ name: 'as-part-of-script', transform: asPartOfScript }],
