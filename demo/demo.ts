@@ -7,7 +7,7 @@ import { SECOND } from '../common/clock.js'
 import { SetupError } from '../common/errors.js'
 import { hostZone } from '../common/zones.js'
 import { type RunningServer, startServer } from '../server/server.js'
-import { CAST, HOT_DEVICE, SIGN, setScene } from './scene.js'
+import { CAST, HOT_DEVICE, isCast, SIGN, setScene } from './scene.js'
 import { SIMULATORS } from './simulators.js'
 
 const TELEMETRY_MS = 3 * SECOND
@@ -99,6 +99,7 @@ export async function startDemo({
     }
     await setScene(api, hostZone())
     screen.write(`${hints(url, token, programName)}\n`)
+    if (!isCast(SIGN)) return { url, token, stop }
     const agent = await startAgent({
       url: mqtt,
       id: SIGN,

@@ -4,7 +4,7 @@ import { SIMULATORS } from './simulators.js'
 export const SIGN = 'sign'
 export const HOT_DEVICE = 'press'
 
-/** One device for each dialect, and the agent. */
+/** One device for each dialect, and the agent. Those of a platform that has been deleted are left out. */
 const FULL_CAST = [
   { id: SIGN, name: 'Hall sign', dialect: 'neo', groups: ['hall'] },
   { id: 'pump', name: 'Cellar pump', dialect: 'deiot', groups: ['machines'] },
@@ -14,7 +14,7 @@ const FULL_CAST = [
 ]
 export const CAST = FULL_CAST.filter(({ dialect }) => dialect in SIMULATORS)
 
-const isCast = (id: string): boolean => CAST.some((device) => device.id === id)
+export const isCast = (id: string): boolean => CAST.some((device) => device.id === id)
 
 const CONFIG_SCHEMA = {
   type: 'config',
@@ -34,23 +34,25 @@ export async function setScene(api: ApiClient, timezone: string): Promise<void> 
     schedule: { cron: '0 22 * * *', timezone },
     command: lowPower,
   })
-  await post('/schedules', {
-    name: 'Blink each minute',
-    schedule: { cron: '* * * * *', timezone },
-    command: { deviceId: SIGN, type: 'gpio.pulse', payload: { pin: 'led', ms: 1500 } },
-  })
-  await post('/reactions', {
-    name: 'Warn when the press runs hot',
-    when: { topic: `d/${HOT_DEVICE}/s`, condition: { field: 'temperature', operator: '>', value: 75 } },
-    cooldown: 60,
-    command: { deviceId: SIGN, type: 'neopolitan.update', payload: { say: 'The press is hot!', color: 'red' } },
-  })
   await post('/things/pump/shadow', {
     state: { reported: { mode: 'balanced', valve: 'open' }, desired: { mode: 'lowPower', valve: 'open' } },
   })
   await post('/devices/batch/commands', { ...lowPower, payload: { mode: 'balanced' } })
   if (isCast('monitor')) await post('/devices/monitor/sessions/vitals', { measurementIntervalMs: 1000 })
-  await post(path`/devices/${SIGN}/commands/neopolitan.update`, { say: 'Signalbox' })
+  if (isCast(SIGN)) {
+    await post('/schedules', {
+      name: 'Blink each minute',
+      schedule: { cron: '* * * * *', timezone },
+      command: { deviceId: SIGN, type: 'gpio.pulse', payload: { pin: 'led', ms: 1500 } },
+    })
+    await post('/reactions', {
+      name: 'Warn when the press runs hot',
+      when: { topic: `d/${HOT_DEVICE}/s`, condition: { field: 'temperature', operator: '>', value: 75 } },
+      cooldown: 60,
+      command: { deviceId: SIGN, type: 'neopolitan.update', payload: { say: 'The press is hot!', color: 'red' } },
+    })
+    await post(path`/devices/${SIGN}/commands/neopolitan.update`, { say: 'Signalbox' })
+  }
 
   await api.call('PATCH', '/workspace/roles/technician/permissions', {
     commands: { config: { allowed: true, deviceGroups: ['machines'], requireApproval: true, approvers: ['admin'] } },

@@ -117,7 +117,7 @@ export interface Reaction extends Action {
   createdBy: string
 }
 
-export interface Session {
+export interface UsageSession {
   sessionId: string
   deviceId: string
   usageName: string

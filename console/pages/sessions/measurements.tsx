@@ -2,7 +2,7 @@ import type { VNode } from 'preact'
 import { useEffect, useState } from 'preact/hooks'
 import { path, withQuery } from '../../client/api'
 import { onChanges } from '../../client/live'
-import { isObject, type Json, type Measurement, type Session } from '../../client/records'
+import { isObject, type Json, type Measurement, type UsageSession } from '../../client/records'
 import { route } from '../../client/route'
 import { useLoad } from '../../client/use-load'
 import { Await, Card, Empty } from '../../ui/basics'
@@ -103,7 +103,7 @@ function Chooser({
   session: { sessionId, status, startedAt, stoppedAt },
   query,
 }: {
-  session: Session
+  session: UsageSession
   query: URLSearchParams
 }): VNode {
   const [option, setOption] = useState(
@@ -146,13 +146,13 @@ function Chooser({
 }
 
 /** A panel can choose what is shown, through the address. */
-export function Measurements({ session }: { session: Session }): VNode {
+export function Measurements({ session }: { session: UsageSession }): VNode {
   const { query } = route.value
   return <Chooser key={`${session.sessionId} ${query}`} session={session} query={query} />
 }
 
 export function LatestMeasurements({ deviceId }: { deviceId: string }): VNode {
-  const loaded = useLoad<Session[]>(path`/sessions?deviceId=${deviceId}&limit=1`, { sessions: true })
+  const loaded = useLoad<UsageSession[]>(path`/sessions?deviceId=${deviceId}&limit=1`, { sessions: true })
   return (
     <Await loaded={loaded}>
       {([latest]) => (latest ? <Measurements session={latest} /> : <Empty>It has had no usage session yet.</Empty>)}

@@ -1,6 +1,6 @@
 import type { VNode } from 'preact'
 import { call, path, withQuery } from '../../client/api'
-import type { Session } from '../../client/records'
+import type { UsageSession } from '../../client/records'
 import { isOperator } from '../../client/rights'
 import { go, link } from '../../client/route'
 import { Badge, Card, Heading, Time } from '../../ui/basics'
@@ -12,7 +12,7 @@ export function StartSession({ deviceId }: { deviceId?: string }): VNode | null 
   if (!isOperator()) return null
   const start = async (values: Values): Promise<void> => {
     const route = path`/devices/${deviceId ?? values.text('device') ?? ''}/sessions/${values.text('usage') ?? ''}`
-    const { sessionId } = await call<Session>('POST', route, {
+    const { sessionId } = await call<UsageSession>('POST', route, {
       measurementIntervalMs: values.number('interval'),
       data: values.object('data'),
     })
@@ -34,14 +34,14 @@ export function StartSession({ deviceId }: { deviceId?: string }): VNode | null 
   )
 }
 
-export function StopSession({ session: { sessionId, status } }: { session: Session }): VNode | null {
+export function StopSession({ session: { sessionId, status } }: { session: UsageSession }): VNode | null {
   if (!isOperator() || status === 'stopping' || status === 'stopped') return null
   return <Button onClick={() => call('DELETE', path`/sessions/${sessionId}`)}>Stop</Button>
 }
 
 export function SessionTable({ deviceId }: { deviceId?: string }): VNode {
   return (
-    <List<Session>
+    <List<UsageSession>
       route={withQuery('/sessions', { deviceId })}
       watch={{ sessions: true }}
       keyOf={({ sessionId }) => sessionId}

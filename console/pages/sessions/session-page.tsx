@@ -1,6 +1,6 @@
 import type { VNode } from 'preact'
 import { path } from '../../client/api'
-import type { Session } from '../../client/records'
+import type { UsageSession } from '../../client/records'
 import { link } from '../../client/route'
 import { useLoad } from '../../client/use-load'
 import { panelTabs, usePanels } from '../../panels/panel-frame'
@@ -9,7 +9,7 @@ import { Tabs } from '../../ui/tabs'
 import { Measurements } from './measurements'
 import { StopSession } from './session-list'
 
-function Summary({ session }: { session: Session }): VNode {
+function Summary({ session }: { session: UsageSession }): VNode {
   const { startedAt, stoppedAt, createdBy, measurementIntervalMs, data } = session
   return (
     <Card>
@@ -28,7 +28,7 @@ function Summary({ session }: { session: Session }): VNode {
 export function SessionPage({ id }: { id: string }): VNode {
   const panels = usePanels('usage-session')
   return (
-    <Await loaded={useLoad<Session>(path`/sessions/${id}`, { sessions: id })}>
+    <Await loaded={useLoad<UsageSession>(path`/sessions/${id}`, { sessions: id })}>
       {(session) => (
         <>
           <Heading
