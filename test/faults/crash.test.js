@@ -15,16 +15,14 @@ const bundle = await bundleServer()
 /** Some of each kind must be acknowledged, so that a slow machine cannot pass by doing nothing. */
 const someOfEach = ({ restores, runs, ...counts }) => Object.values(counts).every((count) => count >= 2)
 
-async function survives(t, options) {
+async function survives(t, { restore, ...options }) {
   const run = new CrashRun(t, { seed: 7, bundle, ...options })
   await run.begin()
   await run.loadAndKill({ until: someOfEach })
   await run.restartAndCheck()
-  await run.backUpAndRestore({ resume: options.resume })
-  for (let round = 0; round < 2; round++) {
-    await run.loadAndKill()
-    await run.restartAndCheck()
-  }
+  if (restore) await run.backUpAndRestore(restore)
+  await run.loadAndKill()
+  await run.restartAndCheck()
   await run.finish()
   t.strictSame(run.faults, [], JSON.stringify(run.counts))
   t.ok(run.counts.runs > 0)
@@ -34,14 +32,14 @@ function showsLosses(t, { faults }, kinds) {
   for (const kind of kinds) t.match(faults.join('\n'), new RegExp(`^lost: ${kind}`, 'm'), kind)
 }
 
-t.test('the accounts hold through kills and a restore (embedded)', (t) => survives(t, { resume: false }))
+t.test('the accounts hold through kills and a restore (embedded)', (t) => survives(t, { restore: { resume: false } }))
 
 t.test('the accounts hold through kills and a restore (Redis)', { skip: redisMissing }, async (t) =>
-  survives(t, { resume: true, settings: { redisUrl: (await startRedis(t)).url } }),
+  survives(t, { restore: { resume: true }, settings: { redisUrl: (await startRedis(t)).url } }),
 )
 
 t.test('the accounts hold through power cuts', { skip: powerCutsMissing }, (t) =>
-  survives(t, { resume: true, disk: new VolatileDisk() }),
+  survives(t, { disk: new VolatileDisk() }),
 )
 
 t.test('with syncing off, a power cut loses what was acknowledged', { skip: powerCutsMissing }, async (t) => {

@@ -18,6 +18,8 @@ const OTHER_PROGRAMS = /\/(demo\/demo|agent\/agent)\.js$/
 /** Each module still finds the files beside it. Only a script has a code cache, and a script cannot await at its top. */
 function asPartOfScript(code, file) {
   const placed = code
+    // The bundler would move this `await` into a function that is not async.
+    .replaceAll('import(await ', 'require(await ')
     .replaceAll('import.meta.url', JSON.stringify(pathToFileURL(file)))
     .replace(/(?<!(const|let|var) )\b__dirname\b/g, JSON.stringify(dirname(file)))
   if (file === MAIN) return placed.replace(/^#!.*/, '').replace(/^try \{.*/ms, (rest) => `;(async () => {${rest}\n})()`)
