@@ -1,4 +1,4 @@
-import type { Principal, TopicRights } from '../broker/port.js'
+import { PLUGIN, type Principal, type TopicRights } from '../broker/port.js'
 import { Refusal } from '../common/errors.js'
 import { quote } from '../common/text.js'
 import type { Device, Principals, TopicLists, User } from './principals.js'
@@ -35,6 +35,7 @@ export class Actors {
   }
 
   named(name: string): Actor | undefined {
+    if (name === PLUGIN.name) return this.#plugin()
     const row = this.#parts.principals.get(name)
     return row && (row.kind === 'user' ? this.#user(row) : this.#device(row))
   }
@@ -48,6 +49,12 @@ export class Actors {
   behind({ name, uid }: Creator): Actor | undefined {
     const actor = this.named(name)
     return actor?.uid === uid ? actor : undefined
+  }
+
+  /** What a plugin publishes may do all that an admin's message may. */
+  #plugin(): Actor {
+    const role = this.#parts.roles.get('admin')
+    return { ...PLUGIN, uid: PLUGIN.name, role, rights: role.topics }
   }
 
   #user({ kind, name, uid, role: roleName }: User): Actor {

@@ -22,9 +22,15 @@ interface Parts {
   throttle: LoginThrottle
 }
 
+type Vouch = () => Promise<unknown>
+
+/** The name of a guest that gives none. */
+const NAMELESS = '(guest)'
+
 /** Decides who gets in over MQTT, and with what rights. */
 export class MqttGate implements Gate {
   readonly changed = new Signal<[string]>()
+  readonly guestsChanged: Gate['guestsChanged'] = new Signal()
   /** Fires for each refused publish or subscription, with its description. */
   readonly refusals = new Signal<[Principal, string]>()
   readonly #parts: Parts
@@ -37,22 +43,28 @@ export class MqttGate implements Gate {
     const { principals, logins, roles } = this.#parts
     roles.changed.listen((role) => {
       for (const row of principals.all()) if (row.kind === 'user' && row.role === role) this.changed.emit(row.name)
+      this.guestsChanged.emit({ role })
     })
-    principals.changed.listen((_row, old) => old && this.changed.emit(old.name))
+    principals.changed.listen((row, old) => {
+      if (old) this.changed.emit(old.name)
+      else if (row) this.guestsChanged.emit({ name: row.name })
+    })
     logins.tickets.changed.listen((ticket, old) => !ticket && old && this.changed.emit(old.user))
   }
 
-  async admit(attempt: LoginAttempt): Promise<Admission> {
-    const admission = this.#byCertificate(attempt) ?? (await this.#byToken(attempt))
-    const owner = this.#parts.principals.device(attempt.clientId)
-    if (owner && owner.name !== admission.principal.name) {
-      throw new Refusal('forbidden', `The client id ${quote(owner.name)} belongs to the device of that id`)
-    }
-    return admission
+  async admit(attempt: LoginAttempt, vouch?: Vouch): Promise<Admission> {
+    return this.#byCertificate(attempt) ?? this.#byToken(attempt, vouch)
   }
 
-  rightsOf({ kind, name }: Principal): TopicRights | undefined {
+  checkClientId(principal: Principal, clientId: string): void {
+    if (this.#parts.principals.device(clientId) && !this.ownsClientId(principal, clientId)) {
+      throw new Refusal('forbidden', `The client id ${quote(clientId)} belongs to the device of that id`)
+    }
+  }
+
+  rightsOf({ kind, name, guestRole = '' }: Principal, _clientId: string): TopicRights | undefined {
     const actor = this.#parts.actors.named(name)
+    if (kind === 'guest') return actor ? undefined : this.#parts.roles.find(guestRole)?.topics
     return actor?.kind === kind ? actor.rights : undefined
   }
 
@@ -79,12 +91,21 @@ export class MqttGate implements Gate {
     return { principal: { kind: 'device', name: device.name }, isValid }
   }
 
-  async #byToken({ address, username = '', password, urlToken, certificate }: LoginAttempt): Promise<Admission> {
+  async #byToken(
+    { address, username = '', password, urlToken, certificate }: LoginAttempt,
+    vouch: Vouch | undefined,
+  ): Promise<Admission> {
     const name = username.replace(/^d:/, '')
+    let guestRefusal: Error | undefined
     // A token in the URL goes with no name, so made-up names must not each get attempts of their own.
     const admission = await this.#parts.throttle.attempt(address, urlToken ? '' : name, async () => {
       const named = password && (this.#asDevice(name, password) ?? this.#asUser(password, username))
-      return named ?? (urlToken ? this.#asUser(urlToken) : undefined)
+      const known = named ?? (urlToken ? this.#asUser(urlToken) : undefined)
+      if (known || !vouch || this.#parts.actors.named(name)) return known
+      return this.#asGuest(username || NAMELESS, vouch).catch((error) => {
+        guestRefusal = error
+        return undefined
+      })
     })
     if (admission) return admission
     // The name is repeated only if it is one: people put tokens in that field by mistake.
@@ -94,10 +115,21 @@ export class MqttGate implements Gate {
       : password || urlToken
         ? who
         : 'No credential: give a username and token, or a client certificate on the mqtts port'
-    const refusal = new Refusal('unauthorized', cause)
+    const refusal = new Refusal('unauthorized', guestRefusal?.message ?? cause)
     const actor = this.#parts.principals.get(name)?.name ?? ANONYMOUS
     void this.#parts.audit.refused({ actor, action: 'mqtt.login', target: actor, details: { address } }, refusal)
-    throw refusal
+    throw guestRefusal ?? refusal
+  }
+
+  async #asGuest(name: string, vouch: Vouch): Promise<Admission | undefined> {
+    const guestRole = await vouch()
+    if (guestRole === undefined) return undefined
+    if (typeof guestRole !== 'string' || guestRole === 'admin' || !this.#parts.roles.find(guestRole)) {
+      const message = `A plugin gave a login the role ${quote(guestRole)}. It must be a role that exists, and not admin`
+      throw new Refusal('unauthorized', message)
+    }
+    const principal: Principal = { kind: 'guest', name, guestRole }
+    return { principal, isValid: () => this.rightsOf(principal, '') !== undefined }
   }
 
   #asDevice(name: string, token: Buffer): Admission | undefined {

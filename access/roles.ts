@@ -53,6 +53,10 @@ export class Roles {
     return [...this.#roles.values()]
   }
 
+  find(name: string): Role | undefined {
+    return this.#roles.get(name)
+  }
+
   get(name: string): Role {
     const role = this.#roles.get(name)
     if (!role) throw new Refusal('unknown_role', `There is no role ${quote(name)}`)

@@ -18,6 +18,7 @@ function isServerOnly(topic: string): boolean {
 }
 
 class GrantedTopics implements TopicRights {
+  readonly grantsBroadFilters = false
   readonly #publish: FilterSet | true
   readonly #subscribe: FilterSet | true
 
@@ -32,6 +33,10 @@ class GrantedTopics implements TopicRights {
 
   maySubscribe(filter: string): boolean {
     return this.#subscribe === true || this.#subscribe.covers(filter)
+  }
+
+  mayReceive(topic: string): boolean {
+    return this.maySubscribe(topic)
   }
 }
 

@@ -1,12 +1,12 @@
 import { once } from 'node:events'
 import { connect } from 'node:net'
 import mqttPacket from 'mqtt-packet'
-import { encodeTopic } from '../dist/broker/delivery/envelope.js'
+import { encodeSized } from '../dist/broker/wire/fields.js'
 import { FrameReader } from '../dist/broker/wire/frame-reader.js'
 import { FrameWriter } from '../dist/broker/wire/frame-writer.js'
 import { PUBACK, PUBLISH } from '../dist/broker/wire/packets.js'
 
-export { encodeTopic }
+export { encodeSized }
 
 /** As lean as a client can be, so that the broker and not the load is what gets measured. */
 export class LoadClient {
@@ -34,7 +34,7 @@ export class LoadClient {
     if (granted !== qos) throw new Error(`${topic} was refused`)
   }
 
-  /** `topic` comes from `encodeTopic`. */
+  /** `topic` comes from `encodeSized`. */
   publish(topic, payload, qos) {
     this.#packetId = (this.#packetId % 65_535) + 1
     this.writer.publish(qos << 1, topic, qos && this.#packetId, payload)

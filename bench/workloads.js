@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto'
 import { openHttp } from './http-client.js'
-import { encodeTopic } from './mqtt-client.js'
+import { encodeSized } from './mqtt-client.js'
 
 /* Closed loops: each starts its load, and keeps it up for as long as the meter runs. */
 
@@ -21,7 +21,7 @@ export function flow({ pairs = 20, fan = 1, qos = 0, clean = true, window = 20 }
     const run = randomUUID().slice(0, 5)
     const starts = await times(pairs, async (pair) => {
       const name = `load/${run}/${pair}`
-      const [topic, payload] = [encodeTopic(name), Buffer.alloc(PAYLOAD_BYTES)]
+      const [topic, payload] = [encodeSized(name), Buffer.alloc(PAYLOAD_BYTES)]
       const first = pair * (fan + 1)
       const publisher = await broker.device(scope, first)
       let [sent, arrived] = [0, 0]
@@ -48,7 +48,7 @@ export async function requestAndReply(scope, broker, meter) {
   const app = await broker.device(scope, DEVICES)
   await app.subscribe('load/+/res', 1)
   const asks = await times(DEVICES, async (index) => {
-    const [request, reply] = ['req', 'res'].map((end) => encodeTopic(`load/${index}/${end}`))
+    const [request, reply] = ['req', 'res'].map((end) => encodeSized(`load/${index}/${end}`))
     const payload = Buffer.alloc(PAYLOAD_BYTES, index)
     const device = await broker.device(scope, index)
     await device.subscribe(`load/${index}/req`, 1)
@@ -69,7 +69,7 @@ export async function requestAndReply(scope, broker, meter) {
 export async function shadowUpdates(scope, server, meter) {
   const starts = await times(DEVICES, async (index) => {
     const name = `$aws/things/d${index}/shadow/update`
-    const topic = encodeTopic(name)
+    const topic = encodeSized(name)
     const device = await server.device(scope, index)
     await device.subscribe(`${name}/accepted`, 1)
     let [count, sentAt] = [0, 0]
@@ -90,7 +90,7 @@ export async function shadowUpdates(scope, server, meter) {
 /** A deiot device that acknowledges each command and reports success, both at QoS 1. */
 export async function obedientDevice(scope, server, index, onCommand = () => {}) {
   const stem = `default/devices/d${index}/commands`
-  const [ack, response] = [encodeTopic(`${stem}/ack`), encodeTopic(`${stem}/response`)]
+  const [ack, response] = [encodeSized(`${stem}/ack`), encodeSized(`${stem}/response`)]
   const device = await server.device(scope, index)
   await device.subscribe(`${stem}/#`, 1)
   device.onMessage = (bytes, start, end) => {

@@ -1,21 +1,28 @@
 import type { Socket } from 'node:net'
 import type { Duplex } from 'node:stream'
+import { plainAddress } from '../common/addresses.js'
 import { Sequence } from '../common/ids.js'
 import { Signal } from '../common/signal.js'
 import { Turns } from '../common/turns.js'
 import type { Change } from '../persistence/change.js'
 import type { Runtime } from '../persistence/runtime.js'
-import { startAedes } from './aedes-control.js'
+import { Hooks } from './aedes/hooks.js'
+import { AedesHost, type HostedAedes } from './aedes/host.js'
+import { MessageHooks } from './aedes/message-hooks.js'
+import { mirrorGroups } from './cluster/group-mirror.js'
 import { relayMessages } from './cluster/relay.js'
 import { mirrorSessions } from './cluster/session-mirror.js'
 import { ConnectedClients } from './connections/connected-clients.js'
 import { Connection, type ConnectionParts, type Origin } from './connections/connection.js'
 import { ConnectionRecords } from './connections/connection-records.js'
+import { Wills } from './connections/wills.js'
 import { Dispatcher } from './delivery/dispatcher.js'
 import { Routes } from './delivery/routes.js'
 import type { BrokerPort, ConnectionInfo, Gate, Interceptor, Load, Message, Observer, Peer, Principal } from './port.js'
 import { QueueSpace } from './sessions/queue-space.js'
 import { Sessions } from './sessions/sessions.js'
+import { Subscriptions } from './sessions/subscriptions.js'
+import { startSweeps } from './sessions/sweeps.js'
 
 /** The MQTT broker, put together. Listeners hand it sockets; the router sees it as a `BrokerPort`. */
 export class Broker implements BrokerPort {
@@ -27,67 +34,101 @@ export class Broker implements BrokerPort {
   readonly listening = new Signal<[Peer]>()
   /** Fires with the network socket of each client that has logged in. */
   readonly loggedIn = new Signal<[Socket]>()
-  readonly #parts: Omit<ConnectionParts, 'aedes'>
-  readonly #connectionRecords: ConnectionRecords
+  readonly aedes: HostedAedes
+  readonly #parts: ConnectionParts & { connectionRecords: ConnectionRecords; wills: Wills; turns: Turns }
   readonly #connections = new Set<Connection>()
-  #running: ConnectionParts | undefined
+  #isAccepting = false
 
   constructor({ runtime, gate }: { runtime: Runtime; gate: Gate }) {
     const turns = new Turns()
     const routes = new Routes()
     const sequence = new Sequence(runtime.clock)
     const space = new QueueSpace(runtime)
-    const dispatcher = new Dispatcher({ runtime, routes, sequence, space })
-    const sessions = new Sessions({ runtime, gate, routes, sequence, space, turns })
-    const connectionRecords = new ConnectionRecords({ runtime, gate, dispatcher, sessions })
-    const clients = new ConnectedClients({ runtime, gate, sessions, connectionRecords, turns })
+    const hooks = new Hooks(runtime)
+    const messageHooks = new MessageHooks(hooks, runtime.clock)
+    const dispatcher = new Dispatcher({ runtime, routes, sequence, space, watchers: messageHooks })
+    const subscriptions = new Subscriptions(runtime, routes)
+    const sessions = new Sessions({ runtime, gate, subscriptions, sequence, space, turns })
+    const wills = new Wills({ runtime, gate, dispatcher, sessions, turns })
+    const connectionRecords = new ConnectionRecords({ runtime, sessions, wills })
+    const clients = new ConnectedClients({ runtime, gate, sessions, connectionRecords, wills, turns })
+    const host = new AedesHost({ runtime, dispatcher, subscriptions, hooks, messageHooks })
     const { subscribed, unsubscribed, listening, loggedIn } = this
-    this.#parts = { runtime, gate, dispatcher, sessions, clients, subscribed, unsubscribed, listening, loggedIn }
-    this.#connectionRecords = connectionRecords
+    const signals = { subscribed, unsubscribed, listening, loggedIn }
+    this.#parts = {
+      runtime,
+      gate,
+      dispatcher,
+      sessions,
+      subscriptions,
+      clients,
+      connectionRecords,
+      wills,
+      turns,
+      host,
+      ...signals,
+    }
     this.connected = connectionRecords.connected
     this.elsewhere = connectionRecords.elsewhere
     this.disconnected = connectionRecords.disconnected
+    this.aedes = host.aedes
+    // For a plugin that opens a listener of its own.
+    this.aedes.handle = (stream, req) => {
+      const socket = req?.socket ?? (stream as Socket)
+      const origin = { socket, address: plainAddress(socket.remoteAddress) }
+      return this.#connect(Object.assign(stream, req && { req }), origin).channel.client
+    }
   }
 
+  /** Loads the sessions and retained messages. From here on, messages can be published. */
   async start(): Promise<void> {
-    const { runtime, gate, sessions, clients, dispatcher } = this.#parts
-    const { cluster } = runtime
+    const { runtime, gate, sessions, subscriptions, clients, dispatcher, connectionRecords, wills, host } = this.#parts
+    const { cluster, store } = runtime
     if (cluster) {
       relayMessages(cluster, dispatcher, sessions)
-      mirrorSessions(cluster, runtime.store, sessions)
+      mirrorSessions(cluster, store, sessions)
+      await mirrorGroups({ cluster, store, gate, subscriptions })
     }
     clients.start()
-    await dispatcher.retained.index.start()
+    wills.start()
+    startSweeps(this.#parts)
+    await dispatcher.retained.start()
     await sessions.start()
-    await this.#connectionRecords.start()
     gate.changed.listen((name) => clients.review(name))
+    gate.guestsChanged.listen((which) => clients.reviewGuests(which))
     const catchUp = (): void => {
       for (const connection of this.#connections) connection.active?.catchUp()
     }
-    runtime.store.recovered.listen(catchUp)
-    this.#connectionRecords.behind.listen(catchUp)
-    const aedes = await startAedes((err) => runtime.log.error({ err }, 'Aedes reported an error'))
-    this.#running = { ...this.#parts, aedes }
+    store.recovered.listen(catchUp)
+    connectionRecords.behind.listen(catchUp)
+    await host.start()
+  }
+
+  /** Announces the connections that a crash has ended, so all that must hear of them start first. Then clients may come. */
+  async recover(): Promise<void> {
+    await this.#parts.connectionRecords.start()
+    this.#isAccepting = true
   }
 
   async stop(): Promise<void> {
-    const aedes = this.#running?.aedes
-    this.#running = undefined
+    this.#isAccepting = false
     const connections = [...this.#connections]
     for (const connection of connections) connection.close('SERVER_INITIATED_DISCONNECT')
     await Promise.all(connections.map((connection) => connection.gone))
     await this.#parts.runtime.store.settled()
-    aedes?.close()
+    await this.#parts.host.stop()
   }
 
   accept(socket: Duplex, origin: Origin): void {
-    if (!this.#running) {
-      socket.destroy()
-      return
-    }
-    const connection = new Connection(this.#running, socket, origin)
+    this.#connect(socket, origin)
+  }
+
+  #connect(socket: Duplex, origin: Origin): Connection {
+    const connection = new Connection(this.#parts, socket, origin)
+    if (!this.#isAccepting || this.aedes.closed) connection.close('THROTTLED')
     this.#connections.add(connection)
     void connection.gone.then(() => this.#connections.delete(connection))
+    return connection
   }
 
   stage(change: Change, message: Message): void {
@@ -100,9 +141,10 @@ export class Broker implements BrokerPort {
 
   hasAudience(topic: string): boolean {
     // Other nodes' passing subscriptions are not known here.
-    if (this.#parts.runtime.cluster) return true
-    const { targets, observers } = this.#parts.dispatcher.routes.of(topic)
-    return targets.length > 0 || observers.length > 0
+    const { runtime, dispatcher } = this.#parts
+    if (runtime.cluster || dispatcher.watchers.hearsPublished) return true
+    const { targets, groups, observers, listeners } = dispatcher.routes.of(topic)
+    return targets.length + groups.length + observers.length + listeners.length > 0
   }
 
   load(): Load {
@@ -111,7 +153,7 @@ export class Broker implements BrokerPort {
   }
 
   isOpen(sessionIdentifier: string): Promise<boolean> {
-    return this.#connectionRecords.isOpen(sessionIdentifier)
+    return this.#parts.connectionRecords.isOpen(sessionIdentifier)
   }
 
   peersOf(name: string): Peer[] {

@@ -1,5 +1,8 @@
+import type { MessageProperties } from '../common/message-properties.js'
 import type { Signal } from '../common/signal.js'
 import type { Change } from '../persistence/change.js'
+
+export type { Aedes } from 'aedes'
 
 export type QoS = 0 | 1 | 2
 
@@ -12,12 +15,19 @@ export interface Message {
   except?: string
   /** Kept from observers. */
   isQuiet?: boolean
+  /** For QoS 0 under `$SYS/`, about this node: never stored or passed to another, and retained only in memory. */
+  isLocal?: boolean
+  properties?: MessageProperties | undefined
 }
 
 export interface Principal {
-  kind: 'device' | 'user'
+  /** A guest is not on record, and has only a role's MQTT rights. The server itself publishes for plugins. */
+  kind: 'device' | 'user' | 'guest' | 'server'
   name: string
+  guestRole?: string
 }
+
+export const PLUGIN: Principal = { kind: 'server', name: '(plugin)' }
 
 export interface ConnectionInfo {
   sessionIdentifier: string
@@ -26,6 +36,10 @@ export interface ConnectionInfo {
   address: string
   /** Counts the connections made with this client id, from 0. */
   versionNumber: number
+  /** 3 for MQTT 3.1, 4 for 3.1.1, or 5. Format 1 did not store it. */
+  protocolVersion?: number
+  /** Another broker's bridge, by its own word. */
+  isBridge?: true | undefined
 }
 
 export type DisconnectReason =
@@ -44,6 +58,9 @@ export interface Request {
   topic: string
   payload: Buffer
   sender: Principal
+  properties?: MessageProperties | undefined
+  /** The connection that it came on, if it came on one. */
+  peer?: Peer | undefined
   /** Passes on to whatever is published because of it. */
   isQuiet?: boolean
   /**
@@ -60,7 +77,8 @@ export type Interceptor = (request: Request) => Promise<void>
 export type Observer = (heard: {
   topic: string
   payload: Buffer
-  sender?: Principal
+  sender?: Principal | undefined
+  properties?: MessageProperties | undefined
   /**
    * For a QoS 2 message that a crash could bring again: a key that the observer stores with what it does, and by which
    * it knows the repeat. The broker removes it with its own record of the message.
@@ -68,13 +86,15 @@ export type Observer = (heard: {
   markOf?: (name: string) => string
 }) => Promise<void>
 
-/** Follows a message that is sent to one connection. At most one of the two callbacks is called. */
+/** Follows a message that is sent to one connection. At most one of the callbacks is called. */
 export interface Tracker {
   /** Asked at the last moment, since the message may have waited in line. */
   isWanted(): boolean
   /** The client has acknowledged it or, at QoS 0, it was written to the socket. */
   onDelivered(): void
   onLost(): void
+  /** Sending it again would not help: the client or a plugin has refused it, or the client takes none so large. */
+  onRefused?(code: 'rejected' | 'too_large', cause: string): void
 }
 
 /** An open connection. */
@@ -126,8 +146,10 @@ export interface BrokerPort {
 
 export interface TopicRights {
   mayPublish(topic: string): boolean
-  /** Whether every topic that the filter matches may be received. */
   maySubscribe(filter: string): boolean
+  mayReceive(topic: string): boolean
+  /** Whether a filter may be granted that also matches topics which may not be received. */
+  readonly grantsBroadFilters: boolean
 }
 
 export interface LoginAttempt {
@@ -149,13 +171,20 @@ export interface Admission {
 
 /** All that the broker sees of access control. */
 export interface Gate {
-  /** Rejects with a `Refusal`: `unauthorized` for a bad credential, `forbidden` for another's client id. */
-  admit(attempt: LoginAttempt): Promise<Admission>
+  /**
+   * Rejects with an `unauthorized` refusal for a bad credential. `vouch` is asked about a name that is not on record,
+   * and may give it a role.
+   */
+  admit(attempt: LoginAttempt, vouch?: () => Promise<unknown>): Promise<Admission>
+  /** Throws a `forbidden` refusal if the client id is reserved for another. */
+  checkClientId(principal: Principal, clientId: string): void
   /** `undefined` once the principal is gone. */
-  rightsOf(principal: Principal): TopicRights | undefined
+  rightsOf(principal: Principal, clientId: string): TopicRights | undefined
   /** Whether the client id is this principal's by right, whoever used it before. */
   ownsClientId(principal: Principal, clientId: string): boolean
   refused(principal: Principal, action: 'publish' | 'subscribe', topic: string): void
   /** Fires with the name of a principal whose rights or credentials may have changed. */
   readonly changed: Signal<[string]>
+  /** Fires when guests' rights may have changed: their role has, or a device or user has taken their name. */
+  readonly guestsChanged: Signal<[{ role: string } | { name: string }]>
 }

@@ -18,6 +18,9 @@ export interface Limits {
   maxRetainedMessages: number
   maxRetainedBytes: number
   maxSubscriptions: number
+  maxKeepaliveSeconds: number
+  receiveMaximum: number
+  maxTopicAliases: number
   commandRate: number
   maxOpenCommands: number
   maxBatchDevices: number

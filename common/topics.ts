@@ -28,6 +28,15 @@ function nameFault(name: string): string | undefined {
   return name.split('/').length > MAX_LEVELS ? `the topic has more than ${MAX_LEVELS} levels` : undefined
 }
 
+export function isShared(filter: string): boolean {
+  return filter.startsWith('$share/')
+}
+
+/** The `<filter>` of `$share/<group>/<filter>`, if it has that form [MQTT-4.8.2-1] [MQTT-4.8.2-2]. */
+export function sharedFilterOf(filter: string): string | undefined {
+  return isShared(filter) ? /^\$share\/[^/+#]+\/(.+)$/s.exec(filter)?.[1] : undefined
+}
+
 export function matches(filter: string, topic: string): boolean {
   return new FilterSet([filter]).covers(topic)
 }

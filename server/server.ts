@@ -90,10 +90,11 @@ export async function startServer(
     listeners = new Listeners({ runtime, settings, broker, api, socketIo, certificate, proxies })
     await running.start(dialects, access, retention)
     await attachBuiltIns(assembly, api, running)
+    await running.start(broker)
     for (const plugin of plugins) await attachPlugin(plugin, { assembly, api, running, signal })
     await api.ready()
     // These two announce what a crash left undone, and all the others must hear of it.
-    await running.start(broker, new DueLoop(runtime))
+    await running.start({ start: () => broker.recover(), stop: () => broker.stop() }, new DueLoop(runtime))
     await running.start(certificate, socketIo, listeners)
     // Last, so that a start that fails does not use up the one showing of the token.
     const adminToken = (await ensureAdmin(users, settings)) ?? settings.adminToken

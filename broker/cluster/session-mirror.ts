@@ -4,7 +4,7 @@ import { under } from '../../persistence/keys.js'
 import { jsonOf, type Store } from '../../persistence/store.js'
 import { recordKey, SESSION_RECORDS, type SessionRecord, subscriptionsOf } from '../sessions/session-keys.js'
 import type { Sessions } from '../sessions/sessions.js'
-import type { Subscription } from '../wire/control-checks.js'
+import type { Subscription } from '../wire/client-packets.js'
 
 /** Every node knows every persistent session, since any of them may have to queue a message for it. */
 export function mirrorSessions(cluster: Cluster, store: Store, sessions: Sessions): void {

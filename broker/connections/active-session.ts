@@ -2,41 +2,52 @@ import { isRefusal } from '../../common/errors.js'
 import type { Signal } from '../../common/signal.js'
 import { matches } from '../../common/topics.js'
 import { Change } from '../../persistence/change.js'
-import type { Runtime } from '../../persistence/runtime.js'
-import type { Dispatcher } from '../delivery/dispatcher.js'
-import { envelopeOf, lower } from '../delivery/envelope.js'
+import type { Channel } from '../aedes/channel.js'
+import { envelopeOf, lower, packEnvelope, type Sender } from '../delivery/envelope.js'
 import { Inbox } from '../delivery/inbox.js'
 import { Outbox } from '../delivery/outbox.js'
-import { backlogSource, retainedSource } from '../delivery/sources.js'
-import type { ConnectionInfo, Gate, Message, Peer, QoS, Tracker } from '../port.js'
-import { type OwedRetained, weightOfFilter } from '../sessions/session.js'
-import type { Sessions } from '../sessions/sessions.js'
-import type { Subscription } from '../wire/control-checks.js'
-import type { FrameWriter } from '../wire/frame-writer.js'
-import { ProtocolError } from '../wire/packets.js'
+import { backlogSource, retainedSource, type SourceParts } from '../delivery/sources.js'
+import type { Target } from '../delivery/target.js'
+import type { ConnectionInfo, DisconnectReason, Message, Peer, Tracker } from '../port.js'
+import type { OwedRetained, Session } from '../sessions/session.js'
+import {
+  checkPacketId,
+  readAcknowledgment,
+  readDisconnect,
+  readSubscribe,
+  readUnsubscribe,
+  type SubscriptionRequest,
+} from '../wire/client-packets.js'
+import type { FrameReader } from '../wire/frame-reader.js'
+import type { PacketWriter } from '../wire/packet-writer.js'
+import * as Packet from '../wire/packets.js'
+import { malformed, ProtocolError } from '../wire/packets.js'
+import { Reason } from '../wire/reason-codes.js'
 import type { ConnectedClient } from './connected-clients.js'
+import { Subscriber, type SubscriberParts } from './subscriber.js'
+import { mayPublish } from './wills.js'
 
-export interface ActiveSessionParts {
-  runtime: Runtime
-  gate: Gate
-  dispatcher: Dispatcher
-  sessions: Sessions
-  subscribed: Signal<[Change, ConnectionInfo, string[]]>
-  unsubscribed: Signal<[Change, ConnectionInfo, string[]]>
+export interface ActiveSessionParts extends SubscriberParts {
   listening: Signal<[Peer]>
 }
 
+/** The session's way to its client. */
 interface Line {
-  writer: FrameWriter
-  proceed(): void
-  fail(error: unknown): void
+  connection: { proceed(): void; fail(error: unknown): void; close(reason: DisconnectReason): void }
+  channel: Channel
+  writer: PacketWriter
+  receiveMaximum: number | undefined
 }
 
 /** What a client does between its CONNACK and its end: messages both ways, and subscriptions. */
 export class ActiveSession implements Peer {
   readonly info: ConnectionInfo
+  readonly session: Session
+  readonly sender: Sender
   readonly inbox: Inbox
   readonly outbox: Outbox
+  readonly subscriber: Subscriber
+  hasSaidGoodbye = false
   readonly #parts: ActiveSessionParts
   readonly #client: ConnectedClient
   readonly #line: Line
@@ -44,140 +55,217 @@ export class ActiveSession implements Peer {
   #stalled: Set<string> | undefined
   /** The session's filters that this connection has not subscribed to itself. */
   readonly #inherited: Set<string> | undefined
-  /** The filters of the SUBSCRIBE under way, which are stored before they take effect. */
-  #granting: string[] = []
-  #grantingWeight = 0
 
   constructor(parts: ActiveSessionParts, client: ConnectedClient, line: Line) {
     const { runtime, gate, dispatcher } = parts
-    const { store, limits, drops } = runtime
+    const { limits, drops } = runtime
     const { session, info, unreleasedIds } = client
-    const { writer } = line
+    const { connection, channel, writer, receiveMaximum } = line
+    const { principal, clientId } = info
     this.info = info
+    this.session = session
     this.#inherited = session.subscriptions.size > 0 ? new Set(session.subscriptions.keys()) : undefined
     this.#parts = parts
     this.#client = client
     this.#line = line
     const onFailure = (error: unknown, isOwed: boolean): void => {
-      if (isOwed || !isRefusal(error, 'store_unavailable')) line.fail(error)
-      else drops.record(error.code, { clientId: info.clientId }, `Could not act on a QoS 0 message. ${error.message}`)
+      if (isOwed || !isRefusal(error, 'store_unavailable')) connection.fail(error)
+      else drops.record(error.code, { clientId }, `Could not act on a QoS 0 message. ${error.message}`)
     }
     const onOverflow = (): void => {
       const message = `it reads too slowly: over ${limits.maxUnsentBytes} bytes wait for it (SIGNALBOX_MAX_UNSENT_BYTES)`
-      line.fail(new ProtocolError(message, 'slow_reader'))
+      connection.fail(new ProtocolError(message, Reason.quotaExceeded, 'slow_reader'))
+    }
+    this.sender = {
+      principal,
+      clientId,
+      peer: this,
+      client: channel.client,
+      waitFor: (work) => this.inbox.waitFor(work),
     }
     this.inbox = new Inbox({
-      store,
+      runtime,
       dispatcher,
       gate,
       session,
+      sender: this.sender,
       writer,
       unreleasedIds,
-      onProgress: line.proceed,
+      mayPublish: (topic) => mayPublish(session.rights, info, topic),
+      onProgress: connection.proceed,
       onFailure,
     })
     this.outbox = new Outbox({
-      messages: dispatcher.messages,
+      runtime,
+      dispatcher,
       session,
+      client: channel.client,
       writer,
-      maxUnsentBytes: limits.maxUnsentBytes,
+      receiveMaximum,
       onOverflow,
     })
+    this.subscriber = new Subscriber(parts, client, channel, (granted) => this.#subscribed(granted))
   }
 
   start(): void {
-    this.#client.session.recipient = this.outbox
+    this.session.recipient = this.outbox
     this.#client.peer = this
     if (this.#client.isResumed) this.#sendBacklog()
-    for (const owed of this.#client.session.owedRetained.values()) this.#sendRetained(owed)
+    for (const owed of this.session.owedRetained.values()) this.#sendRetained(owed)
     this.#parts.listening.emit(this)
   }
 
   stop(): void {
-    this.#client.session.recipient = undefined
+    this.session.recipient = undefined
     this.#client.peer = undefined
     this.outbox.close()
-    this.#parts.sessions.unstoreSubscriptions(this.#client.session, this.#granting)
+    this.subscriber.stop()
   }
 
+  /** Takes the reader's packet. The next one must wait for the promise, if one is returned. */
+  handle(reader: FrameReader): Promise<void> | undefined {
+    const { writer, channel } = this.#line
+    const { version } = writer
+    const type = reader.header >> 4
+    if (version === 5 && reader.isPadded) throw malformed('its packet length is malformed') // [MQTT-1.5.5-1]
+    if (type === Packet.PUBLISH) return void this.inbox.publish(reader)
+    // MQTT 3.1 sets DUP on any packet that it sends again.
+    const header = version === 3 ? reader.header & ~Packet.DUP_FLAG : reader.header
+    if (type === 0 || header !== Packet.headerOf(type)) throw malformed('its packet has wrong flags') // [MQTT-2.1.3-1]
+    switch (type) {
+      case Packet.PUBACK:
+      case Packet.PUBREC:
+      case Packet.PUBREL:
+      case Packet.PUBCOMP:
+        return void this.#acknowledge(type, reader)
+      case Packet.SUBSCRIBE:
+        return this.#subscribe(readSubscribe(reader.body, version))
+      case Packet.UNSUBSCRIBE:
+        return this.#unsubscribe(readUnsubscribe(reader.body, version))
+      case Packet.PINGREQ:
+        if (reader.end > reader.bodyStart) throw malformed('its PINGREQ is too long')
+        writer.pingresp()
+        channel.report('ping')
+        // So that a run of them counts against the client's fair share.
+        return Promise.resolve()
+      case Packet.DISCONNECT:
+        return this.#disconnect(readDisconnect(reader.body, version))
+      default:
+        throw new ProtocolError(`it sent a packet of type ${type}, which is out of place`)
+    }
+  }
+
+  /** A shared subscription does not count, since another member may get the message. */
   listensTo(topic: string): 'subscribed' | 'inherited' | undefined {
-    if (this.#qosFor(topic) === undefined) return undefined
+    if (!this.#targetFor(topic)) return undefined
     if (!this.#inherited?.size) return 'subscribed'
-    const filters = [...this.#client.session.subscriptions.keys()]
+    const filters = [...this.session.subscriptions.keys()]
     return filters.some((filter) => !this.#inherited?.has(filter) && matches(filter, topic))
       ? 'subscribed'
       : 'inherited'
   }
 
   send(message: Message, tracker: Tracker): void {
-    const qos = this.#qosFor(message.topic)
-    if (qos === undefined) tracker.onLost()
-    else this.outbox.sendTracked(envelopeOf(message), lower(qos, message.qos), tracker)
+    const target = this.#targetFor(message.topic)
+    if (!target) {
+      tracker.onLost()
+      return
+    }
+    const envelope = envelopeOf(message, this.#parts.runtime.clock.now())
+    this.outbox.push({ envelope, qos: lower(lower(target.qos, message.qos), 1), flags: 0, target, tracker })
+  }
+
+  /** A plugin's message for this client alone. Above QoS 0 it enters a persistent session's queue. */
+  async sendDirect(message: Message): Promise<void> {
+    const { runtime, dispatcher } = this.#parts
+    const { qos, retain = false } = message
+    const envelope = envelopeOf(message, runtime.clock.now())
+    const change = new Change()
+    const isQueued = qos > 0 && this.session.queue !== undefined
+    const queued = {
+      packed: packEnvelope(envelope),
+      sequence: dispatcher.sequence.next(),
+      expiresAt: envelope.expiresAt,
+    }
+    const entry = isQueued ? this.session.enqueue(change, queued, { qos, retain, isDirect: true }) : undefined
+    if (isQueued && !entry) throw new Error("There is no room in the session's queue")
+    const item = { envelope, qos, flags: retain ? Packet.RETAIN_FLAG : 0, entry, isDirect: true }
+    // Through the store even with nothing to write, which keeps the order.
+    await runtime.store.commit(change.afterCommit(() => this.outbox.push(item)))
+  }
+
+  /** Drops the stored messages that have not been sent on this connection. */
+  async emptyQueue(): Promise<void> {
+    const { queue } = this.session
+    const through = this.#parts.dispatcher.sequence.next()
+    const inFlight = this.outbox.skipStoredThrough(through)
+    for await (const page of queue?.pages() ?? []) {
+      for (const { entry } of page) if (entry.sequence < through && !inFlight.has(entry.key)) queue?.remove(entry)
+    }
+    await this.#settled()
   }
 
   /** After an outage the queue may hold messages whose commit was reported as failed. */
   catchUp(): void {
     this.#sendBacklog()
     for (const filter of this.#stalled ?? []) {
-      const owed = this.#client.session.owedRetained.get(filter)
+      const owed = this.session.owedRetained.get(filter)
       if (owed) this.#sendRetained(owed)
     }
     this.#stalled = undefined
   }
 
-  async grant(subscription: Subscription): Promise<boolean> {
-    const { runtime, gate, sessions } = this.#parts
-    const { session, info } = this.#client
-    const { filter } = subscription
-    if (!session.rights.maySubscribe(filter)) {
-      gate.refused(info.principal, 'subscribe', filter)
-      return false
-    }
-    const weight = session.subscriptions.has(filter) ? 0 : weightOfFilter(filter)
-    if (weight > 0 && session.subscriptionsWeight + this.#grantingWeight + weight > runtime.limits.maxSubscriptions) {
-      const message = 'Refused a subscription: the session has too many (SIGNALBOX_MAX_SUBSCRIPTIONS)'
-      runtime.drops.record('too_many_subscriptions', { clientId: info.clientId }, message)
-      return false
-    }
-    this.#granting.push(filter)
-    this.#grantingWeight += weight
-    await sessions.storeSubscription(session, subscription)
-    return true
+  #acknowledge(type: number, reader: FrameReader): void {
+    const length = reader.end - reader.bodyStart
+    if (length < 2 || (length > 2 && this.#line.writer.version < 5))
+      throw malformed('its acknowledgment has a wrong length')
+    const packetId = checkPacketId(reader.bytes.readUInt16BE(reader.bodyStart))
+    const verdict = length > 2 ? readAcknowledgment(reader.body, type) : undefined
+    if (type === Packet.PUBREL) this.inbox.release(packetId)
+    else this.outbox.acknowledged(type, packetId, verdict)
   }
 
-  /** Puts granted subscriptions into effect, straight after their SUBACK. */
-  subscribe(granted: Subscription[]): void {
-    const { runtime, sessions, subscribed } = this.#parts
-    const { session, info } = this.#client
-    this.#granting = []
-    this.#grantingWeight = 0
-    if (granted.length === 0) return
-    for (const subscription of granted) {
-      const owed = { ...subscription }
-      sessions.subscribe(session, subscription)
-      session.owedRetained.set(owed.filter, owed)
+  async #subscribe({ packetId, requests }: ReturnType<typeof readSubscribe>): Promise<void> {
+    // A bridge gets no echo, and the retain flags as they were published.
+    if (this.info.isBridge)
+      for (const request of requests) Object.assign(request, { noLocal: true, retainAsPublished: true })
+    await this.inbox.idle()
+    await this.subscriber.subscribe(requests, (verdicts) => this.#line.writer.suback(packetId, verdicts))
+  }
+
+  async #unsubscribe({ packetId, filters }: ReturnType<typeof readUnsubscribe>): Promise<void> {
+    await this.inbox.idle()
+    const existed = await this.subscriber.unsubscribe(filters)
+    this.#line.writer.unsuback(
+      packetId,
+      existed.map((each) => (each ? Reason.success : Reason.noSubscriptionExisted)),
+    )
+  }
+
+  async #disconnect({ code, properties }: ReturnType<typeof readDisconnect>): Promise<void> {
+    const { record } = this.session
+    const expirySeconds = properties.sessionExpiryInterval ?? record.expirySeconds
+    if (record.expirySeconds === 0 && expirySeconds !== 0) {
+      throw new ProtocolError('its DISCONNECT has a Session Expiry Interval, and its CONNECT had none')
+    }
+    record.expirySeconds = expirySeconds
+    // These hold whatever ends the connection while its last messages are stored.
+    this.hasSaidGoodbye = true
+    if (code === Reason.success) this.#client.will = undefined
+    await this.inbox.idle()
+    this.#line.connection.close('CLIENT_INITIATED_DISCONNECT')
+  }
+
+  /** `retainHandling` is 0 here if the subscription is owed retained messages. */
+  #subscribed(granted: SubscriptionRequest[]): void {
+    for (const { retainHandling, ...owed } of granted) {
       this.#inherited?.delete(owed.filter)
+      if (retainHandling !== 0) continue
+      this.session.owedRetained.set(owed.filter, owed)
       this.#stalled?.delete(owed.filter)
       this.#sendRetained(owed)
     }
-    // Rights may have changed while the subscriptions were being stored.
-    if (granted.some(({ filter }) => !session.rights.maySubscribe(filter))) sessions.applyRights(session)
-    const change = new Change()
-    subscribed.emit(change, info, filtersOf(granted))
-    runtime.store.commit(change).catch(() => {})
     this.#parts.listening.emit(this)
-  }
-
-  async unsubscribe(subscriptions: Subscription[]): Promise<void> {
-    const { runtime, sessions, unsubscribed } = this.#parts
-    const { session, info } = this.#client
-    const change = new Change()
-    if (session.queue && runtime.store.outage) throw runtime.store.outage
-    for (const { filter } of subscriptions) sessions.unsubscribe(change, session, filter)
-    unsubscribed.emit(change, info, filtersOf(subscriptions))
-    if (session.queue) await runtime.store.commitWhenAble(change)
-    else await runtime.store.commit(change).catch(() => {})
-    if (session.queue) await runtime.cluster?.sync()
   }
 
   readonly #settled = async (): Promise<void> => {
@@ -186,40 +274,27 @@ export class ActiveSession implements Peer {
     await cluster?.sync()
   }
 
-  #qosFor(topic: string): QoS | undefined {
-    const { session } = this.#client
-    return this.#parts.dispatcher.routes.of(topic).targets.find((target) => target.session === session)?.qos
+  #targetFor(topic: string): Target | undefined {
+    return this.#parts.dispatcher.routes.of(topic).targets.find(({ session }) => session === this.session)
+  }
+
+  #sourceParts(onFailure: (error: unknown) => void): SourceParts {
+    const { session, outbox } = this
+    return { settled: this.#settled, store: this.#parts.runtime.store, session, outbox, onFailure }
   }
 
   #sendBacklog(): void {
-    const { session } = this.#client
-    const parts = {
-      settled: this.#settled,
-      store: this.#parts.runtime.store,
-      session,
-      outbox: this.outbox,
-      onFailure: this.#line.fail,
-    }
-    if (session.queue) this.outbox.add(backlogSource(parts, session.queue))
+    const { queue } = this.session
+    const parts = this.#sourceParts(this.#line.connection.fail)
+    if (queue) this.outbox.add(backlogSource(parts, queue, this.#parts.dispatcher.routes))
   }
 
   #sendRetained(owed: OwedRetained): void {
-    const { runtime, dispatcher } = this.#parts
-    const onFailure = (): void => {
+    const { retained, sequence } = this.#parts.dispatcher
+    const parts = this.#sourceParts(() => {
       this.#stalled ??= new Set()
       this.#stalled.add(owed.filter)
-    }
-    const parts = {
-      settled: this.#settled,
-      store: runtime.store,
-      session: this.#client.session,
-      outbox: this.outbox,
-      onFailure,
-    }
-    this.outbox.add(retainedSource(parts, dispatcher.retained, owed, dispatcher.sequence.next()))
+    })
+    this.outbox.add(retainedSource(parts, retained, owed, sequence.next()))
   }
-}
-
-function filtersOf(subscriptions: Subscription[]): string[] {
-  return subscriptions.map(({ filter }) => filter)
 }

@@ -4,21 +4,13 @@ import { quote } from '../../common/text.js'
 import type { Turns } from '../../common/turns.js'
 import { Change } from '../../persistence/change.js'
 import type { Runtime } from '../../persistence/runtime.js'
-import type { Hello } from '../aedes-control.js'
 import { ClientIds } from '../cluster/client-ids.js'
-import type {
-  Admission,
-  ConnectionInfo,
-  DisconnectReason,
-  Gate,
-  LoginAttempt,
-  Message,
-  Peer,
-  Principal,
-} from '../port.js'
+import type { Admission, ConnectionInfo, DisconnectReason, Gate, Peer, Principal } from '../port.js'
 import type { Session } from '../sessions/session.js'
-import type { Sessions } from '../sessions/sessions.js'
+import type { SessionRequest, Sessions } from '../sessions/sessions.js'
+import type { Connect, Will } from '../wire/connect-packet.js'
 import type { ConnectionRecords } from './connection-records.js'
+import { mayPublish, type Wills } from './wills.js'
 
 /** During an outage each connection leaves commits waiting in memory; this bounds them. */
 const MAX_DEFERRED_COMMITS = 50_000
@@ -31,6 +23,12 @@ export interface Closable {
   readonly gone: Promise<void>
 }
 
+/** A CONNECT whose credential has been accepted. */
+export interface Login extends SessionRequest, Pick<Connect, 'will' | 'version' | 'isBridge'> {
+  admission: Admission
+  address: string
+}
+
 /** A client that has logged in. */
 export interface ConnectedClient {
   connection: Closable
@@ -39,7 +37,8 @@ export interface ConnectedClient {
   session: Session
   isResumed: boolean
   unreleasedIds: number[]
-  will: Message | undefined
+  /** Gone after a normal DISCONNECT [MQTT-3.14.4-3]. */
+  will: Will | undefined
   /** From its CONNACK until it closes. */
   peer?: Peer | undefined
 }
@@ -49,6 +48,7 @@ interface Parts {
   gate: Gate
   sessions: Sessions
   connectionRecords: ConnectionRecords
+  wills: Wills
   turns: Turns
 }
 
@@ -85,25 +85,29 @@ export class ConnectedClients {
     return [...(this.#byName.get(name) ?? [])]
   }
 
-  async join(connection: Closable, hello: Hello, attempt: LoginAttempt): Promise<ConnectedClient> {
-    const { runtime, gate, sessions, connectionRecords, turns } = this.#parts
+  async join(connection: Closable, login: Login): Promise<ConnectedClient> {
+    const { runtime, gate, sessions, connectionRecords, wills, turns } = this.#parts
     const { store } = runtime
-    // The gate may hold a login back for seconds, which a shutdown need not wait for.
-    const admission = await Promise.race([gate.admit(attempt), connection.closed.then(() => undefined)])
-    if (!admission) throw new Error('The connection closed before its credential had been checked')
+    const { admission, clientId, cleanStart, will, address, version: protocolVersion } = login
     const { principal } = admission
-    const clientId = hello.clientId || randomUUID()
     const enter = async (): Promise<ConnectedClient> => {
       this.#checkOwner(clientId, principal)
+      const isClean = cleanStart && login.expirySeconds === 0
       const needsStore =
-        runtime.cluster || !hello.isClean || sessions.stored(clientId) || store.backlog > MAX_DEFERRED_COMMITS
+        runtime.cluster ||
+        login.expirySeconds !== 0 ||
+        sessions.stored(clientId) ||
+        store.backlog > MAX_DEFERRED_COMMITS
       // A clean login ends the stored session of its client id, which makes room.
-      const freesSpace = store.isFull && !runtime.cluster && hello.isClean && sessions.stored(clientId) !== undefined
+      const freesSpace = store.isFull && !runtime.cluster && isClean && sessions.stored(clientId) !== undefined
       if (store.outage && needsStore && !freesSpace) throw store.outage
       await this.#endEarlier(clientId)
       if (this.#clientIds) await this.#clearWay(connection, clientId)
-      const stored = hello.isClean ? undefined : sessions.stored(clientId)
-      const received = stored?.record.principal.name === principal.name ? await sessions.unreleasedIds(stored) : []
+      const stored = sessions.resumable(login, principal)
+      const [received, delayedWill] = await Promise.all([
+        stored ? sessions.unreleasedIds(stored) : [],
+        wills.delayedFor(clientId),
+      ])
       const versionNumber = await connectionRecords.nextVersionNumber(clientId)
       if (!admission.isValid()) throw new Refusal('unauthorized', 'The credential has been withdrawn')
       if (this.size >= runtime.limits.maxConnections) {
@@ -113,17 +117,26 @@ export class ConnectedClients {
 
       const change = new Change()
       change.mayUseReserve = freesSpace
-      const info = { sessionIdentifier: randomUUID(), clientId, principal, address: attempt.address, versionNumber }
-      const { session, isResumed } = sessions.open(change, clientId, principal, hello.isClean)
+      const isBridge = login.isBridge || undefined
+      const info = {
+        sessionIdentifier: randomUUID(),
+        clientId,
+        principal,
+        address,
+        versionNumber,
+        protocolVersion,
+        isBridge,
+      }
+      const { session, isResumed } = sessions.open(change, login, principal)
+      if (delayedWill) wills.endDelay(change, delayedWill, isResumed)
       // The session may have ended during the reading.
       const unreleasedIds = isResumed ? received : []
-      const client = { connection, info, admission, session, isResumed, unreleasedIds, will: hello.will }
+      const client = { connection, info, admission, session, isResumed, unreleasedIds, will }
       sessions.applyRights(session)
-      if (hello.will && !session.rights.mayPublish(hello.will.topic))
-        gate.refused(principal, 'publish', hello.will.topic)
+      if (will && !mayPublish(session.rights, info, will.topic)) gate.refused(principal, 'publish', will.topic)
       this.#byClientId.set(clientId, client)
       this.#byName.set(principal.name, (this.#byName.get(principal.name) ?? new Set<ConnectedClient>()).add(client))
-      connectionRecords.open(change, info, hello.will)
+      connectionRecords.open(change, info, will)
       await store.commitOrDefer(change)
       return client
     }
@@ -136,17 +149,19 @@ export class ConnectedClients {
     return client
   }
 
-  leave(client: ConnectedClient, reason: DisconnectReason): void {
+  /** `aedesClient` is what plugins are shown as the sender of its will. */
+  async leave(client: ConnectedClient, reason: DisconnectReason, aedesClient: object): Promise<void> {
     const { info, session, admission } = client
+    // A withdrawn credential gets no last word.
+    const will =
+      client.will && admission.isValid() ? await this.#parts.wills.authorize(client.will, info, aedesClient) : undefined
     const namesakes = this.#byName.get(info.principal.name)
     namesakes?.delete(client)
     if (namesakes?.size === 0) this.#byName.delete(info.principal.name)
     this.#byClientId.delete(info.clientId)
     const change = new Change()
     this.#parts.sessions.release(change, session)
-    // [MQTT-3.14.4-3]; and a withdrawn credential gets no last word.
-    const hasWill = reason !== 'CLIENT_INITIATED_DISCONNECT' && admission.isValid()
-    this.#parts.connectionRecords.close(change, info, reason, hasWill ? client.will : undefined)
+    this.#parts.connectionRecords.close(change, info, reason, will, aedesClient)
   }
 
   /** Brings all of a principal's connections and sessions in line with its credentials and rights. */
@@ -157,6 +172,19 @@ export class ConnectedClients {
       if (!admission.isValid()) connection.close('AUTH_ERROR')
     }
     for (const session of sessions.storedFor(name)) sessions.applyRights(session)
+  }
+
+  reviewGuests(which: { role: string } | { name: string }): void {
+    if ('name' in which) {
+      this.review(which.name)
+      return
+    }
+    const sessions = [
+      ...Array.from(this.#byClientId.values(), ({ session }) => session),
+      ...this.#parts.sessions.allStored(),
+    ]
+    const guests = sessions.map(({ record }) => record.principal).filter(({ guestRole }) => guestRole === which.role)
+    for (const name of new Set(guests.map((guest) => guest.name))) this.review(name)
   }
 
   #checkOwner(clientId: string, principal: Principal): void {

@@ -7,9 +7,10 @@ import { keyPart, under } from '../../persistence/keys.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import { jsonOf } from '../../persistence/store.js'
 import { HOLDERS } from '../cluster/client-ids.js'
-import type { Dispatcher } from '../delivery/dispatcher.js'
-import type { ConnectionInfo, DisconnectReason, Gate, Message } from '../port.js'
+import type { ConnectionInfo, DisconnectReason } from '../port.js'
 import type { Sessions } from '../sessions/sessions.js'
+import type { Will } from '../wire/connect-packet.js'
+import { type StoredWill, storedFormOf, type Wills, willOf } from './wills.js'
 
 const CONNECTIONS = 'connection/'
 const COUNTS = 'connection-count/'
@@ -20,7 +21,7 @@ const REFRESH_AFTER_MS = 100
 
 interface ConnectionRecord {
   info: ConnectionInfo
-  will?: Omit<Message, 'payload'> & { payload: string }
+  will?: StoredWill | undefined
   nodeId?: string | undefined
 }
 
@@ -31,8 +32,7 @@ interface Count {
 
 interface Parts {
   runtime: Runtime
-  gate: Gate
-  dispatcher: Dispatcher
+  wills: Wills
   sessions: Sessions
 }
 
@@ -58,6 +58,7 @@ export class ConnectionRecords {
     this.#parts = parts
   }
 
+  /** Ends the connections that a crash has left on record. */
   async start(): Promise<void> {
     const { store, due, cluster } = this.#parts.runtime
     due.handlers.set(COUNT_EXPIRY, (entry) => this.#forgetCount(entry))
@@ -83,11 +84,11 @@ export class ConnectionRecords {
     return (count?.value.versionNumber ?? -1) + 1
   }
 
-  open(change: Change, info: ConnectionInfo, will: Message | undefined): void {
+  open(change: Change, info: ConnectionInfo, will: Will | undefined): void {
     const { cluster } = this.#parts.runtime
     const record: ConnectionRecord = {
       info,
-      will: will && { ...will, payload: will.payload.toString('base64') },
+      will: will && storedFormOf(will),
       nodeId: cluster?.nodeId,
     }
     change.putJson(CONNECTIONS + info.sessionIdentifier, record)
@@ -100,7 +101,7 @@ export class ConnectionRecords {
   }
 
   /** Commits `change`, with the announcement and the will in it. */
-  close(change: Change, info: ConnectionInfo, reason: DisconnectReason, will: Message | undefined): void {
+  close(change: Change, info: ConnectionInfo, reason: DisconnectReason, will: Will | undefined, client: object): void {
     // Another node may have announced the end already, and the session may have moved on since.
     const isShared = this.#own.delete(info.sessionIdentifier)
     if (isShared) {
@@ -110,18 +111,20 @@ export class ConnectionRecords {
       })
     }
     change.remove(CONNECTIONS + info.sessionIdentifier, isShared ? RECORD_VERSION : undefined)
-    this.#stageEnd(change, info, reason, will)
+    if (will) this.#parts.wills.stage(change, will, info, client)
+    this.#stageEnd(change, info, reason)
     this.#parts.runtime.store.commitInBackground(change)
   }
 
   /** Ends a connection whose node will never do so. Of several nodes that try, one succeeds. */
   async endOrphan(info: ConnectionInfo): Promise<void> {
-    const { runtime, sessions } = this.#parts
+    const { runtime, sessions, wills } = this.#parts
     const key = CONNECTIONS + info.sessionIdentifier
     const stored = await runtime.store.getJson<ConnectionRecord>(key)
     this.#noteRemote(info, false)
     if (!stored) return
-    const { will, nodeId } = stored.value
+    const { nodeId } = stored.value
+    const will = stored.value.will && (await wills.authorize(willOf(stored.value.will), info))
     // What that node queued and never passed on must get in line before this client's next messages.
     if (runtime.cluster && nodeId !== this.#lastLostNode) {
       this.#lastLostNode = nodeId
@@ -129,22 +132,20 @@ export class ConnectionRecords {
     }
     const change = new Change().remove(key, stored.version)
     sessions.releaseOrphan(change, info.clientId)
-    this.#stageEnd(change, info, 'SERVER_ERROR', will && { ...will, payload: Buffer.from(will.payload, 'base64') })
+    if (will) wills.stage(change, will, info)
+    this.#stageEnd(change, info, 'SERVER_ERROR')
     await runtime.store.commit(change).catch((error) => {
       if (!(error instanceof VersionConflict)) throw error
     })
   }
 
-  #stageEnd(change: Change, info: ConnectionInfo, reason: DisconnectReason, will: Message | undefined): void {
-    const { runtime, gate, dispatcher } = this.#parts
-    const { due, clock, cluster } = runtime
+  #stageEnd(change: Change, info: ConnectionInfo, reason: DisconnectReason): void {
+    const { due, clock, cluster } = this.#parts.runtime
     // As on AWS, the count of a client id's connections starts again after an hour without one.
     const forgetAt = clock.now() + HOUR
     change.putJson(COUNTS + keyPart(info.clientId), { versionNumber: info.versionNumber, forgetAt })
     due.add(change, { at: forgetAt, kind: COUNT_EXPIRY, id: keyPart(info.clientId) })
     if (cluster) change.afterCommit(() => cluster.tell('connection', [info, false]))
-    if (will && gate.rightsOf(info.principal)?.mayPublish(will.topic))
-      dispatcher.announceWill(change, will, info.principal)
     this.disconnected.emit(change, info, reason)
   }
 

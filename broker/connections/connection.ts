@@ -1,19 +1,24 @@
+import type { IncomingMessage } from 'node:http'
 import type { Socket } from 'node:net'
 import type { Duplex } from 'node:stream'
-import type { Aedes } from 'aedes'
 import { type Cancel, SECOND } from '../../common/clock.js'
-import { isRefusal, messageOf } from '../../common/errors.js'
+import { isRefusal } from '../../common/errors.js'
 import type { Signal } from '../../common/signal.js'
 import { shorten } from '../../common/text.js'
-import { ControlChannel, type ControlHandler, type Hello } from '../aedes-control.js'
+import { Channel, type ChannelOwner } from '../aedes/channel.js'
+import type { AedesHost } from '../aedes/host.js'
 import type { DisconnectReason, LoginAttempt } from '../port.js'
-import { checkConnect, readFilters, type Subscription } from '../wire/control-checks.js'
+import type { Session } from '../sessions/session.js'
+import { type Connect, readConnect, readProtocol } from '../wire/connect-packet.js'
+import { Fields } from '../wire/fields.js'
 import { FrameReader } from '../wire/frame-reader.js'
-import { FrameWriter } from '../wire/frame-writer.js'
-import * as Packet from '../wire/packets.js'
-import { ProtocolError } from '../wire/packets.js'
+import { PacketWriter } from '../wire/packet-writer.js'
+import { CONNECT, headerOf, ProtocolError } from '../wire/packets.js'
+import { Reason, type Verdict } from '../wire/reason-codes.js'
 import { ActiveSession, type ActiveSessionParts } from './active-session.js'
 import type { Closable, ConnectedClient, ConnectedClients } from './connected-clients.js'
+import { verdictOfEnding, verdictOfFault, verdictOfLogin } from './farewells.js'
+import { type AskPlugin, Handshake, recordRefusedLogin } from './handshake.js'
 
 /** After reading this much at once, a client waits for the next turn of the event loop. */
 const FAIR_SHARE_BYTES = 32 * 1024
@@ -30,32 +35,33 @@ export interface Origin extends Pick<LoginAttempt, 'address' | 'urlToken' | 'cer
 }
 
 export interface ConnectionParts extends ActiveSessionParts {
-  aedes: Aedes
+  host: AedesHost
   clients: ConnectedClients
   loggedIn: Signal<[Socket]>
 }
 
 /** One socket, from its first byte to its close: reads each packet in turn, and hands it to whom it concerns. */
-export class Connection implements ControlHandler, Closable {
+export class Connection implements ChannelOwner, Closable {
   readonly closed: Promise<DisconnectReason>
   readonly gone: Promise<void>
   active: ActiveSession | undefined
   readonly #parts: ConnectionParts
-  readonly #socket: Duplex
+  readonly #socket: Duplex & { req?: IncomingMessage | undefined }
   readonly #origin: Origin
   readonly #reader = new FrameReader()
-  readonly #writer: FrameWriter
+  readonly #writer: PacketWriter
   readonly #cancelLoginDeadline: Cancel
-  #control: ControlChannel | undefined
+  #channel: Channel | undefined
   #joining: Promise<ConnectedClient> | undefined
   #client: ConnectedClient | undefined
+  #keepAlive: NodeJS.Timeout | undefined
   #leave = (_reason: DisconnectReason): void => {}
-  #allowsDup = false
   #controlPackets = 0
+  #hasSpoken = false
+  #isRefused = false
   #isBusy = false
   #isResting = false
   #hasEnded = false
-  #hasSaidGoodbye = false
   #isClosed = false
 
   constructor(parts: ConnectionParts, socket: Duplex, origin: Origin) {
@@ -63,14 +69,15 @@ export class Connection implements ControlHandler, Closable {
     this.#parts = parts
     this.#socket = socket
     this.#origin = origin
-    this.#writer = new FrameWriter(socket)
+    this.#writer = new PacketWriter(socket)
     this.closed = new Promise((resolve) => {
       this.#leave = resolve
     })
     this.gone = this.closed.then((reason) => this.#leaveClients(reason))
-    this.#cancelLoginDeadline = clock.after(limits.loginTimeoutSeconds * SECOND, () =>
-      this.fail(new ProtocolError('it did not log in within SIGNALBOX_LOGIN_TIMEOUT_SECONDS', 'login_timeout')),
-    )
+    this.#cancelLoginDeadline = clock.after(limits.loginTimeoutSeconds * SECOND, () => {
+      const message = 'it did not log in within SIGNALBOX_LOGIN_TIMEOUT_SECONDS'
+      this.fail(new ProtocolError(message, Reason.unspecifiedError, 'login_timeout'))
+    })
     const onEnd = (): void => {
       this.#hasEnded = true
       this.proceed()
@@ -79,27 +86,28 @@ export class Connection implements ControlHandler, Closable {
     socket.on('end', onEnd).on('close', onEnd).on('error', onEnd)
   }
 
-  async logIn(hello: Hello): Promise<void> {
-    const { clients, runtime } = this.#parts
-    const { clientId, username, password } = hello
-    if (this.#isClosed) throw new Error('The connection has closed')
-    this.#joining = clients.join(this, hello, { ...this.#origin, clientId, username, password })
-    try {
-      this.#client = await this.#joining
-    } catch (error) {
-      const fields = { address: this.#origin.address, clientId: shorten(clientId) }
-      const isOverLimit = isRefusal(error, 'too_many_connections') || isRefusal(error, 'too_many_sessions')
-      runtime.drops.record(
-        isOverLimit ? error.code : 'login_refused',
-        fields,
-        `Refused an MQTT login. ${messageOf(error)}`,
-      )
-      throw error
-    }
+  /** Made at the first use, so that a socket which never sends a CONNECT costs little. */
+  get channel(): Channel {
+    this.#channel ??= new Channel(this.#parts.host, this, this.#origin, this.#socket.req)
+    return this.#channel
   }
 
-  async grant(subscription: Subscription): Promise<boolean> {
-    return !this.#isClosed && (this.active?.grant(subscription) ?? false)
+  async logIn(handshake: Handshake, ask: AskPlugin | undefined): Promise<Session> {
+    const { gate, clients, runtime } = this.#parts
+    try {
+      // The gate may hold a login back for seconds, which a shutdown need not wait for.
+      const login = await Promise.race([handshake.admit(gate, this.#origin, ask), this.closed])
+      if (typeof login === 'string' || this.#isClosed)
+        throw new Error('The connection closed before its credential had been checked')
+      this.#joining = clients.join(this, login)
+      this.#client = await this.#joining
+      return this.#client.session
+    } catch (error) {
+      recordRefusedLogin(runtime, this.#origin.address, handshake.clientId, error)
+      this.#isRefused = true
+      if (!this.#isClosed) this.#writer.connack(verdictOfLogin(error))
+      throw error
+    }
   }
 
   readonly fail = (error: unknown): void => {
@@ -108,21 +116,24 @@ export class Connection implements ControlHandler, Closable {
     const fields = { address: this.#origin.address, clientId: this.#client && shorten(this.#client.info.clientId) }
     if (error instanceof ProtocolError) {
       drops.record(error.reason, fields, `Closed an MQTT connection: ${error.message}`)
-      if (error.farewell) this.#writer.raw(error.farewell)
-      this.close(error.reason === 'slow_reader' ? 'THROTTLED' : 'CLIENT_ERROR')
+      this.close(error.reason === 'slow_reader' ? 'THROTTLED' : 'CLIENT_ERROR', verdictOfFault(error), error)
       return
     }
-    // MQTT 3.1.1 has no way to refuse a message. Closing makes the client send it again.
+    // An error code would tell the client to give its message up. Closing makes it send it again.
     if (isRefusal(error)) drops.record(error.code, fields, `Closed an MQTT connection unacknowledged. ${error.message}`)
     else log.error({ ...fields, err: error }, 'Closed an MQTT connection after an internal error')
-    this.close('SERVER_ERROR')
+    this.close('SERVER_ERROR', undefined, error)
   }
 
-  close(reason: DisconnectReason): void {
+  /** `error` is for Aedes's `clientError` event. */
+  close(reason: DisconnectReason, verdict?: Verdict, error?: unknown): void {
     if (this.#isClosed) return
+    const hasSaidGoodbye = this.active?.hasSaidGoodbye
     this.#isClosed = true
     this.#cancelLoginDeadline()
-    this.#control?.destroy()
+    clearTimeout(this.#keepAlive)
+    if (!this.active) this.#refuse(reason, verdict)
+    else if (!hasSaidGoodbye) this.#disconnect(verdict ?? verdictOfEnding(reason))
     this.active?.stop()
     this.#writer.flush()
     if (reason === 'THROTTLED' || this.#socket.destroyed) {
@@ -132,8 +143,8 @@ export class Connection implements ControlHandler, Closable {
       const cancel = this.#parts.runtime.clock.after(LINGER_MS, () => this.#socket.destroy())
       this.#socket.once('close', cancel).resume().end()
     }
-    // A DISCONNECT cancels the will, whatever ends the connection while its last messages are stored [MQTT-3.14.4-3].
-    this.#leave(this.#hasSaidGoodbye ? 'CLIENT_INITIATED_DISCONNECT' : reason)
+    this.#leave(hasSaidGoodbye ? 'CLIENT_INITIATED_DISCONNECT' : reason)
+    this.#channel?.close(error)
   }
 
   /** Handles the packets that have arrived, for as long as nothing has to be waited for. */
@@ -151,8 +162,8 @@ export class Connection implements ControlHandler, Closable {
           ? this.#reader.next(limits.maxPacketBytes, 'SIGNALBOX_MAX_PACKET_BYTES')
           : this.#reader.next(limits.maxLoginPacketBytes, 'SIGNALBOX_MAX_LOGIN_PACKET_BYTES')
         if (!hasPacket) break
-        if (active) this.#dispatch(active)
-        else this.#waitFor(this.#connect())
+        const work = active ? active.handle(this.#reader) : this.#connect()
+        if (work) this.#waitFor(work)
         if (this.#isClosed) return
       }
       this.active?.outbox.checkUnsent()
@@ -165,8 +176,8 @@ export class Connection implements ControlHandler, Closable {
   }
 
   #receive(chunk: Buffer): void {
-    if (this.#isClosed) return
-    if (!this.#control && this.#reader.bytes.length === 0 && chunk.length > 0 && chunk[0] !== Packet.CONNECT << 4) {
+    if (this.#isClosed || chunk.length === 0) return
+    if (!this.#hasSpoken && chunk[0] !== headerOf(CONNECT)) {
       // [MQTT-3.1.0-1]
       const hint = chunk[0] === TLS_HANDSHAKE ? 'it speaks TLS to the plain port; use the mqtts port' : undefined
       this.fail(
@@ -174,8 +185,9 @@ export class Connection implements ControlHandler, Closable {
       )
       return
     }
+    this.#hasSpoken = true
     if (chunk.length >= FAIR_SHARE_BYTES) this.#rest()
-    this.#control?.heardFromClient()
+    this.#keepAlive?.refresh()
     this.#reader.push(chunk)
     this.proceed()
   }
@@ -189,90 +201,74 @@ export class Connection implements ControlHandler, Closable {
     })
   }
 
-  #dispatch(active: ActiveSession): void {
-    const reader = this.#reader
-    const type = reader.header >> 4
-    if (type === Packet.PUBLISH) {
-      active.inbox.publish(reader)
-      return
-    }
-    // MQTT 3.1 sets DUP on any packet that it sends again.
-    if (this.#allowsDup) reader.bytes[reader.start] = reader.header & ~Packet.DUP_FLAG
-    if (reader.header !== Packet.headerOf(type)) throw new ProtocolError('its packet has wrong flags') // [MQTT-2.2.2-2]
-    const length = reader.end - reader.bodyStart
-    if (type >= Packet.PUBACK && type <= Packet.PUBCOMP && length === 2) {
-      const packetId = reader.bytes.readUInt16BE(reader.bodyStart)
-      if (packetId === 0) throw new ProtocolError('its packet id is 0')
-      if (type === Packet.PUBREL) active.inbox.release(packetId)
-      else active.outbox.acknowledged(type, packetId)
-    } else if (type === Packet.SUBSCRIBE) {
-      this.#waitFor(this.#subscribe(active, reader.frame, readFilters(reader.body, true)))
-    } else if (type === Packet.UNSUBSCRIBE) {
-      this.#waitFor(this.#unsubscribe(active, reader.frame, readFilters(reader.body, false)))
-    } else if (type === Packet.PINGREQ && length === 0) {
-      this.#waitFor(this.#relay(reader.frame))
-    } else if (type === Packet.DISCONNECT && length === 0) {
-      this.#hasSaidGoodbye = true
-      this.#waitFor(active.inbox.idle().then(() => this.close('CLIENT_INITIATED_DISCONNECT')))
-    } else {
-      throw new ProtocolError(`it sent a packet of type ${type} that is malformed or out of place`)
-    }
-  }
-
   #waitFor(work: Promise<void>): void {
     this.#isBusy = true
-    work.then(async () => {
-      if (++this.#controlPackets % FAIR_SHARE_PACKETS === 0) await new Promise(setImmediate)
-      this.#isBusy = false
-      this.proceed()
-    }, this.fail)
+    work
+      .then(async () => {
+        if (++this.#controlPackets % FAIR_SHARE_PACKETS === 0) await new Promise(setImmediate)
+        this.#isBusy = false
+        this.proceed()
+      })
+      .catch(this.fail)
   }
 
   async #connect(): Promise<void> {
-    const isVersion31 = checkConnect(this.#reader.body) === 3
-    this.#allowsDup = isVersion31
-    this.#control = new ControlChannel(this.#parts.aedes, this)
-    // A copy, since Aedes keeps the CONNECT for as long as the connection.
-    const connack = await this.#control.ask(Buffer.from(this.#reader.frame))
+    const { limits } = this.#parts.runtime
+    const writer = this.#writer
+    const fields = new Fields(this.#reader.body)
+    const protocol = readProtocol(fields)
+    writer.version = protocol.version
+    const connect = readConnect(fields, protocol)
+    writer.obey(connect.properties, limits.maxTopicAliases)
+    const handshake = await this.channel.connect(connect, (checked: Connect) => new Handshake(checked, limits))
     const client = this.#client
-    if (this.#isClosed) return
-    // Aedes knows of no sessions [MQTT-3.2.2-2]. In MQTT 3.1 this byte is reserved.
-    if (connack && client?.isResumed && !isVersion31) connack[2] = 1
-    if (connack) this.#writer.raw(connack)
-    if (!connack || !client) return this.close('AUTH_ERROR')
+    if (!handshake || !client || this.#isClosed) return
+    if (!writer.connack({ code: Reason.success }, client.isResumed, handshake.connackProperties(limits))) {
+      throw new ProtocolError('its Maximum Packet Size is too small for a CONNACK', Reason.packetTooLarge)
+    }
     this.#cancelLoginDeadline()
+    // In real time, as it bounds a wait for the network [MQTT-3.1.2-22].
+    if (handshake.keepAlive > 0) this.#keepAlive = setTimeout(this.#timeOut, handshake.keepAlive * 1500 + 1)
     this.#origin.onLogin?.()
     this.#parts.loggedIn.emit(this.#origin.socket)
+    const { receiveMaximum } = connect.properties
     this.active = new ActiveSession(this.#parts, client, {
-      writer: this.#writer,
-      proceed: this.proceed,
-      fail: this.fail,
+      connection: this,
+      channel: this.channel,
+      writer,
+      receiveMaximum,
     })
     this.active.start()
+    this.channel.activate(this.active)
   }
 
-  async #subscribe(active: ActiveSession, frame: Buffer, asked: Subscription[]): Promise<void> {
-    await active.inbox.idle()
-    const answer = await this.#control?.askSubscribe(frame, asked)
-    if (!answer || this.#isClosed) return
-    this.#writer.raw(answer.reply)
-    active.subscribe(answer.granted)
+  readonly #timeOut = (): void => {
+    // It is not the client's fault if the server is not reading.
+    if (this.#isBusy || this.active?.inbox.isFull) {
+      this.#keepAlive?.refresh()
+      return
+    }
+    this.channel.report('keepaliveTimeout')
+    this.close('MQTT_KEEP_ALIVE_TIMEOUT', undefined, new Error('keep alive timeout'))
   }
 
-  async #unsubscribe(active: ActiveSession, frame: Buffer, asked: Subscription[]): Promise<void> {
-    await active.inbox.idle()
-    await active.unsubscribe(asked)
-    await this.#relay(frame)
+  /** Before the CONNACK, only a CONNACK may say why [MQTT-3.14.0-1]. */
+  #refuse(reason: DisconnectReason, verdict: Verdict | undefined): void {
+    if (this.#isRefused) return
+    const isOwnEnd = verdict ? verdict.code === Reason.administrativeAction : verdictOfEnding(reason) !== undefined
+    if (isOwnEnd && this.#writer.version === 5) this.#writer.connack(verdictOfLogin(undefined))
+    // MQTT 3.1.1 has no code for a plugin's refusal before the login, and Aedes sends none.
+    else if (verdict && (this.#writer.version === 5 || verdict.code !== Reason.notAuthorized))
+      this.#writer.connack(verdict)
   }
 
-  async #relay(frame: Buffer): Promise<void> {
-    const reply = await this.#control?.ask(frame)
-    if (reply) this.#writer.raw(reply)
+  #disconnect(verdict: Verdict | undefined): void {
+    if (verdict) this.#writer.disconnect(verdict)
   }
 
   async #leaveClients(reason: DisconnectReason): Promise<void> {
     const client = await this.#joining?.catch(() => undefined)
     await this.active?.inbox.idle()
-    if (client) this.#parts.clients.leave(client, reason)
+    if (client) await this.#parts.clients.leave(client, reason, this.channel.client)
   }
 }

@@ -1,117 +1,159 @@
 import type { Sequence } from '../../common/ids.js'
-import type { Change } from '../../persistence/change.js'
+import { shorten } from '../../common/text.js'
+import { Change } from '../../persistence/change.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import type { Message, Principal } from '../port.js'
 import { isWorthSharing } from '../sessions/payloads.js'
 import type { QueueSpace } from '../sessions/queue-space.js'
 import { payloadKey, type QueueEntry } from '../sessions/session-keys.js'
-import { type Envelope, envelopeOf, lower, packEnvelope } from './envelope.js'
+import { type Envelope, envelopeOf, lower, packEnvelope, type Sender } from './envelope.js'
 import { RetainedMessages } from './retained.js'
-import type { Route, Routes, Target } from './routes.js'
+import type { Route, Routes } from './routes.js'
+import { isFor, type Target } from './target.js'
+import type { Watchers } from './watchers.js'
 
 interface Parts {
   runtime: Runtime
   routes: Routes
   sequence: Sequence
   space: QueueSpace
+  watchers: Watchers
 }
+
+/** Who gets one message. `entries` are its places in their queues, in the order of the targets. */
+export interface Delivery {
+  targets: Target[]
+  entries: readonly (QueueEntry | undefined)[]
+  /** Absent when the message only passes from one member of a group to another. */
+  route: Route | undefined
+}
+
+const NO_ENTRIES: readonly never[] = []
 
 /** Takes a message to its subscribers: first into the store where that is due, then to the connected ones. */
 export class Dispatcher {
   readonly messages = { in: 0, out: 0 }
-  /** Passes a message on to other nodes, with the keys under which it was queued, by client id. */
-  relay: ((envelope: Envelope, queued: [string, string][]) => void) | undefined
+  /** Passes a message on to other nodes. */
+  relay: ((envelope: Envelope, delivery: Delivery) => void) | undefined
   readonly routes: Routes
   readonly sequence: Sequence
   readonly retained: RetainedMessages
   readonly space: QueueSpace
+  readonly watchers: Watchers
   readonly #runtime: Runtime
   readonly #onFailure: (error: unknown) => void
 
-  constructor({ runtime, routes, sequence, space }: Parts) {
+  constructor({ runtime, routes, sequence, space, watchers }: Parts) {
     this.#onFailure = (err) => runtime.log.warn({ err }, 'The router could not act on a message')
     this.routes = routes
     this.sequence = sequence
     this.retained = new RetainedMessages(runtime)
     this.space = space
+    this.watchers = watchers
     this.#runtime = runtime
   }
 
   needsStoring(envelope: Envelope, route: Route): boolean {
-    return envelope.retain || (envelope.qos > 0 && route.reachesQueue)
+    return (envelope.retain && !envelope.isLocal) || (envelope.qos > 0 && route.reachesQueue)
   }
 
   /** For a message that needs no storing. */
-  deliver(envelope: Envelope, { targets }: Route): void {
-    this.relay?.(envelope, [])
-    for (const target of targets) {
-      if (isFor(target, envelope)) target.session.recipient?.send(envelope, lower(envelope.qos, target.qos))
-    }
+  deliver(envelope: Envelope, route: Route): void {
+    if (envelope.retain) this.retained.keepInMemory(envelope)
+    this.#publish(envelope, { targets: this.routes.targetsFor(envelope, route), entries: NO_ENTRIES, route })
   }
 
   /** Messages are delivered in the order of their commits, which is what keeps each publisher's in order. */
   stage(change: Change, envelope: Envelope, route: Route): void {
     if (envelope.retain) this.retained.stage(change, envelope)
-    const entries = envelope.qos > 0 && route.reachesQueue ? this.#enqueue(change, envelope, route) : []
-    change.afterCommit(() => {
-      this.relay?.(
-        envelope,
-        route.targets.flatMap(({ session }, index): [string, string][] => {
-          const entry = entries[index]
-          return entry ? [[session.record.clientId, entry.key]] : []
-        }),
-      )
-      this.handOut(envelope, route, entries)
-    })
+    const targets = this.routes.targetsFor(envelope, route)
+    const entries = envelope.qos > 0 && route.reachesQueue ? this.#enqueue(change, envelope, targets) : NO_ENTRIES
+    change.afterCommit(() => this.#publish(envelope, { targets, entries, route }))
   }
 
-  /** Delivers a message that has been stored. `entries` go with the route's targets. */
-  handOut(envelope: Envelope, route: Route, entries: (QueueEntry | undefined)[]): void {
-    const isRouteOld = route.generation !== this.routes.generation
-    route.targets.forEach((target, index) => {
+  /** Gives this node's subscribers a message that has been stored, where that was due. */
+  handOut(envelope: Envelope, { targets, entries, route }: Delivery): void {
+    const mayBeOutdated = !route || !this.routes.isCurrent(route)
+    for (let index = 0; index < targets.length; index++) {
+      const target = targets[index] as Target
       const { session } = target
-      const entry = entries[index]
+      const entry = index < entries.length ? entries[index] : undefined
       const qos = entry?.qos ?? lower(envelope.qos, target.qos)
-      if (!isFor(target, envelope) || (qos > 0 && session.queue && !entry)) return
-      if (isRouteOld && !session.rights.maySubscribe(envelope.topic)) {
+      if (!isFor(target, envelope) || (qos > 0 && session.queue && !entry)) continue
+      if (mayBeOutdated && !session.rights.mayReceive(envelope.topic)) {
         if (entry) session.queue?.remove(entry)
-      } else {
-        session.recipient?.send(envelope, qos, entry)
+      } else if (session.recipient) {
+        session.recipient.send(envelope, qos, entry, target)
+      } else if (target.group && !session.queue && !session.isConnected) {
+        this.handOver(envelope, target.group)
       }
-    })
+    }
+    if (route) for (const listener of route.listeners) listener(envelope)
+  }
+
+  /** Gives a group's message to another member, since the one that had it has gone. */
+  handOver(envelope: Envelope, group: string): void {
+    const change = new Change()
+    this.stageHandOver(change, envelope, group)
+    this.#runtime.store.commitInBackground(change)
+  }
+
+  stageHandOver(change: Change, envelope: Envelope, group: string): void {
+    const member = this.routes.groups.get(group)?.next(envelope)
+    if (!member) {
+      const message = 'Dropped a message of a shared subscription, which has no member left to take it'
+      this.#runtime.drops.record('group_empty', { topic: shorten(envelope.topic) }, message)
+      return
+    }
+    const targets = [member]
+    const entries = envelope.qos > 0 ? this.#enqueue(change, envelope, targets) : NO_ENTRIES
+    change.afterCommit(() => this.#publish(envelope, { targets, entries, route: undefined }))
   }
 
   /** Stages a message that does not come through a client's inbox. */
-  announce(change: Change, message: Message, sender?: Principal): void {
+  announce(change: Change, message: Message, sender?: Sender): void {
     const route = this.routes.of(message.topic)
-    this.stage(change, envelopeOf(message, route.topicBytes, sender), route)
+    const now = message.properties ? this.#runtime.clock.now() : 0
+    this.stage(change, envelopeOf(message, now, route.topicBytes, sender), route)
     if (route.observers.length === 0 || message.isQuiet) return
     change.afterCommit(() => {
-      for (const observer of route.observers) observer({ ...message, sender }).catch(this.#onFailure)
+      const heard = { ...message, sender: sender?.principal }
+      for (const observer of route.observers) observer(heard).catch(this.#onFailure)
     })
   }
 
-  async offer({ topic, payload, isQuiet }: Message, sender: Principal): Promise<void> {
-    const request = { topic, payload, sender, isQuiet, settleWith: (): void => {} }
+  async offer({ topic, payload, isQuiet, properties }: Message, sender: Principal): Promise<void> {
+    const request = { topic, payload, sender, properties, isQuiet, settleWith: (): void => {} }
     await Promise.all(this.routes.of(topic).interceptors.map((interceptor) => interceptor(request)))
   }
 
   /** A will has no sender left to acknowledge, so the router acts on it after the commit. */
-  announceWill(change: Change, will: Message, sender: Principal): void {
+  announceWill(change: Change, will: Message, sender: Sender): void {
     const isEchoPrevented = this.routes.of(will.topic).isEchoPrevented
-    this.announce(change, isEchoPrevented ? { ...will, retain: false, except: sender.name } : will, sender)
-    change.afterCommit(() => this.offer(will, sender).catch(this.#onFailure))
+    this.announce(change, isEchoPrevented ? { ...will, retain: false, except: sender.principal.name } : will, sender)
+    change.afterCommit(() => this.offer(will, sender.principal).catch(this.#onFailure))
   }
 
-  #enqueue(change: Change, envelope: Envelope, { targets }: Route): (QueueEntry | undefined)[] {
+  #publish(envelope: Envelope, delivery: Delivery): void {
+    if (!envelope.isLocal) this.relay?.(envelope, delivery)
+    this.handOut(envelope, delivery)
+    if (delivery.route && this.watchers.hearsPublished) this.watchers.published(envelope)
+  }
+
+  #enqueue(change: Change, envelope: Envelope, targets: Target[]): (QueueEntry | undefined)[] {
     const packed = packEnvelope(envelope)
     const readers = targets.filter((target) => target.qos > 0 && target.session.queue && isFor(target, envelope))
     const payloadId = isWorthSharing(packed.length, readers.length) ? this.#runtime.ids.next() : undefined
-    const message = { packed, sequence: this.sequence.next(), payloadId }
+    const message = { packed, sequence: this.sequence.next(), payloadId, expiresAt: envelope.expiresAt }
     if (this.space.isTightFor(packed.length * readers.length)) readers.sort(mostRecentlyUsedFirst)
     const entries = new Map<Target, QueueEntry>()
     for (const target of readers) {
-      const entry = target.session.enqueue(change, message, lower(envelope.qos, target.qos), false)
+      const retain = target.retainAsPublished && envelope.retain === true
+      const entry = target.session.enqueue(change, message, {
+        qos: lower(envelope.qos, target.qos),
+        retain,
+        group: target.group,
+      })
       if (entry) entries.set(target, entry)
     }
     if (payloadId && entries.size > 0) change.put(payloadKey(payloadId), packed)
@@ -121,8 +163,4 @@ export class Dispatcher {
 
 function mostRecentlyUsedFirst({ session: a }: Target, { session: b }: Target): number {
   return (b.record.idleSince ?? Number.MAX_SAFE_INTEGER) - (a.record.idleSince ?? Number.MAX_SAFE_INTEGER)
-}
-
-function isFor({ session }: Target, { except }: Envelope): boolean {
-  return except === undefined || except !== session.record.principal.name
 }

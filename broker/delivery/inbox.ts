@@ -1,259 +1,209 @@
-import { Fifo } from '../../common/fifo.js'
-import { topicFault } from '../../common/topics.js'
+import { quote } from '../../common/text.js'
 import { Change } from '../../persistence/change.js'
-import type { Store } from '../../persistence/store.js'
-import type { Gate, QoS, TopicRights } from '../port.js'
+import type { Runtime } from '../../persistence/runtime.js'
+import type { Gate, QoS } from '../port.js'
 import type { Session } from '../sessions/session.js'
-import { observedKey, receivedOf } from '../sessions/session-keys.js'
-import { decodeString } from '../wire/control-checks.js'
+import { receivedOf } from '../sessions/session-keys.js'
+import { checkPacketId } from '../wire/client-packets.js'
+import { Fields } from '../wire/fields.js'
 import type { FrameReader } from '../wire/frame-reader.js'
-import type { FrameWriter } from '../wire/frame-writer.js'
-import { DUP_FLAG, ProtocolError, PUBACK, PUBCOMP, PUBREC, RETAIN_FLAG } from '../wire/packets.js'
+import type { PacketWriter } from '../wire/packet-writer.js'
+import * as Packet from '../wire/packets.js'
+import { malformed, ProtocolError } from '../wire/packets.js'
+import { decodeProperties, type Properties } from '../wire/properties.js'
+import { Reason } from '../wire/reason-codes.js'
+import { type Answer, Answers, NO_ANSWER } from './answers.js'
 import type { Dispatcher } from './dispatcher.js'
-import type { Envelope } from './envelope.js'
-import type { Route } from './routes.js'
+import { type Envelope, expiryOf, forwardedBytes, type Sender } from './envelope.js'
+import { type IncomingTopic, IncomingTopics } from './incoming-topics.js'
+import { Publisher } from './publisher.js'
 
-// Past these the client is not read from until the store has caught up.
-const MAX_UNANSWERED = 1000
-const MAX_UNANSWERED_BYTES = 4 * 1024 * 1024
-const RECENT_TOPICS = 3
-const NO_ANSWER = 0
-const ANSWER_BY_QOS = [NO_ANSWER, PUBACK, PUBREC] as const
-
-interface Answer {
-  type: number
-  packetId: number
-  size: number
-  isReady: boolean
-}
+const ANSWER_BY_QOS = [NO_ANSWER, Packet.PUBACK, Packet.PUBREC] as const
 
 interface Parts {
-  store: Store
+  runtime: Runtime
   dispatcher: Dispatcher
   gate: Gate
   session: Session
-  writer: FrameWriter
+  sender: Sender
+  writer: PacketWriter
   unreleasedIds: number[]
-  /** An answer has gone out, so there may be room again. */
-  onProgress: () => void
-  /** `isOwed` tells whether the client expects an acknowledgment, which it will now never get. */
-  onFailure: (error: unknown, isOwed: boolean) => void
+  mayPublish(topic: string): boolean
+  /** There may be room again. */
+  onProgress(): void
+  /** `isOwed` tells whether the connection must end, as when it expects an acknowledgment that it will never get. */
+  onFailure(error: unknown, isOwed: boolean): void
 }
 
 /** Takes one client's messages. Each is acknowledged only once stored and acted on, and in the order it came. */
 export class Inbox {
   readonly #parts: Parts
-  readonly #answers = new Fifo<Answer>()
-  #unreleased: Set<number> | undefined
-  #unansweredBytes = 0
-  #uncommitted = 0
-  #isHeld = false
-  #isRefused = false
-  #hasFailed = false
-  #onIdle: (() => void)[] | undefined
-  // Most clients publish to the same few topics again and again.
-  #recent: { route: Route; isPermitted: boolean }[] = []
-  #checkedRights: TopicRights | undefined
-  #isPermitted = false
+  readonly #answers: Answers
+  readonly #topics: IncomingTopics
+  readonly #publisher: Publisher
+  /** The ids of QoS 2 messages that await their PUBREL, and whether each came on this connection. */
+  #unreleased: Map<number, boolean> | undefined
+  #holds = 0
 
   constructor(parts: Parts) {
+    const { runtime, dispatcher, session, writer, unreleasedIds, mayPublish, onProgress } = parts
     this.#parts = parts
-    if (parts.unreleasedIds.length > 0) this.#unreleased = new Set(parts.unreleasedIds)
+    this.#publisher = new Publisher(runtime, dispatcher)
+    this.#topics = new IncomingTopics({
+      routes: dispatcher.routes,
+      session,
+      mayPublish,
+      maxAliases: runtime.limits.maxTopicAliases,
+    })
+    const onFailure = (error: unknown, isOwed: boolean): void => {
+      this.#publisher.hasRefusal = false
+      parts.onFailure(error, isOwed || error instanceof ProtocolError)
+    }
+    this.#answers = new Answers({ writer, onProgress, onFailure })
+    if (unreleasedIds.length > 0) this.#unreleased = new Map(unreleasedIds.map((packetId) => [packetId, false]))
   }
 
   get isFull(): boolean {
-    if (this.#isHeld || this.#isRefused) return true
-    return this.#answers.length >= MAX_UNANSWERED || this.#unansweredBytes >= MAX_UNANSWERED_BYTES
+    return this.#holds > 0 || this.#publisher.hasRefusal || this.#answers.isFull
   }
 
-  async idle(): Promise<void> {
-    if (this.#answers.length === 0) return
-    await new Promise<void>((resolve) => {
-      this.#onIdle = [...(this.#onIdle ?? []), resolve]
-    })
+  idle(): Promise<void> {
+    return this.#answers.idle()
   }
 
-  publish({ bytes, header, bodyStart, end }: FrameReader): void {
-    const qos = ((header >> 1) & 3) as QoS
-    if (qos > 2) throw new ProtocolError('its PUBLISH has QoS 3') // [MQTT-3.3.1-4]
-    if (qos === 0 && header & DUP_FLAG) throw new ProtocolError('its PUBLISH has DUP at QoS 0') // [MQTT-3.3.1-2]
-    const topicEnd = bodyStart + 2 + (((bytes[bodyStart] ?? 0) << 8) | (bytes[bodyStart + 1] ?? 0))
-    const payloadStart = topicEnd + (qos > 0 ? 2 : 0)
-    if (payloadStart > end) throw new ProtocolError('its packet is cut short')
-    const packetId = qos > 0 ? bytes.readUInt16BE(topicEnd) : 0
-    if (qos > 0 && packetId === 0) throw new ProtocolError('its packet id is 0') // [MQTT-2.3.1-1]
-
-    this.#parts.dispatcher.messages.in++
-    const route = this.#routeAt(bytes, bodyStart, topicEnd)
-    const { topic, topicBytes } = route
-    const payload = bytes.subarray(payloadStart, end)
-    const retain = (header & RETAIN_FLAG) !== 0 && !route.isEchoPrevented
-    const sender = this.#parts.session.record.principal
-    const except = route.isEchoPrevented ? sender.name : undefined
-    const envelope = { topic, topicBytes, payload, qos, retain, except, sender }
-    this.#answer(ANSWER_BY_QOS[qos], packetId, payload.length, this.#accept(envelope, route, packetId))
-  }
-
-  release(packetId: number): void {
-    const isStored = this.#unreleased?.delete(packetId) && this.#parts.session.queue
-    const work = isStored ? this.#commit(new Change().remove(this.#receiptKey(packetId))) : undefined
-    this.#answer(PUBCOMP, packetId, 0, work)
-  }
-
-  #routeAt(bytes: Buffer, start: number, end: number): Route {
-    const { dispatcher, session } = this.#parts
-    if (this.#checkedRights !== session.rights) this.#recent = []
-    this.#checkedRights = session.rights
-    let known = this.#recent.find(({ route }) => holdsAt(bytes, start, route.topicBytes))
-    if (!known) {
-      const topic = decodeString(bytes.subarray(start + 2, end))
-      const fault = topicFault(topic)
-      if (fault) throw new ProtocolError(fault)
-      known = { route: dispatcher.routes.of(topic), isPermitted: session.rights.mayPublish(topic) }
-      if (this.#recent.unshift(known) > RECENT_TOPICS) this.#recent.pop()
-    } else if (known.route.generation !== dispatcher.routes.generation) {
-      known.route = dispatcher.routes.of(known.route.topic)
-    }
-    this.#isPermitted = known.isPermitted
-    return known.route
-  }
-
-  /** Returns what the acknowledgment must wait for, if anything. */
-  #accept(envelope: Envelope, route: Route, packetId: number): Promise<unknown> | undefined {
-    const { gate, session } = this.#parts
-    if (!this.#isPermitted) {
-      gate.refused(session.record.principal, 'publish', envelope.topic)
-      return undefined
-    }
-    if (envelope.qos === 2) {
-      this.#unreleased ??= new Set()
-      if (this.#unreleased.has(packetId)) return undefined // [MQTT-4.3.3-2]
-      this.#unreleased.add(packetId)
-      if (session.queue) return this.#acceptOnce(envelope, route, packetId)
-    }
-    const forwarded = this.#forward(envelope, route)
-    if (!concernsRouter(route)) return forwarded
-    const handled = this.#intercept(envelope, route, () => {})
-    return forwarded ? Promise.all([forwarded, handled]) : handled
-  }
-
-  #forward(envelope: Envelope, route: Route): Promise<void> | undefined {
-    const { dispatcher } = this.#parts
-    // A message that needs no storing still queues behind this client's earlier ones that do.
-    if (this.#uncommitted === 0 && !dispatcher.needsStoring(envelope, route)) {
-      dispatcher.deliver(envelope, route)
-      return undefined
-    }
-    const change = new Change()
-    dispatcher.stage(change, envelope, route)
-    return this.#commit(change)
-  }
-
-  /** The receipt, the queued copies and what an interceptor makes of the message are all one commit. */
-  async #acceptOnce(envelope: Envelope, route: Route, packetId: number): Promise<void> {
-    const { dispatcher, session } = this.#parts
-    const { topic, payload, sender } = envelope
-    const marks = new Set<string>()
-    const markOf = (name: string): string => {
-      const key = observedKey(session.record.id, packetId, name)
-      marks.add(key)
-      return key
-    }
-    let isSettled = false
-    const settleWith = (change: Change): Change => {
-      if (isSettled) return change
-      dispatcher.stage(change, envelope, dispatcher.routes.of(envelope.topic))
-      for (const key of marks) change.remove(key)
-      return change.put(this.#receiptKey(packetId), '').afterCommit(() => {
-        isSettled = true
-      })
-    }
-    if (concernsRouter(route)) {
-      this.#isHeld = true
-      try {
-        // Observers go first: once an interceptor has stored the receipt, a repeat would not reach them.
-        const { interceptors, observers } = route
-        if (observers.length > 0) await Promise.all(observers.map((each) => each({ topic, payload, sender, markOf })))
-        await this.#intercept(envelope, { interceptors, observers: [] }, settleWith)
-      } finally {
-        // In the same step as the commit below, or the client's next message could get between them.
-        this.#isHeld = false
-      }
-    }
-    if (!isSettled) await this.#commit(settleWith(new Change()))
-  }
-
-  #intercept(
-    { topic, payload }: Envelope,
-    { interceptors, observers }: Pick<Route, 'interceptors' | 'observers'>,
-    settleWith: (change: Change) => void,
-  ): Promise<unknown> {
-    const request = { topic, payload, sender: this.#parts.session.record.principal, settleWith }
-    const [only] = interceptors
-    if (only && interceptors.length === 1 && observers.length === 0) return only(request)
-    return Promise.all([...interceptors, ...observers].map((each) => each(request)))
-  }
-
-  #commit(change: Change): Promise<void> {
-    this.#uncommitted++
-    change.afterCommit(this.#committed).onFailure(this.#refused)
-    return this.#parts.store.commit(change)
-  }
-
-  readonly #committed = (): void => {
-    this.#uncommitted--
-  }
-
-  /** Nothing may overtake the refused message before its failure has been dealt with. */
-  readonly #refused = (): void => {
-    this.#uncommitted--
-    this.#isRefused = true
-  }
-
-  #receiptKey(packetId: number): string {
-    return receivedOf(this.#parts.session.record.id) + packetId
-  }
-
-  /** Acknowledgments keep the order of their messages [MQTT-4.6.0-2]. */
-  #answer(type: number, packetId: number, size: number, work: Promise<unknown> | undefined): void {
-    if (!work && (type === NO_ANSWER || this.#answers.length === 0)) {
-      if (type !== NO_ANSWER) this.#parts.writer.acknowledgment(type, packetId)
-      return
-    }
-    const answer = { type, packetId, size, isReady: !work }
-    this.#answers.push(answer)
-    this.#unansweredBytes += size
-    work?.then(
-      () => this.#finish(answer),
-      (error) => {
-        // What was queued behind a failed commit failed with it, so the client must send all of that again.
-        this.#hasFailed ||= type !== NO_ANSWER
-        this.#isRefused = false
-        this.#parts.onFailure(error, type !== NO_ANSWER)
-        this.#finish(answer)
+  /** Reads nothing more from the client until the work is done. */
+  waitFor(work: Promise<void>): void {
+    const release = this.#hold()
+    work.then(
+      () => {
+        release()
+        this.#parts.onProgress()
       },
+      (error) => this.#parts.onFailure(error, true),
     )
   }
 
-  #finish(finished: Answer): void {
-    finished.isReady = true
-    while (this.#answers.peek()?.isReady) {
-      const { type, packetId, size } = this.#answers.shift() as Answer
-      this.#unansweredBytes -= size
-      if (type !== NO_ANSWER && !this.#hasFailed) this.#parts.writer.acknowledgment(type, packetId)
+  publish(reader: FrameReader): void {
+    const { bytes, header, bodyStart, end } = reader
+    const { runtime, dispatcher, writer, sender } = this.#parts
+    const qos = ((header >> 1) & 3) as QoS
+    if (qos > 2) throw malformed('its PUBLISH has QoS 3') // [MQTT-3.3.1-4]
+    if (qos === 0 && header & Packet.DUP_FLAG) throw malformed('its PUBLISH has DUP at QoS 0') // [MQTT-3.3.1-2]
+    const topicEnd = bodyStart + 2 + (((bytes[bodyStart] ?? 0) << 8) | (bytes[bodyStart + 1] ?? 0))
+    const idEnd = topicEnd + (qos > 0 ? 2 : 0)
+    let payloadStart = writer.version === 5 ? idEnd + 1 : idEnd
+    if (payloadStart > end) throw malformed('its packet is cut short')
+    const packetId = qos > 0 ? checkPacketId(bytes.readUInt16BE(topicEnd)) : 0
+
+    let properties: Properties | undefined
+    let propertyBytes = Packet.NO_BYTES
+    if (payloadStart > idEnd && bytes[idEnd] !== 0) {
+      const fields = new Fields(bytes, idEnd, end)
+      propertyBytes = fields.take(fields.varint())
+      payloadStart = fields.position
+      properties = decodeProperties(propertyBytes, 'PUBLISH')
+      if (properties.subscriptionIdentifier) throw new ProtocolError('its PUBLISH has a subscription identifier') // [MQTT-3.3.4-6]
+      if ('topicAlias' in properties || 'messageExpiryInterval' in properties)
+        propertyBytes = forwardedBytes(properties)
     }
-    if (this.#onIdle && this.#answers.length === 0) for (const resolve of this.#onIdle.splice(0)) resolve()
-    this.#parts.onProgress()
-  }
-}
+    const incoming =
+      properties?.topicAlias === undefined
+        ? this.#topics.at(bytes, bodyStart, topicEnd)
+        : this.#topics.aliased(properties.topicAlias, bytes, bodyStart, topicEnd)
 
-function concernsRouter({ interceptors, observers }: Route): boolean {
-  return interceptors.length > 0 || observers.length > 0
-}
-
-function holdsAt(bytes: Buffer, start: number, expected: Buffer): boolean {
-  for (let index = expected.length - 1; index >= 0; index--) {
-    if (bytes[start + index] !== expected[index]) return false
+    dispatcher.messages.in++
+    const envelope: Envelope = {
+      topic: incoming.route.topic,
+      topicBytes: incoming.route.topicBytes,
+      payload: bytes.subarray(payloadStart, end),
+      qos,
+      retain: (header & Packet.RETAIN_FLAG) !== 0,
+      except: undefined,
+      isLocal: undefined,
+      propertyBytes,
+      expiresAt: properties && expiryOf(properties, runtime.clock.now()),
+      sender,
+    }
+    const size = end - idEnd
+    const answer = {
+      type: ANSWER_BY_QOS[qos],
+      packetId,
+      size,
+      verdict: undefined,
+      freesQuota: qos === 1,
+      isReady: false,
+    }
+    this.#answers.add(answer, this.#admit(envelope, incoming, answer))
   }
-  return true
+
+  release(packetId: number): void {
+    const cameHere = this.#unreleased?.get(packetId)
+    const isStored = this.#unreleased?.delete(packetId) && this.#parts.session.queue
+    const work = isStored
+      ? this.#publisher.commit(new Change().remove(receivedOf(this.#parts.session.record.id) + packetId))
+      : undefined
+    const verdict = cameHere === undefined ? { code: Reason.packetIdentifierNotFound } : undefined
+    this.#answers.add(
+      { type: Packet.PUBCOMP, packetId, size: 0, verdict, freesQuota: cameHere === true, isReady: false },
+      work,
+    )
+  }
+
+  /** Like each of the steps after it, returns what the answer must wait for, if anything. */
+  #admit(envelope: Envelope, incoming: IncomingTopic, answer: Answer): Promise<unknown> | undefined {
+    const { runtime, dispatcher, writer } = this.#parts
+    if (answer.type === Packet.PUBREC && this.#unreleased?.has(answer.packetId)) return undefined // [MQTT-4.3.3-10]
+    if (answer.type !== NO_ANSWER && this.#answers.useQuota() > runtime.limits.receiveMaximum && writer.version === 5) {
+      const message = `it has over ${runtime.limits.receiveMaximum} unacknowledged messages (SIGNALBOX_RECEIVE_MAXIMUM)`
+      throw new ProtocolError(message, Reason.receiveMaximumExceeded) // [MQTT-3.3.4-7]
+    }
+    if (!incoming.isPermitted || !dispatcher.watchers.checksPublish) return this.#accept(envelope, incoming, answer)
+
+    const goOn = (checked: Envelope | Error): Promise<unknown> | undefined => {
+      if (checked instanceof Error) return Promise.reject(checked)
+      return this.#accept(checked, this.#topics.named(checked.topic), answer)
+    }
+    const checked = dispatcher.watchers.authorizePublish(envelope, answer.packetId)
+    if (!(checked instanceof Promise || checked instanceof Error)) return goOn(checked)
+    // After a refusal nothing more is read, as the connection ends.
+    const release = this.#hold()
+    return Promise.resolve(checked).then((result) => {
+      const work = goOn(result)
+      if (!(result instanceof Error)) release()
+      if (work) this.#parts.onProgress()
+      return work
+    })
+  }
+
+  #accept(envelope: Envelope, { route, isPermitted }: IncomingTopic, answer: Answer): Promise<unknown> | undefined {
+    const { gate, session } = this.#parts
+    const { principal } = session.record
+    if (!isPermitted) {
+      gate.refused(principal, 'publish', envelope.topic)
+      answer.verdict = { code: Reason.notAuthorized, text: `You may not publish to ${quote(envelope.topic)}` }
+      answer.freesQuota = true
+      return undefined
+    }
+    if (route.isEchoPrevented) {
+      envelope.retain = false
+      envelope.except = principal.name
+    }
+    if (answer.type !== Packet.PUBREC) return this.#publisher.publish(envelope, route)
+    this.#unreleased ??= new Map()
+    this.#unreleased.set(answer.packetId, true)
+    if (!session.queue) return this.#publisher.publish(envelope, route)
+    return this.#publisher.publishOnce(
+      envelope,
+      route,
+      { sessionId: session.record.id, packetId: answer.packetId },
+      () => this.#hold(),
+    )
+  }
+
+  #hold(): () => void {
+    this.#holds++
+    return () => {
+      this.#holds--
+    }
+  }
 }

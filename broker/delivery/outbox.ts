@@ -1,15 +1,25 @@
 import { Fifo } from '../../common/fifo.js'
+import { shorten } from '../../common/text.js'
+import type { Runtime } from '../../persistence/runtime.js'
 import type { QoS, Tracker } from '../port.js'
-import type { Recipient, Session } from '../sessions/session.js'
+import type { DeliveryOptions, Recipient, Session } from '../sessions/session.js'
 import type { QueueEntry } from '../sessions/session-keys.js'
-import type { FrameWriter } from '../wire/frame-writer.js'
-import { PUBACK, PUBCOMP, PUBREC, PUBREL } from '../wire/packets.js'
-import { type Envelope, ownCopy } from './envelope.js'
+import type { PacketWriter } from '../wire/packet-writer.js'
+import { DUP_FLAG, PUBACK, PUBREC, RETAIN_FLAG } from '../wire/packets.js'
+import type { Verdict } from '../wire/reason-codes.js'
+import type { Dispatcher } from './dispatcher.js'
+import { detach, type Envelope, hasExpired, secondsLeft } from './envelope.js'
+import { InFlight } from './in-flight.js'
 
 const MAX_IN_FLIGHT = 1000
 /** About what a waiting message costs in memory beside its bytes. */
 const ITEM_OVERHEAD = 200
 const SOURCE_OVERHEAD = 1000
+const DISCARDS = {
+  message_expired: 'its Message Expiry Interval has passed',
+  forward_refused: "a plugin's authorizeForward refused it",
+  too_large_for_client: "it is over the client's Maximum Packet Size",
+}
 
 export interface Item {
   /** Absent when only the PUBREL of a QoS 2 message remains to be sent. */
@@ -17,7 +27,10 @@ export interface Item {
   qos: QoS
   flags: number
   entry?: QueueEntry | undefined
+  target?: Pick<DeliveryOptions, 'identifiers' | 'group'> | undefined
   tracker?: Tracker
+  /** A plugin has sent it to this client, whatever its subscriptions and rights. */
+  isDirect?: boolean | undefined
 }
 
 /** Stored messages that take a place in the line, and are read only as fast as the client takes them. */
@@ -27,65 +40,76 @@ export interface Source {
   onFailure(error: unknown): void
 }
 
-interface Flight {
-  awaits: number
-  entry: QueueEntry | undefined
-  tracker?: Tracker
-}
-
 interface Parts {
+  runtime: Runtime
+  dispatcher: Dispatcher
   session: Session
-  writer: FrameWriter
-  messages: { out: number }
-  maxUnsentBytes: number
-  onOverflow: () => void
+  /** Aedes's object for the client. */
+  client: object
+  writer: PacketWriter
+  receiveMaximum: number | undefined
+  onOverflow(): void
 }
-
-const AWAITS_PUBACK: Flight = { awaits: PUBACK, entry: undefined }
-const AWAITS_STORE = 0
 
 /** All that one client is sent, in one line: nothing overtakes, and nobody else waits for it. */
 export class Outbox implements Recipient {
   readonly #parts: Parts
   readonly #line = new Fifo<Item | Source>()
-  readonly #inFlight = new Map<number, Flight>()
+  readonly #inFlight: InFlight
+  readonly #maxInFlight: number
   #sources = 0
   /** The live messages behind a source: stored ones by their key, and the last retained one of each topic. */
   #behind: { keys: Set<string>; retained: Map<string, Item> } | undefined
   #reading: { pages: AsyncIterator<Item[]>; page: Fifo<Item>; isBusy: boolean } | undefined
   #undelivered: Set<Tracker> | undefined
   #waitingBytes = 0
+  #skippedThrough = 0
   #isClosed = false
 
   constructor(parts: Parts) {
+    const { runtime, dispatcher, session, client, writer } = parts
+    const onRoom = (): void => this.#advance()
+    const onTracked = (tracker: Tracker, refusal: string | undefined): void => {
+      if (refusal) this.#refuse(tracker, 'rejected', `The device refused it with ${refusal}`)
+      else this.#delivered(tracker)
+    }
     this.#parts = parts
-    parts.writer.onDrain = () => this.#advance()
+    this.#inFlight = new InFlight({
+      runtime,
+      session,
+      client,
+      writer,
+      watchers: dispatcher.watchers,
+      onTracked,
+      onRoom,
+    })
+    this.#maxInFlight = Math.min(parts.receiveMaximum ?? MAX_IN_FLIGHT, MAX_IN_FLIGHT) // [MQTT-3.3.4-9]
+    writer.onDrain = onRoom
   }
 
-  send(envelope: Envelope, qos: QoS, entry?: QueueEntry): void {
-    if (this.#line.length === 0 && this.#hasRoom(qos, entry)) {
-      this.#write(envelope, qos, 0, entry)
+  send(envelope: Envelope, qos: QoS, entry: QueueEntry | undefined, target: DeliveryOptions | undefined): void {
+    const isRetained = entry ? entry.retain : envelope.retain && target?.retainAsPublished // [MQTT-3.3.1-12]
+    const item = { envelope, qos, flags: isRetained ? RETAIN_FLAG : 0, entry, target }
+    if (this.#line.length === 0 && this.#hasRoom(qos, entry)) this.#write(item, envelope)
+    else this.push(item)
+  }
+
+  /** Puts a message in line. */
+  push(item: Item): void {
+    const { entry, tracker } = item
+    const envelope = item.envelope as Envelope
+    if (this.#isClosed) {
+      tracker?.onLost()
       return
     }
-    envelope.payload = ownCopy(envelope.payload)
-    const item = { envelope, qos, flags: 0, entry }
+    detach(envelope)
+    if (tracker) this.#undelivered = (this.#undelivered ?? new Set()).add(tracker)
     if (entry) this.#behind?.keys.add(entry.key)
-    if (envelope.retain) this.#behind?.retained.set(envelope.topic, item)
+    if (envelope.retain && !item.isDirect) this.#behind?.retained.set(envelope.topic, item)
     this.#line.push(item)
     this.#waitingBytes += weightOf(envelope)
+    if (this.#line.length === 1) this.#advance()
     this.checkUnsent()
-  }
-
-  sendTracked(envelope: Envelope, qos: QoS, tracker: Tracker): void {
-    if (this.#isClosed) {
-      tracker.onLost()
-      return
-    }
-    this.#undelivered ??= new Set()
-    this.#undelivered.add(tracker)
-    this.#line.push({ envelope, qos, flags: 0, tracker })
-    this.#waitingBytes += weightOf(envelope)
-    this.#advance()
   }
 
   add(source: Source): void {
@@ -97,37 +121,23 @@ export class Outbox implements Recipient {
   }
 
   checkUnsent(): void {
-    const { writer, maxUnsentBytes, onOverflow } = this.#parts
-    if (this.#waitingBytes + writer.unsent > maxUnsentBytes) onOverflow()
+    const { runtime, writer, onOverflow } = this.#parts
+    if (this.#waitingBytes + writer.unsent > runtime.limits.maxUnsentBytes) onOverflow()
   }
 
-  /** Takes a PUBACK, PUBREC or PUBCOMP. One that fits nothing in flight changes nothing. */
-  acknowledged(type: number, packetId: number): void {
-    const flight = this.#inFlight.get(packetId)
-    // An unknown id may belong to a message in the backlog, which would count twice if released before it is sent again.
-    if (type === PUBREC && (flight ? flight.awaits === PUBCOMP : this.#sources === 0)) {
-      this.#parts.writer.acknowledgment(PUBREL, packetId)
-    }
-    if (flight?.awaits !== type) return
-    const { entry } = flight
-    const { queue } = this.#parts.session
-    if (type === PUBACK || (type === PUBCOMP && !entry)) {
-      if (entry) queue?.remove(entry)
-      if (flight.tracker) this.#delivered(flight.tracker)
-      this.#land(packetId)
-    } else if (!entry) {
-      this.#release(packetId, entry)
-    } else {
-      // At QoS 2 each step is stored before the next, or a crash could repeat the message.
-      flight.awaits = AWAITS_STORE
-      if (type === PUBCOMP) queue?.remove(entry, () => this.#land(packetId))
-      else queue?.markReceived(entry).then(() => this.#release(packetId, entry), ignore)
-    }
+  acknowledged(type: number, packetId: number, verdict: Verdict | undefined): void {
+    this.#inFlight.acknowledged(type, packetId, verdict, this.#sources > 0)
   }
 
   /** The keys of stored messages that have been sent and not yet acknowledged. */
   keysInFlight(): Set<string | undefined> {
-    return new Set(Array.from(this.#inFlight.values(), ({ entry }) => entry?.key))
+    return new Set(Array.from(this.#inFlight.flights.values(), ({ entry }) => entry?.key))
+  }
+
+  /** Has stored messages up to this sequence number passed over, and returns the keys of those for which it is too late. */
+  skipStoredThrough(sequence: number): Set<string | undefined> {
+    this.#skippedThrough = sequence
+    return this.keysInFlight()
   }
 
   /** Whether a stored message waits behind the source that is being read. */
@@ -140,54 +150,91 @@ export class Outbox implements Recipient {
   }
 
   close(): void {
+    const { dispatcher } = this.#parts
     this.#isClosed = true
     for (const tracker of this.#undelivered ?? []) tracker.onLost()
     this.#undelivered = undefined
+    // What a group gave this client, and no queue keeps, goes to another member. Not so at QoS 2, once sent [MQTT-4.8.2-5].
+    for (const { envelope, group, qos } of this.#inFlight.flights.values()) {
+      if (envelope && group && qos === 1) dispatcher.handOver(envelope, group)
+    }
+    for (let next = this.#line.shift(); next; next = this.#line.shift()) {
+      if ('open' in next || next.entry || !next.envelope || !next.target?.group) continue
+      dispatcher.handOver(next.envelope, next.target.group)
+    }
   }
 
   #delivered(tracker: Tracker): void {
     if (this.#undelivered?.delete(tracker)) tracker.onDelivered()
   }
 
-  #land(packetId: number): void {
-    this.#inFlight.delete(packetId)
-    this.#advance()
-  }
-
-  #release(packetId: number, entry: QueueEntry | undefined): void {
-    this.#inFlight.set(packetId, { awaits: PUBCOMP, entry })
-    this.#parts.writer.acknowledgment(PUBREL, packetId)
+  #refuse(tracker: Tracker | undefined, code: 'rejected' | 'too_large', cause: string): void {
+    if (!tracker || !this.#undelivered?.delete(tracker)) return
+    if (tracker.onRefused) tracker.onRefused(code, cause)
+    else tracker.onLost()
   }
 
   #hasRoom(qos: QoS, entry: QueueEntry | undefined): boolean {
-    if (qos > 0 && (this.#inFlight.size >= MAX_IN_FLIGHT || (entry && this.#inFlight.has(entry.packetId)))) return false
+    const { flights } = this.#inFlight
+    if (qos > 0 && (flights.size >= this.#maxInFlight || (entry && flights.has(entry.packetId)))) return false
     return !this.#parts.writer.isCongested
   }
 
-  #write({ topicBytes, payload }: Envelope, qos: QoS, flags: number, entry: QueueEntry | undefined): number {
-    const { session, writer } = this.#parts
-    let packetId = entry?.packetId ?? 0
-    if (qos > 0) {
-      while (packetId === 0 || this.#inFlight.has(packetId)) packetId = session.nextPacketId()
-      this.#inFlight.set(packetId, qos === 1 && !entry ? AWAITS_PUBACK : { awaits: qos === 1 ? PUBACK : PUBREC, entry })
-      if (entry && entry.sequence > session.record.sentThrough) session.record.sentThrough = entry.sequence
-    }
-    this.#parts.messages.out++
-    writer.publish(flags | (qos << 1), topicBytes, packetId, payload)
-    return packetId
+  #write(item: Item, envelope: Envelope): void {
+    const obstacle = this.#tryWrite(item, envelope)
+    if (obstacle) this.#discard(item, obstacle)
   }
 
-  #writeTracked(envelope: Envelope, qos: QoS, tracker: Tracker): void {
-    if (!tracker.isWanted()) {
-      this.#undelivered?.delete(tracker)
-    } else if (!this.#parts.session.rights.maySubscribe(envelope.topic)) {
-      if (this.#undelivered?.delete(tracker)) tracker.onLost()
-    } else if (qos > 0) {
-      this.#inFlight.set(this.#write(envelope, 1, 0, undefined), { awaits: PUBACK, entry: undefined, tracker })
-    } else {
-      this.#write(envelope, 0, 0, undefined)
-      this.#parts.writer.whenWritten(() => this.#delivered(tracker))
-    }
+  #tryWrite(item: Item, original: Envelope): keyof typeof DISCARDS | undefined {
+    const { runtime, dispatcher, session, client, writer } = this.#parts
+    const { watchers } = dispatcher
+    const { flights } = this.#inFlight
+    const { qos, flags, entry, target, tracker } = item
+    const now = original.expiresAt === undefined ? 0 : runtime.clock.now()
+    if (hasExpired(original, now)) return 'message_expired' // [MQTT-3.3.2-5]
+    const envelope = watchers.checksForward
+      ? watchers.authorizeForward(client, original, qos, (flags & RETAIN_FLAG) !== 0)
+      : original
+    if (!envelope) return 'forward_refused'
+
+    let packetId = entry?.packetId ?? 0
+    if (qos > 0) while (packetId === 0 || flights.has(packetId)) packetId = session.nextPacketId()
+    const own =
+      now > 0 || target?.identifiers
+        ? { messageExpiryInterval: secondsLeft(original, now), subscriptionIdentifier: target?.identifiers }
+        : undefined
+    if (!writer.message(flags | (qos << 1), packetId, envelope, own)) return 'too_large_for_client'
+    dispatcher.messages.out++
+    if (qos === 0 && tracker) writer.whenWritten(() => this.#delivered(tracker))
+    if (qos === 0) return undefined
+
+    const group = entry ? undefined : target?.group
+    const kept = group || watchers.hearsAcknowledged ? original : undefined
+    if (kept) detach(kept)
+    flights.set(packetId, { qos, awaits: qos === 1 ? PUBACK : PUBREC, entry, tracker, envelope: kept, group })
+    if (entry && entry.sequence > session.record.sentThrough) session.record.sentThrough = entry.sequence
+    return undefined
+  }
+
+  /** It counts as sent [MQTT-3.1.2-25]. */
+  #discard({ envelope, qos, flags, entry, tracker }: Item, reason: keyof typeof DISCARDS): void {
+    const { runtime, session } = this.#parts
+    const fields = { clientId: shorten(session.record.clientId), topic: shorten(envelope?.topic ?? '') }
+    runtime.drops.record(reason, fields, `Dropped a message: ${DISCARDS[reason]}`)
+    // The client may have it from an earlier connection, and would then take the next message with its id for a repeat.
+    if (entry && qos === 2 && flags & DUP_FLAG) this.#inFlight.release(entry.packetId, entry)
+    else if (entry) session.queue?.remove(entry)
+    if (reason === 'message_expired') this.#lose(tracker)
+    else
+      this.#refuse(
+        tracker,
+        reason === 'forward_refused' ? 'rejected' : 'too_large',
+        `It was not sent: ${DISCARDS[reason]}`,
+      )
+  }
+
+  #lose(tracker: Tracker | undefined): void {
+    if (tracker && this.#undelivered?.delete(tracker)) tracker.onLost()
   }
 
   #advance(): void {
@@ -196,10 +243,11 @@ export class Outbox implements Recipient {
         this.#advanceSource(next)
         return
       }
-      if (!this.#trySend(next)) return
+      if (!this.#hasRoom(next.qos, next.entry)) return
       this.#waitingBytes -= weightOf(next.envelope as Envelope)
       this.#line.shift()
       if (this.#behind) this.#forget(next)
+      this.#sendWaiting(next)
     }
   }
 
@@ -210,22 +258,25 @@ export class Outbox implements Recipient {
   }
 
   /** Rights are checked again here, since they may have changed while the message waited. */
-  #trySend({ envelope, qos, flags, entry, tracker }: Item): boolean {
+  #sendWaiting(item: Item): void {
+    const { envelope, entry, tracker, isDirect } = item
     const { rights, queue } = this.#parts.session
-    if (!this.#hasRoom(qos, entry)) return false
-    if (!envelope) this.#release((entry as QueueEntry).packetId, entry)
-    else if (tracker) this.#writeTracked(envelope, qos, tracker)
-    else if (rights.maySubscribe(envelope.topic)) this.#write(envelope, qos, flags, entry)
+    if (entry && entry.sequence <= this.#skippedThrough) return
+    if (!envelope) this.#inFlight.release((entry as QueueEntry).packetId, entry)
+    else if (tracker && !tracker.isWanted()) this.#undelivered?.delete(tracker)
+    else if (isDirect || rights.mayReceive(envelope.topic)) this.#write(item, envelope)
     else if (entry) queue?.remove(entry)
-    return true
+    else this.#lose(tracker)
   }
 
   #advanceSource(source: Source): void {
     this.#reading ??= { pages: source.open(), page: new Fifo(), isBusy: false }
     const reading = this.#reading
     for (let item = reading.page.peek(); item; item = reading.page.peek()) {
-      if (!this.#trySend(item)) return
+      // A PUBREL does not count against Receive Maximum [MQTT-3.3.4-10].
+      if (this.#isClosed || !this.#hasRoom(item.envelope ? item.qos : 0, item.entry)) return
       reading.page.shift()
+      this.#sendWaiting(item)
     }
     if (reading.isBusy) return
     reading.isBusy = true
@@ -253,8 +304,6 @@ export class Outbox implements Recipient {
   }
 }
 
-function weightOf({ topicBytes, payload }: Envelope): number {
-  return ITEM_OVERHEAD + topicBytes.length + payload.length
+function weightOf({ topicBytes, propertyBytes, payload }: Envelope): number {
+  return ITEM_OVERHEAD + topicBytes.length + propertyBytes.length + payload.length
 }
-
-function ignore(): void {}

@@ -4,7 +4,8 @@ import type { Change } from '../../persistence/change.js'
 import { boundKey, escapeKey, keyAfter, under } from '../../persistence/keys.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import type { QoS } from '../port.js'
-import { type Envelope, unpackEnvelope } from './envelope.js'
+import { type Envelope, hasExpired, packEnvelope, unpackEnvelope } from './envelope.js'
+import { RetainedExpiry } from './retained-expiry.js'
 import { RetainedIndex } from './retained-index.js'
 
 export const RETAINED = 'retained/'
@@ -28,28 +29,54 @@ export function indexPathOf(key: string): string {
 export class RetainedMessages {
   readonly index: RetainedIndex
   readonly #runtime: Runtime
+  readonly #expiry: RetainedExpiry
+  readonly #local = new Map<string, Envelope>()
 
   constructor(runtime: Runtime) {
     this.#runtime = runtime
     this.index = new RetainedIndex(runtime)
+    this.#expiry = new RetainedExpiry(runtime, (change, key) => this.#clear(change, key))
   }
 
-  /** An empty payload clears the topic [MQTT-3.3.1-10]. */
-  stage(change: Change, { topic, topicBytes, payload, qos, sender }: Envelope): void {
+  start(): Promise<void> {
+    this.#expiry.start()
+    return this.index.start()
+  }
+
+  /** An empty payload clears the topic [MQTT-3.3.1-6]. */
+  stage(change: Change, envelope: Envelope): void {
+    const { topic, topicBytes, propertyBytes, payload, qos, expiresAt, sender } = envelope
+    if (envelope.isLocal) {
+      change.afterCommit(() => this.keepInMemory(envelope))
+      return
+    }
     const key = keyOf(topic)
     const path = indexPathOf(key)
-    const device = sender?.kind === 'device' ? sender.name : undefined
-    const bytes = payload.length && topicBytes.length + payload.length
-    const setting = bytes > 0 && this.index.limitPassedBy(path, bytes, device)
+    this.#expiry.stageWrite(change, key, payload.length > 0 ? expiresAt : undefined)
+    if (payload.length === 0) {
+      change.mayUseReserve = true
+      this.#clear(change, key)
+      return
+    }
+    const device = sender?.principal.kind === 'device' ? sender.principal.name : undefined
+    const bytes = topicBytes.length + propertyBytes.length + payload.length
+    const setting = this.index.limitPassedBy(path, bytes, device)
     if (setting) {
       const message = `Delivered a message without retaining it: there is no room (${setting})`
       this.#runtime.drops.record('retained_full', { topic: shorten(topic), device }, message)
       return
     }
-    change.mayUseReserve = bytes === 0
     this.index.stage(change, path, bytes, device)
-    if (bytes === 0) change.remove(key)
-    else change.put(key, Buffer.concat([Uint8Array.of(qos), topicBytes, payload]))
+    change.put(key, packEnvelope(envelope, Uint8Array.of(qos)))
+  }
+
+  keepInMemory(envelope: Envelope): void {
+    if (envelope.payload.length > 0) this.#local.set(envelope.topic, envelope)
+    else this.#local.delete(envelope.topic)
+  }
+
+  #clear(change: Change, key: string): void {
+    this.index.stage(change.remove(key), indexPathOf(key), 0, undefined)
   }
 
   /** One page of the messages that a filter matches. `next` is the `from` of the page after it, if any. */
@@ -70,10 +97,13 @@ export class RetainedMessages {
       limit: PAGE_SIZE,
     })
     const last = entries.at(-1)
+    const now = this.#runtime.clock.now()
+    const local = from === undefined && filter.startsWith('$') ? this.#local.values() : []
+    const stored = entries.map(({ value }) => unpackEnvelope(value.subarray(1), value[0] as QoS))
     return {
-      envelopes: entries
-        .map(({ value }) => unpackEnvelope(value.subarray(1), value[0] as QoS))
-        .filter(({ topic }) => wanted.covers(topic)),
+      envelopes: [...local, ...stored].filter(
+        (envelope) => wanted.covers(envelope.topic) && !hasExpired(envelope, now),
+      ),
       next: more && last ? keyAfter(last.key) : undefined,
     }
   }

@@ -1,105 +1,168 @@
 import { TopicTree } from '../../common/topic-tree.js'
-import type { Interceptor, Observer, QoS } from '../port.js'
+import { sharedFilterOf } from '../../common/topics.js'
+import type { Interceptor, Observer } from '../port.js'
 import type { Session } from '../sessions/session.js'
-import { encodeTopic, ownCopy } from './envelope.js'
+import type { Subscription } from '../wire/client-packets.js'
+import { encodeSized } from '../wire/fields.js'
+import { type Envelope, ownCopy } from './envelope.js'
+import { RouteStamps } from './route-stamps.js'
+import { type SharedGroup, SharedGroups } from './shared-groups.js'
+import { type Target, targetOf } from './target.js'
 
-export interface Target {
-  session: Session
-  qos: QoS
-}
+/** A subscriber in this process. Unlike an observer, it hears other nodes' messages too. */
+export type Listener = (envelope: Envelope) => void
 
 /** Where the messages on one topic go. */
 export interface Route {
   topic: string
   topicBytes: Buffer
   targets: Target[]
-  interceptors: Interceptor[]
-  observers: Observer[]
+  groups: readonly SharedGroup[]
+  /** For sessions that have set No Local, by client id: what is left of their target for their own messages. */
+  forOwn: Map<string, Target | undefined> | undefined
+  interceptors: readonly Interceptor[]
+  observers: readonly Observer[]
+  listeners: readonly Listener[]
   isEchoPrevented: boolean
-  /** Whether a message above QoS 0 must be stored for some session. */
+  /** Whether a message above QoS 0 may have to be stored for some session. */
   reachesQueue: boolean
-  /** The route holds while this equals its table's. */
   generation: number
+  stamp: number
 }
 
 /** About how many bytes of routes are remembered. */
 const CACHE_BYTES = 16 * 1024 * 1024
+const NONE: readonly never[] = []
 
 /** Matches topics to subscriptions and interceptors, and remembers the answers until those change. */
 export class Routes {
-  generation = 0
-  readonly #subscriptions = new TopicTree<Session, QoS>()
+  readonly groups = new SharedGroups()
+  readonly #subscriptions = new TopicTree<Session, Subscription>()
   readonly #interceptors = new TopicTree<Interceptor, Interceptor>()
   readonly #observers = new TopicTree<Observer, Observer>()
+  readonly #listeners = new TopicTree<Listener, Listener>()
   readonly #withoutEcho = new TopicTree<true, true>()
+  readonly #stamps = new RouteStamps()
   #cache = new Map<string, Route>()
   #cacheBytes = 0
 
-  subscribe(session: Session, filter: string, qos: QoS): void {
-    this.#subscriptions.set(filter, session, qos)
-    this.#outdate()
+  subscribe(session: Session, subscription: Subscription): void {
+    const shared = sharedFilterOf(subscription.filter)
+    if (shared) this.groups.join(session, subscription, shared)
+    else this.#subscriptions.set(subscription.filter, session, subscription)
+    this.outdate(subscription.filter)
   }
 
   unsubscribe(session: Session, filter: string): void {
-    this.#subscriptions.delete(filter, session)
-    this.#outdate()
+    const shared = sharedFilterOf(filter)
+    if (shared) this.groups.leave(session, filter, shared)
+    else this.#subscriptions.delete(filter, session)
+    this.outdate(filter)
   }
 
   intercept(filter: string, interceptor: Interceptor): void {
-    this.#interceptors.set(filter, interceptor, interceptor)
-    this.#outdate()
+    this.#add(this.#interceptors, filter, interceptor)
   }
 
   observe(filter: string, observer: Observer): () => void {
-    this.#observers.set(filter, observer, observer)
-    this.#outdate()
-    return () => {
-      this.#observers.delete(filter, observer)
-      this.#outdate()
-    }
+    return this.#add(this.#observers, filter, observer)
+  }
+
+  listen(filter: string, listener: Listener): () => void {
+    return this.#add(this.#listeners, filter, listener)
   }
 
   preventEcho(filter: string): void {
-    this.#withoutEcho.set(filter, true, true)
-    this.#outdate()
+    this.#add(this.#withoutEcho, filter, true)
+  }
+
+  /** Has the routes of the filter's topics found again. */
+  outdate(filter: string): void {
+    this.#stamps.noteChange(sharedFilterOf(filter) ?? filter)
+  }
+
+  isCurrent(route: Route): boolean {
+    const { generation } = this.#stamps
+    if (route.generation !== generation && route.stamp === this.#stamps.stampOf(route.topic))
+      route.generation = generation
+    return route.generation === generation
   }
 
   of(topic: string): Route {
     const known = this.#cache.get(topic)
-    if (known) return known
-    const route = this.#find(topic)
-    if (this.#cacheBytes > CACHE_BYTES) this.#forget()
+    if (known && this.isCurrent(known)) return known
+    const route = this.#find(topic, known?.topicBytes ?? ownCopy(encodeSized(topic)))
+    if (this.#cacheBytes > CACHE_BYTES) {
+      this.#cache = new Map()
+      this.#cacheBytes = 0
+    } else if (known) {
+      this.#cacheBytes -= sizeOf(known)
+    }
     this.#cache.set(topic, route)
-    this.#cacheBytes += 600 + 3 * topic.length + 48 * route.targets.length
+    this.#cacheBytes += sizeOf(route)
     return route
   }
 
-  #find(topic: string): Route {
-    // Overlapping subscriptions get one message, at the highest of their QoS [MQTT-3.3.5-1].
-    const highest = new Map<Session, QoS>()
-    this.#subscriptions.match(topic, (qos, session) => {
-      if (qos >= (highest.get(session) ?? 0)) highest.set(session, qos)
-    })
-    const targets = Array.from(highest, ([session, qos]) => ({ session, qos }))
-    return {
-      topic,
-      topicBytes: ownCopy(encodeTopic(topic)),
-      targets,
-      interceptors: this.#interceptors.keysMatching(topic),
-      observers: this.#observers.keysMatching(topic),
-      isEchoPrevented: this.#withoutEcho.keysMatching(topic).length > 0,
-      reachesQueue: targets.some(({ session, qos }) => qos > 0 && session.queue),
-      generation: this.generation,
+  /** The targets of one message: with a member of each group, and without a sender that has set No Local. */
+  targetsFor(envelope: Envelope, { targets, groups, forOwn }: Route): Target[] {
+    const clientId = envelope.sender?.clientId
+    const others =
+      clientId !== undefined && forOwn?.has(clientId)
+        ? targets.flatMap((target) =>
+            target.session.record.clientId === clientId ? (forOwn.get(clientId) ?? []) : target,
+          )
+        : targets
+    return groups.length === 0 ? others : [...others, ...groups.flatMap((group) => group.next(envelope) ?? [])]
+  }
+
+  #add<Value>(tree: TopicTree<Value, Value>, filter: string, value: Value): () => void {
+    tree.set(filter, value, value)
+    this.outdate(filter)
+    return () => {
+      tree.delete(filter, value)
+      this.outdate(filter)
     }
   }
 
-  #outdate(): void {
-    this.generation++
-    if (this.#cacheBytes > 0) this.#forget()
+  #find(topic: string, topicBytes: Buffer): Route {
+    const matching = new Map<Session, Subscription[]>()
+    this.#subscriptions.match(topic, (subscription, session) => {
+      if (!matching.get(session)?.push(subscription)) matching.set(session, [subscription])
+    })
+    const targets: Target[] = []
+    let forOwn: Route['forOwn']
+    for (const [session, subscriptions] of matching) {
+      if (!session.matchedTopicIsAllowed(topic)) continue
+      targets.push(targetOf(session, subscriptions))
+      if (!subscriptions.some(({ noLocal }) => noLocal)) continue
+      // [MQTT-3.8.3-3]
+      const echoing = subscriptions.filter(({ noLocal }) => !noLocal)
+      forOwn ??= new Map()
+      forOwn.set(session.record.clientId, echoing.length > 0 ? targetOf(session, echoing) : undefined)
+    }
+    const groups = orNone(this.groups.matching(topic))
+    return {
+      topic,
+      topicBytes,
+      targets,
+      groups,
+      forOwn,
+      interceptors: orNone(this.#interceptors.keysMatching(topic)),
+      observers: orNone(this.#observers.keysMatching(topic)),
+      listeners: orNone(this.#listeners.keysMatching(topic)),
+      isEchoPrevented: this.#withoutEcho.keysMatching(topic).length > 0,
+      reachesQueue:
+        targets.some(({ session, qos }) => qos > 0 && session.queue) || groups.some((group) => group.hasQueue),
+      generation: this.#stamps.generation,
+      stamp: this.#stamps.stampOf(topic),
+    }
   }
+}
 
-  #forget(): void {
-    this.#cache = new Map()
-    this.#cacheBytes = 0
-  }
+function sizeOf({ topic, targets }: Route): number {
+  return 600 + 3 * topic.length + 72 * targets.length
+}
+
+function orNone<Item>(items: Item[]): readonly Item[] {
+  return items.length > 0 ? items : NONE
 }

@@ -1,18 +1,20 @@
 import { Change } from '../../persistence/change.js'
 import type { Store } from '../../persistence/store.js'
 import type { OwedRetained, Session } from '../sessions/session.js'
+import type { QueueEntry } from '../sessions/session-keys.js'
 import type { SessionQueue } from '../sessions/session-queue.js'
 import { DUP_FLAG, RETAIN_FLAG } from '../wire/packets.js'
 import { type Envelope, lower, packEnvelope, unpackEnvelope } from './envelope.js'
 import type { Item, Outbox, Source } from './outbox.js'
 import type { RetainedMessages } from './retained.js'
+import type { Routes } from './routes.js'
 
 /*
  * A read can see a commit whose message has not got in line yet. So both sources let the store settle after each page,
  * and then leave out what is in line: sent from here, it would overtake the live messages before it.
  */
 
-interface Parts {
+export interface SourceParts {
   store: Store
   /** Resolves once all that any node has stored is in line. */
   settled: () => Promise<void>
@@ -22,7 +24,17 @@ interface Parts {
 }
 
 /** A persistent session's queue, less what this connection has in flight or in line [MQTT-4.4.0-1]. */
-export function backlogSource({ settled, session, outbox, onFailure }: Parts, queue: SessionQueue): Source {
+export function backlogSource(
+  { settled, session, outbox, onFailure }: SourceParts,
+  queue: SessionQueue,
+  routes: Routes,
+): Source {
+  /** Subscription identifiers are not stored with a message, but taken from the subscriptions that match it now. */
+  function targetFor({ topic }: Envelope, { group }: QueueEntry): Item['target'] {
+    if (group) return routes.groups.get(group)?.members.get(session.record.id)
+    return session.hasIdentifiers ? routes.of(topic).targets.find((target) => target.session === session) : undefined
+  }
+
   async function* open(): AsyncGenerator<Item[]> {
     const inFlight = outbox.keysInFlight()
     const { sentThrough } = session.record
@@ -30,12 +42,12 @@ export function backlogSource({ settled, session, outbox, onFailure }: Parts, qu
       await settled()
       yield page
         .filter(({ entry }) => !inFlight.has(entry.key) && !outbox.hasInLine(entry))
-        .map(({ entry, packed }) => ({
-          envelope: packed.length > 0 ? unpackEnvelope(packed, entry.qos) : undefined,
-          qos: entry.qos,
-          flags: (entry.sequence <= sentThrough ? DUP_FLAG : 0) | (entry.retain ? RETAIN_FLAG : 0),
-          entry,
-        }))
+        .map(({ entry, packed }) => {
+          const { qos, isDirect } = entry
+          const envelope = packed.length > 0 ? unpackEnvelope(packed, qos) : undefined
+          const flags = (entry.sequence <= sentThrough ? DUP_FLAG : 0) | (entry.retain ? RETAIN_FLAG : 0)
+          return { envelope, qos, flags, entry, target: envelope && targetFor(envelope, entry), isDirect }
+        })
     }
   }
 
@@ -47,17 +59,23 @@ export function backlogSource({ settled, session, outbox, onFailure }: Parts, qu
  * that in the stored queue too they come before later messages.
  */
 export function retainedSource(
-  { store, settled, session, outbox, onFailure }: Parts,
+  { store, settled, session, outbox, onFailure }: SourceParts,
   retained: RetainedMessages,
   owed: OwedRetained,
   sequence: number,
 ): Source {
+  const target = { identifiers: owed.identifier ? [owed.identifier] : undefined, group: undefined }
+
   function itemOf(envelope: Envelope, change: Change): Item[] {
-    if (outbox.hasRetainedInLine(envelope.topic)) return []
+    if (outbox.hasRetainedInLine(envelope.topic) || !session.matchedTopicIsAllowed(envelope.topic)) return []
     const qos = lower(envelope.qos, owed.qos)
-    if (qos === 0 || !session.queue) return [{ envelope, qos, flags: RETAIN_FLAG }]
-    const entry = session.enqueue(change, { packed: packEnvelope(envelope), sequence }, qos, true)
-    return entry ? [{ envelope, qos, flags: RETAIN_FLAG, entry }] : []
+    if (qos === 0 || !session.queue) return [{ envelope, qos, flags: RETAIN_FLAG, target }]
+    const entry = session.enqueue(
+      change,
+      { packed: packEnvelope(envelope), sequence, expiresAt: envelope.expiresAt },
+      { qos, retain: true },
+    )
+    return entry ? [{ envelope, qos, flags: RETAIN_FLAG, entry, target }] : []
   }
 
   async function* open(): AsyncGenerator<Item[]> {

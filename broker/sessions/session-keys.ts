@@ -14,6 +14,8 @@ export interface SessionRecord {
   expiresAt?: number | undefined
   /** Queued messages up to this sequence number may have been sent before. */
   sentThrough: number
+  /** MQTT 5's Session Expiry Interval. Without one, or past it, the setting counts. */
+  expirySeconds?: number | undefined
 }
 
 /** One message in a session's stored queue. The value is the same for every session, so all else is in the key. */
@@ -26,6 +28,11 @@ export interface QueueEntry {
   size: number
   /** Set if the message is stored apart, for several queues. */
   payloadId: string | undefined
+  expiresAt: number | undefined
+  /** The shared subscription by which it came, if it did. */
+  group: string | undefined
+  /** A plugin has sent it to this client alone. */
+  isDirect: boolean
 }
 
 export function recordKey(clientId: string): string {
@@ -67,8 +74,11 @@ export function readerKey({ key, sequence, packetId, payloadId = '' }: QueueEntr
   return `${readersOf(payloadId)}${key.split('/')[1]}/${sequence}/${packetId}`
 }
 
-export function queueKey(queue: string, { sequence, packetId, qos, retain, size, payloadId }: QueueEntry): string {
-  const key = `${queue}${String(sequence).padStart(16, '0')}/${packetId}/${qos}${retain ? 'r' : ''}/${size}`
+export function queueKey(queue: string, entry: QueueEntry): string {
+  const { sequence, packetId, qos, retain, isDirect, size, payloadId, expiresAt, group } = entry
+  const flags = `${qos}${retain ? 'r' : ''}${isDirect ? 'd' : ''}`
+  const key = `${queue}${String(sequence).padStart(16, '0')}/${packetId}/${flags}/${size}`
+  if (expiresAt !== undefined || group) return `${key}/${payloadId ?? ''}/${expiresAt ?? ''}/${group ?? ''}`
   return payloadId ? `${key}/${payloadId}` : key
 }
 
@@ -77,7 +87,7 @@ export function isQueueKey(key: string): boolean {
 }
 
 export function entryOfKey(key: string): QueueEntry {
-  const [, , , sequence, packetId, flags = '', size, payloadId] = key.split('/')
+  const [, , , sequence, packetId, flags = '', size, payloadId, expiresAt, group] = key.split('/')
   const qos = Number(flags[0]) as QoS
   return {
     key,
@@ -85,7 +95,10 @@ export function entryOfKey(key: string): QueueEntry {
     packetId: Number(packetId),
     qos,
     retain: flags[1] === 'r',
+    isDirect: flags.endsWith('d'),
     size: Number(size),
-    payloadId,
+    payloadId: payloadId || undefined,
+    expiresAt: expiresAt ? Number(expiresAt) : undefined,
+    group: group || undefined,
   }
 }

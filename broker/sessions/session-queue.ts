@@ -1,6 +1,6 @@
 import { PAGE_BYTES } from '../../persistence/backend.js'
 import { Change } from '../../persistence/change.js'
-import { keyAfter, under } from '../../persistence/keys.js'
+import { keyAfter, keyPart, under } from '../../persistence/keys.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import { putEntry, releasePayload } from './payloads.js'
 import type { QueueSpace } from './queue-space.js'
@@ -12,6 +12,8 @@ export interface QueuedMessage {
   packed: Buffer
 }
 
+export const QUEUE_EXPIRY = 'queue-expiry'
+
 /** The stored messages of a persistent session, from their publishing until the client has acknowledged them. */
 export class SessionQueue {
   length = 0
@@ -22,6 +24,7 @@ export class SessionQueue {
   /** Absent once the session has ended. */
   #space: QueueSpace | undefined
   #removals: Change | undefined
+  #sweepAt = 0
 
   constructor(runtime: Runtime, space: QueueSpace, record: SessionRecord) {
     this.#runtime = runtime
@@ -57,7 +60,18 @@ export class SessionQueue {
     entry.key = queueKey(this.#prefix, entry)
     this.count(1, entry.size)
     putEntry(change, entry, packed).onFailure(() => this.count(-1, -entry.size))
+    if (entry.expiresAt !== undefined) this.planSweep(change, entry.expiresAt)
     return true
+  }
+
+  /** Has expired messages taken out at that time, unless an earlier look is planned, which will plan the next. */
+  planSweep(change: Change, at: number): void {
+    const { due, clock } = this.#runtime
+    if (this.#sweepAt > clock.now() && this.#sweepAt <= at) return
+    this.#sweepAt = at
+    due.add(change, { at, kind: QUEUE_EXPIRY, id: keyPart(this.#record.clientId) }).onFailure(() => {
+      this.#sweepAt = 0
+    })
   }
 
   /** Keeps only the fact that a QoS 2 message was received, so that it is never sent again [MQTT-4.3.3-1]. */

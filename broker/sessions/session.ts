@@ -1,17 +1,19 @@
 import { randomInt } from 'node:crypto'
 import type { Change } from '../../persistence/change.js'
+import type { Cluster } from '../../persistence/cluster/cluster.js'
 import type { Envelope } from '../delivery/envelope.js'
 import type { QoS, TopicRights } from '../port.js'
-import type { Subscription } from '../wire/control-checks.js'
+import type { Subscription } from '../wire/client-packets.js'
 import { MAX_PACKET_ID } from '../wire/packets.js'
 import type { QueueEntry, SessionRecord } from './session-keys.js'
 import type { SessionQueue } from './session-queue.js'
 
-export const NO_RIGHTS: TopicRights = { mayPublish: () => false, maySubscribe: () => false }
-
-/** How many times a filter counts against the limit on subscriptions, since a long or deep one takes more memory. */
-export function weightOfFilter(filter: string): number {
-  return Math.ceil(Math.max(filter.length / 256, filter.split('/').length / 16))
+const never = (): boolean => false
+export const NO_RIGHTS: TopicRights = {
+  mayPublish: never,
+  maySubscribe: never,
+  mayReceive: never,
+  grantsBroadFilters: false,
 }
 
 /** A subscription whose retained messages have not all been read. */
@@ -24,26 +26,40 @@ export interface OwedRetained extends Subscription {
 export interface Queueable {
   packed: Buffer
   sequence: number
+  expiresAt: number | undefined
   payloadId?: string | undefined
+}
+
+/** What a message takes from the subscriptions that it matches. */
+export interface DeliveryOptions {
+  retainAsPublished: boolean
+  identifiers: number[] | undefined
+  /** The id of the shared subscription, if it comes by one. */
+  group: string | undefined
 }
 
 /** Where a connected session's messages go. */
 export interface Recipient {
-  send(envelope: Envelope, qos: QoS, entry?: QueueEntry): void
+  send(envelope: Envelope, qos: QoS, entry: QueueEntry | undefined, target: DeliveryOptions | undefined): void
 }
 
 /** An MQTT session. Only a persistent one has a queue, and is stored. */
 export class Session {
   readonly record: SessionRecord
   readonly queue: SessionQueue | undefined
-  readonly subscriptions = new Map<string, QoS>()
+  /** By filter. */
+  readonly subscriptions = new Map<string, Subscription>()
   /** By filter. */
   readonly owedRetained = new Map<string, OwedRetained>()
   subscriptionsWeight = 0
+  /** Whether any of its subscriptions has had a Subscription Identifier. */
+  hasIdentifiers = false
   rights: TopicRights = NO_RIGHTS
   recipient: Recipient | undefined
   /** Whether its client is connected to this node, whose word on it then goes. */
   isHere = false
+  /** Set if it only stands in for a clean session on that node, as a member of groups. */
+  nodeId: string | undefined
   /** How often this node has changed it. */
   localChanges = 0
   // A random start keeps clear of the ids that an earlier run, or another node, put in the queue.
@@ -54,6 +70,17 @@ export class Session {
     this.queue = queue
   }
 
+  /** To any node. */
+  get isConnected(): boolean {
+    if (this.isHere) return this.recipient !== undefined
+    return this.queue ? this.record.idleSince === null : this.nodeId !== undefined
+  }
+
+  /** For a topic that one of its filters matches. Most rights have settled this when they granted the filter. */
+  matchedTopicIsAllowed(topic: string): boolean {
+    return !this.rights.grantsBroadFilters || this.rights.mayReceive(topic)
+  }
+
   nextPacketId(): number {
     this.#packetId = (this.#packetId % MAX_PACKET_ID) + 1
     return this.#packetId
@@ -62,11 +89,28 @@ export class Session {
   /** The packet id is chosen now and stored with the message, so that sending it takes no second write. */
   enqueue(
     change: Change,
-    { packed, sequence, payloadId }: Queueable,
-    qos: QoS,
-    retain: boolean,
+    { packed, sequence, payloadId, expiresAt }: Queueable,
+    { qos, retain, group, isDirect = false }: Pick<QueueEntry, 'qos' | 'retain'> & Partial<QueueEntry>,
   ): QueueEntry | undefined {
-    const entry = { key: '', sequence, packetId: this.nextPacketId(), qos, retain, size: packed.length, payloadId }
+    const packetId = this.nextPacketId()
+    const entry = {
+      key: '',
+      sequence,
+      packetId,
+      qos,
+      retain,
+      isDirect,
+      size: packed.length,
+      payloadId,
+      expiresAt,
+      group,
+    }
     return this.queue?.add(change, entry, packed) ? entry : undefined
   }
+}
+
+/** Has the other nodes read the session again, once the change is stored. */
+export function announceSession(change: Change, session: Session, cluster: Cluster | undefined): Change {
+  session.localChanges++
+  return cluster ? change.afterCommit(() => cluster.tell('session', session.record.clientId)) : change
 }

@@ -1,4 +1,4 @@
-import { DAY } from '../../common/clock.js'
+import { DAY, SECOND } from '../../common/clock.js'
 import type { Sequence } from '../../common/ids.js'
 import type { Turns } from '../../common/turns.js'
 import { Change } from '../../persistence/change.js'
@@ -6,40 +6,39 @@ import type { Due } from '../../persistence/due-index.js'
 import { keyPart, under } from '../../persistence/keys.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import { jsonOf } from '../../persistence/store.js'
-import { purge } from '../../persistence/sweep.js'
-import type { Routes } from '../delivery/routes.js'
+import { hasExpired } from '../delivery/envelope.js'
 import type { Gate, Principal } from '../port.js'
-import type { Subscription } from '../wire/control-checks.js'
-import { freeUnreadPayloads, releasePayload } from './payloads.js'
+import type { Subscription } from '../wire/client-packets.js'
+import { freeUnreadPayloads } from './payloads.js'
 import type { QueueSpace } from './queue-space.js'
-import { NO_RIGHTS, Session, weightOfFilter } from './session.js'
-import {
-  contentsOf,
-  entryOfKey,
-  isQueueKey,
-  receivedOf,
-  recordKey,
-  SESSION_RECORDS,
-  type SessionRecord,
-  subscriptionsOf,
-} from './session-keys.js'
+import { announceSession, NO_RIGHTS, Session } from './session.js'
+import { receivedOf, recordKey, SESSION_RECORDS, type SessionRecord, subscriptionsOf } from './session-keys.js'
 import { SessionQueue } from './session-queue.js'
 import { StoredSessions } from './stored-sessions.js'
+import type { Subscriptions } from './subscriptions.js'
 
 const EXPIRY = 'session-expiry'
-const PURGE = 'session-purge'
+export const PURGE = 'session-purge'
+
+/** What a CONNECT asks for. MQTT 3's clean session is a clean start with an expiry of 0. */
+export interface SessionRequest {
+  clientId: string
+  cleanStart: boolean
+  /** Without one, the session lasts as long as the setting allows. */
+  expirySeconds: number | undefined
+}
 
 interface Parts {
   runtime: Runtime
   gate: Gate
-  routes: Routes
+  subscriptions: Subscriptions
   sequence: Sequence
   space: QueueSpace
   /** By client id: whatever begins or ends a session takes its turn. */
   turns: Turns
 }
 
-/** Begins, resumes and ends sessions, and keeps their subscriptions within their owners' rights. */
+/** Begins, resumes and ends sessions. */
 export class Sessions {
   readonly #parts: Parts
   readonly #persistent: StoredSessions
@@ -54,12 +53,6 @@ export class Sessions {
     const { store, due } = runtime
     freeUnreadPayloads(runtime)
     due.handlers.set(EXPIRY, (entry) => this.#expire(entry))
-    due.handlers.set(PURGE, async (entry) => {
-      await purge(store, under(contentsOf(entry.id)), (change, { key }) => {
-        if (isQueueKey(key)) releasePayload(runtime, change, entryOfKey(key))
-      })
-      await store.commit(due.remove(new Change(), entry))
-    })
     for await (const page of store.scan(under(SESSION_RECORDS))) {
       await Promise.all(page.map((entry) => this.#restore(jsonOf<SessionRecord>(entry))))
     }
@@ -80,28 +73,40 @@ export class Sessions {
     return this.#persistent.ownedBy(name)
   }
 
+  /** The client id of the stored session whose key ends in `part`, as entries in the due index name it. */
+  async clientIdAt(part: string): Promise<string> {
+    return (await this.#parts.runtime.store.getJson<SessionRecord>(SESSION_RECORDS + part))?.value.clientId ?? ''
+  }
+
+  /** The stored session that this login would go on with. */
+  resumable({ clientId, cleanStart }: SessionRequest, principal: Principal): Session | undefined {
+    const session = cleanStart ? undefined : this.stored(clientId)
+    if (session?.record.principal.name !== principal.name) return undefined
+    // After a long stop, its client may be back before the due index has been worked off.
+    return hasExpired(session.record, this.#parts.runtime.clock.now()) ? undefined : session
+  }
+
   /** Gives a client its session, with the writes for that in `change`. */
-  open(
-    change: Change,
-    clientId: string,
-    principal: Principal,
-    isClean: boolean,
-  ): { session: Session; isResumed: boolean } {
-    const earlier = this.#persistent.get(clientId)
-    const isResumed = !isClean && earlier?.record.principal.name === principal.name
-    if (!earlier && !isClean) this.#makeRoom(change, principal)
-    if (earlier && !isResumed) this.#end(change, earlier)
-    const session = earlier && isResumed ? earlier : this.#begin(clientId, principal, isClean)
+  open(change: Change, request: SessionRequest, principal: Principal): { session: Session; isResumed: boolean } {
+    const { clientId, expirySeconds } = request
+    const earlier = this.stored(clientId)
+    const resumed = this.resumable(request, principal)
+    const isPersistent = expirySeconds !== 0
+    if (!earlier && isPersistent) this.#makeRoom(change, principal)
+    if (earlier && !resumed) this.#end(change, earlier)
+    const session = resumed ?? this.#begin(clientId, principal, isPersistent)
+    Object.assign(session.record, { principal, expirySeconds })
     session.isHere = true
     if (session.queue) this.#save(change, session, null)
-    return { session, isResumed }
+    return { session, isResumed: resumed !== undefined }
   }
 
   /** The client has gone. */
   release(change: Change, session: Session): void {
     session.isHere = false
-    if (this.stored(session.record.clientId) === session) this.#save(change, session, this.#parts.runtime.clock.now())
-    else this.#unroute(session)
+    if (this.stored(session.record.clientId) !== session) this.#parts.subscriptions.forgetAll(session)
+    else if (session.record.expirySeconds === 0) this.#end(change, session)
+    else this.#save(change, session, this.#parts.runtime.clock.now())
   }
 
   /** The node that its client was connected to has died, so any of the queue may have been sent. */
@@ -118,15 +123,13 @@ export class Sessions {
     const known = this.stored(clientId)
     if (known?.isHere) return
     const isSame = known !== undefined && known.record.id === record?.id
-    if (isSame) this.#unroute(known)
-    else if (known) this.#forget(known)
+    if (known && !isSame) this.#forget(known)
     if (!record) return
     const session = isSame ? known : this.#keep(record)
-    Object.assign(session.record, { expiresAt: undefined }, record)
-    session.rights = gate.rightsOf(record.principal) ?? NO_RIGHTS
-    session.subscriptions.clear()
-    session.subscriptionsWeight = 0
-    for (const subscription of subscriptions) this.subscribe(session, subscription)
+    this.#parts.subscriptions.forgetAll(session)
+    Object.assign(session.record, { expiresAt: undefined, expirySeconds: undefined }, record)
+    session.rights = gate.rightsOf(record.principal, clientId) ?? NO_RIGHTS
+    for (const subscription of subscriptions) this.#parts.subscriptions.add(session, subscription)
     if (!isSame) await session.queue?.recount()
   }
 
@@ -136,59 +139,20 @@ export class Sessions {
     return entries.map(({ key }) => Number(key.slice(prefix.length)))
   }
 
-  async storeSubscription(session: Session, subscription: Subscription): Promise<void> {
-    // Clients subscribe again at every reconnect.
-    if (!session.queue || session.subscriptions.get(subscription.filter) === subscription.qos) return
-    const { store, cluster } = this.#parts.runtime
-    await store.commit(
-      this.#announce(new Change(), session).putJson(subscriptionKey(session, subscription.filter), subscription),
-    )
-    // From the SUBACK on, every node must queue for it.
-    await cluster?.sync()
-  }
-
-  /** Takes back what a SUBSCRIBE stored before it was cut off, so that the store and the session agree. */
-  unstoreSubscriptions(session: Session, filters: string[]): void {
-    if (filters.length === 0 || this.stored(session.record.clientId) !== session) return
-    const change = new Change()
-    for (const filter of filters) {
-      const qos = session.subscriptions.get(filter)
-      if (qos === undefined) change.remove(subscriptionKey(session, filter))
-      else change.putJson(subscriptionKey(session, filter), { filter, qos })
-    }
-    this.#parts.runtime.store.commitInBackground(this.#announce(change, session))
-  }
-
-  subscribe(session: Session, { filter, qos }: Subscription): void {
-    if (!session.subscriptions.has(filter)) session.subscriptionsWeight += weightOfFilter(filter)
-    session.subscriptions.set(filter, qos)
-    this.#parts.routes.subscribe(session, filter, qos)
-  }
-
-  unsubscribe(change: Change, session: Session, filter: string): void {
-    if (session.subscriptions.delete(filter)) session.subscriptionsWeight -= weightOfFilter(filter)
-    session.owedRetained.delete(filter)
-    this.#parts.routes.unsubscribe(session, filter)
-    if (session.queue) this.#announce(change, session).remove(subscriptionKey(session, filter))
-  }
-
   /** Takes away what the session's owner may no longer have; all of it, if the owner is gone. */
   applyRights(session: Session): void {
     const { gate, runtime } = this.#parts
     const { principal, clientId } = session.record
-    const rights = gate.rightsOf(principal)
+    const rights = gate.rightsOf(principal, clientId)
     const change = new Change()
-    session.rights = rights ?? NO_RIGHTS
-    for (const filter of session.subscriptions.keys()) {
-      if (!session.rights.maySubscribe(filter)) this.unsubscribe(change, session, filter)
-    }
+    this.#parts.subscriptions.setRights(change, session, rights ?? NO_RIGHTS)
     if (!rights && this.stored(clientId) === session) this.#end(change, session)
     if (change.writes.length > 0) runtime.store.commitInBackground(change)
   }
 
-  #begin(clientId: string, principal: Principal, isClean: boolean): Session {
+  #begin(clientId: string, principal: Principal, isPersistent: boolean): Session {
     const record = { id: this.#parts.runtime.ids.next(), clientId, principal, idleSince: null, sentThrough: 0 }
-    return isClean ? new Session(record, undefined) : this.#keep(record)
+    return isPersistent ? this.#keep(record) : new Session(record, undefined)
   }
 
   #keep(record: SessionRecord): Session {
@@ -201,7 +165,7 @@ export class Sessions {
 
   #forget(session: Session): void {
     this.#persistent.remove(session)
-    this.#unroute(session)
+    this.#parts.subscriptions.forgetAll(session)
     session.queue?.close()
   }
 
@@ -222,7 +186,7 @@ export class Sessions {
     const highest = (await session.queue?.recount()) ?? 0
     sequence.observe(Math.max(highest, record.sentThrough))
     for (const entry of await runtime.store.list(under(subscriptionsOf(record.id)))) {
-      this.subscribe(session, jsonOf<Subscription>(entry))
+      this.#parts.subscriptions.add(session, jsonOf<Subscription>(entry))
     }
     // In a cluster its client may well be connected to another node.
     if (runtime.cluster && record.idleSince === null) return this.applyRights(session)
@@ -230,7 +194,7 @@ export class Sessions {
     if (record.idleSince === null) record.sentThrough = highest
     const idleSince = record.idleSince ?? runtime.clock.now()
     // After a crash, or a change of the setting.
-    if (record.expiresAt !== this.#expiryAfter(idleSince)) {
+    if (record.expiresAt !== this.#expiryAfter(record, idleSince)) {
       const change = new Change()
       this.#save(change, session, idleSince)
       runtime.store.commitInBackground(change)
@@ -240,46 +204,39 @@ export class Sessions {
 
   #save(change: Change, session: Session, idleSince: number | null): void {
     const { record } = session
-    const { due } = this.#parts.runtime
+    const { due, cluster } = this.#parts.runtime
     if (record.expiresAt !== undefined) due.remove(change, expiryOf(record, record.expiresAt))
     record.idleSince = idleSince
-    record.expiresAt = idleSince === null ? undefined : this.#expiryAfter(idleSince)
+    record.expiresAt = idleSince === null ? undefined : this.#expiryAfter(record, idleSince)
     if (record.expiresAt !== undefined) due.add(change, expiryOf(record, record.expiresAt))
-    this.#announce(change, session).putJson(recordKey(record.clientId), record)
+    announceSession(change, session, cluster).putJson(recordKey(record.clientId), record)
   }
 
-  #announce(change: Change, session: Session): Change {
-    const { cluster } = this.#parts.runtime
-    session.localChanges++
-    return cluster ? change.afterCommit(() => cluster.tell('session', session.record.clientId)) : change
-  }
-
-  #expiryAfter(idleSince: number): number {
-    return Math.ceil(idleSince + this.#parts.runtime.limits.sessionExpiryDays * DAY)
+  #expiryAfter({ expirySeconds = Number.POSITIVE_INFINITY }: SessionRecord, idleSince: number): number {
+    return Math.ceil(idleSince + Math.min(expirySeconds * SECOND, this.#parts.runtime.limits.sessionExpiryDays * DAY))
   }
 
   #end(change: Change, session: Session): void {
-    const { due, clock } = this.#parts.runtime
+    const { due, clock, cluster } = this.#parts.runtime
     const { record } = session
     this.#forget(session)
-    this.#announce(change, session).remove(recordKey(record.clientId))
+    announceSession(change, session, cluster).remove(recordKey(record.clientId))
     if (record.expiresAt !== undefined) due.remove(change, expiryOf(record, record.expiresAt))
     due.add(change, { at: clock.now(), kind: PURGE, id: record.id })
   }
 
-  #unroute(session: Session): void {
-    for (const filter of session.subscriptions.keys()) this.#parts.routes.unsubscribe(session, filter)
-  }
-
   async #expire(entry: Due): Promise<void> {
-    const { store, due, drops } = this.#parts.runtime
-    const clientId = (await store.getJson<SessionRecord>(SESSION_RECORDS + entry.id))?.value.clientId ?? ''
+    const { store, due, drops, limits } = this.#parts.runtime
+    const clientId = await this.clientIdAt(entry.id)
     await this.#parts.turns.take(clientId, () => {
       const change = due.remove(new Change(), entry)
       const session = this.stored(clientId)
       if (session?.record.expiresAt === entry.at) {
         const fields = { clientId, queued: session.queue?.length }
-        drops.record('session_expired', fields, 'Ended an unused session (SIGNALBOX_SESSION_EXPIRY_DAYS)')
+        const isAsAsked =
+          (session.record.expirySeconds ?? Number.POSITIVE_INFINITY) * SECOND < limits.sessionExpiryDays * DAY
+        const cause = isAsAsked ? 'its Session Expiry Interval has passed' : 'SIGNALBOX_SESSION_EXPIRY_DAYS'
+        drops.record('session_expired', fields, `Ended an unused session (${cause})`)
         this.#end(change, session)
       }
       return store.commitWhenAble(change)
@@ -289,8 +246,4 @@ export class Sessions {
 
 function expiryOf({ clientId }: SessionRecord, at: number): Due {
   return { at, kind: EXPIRY, id: keyPart(clientId) }
-}
-
-function subscriptionKey(session: Session, filter: string): string {
-  return subscriptionsOf(session.record.id) + keyPart(filter)
 }

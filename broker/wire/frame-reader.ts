@@ -1,11 +1,10 @@
-import { ProtocolError } from './packets.js'
-
-const EMPTY = Buffer.alloc(0)
+import { malformed, NO_BYTES, ProtocolError } from './packets.js'
+import { Reason } from './reason-codes.js'
 
 /** Cuts a byte stream into MQTT packets, refusing an oversized one by its header, before its body is kept. */
 export class FrameReader {
   /** Holds the current packet. Its bytes are never overwritten, so slices of it stay good. */
-  bytes: Buffer = EMPTY
+  bytes: Buffer = NO_BYTES
   start = 0
   bodyStart = 0
   end = 0
@@ -15,8 +14,9 @@ export class FrameReader {
     return this.bytes[this.start] as number
   }
 
-  get frame(): Buffer {
-    return this.bytes.subarray(this.start, this.end)
+  /** Whether its length takes more bytes than it needs. */
+  get isPadded(): boolean {
+    return this.bodyStart - this.start > 2 && this.bytes[this.bodyStart - 1] === 0
   }
 
   get body(): Buffer {
@@ -42,13 +42,13 @@ export class FrameReader {
   next(limit: number, setting: string): boolean {
     const start = this.end
     if (start === this.#filled) {
-      this.#hold(EMPTY, 0)
+      this.#hold(NO_BYTES, 0)
       return false
     }
     let length = 0
     let position = start + 1
     for (let shift = 0; ; shift += 7) {
-      if (shift > 21) throw new ProtocolError('its packet length is malformed')
+      if (shift > 21) throw malformed('its packet length is malformed')
       if (position >= this.#filled) return false
       const byte = this.bytes[position++] as number
       length |= (byte & 0x7f) << shift
@@ -58,6 +58,7 @@ export class FrameReader {
     if (size > limit) {
       throw new ProtocolError(
         `its packet of ${size} bytes is over the limit of ${limit} (${setting})`,
+        Reason.packetTooLarge,
         'packet_too_large',
       )
     }

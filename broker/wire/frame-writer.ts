@@ -1,7 +1,6 @@
 import type { Duplex } from 'node:stream'
-import { headerOf, PUBLISH } from './packets.js'
+import { headerOf, NO_BYTES, PUBLISH } from './packets.js'
 
-const EMPTY = Buffer.alloc(0)
 const FLUSH_BYTES = 64 * 1024
 const SMALLEST_BUFFER = 64
 
@@ -17,8 +16,10 @@ function flushAll(): void {
 export class FrameWriter {
   /** Called when the socket has taken what it was given. */
   onDrain = (): void => {}
+  /** How often it has written to the socket. */
+  flushes = 0
   readonly #socket: Duplex
-  #buffer: Buffer = EMPTY
+  #buffer: Buffer = NO_BYTES
   #size = 0
   #lastSize = 0
   #isDirty = false
@@ -51,13 +52,14 @@ export class FrameWriter {
     this.#size += 4
   }
 
-  /** `topic` comes with its length in front. `packetId` is 0 at QoS 0. */
-  publish(flags: number, topic: Buffer, packetId: number, payload: Buffer): void {
+  /** `topic` and MQTT 5's `properties` come with their lengths in front. `packetId` is 0 at QoS 0. */
+  publish(flags: number, topic: Buffer, packetId: number, payload: Buffer, properties?: Buffer): void {
+    const headLength = topic.length + (packetId ? 2 : 0) + (properties?.length ?? 0)
     // A large payload is shared between its subscribers, not copied for each.
     const isShared = payload.length >= FLUSH_BYTES
-    const buffer = this.#reserve(7 + topic.length + (isShared ? 0 : payload.length))
+    const buffer = this.#reserve(5 + headLength + (isShared ? 0 : payload.length))
     let end = this.#size
-    let length = topic.length + (packetId ? 2 : 0) + payload.length
+    let length = headLength + payload.length
     buffer[end++] = (PUBLISH << 4) | flags
     for (; length > 0x7f; length >>= 7) buffer[end++] = length | 0x80
     buffer[end++] = length
@@ -66,6 +68,10 @@ export class FrameWriter {
     if (packetId) {
       buffer[end++] = packetId >> 8
       buffer[end++] = packetId
+    }
+    if (properties) {
+      buffer.set(properties, end)
+      end += properties.length
     }
     if (isShared) {
       this.#size = end
@@ -91,8 +97,9 @@ export class FrameWriter {
   flush(): void {
     if (this.#size === 0) return
     const bytes = this.#buffer.subarray(0, this.#size)
+    this.flushes++
     this.#lastSize = this.#size
-    this.#buffer = EMPTY
+    this.#buffer = NO_BYTES
     this.#size = 0
     if (this.#socket.writable) this.#socket.write(bytes, this.#afterWrite)
   }

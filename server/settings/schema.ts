@@ -91,6 +91,17 @@ export const SETTINGS = {
     default: '10000',
     about: 'Topic filters in one MQTT session. One counts again for each 256 characters or 16 levels',
   },
+  maxKeepaliveSeconds: {
+    kind: count(0, 65_535),
+    default: '0',
+    about: 'The longest keep-alive of an MQTT 5 client. 0 is no limit',
+  },
+  receiveMaximum: {
+    kind: count(1, 65_535),
+    default: '1000',
+    about: 'Unacknowledged messages that an MQTT 5 client may send',
+  },
+  maxTopicAliases: { kind: count(0, 65_535), default: '100', about: 'Topic aliases of an MQTT 5 connection, each way' },
   maxOpenCommands: { kind: count(), default: '1000', about: 'Commands for one device that have not ended' },
   maxBatchDevices: { kind: count(), default: '10000', about: 'Devices in one batch' },
   sessionExpiryDays: { kind: count(), default: '30', about: 'How long an unused MQTT session is kept' },

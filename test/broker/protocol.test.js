@@ -2,7 +2,6 @@ import { execFile } from 'node:child_process'
 import { once } from 'node:events'
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { promisify } from 'node:util'
-import mqtt from 'mqtt'
 import t from 'tap'
 import { createWebSocketStream, WebSocket } from 'ws'
 import { MINUTE } from '../../dist/common/clock.js'
@@ -12,7 +11,7 @@ import { ADMIN, startTestServer } from '../support/server.js'
 import { drain, range, texts } from './support.js'
 
 const server = await startTestServer(t)
-const LOGIN = { username: ADMIN.name, password: ADMIN.token }
+const _LOGIN = { username: ADMIN.name, password: ADMIN.token }
 
 const bytes = (...parts) => Buffer.concat(parts.map((part) => Buffer.from(typeof part === 'number' ? [part] : part)))
 const string = (value) => bytes(0, bytes(value).length, value)
@@ -245,19 +244,11 @@ t.test('over WebSocket, packets may straddle frames, and a text frame closes the
   }
 })
 
-t.test('MQTT.js reports MQTT 5 as unsupported, and the log says what to set', async (t) => {
-  for (const url of [`mqtt://127.0.0.1:${server.ports.mqtt}`, `ws://127.0.0.1:${server.ports.http}/mqtt`]) {
-    await t.rejects(mqtt.connectAsync(url, { ...LOGIN, protocolVersion: 5 }), /Unsupported Protocol Version/)
-  }
-  t.match((await server.log.seen(/asks for MQTT 5/)).msg, /protocolVersion: 4 .* -V 311/)
-})
-
 const skip = programMissing('mosquitto_sub', 'mosquitto-clients')
-t.test('mosquitto_sub reports MQTT 5 as unsupported, and works with 3.1 and 3.1.1', { skip }, async (t) => {
+t.test('mosquitto_sub works with MQTT 3.1, 3.1.1 and 5', { skip }, async (t) => {
   await (await server.connect()).publish('for/mosquitto', 'hello', { retain: true })
   const options = { h: '127.0.0.1', p: server.ports.mqtt, u: ADMIN.name, P: ADMIN.token, t: 'for/+', C: 1, W: 20 }
   const args = Object.entries(options).flatMap(([flag, value]) => [`-${flag}`, `${value}`])
   const run = (version) => promisify(execFile)('mosquitto_sub', [...args, '-V', version])
-  await t.rejects(run('5'), { stderr: /Unsupported Protocol Version/ })
-  for (const version of ['31', '311']) t.equal((await run(version)).stdout, 'hello\n')
+  for (const version of ['31', '311', '5']) t.equal((await run(version)).stdout, 'hello\n')
 })

@@ -30,7 +30,7 @@ function read(stream, limit, chunkSize) {
       end = start + chunkSize()
       reader.push(Buffer.from(stream.subarray(start, end)))
       mostHeld = Math.max(mostHeld, reader.bytes.length)
-      while (reader.next(limit, 'THE_LIMIT')) frames.push(reader.frame)
+      while (reader.next(limit, 'THE_LIMIT')) frames.push(reader.bytes.subarray(reader.start, reader.end))
     }
     return { frames, mostHeld }
   } catch (error) {

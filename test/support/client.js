@@ -35,10 +35,11 @@ export class TestClient extends EventEmitter {
   }
 
   /** Resolves with the CONNACK, whatever it says. */
-  async logIn({ clientId = '', clean = true, keepalive = 0, username, password, will }) {
+  async logIn({ clientId = '', clean = true, keepalive = 0, username, password, will, properties }) {
     const { protocolVersion } = this
     const protocolId = protocolVersion === 3 ? 'MQIsdp' : 'MQTT'
-    this.send({ cmd: 'connect', protocolId, protocolVersion, clientId, clean, keepalive, username, password, will })
+    const login = { clientId, clean, keepalive, username, password, will, properties }
+    this.send({ cmd: 'connect', protocolId, protocolVersion, ...login })
     this.connack = await this.next('connack')
     return this.connack
   }
@@ -48,9 +49,10 @@ export class TestClient extends EventEmitter {
   }
 
   /** Resolves with the granted QoS of each filter. */
-  async subscribe(filters, qos = 1) {
+  async subscribe(filters, qos = 1, { properties, ...options } = {}) {
     const messageId = this.#nextId()
-    this.send({ cmd: 'subscribe', messageId, subscriptions: [filters].flat().map((topic) => ({ topic, qos })) })
+    const subscriptions = [filters].flat().map((topic) => ({ topic, qos, ...options }))
+    this.send({ cmd: 'subscribe', messageId, subscriptions, properties })
     return (await this.next('suback', messageId)).granted
   }
 
@@ -61,15 +63,19 @@ export class TestClient extends EventEmitter {
   }
 
   /** Sends a message without waiting, and returns its packet id. An object is sent as JSON. */
-  fire(topic, body = '', { qos = 1, retain = false, dup = false, messageId = qos ? this.#nextId() : undefined } = {}) {
+  fire(
+    topic,
+    body = '',
+    { qos = 1, retain = false, dup = false, messageId = qos ? this.#nextId() : undefined, properties } = {},
+  ) {
     const payload = typeof body === 'string' || Buffer.isBuffer(body) ? body : JSON.stringify(body)
-    this.send({ cmd: 'publish', topic, payload, qos, retain, dup, messageId })
+    this.send({ cmd: 'publish', topic, payload, qos, retain, dup, messageId, properties })
     return messageId
   }
 
   async publish(topic, body, options = {}) {
     const messageId = this.fire(topic, body, options)
-    if (messageId) await this.next(options.qos === 2 ? 'pubcomp' : 'puback', messageId)
+    return messageId && this.next(options.qos === 2 ? 'pubcomp' : 'puback', messageId)
   }
 
   /** The next message that a filter matches. */

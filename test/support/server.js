@@ -75,7 +75,8 @@ export class ServerUnderTest {
 
   async connect(options) {
     const client = await this.tryConnect(options)
-    if (client.connack.returnCode !== 0) throw new Error(`The login was refused with code ${client.connack.returnCode}`)
+    const code = client.connack.returnCode ?? client.connack.reasonCode
+    if (code !== 0) throw new Error(`The login was refused with code ${code}`)
     return client
   }
 

@@ -1,0 +1,62 @@
+import type { Client, PublishPacket, Subscription } from 'aedes'
+import { quote } from '../../common/text.js'
+import { filterFault } from '../../common/topics.js'
+import type { Sender } from '../delivery/envelope.js'
+import type { Message } from '../port.js'
+import type { SubscriptionRequest } from '../wire/client-packets.js'
+import { messageOfPacket } from './packets.js'
+
+/** What a plugin can have a connected client's session do. */
+export interface ClientActions {
+  sender: Sender
+  sendDirect(message: Message): Promise<void>
+  emptyQueue(): Promise<void>
+  subscriber: {
+    subscribe(requests: SubscriptionRequest[], reply: () => void): Promise<void>
+    unsubscribe(filters: string[]): Promise<unknown>
+  }
+}
+
+type Done = (error?: Error) => void
+type Self = { conn: { whenActive(task: (active: ClientActions) => Promise<unknown>, done: Done | undefined): void } }
+type Asked = Subscription | string
+type AskedList = Asked | Asked[] | { subscriptions?: Asked[]; unsubscriptions?: Asked[] }
+
+/** Aedes's own would write to the socket in MQTT 3.1.1, past the session's queue and its order. */
+const METHODS = {
+  publish(this: Self, packet: PublishPacket, done?: Done): void {
+    const copy = { ...packet }
+    this.conn.whenActive((active) => active.sendDirect(messageOfPacket(copy)), done)
+  },
+
+  subscribe(this: Self, asked: AskedList, done?: Done): void {
+    this.conn.whenActive(({ subscriber }) => subscriber.subscribe(requestsOf(asked), () => {}), done)
+  },
+
+  unsubscribe(this: Self, asked: AskedList, done?: Done): void {
+    this.conn.whenActive(
+      ({ subscriber }) => subscriber.unsubscribe(requestsOf(asked).map(({ filter }) => filter)),
+      done,
+    )
+  },
+
+  emptyOutgoingQueue(this: Self, done?: Done): void {
+    this.conn.whenActive((active) => active.emptyQueue(), done)
+  },
+}
+
+export function overrideMethods(client: Client): void {
+  Object.assign(client, METHODS)
+}
+
+/** In any of the forms that Aedes takes. */
+function requestsOf(given: AskedList): SubscriptionRequest[] {
+  const { subscriptions, unsubscriptions } = given as { subscriptions?: Asked[]; unsubscriptions?: Asked[] }
+  return [subscriptions ?? unsubscriptions ?? (given as Asked | Asked[])].flat().map((each) => {
+    const { topic, qos = 0, nl, rap, rh = 0 } = typeof each === 'string' ? ({ topic: each } as Subscription) : each
+    const fault = typeof topic === 'string' ? filterFault(topic) : 'the topic is not a string'
+    if (fault || ![0, 1, 2].includes(qos))
+      throw new TypeError(`That is no subscription: ${fault ?? `its qos is ${quote(qos)}`}`)
+    return { filter: topic, qos, noLocal: nl || undefined, retainAsPublished: rap || undefined, retainHandling: rh }
+  })
+}

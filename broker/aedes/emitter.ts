@@ -1,0 +1,116 @@
+import type { AedesPublishPacket, Client } from 'aedes'
+import { filterFault, isShared } from '../../common/topics.js'
+import type { Runtime } from '../../persistence/runtime.js'
+import type { Dispatcher } from '../delivery/dispatcher.js'
+import { type Envelope, envelopeOf, type Sender } from '../delivery/envelope.js'
+import { Publisher } from '../delivery/publisher.js'
+import { PLUGIN } from '../port.js'
+import type { Channel } from './channel.js'
+import type { Hooks } from './hooks.js'
+import type { MessageHooks } from './message-hooks.js'
+import { messageOfPacket } from './packets.js'
+
+type Done = (error?: Error) => void
+type Deliver = (packet: AedesPublishPacket, done: () => void) => unknown
+
+interface Parts {
+  runtime: Runtime
+  dispatcher: Dispatcher
+  hooks: Hooks
+  messageHooks: MessageHooks
+  clientNamed(clientId: string): Client | undefined
+  /** Aedes subscribes for its own kind of cluster, and for each client, whose session has that subscription already. */
+  isAedesOwn(filter: string, deliver: unknown): boolean
+}
+
+/** Signalbox's delivery as Aedes's `mq`: what `aedes.publish`, `subscribe` and `unsubscribe` come down to. */
+export class Emitter {
+  readonly #parts: Parts
+  readonly #publisher: Publisher
+  /** The function that ends each subscription, by subscriber and filter. */
+  readonly #subscribers = new Map<Deliver, Map<string, () => void>>()
+
+  constructor(parts: Parts) {
+    this.#parts = parts
+    this.#publisher = new Publisher(parts.runtime, parts.dispatcher)
+  }
+
+  /** Calls back once the message is stored, and the router and other plugins have acted on it. */
+  emit(packet: AedesPublishPacket & { clientId?: string }, callback: Done): void {
+    const { runtime, dispatcher, hooks, clientNamed } = this.#parts
+    const done = (error?: Error): void => void hooks.shield('callback of publish', () => callback(error))
+    const awaited: Promise<unknown>[] = []
+    try {
+      const message = messageOfPacket(packet)
+      if (message.payload.length > runtime.limits.maxPacketBytes) {
+        throw new RangeError(`The payload is over ${runtime.limits.maxPacketBytes} bytes (SIGNALBOX_MAX_PACKET_BYTES)`)
+      }
+      // Aedes's own news of its clients goes there, and so do statistics.
+      message.isLocal = message.qos === 0 && message.topic.startsWith('$SYS/')
+      const client = packet.clientId === undefined ? undefined : clientNamed(packet.clientId)
+      const origin = (client?.conn as Channel | undefined)?.active?.sender
+      const sender: Sender = { ...(origin ?? { principal: PLUGIN }), waitFor: (work) => awaited.push(work) }
+      const route = dispatcher.routes.of(message.topic)
+      if (route.isEchoPrevented) Object.assign(message, { retain: false, except: sender.principal.name })
+      const envelope = envelopeOf(message, runtime.clock.now(), route.topicBytes, sender)
+      this.#parts.messageHooks.fromAedes.add(envelope)
+      const work = this.#publisher.publish(envelope, route)
+      if (work) awaited.push(work)
+    } catch (error) {
+      hooks.reportFault('publish', error)
+      done(error as Error)
+      return
+    }
+    if (awaited.length === 0) done()
+    // Subscribers are called after the commit, and may add to the list then.
+    else
+      Promise.all(awaited)
+        .then(() => Promise.all(awaited))
+        .then(() => done(), done)
+  }
+
+  on(filter: string, deliver: Deliver, done?: Done): void {
+    if (this.#parts.isAedesOwn(filter, deliver)) {
+      done?.()
+      return
+    }
+    const { dispatcher, hooks } = this.#parts
+    const fault = filterFault(filter) ?? (isShared(filter) && 'a plugin cannot be a member of a shared subscription')
+    if (fault) {
+      const error = new TypeError(`That is no filter for aedes.subscribe: ${fault}`)
+      if (!done) throw error
+      done(error)
+      return
+    }
+    const filters = this.#subscribers.get(deliver) ?? new Map<string, () => void>()
+    this.#subscribers.set(deliver, filters)
+    if (!filters.has(filter))
+      filters.set(
+        filter,
+        dispatcher.routes.listen(filter, (envelope) => this.#deliver(deliver, envelope)),
+      )
+    if (done) setImmediate(() => hooks.shield('callback of subscribe', done))
+  }
+
+  /** Calls back at once, so that a client is out of `aedes.clients` by the end of its `close`. */
+  removeListener(filter: string, deliver: Deliver, done?: Done): void {
+    const filters = this.#subscribers.get(deliver)
+    filters?.get(filter)?.()
+    filters?.delete(filter)
+    if (filters?.size === 0) this.#subscribers.delete(deliver)
+    done?.()
+  }
+
+  close(done: Done): void {
+    for (const filters of this.#subscribers.values()) for (const end of filters.values()) end()
+    this.#subscribers.clear()
+    done()
+  }
+
+  #deliver(deliver: Deliver, envelope: Envelope): void {
+    const { hooks, messageHooks } = this.#parts
+    const packet = messageHooks.packetOf(envelope)
+    const outcome = hooks.call('subscriber', (done) => deliver(packet, () => done()))
+    if (outcome instanceof Promise) envelope.sender?.waitFor?.(outcome.then(() => {}))
+  }
+}

@@ -1,0 +1,72 @@
+import { hash } from 'node:crypto'
+import { Change, VersionConflict } from '../../persistence/change.js'
+import type { Due } from '../../persistence/due-index.js'
+import type { Runtime } from '../../persistence/runtime.js'
+import { unpackEnvelope } from './envelope.js'
+
+const EXPIRY = 'retained-expiry'
+
+/** Frees the room of retained messages that have expired. Whoever reads them checks the time as well. */
+export class RetainedExpiry {
+  readonly #runtime: Runtime
+  readonly #clear: (change: Change, key: string) => void
+  /** When this node has planned a look at each key, so that a topic which is written often has only one. */
+  readonly #planned = new Map<string, number>()
+  readonly #sweeping = new Set<string>()
+  #sizeToPrune = 1000
+
+  constructor(runtime: Runtime, clear: (change: Change, key: string) => void) {
+    this.#runtime = runtime
+    this.#clear = clear
+  }
+
+  start(): void {
+    this.#runtime.due.handlers.set(EXPIRY, (entry) => this.#sweep(entry))
+  }
+
+  /** Goes with each write of a retained message. */
+  stageWrite(change: Change, key: string, expiresAt: number | undefined): void {
+    const { cluster, clock } = this.#runtime
+    if (cluster || this.#sweeping.has(key)) change.remove(guardOf(key))
+    if (expiresAt === undefined) return
+    const planned = this.#planned.get(key) ?? 0
+    if (planned <= clock.now() || planned > expiresAt) this.#plan(change, key, expiresAt)
+  }
+
+  #plan(change: Change, key: string, at: number): void {
+    const { due, clock } = this.#runtime
+    this.#planned.set(key, at)
+    due.add(change, { at, kind: EXPIRY, id: key }).onFailure(() => this.#planned.delete(key))
+    if (this.#planned.size < this.#sizeToPrune) return
+    for (const [each, time] of this.#planned) if (time <= clock.now()) this.#planned.delete(each)
+    this.#sizeToPrune = 1000 + this.#planned.size * 2
+  }
+
+  /** Retained messages have no versions. So a guard is set first, which any write removes, and the clearing needs it. */
+  async #sweep(entry: Due): Promise<void> {
+    const { store, due, clock } = this.#runtime
+    const key = entry.id
+    const guard = guardOf(key)
+    this.#sweeping.add(key)
+    try {
+      const version = (await store.get(guard))?.version ?? 0
+      await store.commit(new Change().put(guard, '', version))
+      const stored = await store.get(key)
+      const expiresAt = stored && unpackEnvelope(stored.value.subarray(1), 0).expiresAt
+      const change = due.remove(new Change(), entry).remove(guard, version + 1)
+      if (expiresAt !== undefined && expiresAt <= clock.now()) this.#clear(change, key)
+      else if (expiresAt !== undefined) this.#plan(change, key, expiresAt)
+      await store.commit(change)
+    } catch (error) {
+      if (!(error instanceof VersionConflict)) throw error
+      // The write that came between has planned its own look, if it needs one.
+      await store.commit(due.remove(new Change(), entry))
+    } finally {
+      this.#sweeping.delete(key)
+    }
+  }
+}
+
+function guardOf(key: string): string {
+  return `retained-sweep/${hash('sha256', key, 'base64url')}`
+}
