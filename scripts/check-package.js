@@ -20,7 +20,11 @@ const WANTED =
 const USER_PROGRAM = `
 import { type Plugin, type Server, startServer } from 'signalbox'
 
-const ping: Plugin = async ({ http, addDialect, log }) => {
+const ping: Plugin = async ({ aedes, http, addDialect, log }) => {
+  aedes.authenticate = (client, username, _password, done) => {
+    if (username === 'guest') client.role = 'viewer'
+    done(null, true)
+  }
   http.get('/ping', { config: { access: 'user' } }, async () => 'pong')
   // @ts-expect-error
   const incomplete = () => addDialect({ name: 'acme' })
@@ -36,6 +40,7 @@ const reply = await fetch(server.urls.http + '/devices', {
 })
 const pong = await fetch(server.urls.http + '/plugins/ping', { headers: { authorization: 'Bearer ' + server.adminToken } })
 if ((await pong.text()) !== 'pong') throw new Error("The plugin's route gave " + pong.status)
+if (server.aedes.connectedClients !== 0) throw new Error('The result has no Aedes')
 await server.stop()
 if (reply.status !== 201) throw new Error('Adding a device gave ' + reply.status)
 
@@ -72,8 +77,12 @@ function install(name, source) {
   const project = join(work, name)
   mkdirSync(project)
   writeFileSync(join(project, 'package.json'), '{"type": "module", "private": true}')
-  run(project, ['npm', 'install', '--engine-strict', '--no-audit', '--no-fund', '--loglevel=error', source])
+  npmInstall(project, source)
   return project
+}
+
+function npmInstall(project, source) {
+  run(project, ['npm', 'install', '--engine-strict', '--no-audit', '--no-fund', '--loglevel=error', source])
 }
 
 function checkFiles(project) {
@@ -130,6 +139,7 @@ for (const [name, source] of Object.entries(sources)) {
   contents.push(checkFiles(project))
   await checkDemo(project)
   checkEmbedding(project)
+  npmInstall(project, 'jose')
   await checkExamplePlugins(project, env)
   console.log(
     `From ${name}: ${contents.at(-1).length} files. The demo, the console, startServer and the example plugins work.`,

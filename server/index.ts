@@ -1,4 +1,4 @@
-import type { Plugin } from './plugins/types.js'
+import type { Plugin, PluginHost } from './plugins/types.js'
 import { startServer as start } from './server.js'
 
 export type * from './plugins/types.js'
@@ -43,12 +43,14 @@ export interface Server {
   adminToken: string | undefined
   /** The certificate of the built-in CA, for clients to trust. */
   caPem: string
+  /** The Aedes instance that hosts the topic tree. */
+  aedes: PluginHost['aedes']
   /** Finishes what is under way, closes all connections and releases the store. */
   stop(): Promise<void>
 }
 
 /** Starts a server in this process, and resolves once it is listening. */
 export async function startServer(settings: ServerSettings = {}): Promise<Server> {
-  const { ports, urls, adminToken, caPem, stop } = await start(settings)
-  return { ports, urls, adminToken, caPem, stop }
+  const { ports, urls, adminToken, caPem, aedes, stop } = await start(settings)
+  return { ports, urls, adminToken, caPem, aedes, stop }
 }

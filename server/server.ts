@@ -3,6 +3,7 @@ import { hashToken, newToken, sameHash } from '../access/secrets.js'
 import type { Host, Scheme } from '../api/api.js'
 import { buildApi } from '../api/app.js'
 import { SocketIo } from '../api/live/socket-io.js'
+import type { Aedes } from '../broker/port.js'
 import { Refusal } from '../common/errors.js'
 import { Features } from '../common/feature.js'
 import { DueLoop } from '../scheduler/due-loop.js'
@@ -32,6 +33,7 @@ export interface RunningServer {
   tlsNames: string[]
   /** Reads the certificate files again. A fault in them is logged, and the present certificate stays. */
   reloadCertificate(): Promise<void>
+  aedes: Aedes
   /** Finishes what is under way, closes all connections and releases the store. */
   stop(): Promise<void>
 }
@@ -113,6 +115,7 @@ export async function startServer(
       adminToken,
       caPem: authority.caPem,
       tlsNames: certificate.names,
+      aedes: broker.aedes,
       reloadCertificate: () => certificate.reload(),
       stop: () => {
         stopping ??= stop()

@@ -5,14 +5,16 @@ import { cpSync } from 'node:fs'
 import { createRequire } from 'node:module'
 import { join } from 'node:path'
 import { createInterface } from 'node:readline'
+import { SignJWT } from 'jose'
 
 const TOKEN = 'example-admin-token'
-const PLUGINS = ['plugins/acme-dialect.js']
+const PLUGINS = ['plugins/acme-dialect.js', 'plugins/jwt-login.js']
+const JWT_SECRET = 'a key of at least thirty-two bytes'
 
 /** Copies the example plugins out of an installed package, as a user would, and runs its server with them. */
 export async function checkExamplePlugins(project, baseEnv) {
   cpSync(join(project, 'node_modules/signalbox/examples/plugins'), join(project, 'plugins'), { recursive: true })
-  const env = { ...baseEnv, SIGNALBOX_PLUGINS: PLUGINS.join(', '), SIGNALBOX_ADMIN_TOKEN: TOKEN }
+  const env = { ...baseEnv, SIGNALBOX_PLUGINS: PLUGINS.join(', '), SIGNALBOX_ADMIN_TOKEN: TOKEN, JWT_SECRET }
   const flags = '--data-dir with-plugins --host 127.0.0.1 --mqtt-port 0 --http-port 0 --mqtts-port off --https-port off'
   const options = { cwd: project, env, stdio: ['ignore', 'pipe', 2], timeout: 60_000, killSignal: 'SIGKILL' }
   const server = spawn(join(project, 'node_modules/.bin/signalbox'), ['serve', ...flags.split(' ')], options)
@@ -31,6 +33,7 @@ export async function checkExamplePlugins(project, baseEnv) {
       return (await fetch(`http://127.0.0.1:${ports.http}${path}`, request)).json()
     }
     await checkDialect(post, logIn)
+    await checkJwtLogin(logIn)
   } finally {
     server.kill()
   }
@@ -48,4 +51,23 @@ async function checkDialect(post, logIn) {
   const { status, response } = await post('/devices/kiln/commands/heat?wait=10', { degrees: 900 })
   await kiln.endAsync()
   assert.deepEqual({ status, response }, { status: 'completed', response: 900 })
+}
+
+async function checkJwtLogin(logIn) {
+  const sign = (claims, secret = JWT_SECRET) =>
+    new SignJWT({ sub: 'ada', role: 'viewer', exp: Math.floor(Date.now() / 1000) + 600, ...claims })
+      .setProtectedHeader({ alg: 'HS256' })
+      .sign(Buffer.from(secret))
+  await (await logIn('ada', await sign())).endAsync()
+  const badTokens = {
+    'a token that has expired': await sign({ exp: 1 }),
+    "someone else's token": await sign({ sub: 'bob' }),
+    'a token for an admin': await sign({ role: 'admin' }),
+    'a token with another signature': await sign({}, JWT_SECRET.toUpperCase()),
+    'a password that is no token': 'hello',
+  }
+  for (const [what, token] of Object.entries(badTokens)) {
+    const loggingIn = logIn('ada', token).then((client) => client.endAsync())
+    await assert.rejects(loggingIn, /Connection refused/, `The JWT login took ${what}`)
+  }
 }

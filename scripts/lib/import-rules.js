@@ -25,6 +25,8 @@ const MAY_IMPORT = {
 const NEUTRAL = ['access', 'api', 'broker', 'persistence', 'router', 'scheduler']
 /** Every device's shadows and presence use AWS's topics and wording, so this name is not one platform's alone. */
 const COMMON_NAMES = ['aws']
+/** The package's declarations hold none of the broker's, so this names Aedes's type itself. */
+const PLUGIN_TYPES = 'server/plugins/types.ts'
 const PLATFORM_LIST = 'platforms/platforms.ts'
 
 /** Every import under `root` that breaks the layering, in words. Imports of types count too. */
@@ -40,7 +42,7 @@ export function importFaults(root) {
         if (!isAllowed(file, target)) faults.push(`${file} imports ${target}, which ${folderOf(file)}/ may not`)
         else if (reachesIntoPlatform(file, target))
           faults.push(`${file} imports ${target}, which is that platform's own`)
-      } else if (/^aedes($|[/-])/.test(specifier) && folderOf(file) !== 'broker') {
+      } else if (/^aedes($|[/-])/.test(specifier) && folderOf(file) !== 'broker' && file !== PLUGIN_TYPES) {
         faults.push(`${file} imports ${specifier}, which only broker/ may`)
       }
     }

@@ -22,7 +22,7 @@ interface Parts {
 /** Runs a user's plugin. Whatever goes wrong in that ends the start, with the plugin's name. */
 export async function attachPlugin({ name, plugin }: NamedPlugin, parts: Parts): Promise<void> {
   const { assembly, api, running, signal } = parts
-  const { runtime, dialects } = assembly
+  const { runtime, dialects, broker } = assembly
   const log = logOf(name, runtime.log)
   const added: Dialect[] = []
   let isStarting = true
@@ -40,7 +40,7 @@ export async function attachPlugin({ name, plugin }: NamedPlugin, parts: Parts):
   }
 
   async function run(http: PluginHost['http']): Promise<void> {
-    const stopPlugin = await plugin({ http, addDialect, log })
+    const stopPlugin = await plugin({ aedes: broker.aedes, http, addDialect, log })
     if (typeof stopPlugin === 'function') running.onStop(() => stop(stopPlugin))
   }
 

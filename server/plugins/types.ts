@@ -1,4 +1,12 @@
+import type { Aedes } from 'aedes'
 import type { FastifyInstance } from 'fastify'
+
+declare module 'aedes' {
+  interface Client {
+    /** A role's name. Set it in `authenticate` to let in a name that Signalbox does not know, with that role's MQTT rights. */
+    role?: unknown
+  }
+}
 
 declare module 'fastify' {
   interface FastifyContextConfig {
@@ -20,6 +28,8 @@ export type Plugin = (host: PluginHost) => Promise<StopPlugin | void> | StopPlug
 export type StopPlugin = () => unknown
 
 export interface PluginHost {
+  /** Hosts the topic tree. */
+  aedes: Aedes
   /** Its routes are under /plugins. They are for admins, unless their `config.access` names others. */
   http: FastifyInstance
   /** Call it before the plugin returns. */

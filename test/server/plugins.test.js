@@ -1,4 +1,6 @@
+import { once } from 'node:events'
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs'
+import { connect } from 'node:net'
 import { join } from 'node:path'
 import t from 'tap'
 import { adaptDialect } from '../../dist/server/plugins/adapt-dialect.js'
@@ -7,6 +9,7 @@ import acmeDialect from '../../examples/plugins/acme-dialect.js'
 import { backUp, restoreInto } from '../backup/support.js'
 import { Bench, until } from '../router/commands/bench.js'
 import { scratchFolder } from '../support/folders.js'
+import { freePort } from '../support/ports.js'
 import { eachStore, startTestServer } from '../support/server.js'
 
 let acme
@@ -141,6 +144,21 @@ t.test("a restore drops what was queued on a plugin's command topics, though it 
 t.test("the manual's example dialect is the one that is tested", async (t) => {
   const read = (path) => readFileSync(new URL(`../../${path}`, import.meta.url), 'utf8')
   t.ok(read('docs/adding-a-dialect.md').includes(read('examples/plugins/acme-dialect.js')))
+})
+
+t.test('a plugin runs before the listeners open and before an overdue schedule, and has the Aedes', async (t) => {
+  const heard = []
+  const server = await startTestServer(t, { settings: { mqttPort: await freePort() } })
+  const schedule = { time: new Bench(server).timeIn(5) }
+  await server.ok('POST', '/schedules', { schedule, publish: { topic: 'bell', payload: 'ring' } })
+  async function listen({ aedes }) {
+    await t.rejects(once(connect(server.settings.mqttPort, '127.0.0.1'), 'connect'), { code: 'ECONNREFUSED' })
+    const hear = ({ payload }, done) => done(void heard.push(String(payload)))
+    await new Promise((resolve) => aedes.subscribe('bell', hear, resolve))
+  }
+  await server.restart({ downFor: 6000, settings: { plugins: [listen] } })
+  await until(() => heard.length, Boolean)
+  t.strictSame(heard, ['ring'])
 })
 
 t.test('a dialect that could not work is refused, with the cause', async (t) => {
