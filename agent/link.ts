@@ -14,11 +14,26 @@ const FIRST_WAIT_MS = 500
 const LONGEST_WAIT_MS = 30 * SECOND
 const STEADY_AFTER_MS = 10 * SECOND
 const GOODBYE_MS = 2 * SECOND
+/** The CONNACK codes of MQTT 3.1.1 and 5 for a version that the server does not speak, and for a bad login. */
+const WRONG_VERSION = /^(1|132)$/
+const LOGIN_REFUSED = /^(2|4|5|133|134|135)$/
 
 export interface Incoming {
   topic: string
   payload: Buffer
   retain: boolean
+  /** Where an MQTT 5 requester wants the answer, and what it knows the answer by. */
+  properties?: { responseTopic?: string; correlationData?: Buffer } | undefined
+}
+
+function codeOf(error: unknown): string {
+  return String((error as { code?: unknown } | undefined)?.code)
+}
+
+/** A 3.1.1 refusal that cannot be read as MQTT 5 is an error with no code. */
+function mayLackVersion(error: unknown): boolean {
+  const code = codeOf(error)
+  return code === 'undefined' || code === 'ECONNRESET' || WRONG_VERSION.test(code)
 }
 
 /** The MQTT connection, made again for ever. Each is a clean session, since the router holds what waits. */
@@ -31,6 +46,7 @@ export class Link {
   readonly #address: string
   #client: MqttClient | undefined
   #cancel: Cancel | undefined
+  #version: 4 | 5 = 5
   #failures = 0
   #lastComplaint = ''
   #isStopped = false
@@ -44,7 +60,8 @@ export class Link {
 
   start(): void {
     const { clock, log } = this.#runtime
-    const client = mqtt.connect({ ...this.#login, reconnectPeriod: 0, keepalive: 30, connectTimeout: 10 * SECOND })
+    const timing = { reconnectPeriod: 0, keepalive: 30, connectTimeout: 10 * SECOND }
+    const client = mqtt.connect({ ...this.#login, ...timing, protocolVersion: this.#version })
     this.#client = client
     let cause: unknown
     let wasConnected = false
@@ -55,11 +72,11 @@ export class Link {
       this.#cancel = clock.after(STEADY_AFTER_MS, () => {
         this.#failures = 0
       })
-      log(`Connected to ${this.#address} as ${this.#login.clientId}`)
+      log(`Connected to ${this.#address} as ${this.#login.clientId}${this.#version === 5 ? '' : ', with MQTT 3.1.1'}`)
       this.connected.emit()
     })
-    client.on('message', (topic, payload, { retain }) => {
-      if (!this.#isStopped) this.message.emit({ topic, payload, retain })
+    client.on('message', (topic, payload, { retain, properties }) => {
+      if (!this.#isStopped) this.message.emit({ topic, payload, retain, properties })
     })
     client.on('error', (error) => {
       cause ??= error
@@ -68,14 +85,19 @@ export class Link {
     client.once('close', () => {
       if (this.#isStopped) return
       client.end(true)
+      // An older server says that it has no MQTT 5, or just hangs up. Each new try starts with 5, as it may be upgraded.
+      const mayBeOlder = !wasConnected && this.#version === 5 && mayLackVersion(cause)
+      this.#version = mayBeOlder ? 4 : 5
+      if (mayBeOlder) return this.start()
       this.dropped.emit()
       this.#retry(wasConnected ? 'Lost the connection' : `Cannot connect to ${this.#address}: ${this.#explain(cause)}`)
     })
   }
 
   /** Dropped while offline: the shadow is reported afresh on connecting, and an answer is repeated on a retry. */
-  publish(topic: string, body: object): void {
-    if (this.#client?.connected) this.#client.publish(topic, jsonBytes(body), { qos: 1 }, () => {})
+  publish(topic: string, body: object, correlationData?: Buffer): void {
+    const properties = correlationData && { correlationData }
+    if (this.#client?.connected) this.#client.publish(topic, jsonBytes(body), { qos: 1, properties }, () => {})
   }
 
   /** Calls back once all are granted. */
@@ -121,9 +143,10 @@ export class Link {
 
   #explain(error: unknown): string {
     const { clientId, hostname } = this.#login
-    const code = String((error as { code?: unknown } | undefined)?.code)
+    const code = codeOf(error)
     const wrongPort = 'check that the scheme of --url fits its port, as in mqtts://…:8883 or mqtt://…:1883'
-    if (/^[245]$/.test(code)) return `the login was refused. Check that the token or certificate is that of ${clientId}`
+    if (LOGIN_REFUSED.test(code))
+      return `the login was refused. Check that the token or certificate is that of ${clientId}`
     if (code === 'ECONNREFUSED') return 'nothing listens there. Check that the server runs, and the port'
     if (/ENOTFOUND|EAI_AGAIN/.test(code)) return `the name ${hostname} was not found`
     if (/ALTNAME/.test(code)) return `its certificate is not for ${hostname}. Add that to its SIGNALBOX_TLS_NAMES`

@@ -58,40 +58,42 @@ export class NeoDevice {
     })
   }
 
-  #take({ topic, payload, retain }: Incoming): void {
+  #take(message: Incoming): void {
+    const { topic, payload, retain, properties } = message
     const { id, shadow, log } = this.#parts
     if (topic === `${this.#commands}/req`) {
       if (retain) log('Ignored a retained command')
       // An empty message is how a retained one is removed.
-      else if (payload.length > 0) this.#command(topic, payload)
-    } else if (topic === `${this.#operations}/req`) this.#announce(objectOrEmpty(payload))
-    else if (topic === `${HEARTBEAT}/req`) this.#reply(HEARTBEAT, {}, { clientId: id })
+      else if (payload.length > 0) this.#command(message)
+    } else if (topic === `${this.#operations}/req`) this.#announce(objectOrEmpty(payload), properties)
+    else if (topic === `${HEARTBEAT}/req`) this.#reply(HEARTBEAT, {}, { clientId: id }, properties)
     else if (topic.startsWith(shadow.prefix)) shadow.take(topic, objectOrEmpty(payload))
   }
 
-  #command(topic: string, payload: Buffer): void {
+  #command({ topic, payload, properties }: Incoming): void {
     let request: JsonObject
     try {
       if (payload.length > LARGEST_COMMAND) throw new Error(`It is larger than ${LARGEST_COMMAND} bytes`)
       request = objectIn(payload)
     } catch (error) {
       this.#parts.log(`Could not read a command. ${messageOf(error)}`)
-      this.#reply(this.#commands, {}, failure(messageOf(error)))
+      this.#reply(this.#commands, {}, failure(messageOf(error)), properties)
       return
     }
     const answer = this.#parts.commands.take(topic, request)
-    if (answer) this.#reply(this.#commands, request, answer)
+    if (answer) this.#reply(this.#commands, request, answer, properties)
   }
 
-  #announce(request: JsonObject): void {
+  #announce(request: JsonObject, properties?: Incoming['properties']): void {
     const availableOperations = this.#parts.operations.map(({ run: _, ...description }) => description)
-    this.#reply(this.#operations, request, { availableOperations })
+    this.#reply(this.#operations, request, { availableOperations }, properties)
   }
 
   /** A request must not make the agent delete its shadow, ask itself again, or be thrown out for a bad topic. */
-  #reply(stem: string, { responseTopic: topic }: JsonObject, body: object): void {
+  #reply(stem: string, request: JsonObject, body: object, properties: Incoming['properties']): void {
+    const topic = request.responseTopic ?? properties?.responseTopic
     const isUsable = typeof topic === 'string' && !topicFault(topic) && !/^\$|\/req$/.test(topic)
-    this.#parts.link.publish(isUsable ? topic : `${stem}/res`, body)
+    this.#parts.link.publish(isUsable ? topic : `${stem}/res`, body, properties?.correlationData)
   }
 }
 

@@ -94,7 +94,7 @@ export interface Tracker {
   onDelivered(): void
   onLost(): void
   /** Sending it again would not help: the client or a plugin has refused it, or the client takes none so large. */
-  onRefused?(code: 'rejected' | 'too_large', cause: string): void
+  onRefused(code: 'rejected' | 'too_large', cause: string): void
 }
 
 /** An open connection. */

@@ -13,6 +13,7 @@ import type { Dialects } from './dialects/dialects.js'
 import { Presence } from './presence/presence.js'
 import { Reactions } from './reactions/reactions.js'
 import { Triggers } from './reactions/triggers.js'
+import { Responses } from './responses.js'
 import { Shadows } from './shadows/shadows.js'
 
 interface Parts {
@@ -32,6 +33,7 @@ export interface Router extends CommandServices {
   shadows: Shadows
   activity: Activity
   messages: DeviceMessages
+  responses: Responses
   deviceViews: DeviceViews
   actions: Actions
   reactions: Reactions
@@ -43,8 +45,9 @@ export function createRouter(parts: Parts): Router {
   const { runtime, broker, dialects, retention } = parts
   const { principals, actors, gate, audit } = parts.access
   const presence = new Presence({ runtime, broker })
-  const shadows = new Shadows({ runtime, broker })
   const activity = new Activity({ runtime, principals, presence, gate })
+  const responses = new Responses({ runtime, broker, gate, audit, dialects, activity })
+  const shadows = new Shadows({ runtime, broker, responses })
   const state = new DeviceState({ runtime, broker, principals, dialects, shadows, activity })
   const deviceViews = new DeviceViews({ dialects, principals, shadows, presence, activity, state })
   const messages = new DeviceMessages({ runtime, broker, principals, activity })
@@ -59,7 +62,7 @@ export function createRouter(parts: Parts): Router {
 
   return {
     ...commandServices,
-    ...{ dialects, presence, shadows, activity, messages, deviceViews, actions, reactions },
+    ...{ dialects, presence, shadows, activity, messages, responses, deviceViews, actions, reactions },
     attach: (host) => host.start(presence, shadows, activity, state, deviceViews, { start, stop }, reactions, triggers),
   }
 }

@@ -169,9 +169,7 @@ export class Outbox implements Recipient {
   }
 
   #refuse(tracker: Tracker | undefined, code: 'rejected' | 'too_large', cause: string): void {
-    if (!tracker || !this.#undelivered?.delete(tracker)) return
-    if (tracker.onRefused) tracker.onRefused(code, cause)
-    else tracker.onLost()
+    if (tracker && this.#undelivered?.delete(tracker)) tracker.onRefused(code, cause)
   }
 
   #hasRoom(qos: QoS, entry: QueueEntry | undefined): boolean {

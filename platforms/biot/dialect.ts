@@ -41,6 +41,7 @@ export const biot: Dialect = {
   answerFilters: [BIOT_UPDATES],
 
   commandTopic: (id, type) => `$aws/things/${id}/shadow/name/${type}/update/delta`,
+  resultTopic: (id, type) => `$aws/things/${id}/shadow/name/${type}/update`,
   reservedKeys: () => undefined,
   encode: ({ commandId, payload }) => ({
     metadata: { context: contextOf('commandId', commandId), state: 'ACTIVE' },

@@ -13,7 +13,7 @@ import type { Shadows } from '../../router/shadows/shadows.js'
 import { biot, metadataIn } from './dialect.js'
 
 const ENVIRONMENT = 'environmentData'
-const UNTRACKED: Tracker = { isWanted: () => true, onDelivered: () => {}, onLost: () => {} }
+const UNTRACKED: Tracker = { isWanted: () => true, onDelivered: () => {}, onLost: () => {}, onRefused: () => {} }
 
 interface Parts {
   runtime: Runtime
@@ -91,7 +91,12 @@ export class BiotShadows {
   }
 
   /** Replaces the desired state and tells the device, if it is listening. The caller saves the draft. */
-  desire(change: Change, slot: Slot, desired: JsonObject, to?: { peer: Peer; tracker: Tracker }): void {
+  desire(
+    change: Change,
+    slot: Slot,
+    desired: JsonObject,
+    to?: { peer: Peer; tracker: Tracker; properties: Message['properties'] },
+  ): void {
     const { runtime, broker } = this.#parts
     const timestamp = Math.floor(runtime.clock.now() / SECOND)
     const topic = biot.commandTopic(slot.deviceId, slot.name)
@@ -108,7 +113,7 @@ export class BiotShadows {
     if (!peer) return
     change.afterCommit(() => {
       this.#told.set(peer, (this.#told.get(peer) ?? new Map()).set(slot.name, signatureOf(desired)))
-      peer.send(message, to?.tracker ?? UNTRACKED)
+      peer.send({ ...message, properties: to?.properties }, to?.tracker ?? UNTRACKED)
     })
   }
 

@@ -1,5 +1,6 @@
 import type { Clock } from '../../common/clock.js'
 import type { Command } from '../../router/commands/command.js'
+import { commandProperties } from '../../router/commands/properties.js'
 import type { Dispatch, Transport } from '../../router/dialects/transport.js'
 import { BIOT_UPDATES, biot, idInContext, metadataIn } from './dialect.js'
 import type { BiotShadows, Slot } from './shadows.js'
@@ -40,7 +41,8 @@ function dispatchTo(slots: Slot[], shadows: BiotShadows, clock: Clock): Dispatch
     },
 
     send(change, command, peer, tracker) {
-      shadows.desire(change, slotOf(command), biot.encode(command, clock.now()), { peer, tracker })
+      const properties = commandProperties(biot, command, peer, clock.now())
+      shadows.desire(change, slotOf(command), biot.encode(command, clock.now()), { peer, tracker, properties })
     },
 
     finish(change, command) {

@@ -30,13 +30,15 @@ export const cococo: Dialect = {
   answerFilters: ['d/+/s'],
 
   commandTopic: (id) => `d/${id}/i`,
+  resultTopic: (id) => `d/${id}/s`,
   reservedKeys: (type) => (type === 'control' ? ['type', 'commandId', 'timestamp'] : undefined),
   encode: (command, now) => ({ ...bodyOf(command), commandId: command.commandId, timestamp: isoTime(now) }),
   typeOf: (_topic, { action, type }) => action ?? type,
 
-  decode(_topic, body) {
-    if (!isObject(body) || body.command_type === undefined) return undefined
+  decode(_topic, body, correlated) {
+    if (!isObject(body)) return undefined
     const status = textOf(body.status)
+    if (body.command_type === undefined && !(correlated && status)) return undefined
     if (!status) throw unreadable('It has "command_type" but no "status"')
     const pick = (candidates: Command[]): Command | undefined => {
       const isFirstAnswer = status === 'accepted' || status === 'rejected'

@@ -23,14 +23,15 @@ export function deiot(workspace: string): Dialect {
     answersLoop: true,
 
     commandTopic: (id, type) => `${devices}/${id}/commands/${type}`,
+    resultTopic: (id) => `${devices}/${id}/commands/response`,
     reservedKeys: () => ['commandId'],
     encode: ({ payload, commandId }) => ({ ...payload, commandId }),
     typeOf: (topic) => topic.split('/').at(-1),
 
-    decode(_topic, body) {
+    decode(_topic, body, correlated) {
       const { commandId, status, data } = objectOf(body)
-      if (!textOf(commandId)) throw unreadable('It has no "commandId"')
-      return { commandId: textOf(commandId), answer: answerOf(status, data) }
+      if (!textOf(commandId) && !correlated) throw unreadable('It has no "commandId"')
+      return { commandId: textOf(commandId) || undefined, answer: answerOf(status, data) }
     },
   }
 }

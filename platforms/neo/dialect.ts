@@ -10,6 +10,10 @@ export function neoObject(body: Json): JsonObject {
   return objectOf(typeof body === 'string' ? parseJson(Buffer.from(body), MAX_INNER_DEPTH) : body)
 }
 
+function resultTopic(id: string, _type: string, commandId: string): string {
+  return `cmd/neo/${id}/res/${commandId}`
+}
+
 export const neo: Dialect = {
   name: 'neo',
   topics: (id) => ({
@@ -23,6 +27,7 @@ export const neo: Dialect = {
   resumeDelayMs: 5 * SECOND,
 
   commandTopic: (id) => `cmd/neo/${id}/req`,
+  resultTopic,
   reservedKeys: () => undefined,
   typeOf: (_topic, { module, subCommand }) => [module, subCommand].filter(textOf).join('.'),
 
@@ -36,13 +41,13 @@ export const neo: Dialect = {
   encode({ type, payload, commandId, deviceId }) {
     const [module = '', ...rest] = type.split('.')
     const operation: JsonObject = rest.length > 0 ? { module, subCommand: rest.join('.') } : { module }
-    return { ...operation, options: payload, commandId, responseTopic: `cmd/neo/${deviceId}/res/${commandId}` }
+    return { ...operation, options: payload, commandId, responseTopic: resultTopic(deviceId, type, commandId) }
   },
 
   decode(topic, body) {
     const data = neoObject(body)
     if (data.commandResponse === undefined) throw unreadable('It has no "commandResponse"')
-    // The bare `res` gets the answers to messages with no responseTopic, which are never tracked ones.
+    // On the bare `res`, only Correlation Data can make it the answer to a tracked command.
     const commandId = topic.split('/')[4]
     if (data.commandResponse !== null) return { commandId, answer: { kind: 'succeeded', status: 'success', data } }
     return { commandId, answer: failed('error', data, data.error, 'The device reported a failure') }

@@ -8,11 +8,11 @@ export const platform: Platform = {
 
   async attach({ addDialect, start, runtime, broker, access, router, scheduler, zone }) {
     const { principals, actors, audit } = access
-    const { presence, activity, messages, dialects } = router
+    const { presence, activity, messages, responses } = router
     const { schedules, records } = scheduler
     await start(
       new NeoServices({ runtime, broker, principals, presence, activity, messages }),
-      new ScheduleRequests({ runtime, audit, broker, actors, dialects, schedules, records, zone }),
+      new ScheduleRequests({ runtime, audit, broker, actors, responses, schedules, records, zone }),
     )
     addDialect(neo)
   },

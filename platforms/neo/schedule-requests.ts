@@ -5,15 +5,15 @@ import type { BrokerPort, Request } from '../../broker/port.js'
 import { isRefusal, Refusal } from '../../common/errors.js'
 import { isObject, type Json, type JsonObject, jsonBytes, memberText } from '../../common/json.js'
 import { WrittenTime } from '../../common/shapes.js'
-import { decodeText, quote, shorten } from '../../common/text.js'
+import { decodeText, shorten } from '../../common/text.js'
 import { isoTime, readTime } from '../../common/time.js'
 import { Turns } from '../../common/turns.js'
 import { checker } from '../../common/validation.js'
 import { Change } from '../../persistence/change.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import { checkPublish, checkTopic, readPublish } from '../../router/actions/publish-action.js'
-import type { Dialects } from '../../router/dialects/dialects.js'
 import { readRequest } from '../../router/requests.js'
+import type { Responses } from '../../router/responses.js'
 import type { ScheduleRecords } from '../../scheduler/schedule-records.js'
 import type { Schedules } from '../../scheduler/schedules.js'
 import { readTiming } from '../../scheduler/timing.js'
@@ -35,7 +35,7 @@ interface Parts {
   broker: BrokerPort
   actors: Actors
   audit: Audit
-  dialects: Dialects
+  responses: Responses
   schedules: Schedules
   records: ScheduleRecords
   zone: string
@@ -72,11 +72,13 @@ export class ScheduleRequests {
   }
 
   async #answer(request: Request, defaultTopic: string, handle: (call: Call) => Promise<unknown>): Promise<void> {
-    const { runtime, broker, actors } = this.#parts
+    const { runtime, broker, actors, responses } = this.#parts
     let topic = defaultTopic
     const reply = (change: Change, answer: object): Change => {
       request.settleWith(change)
-      broker.stage(change, { topic, payload: jsonBytes(answer), qos: 1, isQuiet: request.isQuiet })
+      const message = responses.to(request, topic, jsonBytes(answer))
+      broker.stage(change, message)
+      responses.stageCopy(change, request, message, { isOwn: true })
       return change
     }
     try {
@@ -97,16 +99,10 @@ export class ScheduleRequests {
     }
   }
 
-  /** The server's reply must not become a way to publish where the requester could not. */
   #replyTopic(actor: Actor, topic: string | null | undefined): string | undefined {
     if (!topic) return undefined
-    checkTopic(topic, 'responseTopic')
-    if (topic.startsWith('$') || this.#parts.dialects.isCommandTopic(topic)) {
-      throw new Refusal('invalid_topic', "responseTopic may not start with $ or be a device's command topic")
-    }
-    if (!actor.rights.maySubscribe(topic)) {
-      throw new Refusal('forbidden', `${actor.name} may not subscribe to the responseTopic ${quote(topic)}`)
-    }
+    const refusal = this.#parts.responses.objectionTo(topic, actor)
+    if (refusal) throw refusal
     return topic
   }
 

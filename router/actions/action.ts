@@ -28,8 +28,8 @@ export function readAction({ publish, command }: ActionInput, current?: Action):
 
 export function actionView({ publish, command }: Action): object {
   if (!publish) return { command }
-  const { topic, payload, qos, retain } = publish
-  return { publish: { topic, payload, qos, retain } }
+  const { topic, payload, qos, retain, properties } = publish
+  return { publish: { topic, payload, qos, retain, properties } }
 }
 
 export function hasTarget({ deviceId, deviceIds, group }: CommandAction): boolean {

@@ -191,9 +191,11 @@ export class Actions {
     const named = textOf(addressee.dialect.typeOf?.(topic, payload)) || 'publish'
     const type = shorten(named, 63).replace(/[^\w.:-]/g, '_')
     // A dead connection can swallow it for minutes, and it must then still go to the next one.
-    const waits = { expireAfter: patienceSeconds, timeout: patienceSeconds }
+    const { properties } = publish
+    const seconds = patienceSeconds && Math.min(patienceSeconds, properties?.messageExpiryInterval ?? patienceSeconds)
+    const waits = { expireAfter: seconds, timeout: seconds }
     const options = { completeOn: 'delivery', retryCount: 0, ...waits } as const
-    const verbatim = { topic, text: bytes.toString(), isQuiet }
+    const verbatim = { topic, text: bytes.toString(), isQuiet, properties }
     return { permit: commands.permitVerbatim(actor, { type, payload, options }, verbatim), deviceId: device.name }
   }
 }

@@ -6,12 +6,14 @@ import type { Json } from '../../common/json.js'
 import { AnyJson, Closed, OneOf } from '../../common/shapes.js'
 import { quote } from '../../common/text.js'
 import { topicFault } from '../../common/topics.js'
+import { checkProperties, propertiesFrom, WrittenProperties } from '../written-properties.js'
 
 export const PublishInput = Closed({
   topic: Type.String(),
   payload: Type.Unsafe<Json>({ ...AnyJson, description: 'A string is sent as it is, anything else as JSON' }),
   qos: Type.Optional(OneOf([0, 1, 2])),
   retain: Type.Optional(Type.Boolean()),
+  properties: Type.Optional(WrittenProperties),
 })
 
 export interface Publish {
@@ -19,6 +21,7 @@ export interface Publish {
   payload: Json
   qos: QoS
   retain: boolean
+  properties?: WrittenProperties | undefined
   /** The payload as it was written, where writing it again would give other bytes. */
   text?: string
   /** A reaction asked for it, so it triggers none. */
@@ -26,10 +29,11 @@ export interface Publish {
 }
 
 export function readPublish(
-  { topic, payload, qos = 1, retain = false }: Static<typeof PublishInput>,
+  { topic, payload, qos = 1, retain = false, properties }: Static<typeof PublishInput>,
   text?: string,
 ): Publish {
-  return { topic, payload, qos, retain, text: text === JSON.stringify(payload) ? undefined : text }
+  if (properties) checkProperties(properties, 'publish.properties')
+  return { topic, payload, qos, retain, properties, text: text === JSON.stringify(payload) ? undefined : text }
 }
 
 export function checkTopic(topic: string, field: string): void {
@@ -43,11 +47,12 @@ export function checkPublish(actor: Actor, { topic }: Publish): void {
     throw new Refusal('forbidden', `${actor.name} may not publish to ${quote(topic)}`)
 }
 
-export function publishedMessage({ topic, payload, qos, retain, text }: Publish): Message {
+export function publishedMessage({ topic, payload, qos, retain, properties, text }: Publish): Message {
   return {
     topic,
     qos,
     retain,
+    properties: propertiesFrom(properties),
     payload: Buffer.from(text ?? (typeof payload === 'string' ? payload : JSON.stringify(payload))),
   }
 }

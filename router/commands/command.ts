@@ -1,6 +1,7 @@
 import type { Json, JsonObject } from '../../common/json.js'
 import { isoTime, timeOrNull } from '../../common/time.js'
 import type { Condition } from '../conditions.js'
+import type { WrittenProperties } from '../written-properties.js'
 
 export const OPEN_STATUSES = ['awaiting_approval', 'queued', 'sent', 'delivered', 'acknowledged', 'executing'] as const
 export const FINAL_STATUSES = ['completed', 'failed', 'expired', 'cancelled'] as const
@@ -29,7 +30,7 @@ export interface Options {
 }
 
 export interface Failure {
-  code: 'device_error' | 'rejected' | 'timeout' | 'no_result' | 'denied'
+  code: 'device_error' | 'rejected' | 'too_large' | 'timeout' | 'no_result' | 'denied'
   message: string
 }
 
@@ -55,7 +56,7 @@ export interface Command {
   /** Its place in line, which a step of the wall clock does not change. */
   sequence: number
   /** A message that is sent as it is, in place of the dialect's. */
-  verbatim?: { topic: string; text: string; isQuiet: boolean } | undefined
+  verbatim?: { topic: string; text: string; isQuiet: boolean; properties?: WrittenProperties | undefined } | undefined
   /** The roles that may approve it. */
   approvers?: string[] | undefined
 

@@ -20,7 +20,7 @@ import { objectionTo } from './rules/sender-rights.js'
 
 /** Bounds what an outage can leave waiting in memory for one device. */
 const MAX_KEPT_JOBS = 5000
-const ONLY_FOR_OPEN = ['delivered', 'lost', 'acknowledged', 'progressed']
+const ONLY_FOR_OPEN = ['delivered', 'lost', 'refused', 'acknowledged', 'progressed']
 
 export interface QueueParts {
   runtime: Runtime
@@ -318,6 +318,8 @@ export class DeviceQueue {
       },
       onDelivered: () => this.report({ commandId, event: { kind: 'delivered', attempt }, isFact: true }),
       onLost: () => this.report({ commandId, event: { kind: 'lost', attempt }, isFact: true }),
+      onRefused: (code, message) =>
+        this.report({ commandId, event: { kind: 'refused', attempt, failure: { code, message } }, isFact: true }),
     }
     change.afterCommit(() => {
       this.carried.add(commandId)

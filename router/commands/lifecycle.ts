@@ -14,6 +14,8 @@ export type CommandEvent =
   | { kind: 'approved' | 'denied' | 'cancelled'; note: string }
   | { kind: 'sent'; via: string }
   | { kind: 'delivered' | 'lost'; attempt: number }
+  /** The connection would not take it, and would not the next time either. */
+  | { kind: 'refused'; attempt: number; failure: Failure }
   /** Time has passed. */
   | { kind: 'tick' }
 
@@ -36,6 +38,8 @@ export function advance(command: Command, event: CommandEvent, now: number): Com
       return isOnItsWay(command, event.attempt)
         ? requeue(command, now, 'The connection dropped before delivery')
         : command
+    case 'refused':
+      return isOnItsWay(command, event.attempt) ? fail(command, event.failure, now) : command
     case 'tick':
       return tick(command, now)
     default:

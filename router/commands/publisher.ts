@@ -11,7 +11,9 @@ import type { Runtime } from '../../persistence/runtime.js'
 import type { Dialects } from '../dialects/dialects.js'
 import { notLoaded } from '../dialects/missing.js'
 import type { Dispatch } from '../dialects/transport.js'
+import { propertiesFrom } from '../written-properties.js'
 import type { Command } from './command.js'
+import { commandProperties } from './properties.js'
 
 interface Parts {
   runtime: Runtime
@@ -86,13 +88,15 @@ export class CommandPublisher implements Dispatch {
   }
 
   send(change: Change, command: Command, peer: Peer, tracker: Tracker): void {
-    const { broker, principals } = this.#parts
+    const { runtime, broker, principals, dialects } = this.#parts
     const device = principals.device(command.deviceId) as Device
     const topic = this.#topicOf(device, command)
-    const message: Message = { topic, payload: this.#bytesOf(device, command, topic), qos: 1 }
+    const properties = commandProperties(dialects.of(device), command, peer, runtime.clock.now())
+    const message: Message = { topic, payload: this.#bytesOf(device, command, topic), qos: 1, properties }
     const isQuiet = command.verbatim?.isQuiet || command.source?.reactionId !== undefined
     // Watchers get a copy.
-    broker.stage(change, { topic, payload: message.payload, qos: 1, except: device.name, isQuiet })
+    const given = propertiesFrom(command.verbatim?.properties)
+    broker.stage(change, { topic, payload: message.payload, qos: 1, except: device.name, isQuiet, properties: given })
     change.afterCommit(() => peer.send(message, tracker))
   }
 

@@ -12,6 +12,7 @@ import { answerable, type Command } from './command.js'
 import { COMMAND_DUE } from './command-records.js'
 import { DeviceQueue, type QueueParts } from './device-queue.js'
 import type { CommandEvent } from './lifecycle.js'
+import { correlatedId } from './properties.js'
 
 interface Parts extends QueueParts {
   broker: BrokerPort
@@ -68,7 +69,12 @@ export class Queues {
   }
 
   /** The command that a message from a device is an answer to, if it is one. */
-  async commandAnsweredBy(deviceId: string, topic: string, body: Json): Promise<Command | undefined> {
+  async commandAnsweredBy(
+    deviceId: string,
+    topic: string,
+    body: Json,
+    correlated?: string,
+  ): Promise<Command | undefined> {
     const { principals, dialects, records } = this.#parts
     const device = principals.device(deviceId)
     const dialect = device && dialects.of(device)
@@ -76,9 +82,9 @@ export class Queues {
     const queue = this.of(deviceId)
     const { lastSentId } = queue
     try {
-      const reply = dialect.decode(topic, body)
+      const reply = dialect.decode(topic, body, correlated)
       if (!reply) return undefined
-      const { commandId, pick, channel } = reply
+      const { commandId = correlated, pick, channel } = reply
       const picked = pick?.(answerable(queue.commands()))?.commandId
       const id = commandId ?? picked ?? (channel && (await dialect.transport?.commandIn(deviceId, channel)))
       if (id) return (await records.read(id))?.value
@@ -159,11 +165,13 @@ export class Queues {
     dialects.each((dialect) => {
       for (const filter of dialect.answerFilters) {
         if (dialect.answersLoop) broker.preventEcho(filter)
-        messages.on(dialect, filter, async (device, body, { topic, settleWith }) => {
-          const reply = dialect.decode(topic, body)
+        messages.on(dialect, filter, async (device, body, { topic, properties, settleWith }) => {
+          const correlated = correlatedId(properties)
+          const reply = dialect.decode(topic, body, correlated)
           if (!reply) return
           const { answer: event, pick, channel } = reply
-          const commandId = reply.commandId ?? (channel && (await dialect.transport?.commandIn(device.name, channel)))
+          const commandId =
+            reply.commandId ?? correlated ?? (channel && (await dialect.transport?.commandIn(device.name, channel)))
           const alongside = dialect.transport?.settlesAnswers ? undefined : settleWith
           await this.of(device.name).submit({ commandId, pick, event, alongside, isFact: true })
         })

@@ -4,6 +4,7 @@ import { isObject, type JsonObject } from '../../common/json.js'
 import { Signal } from '../../common/signal.js'
 import { matches } from '../../common/topics.js'
 import type { Runtime } from '../../persistence/runtime.js'
+import { correlatedId } from '../commands/properties.js'
 import { type Dialect, deviceIdIn } from '../dialects/dialect.js'
 import type { Dialects } from '../dialects/dialects.js'
 import { readLoosely } from '../requests.js'
@@ -43,13 +44,17 @@ export class DeviceState {
     return { ...(await shadows.reported(id)), ...activity.telemetry.get(id) }
   }
 
-  async #takeTelemetry(dialect: Dialect, filter: string, { topic, payload, sender }: Request): Promise<void> {
+  async #takeTelemetry(
+    dialect: Dialect,
+    filter: string,
+    { topic, payload, sender, properties }: Request,
+  ): Promise<void> {
     const { runtime, principals, activity } = this.#parts
     const id = deviceIdIn(topic, filter)
     if (principals.device(id)?.dialect !== dialect.name) return
     if (sender.name === id) activity.seen(id)
     const fields = readLoosely(payload, runtime)
-    if (!isObject(fields) || isAnswer(dialect, topic, fields)) return
+    if (!isObject(fields) || isAnswer(dialect, topic, fields, correlatedId(properties))) return
     const limit = runtime.limits.maxShadowBytes
     if (payload.length > limit) {
       const message = `Telemetry over ${limit} bytes is passed on, but not kept as state (SIGNALBOX_MAX_SHADOW_BYTES)`
@@ -65,9 +70,12 @@ export class DeviceState {
 }
 
 /** A dialect may use one topic for both. */
-function isAnswer(dialect: Dialect, topic: string, fields: JsonObject): boolean {
+function isAnswer(dialect: Dialect, topic: string, fields: JsonObject, correlated: string | undefined): boolean {
   try {
-    return dialect.answerFilters.some((filter) => matches(filter, topic)) && dialect.decode(topic, fields) !== undefined
+    return (
+      dialect.answerFilters.some((filter) => matches(filter, topic)) &&
+      dialect.decode(topic, fields, correlated) !== undefined
+    )
   } catch {
     return true
   }

@@ -26,13 +26,18 @@ export interface Dialect {
   answerFilters: string[]
 
   commandTopic(deviceId: string, type: string): string
+  /** Where a command's result is taken, which an MQTT 5 device is given as the Response Topic. */
+  resultTopic(deviceId: string, type: string, commandId: string): string | undefined
   /** The keys that a payload may not have, since they would share an object with the dialect's own. */
   reservedKeys(type: string): readonly string[] | undefined
   /** Refuses a type that has no form in this dialect. */
   checkType?(type: string): void
   encode(command: Command, now: number): JsonObject
-  /** `undefined` for a message that is no answer. Throws `unreadable` for one that should be. */
-  decode(topic: string, body: Json): Reply | undefined
+  /**
+   * `undefined` for a message that is no answer. Throws `unreadable` for one that should be. `correlated` is the command
+   * that the message's Correlation Data names, which a reply with no `commandId` is then for.
+   */
+  decode(topic: string, body: Json, correlated?: string): Reply | undefined
 
   /** Refuses a command that `encode` or `commandTopic` would fail on. */
   checkCommand?(deviceId: string, type: string, payload: JsonObject): void

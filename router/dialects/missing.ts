@@ -41,6 +41,7 @@ export function missingDialect(name: string, record?: DialectRecord): Dialect {
     commandFilter: record?.commandFilter ?? '',
     answerFilters: record?.answerFilters ?? [],
     commandTopic: refuse,
+    resultTopic: refuse,
     reservedKeys: refuse,
     encode: refuse,
     decode: () => undefined,

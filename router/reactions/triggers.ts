@@ -11,6 +11,7 @@ import { keyPart, under } from '../../persistence/keys.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import { jsonOf } from '../../persistence/store.js'
 import type { Actions } from '../actions/actions.js'
+import { correlatedId } from '../commands/properties.js'
 import type { Queues } from '../commands/queues.js'
 import { evaluate } from '../conditions.js'
 import { textOf } from '../dialects/dialect.js'
@@ -111,7 +112,8 @@ export class Triggers {
     if (creator && !reactions.mayHear(creator, heard.topic, this.#deviceAbout({ ...heard, sender: undefined }, body)))
       return
     // Asked now, while the command that it may answer is still open.
-    const answered = heard.sender && queues.commandAnsweredBy(heard.sender.name, heard.topic, body)
+    const answered =
+      heard.sender && queues.commandAnsweredBy(heard.sender.name, heard.topic, body, correlatedId(heard.properties))
     const key = `${MEMORIES}${reaction.memoryId}/${keyPart(heard.topic)}`
     await this.#turns.take(key, async () => {
       // The answer to a reaction's command would otherwise be a way round to the next.

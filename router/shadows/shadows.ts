@@ -7,6 +7,7 @@ import { shorten } from '../../common/text.js'
 import { topicFault } from '../../common/topics.js'
 import type { Change } from '../../persistence/change.js'
 import type { Runtime } from '../../persistence/runtime.js'
+import type { Responses } from '../responses.js'
 import { decide, type Outcome } from './decide.js'
 import type { Shadow, ShadowState } from './document.js'
 import type { ShadowDraft } from './draft.js'
@@ -32,10 +33,12 @@ export class Shadows {
   readonly updated = new Signal<[string, string | undefined, ShadowState]>()
   readonly #runtime: Runtime
   readonly #broker: BrokerPort
+  readonly #responses: Responses
   readonly #records: ShadowRecords
   #holdsDeltas: (id: ShadowId, state: ShadowState) => boolean = () => false
 
-  constructor({ runtime, broker }: { runtime: Runtime; broker: BrokerPort }) {
+  constructor({ runtime, broker, responses }: { runtime: Runtime; broker: BrokerPort; responses: Responses }) {
+    this.#responses = responses
     this.#runtime = runtime
     this.#broker = broker
     this.#records = new ShadowRecords(runtime.store, runtime.limits.maxShadows)
@@ -100,14 +103,13 @@ export class Shadows {
     const { id, operation } = readRequestTopic(message.topic)
     const request = readRequest(id, operation, message.payload, this.#runtime.limits)
     const outcome = await this.#records.revise(id, (shadow, change, hasRoom) => {
-      const outcome = this.#apply(id, shadow, request, change, hasRoom, message.isQuiet)
+      const outcome = this.#apply(id, shadow, request, change, hasRoom, message)
       const rejected = `${message.topic}/rejected`
       // A name can be so long that there is no topic left to refuse it on.
       if ('refusal' in outcome && !topicFault(rejected)) {
         const { refusal } = outcome
-        this.#stage(change, rejected, () => ({ ...this.errorDocument(refusal), clientToken: request.clientToken }), {
-          isQuiet: message.isQuiet,
-        })
+        const build = (): object => ({ ...this.errorDocument(refusal), clientToken: request.clientToken })
+        this.#reply(change, message, rejected, build, message.isQuiet)
       }
       message.settleWith(change)
       return outcome
@@ -132,7 +134,7 @@ export class Shadows {
     request: ShadowRequest,
     change: Change,
     hasRoom: boolean,
-    isQuiet?: boolean,
+    message?: Request,
   ): Outcome {
     const outcome = this.#decide(id, shadow, request, hasRoom)
     if ('refusal' in outcome) return outcome
@@ -141,9 +143,10 @@ export class Shadows {
     const topic = `${shadowTopic(id)}/${request.kind}`
     const isDeltaHeld =
       request.kind === 'update' && !request.patch?.desired && this.#holdsDeltas(id, outcome.shadow.state)
+    const isQuiet = message?.isQuiet || isDeltaHeld
     for (const [level, build] of Object.entries(outcome.replies)) {
-      if (level !== 'delta' || !isDeltaHeld)
-        this.#stage(change, `${topic}/${level}`, build, { isQuiet: isQuiet || isDeltaHeld })
+      if (level === 'accepted') this.#reply(change, message, `${topic}/${level}`, build, isQuiet)
+      else if (level !== 'delta' || !isDeltaHeld) this.#stage(change, `${topic}/${level}`, build, { isQuiet })
     }
     return outcome
   }
@@ -151,6 +154,16 @@ export class Shadows {
   #decide(id: ShadowId, shadow: Shadow, request: ShadowRequest, hasRoom: boolean): Outcome {
     const { maxShadowBytes, maxShadows } = this.#runtime.limits
     return decide(shadow, request, { id, timestamp: this.#timestamp(), maxShadowBytes, maxShadows, hasRoom })
+  }
+
+  #reply(change: Change, message: Request | undefined, topic: string, build: () => object, isQuiet?: boolean): void {
+    if (message?.properties) {
+      const reply = { ...this.#responses.to(message, topic, jsonBytes(build())), isQuiet }
+      this.#broker.stage(change, reply)
+      this.#responses.stageCopy(change, message, reply)
+    } else {
+      this.#stage(change, topic, build, { isQuiet })
+    }
   }
 
   #stage(change: Change, topic: string, build: () => object | undefined, { except, isQuiet }: Partial<Message>): void {

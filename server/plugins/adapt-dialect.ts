@@ -5,7 +5,7 @@ import type { Command } from '../../router/commands/command.js'
 import type { Answer } from '../../router/commands/lifecycle.js'
 import { type Dialect, failed, type Reply, unreadable } from '../../router/dialects/dialect.js'
 import { recordOf, topicsIn } from '../../router/dialects/missing.js'
-import { checkDialect, commandTopicOf, describe } from './check-dialect.js'
+import { checkDialect, commandTopicOf, describe, resultTopicOf } from './check-dialect.js'
 import type { DialectCommand, Answer as PluginAnswer, Dialect as PluginDialect } from './types.js'
 
 const KINDS = ['acknowledged', 'progressed', 'succeeded', 'failed']
@@ -36,6 +36,7 @@ export function adaptDialect(given: unknown): Dialect {
     topics: (id) => topicsIn(record, id),
     // The router also asks with no type, to learn whether a connection listens at all.
     commandTopic: (id, type) => orElse(() => commandTopicOf(given, id, type || 'any'), ''),
+    resultTopic: (id, type, commandId) => orElse(() => resultTopicOf(given, id, type, commandId), undefined),
     reservedKeys: (type) => refusing(() => given.reservedKeys?.(type)?.slice()),
     checkType: (type) => refusing(() => given.checkType?.(type)),
     typeOf: (topic, payload) => orElse(() => given.typeOf?.(topic, structuredClone(payload)), undefined),
@@ -43,12 +44,13 @@ export function adaptDialect(given: unknown): Dialect {
     // A trial, so that the sender hears of a fault that would otherwise show only when the device connects.
     checkCommand(deviceId, type, payload) {
       refusing(() => commandTopicOf(given, deviceId, type))
+      refusing(() => resultTopicOf(given, deviceId, type, 'cmd_trial'))
       encode({ commandId: 'cmd_trial', deviceId, type, payload, status: 'queued' }, Date.now())
     },
 
-    decode(topic, body) {
+    decode(topic, body, correlated) {
       try {
-        return replyOf(given.decode(topic, body))
+        return replyOf(given.decode(topic, body, correlated), correlated)
       } catch (error) {
         throw unreadable(causeOf(error))
       }
@@ -56,12 +58,13 @@ export function adaptDialect(given: unknown): Dialect {
   }
 }
 
-function replyOf(reply: ReturnType<PluginDialect['decode']> | null): Reply | undefined {
+function replyOf(reply: ReturnType<PluginDialect['decode']> | null, correlated?: string): Reply | undefined {
   if (reply === undefined || reply === null) return undefined
   const { commandId, pick, answer } = reply
   if (!KINDS.includes(answer?.kind))
     throw new Error(`"decode" must give an "answer" whose "kind" is one of ${KINDS.join(', ')}, not ${describe(reply)}`)
   if (typeof commandId === 'string' && commandId) return { commandId, answer: answerOf(answer) }
+  if (correlated) return { answer: answerOf(answer) }
   if (typeof pick !== 'function') throw new Error('It names no command: "decode" gave no "commandId" and no "pick"')
   return {
     answer: answerOf(answer),

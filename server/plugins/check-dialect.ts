@@ -36,6 +36,7 @@ const MEMBERS: Record<keyof Dialect, Member> = {
   commandTopic: FUNCTION,
   encode: FUNCTION,
   decode: FUNCTION,
+  resultTopic: optional(FUNCTION),
   reservedKeys: optional(FUNCTION),
   checkType: optional(FUNCTION),
   typeOf: optional(FUNCTION),
@@ -64,6 +65,21 @@ export function commandTopicOf(dialect: Dialect, deviceId: string, type: string)
   const fits = typeof topic === 'string' && !topicFault(topic) && matches(dialect.commandFilter, topic)
   if (fits && deviceIdIn(topic, dialect.commandFilter) === deviceId) return topic
   throw new Error(`"commandTopic" gave ${describe(topic)}, which is not "commandFilter" with the device's id`)
+}
+
+/** Where the device is asked to send a result. A dialect with one answer topic need not say. */
+export function resultTopicOf(dialect: Dialect, deviceId: string, type: string, commandId: string): string | undefined {
+  const { answerFilters } = dialect
+  if (!dialect.resultTopic) {
+    const only = answerFilters.length === 1 ? answerFilters[0]?.replace('+', deviceId) : undefined
+    return only && !topicFault(only) ? only : undefined
+  }
+  const topic: unknown = dialect.resultTopic(deviceId, type, commandId)
+  const isOwn = (filter: string, text: string): boolean =>
+    matches(filter, text) && deviceIdIn(text, filter) === deviceId
+  if (typeof topic === 'string' && !topicFault(topic) && answerFilters.some((filter) => isOwn(filter, topic)))
+    return topic
+  throw new Error(`"resultTopic" gave ${describe(topic)}, which is none of "answerFilters" with the device's id`)
 }
 
 export function describe(value: unknown): string {
@@ -101,6 +117,7 @@ function checkTopics(dialect: Dialect): void {
     throw new Error('"topics" lets a device subscribe to the commands of other devices')
   if (publish.covers(commandTopicOf(dialect, OTHER_ID, 'test')))
     throw new Error('"topics" lets a device publish commands to other devices')
+  resultTopicOf(dialect, ID, 'test', 'cmd_trial')
   const granted = (lists as { publish: string[] }).publish
   for (const filter of [...dialect.answerFilters, ...(dialect.telemetryFilter ? [dialect.telemetryFilter] : [])]) {
     if (!granted.some((each) => overlap(each, filter.replace('+', ID))))

@@ -83,9 +83,14 @@ export interface Dialect {
   commandTopic(deviceId: string, type: string): string
   /** `now` is in epoch milliseconds. Throw to refuse the command. */
   encode(command: DialectCommand, now: number): JsonObject
-  /** `undefined` for a message that is no answer. What it throws shows in the device's `problems`. */
-  decode(topic: string, body: Json): Reply | undefined
+  /**
+   * `undefined` for a message that is no answer. What it throws shows in the device's `problems`. `correlated` is the
+   * command that the message's MQTT 5 Correlation Data names, which a reply with no `commandId` is then for.
+   */
+  decode(topic: string, body: Json, correlated?: string): Reply | undefined
 
+  /** The Response Topic of a command to an MQTT 5 device. Without it, that is the only answer topic, if there is one. */
+  resultTopic?(deviceId: string, type: string, commandId: string): string
   /** The keys that a payload may not have, if `encode` spreads it among the dialect's own. */
   reservedKeys?(type: string): readonly string[] | undefined
   /** Throw to refuse a type that has no form in this dialect. */

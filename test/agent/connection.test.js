@@ -1,4 +1,5 @@
 import { EventEmitter, once } from 'node:events'
+import { connect, createServer } from 'node:net'
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import t from 'tap'
 import { fileWith, startBench } from './support.js'
@@ -17,6 +18,37 @@ t.test('it logs in with a certificate, and over WebSocket at the HTTP address', 
   await t.rejects(start({ url, cert: ca, key }), /is not the key of/)
   await t.rejects(start({ signingKey: ca }), /not an Ed25519 key/)
   await t.rejects(start({ stateDir: ca }), /Give a --state-dir/)
+})
+
+t.test('it speaks MQTT 5 where the server does, and else 3.1.1', async (t) => {
+  const { server, start, send } = await startBench(t)
+  const versions = []
+  let turnAway
+  // Passes all on, but for the MQTT 5 logins that it turns away as an older server would.
+  const front = createServer((socket) =>
+    socket.once('data', (login) => {
+      socket.on('error', () => {})
+      versions.push(login[login.indexOf('MQTT') + 4])
+      if (turnAway && versions.at(-1) === 5) return turnAway(socket)
+      const behind = connect(server.ports.mqtt, '127.0.0.1').on('error', () => {})
+      behind.write(login)
+      socket.pipe(behind).pipe(socket)
+    }),
+  )
+  await once(front.listen(0, '127.0.0.1'), 'listening')
+  t.teardown(() => void front.close())
+  for (turnAway of [undefined, (socket) => socket.end(Buffer.from([0x20, 2, 0, 1])), (socket) => socket.destroy()]) {
+    const agent = await start({ url: `mqtt://127.0.0.1:${front.address().port}` })
+    t.equal((await send('print', { data: 'hello' })).status, 'completed')
+    t.same([versions.splice(0), agent.said(/Cannot/)], [turnAway ? [5, 4] : [5], 0])
+    await agent.stop()
+  }
+
+  await start()
+  const user = await server.watch('cmd/neo/hubble/res/mine', { protocolVersion: 5 })
+  const properties = { responseTopic: 'cmd/neo/hubble/res/mine', correlationData: Buffer.from('ticket') }
+  await user.publish('cmd/neo/hubble/req', { module: 'print', options: { data: 'hello' } }, { properties })
+  t.same((await user.take()).properties.correlationData, properties.correlationData)
 })
 
 t.test('a connection that fails says what to do', async (t) => {

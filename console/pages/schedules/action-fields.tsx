@@ -64,6 +64,6 @@ export function readAction(values: Values, old: Action = {}): Action {
   const parsed = values.loose('message')
   const payload = typeof parsed === 'object' ? parsed : values.raw('message')
   return {
-    publish: { topic: values.raw('publishTopic'), payload, qos: old.publish?.qos, retain: values.isOn('retain') },
+    publish: { ...old.publish, topic: values.raw('publishTopic'), payload, retain: values.isOn('retain') },
   }
 }
