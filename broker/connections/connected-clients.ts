@@ -209,7 +209,7 @@ export class ConnectedClients {
     if (orphan) await connectionRecords.endOrphan(orphan)
   }
 
-  /** [MQTT-3.1.4-2] */
+  /** [MQTT-3.1.4-3] */
   async #endEarlier(clientId: string): Promise<void> {
     const earlier = this.#byClientId.get(clientId)?.connection
     earlier?.close('DUPLICATE_CLIENTID')

@@ -55,7 +55,7 @@ export function backlogSource(
 }
 
 /**
- * The retained messages that a new subscription is owed [MQTT-3.3.1-6]. `sequence` is taken when this gets in line, so
+ * The retained messages that a new subscription is owed [MQTT-3.3.1-9]. `sequence` is taken when this gets in line, so
  * that in the stored queue too they come before later messages.
  */
 export function retainedSource(

@@ -74,7 +74,7 @@ export class SessionQueue {
     })
   }
 
-  /** Keeps only the fact that a QoS 2 message was received, so that it is never sent again [MQTT-4.3.3-1]. */
+  /** Keeps only the fact that a QoS 2 message was received, so that it is never sent again [MQTT-4.3.3-6]. */
   markReceived({ key }: QueueEntry): Promise<void> {
     return this.#runtime.store.commitWhenAble(new Change().put(key, ''))
   }

@@ -87,8 +87,9 @@ export class ServerUnderTest {
     return client
   }
 
-  dropClients() {
-    for (const client of this.#clients.splice(0)) client.socket.destroy()
+  dropClients(except = []) {
+    for (const client of this.#clients) if (!except.includes(client)) client.socket.destroy()
+    this.#clients = [...except]
   }
 }
 

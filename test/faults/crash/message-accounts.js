@@ -6,17 +6,20 @@ export function deliveryFaults({ name, members }, publishers) {
   const faults = []
   for (const publisher of publishers) {
     const seen = new Set()
+    // A repeat at QoS 1 may go to another member, and come late there.
+    const inOrder = new Set()
     const fault = (kind, number) => faults.push(`${kind}: message ${number} of ${publisher.name} to ${name}`)
     for (const { arrivals } of members) {
       let highest = 0
       for (const { from, number, qos } of arrivals) {
         if (from !== publisher.name) continue
         if (seen.has(number) && qos !== 1) fault('repeated', number)
-        if (!seen.has(number) && number < highest) fault('out of order', number)
+        if (number > highest) inOrder.add(number)
         seen.add(number)
         highest = Math.max(highest, number)
       }
     }
+    for (const number of seen) if (!inOrder.has(number)) fault('out of order', number)
     for (const number of publisher.acknowledged) if (!seen.has(number)) fault('lost', number)
   }
   return faults

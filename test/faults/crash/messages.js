@@ -1,12 +1,14 @@
 import { deliveryFaults, retainedFaults } from './message-accounts.js'
 import { END_TOPIC, Publisher, Subscriber } from './parties.js'
 
+const VERSION_5 = { protocolVersion: 5, properties: { sessionExpiryInterval: 86_400, receiveMaximum: 200 } }
 /** Each is a client's name and its login. */
-const PUBLISHERS = { first: {}, second: {}, third: {} }
+const PUBLISHERS = { first: {}, second: {}, third: VERSION_5 }
 /** The members of an audience are owed each message between them. Each is online in one round of `onlineOneIn`. */
 const AUDIENCES = [
-  { name: 'always-online', filter: 'load/+/+', onlineOneIn: 1, logins: [{}] },
+  { name: 'always-online', filter: 'load/+/+', onlineOneIn: 1, logins: [VERSION_5] },
   { name: 'often-offline', filter: 'load/+/+', onlineOneIn: 3, logins: [{}] },
+  { name: 'group', filter: '$share/group/load/+/+', onlineOneIn: 2, logins: [{}, VERSION_5] },
 ]
 
 /** Plain MQTT between persistent sessions. */

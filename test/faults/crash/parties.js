@@ -46,7 +46,15 @@ export class Publisher extends PersistentClient {
     const topic = `load/${this.name}/${retain ? this.random.below(RETAINED_TOPICS) : 'plain'}`
     const padding = 'x'.repeat(this.random.below(50) === 0 ? 20_000 : this.random.below(100))
     const qos = this.random.below(3)
-    return { number, topic, retain, qos, body: { from: this.name, number, qos, padding } }
+    const properties = { messageExpiryInterval: 86_400, correlationData: Buffer.from(`${number}`) }
+    return {
+      number,
+      topic,
+      retain,
+      qos,
+      properties,
+      body: { from: this.name, number, qos, hasProperties: this.login.protocolVersion === 5, padding },
+    }
   }
 }
 
@@ -72,7 +80,10 @@ export class Subscriber extends PersistentClient {
 
   onMessage(packet) {
     if (packet.topic === END_TOPIC) return this.#onEnd?.()
-    const { from, number, qos } = packet.json
+    const { from, number, qos, hasProperties } = packet.json
+    // A message that has lost its properties counts as lost.
+    if (hasProperties && this.login.protocolVersion === 5 && `${packet.properties?.correlationData}` !== `${number}`)
+      return
     this.arrivals.push({ from, number, qos })
   }
 }

@@ -60,10 +60,10 @@ export class PersistentClient {
 
   /** A message is `{topic, body, qos, retain?}`, and whatever else its sender wants back. */
   publish(message) {
-    const { topic, body, qos, retain } = message
+    const { topic, body, qos, retain, properties } = message
     const messageId = qos > 0 ? this.nextPacketId() : undefined
     if (messageId) this.inFlight.set(messageId, message)
-    this.client.fire(topic, body, { qos, retain, messageId })
+    this.client.fire(topic, body, { qos, retain, messageId, properties })
   }
 
   nextPacketId() {
@@ -72,9 +72,9 @@ export class PersistentClient {
   }
 
   #repeat() {
-    for (const [messageId, { topic, body, qos, retain, isAcknowledged }] of this.inFlight) {
+    for (const [messageId, { topic, body, qos, retain, properties, isAcknowledged }] of this.inFlight) {
       if (isAcknowledged) this.client.send({ cmd: 'pubrel', messageId })
-      else this.client.fire(topic, body, { qos, retain, messageId, dup: true })
+      else this.client.fire(topic, body, { qos, retain, messageId, properties, dup: true })
     }
   }
 
