@@ -31,6 +31,8 @@ export interface Item {
   tracker?: Tracker
   /** A plugin has sent it to this client, whatever its subscriptions and rights. */
   isDirect?: boolean | undefined
+  /** An earlier connection has been sent it, so it no longer expires [MQTT-4.3.3-7] [MQTT-4.4.0-1]. */
+  isRepeat?: boolean
 }
 
 /** Stored messages that take a place in the line, and are read only as fast as the client takes them. */
@@ -189,7 +191,7 @@ export class Outbox implements Recipient {
     const { flights } = this.#inFlight
     const { qos, flags, entry, target, tracker } = item
     const now = original.expiresAt === undefined ? 0 : runtime.clock.now()
-    if (hasExpired(original, now)) return 'message_expired' // [MQTT-3.3.2-5]
+    if (hasExpired(original, now) && !item.isRepeat) return 'message_expired' // [MQTT-3.3.2-5]
     const envelope = watchers.checksForward
       ? watchers.authorizeForward(client, original, qos, (flags & RETAIN_FLAG) !== 0)
       : original
@@ -210,7 +212,7 @@ export class Outbox implements Recipient {
     const kept = group || watchers.hearsAcknowledged ? original : undefined
     if (kept) detach(kept)
     flights.set(packetId, { qos, awaits: qos === 1 ? PUBACK : PUBREC, entry, tracker, envelope: kept, group })
-    if (entry && entry.sequence > session.record.sentThrough) session.record.sentThrough = entry.sequence
+    if (entry) session.noteWritten(entry)
     return undefined
   }
 
@@ -219,7 +221,7 @@ export class Outbox implements Recipient {
     const { runtime, session } = this.#parts
     const fields = { clientId: shorten(session.record.clientId), topic: shorten(envelope?.topic ?? '') }
     runtime.drops.record(reason, fields, `Dropped a message: ${DISCARDS[reason]}`)
-    // The client may have it from an earlier connection, and would then take the next message with its id for a repeat.
+    // The client may have it from before a crash, and would then take the next message with its id for a repeat.
     if (entry && qos === 2 && flags & DUP_FLAG) this.#inFlight.release(entry.packetId, entry)
     else if (entry) session.queue?.remove(entry)
     if (reason === 'message_expired') this.#lose(tracker)

@@ -37,7 +37,7 @@ export function backlogSource(
 
   async function* open(): AsyncGenerator<Item[]> {
     const inFlight = outbox.keysInFlight()
-    const { sentThrough } = session.record
+    const { sentThrough, writtenThrough = 0 } = session.record
     for await (const page of queue.pages()) {
       await settled()
       yield page
@@ -46,7 +46,15 @@ export function backlogSource(
           const { qos, isDirect } = entry
           const envelope = packed.length > 0 ? unpackEnvelope(packed, qos) : undefined
           const flags = (entry.sequence <= sentThrough ? DUP_FLAG : 0) | (entry.retain ? RETAIN_FLAG : 0)
-          return { envelope, qos, flags, entry, target: envelope && targetFor(envelope, entry), isDirect }
+          return {
+            envelope,
+            qos,
+            flags,
+            entry,
+            target: envelope && targetFor(envelope, entry),
+            isDirect,
+            isRepeat: entry.sequence <= writtenThrough,
+          }
         })
     }
   }

@@ -14,6 +14,8 @@ export interface SessionRecord {
   expiresAt?: number | undefined
   /** Queued messages up to this sequence number may have been sent before. */
   sentThrough: number
+  /** Those up to this one surely have been. A crash raises only the other. */
+  writtenThrough?: number | undefined
   /** MQTT 5's Session Expiry Interval. Without one, or past it, the setting counts. */
   expirySeconds?: number | undefined
 }

@@ -81,6 +81,12 @@ export class Session {
     return !this.rights.grantsBroadFilters || this.rights.mayReceive(topic)
   }
 
+  noteWritten({ sequence }: QueueEntry): void {
+    const { record } = this
+    record.sentThrough = Math.max(record.sentThrough, sequence)
+    record.writtenThrough = Math.max(record.writtenThrough ?? 0, sequence)
+  }
+
   nextPacketId(): number {
     this.#packetId = (this.#packetId % MAX_PACKET_ID) + 1
     return this.#packetId

@@ -72,8 +72,8 @@ async function dropExpired({ store, clock, drops }: Runtime, { queue, record }: 
     for (const entry of page.map(({ key }) => entryOfKey(key))) {
       if (!hasExpired(entry, now)) {
         next = Math.min(next, entry.expiresAt ?? next)
-      } else if (entry.qos === 1 || entry.sequence > record.sentThrough) {
-        // One at QoS 2 that may have been sent stays, as its packet id has yet to be released.
+      } else if (entry.sequence > record.sentThrough) {
+        // What may have been sent is left to the outbox, as its exchange may have to be finished.
         queue.remove(entry)
         const message = 'Dropped a message: its Message Expiry Interval has passed'
         drops.record('message_expired', { clientId: shorten(record.clientId) }, message)

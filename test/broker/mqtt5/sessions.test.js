@@ -2,7 +2,7 @@ import t from 'tap'
 import { DAY, MINUTE, SECOND } from '../../../dist/common/clock.js'
 import { eachStore, startTestServer } from '../../support/server.js'
 import { serverProcess } from '../../support/server-process.js'
-import { drain, leaveSession, range, resume, storedUnder, texts } from '../support.js'
+import { drain, leaveSession, range, resume, storedUnder, takeUntil, texts } from '../support.js'
 import { bytes, connect5, framesOf, packet, pair, sized, string } from './support.js'
 
 const server = await startTestServer(t)
@@ -58,6 +58,11 @@ t.test('a DISCONNECT may change the interval, and the setting caps it (3.14.2.2.
 
 eachStore(t, 'properties and expiry are stored with queued and retained messages', async (t, start) => {
   const server = await start({ settings: { maxQueuedMessages: 4 } })
+  const retainedTexts = async () => {
+    const reader = await server.watch(['kept/#', 'end'])
+    await reader.publish('end', 'end')
+    return texts(await takeUntil(reader, 'end'))
+  }
   const sleeper = await connect5(server, { clientId: 'sleeper', expiry: 3600 })
   await sleeper.subscribe('kept/+', 1, { properties: { subscriptionIdentifier: 300 }, rap: true })
   await sleeper.end()
@@ -102,9 +107,9 @@ eachStore(t, 'properties and expiry are stored with queued and retained messages
     retain: true,
     properties: { messageExpiryInterval: 70, contentType: 'text/plain' },
   })
-  t.strictSame(texts(await drain(await server.watch('kept/#'))), ['long'], 'MQTT 3.1.1 gets it without them')
+  t.strictSame(await retainedTexts(), ['long'], 'MQTT 3.1.1 gets it without them')
   await server.clock.advance(70 * SECOND)
-  t.strictSame([await drain(await server.watch('kept/#')), await storedUnder(server, 'retained')], [[], []])
+  t.strictSame([await retainedTexts(), await storedUnder(server, 'retained')], [[], []])
 })
 
 t.test('a retained message that is replaced does not end with the expiry of the one before', async (t) => {
@@ -122,17 +127,25 @@ t.test('a retained message that is replaced does not end with the expiry of the 
   t.equal((await client.take()).text, 'third')
 })
 
-t.test('a message that expires unacknowledged is not sent again, and at QoS 2 its id is released', async (t) => {
-  const client = await connect5(server, { clientId: 'unsure', expiry: 600, autoAck: false })
-  await client.subscribe('unsure', 2)
-  for (const qos of [1, 2])
-    await (await connect5(server)).publish('unsure', '', { qos, properties: { messageExpiryInterval: 5 } })
-  const [, { messageId }] = await client.takeMany(2)
-  await drop(server, client, 'unsure')
+t.test('a message that has been sent no longer expires [MQTT-4.3.3-7] [MQTT-4.3.3-13] [MQTT-4.4.0-1]', async (t) => {
+  const client = await connect5(server, {
+    clientId: 'begun',
+    expiry: 600,
+    autoAck: false,
+    properties: { receiveMaximum: 2 },
+  })
+  await client.subscribe('begun', 2)
+  const publisher = await connect5(server)
+  for (const qos of [1, 2, 1, 2])
+    await publisher.publish('begun', '', { qos, properties: { messageExpiryInterval: 5 } })
+  const sent = await client.takeMany(2)
+  await drop(server, client, 'begun')
   await server.clock.advance(MINUTE)
-  const again = await connect5(server, { clientId: 'unsure', expiry: 600 })
-  t.equal((await again.next('pubrel')).messageId, messageId)
-  t.strictSame(await drain(again), [])
+  const repeated = await drain(await connect5(server, { clientId: 'begun', expiry: 600 }))
+  t.strictSame(
+    repeated.map(({ messageId, dup }) => [messageId, dup]),
+    sent.map(({ messageId }) => [messageId, true]),
+  )
 })
 
 t.test('a will waits for its delay, and a resumed session calls it off [MQTT-3.1.2-8] [MQTT-3.1.3-9]', async (t) => {
@@ -194,17 +207,28 @@ t.test(
   },
 )
 
-t.test('a will keeps its delay and its properties across a crash', async (t) => {
+t.test('across a crash a will keeps its delay and its properties, and an expired message is not sent', async (t) => {
   const server = serverProcess(t)
   await server.start()
   const watcher = await connect5(server, { clientId: 'watcher', expiry: 600 })
   await watcher.subscribe('will/+')
   const login = (clientId, delay) =>
-    connect5(server, { clientId, expiry: 600, will: willOf(`will/${clientId}`, delay, { contentType: 'text/plain' }) })
+    connect5(server, {
+      clientId,
+      expiry: 600,
+      will: { ...willOf(`will/${clientId}`, delay, { contentType: 'text/plain' }), retain: true },
+    })
   await Promise.all([login('patient', 500), login('brief', 1)])
+  watcher.autoAck = false
+  await watcher.subscribe('brief', 2)
+  const publisher = await connect5(server)
+  for (const qos of [1, 2]) await publisher.publish('brief', '', { qos, properties: { messageExpiryInterval: 1 } })
+  const [, { messageId }] = await watcher.takeMany(2)
   await server.kill()
   await server.start()
+  await (await server.watch('will/brief')).take()
   const again = await connect5(server, { clientId: 'watcher', expiry: 600 })
+  t.equal((await again.next('pubrel')).messageId, messageId, 'its packet id is released')
   t.match(await again.take(), { topic: 'will/brief', properties: { contentType: 'text/plain' } })
   t.strictSame(await drain(again), [])
   await connect5(server, { clientId: 'patient' })
