@@ -7,6 +7,7 @@ import { Devices, type DialectRules } from './devices.js'
 import { Logins } from './logins.js'
 import { MqttGate } from './mqtt-gate.js'
 import { Panels } from './panels.js'
+import { PasswordChecks } from './password-checks.js'
 import { Principals } from './principals.js'
 import { Roles } from './roles.js'
 import { Signer } from './signer.js'
@@ -29,7 +30,7 @@ export interface AccessControl extends Feature {
   audit: Audit
 }
 
-export function createAccess(runtime: Runtime, dialects: DialectRules): AccessControl {
+export function createAccess(runtime: Runtime, dialects: DialectRules, anonymousRole?: string): AccessControl {
   const principals = new Principals(runtime)
   const roles = new Roles({ runtime, principals })
   const audit = new Audit(runtime)
@@ -37,11 +38,12 @@ export function createAccess(runtime: Runtime, dialects: DialectRules): AccessCo
   const authority = new CertificateAuthority(runtime)
   const throttle = new LoginThrottle(runtime)
   const panels = new Panels(runtime)
-  const logins = new Logins({ runtime, panels, principals, throttle })
+  const passwords = new PasswordChecks(runtime)
+  const logins = new Logins({ runtime, panels, principals, throttle, passwords })
   const actors = new Actors({ principals, roles, dialectTopics: (device) => dialects.topicsOf(device) })
   const users = new Users({ runtime, principals, roles })
   const devices = new Devices({ runtime, principals, authority, dialects })
-  const gate = new MqttGate({ runtime, principals, actors, roles, audit, logins, throttle })
+  const gate = new MqttGate({ runtime, principals, actors, roles, audit, logins, throttle, passwords, anonymousRole })
 
   dialects.changed.listen((dialect) => {
     for (const row of principals.all()) {

@@ -1,17 +1,17 @@
-import { PLUGIN, type Principal, type TopicRights } from '../broker/port.js'
+import { PLUGIN, type Principal } from '../broker/port.js'
 import { Refusal } from '../common/errors.js'
 import { quote } from '../common/text.js'
 import type { Device, Principals, TopicLists, User } from './principals.js'
 import type { Role } from './role.js'
 import type { Roles } from './roles.js'
-import { deviceRights } from './topic-rights.js'
+import { deviceRights, type Rights } from './topic-rights.js'
 
 /** Someone who acts, with the rights that they have at this moment. Look it up again for each action. */
 export interface Actor extends Principal {
   uid: string
   /** Devices have none. */
   role: Role | undefined
-  rights: TopicRights
+  rights: Rights
 }
 
 /** Who made a record that will act in their name later. */
@@ -54,12 +54,12 @@ export class Actors {
   /** What a plugin publishes may do all that an admin's message may. */
   #plugin(): Actor {
     const role = this.#parts.roles.get('admin')
-    return { ...PLUGIN, uid: PLUGIN.name, role, rights: role.topics }
+    return { ...PLUGIN, uid: PLUGIN.name, role, rights: role.topics.ofUser(PLUGIN.name) }
   }
 
   #user({ kind, name, uid, role: roleName }: User): Actor {
     const role = this.#parts.roles.orNone(roleName)
-    return { kind, name, uid, role, rights: role.topics }
+    return { kind, name, uid, role, rights: role.topics.ofUser(name) }
   }
 
   #device(device: Device): Actor {

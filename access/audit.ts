@@ -10,8 +10,9 @@ import type { Runtime } from '../persistence/runtime.js'
 import { jsonOf } from '../persistence/store.js'
 import { purge } from '../persistence/sweep.js'
 
+export { ANONYMOUS } from '../broker/port.js'
+
 const PREFIX = 'audit/'
-export const ANONYMOUS = '(anonymous)'
 /** A flood of refusals must not become a flood of writes. */
 const REFUSALS_A_SECOND = 100
 const MAX_DEFERRED = 10_000

@@ -4,8 +4,9 @@ import { Change } from '../persistence/change.js'
 import type { Runtime } from '../persistence/runtime.js'
 import { Table } from '../persistence/table.js'
 import type { Panels } from './panels.js'
+import type { PasswordChecks } from './password-checks.js'
 import type { Principals, User } from './principals.js'
-import { hashToken, isPassword, newToken, sameHash } from './secrets.js'
+import { hashToken, newToken, sameHash } from './secrets.js'
 import type { LoginThrottle } from './throttle.js'
 
 const ACCESS_MS = 15 * MINUTE
@@ -45,6 +46,7 @@ interface Parts {
   principals: Principals
   throttle: LoginThrottle
   panels: Panels
+  passwords: PasswordChecks
 }
 
 function stampOf(user: User): string {
@@ -75,8 +77,15 @@ export class Logins {
     })
   }
 
-  /** Checks a user's own token or an access token. */
+  /** Checks a user's own token or an access token, for HTTP and Socket.IO. */
   prove(token: string | Buffer): Proof | undefined {
+    const proof = this.proveForMqtt(token)
+    if (!proof) return undefined
+    const isOpen = (): boolean => !this.#parts.principals.user(proof.name)?.mqttOnly
+    return isOpen() ? { ...proof, isValid: () => proof.isValid() && isOpen() } : undefined
+  }
+
+  proveForMqtt(token: string | Buffer): Proof | undefined {
     const { principals } = this.#parts
     const hash = hashToken(token)
     const user = principals.userWithToken(hash)
@@ -93,14 +102,15 @@ export class Logins {
   }
 
   async logIn(name: string, password: string, address: string): Promise<Tokens> {
-    const { principals, throttle } = this.#parts
+    const { principals, throttle, passwords } = this.#parts
     const user = await throttle.attempt(address, name, async () => {
       const found = principals.user(name)
       if (found && sameHash(found.tokenHash, hashToken(password.trim()))) return found
       // An unknown name takes as long as a wrong password.
-      return (await isPassword(password, found?.passwordHash ?? 'scrypt$none$')) ? found : undefined
+      return (await passwords.isRight(found, Buffer.from(password), address)) ? found : undefined
     })
     if (!user) throw new Refusal('unauthorized', 'Wrong name or password')
+    if (user.mqttOnly) throw new Refusal('forbidden', `${name} may log in over MQTT only. An admin can change that`)
     return this.refresh(await this.#issue({ user: user.name, stamp: stampOf(user) }, REFRESH_MS))
   }
 

@@ -7,10 +7,12 @@ import type { Actors } from './actors.js'
 import { ANONYMOUS, type Audit } from './audit.js'
 import { fingerprintOf } from './certificates/fingerprint.js'
 import type { Logins } from './logins.js'
+import type { PasswordChecks } from './password-checks.js'
 import type { Principals } from './principals.js'
 import type { Roles } from './roles.js'
 import { hashToken, sameHash } from './secrets.js'
 import type { LoginThrottle } from './throttle.js'
+import { isServersName } from './user-names.js'
 
 interface Parts {
   runtime: Runtime
@@ -20,6 +22,8 @@ interface Parts {
   audit: Audit
   logins: Logins
   throttle: LoginThrottle
+  passwords: PasswordChecks
+  anonymousRole: string | undefined
 }
 
 type Vouch = () => Promise<unknown>
@@ -40,10 +44,19 @@ export class MqttGate implements Gate {
   }
 
   start(): void {
-    const { principals, logins, roles } = this.#parts
+    const { runtime, principals, logins, roles, anonymousRole } = this.#parts
+    if (anonymousRole) {
+      const effect = roles.find(anonymousRole) ? 'get its topics' : 'are refused until that role exists'
+      runtime.log.warn(
+        {},
+        `SIGNALBOX_ANONYMOUS_ROLE is ${anonymousRole}: anonymous MQTT clients, with no login, ${effect}`,
+      )
+    }
     roles.changed.listen((role) => {
       for (const row of principals.all()) if (row.kind === 'user' && row.role === role) this.changed.emit(row.name)
       this.guestsChanged.emit({ role })
+      // Their stored sessions may name the role of an earlier setting.
+      if (role === anonymousRole) this.guestsChanged.emit({ name: ANONYMOUS })
     })
     principals.changed.listen((row, old) => {
       if (old) this.changed.emit(old.name)
@@ -53,7 +66,7 @@ export class MqttGate implements Gate {
   }
 
   async admit(attempt: LoginAttempt, vouch?: Vouch): Promise<Admission> {
-    return this.#byCertificate(attempt) ?? this.#byToken(attempt, vouch)
+    return this.#byCertificate(attempt) ?? this.#asAnonymous(attempt) ?? this.#byToken(attempt, vouch)
   }
 
   checkClientId(principal: Principal, clientId: string): void {
@@ -62,10 +75,13 @@ export class MqttGate implements Gate {
     }
   }
 
-  rightsOf({ kind, name, guestRole = '' }: Principal, _clientId: string): TopicRights | undefined {
-    const actor = this.#parts.actors.named(name)
-    if (kind === 'guest') return actor ? undefined : this.#parts.roles.find(guestRole)?.topics
-    return actor?.kind === kind ? actor.rights : undefined
+  rightsOf({ kind, name, guestRole = '' }: Principal, clientId: string): TopicRights | undefined {
+    const { actors, roles, anonymousRole = '' } = this.#parts
+    const actor = actors.named(name)
+    if (kind !== 'guest')
+      return actor?.kind === kind ? (actor.role?.topics.ofClient(name, clientId) ?? actor.rights) : undefined
+    const role = actor ? undefined : roles.find(name === ANONYMOUS ? anonymousRole : guestRole)
+    return role?.topics.ofClient(isServersName(name) ? undefined : name, clientId)
   }
 
   ownsClientId({ kind, name }: Principal, clientId: string): boolean {
@@ -100,8 +116,11 @@ export class MqttGate implements Gate {
     // A token in the URL goes with no name, so made-up names must not each get attempts of their own.
     const admission = await this.#parts.throttle.attempt(address, urlToken ? '' : name, async () => {
       const named = password && (this.#asDevice(name, password) ?? this.#asUser(password, username))
-      const known = named ?? (urlToken ? this.#asUser(urlToken) : undefined)
-      if (known || !vouch || this.#parts.actors.named(name)) return known
+      const known =
+        named ??
+        (urlToken ? this.#asUser(urlToken) : undefined) ??
+        (password && (await this.#byPassword(username, password, address)))
+      if (known || !vouch || isServersName(username) || this.#parts.actors.named(name)) return known
       return this.#asGuest(username || NAMELESS, vouch).catch((error) => {
         guestRefusal = error
         return undefined
@@ -109,7 +128,8 @@ export class MqttGate implements Gate {
     })
     if (admission) return admission
     // The name is repeated only if it is one: people put tokens in that field by mistake.
-    const who = this.#parts.principals.get(name) ? `Wrong token for ${name}` : 'Unknown username or token'
+    const secret = this.#parts.principals.user(name)?.passwordHash ? 'password or token' : 'token'
+    const who = this.#parts.principals.get(name) ? `Wrong ${secret} for ${name}` : 'Unknown username or token'
     const cause = certificate
       ? `The certificate ${fingerprintOf(certificate)} is not registered; POST it to /devices/<id>/certificate`
       : password || urlToken
@@ -119,6 +139,26 @@ export class MqttGate implements Gate {
     const actor = this.#parts.principals.get(name)?.name ?? ANONYMOUS
     void this.#parts.audit.refused({ actor, action: 'mqtt.login', target: actor, details: { address } }, refusal)
     throw guestRefusal ?? refusal
+  }
+
+  /** A credential that fails never falls back to this. */
+  #asAnonymous({ username, password, urlToken, certificate }: LoginAttempt): Admission | undefined {
+    if (username || password?.length || urlToken || certificate) return undefined
+    const principal: Principal = { kind: 'guest', name: ANONYMOUS, guestRole: this.#parts.anonymousRole }
+    const isValid = (): boolean => this.rightsOf(principal, '') !== undefined
+    return isValid() ? { principal, isValid } : undefined
+  }
+
+  async #byPassword(name: string, password: Buffer, address: string): Promise<Admission | undefined> {
+    const { principals, passwords } = this.#parts
+    const user = principals.user(name)
+    if (!user?.passwordHash || !(await passwords.isRight(user, password, address))) return undefined
+    const { uid, passwordHash } = user
+    const isValid = (): boolean => {
+      const now = principals.user(name)
+      return now?.uid === uid && now.passwordHash === passwordHash
+    }
+    return { principal: { kind: 'user', name }, isValid }
   }
 
   async #asGuest(name: string, vouch: Vouch): Promise<Admission | undefined> {
@@ -141,7 +181,7 @@ export class MqttGate implements Gate {
   }
 
   #asUser(token: Buffer | string, name?: string): Admission | undefined {
-    const proof = this.#parts.logins.prove(token)
+    const proof = this.#parts.logins.proveForMqtt(token)
     if (!proof || (name !== undefined && name !== proof.name)) return undefined
     return { principal: { kind: 'user', name: proof.name }, isValid: proof.isValid }
   }

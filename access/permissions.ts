@@ -2,8 +2,9 @@ import { type Static, Type } from 'typebox'
 import { isObject, type Json, type JsonObject, own } from '../common/json.js'
 import { Closed } from '../common/shapes.js'
 import { quote } from '../common/text.js'
-import { Filters, groupName } from './devices.js'
+import { groupName } from './devices.js'
 import type { Device } from './principals.js'
+import { MqttEdit, type MqttPermissions } from './role-topics.js'
 
 export const ANY_TYPE = '*'
 
@@ -21,12 +22,6 @@ const Rule = Closed({
 })
 export type Rule = Static<typeof Rule>
 
-const Grant = Type.Unsafe<string[] | boolean>({
-  ...Filters,
-  type: ['array', 'boolean'],
-  description: 'Filters, or true for every topic',
-})
-
 export const PermissionsEdit = Closed({
   commands: Type.Optional(
     Type.Unsafe<Record<string, Rule | null>>({
@@ -35,12 +30,12 @@ export const PermissionsEdit = Closed({
       description: 'By command type, or * for all others. Each replaces the rule of its type, and null removes it',
     }),
   ),
-  mqtt: Type.Optional(Closed({ publish: Type.Optional(Grant), subscribe: Type.Optional(Grant) })),
+  mqtt: Type.Optional(MqttEdit),
 })
 
 export interface Permissions {
   commands: Record<string, Rule>
-  mqtt: { publish: string[] | true; subscribe: string[] | true }
+  mqtt: MqttPermissions
 }
 
 /** The rule that allows a type, if one does. A type's own rule hides the fallback. */

@@ -38,6 +38,8 @@ export interface User extends Identity {
   kind: 'user'
   role: string
   passwordHash: string | null
+  /** Its password and token open nothing but MQTT. */
+  mqttOnly?: boolean
 }
 
 /** Devices and users share one table, since they share one namespace. */

@@ -1,14 +1,13 @@
-import type { TopicRights } from '../broker/port.js'
 import { coversDevice, coversEveryDevice, coversGroup, type Permissions, type Rule } from './permissions.js'
 import type { Principals } from './principals.js'
-import { topicRights } from './topic-rights.js'
+import { grantsAny, RoleTopics } from './role-topics.js'
 
 /** A role's permissions, ready to be asked. */
 export class Role {
   readonly name: string
   readonly permissions: Permissions
   readonly isBuiltIn: boolean
-  readonly topics: TopicRights
+  readonly topics: RoleTopics
   readonly seesEveryDevice: boolean
   /** Whether it can make anything happen at all. */
   readonly mayAct: boolean
@@ -16,15 +15,15 @@ export class Role {
   readonly #principals: Principals
 
   constructor(name: string, permissions: Permissions, isBuiltIn: boolean, principals: Principals) {
-    const { publish, subscribe } = permissions.mqtt
+    const { publish, fallback } = permissions.mqtt
     this.name = name
     this.permissions = permissions
     this.isBuiltIn = isBuiltIn
-    this.topics = topicRights(publish, subscribe)
+    this.topics = new RoleTopics(permissions.mqtt)
     this.#principals = principals
     this.#allowing = Object.values(permissions.commands).filter(({ allowed }) => allowed)
     this.seesEveryDevice = isBuiltIn || this.#allowing.some(coversEveryDevice)
-    this.mayAct = this.#allowing.length > 0 || publish === true || publish.length > 0
+    this.mayAct = this.#allowing.length > 0 || grantsAny(publish) || grantsAny(fallback?.publish)
   }
 
   /** Runs usage sessions, and everyone's schedules and reactions. */

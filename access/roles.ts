@@ -3,12 +3,13 @@ import { Refusal } from '../common/errors.js'
 import { Signal } from '../common/signal.js'
 import { quote } from '../common/text.js'
 import { choiceOf } from '../common/validation.js'
+import type { Change } from '../persistence/change.js'
 import type { Runtime } from '../persistence/runtime.js'
 import { Table } from '../persistence/table.js'
-import { checkFilters } from './devices.js'
 import { ANY_TYPE, type Permissions, type PermissionsEdit, type Rule } from './permissions.js'
 import type { Principals } from './principals.js'
 import { Role } from './role.js'
+import { editMqtt, type MqttPermissions } from './role-topics.js'
 
 const EVERYTHING: Permissions = {
   commands: { [ANY_TYPE]: { allowed: true } },
@@ -90,15 +91,18 @@ export class Roles {
       throw new Refusal('invalid_request', `A role's name is 1 to 64 of A-Z a-z 0-9 _ . - and not ${quote(name)}`)
     }
     for (const [type, rule] of Object.entries(commands)) checkRule(type, rule)
-    const grants = Object.fromEntries(Object.entries(mqtt).map(([right, grant]) => [right, grant || []]))
-    checkFilters({ publish: Object.values(grants).flatMap((grant) => (grant === true ? [] : grant)) }, 'mqtt')
     await this.#table.update(name, (row = { name, ...NOTHING }) => {
       const rules = Object.entries({ ...row.commands, ...commands }).filter(
         (entry): entry is [string, Rule] => entry[1] !== null,
       )
-      return { name, commands: Object.fromEntries(rules), mqtt: { ...row.mqtt, ...grants } }
+      return { name, commands: Object.fromEntries(rules), mqtt: editMqtt(mqtt, row.mqtt) }
     })
     return this.get(name)
+  }
+
+  /** Adds a new role that has topics and no commands. */
+  stage(change: Change, name: string, mqtt: MqttPermissions): void {
+    this.#table.stageNew(change, name, { name, commands: {}, mqtt })
   }
 
   async remove(name: string): Promise<Role> {

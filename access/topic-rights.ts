@@ -5,7 +5,18 @@ import type { TopicLists } from './principals.js'
 const SHADOW_REQUESTS = ['get', 'update', 'delete']
 
 /** `true` is every topic, those that start with `$` too. */
-export type Grant = true | readonly string[]
+export type Grant = true | string[]
+
+export interface TopicRules {
+  publish: Grant
+  subscribe: Grant
+  deny?: string[]
+}
+
+export interface Rights extends TopicRights {
+  /** Whether a deny rule, and not just the lack of a grant, keeps a topic from being received. */
+  denies(topic: string): boolean
+}
 
 /** `$SYS`, the events and the shadow replies: whoever reads those must be able to trust them. */
 function isServerOnly(topic: string): boolean {
@@ -17,37 +28,60 @@ function isServerOnly(topic: string): boolean {
   return SHADOW_REQUESTS.includes(request) && reply !== undefined
 }
 
-class GrantedTopics implements TopicRights {
-  readonly grantsBroadFilters = false
-  readonly #publish: FilterSet | true
-  readonly #subscribe: FilterSet | true
+type Tier = Record<keyof TopicRules, Pick<FilterSet, 'covers'>>
 
-  constructor(publish: Grant, subscribe: Grant) {
-    this.#publish = publish === true || new FilterSet(publish)
-    this.#subscribe = subscribe === true || new FilterSet(subscribe)
+const EVERY_TOPIC = { covers: () => true }
+const NO_TOPIC = { covers: () => false }
+
+function setOf(grant: Grant = []): Pick<FilterSet, 'covers'> {
+  if (grant === true) return EVERY_TOPIC
+  return grant.length === 0 ? NO_TOPIC : new FilterSet(grant)
+}
+
+/** The first set of rules that denies or grants a topic decides, and within a set, denial comes first. */
+export class GrantedTopics implements Rights {
+  readonly grantsBroadFilters: boolean
+  readonly #grantsEveryFilter: boolean
+  readonly #tiers: Tier[]
+
+  constructor(rules: TopicRules[], grantsEveryFilter = false) {
+    this.#grantsEveryFilter = grantsEveryFilter
+    this.grantsBroadFilters = grantsEveryFilter || rules.some(({ deny = [] }) => deny.length > 0)
+    this.#tiers = rules.map(({ publish, subscribe, deny }) => ({
+      publish: setOf(publish),
+      subscribe: setOf(subscribe),
+      deny: setOf(deny),
+    }))
   }
 
   mayPublish(topic: string): boolean {
-    return (this.#publish === true || this.#publish.covers(topic)) && !isServerOnly(topic)
+    return this.#decide('publish', topic) === true && !isServerOnly(topic)
   }
 
   maySubscribe(filter: string): boolean {
-    return this.#subscribe === true || this.#subscribe.covers(filter)
+    return this.#grantsEveryFilter || this.#decide('subscribe', filter) === true
   }
 
   mayReceive(topic: string): boolean {
-    return this.maySubscribe(topic)
+    return this.#decide('subscribe', topic) === true
+  }
+
+  denies(topic: string): boolean {
+    return this.#decide('subscribe', topic) === false
+  }
+
+  #decide(right: 'publish' | 'subscribe', topicOrFilter: string): boolean | undefined {
+    for (const tier of this.#tiers) {
+      if (tier.deny.covers(topicOrFilter)) return false
+      if (tier[right].covers(topicOrFilter)) return true
+    }
+    return undefined
   }
 }
 
-export function topicRights(publish: Grant, subscribe: Grant): TopicRights {
-  return new GrantedTopics(publish, subscribe)
-}
-
-export function deviceRights(id: string, ...lists: TopicLists[]): TopicRights {
+export function deviceRights(id: string, ...lists: TopicLists[]): Rights {
   const shadows = `$aws/things/${id}/shadow/#`
-  return topicRights(
-    [shadows, ...lists.flatMap((list) => list.publish)],
-    [shadows, ...lists.flatMap((list) => list.subscribe)],
-  )
+  const publish = [shadows, ...lists.flatMap((list) => list.publish)]
+  const subscribe = [shadows, ...lists.flatMap((list) => list.subscribe)]
+  return new GrantedTopics([{ publish, subscribe }])
 }

@@ -5,26 +5,28 @@ import { quote } from '../common/text.js'
 import { isoTime } from '../common/time.js'
 import type { Change } from '../persistence/change.js'
 import type { Runtime } from '../persistence/runtime.js'
+import { hashPassword } from './password-hashes.js'
 import { type Device, newestFirst, type Principals, refuseIfTaken, type User } from './principals.js'
 import type { Roles } from './roles.js'
-import { hashPassword, hashToken, newToken } from './secrets.js'
+import { hashToken, newToken } from './secrets.js'
+import { userNameFault } from './user-names.js'
 
 export const ADMIN = 'admin'
 const ADMINS_KEY = 'meta/admins'
 
 const Password = Type.String({ minLength: 1, maxLength: 1024 })
+const MqttOnly = Type.Optional(Type.Boolean({ description: 'Shuts the user out of HTTP, Socket.IO and the console' }))
 
 export const NewUser = Closed({
-  name: Type.String({
-    pattern: '^(?!d:)[A-Za-z0-9][A-Za-z0-9:_.@-]{0,127}$',
-    patternHint: '1 to 128 of A-Z a-z 0-9 : _ . @ - that start with a letter or digit, but not with "d:"',
-  }),
+  name: Type.String(),
   role: Type.String(),
   password: Type.Optional(Password),
+  mqttOnly: MqttOnly,
 })
 export const UserEdit = Closed({
   role: Type.Optional(Type.String()),
   password: Type.Optional(Type.Unsafe<string | null>({ ...Password, type: ['string', 'null'] })),
+  mqttOnly: MqttOnly,
 })
 
 interface Parts {
@@ -50,25 +52,36 @@ export class Users {
   }
 
   async create(
-    { name, role, password }: Static<typeof NewUser>,
+    { name, role, password, mqttOnly }: Static<typeof NewUser>,
     token = newToken(),
   ): Promise<{ user: User; token: string }> {
     const { principals, roles } = this.#parts
+    checkName(name)
     const passwordHash = password === undefined ? null : await hashPassword(password)
     const user = await principals.update(name, (row) => {
       refuseIfTaken(row)
-      return { ...this.#blank(name, token), role: roles.resolve(role), passwordHash }
+      return checked({ ...this.#blank(name, token), role: roles.resolve(role), passwordHash, mqttOnly })
     })
     return { user, token }
   }
 
-  async edit(name: string, { role, password }: Static<typeof UserEdit>): Promise<User> {
+  /** Adds a user for MQTT only, with a password that was hashed elsewhere and a token that nobody is shown. */
+  stageImported(change: Change, name: string, role: string, passwordHash: string): void {
+    checkName(name)
+    const user = { ...this.#blank(name, newToken()), role, passwordHash, mqttOnly: true }
+    this.#parts.principals.stageNew(change, name, user)
+  }
+
+  async edit(name: string, { role, password, mqttOnly }: Static<typeof UserEdit>): Promise<User> {
     const passwordHash = password ? await hashPassword(password) : null
-    return this.#revise(name, (user) => ({
-      ...user,
-      role: role === undefined ? user.role : this.#parts.roles.resolve(role),
-      ...(password !== undefined && { passwordHash }),
-    }))
+    return this.#revise(name, (user) =>
+      checked({
+        ...user,
+        mqttOnly: mqttOnly ?? user.mqttOnly,
+        role: role === undefined ? user.role : this.#parts.roles.resolve(role),
+        ...(password !== undefined && { passwordHash }),
+      }),
+    )
   }
 
   async remove(name: string): Promise<User> {
@@ -89,6 +102,10 @@ export class Users {
     if (current?.tokenHash === tokenHash && current.role === ADMIN) return
     await this.#parts.principals.update(ADMIN, (row) => {
       if (row?.kind === 'device') refuseIfTaken(row)
+      if (row?.kind === 'user' && row.mqttOnly) {
+        const message = `The user ${ADMIN} is for MQTT only, and devices may hold its password, so it is not made an admin`
+        throw new Refusal('conflict', `${message}. Another admin can delete or change it`)
+      }
       return row?.kind === 'user' ? { ...row, role: ADMIN, tokenHash } : this.#blank(ADMIN, token)
     })
   }
@@ -114,6 +131,19 @@ export class Users {
       return next
     })
   }
+}
+
+function checkName(name: string): void {
+  const fault = userNameFault(name)
+  if (fault) throw new Refusal('invalid_request', `"name" ${fault}, but is ${quote(name)}`, { field: 'name' })
+}
+
+/** Else the last admin could be shut out. */
+function checked(user: User): User {
+  if (!user.mqttOnly || user.role !== ADMIN) return user
+  throw new Refusal('invalid_request', 'An admin cannot be for MQTT only: set "mqttOnly" to false', {
+    field: 'mqttOnly',
+  })
 }
 
 function asUser(row: Device | User | undefined, name: string): User {

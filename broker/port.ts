@@ -28,6 +28,8 @@ export interface Principal {
 }
 
 export const PLUGIN: Principal = { kind: 'server', name: '(plugin)' }
+/** The name that all clients without a login share. */
+export const ANONYMOUS = '(anonymous)'
 
 export interface ConnectionInfo {
   sessionIdentifier: string

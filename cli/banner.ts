@@ -20,6 +20,9 @@ export function banner({ urls, adminToken, tlsNames }: RunningServer, settings: 
     ['store', settings.redisUrl ? 'Redis' : `embedded, in ${settings.dataDir}`],
     ['certificate', `for ${tlsNames.join(', ')}`],
     ...(settings.tlsCert ? [] : [['', 'If devices dial another name or address, add it to SIGNALBOX_TLS_NAMES']]),
+    ...(settings.anonymousRole
+      ? [['anonymous', `on: MQTT clients need no login for the role ${settings.anonymousRole}`]]
+      : []),
     [
       'admin token',
       adminToken && !settings.adminToken ? `${adminToken}  (shown this once, and kept in ${file})` : `in ${file}`,

@@ -50,18 +50,28 @@ export class Table<Row> {
       const { value: row, version = 0 } = this.#rows.get(name) ?? {}
       const change = new Change()
       const value = revise(row, change)
-      if (value === undefined) change.remove(this.#prefix + name, version)
-      else change.putJson(this.#prefix + name, value, version)
-      change.effects.unshift(() => {
-        cluster?.tell(this.#prefix, name)
-        this.#remember(name, value === undefined ? undefined : { value, version: version + 1 })
-      })
+      change.effects.unshift(this.#write(change, name, value, version))
       await store.commit(change)
       return value
     }
     const next = await this.#turns.take(name, () => retryOnConflict(attempt))
     await cluster?.sync()
     return next
+  }
+
+  /** Adds a row as part of a larger change, which fails if there is one of that id. */
+  stageNew(change: Change, id: string, row: Row): void {
+    change.afterCommit(this.#write(change, keyPart(id), row, 0))
+  }
+
+  /** Returns what must follow the commit. */
+  #write(change: Change, name: string, value: Row | undefined, version: number): () => void {
+    if (value === undefined) change.remove(this.#prefix + name, version)
+    else change.putJson(this.#prefix + name, value, version)
+    return () => {
+      this.#runtime.cluster?.tell(this.#prefix, name)
+      this.#remember(name, value === undefined ? undefined : { value, version: version + 1 })
+    }
   }
 
   async #load(): Promise<void> {

@@ -25,10 +25,10 @@ export interface Assembly {
 }
 
 /** The one place where the parts of a server meet. Nothing is started here. */
-export function assemble(runtime: Runtime, { workspace, timezone }: Settings): Assembly {
+export function assemble(runtime: Runtime, { workspace, timezone, anonymousRole }: Settings): Assembly {
   const zone = timezone ?? hostZone()
   const dialects = new Dialects(runtime)
-  const access = createAccess(runtime, dialects)
+  const access = createAccess(runtime, dialects, anonymousRole)
   const broker = new Broker({ runtime, gate: access.gate })
   const retention = new Retention(runtime)
   retention.add((cutoff) => access.audit.sweep(cutoff))

@@ -9,8 +9,8 @@ import { listed, PAGING, pageRequest } from '../paging.js'
 const tags = ['Users']
 const params = Type.Object({ name: Type.String() })
 
-function userView({ name, role, passwordHash, createdAt }: User): object {
-  return { name, role, hasPassword: passwordHash !== null, createdAt }
+function userView({ name, role, passwordHash, mqttOnly, createdAt }: User): object {
+  return { name, role, hasPassword: passwordHash !== null, ...(mqttOnly && { mqttOnly }), createdAt }
 }
 
 function withToken({ user, token }: { user: User; token: string }): object {

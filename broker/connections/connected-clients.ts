@@ -5,7 +5,15 @@ import type { Turns } from '../../common/turns.js'
 import { Change } from '../../persistence/change.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import { ClientIds } from '../cluster/client-ids.js'
-import type { Admission, ConnectionInfo, DisconnectReason, Gate, Peer, Principal } from '../port.js'
+import {
+  type Admission,
+  ANONYMOUS,
+  type ConnectionInfo,
+  type DisconnectReason,
+  type Gate,
+  type Peer,
+  type Principal,
+} from '../port.js'
 import type { Session } from '../sessions/session.js'
 import type { SessionRequest, Sessions } from '../sessions/sessions.js'
 import type { Connect, Will } from '../wire/connect-packet.js'
@@ -194,6 +202,8 @@ export class ConnectedClients {
       connectionRecords.remote(clientId) ??
       sessions.stored(clientId)?.record
     )?.principal
+    // Else anyone could keep a user out, by leaving a session under its client id.
+    if (holder?.name === ANONYMOUS) return
     if (holder && holder.name !== principal.name && !gate.ownsClientId(principal, clientId)) {
       throw new Refusal('conflict', `The client id ${quote(clientId)} has a session of ${holder.name}'s. Use another`)
     }

@@ -12,7 +12,7 @@ interface Usage {
 
 interface Size {
   bytes: number
-  /** The device that published it. */
+  /** The device or guest that published it. */
   device: string | undefined
   isStored: boolean
 }
@@ -83,7 +83,7 @@ export class RetainedIndex {
     for await (const page of this.#runtime.store.scan(under(PREFIX))) {
       for (const { key, value } of page) {
         const path = key.slice(PREFIX.length)
-        const [bytes, device] = value.toString().split(' ')
+        const [, bytes, device] = /^(\d+)(?: (.+))?$/s.exec(value.toString()) ?? []
         if (this.#sizes.get(path) === before.get(path))
           this.#note(path, { bytes: Number(bytes), device, isStored: true })
         before.delete(path)

@@ -58,7 +58,8 @@ export class RetainedMessages {
       this.#clear(change, key)
       return
     }
-    const device = sender?.principal.kind === 'device' ? sender.principal.name : undefined
+    const { kind, name } = sender?.principal ?? {}
+    const device = kind === 'device' || kind === 'guest' ? name : undefined
     const bytes = topicBytes.length + propertyBytes.length + payload.length
     const setting = this.index.limitPassedBy(path, bytes, device)
     if (setting) {

@@ -41,7 +41,7 @@ export class StoredSessions {
 
   /** The session that must end before its owner may begin another, if one must. Throws if none can. */
   toMakeRoomFor({ kind, name }: Principal): { session: Session; setting: string } | undefined {
-    const owned = kind === 'device' ? this.#byOwner.get(name) : undefined
+    const owned = kind === 'device' || kind === 'guest' ? this.#byOwner.get(name) : undefined
     const hasTooMany = (owned?.size ?? 0) >= this.#limits.maxDeviceSessions
     if (!hasTooMany && this.#byClientId.size < this.#limits.maxSessions) return undefined
     const setting = hasTooMany ? 'SIGNALBOX_MAX_DEVICE_SESSIONS' : 'SIGNALBOX_MAX_SESSIONS'

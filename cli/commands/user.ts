@@ -25,12 +25,20 @@ export function addUser(program: Command): void {
 
   clientCommand(user, 'add <name>', 'Add a user', 'user add night-shift --role operator')
     .option('--role <role>', 'admin, operator, viewer or one of your own', 'viewer')
-    .option('--password-file <file>', 'A password for the console. Without one, the token serves')
-    .action(async (name: string, options: ClientOptions & { role: string; passwordFile?: string }) => {
-      const password = options.passwordFile && readTextFile(options.passwordFile).replace(/\r?\n$/, '')
-      const made = await connect(options).call<UserView>('POST', '/users', { name, role: options.role, password })
-      report(options, made, () => [`Added ${name} as ${made.role}. The token, shown this once:`, `  ${made.token}`])
-    })
+    .option('--password-file <file>', 'A password for MQTT and the console. Without one, the token serves')
+    .option('--mqtt-only', 'Shut the user out of the API and the console')
+    .action(
+      async (name: string, options: ClientOptions & { role: string; passwordFile?: string; mqttOnly?: boolean }) => {
+        const password = options.passwordFile && readTextFile(options.passwordFile).replace(/\r?\n$/, '')
+        const made = await connect(options).call<UserView>('POST', '/users', {
+          name,
+          role: options.role,
+          password,
+          mqttOnly: options.mqttOnly,
+        })
+        report(options, made, () => [`Added ${name} as ${made.role}. The token, shown this once:`, `  ${made.token}`])
+      },
+    )
 
   clientCommand(user, 'list', 'List users', 'user list').action(async (options: ClientOptions) => {
     const users = await connect(options).list<UserView>('/users?')

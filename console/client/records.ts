@@ -18,7 +18,13 @@ export interface Role {
   name: string
   builtIn: boolean
   commands: Record<string, { allowed: boolean; devices?: string[]; deviceGroups?: string[] }>
-  mqtt: { publish: string[] | true; subscribe: string[] | true }
+  mqtt: TopicRules & { broadFilters?: boolean; fallback?: TopicRules }
+}
+
+export interface TopicRules {
+  publish: string[] | true
+  subscribe: string[] | true
+  deny?: string[]
 }
 
 export interface Me {

@@ -29,8 +29,8 @@ export function mayCommand(device?: Device, type?: string): boolean {
 }
 
 export function hasTopics(right: 'publish' | 'subscribe', prefix = ''): boolean {
-  const grant = role()?.mqtt[right] ?? []
-  return grant === true || grant.some((filter) => filter.startsWith(prefix))
+  const grants = [role()?.mqtt[right], role()?.mqtt.fallback?.[right]]
+  return grants.some((grant) => grant === true || grant?.some((filter) => filter.startsWith(prefix)))
 }
 
 export function mayAct(): boolean {

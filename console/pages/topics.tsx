@@ -70,7 +70,10 @@ export function Topics(): VNode {
   const { client, isOnline, seen, clear } = useMqtt()
   const [filters, setFilters] = useState<string[]>([])
   const granted = me.value?.role.mqtt.subscribe
-  const suggestions = Array.isArray(granted) ? granted : ['#', '$aws/events/#', '$aws/things/#']
+  const withName = (filter: string): string => filter.replace(/(?<=^|\/)%u(?=\/|$)/g, () => me.value?.name ?? '')
+  const suggestions = Array.isArray(granted)
+    ? granted.filter((filter) => !filter.includes('%c')).map(withName)
+    : ['#', '$aws/events/#', '$aws/things/#']
   const online = (): MqttClient => {
     if (!client || !isOnline) throw new Error('The connection to the broker is down')
     return client

@@ -54,6 +54,7 @@ export class Reactions {
 
   /** A reaction tells its creator what was published, so it hears only what they could read some other way. */
   mayHear({ rights, role }: Actor, topic: string, deviceId = this.#parts.dialects.deviceIdIn(topic)): boolean {
+    if (rights.denies(topic)) return false
     return rights.maySubscribe(topic) || (deviceId !== undefined && (role?.sees(deviceId) ?? false))
   }
 

@@ -40,6 +40,10 @@ export const SETTINGS = {
     secret: true,
     about: 'The token of the user admin. Unset, the first start makes one',
   },
+  anonymousRole: {
+    kind: matching(/^(?!admin$)[a-z0-9][\w.-]{0,63}$/i, 'role', 'the name of a role other than admin'),
+    about: "Lets MQTT clients in without a login, with this role's topics and nothing else",
+  },
   workspace: {
     kind: matching(
       /^(?!(d|dt|cmd)$)[\w.:-]{1,128}$/,
@@ -82,7 +86,11 @@ export const SETTINGS = {
   },
   maxPendingLogins: { kind: count(), default: '10000', about: 'Sockets on this node that have not logged in' },
   maxSessions: { kind: count(), default: '1000000', about: 'Persistent MQTT sessions' },
-  maxDeviceSessions: { kind: count(), default: '1000', about: 'Persistent MQTT sessions of one device' },
+  maxDeviceSessions: {
+    kind: count(),
+    default: '1000',
+    about: 'Persistent MQTT sessions of one device or guest, and of all anonymous clients together',
+  },
   maxRetainedMessages: { kind: count(), default: '1000000', about: 'Retained messages. One device may have a tenth' },
   maxRetainedBytes: { kind: bytes, default: '4GiB', about: 'Bytes in retained messages. One device may have a tenth' },
   maxUnsentBytes: { kind: bytes, default: '16MiB', about: 'What may wait for one connection before it is closed' },

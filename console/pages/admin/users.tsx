@@ -5,16 +5,19 @@ import type { Role } from '../../client/records'
 import { useLoad } from '../../client/use-load'
 import { Card, Time } from '../../ui/basics'
 import { Button, Dialog, DialogButton, Secret } from '../../ui/buttons'
-import { Field, Form } from '../../ui/form'
+import { Check, Field, Form } from '../../ui/form'
 import { List } from '../../ui/list'
 
 interface User {
   name: string
   role: string
   hasPassword: boolean
+  mqttOnly?: boolean
   createdAt: string
   token?: string
 }
+
+const MQTT_ONLY = 'For MQTT only, with no access to the API or this console'
 
 export function Users(): VNode {
   const roles = useLoad<Role[]>('/workspace/roles?limit=1000').body?.map(({ name }) => name) ?? []
@@ -29,6 +32,7 @@ export function Users(): VNode {
               name: values.text('name'),
               role: values.raw('role'),
               password: values.raw('password') || undefined,
+              mqttOnly: values.isOn('mqttOnly'),
             })
             close()
             reveal(made)
@@ -43,11 +47,12 @@ export function Users(): VNode {
             autocomplete="new-password"
             hint="Without one, the user's token serves."
           />
+          <Check label={MQTT_ONLY} name="mqttOnly" />
         </Form>
       )}
     </DialogButton>
   )
-  const controls = ({ name, role }: User): VNode => (
+  const controls = ({ name, role, mqttOnly }: User): VNode => (
     <>
       <DialogButton label="Edit" title={`Edit ${name}`}>
         {(close) => (
@@ -57,6 +62,7 @@ export function Users(): VNode {
               call('PATCH', path`/users/${name}`, {
                 role: values.raw('role'),
                 password: values.raw('password') || undefined,
+                mqttOnly: values.isOn('mqttOnly'),
               }).then(close)
             }
           >
@@ -68,6 +74,7 @@ export function Users(): VNode {
               autocomplete="new-password"
               hint="Empty keeps the present one."
             />
+            <Check label={MQTT_ONLY} name="mqttOnly" isOn={mqttOnly} />
           </Form>
         )}
       </DialogButton>
@@ -95,7 +102,8 @@ export function Users(): VNode {
         columns={{
           Name: ({ name }) => name,
           Role: ({ role }) => role,
-          'Logs in with': ({ hasPassword }) => (hasPassword ? 'password or token' : 'token'),
+          'Logs in with': ({ hasPassword, mqttOnly }) =>
+            (hasPassword ? 'password or token' : 'token') + (mqttOnly ? ', for MQTT only' : ''),
           Added: ({ createdAt }) => <Time at={createdAt} />,
           '': controls,
         }}

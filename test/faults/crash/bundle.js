@@ -11,7 +11,7 @@ const RUNNER = fileURLToPath(new URL('run-bundle.cjs', import.meta.url))
  */
 const V8_FLAGS = ['--no-opt', '--min-semi-space-size=16', '--heap-growing-percent=50']
 /** These load a binary from their own folder. */
-const NATIVE = ['lmdb', 'koffi']
+const NATIVE = ['lmdb', 'koffi', '@node-rs/argon2']
 /** `serve` never loads these. */
 const OTHER_PROGRAMS = /\/(demo\/demo|agent\/agent)\.js$/
 
