@@ -13,6 +13,7 @@ import { authRoutes } from './routes/auth.js'
 import { backupRoutes } from './routes/backup.js'
 import { commandRoutes } from './routes/commands.js'
 import { deviceRoutes } from './routes/devices.js'
+import { importRoutes } from './routes/import.js'
 import { overviewRoutes } from './routes/overview.js'
 import { panelRoutes } from './routes/panels.js'
 import { reactionRoutes } from './routes/reactions.js'
@@ -35,6 +36,7 @@ const ROUTES = [
   panelRoutes,
   overviewRoutes,
   backupRoutes,
+  importRoutes,
 ]
 
 /**

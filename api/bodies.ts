@@ -1,4 +1,5 @@
 import type { TSchema } from 'typebox'
+import { parseJson } from '../common/json.js'
 import { checker } from '../common/validation.js'
 import type { Runtime } from '../persistence/runtime.js'
 import { readRequest } from '../router/requests.js'
@@ -11,7 +12,8 @@ export function readRequests(app: Api, runtime: Runtime): void {
     if (body.length === 0) return done(null, undefined)
     if (request.routeOptions.config.rawBody) return done(null, body)
     try {
-      done(null, readRequest(body, runtime))
+      const hasOwnLimit = request.routeOptions.bodyLimit > runtime.limits.maxRequestBytes
+      done(null, hasOwnLimit ? parseJson(body, runtime.limits.maxJsonDepth) : readRequest(body, runtime))
     } catch (error) {
       done(error as Error)
     }

@@ -17,6 +17,7 @@ import { Connection, type ConnectionParts, type Origin } from './connections/con
 import { ConnectionRecords } from './connections/connection-records.js'
 import { Wills } from './connections/wills.js'
 import { Dispatcher } from './delivery/dispatcher.js'
+import { envelopeOf } from './delivery/envelope.js'
 import { Routes } from './delivery/routes.js'
 import type { BrokerPort, ConnectionInfo, Gate, Interceptor, Load, Message, Observer, Peer, Principal } from './port.js'
 import { QueueSpace } from './sessions/queue-space.js'
@@ -129,6 +130,11 @@ export class Broker implements BrokerPort {
     this.#connections.add(connection)
     void connection.gone.then(() => this.#connections.delete(connection))
     return connection
+  }
+
+  stageRetained(change: Change, message: Message): boolean {
+    const { dispatcher, runtime } = this.#parts
+    return dispatcher.retained.stageIfAbsent(change, envelopeOf(message, runtime.clock.now()))
   }
 
   stage(change: Change, message: Message): void {

@@ -119,6 +119,8 @@ export interface Load {
 export interface BrokerPort {
   /** Makes a message part of a change: it is queued for sessions by the commit, and delivered after it. */
   stage(change: Change, message: Message): void
+  /** Retains a message and sends it to nobody, unless its topic has one: then it is false. Throws if there is no room. */
+  stageRetained(change: Change, message: Message): boolean
   /** Lets the router act on a message that the server publishes in someone's name, as if they had sent it. */
   offer(message: Message, sender: Principal): Promise<void>
   /** Whether anyone would receive a message on this topic. */

@@ -8,6 +8,7 @@ import { addAgent } from './commands/agent.js'
 import { addBackup } from './commands/backup.js'
 import { addDemo } from './commands/demo.js'
 import { addDevice } from './commands/device.js'
+import { addImport } from './commands/import.js'
 import { addSchedule } from './commands/schedule.js'
 import { addSend } from './commands/send.js'
 import { addServe } from './commands/serve.js'
@@ -21,7 +22,18 @@ const program = new Command('signalbox')
     'after',
     '\nExamples:\n  signalbox demo\n  signalbox device add hubble --dialect neo\n  signalbox send hubble gpio.write pin=led value=true',
   )
-for (const add of [addServe, addDemo, addAgent, addDevice, addSend, addShadow, addSchedule, addUser, addBackup])
+for (const add of [
+  addServe,
+  addDemo,
+  addAgent,
+  addDevice,
+  addSend,
+  addShadow,
+  addSchedule,
+  addUser,
+  addImport,
+  addBackup,
+])
   add(program)
 
 // The reader has seen enough, as with "| head". A service outlives the reader of its log.

@@ -42,6 +42,10 @@ export class RetainedIndex {
     return this.#load()
   }
 
+  has(path: string): boolean {
+    return this.#sizes.has(path)
+  }
+
   /** The setting that keeps a message of this size from being retained, if one does. */
   limitPassedBy(path: string, bytes: number, device: string | undefined): string | undefined {
     const old = this.#sizes.get(path)

@@ -1,3 +1,4 @@
+import { Refusal } from '../../common/errors.js'
 import { shorten } from '../../common/text.js'
 import { FilterSet } from '../../common/topics.js'
 import type { Change } from '../../persistence/change.js'
@@ -18,6 +19,10 @@ function prefixOf(levels: string[]): string {
 
 function keyOf(topic: string): string {
   return boundKey(prefixOf(topic.split('/')), MAX_KEY_LENGTH)
+}
+
+function sizeOf({ topicBytes, propertyBytes, payload }: Envelope): number {
+  return topicBytes.length + propertyBytes.length + payload.length
 }
 
 /** A retained message's name in the index. It is kept short, since all of those are in memory. */
@@ -45,7 +50,7 @@ export class RetainedMessages {
 
   /** An empty payload clears the topic [MQTT-3.3.1-6]. */
   stage(change: Change, envelope: Envelope): void {
-    const { topic, topicBytes, propertyBytes, payload, qos, expiresAt, sender } = envelope
+    const { topic, payload, qos, expiresAt, sender } = envelope
     if (envelope.isLocal) {
       change.afterCommit(() => this.keepInMemory(envelope))
       return
@@ -60,7 +65,7 @@ export class RetainedMessages {
     }
     const { kind, name } = sender?.principal ?? {}
     const device = kind === 'device' || kind === 'guest' ? name : undefined
-    const bytes = topicBytes.length + propertyBytes.length + payload.length
+    const bytes = sizeOf(envelope)
     const setting = this.index.limitPassedBy(path, bytes, device)
     if (setting) {
       const message = `Delivered a message without retaining it: there is no room (${setting})`
@@ -69,6 +74,15 @@ export class RetainedMessages {
     }
     this.index.stage(change, path, bytes, device)
     change.put(key, packEnvelope(envelope, Uint8Array.of(qos)))
+  }
+
+  stageIfAbsent(change: Change, envelope: Envelope): boolean {
+    const path = indexPathOf(keyOf(envelope.topic))
+    if (this.index.has(path)) return false
+    const setting = this.index.limitPassedBy(path, sizeOf(envelope), undefined)
+    if (setting) throw new Refusal('too_large', `There is no room for all of the retained messages (${setting})`)
+    this.stage(change, envelope)
+    return true
   }
 
   keepInMemory(envelope: Envelope): void {

@@ -1,0 +1,94 @@
+import type { Command } from 'commander'
+import type { ImportResult, Outcome } from '../../api/routes/import.js'
+import { type ClientOptions, clientCommand, connect } from '../client/connect.js'
+import { report, shellWord, table } from '../client/output.js'
+import type { Place, Remark } from '../mosquitto/files.js'
+import { type Installation, readInstallation } from '../mosquitto/installation.js'
+import { fetchRetained } from '../mosquitto/retained.js'
+
+interface Options extends ClientOptions {
+  retainedFrom?: string
+  dryRun?: boolean
+}
+
+interface Summary extends ImportResult {
+  dryRun: boolean
+  files: string[]
+  settings: Record<string, string>
+  notCarriedOver: Remark[]
+}
+
+export function addImport(program: Command): void {
+  const parent = program.command('import').description("Take over another broker's logins and rights")
+  clientCommand(
+    parent,
+    'mosquitto <mosquitto.conf>',
+    "Import Mosquitto's passwords, ACL and bridges, and print the settings for its listeners",
+    'import mosquitto /etc/mosquitto/mosquitto.conf --dry-run',
+    'import mosquitto mosquitto.conf --retained-from mqtt://name:password@localhost:1883',
+  )
+    .option('--retained-from <mqtt-url>', 'Also copy the retained messages of this running broker')
+    .option('--dry-run', 'Only tell what would be made')
+    .action(async (file: string, options: Options) => {
+      const installation = readInstallation(file)
+      const { users, anonymous } = installation
+      const { dryRun = false, retainedFrom } = options
+      const result = await connect(options).call<ImportResult>('POST', '/import', {
+        dryRun,
+        users: users.map(({ name, hash, mqtt, hasOwnRules }) => ({ name, passwordHash: hash, mqtt, hasOwnRules })),
+        anonymous: anonymous?.mqtt,
+        retained: retainedFrom === undefined ? undefined : await fetchRetained(retainedFrom),
+      })
+      const summary = summaryOf(installation, result, dryRun)
+      report(options, summary, () => describe(summary))
+    })
+}
+
+function summaryOf(installation: Installation, result: ImportResult, dryRun: boolean): Summary {
+  const { files, users, anonymous, settings } = installation
+  const explain = (outcome: Outcome | undefined, at: Place): void => {
+    if (outcome?.reason) files.remark(at, outcome.reason)
+  }
+  for (const [index, { at }] of users.entries()) explain(result.users[index], at)
+  if (anonymous) explain(result.anonymous, anonymous.at)
+  const opens = anonymous?.isOpen && result.anonymous?.status !== 'skipped'
+  return {
+    dryRun,
+    files: [...files.read],
+    ...result,
+    settings: { ...settings, ...(opens && { SIGNALBOX_ANONYMOUS_ROLE: 'anonymous' }) },
+    notCarriedOver: files.remarks,
+  }
+}
+
+function describe({ dryRun, files, users, roles, anonymous, retained, settings, notCarriedOver }: Summary): string[] {
+  const words = { created: dryRun ? 'to be made' : 'made', unchanged: 'already there', skipped: 'LEFT OUT, see below' }
+  const row = (kind: string, { name, status, role }: Outcome): string[] => [kind, name, role ?? '', words[status]]
+  const rows = [
+    ...users.map((user) => row('user', user)),
+    ...roles.map((name) => row('role', { name, status: 'created' })),
+    ...(anonymous ? [row('role', anonymous)] : []),
+  ]
+  const block = (title: string, lines: string[]): string[] =>
+    lines.length > 0 ? ['', title, ...lines.map((line) => `  ${line}`)] : []
+  return [
+    `Read ${files.join(', ')}`,
+    '',
+    ...table(['KIND', 'NAME', 'ROLE', 'RESULT'], rows, 'There are no logins to import.'),
+    ...(retained
+      ? [
+          '',
+          `Retained messages: ${retained.copied} ${dryRun ? 'to be copied' : 'copied'}, ${retained.kept} already there`,
+        ]
+      : []),
+    ...block(
+      'Stop Mosquitto, and start Signalbox with these settings:',
+      Object.entries(settings).map(([name, value]) => `${name}=${shellWord(value)}`),
+    ),
+    ...block(
+      'Not carried over as written:',
+      notCarriedOver.map(({ file, line, reason }) => `${file}:${line}: ${reason}`),
+    ),
+    ...(dryRun ? ['', 'This was a dry run: nothing was changed.'] : []),
+  ]
+}

@@ -1,0 +1,215 @@
+import { readFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { fileURLToPath } from 'node:url'
+import t from 'tap'
+import { readInstallation } from '../../dist/cli/mosquitto/installation.js'
+import { eachStore, startTestServer } from '../support/server.js'
+import { mosquittoMissing, runImport, startMosquitto, writeFiles } from './mosquitto-support.js'
+
+/** `passwd` was made by mosquitto_passwd: its first two lines by 2.0.11, the others by 2.1.2. */
+const FOLDER = fileURLToPath(new URL('../fixtures/mosquitto', import.meta.url))
+const HOME = join(FOLDER, 'mosquitto.conf')
+const PASSWORDS = { 'me@home': 'old secret', 'Living Room': 'pässword: 7', tasmota: 'plum-tree', zigbee2mqtt: 'ladder' }
+const FILES = Object.fromEntries(
+  ['mosquitto.conf', 'passwd', 'acl', 'conf.d/listeners.conf'].map((name) => [
+    name,
+    readFileSync(join(FOLDER, name), 'utf8'),
+  ]),
+)
+const HASH = /^me@home:(.*)$/m.exec(FILES.passwd)[1]
+const EVERYTHING = { publish: ['#'], subscribe: ['#'], broadFilters: true }
+
+/** What the files come to, with each place as `file:line`. */
+function read(files) {
+  const config = writeFiles({ passwd: `bo:${HASH}`, ...files })
+  const { users, anonymous, settings, bridges, files: found } = readInstallation(config)
+  const placeOf = ({ file, line }) => `${file.slice(config.lastIndexOf('/') + 1)}:${line}`
+  return {
+    users: Object.fromEntries(users.map(({ name, mqtt }) => [name, mqtt])),
+    hashes: users.map(({ hash }) => hash),
+    anonymous: anonymous && { mqtt: anonymous.mqtt, isOpen: anonymous.isOpen },
+    settings,
+    bridges: JSON.parse(JSON.stringify(bridges.map(({ bridge }) => bridge))),
+    remarks: Object.fromEntries(found.remarks.map((remark) => [placeOf(remark), remark.reason])),
+  }
+}
+
+const withAcl = (acl) => read({ 'mosquitto.conf': 'listener 1883\npassword_file passwd\nacl_file acl', acl })
+const stateOf = (server) =>
+  Promise.all(['/users', '/workspace/roles', '/audit?outcome=ok'].map((path) => server.ok('GET', path)))
+
+eachStore(t, 'logins keep their names, passwords and topics, and a second run changes nothing', async (t, start) => {
+  const server = await start()
+  const empty = await stateOf(server)
+  t.match(await runImport(server, HOME, '--dry-run'), /Living Room +mosquitto-Living-Room +to be made/)
+  t.strictSame(await stateOf(server), empty)
+
+  const printed = await runImport(server, HOME)
+  for (const line of ['MQTT_PORT=1884', 'HTTP_PORT=9001', 'ANONYMOUS_ROLE=anonymous', 'mosquitto.conf:2: persistence'])
+    t.match(printed, line)
+  const imported = await stateOf(server)
+  const again = await runImport(server, HOME, '--json')
+  t.strictSame(
+    [...again.users, again.anonymous].map(({ status }) => status),
+    Array(5).fill('unchanged'),
+  )
+  t.strictSame(await stateOf(server), imported)
+  t.equal((await server.tryConnect({ as: {} })).connack.returnCode, 4, 'nothing opens without the setting')
+
+  await server.restart()
+  for (const [name, token] of Object.entries(PASSWORDS)) {
+    t.not((await server.tryConnect({ as: { name, token: `${token}x` } })).connack.returnCode, 0)
+    await (await server.connect({ as: { name, token } })).publish(`owntracks/${name}/phone`, name, { retain: true })
+    t.equal((await server.request('POST', '/auth/login', { name, password: token })).status, 403)
+  }
+  const room = await server.watch('#', { as: { name: 'Living Room', token: PASSWORDS['Living Room'] } })
+  t.equal((await room.take()).text, 'Living Room')
+  await room.sync()
+  t.strictSame(room.received, [])
+})
+
+t.test('whatever has a name already stays as it is, and a failed import leaves nothing', async (t) => {
+  const server = await startTestServer(t)
+  await server.addDevice('pump')
+  for (const role of ['mosquitto', 'anonymous'])
+    await server.ok('PATCH', `/workspace/roles/${role}/permissions`, { mqtt: { subscribe: true } })
+  const before = await stateOf(server)
+  const users = [
+    { name: 'first', passwordHash: HASH, mqtt: {} },
+    { name: '(plugin)', passwordHash: HASH, mqtt: {} },
+  ]
+  t.equal((await server.request('POST', '/import', { users })).status, 400)
+  t.strictSame(await stateOf(server), before)
+
+  const passwd = ['admin', 'pump', 'bo'].map((name) => `${name}:${HASH}`).join('\n')
+  const config = writeFiles({ 'mosquitto.conf': 'listener 1883\nallow_anonymous true\npassword_file passwd', passwd })
+  const result = await runImport(server, config, '--json')
+  t.strictSame(
+    result.notCarriedOver.map(({ line }) => line),
+    [2, 1, 2],
+  )
+  t.notOk(result.settings.SIGNALBOX_ANONYMOUS_ROLE)
+  t.strictSame((await server.ok('GET', `/workspace/roles/${result.users[2].role}/permissions`)).mqtt, EVERYTHING)
+  for (const role of before[1]) t.strictSame(await server.ok('GET', `/workspace/roles/${role.name}/permissions`), role)
+  for (const name of ['admin', 'pump'])
+    t.not((await server.tryConnect({ as: { name, token: 'old secret' } })).connack.returnCode, 0)
+})
+
+t.test(
+  'retained messages are all copied with their QoS, sent to nobody, and never replace newer ones',
+  { skip: mosquittoMissing },
+  async (t) => {
+    const count = Number(process.env.RETAINED_COUNT ?? 1500)
+    const mosquitto = await startMosquitto(t, { 'mosquitto.conf': 'password_file passwd', passwd: `me@home:${HASH}\n` })
+    const source = await mosquitto.connect({ as: { name: 'me@home', token: 'old secret' } })
+    const bytes = Buffer.alloc(1000, 0xfe)
+    for (let n = 0; n < count; n++) source.fire(`state/${n}`, bytes, { qos: n % 2, retain: true })
+    await source.sync()
+    const from = (password) => [
+      '--retained-from',
+      `mqtt://me%40home:${password}@127.0.0.1:${mosquitto.ports.mqtt}`,
+      '--json',
+    ]
+    const server = await startTestServer(t, { settings: { maxRetainedMessages: 10 } })
+    await t.rejects(
+      runImport(server, mosquitto.config, ...from('wrong')),
+      /Cannot read retained messages from 127.0.0.1:\d+: .*Not authorized/,
+    )
+    await t.rejects(runImport(server, mosquitto.config, ...from('old secret')), /SIGNALBOX_MAX_RETAINED_MESSAGES/)
+    t.equal((await server.ok('GET', '/users')).length, 1)
+
+    await server.restart({ settings: { maxRetainedMessages: count } })
+    const listener = await server.watch('state/1')
+    await listener.publish('state/0', 'newer', { retain: true })
+    for (const more of [['--dry-run'], []])
+      t.strictSame((await runImport(server, mosquitto.config, ...from('old secret'), ...more)).retained, {
+        copied: count - 1,
+        kept: 1,
+      })
+    await listener.sync()
+    t.strictSame(listener.received, [])
+    const reader = await server.watch(['state/0', 'state/1', 'state/2'], { qos: 2 })
+    t.equal((await reader.take('state/0')).text, 'newer')
+    t.match(await reader.take('state/1'), { qos: 1, retain: true, payload: bytes })
+    t.equal((await reader.take('state/2')).qos, 0)
+  },
+)
+
+t.test('files give the same result however they were saved', async (t) => {
+  const clean = read(FILES)
+  t.strictSame(clean.users['Living Room'].subscribe, ['home/living room/#', 'owntracks/%u/#'])
+  const savings = {
+    'CRLF and a byte-order mark': (text) => `\ufeff${text.replaceAll('\n', '\r\n')}`,
+    'UTF-16': (text) => Buffer.from(`\ufeff${text}`, 'utf16le'),
+    'a comment in Latin-1': (text) => Buffer.from(text, 'latin1'),
+    'tabs, indents and no last newline': (text) => text.replace(/^([a-z_]+) (.*)/gm, '  $1\t$2 \t').trimEnd(),
+  }
+  for (const [how, save] of Object.entries(savings))
+    t.strictSame(read(Object.fromEntries(Object.entries(FILES).map(([name, text]) => [name, save(text)]))), clean, how)
+})
+
+t.test('a faulty line is named, and stops the import if leaving it out could grant more', async (t) => {
+  for (const line of ['topic deny a/#/b', 'usr bo', 'topic denny a', 'user', 'Topic deny a'])
+    t.throws(() => withAcl(`topic #\n\n${line}`), /acl:3: .*Nothing was imported/, line)
+  t.throws(() => read({ 'mosquitto.conf': 'password_file passwd\nacl_file /nowhere/acl' }), /conf:2: cannot find/)
+  t.throws(() => read({ 'mosquitto.conf': 'password_file passwd\naclfile acl' }), /conf:2: Mosquitto has no option/)
+  const { users, remarks } = withAcl(
+    'user bo\ntopic read a/#/b\ntopic read a/%u\npattern dev-%u\npattern deny b/x%c\nuser nobody',
+  )
+  t.strictSame(users.bo, { publish: [], subscribe: ['a/%%u'], deny: ['b/+'], broadFilters: true })
+  t.strictSame(Object.keys(remarks), ['acl:2', 'acl:3', 'acl:4', 'acl:5', 'acl:6'])
+
+  const passwd = `al:hunter2\nhunter2\n(guest):${HASH}\nbo:${HASH.slice(0, -9)}\ncy:${HASH}\ncy:${HASH}\ndi:${HASH}`
+  const mixed = read({ 'mosquitto.conf': 'password_file passwd', passwd })
+  t.strictSame([mixed.users, Object.keys(mixed.remarks).length], [{ di: EVERYTHING }, 6])
+  t.notMatch(JSON.stringify(mixed.remarks), 'hunter2')
+})
+
+t.test('what one listener allowed is not opened on the others', async (t) => {
+  const two = (first, second) =>
+    read({ 'mosquitto.conf': `per_listener_settings true\n${first}\nlistener 1884\n${second}`, acl: 'pattern a/%c' })
+  t.match(two('listener 1883 localhost\nallow_anonymous true', 'password_file passwd'), {
+    anonymous: undefined,
+    settings: { SIGNALBOX_MQTT_PORT: '1884' },
+    remarks: { 'mosquitto.conf:3': /this machine alone/ },
+  })
+  t.equal(two('listener 1883\nallow_anonymous true', 'password_file passwd').anonymous.isOpen, false)
+  t.strictSame(two('listener 1883\npassword_file passwd', 'password_file passwd\nacl_file acl').users.bo.publish, [
+    'a/%c',
+  ])
+  t.strictSame(
+    two('listener 1883', 'password_file passwd\nacl_file acl\nuse_username_as_clientid true').users.bo.publish,
+    ['a/%u'],
+  )
+  for (const option of ['mount_point x/', 'require_certificate true', 'plugin /usr/lib/go-auth.so'])
+    t.strictSame(two('listener 1883', `password_file passwd\n${option}`).users, {}, option)
+  t.match(read({ 'mosquitto.conf': '' }).settings, { SIGNALBOX_HOST: '127.0.0.1' })
+  const plugins =
+    'plugin_load pw /lib/mosquitto_password_file.so\nplugin_opt_password_file passwd\nlistener 1883\nplugin_use pw'
+  const { users, remarks } = read({ 'mosquitto.conf': plugins })
+  t.strictSame([users, remarks], [{ bo: EVERYTHING }, {}])
+})
+
+t.test("a bridge's lines are read with Mosquitto's defaults", async (t) => {
+  const lines = [
+    'connection barn',
+    'address barn.lan ::1:1884',
+    'remote_password two words',
+    'bridge_cafile /certs/ca.pem',
+  ]
+  const topics = ['topic #', 'topic "a b/#" IN 1 barn/ "" # from the barn', 'topic x sideways']
+  const { bridges, remarks } = read({
+    'mosquitto.conf': [...lines, ...topics, 'allow_anonymous false'].join('\n'),
+    'ca.pem': 'PEM',
+  })
+  t.strictSame(bridges, [
+    {
+      ...{ name: 'barn', url: 'mqtts://barn.lan:1883', password: 'two words', caPem: 'PEM' },
+      topics: [
+        { filter: '#', direction: 'out', qos: 0 },
+        { filter: 'a b/#', direction: 'in', qos: 1, localPrefix: 'barn/' },
+      ],
+    },
+  ])
+  t.strictSame(Object.keys(remarks), ['mosquitto.conf:2', 'mosquitto.conf:7'])
+})
