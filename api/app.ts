@@ -11,6 +11,7 @@ import { pathOf, refusalOf, sendRefusal } from './errors.js'
 import { describeRoutes } from './openapi.js'
 import { authRoutes } from './routes/auth.js'
 import { backupRoutes } from './routes/backup.js'
+import { bridgeRoutes } from './routes/bridges.js'
 import { commandRoutes } from './routes/commands.js'
 import { deviceRoutes } from './routes/devices.js'
 import { importRoutes } from './routes/import.js'
@@ -37,6 +38,7 @@ const ROUTES = [
   overviewRoutes,
   backupRoutes,
   importRoutes,
+  bridgeRoutes,
 ]
 
 /**

@@ -9,6 +9,7 @@ import type { Runtime } from '../persistence/runtime.js'
 import { Hooks } from './aedes/hooks.js'
 import { AedesHost, type HostedAedes } from './aedes/host.js'
 import { MessageHooks } from './aedes/message-hooks.js'
+import { Bridges } from './bridges/bridges.js'
 import { mirrorGroups } from './cluster/group-mirror.js'
 import { relayMessages } from './cluster/relay.js'
 import { mirrorSessions } from './cluster/session-mirror.js'
@@ -36,6 +37,7 @@ export class Broker implements BrokerPort {
   /** Fires with the network socket of each client that has logged in. */
   readonly loggedIn = new Signal<[Socket]>()
   readonly aedes: HostedAedes
+  readonly bridges: Bridges
   readonly #parts: ConnectionParts & { connectionRecords: ConnectionRecords; wills: Wills; turns: Turns }
   readonly #connections = new Set<Connection>()
   #isAccepting = false
@@ -72,6 +74,7 @@ export class Broker implements BrokerPort {
     this.connected = connectionRecords.connected
     this.elsewhere = connectionRecords.elsewhere
     this.disconnected = connectionRecords.disconnected
+    this.bridges = new Bridges({ runtime })
     this.aedes = host.aedes
     // For a plugin that opens a listener of its own.
     this.aedes.handle = (stream, req) => {
@@ -95,6 +98,7 @@ export class Broker implements BrokerPort {
     startSweeps(this.#parts)
     await dispatcher.retained.start()
     await sessions.start()
+    await this.bridges.start()
     gate.changed.listen((name) => clients.review(name))
     gate.guestsChanged.listen((which) => clients.reviewGuests(which))
     const catchUp = (): void => {

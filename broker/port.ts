@@ -1,8 +1,10 @@
 import type { MessageProperties } from '../common/message-properties.js'
 import type { Signal } from '../common/signal.js'
 import type { Change } from '../persistence/change.js'
+import type { BridgesPort } from './bridges/bridge.js'
 
 export type { Aedes } from 'aedes'
+export { BridgeEdit, type BridgeView, NewBridge } from './bridges/bridge.js'
 
 export type QoS = 0 | 1 | 2
 
@@ -132,6 +134,7 @@ export interface BrokerPort {
   /** Returns the function that ends the observing. */
   observe(filter: string, observer: Observer): () => void
   load(): Load
+  readonly bridges: BridgesPort
   /** Whether a connection is still on record, on any node. */
   isOpen(sessionIdentifier: string): Promise<boolean>
   /** Fires when a connection to another node opens (true) or closes. */

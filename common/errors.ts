@@ -16,6 +16,7 @@ const STATUS_BY_CODE = {
   unknown_schedule: 404,
   unknown_command: 404,
   unknown_batch: 404,
+  unknown_bridge: 404,
   unknown_panel: 404,
   unknown_role: 404,
   unknown_reaction: 404,

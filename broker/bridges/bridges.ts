@@ -1,0 +1,116 @@
+import { randomBytes } from 'node:crypto'
+import { Refusal } from '../../common/errors.js'
+import { quote } from '../../common/text.js'
+import { isoTime } from '../../common/time.js'
+import { checker } from '../../common/validation.js'
+import type { Change } from '../../persistence/change.js'
+import type { Runtime } from '../../persistence/runtime.js'
+import { Table } from '../../persistence/table.js'
+import { type Bridge, type BridgeEdit, type BridgesPort, type BridgeView, NewBridge } from './bridge.js'
+import { checkBeside, settingsOf } from './check.js'
+
+const checkShape = checker(NewBridge)
+
+interface Parts {
+  runtime: Runtime
+}
+
+/** The bridges on record. */
+export class Bridges implements BridgesPort {
+  readonly #parts: Parts
+  readonly #table: Table<Bridge>
+  /** The bridges that a change holds, which the table does not know yet. */
+  readonly #staged = new WeakMap<Change, Bridge[]>()
+
+  constructor(parts: Parts) {
+    this.#parts = parts
+    this.#table = new Table(parts.runtime, 'bridge')
+  }
+
+  async start(): Promise<void> {
+    await this.#table.start()
+  }
+
+  list(): BridgeView[] {
+    return this.#table
+      .all()
+      .sort((a, b) => (a.name < b.name ? -1 : 1))
+      .map((bridge) => this.#view(bridge))
+  }
+
+  get(name: string): BridgeView {
+    return this.#view(found(name, this.#table.get(name)))
+  }
+
+  async create(input: NewBridge): Promise<BridgeView> {
+    const bridge = await this.#table.update(input.name, (old, change) => {
+      if (old) throw new Refusal('already_exists', `There is a bridge named ${quote(input.name)} already`)
+      return this.#revise(change, input, undefined)
+    })
+    return this.#view(bridge)
+  }
+
+  stage(change: Change, given: NewBridge): 'created' | 'unchanged' {
+    const input = checkShape(given)
+    const staged = this.#staged.get(change) ?? []
+    const old = this.#table.get(input.name) ?? staged.find(({ name }) => name === input.name)
+    if (old) {
+      if (JSON.stringify({ ...old, ...settingsOf(input, old.clientId) }) === JSON.stringify(old)) return 'unchanged'
+      throw new Refusal('already_exists', `There is a different bridge named ${quote(input.name)} already`)
+    }
+    const bridge = this.#revise(change, input, undefined)
+    this.#staged.set(change, [...staged, bridge])
+    this.#table.stageNew(change, bridge.name, bridge)
+    return 'created'
+  }
+
+  async edit(name: string, edit: BridgeEdit): Promise<BridgeView> {
+    const bridge = await this.#table.update(name, (row, change) => {
+      const old = found(name, row)
+      const hasNewLogin = /^[^/]*(\/\/)?[^/]*@/.test(edit.url ?? '')
+      return this.#revise(change, { ...old, ...(hasNewLogin && { username: null, password: null }), ...edit }, old)
+    })
+    return this.#view(bridge)
+  }
+
+  async remove(name: string): Promise<BridgeView> {
+    const view = this.get(name)
+    await this.#table.update(name, (row) => void found(name, row))
+    return view
+  }
+
+  #revise(change: Change, input: NewBridge, old: Bridge | undefined): Bridge {
+    const { ids, clock } = this.#parts.runtime
+    // Unlike that of any other server's bridge, and within the 23 characters of MQTT 3.1.
+    const settings = settingsOf(input, `signalbox-${randomBytes(6).toString('hex')}`)
+    for (const other of [...this.#table.all(), ...(this.#staged.get(change) ?? [])])
+      if (other.name !== settings.name) checkBeside(settings, other)
+    const bridge = { ...settings, uid: old?.uid ?? ids.next(), createdAt: old?.createdAt ?? isoTime(clock.now()) }
+    return bridge
+  }
+
+  #view(bridge: Bridge): BridgeView {
+    const { name, url, clientId, protocolVersion, topics, createdAt } = bridge
+    return {
+      name,
+      // Some services take their credential in the query.
+      url: url.replace(/\?.*/, '?…'),
+      username: bridge.username ?? null,
+      clientId,
+      protocolVersion,
+      hasPassword: bridge.password !== undefined,
+      hasCa: bridge.caPem !== undefined,
+      hasCertificate: bridge.certificatePem !== undefined,
+      topics,
+      status: 'connecting',
+      lastError: null,
+      queued: 0,
+      createdAt,
+    }
+  }
+}
+
+function found(name: string, bridge: Bridge | undefined): Bridge {
+  if (bridge) return bridge
+  throw new Refusal('unknown_bridge', `There is no bridge named ${quote(name)}`)
+}
