@@ -17,7 +17,7 @@ export interface StoreOptions {
 /** Each back end is loaded only when chosen, so the other costs no memory. */
 export async function openBackend({ dataDir, redisUrl, cluster, log, signal }: StoreOptions): Promise<Backend> {
   if (redisUrl) return (await import('./redis/redis-backend.js')).RedisBackend.open(redisUrl, log, signal, cluster)
-  return (await import('./embedded/embedded-backend.js')).EmbeddedBackend.open(dataDir)
+  return (await import('./embedded/journaled-backend.js')).JournaledBackend.open(dataDir)
 }
 
 export async function openStore(options: StoreOptions, migrations: readonly Migration[] = []): Promise<Store> {

@@ -25,6 +25,7 @@ interface Commit {
 
 const PAGE_SIZE = 500
 const EARLY_FLUSH_COMMITS = 16
+const UNHURRIED_MS = 5
 /** LMDB's limit, kept on both back ends. */
 const MAX_KEY_LENGTH = 1978
 
@@ -45,6 +46,8 @@ export class Store {
   #waiting: Commit[] = []
   /** The patient commits that wait for an outage to end. */
   #deferred: Commit[] = []
+  #unhurried: Commit[] = []
+  #cancelUnhurried: Cancel | undefined
   #isFull = false
   #flushing = false
   #turnEnd: NodeJS.Immediate | undefined
@@ -72,6 +75,11 @@ export class Store {
   /** Whether the outage is one of space, in which changes that free some are still stored. */
   get isFull(): boolean {
     return this.#isFull && !this.#closed
+  }
+
+  /** Whether a writer that need not wait for its commit should do so all the same. */
+  get isBehind(): boolean {
+    return this.#outage !== undefined || this.#waiting.length > PAGE_SIZE * 2
   }
 
   /** How many commits wait for a flush, or for an outage to end. */
@@ -141,6 +149,17 @@ export class Store {
     this.commitWhenAble(change).catch(() => {})
   }
 
+  /** For a small change that needs no flush of its own: it goes with the next commit, or after a few milliseconds. */
+  commitSoon(change: Change): void {
+    if (this.#outage) {
+      this.commitInBackground(change)
+      return
+    }
+    const count = this.#unhurried.push({ change, patient: true, resolve: ignore, reject: ignore })
+    if (count >= PAGE_SIZE) this.#hurry()
+    else this.#cancelUnhurried ??= this.#clock.after(UNHURRIED_MS, this.#hurry)
+  }
+
   /** Waits for the change to be stored, but no longer than until the store fails; it is then stored later. */
   async commitOrDefer(change: Change): Promise<void> {
     this.commitInBackground(change)
@@ -154,6 +173,7 @@ export class Store {
 
   /** Resolves once all earlier commits have succeeded or failed. */
   async settled(): Promise<void> {
+    if (this.#unhurried.length > 0) this.#lineUpUnhurried()
     if (this.#flushing) await this.withReserve(() => this.commit(new Change())).catch(() => {})
   }
 
@@ -184,6 +204,7 @@ export class Store {
   }
 
   async close(): Promise<void> {
+    this.#hurry()
     while (this.#flushing && !this.#outage) await this.settled()
     this.#closed = true
     this.#cancelProbe?.()
@@ -196,6 +217,7 @@ export class Store {
   #enqueue(change: Change, patient: boolean): Promise<void> {
     return new Promise((resolve, reject) => {
       const commit = { change, patient, resolve, reject }
+      if (this.#unhurried.length > 0) this.#lineUpUnhurried()
       // Further on it would fail the whole flush, and pass for an outage.
       const misfit = change.writes.find(({ key }) => key.length === 0 || key.length > MAX_KEY_LENGTH)
       if (misfit) return refuse(commit, new RangeError(`A key of ${misfit.key.length} characters cannot be stored`))
@@ -204,6 +226,17 @@ export class Store {
       else refuse(commit, this.#outage)
       this.#scheduleFlush()
     })
+  }
+
+  readonly #hurry = (): void => {
+    this.#cancelUnhurried?.()
+    this.#cancelUnhurried = undefined
+    this.#lineUpUnhurried()
+  }
+
+  #lineUpUnhurried(): void {
+    for (const commit of this.#unhurried.splice(0)) (this.#outage ? this.#deferred : this.#waiting).push(commit)
+    this.#scheduleFlush()
   }
 
   /** Decides whether a commit is tried during an outage, and if so lines up the deferred ones that it must follow. */
@@ -309,6 +342,8 @@ function refuse({ change, reject }: Commit, error: Error): void {
   change.abandon()
   reject(error)
 }
+
+function ignore(): void {}
 
 function unreadable(cause: unknown): never {
   throw new Refusal('store_unavailable', `The store cannot be read: ${messageOf(cause)}`)

@@ -28,6 +28,7 @@ export interface Delivery {
   route: Route | undefined
 }
 
+const LARGEST_UNAWAITED_BYTES = 4096
 const NO_ENTRIES: readonly never[] = []
 
 /** Takes a message to its subscribers: first into the store where that is due, then to the connected ones. */
@@ -53,13 +54,17 @@ export class Dispatcher {
     this.#runtime = runtime
   }
 
+  /** Whether it must be stored before it is delivered. */
   needsStoring(envelope: Envelope, route: Route): boolean {
-    return (envelope.retain && !envelope.isLocal) || (envelope.qos > 0 && route.reachesQueue)
+    if (envelope.qos > 0) return envelope.retain === true || route.reachesQueue
+    // Nothing is promised at QoS 0, but behind a store that does not keep up such writes would pile up in memory.
+    if (!envelope.retain || envelope.isLocal) return false
+    return envelope.payload.length > LARGEST_UNAWAITED_BYTES || this.#runtime.store.isBehind
   }
 
-  /** For a message that needs no storing. */
+  /** For a message that need not be stored first. */
   deliver(envelope: Envelope, route: Route): void {
-    if (envelope.retain) this.retained.keepInMemory(envelope)
+    if (envelope.retain) this.retained.keep(envelope)
     this.#publish(envelope, { targets: this.routes.targetsFor(envelope, route), entries: NO_ENTRIES, route })
   }
 

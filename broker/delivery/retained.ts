@@ -1,7 +1,7 @@
 import { Refusal } from '../../common/errors.js'
 import { shorten } from '../../common/text.js'
 import { FilterSet } from '../../common/topics.js'
-import type { Change } from '../../persistence/change.js'
+import { Change } from '../../persistence/change.js'
 import { boundKey, escapeKey, keyAfter, under } from '../../persistence/keys.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import type { QoS } from '../port.js'
@@ -52,7 +52,7 @@ export class RetainedMessages {
   stage(change: Change, envelope: Envelope): void {
     const { topic, payload, qos, expiresAt, sender } = envelope
     if (envelope.isLocal) {
-      change.afterCommit(() => this.keepInMemory(envelope))
+      change.afterCommit(() => this.keep(envelope))
       return
     }
     const key = keyOf(topic)
@@ -85,8 +85,13 @@ export class RetainedMessages {
     return true
   }
 
-  keepInMemory(envelope: Envelope): void {
-    if (envelope.payload.length > 0) this.#local.set(envelope.topic, envelope)
+  /** For a message that has been delivered without waiting for the store. */
+  keep(envelope: Envelope): void {
+    if (!envelope.isLocal) {
+      const change = new Change()
+      this.stage(change, envelope)
+      this.#runtime.store.commitSoon(change)
+    } else if (envelope.payload.length > 0) this.#local.set(envelope.topic, envelope)
     else this.#local.delete(envelope.topic)
   }
 

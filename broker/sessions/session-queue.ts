@@ -24,6 +24,7 @@ export class SessionQueue {
   /** Absent once the session has ended. */
   #space: QueueSpace | undefined
   #removals: Change | undefined
+  #isAwaited = false
   #sweepAt = 0
 
   constructor(runtime: Runtime, space: QueueSpace, record: SessionRecord) {
@@ -87,11 +88,16 @@ export class SessionQueue {
       this.#removals = removals
       queueMicrotask(() => {
         this.#removals = undefined
-        this.#runtime.store.commitInBackground(removals)
+        // At QoS 2 the exchange waits for it.
+        if (this.#isAwaited) this.#runtime.store.commitInBackground(removals)
+        else this.#runtime.store.commitSoon(removals)
+        this.#isAwaited = false
       })
     }
     releasePayload(this.#runtime, this.#removals.remove(entry.key), entry)
-    if (then) this.#removals.afterCommit(then)
+    if (!then) return
+    this.#removals.afterCommit(then)
+    this.#isAwaited = true
   }
 
   /** All that is stored at the start of the reading, oldest first. */

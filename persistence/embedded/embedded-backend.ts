@@ -14,6 +14,7 @@ import type { Write } from '../change.js'
 import { unwritableFolder } from '../data-folder.js'
 import { type Database, openDatabase, UNMAP_AFTER_BYTES, writeBatch } from './database.js'
 import { damageOf } from './file-check.js'
+import { type Outcome, resolveCommits, type Stored } from './outcomes.js'
 import { Reserve } from './reserve.js'
 import { DATA_FILE, storePath, takeStoreFolder } from './store-folder.js'
 import { readSnapshot, replaceEntries } from './whole-store.js'
@@ -21,14 +22,8 @@ import { readSnapshot, replaceEntries } from './whole-store.js'
 const EMPTY = Buffer.alloc(0)
 const FIRST_RELEASE_BYTES = 64 * 1024
 
-/** What a batch will leave under a key. A counter is kept as a number until it is written. */
-interface Outcome {
-  value: Buffer | string | number | undefined
-  version: number
-}
-
 /** LMDB in the data folder, for one process. */
-export class EmbeddedBackend implements Backend {
+export class EmbeddedBackend implements Backend, Stored {
   readonly kind = 'embedded'
   readonly #path: string
   readonly #unlock: () => Promise<void>
@@ -77,61 +72,74 @@ export class EmbeddedBackend implements Backend {
     return this.#opened
   }
 
+  /** Set while the file is being closed. The methods that do not return a promise must not be called until then. */
+  get unmapping(): Promise<void> | undefined {
+    return this.#unmapping
+  }
+
   async get(key: string): Promise<Entry | undefined> {
     while (this.#unmapping) await this.#unmapping
     const found = this.#db.getEntry(key)
     return found && { key, value: found.value as Buffer, version: found.version ?? 0 }
   }
 
-  async range({ from, to, limit, offset = 0, reverse = false, keysOnly }: RangeQuery): Promise<RangePage> {
+  async range(query: RangeQuery): Promise<RangePage> {
     while (this.#unmapping) await this.#unmapping
+    return pageOf(this.entries(query), query.limit)
+  }
+
+  *entries({ from, to, limit, offset = 0, reverse = false, keysOnly }: RangeQuery): Generator<Entry> {
     const bounds = reverse
       ? { start: to, end: from, exclusiveStart: true, inclusiveEnd: true }
       : { start: from, end: to }
     const options = { ...bounds, reverse, offset, limit }
-    const entries: Entry[] = []
-    let bytes = 0
     if (keysOnly) {
-      for (const key of this.#db.getKeys(options)) entries.push({ key, value: EMPTY, version: 0 })
+      for (const key of this.#db.getKeys(options)) yield { key, value: EMPTY, version: 0 }
     } else {
       for (const { key, value, version = 0 } of this.#db.getRange({ ...options, versions: true })) {
-        entries.push({ key, value: value as Buffer, version })
-        bytes += value.length
-        if (bytes > PAGE_BYTES) break
+        yield { key, value: value as Buffer, version }
       }
     }
-    return { entries, more: entries.length === limit || bytes > PAGE_BYTES }
   }
 
-  async count({ from, to }: Span): Promise<number> {
+  hasVersion(key: string, version: number): boolean {
+    return version === 0 ? !this.#db.doesExist(key) : this.#db.doesExist(key, version)
+  }
+
+  counter(key: string): number {
+    return Number(this.#db.get(key) ?? 0)
+  }
+
+  async count(span: Span): Promise<number> {
     while (this.#unmapping) await this.#unmapping
+    return this.countNow(span)
+  }
+
+  countNow({ from, to }: Span): number {
     return this.#db.getKeysCount({ start: from, end: to })
   }
 
   async write(commits: readonly (readonly Write[])[], useReserve = false): Promise<number[]> {
+    while (this.#unmapping) await this.#unmapping
+    const { outcomes, conflicts } = resolveCommits(commits, this)
+    await this.store([...outcomes], useReserve)
+    return conflicts
+  }
+
+  /** One transaction, which is on disk when this resolves. */
+  async store(outcomes: [string, Outcome][], useReserve: boolean): Promise<void> {
     if (this.#needsRefill && !useReserve) {
       this.#needsRefill = false
       await this.#reserve?.fill()
     }
     if (this.#bytesSinceMapping > UNMAP_AFTER_BYTES) await this.unmap()
     while (this.#unmapping) await this.#unmapping
-    // One process has the folder and one batch is under way, so what is checked here still holds at the commit.
-    const outcomes = new Map<string, Outcome>()
-    const conflicts: number[] = []
-    commits.forEach((writes, index) => {
-      if (writes.every((write) => this.#passes(write, outcomes))) {
-        for (const write of writes) outcomes.set(write.key, this.#outcomeOf(write, outcomes))
-      } else {
-        conflicts.push(index)
-      }
-    })
     this.#isWriting = true
     try {
-      await this.#store(outcomes, useReserve)
+      await this.#commit(outcomes, useReserve)
     } finally {
       this.#isWriting = false
     }
-    return conflicts
   }
 
   async *snapshot(): AsyncGenerator<Entry[]> {
@@ -169,15 +177,15 @@ export class EmbeddedBackend implements Backend {
   }
 
   /** The reserve goes in small steps, since what the file has once taken it never gives back. */
-  async #store(outcomes: Map<string, Outcome>, useReserve: boolean): Promise<void> {
+  async #commit(outcomes: [string, Outcome][], useReserve: boolean): Promise<void> {
     for (let step = FIRST_RELEASE_BYTES; ; step *= 2) {
       const db = this.#db
       try {
         return await writeBatch(db, () => {
           for (const [key, { value, version }] of outcomes) {
-            this.#bytesSinceMapping += key.length + (typeof value === 'number' ? 0 : (value?.length ?? 0))
-            if (value === undefined || value === 0) void db.remove(key)
-            else void db.put(key, typeof value === 'number' ? String(value) : value, version)
+            this.#bytesSinceMapping += key.length + (value?.length ?? 0)
+            if (value === undefined) void db.remove(key)
+            else void db.put(key, value, version)
           }
         })
       } catch (error) {
@@ -188,17 +196,14 @@ export class EmbeddedBackend implements Backend {
       }
     }
   }
+}
 
-  #passes({ key, expect }: Write, outcomes: Map<string, Outcome>): boolean {
-    if (expect === undefined) return true
-    const pending = outcomes.get(key)
-    if (pending) return pending.version === expect
-    return expect === 0 ? !this.#db.doesExist(key) : this.#db.doesExist(key, expect)
+export function pageOf(source: Iterable<Entry>, limit: number): RangePage {
+  const entries: Entry[] = []
+  let bytes = 0
+  for (const entry of source) {
+    bytes += entry.value.length
+    if (entries.push(entry) === limit || bytes > PAGE_BYTES) return { entries, more: true }
   }
-
-  #outcomeOf({ key, value, expect, add }: Write, outcomes: Map<string, Outcome>): Outcome {
-    if (add === undefined) return { value, version: value === undefined ? 0 : (expect ?? 0) + 1 }
-    const current = outcomes.has(key) ? outcomes.get(key)?.value : this.#db.get(key)
-    return { value: Number(current ?? 0) + add, version: 1 }
-  }
+  return { entries, more: false }
 }

@@ -77,7 +77,7 @@ export class CrashRun {
     this.#disk?.cutPower(this.server)
   }
 
-  /** Restarts with LMDB's syncs left out. What `begin` has set up is on the disk by then. */
+  /** Restarts with the store's syncs left out. What `begin` has set up is on the disk by then. */
   async stopSyncing() {
     await this.kill()
     this.#disk.skipsSyncs = true

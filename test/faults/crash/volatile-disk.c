@@ -1,15 +1,17 @@
-// Preloaded into a server, this keeps a journal from which all that was not synced to one file can be taken back.
+// Preloaded into a server, this keeps for each file of the store an undo log, by which all that was not synced
+// can be taken back.
 // The writes themselves go through, so that reads through mmap see them as they would in the page cache.
 #define _GNU_SOURCE
 #include <dlfcn.h>
 #include <errno.h>
 #include <fcntl.h>
+#include <limits.h>
 #include <pthread.h>
 #include <stdint.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 #include <sys/mman.h>
-#include <sys/stat.h>
 #include <sys/syscall.h>
 #include <sys/uio.h>
 #include <unistd.h>
@@ -26,31 +28,43 @@ static void fail(const char *what) {
   abort();
 }
 
-static int is_watched(int fd) {
-  struct stat own, watched;
+// The file's path, if it is one of the store's data files.
+static char *watched_path(int fd, char path[PATH_MAX]) {
+  char link[32];
+  const char *folder = getenv("VOLATILE_FOLDER");
+  size_t end = strlen(folder);
   int saved = errno;
-  int is_same = fstat(fd, &own) == 0 && S_ISREG(own.st_mode) && stat(getenv("VOLATILE_FILE"), &watched) == 0 &&
-                own.st_dev == watched.st_dev && own.st_ino == watched.st_ino;
+  snprintf(link, sizeof link, "/proc/self/fd/%d", fd);
+  ssize_t length = readlink(link, path, PATH_MAX - 1);
   errno = saved;
-  return is_same;
+  if (length <= (ssize_t)end || strncmp(path, folder, end) != 0) return NULL;
+  path[length] = 0;
+  return strcmp(path + end, "/data.mdb") == 0 || strncmp(path + end, "/journal-", 9) == 0 ? path : NULL;
 }
 
-static void record(enum kind kind, off64_t offset, size_t length) {
+static int is_watched(int fd) { return watched_path(fd, (char[PATH_MAX]){0}) != NULL; }
+
+static char *undo_path(int fd, char path[PATH_MAX]) {
+  snprintf(path, PATH_MAX, "%s%s", getenv("VOLATILE_UNDO"), strrchr(watched_path(fd, (char[PATH_MAX]){0}), '/'));
+  return path;
+}
+
+static void record(int fd, enum kind kind, off64_t offset, size_t length) {
   // The writer's descriptor may be for writing only.
-  int file = open(getenv("VOLATILE_FILE"), O_RDONLY);
-  int journal = open(getenv("VOLATILE_JOURNAL"), O_WRONLY | O_CREAT | O_APPEND, 0600);
+  int file = open(watched_path(fd, (char[PATH_MAX]){0}), O_RDONLY);
+  int undo = open(undo_path(fd, (char[PATH_MAX]){0}), O_WRONLY | O_CREAT | O_APPEND, 0600);
   ssize_t size = 4 * sizeof(int64_t) + length;
   int64_t *entry = calloc(1, size);
-  if (file < 0 || journal < 0 || !entry) fail("volatile disk: open");
+  if (file < 0 || undo < 0 || !entry) fail("volatile disk: open");
   entry[0] = kind;
   entry[1] = offset;
   entry[2] = length;
   entry[3] = lseek64(file, 0, SEEK_END);
   if (pread64(file, entry + 4, length, offset) < 0) fail("volatile disk: read");
-  if (syscall(SYS_write, journal, entry, size) != size) fail("volatile disk: write");
+  if (syscall(SYS_write, undo, entry, size) != size) fail("volatile disk: write");
   free(entry);
   close(file);
-  close(journal);
+  close(undo);
 }
 
 // An offset of -1 stands for the descriptor's own.
@@ -59,10 +73,10 @@ static ssize_t write_watched(int fd, const struct iovec *parts, int count, off64
   for (int index = 0; index < count; index++) length += parts[index].iov_len;
   pthread_mutex_lock(&lock);
   off64_t start = offset < 0 ? lseek64(fd, 0, SEEK_CUR) : offset;
-  record(OVERWRITTEN, start, length);
+  record(fd, OVERWRITTEN, start, length);
   ssize_t written = pwritev64v2(fd, parts, count, offset, 0);
   // LMDB writes its meta page this way. That syncs these bytes and no others.
-  if (written > 0 && (fcntl(fd, F_GETFL) & O_DSYNC)) record(SYNCED, start, written);
+  if (written > 0 && (fcntl(fd, F_GETFL) & O_DSYNC)) record(fd, SYNCED, start, written);
   pthread_mutex_unlock(&lock);
   return written;
 }
@@ -71,7 +85,7 @@ static int sync_file(int fd, long call) {
   if (!is_watched(fd)) return syscall(call, fd);
   pthread_mutex_lock(&lock);
   int result = syscall(call, fd);
-  if (result == 0 && unlink(getenv("VOLATILE_JOURNAL")) < 0 && errno != ENOENT) fail("volatile disk: unlink");
+  if (result == 0 && unlink(undo_path(fd, (char[PATH_MAX]){0})) < 0 && errno != ENOENT) fail("volatile disk: unlink");
   pthread_mutex_unlock(&lock);
   return result;
 }

@@ -1,5 +1,5 @@
 import { execFileSync } from 'node:child_process'
-import { closeSync, existsSync, ftruncateSync, openSync, readFileSync, rmSync, writeSync } from 'node:fs'
+import { closeSync, ftruncateSync, openSync, readdirSync, readFileSync, realpathSync, rmSync, writeSync } from 'node:fs'
 import { join } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import { scratchFolder } from '../../support/folders.js'
@@ -10,17 +10,17 @@ const SYNCED = 1
 
 export const powerCutsMissing = process.platform === 'linux' ? programMissing('gcc') : 'needs Linux'
 
-const fileOf = ({ settings }) => join(settings.dataDir, 'store', 'data.mdb')
+const folderOf = ({ settings }) => join(realpathSync(settings.dataDir), 'store')
 
 /** A disk under the embedded store that forgets, at a power cut, all that was not synced. */
 export class VolatileDisk {
-  /** Whether the next server leaves out LMDB's syncs. */
+  /** Whether the next server leaves out its syncs. */
   skipsSyncs = false
   /** How many cuts have found writes to take back. */
   cutsWithLoss = 0
   #folder = scratchFolder()
   #library = join(this.#folder, 'volatile-disk.so')
-  #journal = join(this.#folder, 'journal')
+  #undoLogs = scratchFolder()
 
   constructor() {
     const source = fileURLToPath(new URL('volatile-disk.c', import.meta.url))
@@ -29,35 +29,41 @@ export class VolatileDisk {
 
   launchOptions(server) {
     return {
-      env: { LD_PRELOAD: this.#library, VOLATILE_FILE: fileOf(server), VOLATILE_JOURNAL: this.#journal },
+      env: { LD_PRELOAD: this.#library, VOLATILE_FOLDER: folderOf(server), VOLATILE_UNDO: this.#undoLogs },
       nodeArgs: this.skipsSyncs ? ['--import', new URL('no-sync/register.js', import.meta.url).href] : [],
     }
   }
 
-  /** Puts the file of a server that has been killed back to what had been synced. */
+  /** Puts the files of a server that has been killed back to what had been synced. */
   cutPower(server) {
-    if (!existsSync(this.#journal)) return
-    const records = recordsIn(readFileSync(this.#journal))
+    const lost = readdirSync(this.#undoLogs).filter((name) =>
+      this.#takeBack(join(folderOf(server), name), join(this.#undoLogs, name)),
+    )
+    if (lost.length > 0) this.cutsWithLoss++
+  }
+
+  #takeBack(path, undoLog) {
+    const records = recordsIn(readFileSync(undoLog))
     const synced = records.filter(({ kind }) => kind === SYNCED)
     const overwritten = records.filter(({ kind }) => kind !== SYNCED)
-    const file = openSync(fileOf(server), 'r+')
+    const file = openSync(path, 'r+')
     const put = ({ offset, bytes }) => writeSync(file, bytes, 0, bytes.length, offset)
     overwritten.toReversed().forEach(put)
     if (records.length > 0) ftruncateSync(file, records[0].fileSize)
     synced.forEach(put)
     closeSync(file)
-    rmSync(this.#journal)
-    if (overwritten.length > synced.length) this.cutsWithLoss++
+    rmSync(undoLog)
+    return overwritten.length > synced.length
   }
 }
 
 /** A record that the kill cut short is left out: its write had not begun, or had not returned. */
-function recordsIn(journal) {
+function recordsIn(log) {
   const records = []
-  for (let at = 0; at + HEADER_BYTES <= journal.length; ) {
-    const [kind, offset, length, fileSize] = [0, 8, 16, 24].map((field) => Number(journal.readBigInt64LE(at + field)))
+  for (let at = 0; at + HEADER_BYTES <= log.length; ) {
+    const [kind, offset, length, fileSize] = [0, 8, 16, 24].map((field) => Number(log.readBigInt64LE(at + field)))
     at += HEADER_BYTES + length
-    if (at <= journal.length) records.push({ kind, offset, fileSize, bytes: journal.subarray(at - length, at) })
+    if (at <= log.length) records.push({ kind, offset, fileSize, bytes: log.subarray(at - length, at) })
   }
   return records
 }

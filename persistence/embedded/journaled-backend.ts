@@ -1,0 +1,252 @@
+import { statfs } from 'node:fs/promises'
+import { Turns } from '../../common/turns.js'
+import type { Backend, Entry, RangePage, RangeQuery, Span } from '../backend.js'
+import type { Write } from '../change.js'
+import { PROBE_KEY } from '../probe.js'
+import { EmbeddedBackend, pageOf } from './embedded-backend.js'
+import { Journal, type Position } from './journal.js'
+import { type Outcome, type Outcomes, resolveCommits, type Stored } from './outcomes.js'
+import { RecentWrites } from './recent-writes.js'
+import { storePath } from './store-folder.js'
+
+/** Below every key of the store's own, so it is in no range and no backup. */
+const POSITION_KEY = '\x1fjournal'
+const CHECKPOINT_BYTES = 2 * 1024 * 1024
+/** Past this, writes wait for the checkpoint that is under way. */
+const MOST_BYTES = 3 * CHECKPOINT_BYTES
+/** Writing a batch of this size twice would cost more than the journal saves. */
+const LARGE_BATCH_BYTES = 1024 * 1024
+/** For one transaction, so that neither the event loop nor the reserve is asked for much at once. */
+const CHECKPOINT_KEYS = 2500
+/** With less room on the disk, a write must find out at once whether the database can take it. */
+const LEAST_FREE_BYTES = 256 * 1024 * 1024
+const RETRY_MS = 5000
+/** The database skips entries faster than they can be merged with recent writes. */
+const LARGEST_MERGED_OFFSET = 1000
+const EMPTY = Buffer.alloc(0)
+
+/**
+ * The embedded store with a journal in front. A batch is durable once it is in the journal, and is read from memory
+ * until a checkpoint has moved it to LMDB with thousands of others, by when much of it has been replaced or removed.
+ */
+export class JournaledBackend implements Backend, Stored {
+  readonly kind = 'embedded'
+  readonly #path: string
+  readonly #base: EmbeddedBackend
+  readonly #journal: Journal
+  readonly #recent = new RecentWrites()
+  /** A write and the start of a checkpoint exclude each other. */
+  readonly #turns = new Turns()
+  #checkpointing: Promise<void> | undefined
+  /** Whether the journal may hold a batch that the database lacks. */
+  #isAhead = false
+  #isUsable = false
+  #retryAt = 0
+
+  static async open(folder: string): Promise<JournaledBackend> {
+    const base = await EmbeddedBackend.open(folder)
+    try {
+      const position = await base.get(POSITION_KEY)
+      return new JournaledBackend(storePath(folder), base, position && JSON.parse(position.value.toString()))
+    } catch (error) {
+      await base.close()
+      throw error
+    }
+  }
+
+  private constructor(path: string, base: EmbeddedBackend, position: Position | undefined) {
+    this.#path = path
+    this.#base = base
+    this.#journal = new Journal(path)
+    for (const outcomes of position ? this.#journal.read(position) : []) this.#recent.add(outcomes)
+    this.#isAhead = this.#recent.size > 0
+  }
+
+  get(key: string): Promise<Entry | undefined> {
+    const outcome = this.#recent.get(key)
+    return outcome ? Promise.resolve(entryOf(key, outcome)) : this.#base.get(key)
+  }
+
+  async range(query: RangeQuery): Promise<RangePage> {
+    if ((query.offset ?? 0) > LARGEST_MERGED_OFFSET) return this.#caughtUp(() => this.#base.range(query))
+    while (this.#base.unmapping) await this.#base.unmapping
+    const keys = this.#recent.keysIn(query)
+    return pageOf(keys.length > 0 ? this.#merged(query, keys) : this.#base.entries(query), query.limit)
+  }
+
+  async count(span: Span): Promise<number> {
+    while (this.#base.unmapping) await this.#base.unmapping
+    let count = this.#base.countNow(span)
+    for (const key of this.#recent.keysIn(span))
+      count += Number(this.#base.hasVersion(key, 0)) - Number(this.hasVersion(key, 0))
+    return count
+  }
+
+  hasVersion(key: string, version: number): boolean {
+    const outcome = this.#recent.get(key)
+    return outcome ? outcome.version === version : this.#base.hasVersion(key, version)
+  }
+
+  counter(key: string): number {
+    const outcome = this.#recent.get(key)
+    return outcome ? Number(outcome.value ?? 0) : this.#base.counter(key)
+  }
+
+  write(commits: readonly (readonly Write[])[], useReserve = false): Promise<number[]> {
+    return this.#turns.take('', async () => {
+      if (this.#journal.bytes > MOST_BYTES) await this.#checkpointing
+      if (!this.#isUsable && !useReserve && performance.now() >= this.#retryAt) await this.#tryJournal()
+      while (this.#base.unmapping) await this.#base.unmapping
+      const { outcomes, conflicts } = resolveCommits(commits, this)
+      if (
+        outcomes.size > 0 &&
+        !(this.#isUsable && !useReserve && suitsJournal(outcomes) && (await this.#append(outcomes)))
+      ) {
+        await this.#catchUp()
+        await this.#base.store([...outcomes], useReserve)
+      }
+      return conflicts
+    })
+  }
+
+  async *snapshot(): AsyncGenerator<Entry[]> {
+    const pages = this.#base.snapshot()
+    try {
+      const first = await this.#caughtUp(() => pages.next())
+      if (!first.done) yield first.value
+      yield* pages
+    } finally {
+      await pages.return(undefined)
+    }
+  }
+
+  replace(pages: AsyncIterable<Entry[]>): Promise<void> {
+    return this.#caughtUp(async () => {
+      // The new database has no position in it.
+      this.#isUsable = false
+      await this.#base.replace(pages)
+    })
+  }
+
+  onLost(): void {}
+
+  /** After a clean stop the database is all that there is. */
+  async close(): Promise<void> {
+    await this.#caughtUp(async () => {}).catch(() => {})
+    this.#journal.close({ isEmpty: !this.#isAhead && this.#isUsable })
+    this.#isUsable = false
+    await this.#base.close()
+  }
+
+  /** Returns false if the journal has failed, in which case the database decides. */
+  async #append(outcomes: Outcomes): Promise<boolean> {
+    this.#isAhead = true
+    try {
+      await this.#journal.append(outcomes)
+    } catch {
+      this.#suspend()
+      return false
+    }
+    this.#recent.add(outcomes)
+    if (this.#journal.bytes > CHECKPOINT_BYTES && this.#isUsable && !this.#checkpointing) {
+      this.#checkpointing = this.#checkpoint()
+        .then(() => this.#hasRoom())
+        .catch(() => false)
+        .then((isWell) => {
+          if (!isWell) this.#suspend()
+          this.#checkpointing = undefined
+        })
+    }
+    return true
+  }
+
+  #suspend(): void {
+    this.#isUsable = false
+    this.#retryAt = performance.now() + RETRY_MS
+  }
+
+  async #tryJournal(): Promise<void> {
+    this.#suspend()
+    if (!(await this.#hasRoom())) return
+    await this.#catchUp({ force: true })
+    this.#isUsable = true
+  }
+
+  async #hasRoom(): Promise<boolean> {
+    const disk = await statfs(this.#path).catch(() => undefined)
+    return disk !== undefined && disk.bavail * disk.bsize >= LEAST_FREE_BYTES
+  }
+
+  /** Runs `use` while the database has everything, and nothing is written. */
+  #caughtUp<Result>(use: () => Promise<Result>): Promise<Result> {
+    return this.#turns.take('', () => this.#catchUp().then(use))
+  }
+
+  async #catchUp({ force = false } = {}): Promise<void> {
+    await this.#checkpointing
+    if (!this.#isAhead && !force) return
+    try {
+      await this.#checkpoint()
+      this.#isAhead = false
+    } catch (error) {
+      this.#suspend()
+      throw error
+    }
+  }
+
+  /** A crash between its transactions does no harm: the position moves with the last, and the journal is read again. */
+  async #checkpoint(): Promise<void> {
+    const outcomes = this.#recent.all()
+    const position: [string, Outcome] = [POSITION_KEY, { value: JSON.stringify(this.#journal.rotate()), version: 1 }]
+    const all = [...outcomes, position]
+    for (let start = 0; start < all.length; start += CHECKPOINT_KEYS) {
+      // All of it has been acknowledged, so it may use the reserve.
+      await this.#base.store(all.slice(start, start + CHECKPOINT_KEYS), outcomes.length > 0)
+    }
+    this.#recent.forget(outcomes)
+  }
+
+  *#merged(query: RangeQuery, keys: string[]): Generator<Entry> {
+    let { offset = 0 } = query
+    const stored = this.#base.entries({ ...query, offset: 0, limit: offset + query.limit + keys.length })
+    for (const entry of this.#interleaved(stored, query.reverse ? keys.reverse() : keys, query)) {
+      if (entry && offset-- <= 0) yield entry
+    }
+  }
+
+  *#interleaved(
+    stored: Iterable<Entry>,
+    keys: string[],
+    { reverse, keysOnly }: RangeQuery,
+  ): Generator<Entry | undefined> {
+    const recent = (key: string): Entry | undefined => entryOf(key, this.#recent.get(key) as Outcome, keysOnly)
+    let next = 0
+    for (const entry of stored) {
+      for (
+        let key = keys[next];
+        key !== undefined && (reverse ? key > entry.key : key < entry.key);
+        key = keys[++next]
+      ) {
+        yield recent(key)
+      }
+      if (keys[next] === entry.key) yield recent(keys[next++] as string)
+      else yield entry
+    }
+    while (next < keys.length) yield recent(keys[next++] as string)
+  }
+}
+
+function entryOf(key: string, { value, version }: Outcome, keysOnly = false): Entry | undefined {
+  if (value === undefined) return undefined
+  return keysOnly ? { key, value: EMPTY, version: 0 } : { key, value: Buffer.from(value), version }
+}
+
+/** Keys under `meta/` go straight to the database: an older release reads the format there, and an outage's probe tests its room. */
+function suitsJournal(outcomes: Outcomes): boolean {
+  let bytes = 0
+  for (const [key, { value = '' }] of outcomes) {
+    if (key.startsWith('meta/') && key !== PROBE_KEY) return false
+    bytes += value.length
+  }
+  return bytes < LARGE_BATCH_BYTES
+}

@@ -1,0 +1,136 @@
+import { cpSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import t from 'tap'
+import { Change } from '../../dist/persistence/change.js'
+import { EmbeddedBackend } from '../../dist/persistence/embedded/embedded-backend.js'
+import { JournaledBackend } from '../../dist/persistence/embedded/journaled-backend.js'
+import { EVERYTHING, under } from '../../dist/persistence/keys.js'
+import { seededRandom } from '../faults/random.js'
+import { scratchFolder } from '../support/folders.js'
+import { smallDisk, smallDiskMissing } from '../support/small-disk.js'
+
+const put = (backend, key, value) => backend.write([new Change().put(key, value).writes])
+const plain = (entries) =>
+  entries.map(({ key, value, version }) => `${key} ${version} ${value.length} ${value.subarray(0, 20)}`).join('\n')
+
+async function contentsOf(backend) {
+  const entries = []
+  for await (const page of backend.snapshot()) entries.push(...page)
+  return plain(entries)
+}
+
+/** What a crash at this moment would leave. */
+function crashCopy(folder) {
+  const copy = scratchFolder()
+  cpSync(join(folder, 'store'), join(copy, 'store'), { recursive: true, filter: (path) => !path.endsWith('reserve') })
+  return copy
+}
+
+async function contentsIn(folder, Backend = JournaledBackend) {
+  const backend = await Backend.open(folder)
+  return contentsOf(backend).finally(() => backend.close())
+}
+
+t.test(
+  'with the journal in front, the store answers as it does without, through checkpoints and crashes',
+  async (t) => {
+    const random = seededRandom(Number(process.env.SEED ?? 1))
+    const folder = scratchFolder()
+    const [journaled, model] = [await JournaledBackend.open(folder), await EmbeddedBackend.open(scratchFolder())]
+    const key = () => `${random.pick(['a/', 'a/b/', 'ab/', 'b/', 'a'])}${random.below(900)}`
+    const value = () =>
+      random.pick(['', `ü${random.below(100)}`, Buffer.alloc(random.below(random.below(9) ? 300 : 90_000), key())])
+    const expect = () => random.pick([undefined, undefined, undefined, undefined, 0, 1, 2])
+    const steps = [
+      (change) => change.put(key(), value(), expect()),
+      (change) => change.put(key(), value()),
+      (change) => change.remove(key(), expect()),
+      (change) => change.add(`count/${random.below(3)}`, random.below(5) - 2),
+    ]
+    const commit = () => [0, 1, 2].reduce((change) => random.pick(steps)(change), new Change()).writes
+    const differences = []
+    const compare = async (what, ask) => {
+      const [got, wanted] = [await ask(journaled), await ask(model)]
+      if (got !== wanted) differences.push(what)
+    }
+    for (let round = 0; round < 300; round++) {
+      const commits = Array.from({ length: 1 + random.below(80) }, commit)
+      await compare(`write ${round}`, async (backend) => `${await backend.write(commits)}`)
+      const [from, to] = [key(), key()].sort()
+      const span = random.pick([{ from, to }, under('a/'), under('a'), EVERYTHING])
+      const offset = round % 100 === 99 ? 1100 : random.pick([0, 0, 7])
+      const query = {
+        ...span,
+        offset,
+        limit: 1 + random.below(60),
+        reverse: !random.below(2),
+        keysOnly: !random.below(2),
+      }
+      await compare(`range ${round}`, (backend) =>
+        backend.range(query).then(({ entries, more }) => plain(entries) + more),
+      )
+      await compare(`count ${round}`, (backend) => backend.count(span))
+      await compare(`get ${round}`, async (backend) => plain([await backend.get(from)].filter(Boolean)))
+      if (round % 100 === 80)
+        await compare(`crash ${round}`, (backend) =>
+          backend === model ? contentsOf(model) : contentsIn(crashCopy(folder)),
+        )
+    }
+    t.strictSame(differences, [])
+    t.ok(
+      [0, 1].every((n) => statSync(join(folder, 'store', `journal-${n}`)).size > 2_000_000),
+      'the journal was filled',
+    )
+    const wanted = await contentsOf(model)
+    await Promise.all([journaled.close(), model.close()])
+    t.notMatch(readdirSync(join(folder, 'store')).join(), /journal/)
+    t.equal(await contentsIn(folder, EmbeddedBackend), wanted, 'after a clean stop the database has it all')
+  },
+)
+
+t.test('a torn last record is left out, and a journal never enters another database', async (t) => {
+  const folder = scratchFolder()
+  const backend = await JournaledBackend.open(folder)
+  t.teardown(() => backend.close())
+  for (const key of ['first', 'second']) await put(backend, key, key)
+  const [torn, foreign, again] = [crashCopy(folder), crashCopy(folder), crashCopy(folder)]
+  t.equal(await contentsIn(crashCopy(folder), EmbeddedBackend), '', 'they are only in the journal')
+
+  const file = join(torn, 'store', 'journal-1')
+  writeFileSync(file, Buffer.concat([readFileSync(file).subarray(0, -2), Buffer.alloc(2)]))
+  t.equal(await contentsIn(torn), 'first 1 5 first')
+
+  const restored = await EmbeddedBackend.open(foreign)
+  await restored.replace([[{ key: 'restored', value: Buffer.from('x'), version: 1 }]])
+  await restored.close()
+  t.equal(await contentsIn(foreign), 'restored 1 1 x')
+
+  const restarted = await JournaledBackend.open(again)
+  t.teardown(() => restarted.close())
+  await put(restarted, 'first', 'newer')
+  t.equal(
+    await contentsIn(crashCopy(again)),
+    'first 1 5 newer\nsecond 1 6 second',
+    'nor is an old record read after a newer one',
+  )
+})
+
+t.test('when something else fills the disk, nothing in the journal is lost', { skip: smallDiskMissing }, async (t) => {
+  const folder = await smallDisk(t, 300)
+  const backend = await JournaledBackend.open(folder)
+  let count = 0
+  const putNext = async () => {
+    await put(backend, `key/${count}`, Buffer.alloc(20_000))
+    count++
+  }
+  while (count < 80) await putNext()
+  t.throws(() => writeFileSync(join(folder, 'other'), Buffer.alloc(300 * 2 ** 20)), /ENOSPC/)
+  await t.rejects(async () => {
+    while (count < 2000) await putNext()
+  }, /No space left/)
+  await backend.write([new Change().remove('key/0').writes], true)
+  rmSync(join(folder, 'other'))
+  await putNext()
+  await backend.close()
+  t.equal((await contentsIn(folder, EmbeddedBackend)).split('\n').length, count - 1)
+})
