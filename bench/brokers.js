@@ -1,5 +1,6 @@
-import { spawn } from 'node:child_process'
-import { readFileSync, writeFileSync } from 'node:fs'
+import { execFileSync, spawn } from 'node:child_process'
+import { readdirSync, readFileSync, writeFileSync } from 'node:fs'
+import { userInfo } from 'node:os'
 import { join } from 'node:path'
 import { scratchFolder } from '../test/support/folders.js'
 import { freePort } from '../test/support/ports.js'
@@ -21,9 +22,10 @@ export async function scoped(body) {
 }
 
 /** Logs in as the device `d<index>`, which Mosquitto takes on trust. */
-function connector(portOf) {
-  return async (scope, index, options) => {
-    const client = await LoadClient.connect(portOf(), {
+function connector(portsOf, ca) {
+  return async (scope, index, { isTls, ...options } = {}) => {
+    const client = await LoadClient.connect(portsOf()[isTls ? 'mqtts' : 'mqtt'], {
+      ca: isTls && ca,
       clientId: `d${index}`,
       username: `d${index}`,
       password: TOKEN,
@@ -36,8 +38,8 @@ function connector(portOf) {
 
 /** As shipped, but for the command rate limit. All clients are devices, so their topic rights are checked. */
 export async function startSignalbox(scope, { store = 'embedded', devices }) {
-  const redisUrl = store === 'redis' ? (await startRedis(scope)).url : undefined
-  const server = await new ServerProcess({ redisUrl, commandRate: 0 }).start({
+  const redis = store === 'redis' ? await startRedis(scope) : undefined
+  const server = await new ServerProcess({ redisUrl: redis?.url, commandRate: 0 }).start({
     nodeArgs: process.env.BENCH_NODE_ARGS?.split(' '),
   })
   scope.teardown(() => server.kill('SIGTERM'))
@@ -48,27 +50,52 @@ export async function startSignalbox(scope, { store = 'embedded', devices }) {
     groups: ['all'],
     topics,
   }))
-  return Object.assign(server, { store, device: connector(() => server.ports.mqtt) })
+  const ca = await server.ok('GET', '/ca.pem')
+  return Object.assign(server, { store, redis, device: connector(() => server.ports, ca) })
 }
 
-/** Debian's defaults: no login, no topic rules, nothing on disk. */
+/** The program in `MOSQUITTO`, or the system's. It has no login, no topic rules, and nothing on disk. */
 export async function startMosquitto(scope, { noDelay }) {
-  const port = await freePort()
-  const config = join(scratchFolder(), 'mosquitto.conf')
-  writeFileSync(
-    config,
-    `listener ${port} 127.0.0.1\nallow_anonymous true\nconnection_messages false\nset_tcp_nodelay ${noDelay}\n`,
+  const ports = { mqtt: await freePort(), mqtts: await freePort() }
+  const folder = scratchFolder()
+  const [config, certificate, key] = ['mosquitto.conf', 'certificate.pem', 'key.pem'].map((name) => join(folder, name))
+  const subject = ['-subj', '/CN=bench', '-addext', 'subjectAltName=IP:127.0.0.1', '-keyout', key, '-out', certificate]
+  execFileSync(
+    'openssl',
+    ['req', '-x509', '-nodes', '-newkey', 'ec', '-pkeyopt', 'ec_paramgen_curve:P-256', ...subject],
+    { stdio: 'ignore' },
   )
-  const child = spawn('mosquitto', ['-c', config], { env: { PATH: `${process.env.PATH}:/usr/sbin` } })
+  const lines = [
+    `user ${userInfo().username}`,
+    'allow_anonymous true',
+    'connection_messages false',
+    `set_tcp_nodelay ${noDelay}`,
+    // Its defaults would drop messages and hold a subscriber to 20 at a time.
+    'max_queued_messages 0',
+    'max_inflight_messages 1000',
+    `listener ${ports.mqtt} 127.0.0.1`,
+    `listener ${ports.mqtts} 127.0.0.1\ncertfile ${certificate}\nkeyfile ${key}`,
+  ]
+  writeFileSync(config, `${lines.join('\n')}\n`)
+  const child = spawn(process.env.MOSQUITTO ?? 'mosquitto', ['-c', config], {
+    env: { PATH: `${process.env.PATH}:/usr/sbin` },
+  })
   scope.teardown(() => child.kill())
   const version = await new Promise((resolve, reject) => {
-    child.on('error', () => reject(new Error('The benchmark needs Mosquitto (on Debian: apt-get install mosquitto)')))
+    child.on('error', () => reject(new Error('The benchmark needs Mosquitto on the PATH, or its path in MOSQUITTO')))
     child.stderr.on(
       'data',
       (text) => /version (\S+) running/.test(text) && resolve(/version (\S+) running/.exec(text)[1]),
     )
   })
-  return { version, device: connector(() => port) }
+  return { version, child, device: connector(() => ports, readFileSync(certificate)) }
+}
+
+/** The microseconds of processor time that all threads of a broker have used, and those of its Redis. */
+export function processorTimeOf({ child, redis }) {
+  const pids = redis ? [child.pid, redis.pid()] : [child.pid]
+  const threads = pids.flatMap((pid) => readdirSync(`/proc/${pid}/task`).map((id) => `/proc/${pid}/task/${id}`))
+  return threads.reduce((sum, path) => sum + Number.parseInt(readFileSync(`${path}/schedstat`, 'utf8'), 10), 0) / 1000
 }
 
 /** Megabytes. `own` leaves out mapped files, whose pages the kernel takes back whenever it needs them. */

@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 
+export const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 3)
 const WARM_UP_MS = 700
 const MEASURE_MS = 2000
 

@@ -4,16 +4,17 @@ import { scoped } from './brokers.js'
 import { fleet } from './fleet.js'
 import { growth, soak } from './long-runs.js'
 import { schedules } from './schedules.js'
+import { telemetry } from './telemetry.js'
 import { throughput } from './throughput.js'
 
-const SECTIONS = { throughput, schedules, fleet, growth, soak }
+const SECTIONS = { telemetry, throughput, schedules, fleet, growth, soak }
 const USAGE = `npm run bench -- [${Object.keys(SECTIONS).join(' | ')}]… [--store embedded | redis] [--only <part of a workload's name>]`
 
 const { values, positionals } = parseArgs({
   allowPositionals: true,
   options: { store: { type: 'string' }, only: { type: 'string' } },
 })
-const names = positionals.length > 0 ? positionals : ['throughput', 'schedules', 'fleet']
+const names = positionals.length > 0 ? positionals : ['telemetry', 'throughput', 'schedules', 'fleet']
 if (names.some((name) => !Object.hasOwn(SECTIONS, name)) || !['embedded', 'redis', undefined].includes(values.store)) {
   console.error(`Usage: ${USAGE}`)
   process.exit(1)

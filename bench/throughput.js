@@ -1,8 +1,7 @@
 import { scoped, startMosquitto, startSignalbox } from './brokers.js'
-import { Meter, median, millis, printTable, whole } from './measure.js'
+import { Meter, median, millis, printTable, ROUNDS, whole } from './measure.js'
 import { flow, MOST_CLIENTS, requestAndReply, shadowUpdates, trackedCommands } from './workloads.js'
 
-const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 3)
 const REQUEST_AND_REPLY = 'Request and reply'
 
 /** `against` names Mosquitto's workload, where it cannot run this one. */

@@ -42,7 +42,7 @@ export async function startRedis(t, { args = [] } = {}) {
     rmSync(dir, { recursive: true, force: true })
   })
   await start()
-  return { url: `redis://127.0.0.1:${port}`, port, dir, stop, start }
+  return { url: `redis://127.0.0.1:${port}`, port, dir, stop, start, pid: () => child.pid }
 }
 
 function ready(child) {
