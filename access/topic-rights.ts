@@ -3,6 +3,7 @@ import { FilterSet } from '../common/topics.js'
 import type { TopicLists } from './principals.js'
 
 const SHADOW_REQUESTS = ['get', 'update', 'delete']
+const JOB_NEWS = ['accepted', 'rejected', 'notify', 'notify-next']
 
 /** `true` is every topic, those that start with `$` too. */
 export type Grant = true | string[]
@@ -18,12 +19,14 @@ export interface Rights extends TopicRights {
   denies(topic: string): boolean
 }
 
-/** `$SYS`, the events and the shadow replies: whoever reads those must be able to trust them. */
+/** `$SYS`, the events, and the replies and notifications of shadows and jobs: whoever reads those must be able to trust them. */
 function isServerOnly(topic: string): boolean {
   if (!topic.startsWith('$')) return false
   const levels = topic.split('/')
   if (levels[0] === '$SYS' || (levels[0] === '$aws' && levels[1] === 'events')) return true
-  if (levels[0] !== '$aws' || levels[1] !== 'things' || levels[3] !== 'shadow') return false
+  if (levels[0] !== '$aws' || levels[1] !== 'things') return false
+  if (levels[3] === 'jobs') return JOB_NEWS.includes(levels.at(-1) as string)
+  if (levels[3] !== 'shadow') return false
   const [request = '', reply] = levels.slice(levels[4] === 'name' ? 6 : 4)
   return SHADOW_REQUESTS.includes(request) && reply !== undefined
 }

@@ -30,6 +30,7 @@ const ACTIONS: Record<string, string> = {
   'PATCH /panels/:id': 'panel.change',
   'DELETE /panels/:id': 'panel.delete',
   'POST /auth/panel': 'panel.token',
+  'DELETE /batches/:id': 'batch.cancel',
   'POST /schedules': 'schedule.create',
   'POST /devices/:id/commands/schedule': 'schedule.create',
   'PATCH /schedules/:id': 'schedule.change',

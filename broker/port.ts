@@ -108,6 +108,8 @@ export interface Peer {
   listensTo(topic: string): 'subscribed' | 'inherited' | undefined
   /** The message never enters the session's stored queue, so nothing sends it again but the caller. */
   send(message: Message, tracker: Tracker): void
+  /** Like `send`, but a connection that has not subscribed gets it too, at QoS 0. */
+  reply(message: Message, tracker: Tracker): void
 }
 
 export interface Load {

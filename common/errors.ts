@@ -28,6 +28,7 @@ const STATUS_BY_CODE = {
   last_admin: 409,
   schedule_ended: 409,
   command_ended: 409,
+  batch_ended: 409,
   not_awaiting_approval: 409,
   built_in_role: 409,
   dialect_not_loaded: 409,

@@ -7,7 +7,7 @@ import { SECOND } from '../common/clock.js'
 import { SetupError } from '../common/errors.js'
 import { hostZone } from '../common/zones.js'
 import { type RunningServer, startServer } from '../server/server.js'
-import { CAST, HOT_DEVICE, isCast, SIGN, setScene } from './scene.js'
+import { CAST, GATEWAY, HOT_DEVICE, isCast, SIGN, setScene } from './scene.js'
 import { SIMULATORS } from './simulators.js'
 
 const TELEMETRY_MS = 3 * SECOND
@@ -20,7 +20,7 @@ export interface Demo {
 
 function hints(url: string, token: string, signalbox: string): string {
   return `
-Signalbox demo: five simulated devices, on a server that is thrown away at Ctrl-C.
+Signalbox demo: six simulated devices, on a server that is thrown away at Ctrl-C.
 
 Open the console:
   ${url}/console/#token=${token}
@@ -30,6 +30,7 @@ Or, in a second terminal:
   export SIGNALBOX_TOKEN=${token}
   ${signalbox} send ${SIGN} neopolitan.update say="Hello world"
   ${signalbox} send --group machines config mode=lowPower
+  ${signalbox} send ${GATEWAY} firmware version=2.0.0
   ${signalbox} device list
 
 A schedule blinks the LED each minute. A reaction warns when the press is hot.

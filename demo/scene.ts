@@ -3,6 +3,7 @@ import { SIMULATORS } from './simulators.js'
 
 export const SIGN = 'sign'
 export const HOT_DEVICE = 'press'
+export const GATEWAY = 'gateway'
 
 /** One device for each dialect, and the agent. Those of a platform that has been deleted are left out. */
 const FULL_CAST = [
@@ -11,6 +12,7 @@ const FULL_CAST = [
   { id: HOT_DEVICE, name: 'Label press', dialect: 'cococo', groups: ['machines'] },
   { id: 'monitor', name: 'First-aid monitor', dialect: 'biot', groups: ['machines'] },
   { id: 'beacon', name: 'Roof beacon', dialect: 'neo', groups: ['machines'] },
+  { id: GATEWAY, name: 'Yard gateway', dialect: 'aws', groups: ['machines'] },
 ]
 export const CAST = FULL_CAST.filter(({ dialect }) => dialect in SIMULATORS)
 
@@ -38,6 +40,7 @@ export async function setScene(api: ApiClient, timezone: string): Promise<void> 
     state: { reported: { mode: 'balanced', valve: 'open' }, desired: { mode: 'lowPower', valve: 'open' } },
   })
   await post('/devices/batch/commands', { ...lowPower, payload: { mode: 'balanced' } })
+  if (isCast(GATEWAY)) await post(path`/devices/${GATEWAY}/commands/firmware`, { version: '1.1.0' })
   if (isCast('monitor')) await post('/devices/monitor/sessions/vitals', { measurementIntervalMs: 1000 })
   if (isCast(SIGN)) {
     await post('/schedules', {

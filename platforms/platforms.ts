@@ -7,5 +7,6 @@ export async function loadPlatforms(): Promise<Platform[]> {
     (await import('./neo/index.js')).platform,
     (await import('./biot/index.js')).platform,
     (await import('./cococo/index.js')).platform,
+    (await import('./aws/index.js')).platform,
   ]
 }

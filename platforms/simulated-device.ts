@@ -30,7 +30,7 @@ export interface Habits {
   qos: 0 | 1
 }
 
-/** What the four simulators share: a connection that comes back by itself, and a record of what arrived. */
+/** What the simulators share: a connection that comes back by itself, and a record of what arrived. */
 export abstract class SimulatedDevice extends EventEmitter<{ message: [Received]; subscribed: [] }> {
   readonly id: string
   /** Every JSON object that has arrived, oldest first. `message` fires for each, after the device has answered it. */

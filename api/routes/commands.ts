@@ -86,6 +86,15 @@ export function commandRoutes(
     ({ actor, params }) => batches.progress(actor, params.id),
   )
 
+  app.delete(
+    '/batches/:id',
+    {
+      config: senders,
+      schema: { summary: "Cancel those of a batch's commands that have not been sent", tags, params },
+    },
+    ({ actor, params }) => batches.cancel(actor, params.id),
+  )
+
   app.get(
     '/commands',
     { config, schema: { summary: 'List commands', tags, querystring: AllFilters } },

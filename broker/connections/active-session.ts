@@ -175,6 +175,15 @@ export class ActiveSession implements Peer {
     this.outbox.push({ envelope, qos: lower(lower(target.qos, message.qos), 1), flags: 0, target, tracker })
   }
 
+  reply(message: Message, tracker: Tracker): void {
+    if (this.#targetFor(message.topic)) {
+      this.send(message, tracker)
+      return
+    }
+    const envelope = envelopeOf(message, this.#parts.runtime.clock.now())
+    this.outbox.push({ envelope, qos: 0, flags: 0, isDirect: true, tracker })
+  }
+
   /** A plugin's message for this client alone. Above QoS 0 it enters a persistent session's queue. */
   async sendDirect(message: Message): Promise<void> {
     const { runtime, dispatcher } = this.#parts

@@ -7,7 +7,8 @@ import { isRefusal, Refusal } from '../../common/errors.js'
 import { isObject } from '../../common/json.js'
 import { quote, shorten } from '../../common/text.js'
 import type { Change } from '../../persistence/change.js'
-import type { Batches, Rejection, Targets } from '../commands/batches.js'
+import type { Rejection } from '../commands/batch-records.js'
+import type { Batches, Targets } from '../commands/batches.js'
 import type { Source } from '../commands/command.js'
 import type { Commands, Origin, Permit } from '../commands/commands.js'
 import type { RateLimit } from '../commands/rules/rate-limit.js'
@@ -87,6 +88,10 @@ export class Actions {
     if ([deviceId, deviceIds, group].filter((target) => target !== undefined).length > 1) {
       throw new Refusal('invalid_request', 'Give only one of "deviceId", "deviceIds" and "group"')
     }
+    if (command.rollout && (deviceIds ?? group) === undefined)
+      throw new Refusal('invalid_request', '"rollout" is for a batch: give "deviceIds" or "group"', {
+        field: 'rollout',
+      })
     if (options?.scheduledTime !== undefined) {
       throw new Refusal(
         'invalid_request',

@@ -3,23 +3,19 @@ import { Type } from 'typebox'
 import type { Actor } from '../../access/actors.js'
 import type { Audit } from '../../access/audit.js'
 import { type Devices, groupName } from '../../access/devices.js'
-import { type ErrorBody, isRefusal, Refusal } from '../../common/errors.js'
-import { timeKey } from '../../common/ids.js'
+import { isRefusal, Refusal } from '../../common/errors.js'
 import { quote } from '../../common/text.js'
 import { isoTime } from '../../common/time.js'
-import { Change } from '../../persistence/change.js'
-import { keyPart, under } from '../../persistence/keys.js'
-import { lastLevel } from '../../persistence/listing.js'
+import type { Change } from '../../persistence/change.js'
 import type { Runtime } from '../../persistence/runtime.js'
-import { jsonOf } from '../../persistence/store.js'
-import { type Command, isOpen, type Status } from './command.js'
-import { batchCounts } from './command-keys.js'
+import { BATCH_ID_PREFIX, type BatchRecord, type BatchRecords, commandIdsIn, type Rejection } from './batch-records.js'
+import type { Command } from './command.js'
 import type { Commands, Order, Origin, Permit } from './commands.js'
 import type { Idempotency } from './idempotency.js'
+import { RolloutPlan } from './rollout-plan.js'
+import type { Rollouts } from './rollouts.js'
 import type { RateLimit } from './rules/rate-limit.js'
 
-const RECORDS = 'batch/'
-const ID_PREFIX = 'bat_'
 /** How many commands are made before others get a turn of the event loop. */
 const SLICE = 500
 const MAX_BATCH_BYTES = 256 * 1024 * 1024
@@ -27,16 +23,13 @@ const MAX_BATCH_BYTES = 256 * 1024 * 1024
 export const TARGET_FIELDS = {
   deviceIds: Type.Optional(Type.Array(Type.String({ maxLength: 200 }), { minItems: 1 })),
   group: Type.Optional(Type.String()),
+  rollout: Type.Optional(RolloutPlan),
 }
 
 export interface Targets {
   deviceIds?: string[] | undefined
   group?: string | undefined
-}
-
-export interface Rejection {
-  deviceId: string
-  error: ErrorBody
+  rollout?: RolloutPlan | undefined
 }
 
 export interface BatchResult {
@@ -44,19 +37,12 @@ export interface BatchResult {
   results: (Command | Rejection)[]
 }
 
-interface BatchRecord {
-  batchId: string
-  type: string
-  createdAt: number
-  createdBy: string
-  /** A command's id, or why there is none. */
-  results: (string | Rejection)[]
-}
-
 interface Parts {
   runtime: Runtime
   devices: Devices
   commands: Commands
+  batchRecords: BatchRecords
+  rollouts: Rollouts
   rateLimit: RateLimit
   audit: Audit
   idempotency: Idempotency
@@ -70,18 +56,21 @@ export class Batches {
     this.#parts = parts
   }
 
-  send(actor: Actor, request: Targets & Order, idempotencyKey?: string): Promise<BatchResult> {
-    const { idempotency, commands, rateLimit } = this.#parts
+  async send(actor: Actor, request: Targets & Order, idempotencyKey?: string): Promise<BatchResult> {
+    const { idempotency, commands, rollouts, rateLimit } = this.#parts
     rateLimit.admit(actor.name)
-    return idempotency.commit(actor, 'batch', idempotencyKey, {
+    const result = await idempotency.commit(actor, 'batch', idempotencyKey, {
       make: (change) => this.stage(change, commands.permit(actor, request), request),
       idOf: ({ batchId }) => batchId,
       recall: (id) => this.#recall(actor, id),
     })
+    // So that whoever asks next finds the first turns given.
+    if (request.rollout) await rollouts.proceed(result.batchId)
+    return result
   }
 
   async stage(change: Change, permit: Permit, targets: Targets, origin: Origin = {}): Promise<BatchResult> {
-    const { runtime, commands, audit } = this.#parts
+    const { runtime, commands, batchRecords, rollouts, audit } = this.#parts
     const { actor, order } = permit
     const deviceIds = this.resolve(actor, targets)
     if (deviceIds.length === 0) throw new Refusal('empty_group', `No device is in the group ${quote(targets.group)}`)
@@ -91,8 +80,8 @@ export class Batches {
         'Each device gets its own copy of the payload, and these would be over 256 MiB. Send smaller batches',
       )
     }
-    const batchId = ID_PREFIX + runtime.ids.next()
-    const inBatch = { ...origin, source: { ...origin.source, batchId } }
+    const batchId = BATCH_ID_PREFIX + runtime.ids.next()
+    const inBatch = { ...origin, source: { ...origin.source, batchId }, isInRollout: targets.rollout !== undefined }
     const results: BatchResult['results'] = []
     for (const deviceId of deviceIds) {
       try {
@@ -114,7 +103,14 @@ export class Batches {
       createdBy: actor.name,
       results: results.map((result) => ('error' in result ? result : result.commandId)),
     }
-    change.putJson(RECORDS + batchId, record)
+    batchRecords.add(change, record)
+    const first = results.find((result): result is Command => !('error' in result))
+    if (targets.rollout && first)
+      rollouts.stage(change, batchId, {
+        createdBy: actor.name,
+        plan: targets.rollout,
+        nextTurnAt: first.notBefore ?? 0,
+      })
     return { batchId, results }
   }
 
@@ -138,48 +134,47 @@ export class Batches {
   }
 
   async progress(actor: Actor, batchId: string): Promise<object> {
-    const { results, createdAt, ...batch } = await this.#read(actor, batchId)
-    const counts = await this.#counts(batchId)
-    const total = results.filter((result) => typeof result === 'string').length
+    const { batchRecords } = this.#parts
+    const record = await this.#read(actor, batchId)
+    const { results, createdAt, ...batch } = record
+    const { counts, open, waiting } = await batchRecords.tally(batchId)
+    const { plan, stop } = (await batchRecords.control(batchId))?.value ?? {}
+    const total = commandIdsIn(record).length
     return {
       ...batch,
       createdAt: isoTime(createdAt),
       total,
       counts,
       rejected: results.length - total,
-      done: isDone(counts),
+      done: open === 0,
+      state: stop?.state ?? (open === 0 ? 'finished' : 'running'),
+      note: stop?.note,
+      ...(plan && { rollout: plan, awaitingTurn: waiting }),
     }
+  }
+
+  /** Cancels the commands that have not been sent. Cancelling twice is harmless. */
+  async cancel(actor: Actor, batchId: string): Promise<object> {
+    const { batchRecords, rollouts } = this.#parts
+    const { createdBy } = await this.#read(actor, batchId)
+    if (createdBy !== actor.name && !actor.role?.isOperator)
+      throw new Refusal('forbidden', `Only ${createdBy}, an operator or an admin may cancel this batch`)
+    if ((await batchRecords.tally(batchId)).open === 0 && !(await batchRecords.control(batchId))?.value.stop)
+      throw new Refusal('batch_ended', 'All commands of the batch have already ended')
+    await rollouts.cancel(batchId, createdBy, `The batch was cancelled by ${actor.name}`)
+    return this.progress(actor, batchId)
   }
 
   async commandIds(actor: Actor, batchId: string): Promise<string[]> {
-    return (await this.#read(actor, batchId)).results.filter((result) => typeof result === 'string')
-  }
-
-  async sweep(cutoff: number): Promise<void> {
-    const { store } = this.#parts.runtime
-    for await (const page of store.scan({ from: RECORDS, to: RECORDS + ID_PREFIX + timeKey(cutoff) })) {
-      for (const entry of page) {
-        const { batchId } = jsonOf<BatchRecord>(entry)
-        const counts = await this.#counts(batchId)
-        if (!isDone(counts)) continue
-        const change = new Change().remove(entry.key)
-        for (const status of Object.keys(counts)) change.remove(batchCounts(batchId) + status)
-        await store.commit(change)
-      }
-    }
-  }
-
-  async #counts(batchId: string): Promise<Record<string, number>> {
-    const entries = await this.#parts.runtime.store.list(under(batchCounts(batchId)))
-    return Object.fromEntries(entries.map((entry) => [lastLevel(entry.key), jsonOf<number>(entry)]))
+    return commandIdsIn(await this.#read(actor, batchId))
   }
 
   async #read(actor: Actor, batchId: string): Promise<BatchRecord> {
-    const record = await this.#parts.runtime.store.getJson<BatchRecord>(RECORDS + keyPart(batchId))
+    const record = await this.#parts.batchRecords.read(batchId)
     if (!record) throw new Refusal('unknown_batch', `There is no batch ${quote(batchId)}`)
-    if (record.value.createdBy !== actor.name && !actor.role?.seesEveryDevice)
+    if (record.createdBy !== actor.name && !actor.role?.seesEveryDevice)
       throw new Refusal('forbidden', `${actor.name} may not see others' batches`)
-    return record.value
+    return record
   }
 
   async #recall(actor: Actor, batchId: string): Promise<BatchResult> {
@@ -189,8 +184,4 @@ export class Batches {
     )
     return { batchId, results: await Promise.all(recalled) }
   }
-}
-
-function isDone(counts: Record<string, number>): boolean {
-  return !Object.keys(counts).some((status) => isOpen({ status: status as Status }))
 }

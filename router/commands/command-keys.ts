@@ -28,6 +28,14 @@ export function batchCounts(batchId: string): string {
   return `batch-count/${keyPart(batchId)}/`
 }
 
+/** Beside a batch's counts by status, so that one read has both: how many of its open commands have had no turn. */
+export const WAITING = 'waiting'
+
+/** The commands of a rollout that could take a turn, in their order. */
+export function rolloutLine(batchId: string): string {
+  return `rollout-line/${keyPart(batchId)}/`
+}
+
 export function outcomeKey(status: Status, at: number): string {
   return `${OUTCOMES}${timeKey(at - (at % OUTCOME_BUCKET_MS))}/${status}`
 }

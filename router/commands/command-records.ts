@@ -6,7 +6,7 @@ import { lastLevel } from '../../persistence/listing.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import { jsonOf, type Versioned } from '../../persistence/store.js'
 import { purge } from '../../persistence/sweep.js'
-import { type Command, copyOf, isOpen } from './command.js'
+import { awaitsTurn, type Command, copyOf, isOpen } from './command.js'
 import {
   batchCounts,
   deviceIndex,
@@ -15,8 +15,10 @@ import {
   OUTCOMES,
   outcomeKey,
   RECORDS,
+  rolloutLine,
   statusIndex,
   totalKey,
+  WAITING,
 } from './command-keys.js'
 import { deadlineOf } from './lifecycle.js'
 
@@ -59,6 +61,7 @@ export class CommandRecords {
       if (before) this.#countStatus(change, before, -1)
       this.#countStatus(change, value, 1)
     }
+    if (value.turn) this.#lineUp(change, value, before)
     return { value, version: (stored?.version ?? 0) + 1 }
   }
 
@@ -94,6 +97,16 @@ export class CommandRecords {
   #register(change: Change, { commandId, deviceId, type }: Command, sign: 1 | -1): void {
     mark(change, deviceIndex(deviceId) + commandId, sign)
     change.add(totalKey('all'), sign).add(totalKey('device', deviceId), sign).add(totalKey('type', type), sign)
+  }
+
+  #lineUp(change: Change, command: Command, before: Command | undefined): void {
+    const batchId = command.source?.batchId ?? ''
+    const shift = (test: (each: Command) => boolean): number =>
+      Number(test(command)) - Number(before ? test(before) : 0)
+    const waiting = shift(awaitsTurn)
+    const inLine = shift((each) => awaitsTurn(each) && each.status === 'queued')
+    if (waiting !== 0) change.add(batchCounts(batchId) + WAITING, waiting)
+    if (inLine !== 0) mark(change, rolloutLine(batchId) + command.commandId, inLine > 0 ? 1 : -1)
   }
 
   #countStatus(change: Change, command: Command, sign: 1 | -1): void {

@@ -41,6 +41,16 @@ export interface Source {
   reactionId?: string | undefined
 }
 
+/** How a device that fetches its commands sees one. */
+export interface Offer {
+  at: number
+  changedAt: number
+  /** Counts from 1, and rises with each report and with the end. */
+  version: number
+  /** A deadline that the device has set itself. */
+  stepEndsAt?: number | undefined
+}
+
 /** Never changed in place. Times are epoch milliseconds. */
 export interface Command {
   commandId: string
@@ -59,6 +69,10 @@ export interface Command {
   verbatim?: { topic: string; text: string; isQuiet: boolean; properties?: WrittenProperties | undefined } | undefined
   /** The roles that may approve it. */
   approvers?: string[] | undefined
+  /** Only in a rollout. */
+  turn?: 'waiting' | 'given' | undefined
+  /** Set once a device that fetches its commands may see it. */
+  offer?: Offer | undefined
 
   /** Its scheduled time or that of its next retry, until that has come. */
   notBefore?: number | undefined
@@ -96,6 +110,8 @@ export function copyOf(command: Command): Command {
     sequence: command.sequence,
     verbatim: command.verbatim,
     approvers: command.approvers,
+    turn: command.turn,
+    offer: command.offer,
     notBefore: command.notBefore,
     expiresAt: command.expiresAt,
     answerBy: command.answerBy,
@@ -119,6 +135,14 @@ export function isOpen({ status }: Pick<Command, 'status'>): boolean {
 
 export function hasAnswered({ status }: Command): boolean {
   return status === 'acknowledged' || status === 'executing'
+}
+
+export function isUnsent({ status }: Command): boolean {
+  return status === 'queued' || status === 'awaiting_approval'
+}
+
+export function awaitsTurn(command: Command): boolean {
+  return command.turn === 'waiting' && isOpen(command)
 }
 
 export function inSendingOrder(a: Command, b: Command): number {
@@ -154,6 +178,7 @@ export function commandView(command: Command): object {
     createdBy: command.createdBy,
     timeline: command.timeline.map(([status, at, note]) => ({ status, timestamp: isoTime(at), note })),
     approvers: command.approvers,
+    awaitsTurn: awaitsTurn(command) || undefined,
     batchId: command.source?.batchId,
     scheduleId: command.source?.scheduleId,
     reactionId: command.source?.reactionId,

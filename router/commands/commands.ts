@@ -43,6 +43,7 @@ export interface Origin {
   dueAt?: number
   /** How long the rate limit holds it back. */
   delayMs?: number
+  isInRollout?: boolean
 }
 
 interface Parts {
@@ -137,10 +138,12 @@ export class Commands {
     return record.value
   }
 
-  #draft({ actor, order, rule, verbatim }: Permit, device: Device, { source, dueAt, delayMs = 0 }: Origin): Command {
-    const { runtime, retryPolicies, zone } = this.#parts
+  #draft({ actor, order, rule, verbatim }: Permit, device: Device, origin: Origin): Command {
+    const { runtime, publisher, retryPolicies, zone } = this.#parts
+    const { source, dueAt, delayMs = 0, isInRollout } = origin
     const { type, payload = {}, options: input = {} } = order
-    const options = resolveOptions(input, device, retryPolicies.for(type), zone)
+    const defaults = { policy: retryPolicies.for(type), expireAfter: publisher.fetchingOf(device)?.expireAfter }
+    const options = resolveOptions(input, device, defaults, zone)
     const now = runtime.clock.now()
     const startAt = options.scheduledTime === undefined ? (dueAt ?? now) : Date.parse(options.scheduledTime)
     const expiresAt = after(startAt, options.expireAfter)
@@ -161,6 +164,7 @@ export class Commands {
       sequence: this.#sequence.next(),
       verbatim,
       approvers,
+      turn: isInRollout ? 'waiting' : undefined,
       notBefore: notBefore > now ? notBefore : undefined,
       expiresAt,
       attempts: 0,

@@ -1,25 +1,27 @@
 import type { Actors } from '../../access/actors.js'
 import type { Device, Principals } from '../../access/principals.js'
 import type { Peer, Tracker } from '../../broker/port.js'
-import type { Cancel } from '../../common/clock.js'
 import { isRefusal } from '../../common/errors.js'
 import type { Signal } from '../../common/signal.js'
+import type { Trickle } from '../../common/trickle.js'
 import { Change, retryOnConflict } from '../../persistence/change.js'
 import type { Notes } from '../../persistence/notes.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import type { Versioned } from '../../persistence/store.js'
 import { evaluate } from '../conditions.js'
 import type { DeviceState } from '../devices/device-state.js'
+import type { OfferRequest } from '../dialects/fetching.js'
 import type { Dispatch } from '../dialects/transport.js'
-import { answerable, type Command, inSendingOrder, isOpen } from './command.js'
+import { type Command, inSendingOrder, isOpen } from './command.js'
 import type { CommandRecords } from './command-records.js'
-import { advance, type CommandEvent, isOnItsWay, isSendable } from './lifecycle.js'
+import { advance, isOnItsWay, isSendable } from './lifecycle.js'
+import { Pace } from './pace.js'
 import type { CommandPublisher } from './publisher.js'
-import { QueueUpdate } from './queue-update.js'
+import { type Outcome, QueueUpdate, type Task } from './queue-update.js'
 import { objectionTo } from './rules/sender-rights.js'
 
 /** Bounds what an outage can leave waiting in memory for one device. */
-const MAX_KEPT_JOBS = 5000
+const MAX_KEPT_TASKS = 5000
 const ONLY_FOR_OPEN = ['delivered', 'lost', 'refused', 'acknowledged', 'progressed']
 
 export interface QueueParts {
@@ -33,27 +35,14 @@ export interface QueueParts {
   lastSent: Notes<number>
   /** Fires with each state that a command gets into, and whether that was on another node. */
   changed: Signal<[Command, boolean?]>
-}
-
-export interface Job {
-  event: CommandEvent
-  commandId?: string | undefined
-  pick?: ((candidates: Command[]) => Command | undefined) | undefined
-  /** The time of the due entry that this job uses up. */
-  wokenAt?: number
-  /** Adds to the commit. */
-  alongside?: ((change: Change, outcome: Outcome) => void) | undefined
-  /** A fact from the device, which is applied after an outage even though its sender was told of the failure. */
-  isFact?: boolean
-}
-
-export interface Outcome {
-  command: Command | undefined
-  isApplied: boolean
+  /** Fires with the id of a device whose offers this node now knows to have changed. */
+  offersChanged: Signal<[string]>
+  /** For waking the queues of a batch. */
+  trickle: Trickle
 }
 
 interface Pending {
-  job: Job
+  task: Task
   resolve: ((outcome: Outcome) => void) | undefined
   reject: ((error: unknown) => void) | undefined
 }
@@ -69,17 +58,18 @@ export class DeviceQueue {
   lastSentId: string | undefined
   readonly #parts: QueueParts
   readonly #deviceId: string
-  #jobs: Pending[] = []
+  #tasks: Pending[] = []
   #isRunning = false
   #wantsUpdate = false
   #staged = 0
   /** New commands that are not stored yet, and lost ones that are not queued again yet: both are ahead in line. */
   #aheadInLine = 0
-  #cancelPause: Cancel | undefined
+  readonly #pace: Pace
 
   constructor(parts: QueueParts, deviceId: string) {
     this.#parts = parts
     this.#deviceId = deviceId
+    this.#pace = new Pace(parts.runtime.clock, parts.lastSent, () => this.wake())
   }
 
   get size(): number {
@@ -97,7 +87,7 @@ export class DeviceQueue {
 
   /** Adds a new command to someone else's commit. If nothing stands in its way, that same commit sends it. */
   stage(change: Change, device: Device, draft: Command): Command {
-    const { runtime, records, publisher, changed } = this.#parts
+    const { runtime, records, publisher, changed, trickle } = this.#parts
     const now = runtime.clock.now()
     const peer = this.#mayGoAtOnce(device, draft, now) ? publisher.listenerFor(device, draft) : undefined
     const record = records.save(
@@ -116,7 +106,9 @@ export class DeviceQueue {
       changed.emit(record.value)
       // Rights that were taken while it was being stored found no command to cancel.
       this.screen(record.value)
-      if (!peer) this.wake()
+      if (peer || draft.turn) return
+      if (draft.source?.batchId) trickle.run(() => this.wake())
+      else this.wake()
     })
     if (peer) this.#send(change, publisher, record.value, peer)
     return record.value
@@ -129,13 +121,20 @@ export class DeviceQueue {
     return !note
   }
 
-  submit(job: Job): Promise<Outcome> {
-    return new Promise((resolve, reject) => this.#enqueue({ job, resolve, reject }))
+  submit(task: Task): Promise<Outcome> {
+    return new Promise((resolve, reject) => this.#enqueue({ task, resolve, reject }))
+  }
+
+  /** Answers a device that fetches its commands, in turn with all else that happens to them. */
+  async serve(request: OfferRequest): Promise<void> {
+    // The device may just have come from another node, whose news is still on its way.
+    if (this.#parts.runtime.cluster) await this.refresh()
+    await this.submit({ commandId: request.commandId, event: { kind: 'tick' }, request })
   }
 
   /** For an event that nobody waits for. */
-  report(job: Job): void {
-    this.#enqueue({ job, resolve: undefined, reject: undefined })
+  report(task: Task): void {
+    this.#enqueue({ task, resolve: undefined, reject: undefined })
   }
 
   /** Something has changed that may let a command go. */
@@ -152,6 +151,7 @@ export class DeviceQueue {
     if (isOpen(record.value)) this.open.set(commandId, record)
     else this.open.delete(commandId)
     if (record.value.status !== 'sent') this.carried.delete(commandId)
+    if (record.value.offer) this.#parts.offersChanged.emit(this.#deviceId)
   }
 
   /** Reads all open commands again. */
@@ -170,8 +170,8 @@ export class DeviceQueue {
   }
 
   #enqueue(pending: Pending): void {
-    if (pending.job.event.kind === 'lost') this.#aheadInLine++
-    this.#jobs.push(pending)
+    if (pending.task.event.kind === 'lost') this.#aheadInLine++
+    this.#tasks.push(pending)
     this.wake()
   }
 
@@ -185,44 +185,44 @@ export class DeviceQueue {
 
   async #run(): Promise<void> {
     while (this.#wantsUpdate) {
-      const jobs = this.#jobs
-      this.#jobs = []
+      const tasks = this.#tasks
+      this.#tasks = []
       this.#wantsUpdate = false
       try {
         const outcomes = await retryOnConflict((isRetry) =>
           this.#update(
-            jobs.map(({ job }) => job),
+            tasks.map(({ task }) => task),
             isRetry,
           ),
         )
-        jobs.forEach(({ job, resolve }, index) => {
-          if (job.event.kind === 'lost') this.#aheadInLine--
+        tasks.forEach(({ task, resolve }, index) => {
+          if (task.event.kind === 'lost') this.#aheadInLine--
           resolve?.(outcomes[index] as Outcome)
         })
       } catch (error) {
-        this.#postpone(jobs, error)
+        this.#postpone(tasks, error)
       }
     }
     this.#isRunning = false
   }
 
-  #postpone(jobs: Pending[], err: unknown): void {
+  #postpone(tasks: Pending[], err: unknown): void {
     if (!isRefusal(err)) this.#parts.runtime.log.error({ err, deviceId: this.#deviceId }, "A device's queue failed")
-    for (const { reject } of jobs) reject?.(err)
-    const kept = jobs.filter(({ job }, index) => job.isFact && index < MAX_KEPT_JOBS && isRefusal(err))
-    this.#aheadInLine -= jobs.filter((each) => each.job.event.kind === 'lost' && !kept.includes(each)).length
-    this.#jobs.unshift(
-      ...kept.map(({ job }) => ({ job: { ...job, alongside: undefined }, resolve: undefined, reject: undefined })),
+    for (const { reject } of tasks) reject?.(err)
+    const kept = tasks.filter(({ task }, index) => task.isFact && index < MAX_KEPT_TASKS && isRefusal(err))
+    this.#aheadInLine -= tasks.filter((each) => each.task.event.kind === 'lost' && !kept.includes(each)).length
+    this.#tasks.unshift(
+      ...kept.map(({ task }) => ({ task: { ...task, alongside: undefined }, resolve: undefined, reject: undefined })),
     )
   }
 
-  async #update(jobs: Job[], isRetry: boolean): Promise<Outcome[]> {
+  async #update(tasks: Task[], isRetry: boolean): Promise<Outcome[]> {
     const { runtime, principals, records, publisher, changed } = this.#parts
     if (isRetry) await this.refresh()
-    const ended = jobs.some(this.#needsEnded) ? await this.#readEnded(jobs) : []
+    const ended = tasks.some(this.#needsEnded) ? await this.#readEnded(tasks) : []
     const update = new QueueUpdate(this.open)
     for (const record of ended) update.stored.set(record.value.commandId, record)
-    const outcomes = jobs.map((job) => this.#applyJob(update, job))
+    const outcomes = tasks.map((task) => update.perform(task, runtime.clock.now()))
     const device = principals.device(this.#deviceId)
     const ready =
       device && update.open().some(({ status }) => status === 'queued') ? await this.#ready(update, device) : []
@@ -239,72 +239,60 @@ export class DeviceQueue {
     for (const command of finished) dispatch.finish(change, command)
     if (device) this.#sendReady(change, update, dispatch, device, ready)
     dispatch.save(change)
+    for (const { request } of tasks) if (request) update.serve(request, change, runtime.clock.now())
+    const fetching = device && publisher.fetchingOf(device)
+    const offers = fetching && update.offers()
+    if (offers) fetching.announce(change, this.#deviceId, ...offers)
     for (const [id, command] of update.changed) saved.push(records.save(change, command, update.stored.get(id)))
-    jobs.forEach((job, index) => {
-      job.alongside?.(change, outcomes[index] as Outcome)
+    tasks.forEach((task, index) => {
+      task.alongside?.(change, outcomes[index] as Outcome)
     })
     if (change.writes.length > 0 || change.effects.length > 1) await runtime.store.commit(change)
     return outcomes
   }
 
   /** A late result can still change an ended command, and whoever asks about one wants to see it. */
-  readonly #needsEnded = ({ commandId, event }: Job): boolean =>
+  readonly #needsEnded = ({ commandId, event }: Task): boolean =>
     commandId !== undefined && !this.open.has(commandId) && !ONLY_FOR_OPEN.includes(event.kind)
 
-  async #readEnded(jobs: Job[]): Promise<Versioned<Command>[]> {
-    const ids = new Set(jobs.filter(this.#needsEnded).map(({ commandId }) => commandId as string))
+  async #readEnded(tasks: Task[]): Promise<Versioned<Command>[]> {
+    const ids = new Set(tasks.filter(this.#needsEnded).map(({ commandId }) => commandId as string))
     const records = await Promise.all([...ids].map((id) => this.#parts.records.read(id)))
     return records.filter((record) => record?.value.deviceId === this.#deviceId) as Versioned<Command>[]
-  }
-
-  #applyJob(update: QueueUpdate, { event, commandId, pick, wokenAt }: Job): Outcome {
-    const now = this.#parts.runtime.clock.now()
-
-    const id = commandId ?? pick?.(answerable(update.open()))?.commandId ?? ''
-    if (wokenAt !== undefined) update.wake(id, wokenAt)
-    // An approval must not beat an expiry that the loop has not got to yet.
-    if (event.kind === 'approved') update.apply(id, { kind: 'tick' }, now)
-    const isApplied = update.apply(id, event, now)
-    if (isApplied && event.kind === 'lost') update.apply(id, { kind: 'tick' }, now)
-    return { isApplied, command: update.get(id) }
   }
 
   /** The commands whose time has come and whose condition holds, in the order of sending. */
   async #ready(update: QueueUpdate, device: Device): Promise<Command[]> {
     const { runtime, state, publisher } = this.#parts
     const now = runtime.clock.now()
-    const due = update.open().filter((command) => isSendable(command, now) && publisher.listenerFor(device, command))
+    const hasWay = (command: Command): unknown =>
+      publisher.fetchingOf(device) ? !command.offer : publisher.listenerFor(device, command)
+    const due = update.open().filter((command) => isSendable(command, now) && hasWay(command))
     const current = due.some(({ options }) => options.condition) ? await state.of(device.name) : {}
     return due.filter(({ options: { condition } }) => !condition || evaluate(condition, current)).sort(inSendingOrder)
   }
 
   #sendReady(change: Change, update: QueueUpdate, dispatch: Dispatch, device: Device, ready: Command[]): void {
-    const { runtime, publisher, lastSent } = this.#parts
-    for (const command of ready) {
+    const { runtime, publisher } = this.#parts
+    this.#pace.release(change, device, ready, (command) => {
       const { commandId } = command
+      if (publisher.fetchingOf(device)) return this.#offer(change, update, command)
       const peer = publisher.listenerFor(device, command)
-      if (!peer || dispatch.isBlocked(command, () => update.open())) continue
-      if (this.#mustPause(device)) return
-      if (!update.apply(commandId, { kind: 'sent', via: peer.info.sessionIdentifier }, runtime.clock.now())) continue
+      if (!peer || dispatch.isBlocked(command, () => update.open())) return false
+      if (!update.apply(commandId, { kind: 'sent', via: peer.info.sessionIdentifier }, runtime.clock.now()))
+        return false
       this.#send(change, dispatch, update.get(commandId) as Command, peer)
-      if (device.minCommandIntervalMs === 0) continue
-      change.afterCommit(() => {
-        lastSent.set(device.name, runtime.clock.now())
-        this.wake()
-      })
-      return
-    }
+      return true
+    })
   }
 
-  #mustPause({ name, minCommandIntervalMs }: Device): boolean {
-    const { runtime, lastSent } = this.#parts
-    const now = runtime.clock.now()
-    // After a step back of the clock, the interval counts from now.
-    if ((lastSent.get(name) ?? 0) > now) lastSent.set(name, now)
-    const rest = (lastSent.get(name) ?? Number.NEGATIVE_INFINITY) + minCommandIntervalMs - now
-    if (rest <= 0) return false
-    this.#cancelPause?.()
-    this.#cancelPause = runtime.clock.after(rest, () => this.wake())
+  #offer(change: Change, update: QueueUpdate, command: Command): boolean {
+    const { commandId } = command
+    if (!this.screen(command) || !update.apply(commandId, { kind: 'offered' }, this.#parts.runtime.clock.now()))
+      return false
+    change.afterCommit(() => {
+      this.lastSentId = commandId
+    })
     return true
   }
 

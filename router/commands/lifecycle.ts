@@ -1,6 +1,6 @@
 import { DAY, SECOND } from '../../common/clock.js'
 import type { Json } from '../../common/json.js'
-import { type Command, copyOf, type Failure, hasAnswered, isOpen, type Status } from './command.js'
+import { type Command, copyOf, type Failure, hasAnswered, isOpen, isUnsent, type Status } from './command.js'
 
 const LONGEST_BACKOFF_MS = DAY
 
@@ -9,9 +9,22 @@ export type Answer =
   | { kind: 'acknowledged' | 'progressed' | 'succeeded'; status: string; data?: Json | undefined }
   | { kind: 'failed'; status: string; data?: Json | undefined; failure: Failure }
 
+/** A device's word on a command that it has fetched. The first one starts the command. */
+export interface Report {
+  answer: Answer
+  via: string
+  /** Sets the device's own deadline or, with `null`, removes it. */
+  stepSeconds?: number | null | undefined
+}
+
 export type CommandEvent =
   | Answer
   | { kind: 'approved' | 'denied' | 'cancelled'; note: string }
+  /** Its batch has been stopped, which cancels it unless it is out. */
+  | { kind: 'withdrawn'; note: string }
+  /** A rollout has given it its turn, or a device that fetches its commands may now see it. */
+  | { kind: 'turn' | 'offered' }
+  | { kind: 'reported'; report: Report }
   | { kind: 'sent'; via: string }
   | { kind: 'delivered' | 'lost'; attempt: number }
   /** The connection would not take it, and would not the next time either. */
@@ -30,6 +43,16 @@ export function advance(command: Command, event: CommandEvent, now: number): Com
         : command
     case 'cancelled':
       return isOpen(command) ? end(command, 'cancelled', now, event.note) : command
+    case 'withdrawn':
+      return isUnsent(command) ? end(command, 'cancelled', now, event.note) : command
+    case 'turn':
+      return command.status === 'queued' && command.turn === 'waiting' ? takeTurn(command, now) : command
+    case 'offered':
+      return isSendable(command, now) && !command.offer
+        ? { ...command, offer: { at: now, changedAt: now, version: 1 } }
+        : command
+    case 'reported':
+      return takeReport(command, event.report, now)
     case 'sent':
       return isSendable(command, now) ? send(command, event.via, now) : command
     case 'delivered':
@@ -39,7 +62,9 @@ export function advance(command: Command, event: CommandEvent, now: number): Com
         ? requeue(command, now, 'The connection dropped before delivery')
         : command
     case 'refused':
-      return isOnItsWay(command, event.attempt) ? fail(command, event.failure, now) : command
+      return isOnItsWay(command, event.attempt) || (isOnOffer(command) && command.attempts === event.attempt)
+        ? fail(command, event.failure, now)
+        : command
     case 'tick':
       return tick(command, now)
     default:
@@ -47,8 +72,12 @@ export function advance(command: Command, event: CommandEvent, now: number): Com
   }
 }
 
-export function isSendable({ status, notBefore = 0, expiresAt }: Command, now: number): boolean {
-  return status === 'queued' && notBefore <= now && now < expiresAt
+export function isSendable({ status, turn, notBefore = 0, expiresAt }: Command, now: number): boolean {
+  return status === 'queued' && turn !== 'waiting' && notBefore <= now && now < expiresAt
+}
+
+export function isOnOffer(command: Command): boolean {
+  return command.offer !== undefined && isOpen(command)
 }
 
 export function isOnItsWay({ status, attempts }: Command, attempt: number): boolean {
@@ -59,6 +88,7 @@ export function isOnItsWay({ status, attempts }: Command, attempt: number): bool
 export function deadlineOf(command: Command): number | undefined {
   if (!isOpen(command)) return undefined
   const { status, notBefore, expiresAt, answerBy } = command
+  if (status === 'queued' && command.turn === 'waiting') return undefined
   if (status === 'sent') return Math.min(expiresAt, answerBy ?? expiresAt)
   return answerBy ?? notBefore ?? expiresAt
 }
@@ -75,6 +105,7 @@ function end(command: Command, status: Status, now: number, note?: string): Comm
   ended.completedAt = now
   ended.answerBy = undefined
   ended.notBefore = undefined
+  if (command.offer) ended.offer = { ...command.offer, changedAt: now, version: command.offer.version + 1 }
   return ended
 }
 
@@ -84,6 +115,23 @@ function fail(command: Command, failure: Failure, now: number): Command {
 
 function requeue(command: Command, now: number, note: string): Command {
   return { ...enter(command, 'queued', now, note), answerBy: undefined }
+}
+
+function takeTurn(command: Command, now: number): Command {
+  const { notBefore = 0, options } = command
+  const expiresAt = after(Math.max(now, notBefore), options.expireAfter)
+  return { ...command, turn: 'given', expiresAt, notBefore: notBefore > now ? notBefore : undefined }
+}
+
+/** The end of a fetched command is final, since its device is told of it: no late result replaces a failure. */
+function takeReport(command: Command, { answer, via, stepSeconds }: Report, now: number): Command {
+  const { offer } = command
+  if (!offer || !isOpen(command)) return command
+  const next = copyOf(takeAnswer(command.status === 'queued' ? send(command, via, now) : command, answer, now))
+  const stepEndsAt = stepSeconds === null ? undefined : stepSeconds ? after(now, stepSeconds) : offer.stepEndsAt
+  next.offer = { at: offer.at, changedAt: now, version: offer.version + 1, stepEndsAt }
+  if (next.answerBy !== undefined) next.answerBy = Math.min(next.answerBy, stepEndsAt ?? next.answerBy)
+  return next
 }
 
 function send(command: Command, via: string, now: number): Command {
@@ -139,11 +187,11 @@ function tick(command: Command, now: number): Command {
   const deadline = deadlineOf(command)
   if (deadline === undefined || now < deadline) return command
   if (hasAnswered(command)) {
-    return fail(
-      command,
-      { code: 'no_result', message: `No result within ${command.options.completeWithin} s of the last answer` },
-      now,
-    )
+    const message =
+      deadline === command.offer?.stepEndsAt
+        ? 'No result within the time that the device had set itself'
+        : `No result within ${command.options.completeWithin} s of the last answer`
+    return fail(command, { code: 'no_result', message }, now)
   }
   if (deadline === command.notBefore) return tick({ ...command, notBefore: undefined }, now)
   if (command.status !== 'delivered' && deadline === command.expiresAt) {

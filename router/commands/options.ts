@@ -64,7 +64,12 @@ function scheduledTimeOf({ scheduledTime }: OptionsInput, zone: string): string 
   return scheduledTime === undefined ? undefined : isoTime(readTime(scheduledTime, zone, 'options.scheduledTime'))
 }
 
-export function resolveOptions(input: OptionsInput, device: Device, policy: Retry | undefined, zone: string): Options {
+export function resolveOptions(
+  input: OptionsInput,
+  device: Device,
+  { policy, expireAfter = 3600 }: { policy: Retry | undefined; expireAfter: number | undefined },
+  zone: string,
+): Options {
   const completeOn = input.ackRequired === false ? 'delivery' : (input.completeOn ?? device.completeOn)
   const own = input.retry ?? (input.retryCount === undefined ? undefined : { ...policy, count: input.retryCount })
   const retry = own ? { ...own, interval: own.interval ?? policy?.interval ?? 0 } : policy
@@ -74,7 +79,7 @@ export function resolveOptions(input: OptionsInput, device: Device, policy: Retr
     completeOn,
     ackRequired: completeOn !== 'delivery',
     priority: input.priority ?? 'normal',
-    expireAfter: input.expireAfter ?? 3600,
+    expireAfter: input.expireAfter ?? expireAfter,
     scheduledTime: scheduledTimeOf(input, zone),
     retry: retry?.count ? retry : undefined,
     condition: input.condition,

@@ -9,6 +9,7 @@ import { quote } from '../../common/text.js'
 import type { Change } from '../../persistence/change.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import type { Dialects } from '../dialects/dialects.js'
+import type { Fetching } from '../dialects/fetching.js'
 import { notLoaded } from '../dialects/missing.js'
 import type { Dispatch } from '../dialects/transport.js'
 import { propertiesFrom } from '../written-properties.js'
@@ -66,12 +67,16 @@ export class CommandPublisher implements Dispatch {
 
   /** Only the newest connection gets it: an older one is most likely dead, and two would run it twice. */
   listenerFor(device: Device, command: Command): Peer | undefined {
-    const { resumeDelayMs, isMissing } = this.#parts.dialects.of(device)
-    if (isMissing) return undefined
+    const { resumeDelayMs, isMissing, fetching } = this.#parts.dialects.of(device)
+    if (isMissing || fetching) return undefined
     const topic = this.#topicOf(device, command)
     const peer = this.#parts.broker.peersOf(device.name).findLast((each) => each.listensTo(topic))
     const mustWait = peer && resumeDelayMs && !this.#settledIn.has(peer) && peer.listensTo(topic) === 'inherited'
     return mustWait ? undefined : peer
+  }
+
+  fetchingOf(device: Device): Fetching | undefined {
+    return this.#parts.dialects.of(device).fetching
   }
 
   /** Whether the publisher itself is the dispatch, with nothing to read first. */

@@ -1,6 +1,28 @@
+import type { Change } from '../../persistence/change.js'
 import type { Versioned } from '../../persistence/store.js'
-import { type Command, isOpen } from './command.js'
-import { advance, type CommandEvent } from './lifecycle.js'
+import type { OfferRequest } from '../dialects/fetching.js'
+import { answerable, type Command, isOpen } from './command.js'
+import { advance, type CommandEvent, isOnOffer } from './lifecycle.js'
+
+/** Something that happens to a device's commands. */
+export interface Task {
+  event: CommandEvent
+  commandId?: string | undefined
+  pick?: ((candidates: Command[]) => Command | undefined) | undefined
+  /** The time of the due entry that this task uses up. */
+  wokenAt?: number
+  /** A request about what is on offer. It is handled after all events. */
+  request?: OfferRequest
+  /** Adds to the commit. */
+  alongside?: ((change: Change, outcome: Outcome) => void) | undefined
+  /** A fact from the device, which is applied after an outage even though its sender was told of the failure. */
+  isFact?: boolean
+}
+
+export interface Outcome {
+  command: Command | undefined
+  isApplied: boolean
+}
 
 /** One device's commands as they will be after the next commit. */
 export class QueueUpdate {
@@ -33,12 +55,46 @@ export class QueueUpdate {
     const next = command && advance(command, event, now)
     if (!next || next === command) return false
     this.changed.set(id, next)
-    if (next.timeline !== command.timeline || next.response !== command.response) this.steps.push(next)
+    if (next.timeline !== command.timeline || next.response !== command.response || next.offer !== command.offer)
+      this.steps.push(next)
     return true
   }
 
+  perform({ event, commandId, pick, wokenAt }: Task, now: number): Outcome {
+    const id = commandId ?? pick?.(answerable(this.open()))?.commandId ?? ''
+    if (wokenAt !== undefined) this.#wake(id, wokenAt)
+    // An approval must not beat an expiry that the loop has not got to yet.
+    if (event.kind === 'approved') this.apply(id, { kind: 'tick' }, now)
+    const isApplied = this.apply(id, event, now)
+    if (isApplied && event.kind === 'lost') this.apply(id, { kind: 'tick' }, now)
+    return { isApplied, command: this.get(id) }
+  }
+
+  serve({ commandId = '', handle }: OfferRequest, change: Change, now: number): void {
+    const open = (): Command[] => this.open().filter(isOnOffer)
+    // Nor must a request beat a deadline.
+    for (const command of open()) this.apply(command.commandId, { kind: 'tick' }, now)
+    handle(
+      {
+        open,
+        named: () => (this.get(commandId)?.offer ? this.get(commandId) : undefined),
+        report: (id, report) => {
+          this.apply(id, { kind: 'reported', report }, now)
+          return this.get(id) as Command
+        },
+      },
+      change,
+    )
+  }
+
+  /** What was on offer and what will be, if any offer has changed. */
+  offers(): [before: Command[], after: Command[]] | undefined {
+    if (![...this.changed].some(([id, { offer }]) => offer !== this.stored.get(id)?.value.offer)) return undefined
+    return [Array.from(this.stored.values(), ({ value }) => value).filter(isOnOffer), this.open().filter(isOnOffer)]
+  }
+
   /** The command's entry in the due index has been used up, so saving it must make a new one. */
-  wake(id: string, at: number): void {
+  #wake(id: string, at: number): void {
     const command = this.get(id)
     if (command?.wakeAt === at) this.changed.set(id, { ...command, wakeAt: undefined })
   }

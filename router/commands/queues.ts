@@ -163,7 +163,7 @@ export class Queues {
   #listenForAnswers(): void {
     const { broker, dialects, messages } = this.#parts
     dialects.each((dialect) => {
-      for (const filter of dialect.answerFilters) {
+      for (const filter of dialect.fetching ? [] : dialect.answerFilters) {
         if (dialect.answersLoop) broker.preventEcho(filter)
         messages.on(dialect, filter, async (device, body, { topic, properties, settleWith }) => {
           const correlated = correlatedId(properties)

@@ -2,6 +2,7 @@ import type { AccessControl } from '../../access/access.js'
 import type { BrokerPort } from '../../broker/port.js'
 import { type Feature, inOrder } from '../../common/feature.js'
 import { Signal } from '../../common/signal.js'
+import { Trickle } from '../../common/trickle.js'
 import { Notes } from '../../persistence/notes.js'
 import type { Retention } from '../../persistence/retention.js'
 import type { Runtime } from '../../persistence/runtime.js'
@@ -9,6 +10,7 @@ import type { DeviceMessages } from '../devices/device-messages.js'
 import type { DeviceState } from '../devices/device-state.js'
 import type { Dialects } from '../dialects/dialects.js'
 import type { Shadows } from '../shadows/shadows.js'
+import { BatchRecords } from './batch-records.js'
 import { Batches } from './batches.js'
 import type { Command } from './command.js'
 import { CommandRecords } from './command-records.js'
@@ -22,8 +24,11 @@ import { Outcomes } from './outcomes.js'
 import { CommandPublisher } from './publisher.js'
 import { Queues } from './queues.js'
 import { RetryPolicies } from './retry-policies.js'
+import { Rollouts } from './rollouts.js'
 import { RateLimit } from './rules/rate-limit.js'
 import { CommandSchemas } from './rules/schemas.js'
+
+const WAKES_PER_TURN = 100
 
 interface Parts {
   runtime: Runtime
@@ -50,6 +55,8 @@ export interface CommandServices {
   rateLimit: RateLimit
   /** Fires with each state that a command gets into, and whether that was on another node. */
   commandChanged: Signal<[Command, boolean?]>
+  /** Fires with the id of a device that fetches its commands, when those on offer to it have changed. */
+  offersChanged: Signal<[string]>
 }
 
 export function createCommandServices(parts: Parts): CommandServices & Feature {
@@ -59,22 +66,27 @@ export function createCommandServices(parts: Parts): CommandServices & Feature {
   const changed = new Signal<[Command, boolean?]>()
   const publisher = new CommandPublisher({ runtime, broker, principals, dialects, signer })
   const lastSent = new Notes<number>(runtime, 'last-sent')
-  const queues = new Queues({ ...parts, actors, principals, publisher, lastSent, changed, records })
+  const offersChanged = new Signal<[string]>()
+  const news = { changed, offersChanged, trickle: new Trickle(WAKES_PER_TURN) }
+  const queues = new Queues({ ...parts, ...news, actors, principals, publisher, lastSent, records })
   const retryPolicies = new RetryPolicies(runtime)
   const idempotency = new Idempotency(runtime)
   const schemas = new CommandSchemas(runtime)
   const rateLimit = new RateLimit(runtime)
   const rules = { schemas, rateLimit, retryPolicies }
   const commands = new Commands({ ...parts, ...rules, principals, publisher, audit, queues, idempotency, records })
-  const batches = new Batches({ runtime, devices, commands, idempotency, rateLimit, audit })
+  const batchRecords = new BatchRecords(runtime.store)
+  const rollouts = new Rollouts({ runtime, records, batchRecords, queues, audit, changed })
+  const batches = new Batches({ runtime, devices, commands, batchRecords, rollouts, idempotency, rateLimit, audit })
   const decisions = new CommandDecisions({ principals, gate, audit, commands, queues })
   const mqttAudit = new MqttAudit({ broker, principals, dialects, audit })
   const history = new History({ runtime, queues, batches, records })
   const outcomes = new Outcomes({ runtime, history })
   const followers = new Followers({ clock: runtime.clock, changed, queues, records })
-  for (const keeper of [records, batches]) retention.add((cutoff) => keeper.sweep(cutoff))
+  for (const keeper of [records, batchRecords]) retention.add((cutoff) => keeper.sweep(cutoff))
   return {
-    ...{ ...rules, commands, batches, decisions, queues, history, outcomes, followers, commandChanged: changed },
-    ...inOrder(queues, retryPolicies, idempotency, schemas, commands, decisions, mqttAudit, followers),
+    ...{ ...rules, commands, batches, decisions, queues, history, outcomes, followers },
+    ...{ commandChanged: changed, offersChanged },
+    ...inOrder(queues, retryPolicies, idempotency, schemas, commands, decisions, rollouts, mqttAudit, followers),
   }
 }

@@ -4,6 +4,7 @@ import { isObject, type Json, type JsonObject } from '../../common/json.js'
 import { quote, shorten } from '../../common/text.js'
 import type { Command } from '../commands/command.js'
 import type { Answer } from '../commands/lifecycle.js'
+import type { Fetching } from './fetching.js'
 import type { Transport } from './transport.js'
 
 /** An answer, and which command it is for. */
@@ -43,6 +44,8 @@ export interface Dialect {
   checkCommand?(deviceId: string, type: string, payload: JsonObject): void
   /** For commands that do not travel as plain messages. */
   transport?: Transport
+  /** For devices that fetch their commands. `decode` then only tells which command a message is about. */
+  fetching?: Fetching
   /** It stands in for a dialect whose plugin is not loaded. */
   isMissing?: boolean
   /** Devices would answer their own answers, so they must never be sent them. */

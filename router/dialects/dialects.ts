@@ -71,7 +71,10 @@ export class Dialects implements DialectRules {
   }
 
   whyUnsignable(dialect: string): string | undefined {
-    return this.of({ dialect }).transport?.whyUnsignable
+    const { fetching, transport } = this.of({ dialect })
+    return fetching
+      ? `In the dialect ${dialect}, devices fetch their commands, which cannot be signed`
+      : transport?.whyUnsignable
   }
 
   isCommandTopic(topic: string): boolean {

@@ -23,11 +23,14 @@ t.test('the demo starts, each command that it suggests works, and Ctrl-C leaves 
     const env = { NODE: process.execPath, MAIN }
     return (await promisify(execFile)('/bin/sh', ['-c', script], { env, cwd })).stdout
   }
-  const [greeting, batch, list] = await Promise.all(lines.filter((line) => line.startsWith('signalbox ')).map(paste))
+  const [greeting, batch, firmware, list] = await Promise.all(
+    lines.filter((line) => line.startsWith('signalbox ')).map(paste),
+  )
   t.match(greeting, 'completed')
   await screen.seen(/The display shows "Hello world"/)
   t.match(batch, 'completed')
-  t.equal(list.match(/\bonline\b/g).length, 5)
+  t.match(firmware, /executing.*completed.*"version":"2.0.0"/s)
+  t.equal(list.match(/\bonline\b/g).length, 6)
 
   const link = new URL(lines.find((line) => line.includes('/console/#token=')))
   t.match(await (await fetch(link)).text(), '<title>Signalbox</title>')
