@@ -70,6 +70,7 @@ for (const [dialect, topic, type] of [
   ['cococo', 'd/+/#', 'config'],
   ['neo', 'cmd/neo/+/#', 'neopolitan.open'],
   ['biot', '$aws/things/+/shadow/name/config/#', 'config'],
+  ['aws', '$aws/things/+/jobs/#', 'config'],
 ]) {
   t.test(`neither a reaction's command nor a ${dialect} device's answers to it trigger a reaction`, async (t) => {
     const { server, add, finalCounts } = await startReactions(t)

@@ -38,6 +38,17 @@ const FIRMWARE = {
       answers: [[responseTopic, { commandResponse: options.fails ? null : 'done' }]],
     }),
   },
+  aws: {
+    filter: (id) => [`$aws/things/${id}/jobs/notify-next`, `$aws/things/${id}/jobs/start-next/accepted`],
+    greeting: (id) => [[`$aws/things/${id}/jobs/start-next`, {}]],
+    read(id, { topic, json: { execution } }) {
+      if (!execution) return { answers: [] }
+      if (topic.endsWith('/notify-next')) return { answers: this.greeting(id) }
+      const { jobId, jobDocument, startedAt } = execution
+      const result = [`$aws/things/${id}/jobs/${jobId}/update`, { status: jobDocument.fails ? 'FAILED' : 'SUCCEEDED' }]
+      return { commandId: jobId, startedAt: startedAt * 1000, answers: [result] }
+    },
+  },
 }
 
 export const DIALECTS = Object.keys(FIRMWARE)
@@ -52,6 +63,7 @@ export const GROUP = 'machines'
 export class Device extends PersistentClient {
   #ledger
   #sentAfter
+  #started = new Set()
 
   constructor(dialect, ledger) {
     super(dialect)
@@ -78,14 +90,18 @@ export class Device extends PersistentClient {
     client.send({
       cmd: 'subscribe',
       messageId: this.nextPacketId(),
-      subscriptions: [{ topic: FIRMWARE[this.name].filter(this.name), qos: 1 }],
+      subscriptions: [FIRMWARE[this.name].filter(this.name)].flat().map((topic) => ({ topic, qos: 1 })),
     })
+    for (const [topic, body] of FIRMWARE[this.name].greeting?.(this.name) ?? []) this.publish({ topic, body, qos: 1 })
     await client.closed
   }
 
   onMessage(packet) {
-    const { commandId, answers } = FIRMWARE[this.name].read(this.name, packet)
-    if (commandId) this.#ledger.noteArrival(commandId, { deviceId: this.name, sentAfter: this.#sentAfter })
+    const { commandId, startedAt, answers } = FIRMWARE[this.name].read(this.name, packet)
+    // A device that fetches its work is given what it has started whenever it asks, and that is no new sending.
+    if (commandId && !this.#started.has(commandId))
+      this.#ledger.noteArrival(commandId, { deviceId: this.name, sentAfter: startedAt ?? this.#sentAfter })
+    if (startedAt) this.#started.add(commandId)
     for (const [topic, body] of answers) this.publish({ topic, body, qos: 1 })
   }
 }

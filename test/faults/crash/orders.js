@@ -4,6 +4,7 @@ import { DIALECTS, GROUP } from './devices.js'
 import { hasEnded } from './ledger.js'
 
 const NEVER_TRUE = { field: 'never', operator: '==', value: true }
+const MAX_IN_FLIGHT = 2
 
 /** Users who send commands and batches over HTTP, and follow each to its end. */
 export class Orders {
@@ -42,7 +43,7 @@ export class Orders {
     await Promise.all([...this.#unanswered].map((request) => this.#post(server, request)))
   }
 
-  /** A batch keeps its own counts, which must be those of its commands. */
+  /** A batch keeps its own counts, which must be those of its commands, and a rollout keeps its limit. */
   async close(server) {
     const statuses = new Map()
     for (const { batchId, status } of this.#ledger.records) {
@@ -54,6 +55,13 @@ export class Orders {
       const counted = Object.entries(counts).flatMap(([status, count]) => Array(Math.abs(count)).fill(status))
       if (found.length !== DIALECTS.length || String(counted.sort()) !== String(found))
         faults.push(`miscounted: batch ${batchId} counts ${JSON.stringify(counts)}, and has ${found}`)
+    }
+    const rolled = this.#ledger.records.filter(({ type, sentAt }) => type === 'rolled' && sentAt)
+    for (const { batchId, sentAt } of rolled) {
+      const out = rolled.filter(
+        (each) => each.batchId === batchId && each.sentAt <= sentAt && each.completedAt > sentAt,
+      )
+      if (out.length > MAX_IN_FLIGHT) faults.push(`over its limit: batch ${batchId} had ${out.length} out at ${sentAt}`)
     }
     return faults
   }
@@ -87,7 +95,8 @@ export class Orders {
   #sendBatch(server) {
     const payload = this.#payload()
     const targets = this.#random.pick([{ group: GROUP }, { deviceIds: DIALECTS }])
-    const body = { ...targets, type: 'batched', payload, options: PATIENT }
+    const rollout = this.#random.pick([undefined, { maxInFlight: MAX_IN_FLIGHT }])
+    const body = { ...targets, type: rollout ? 'rolled' : 'batched', payload, options: PATIENT, rollout }
     return this.#post(server, { path: '/devices/batch/commands', body, ticket: payload.ticket })
   }
 
