@@ -1,8 +1,8 @@
 import { type Static, Type } from 'typebox'
 import { ImportedUser, LoginImport, type Outcome } from '../../access/login-import.js'
 import { MqttEdit } from '../../access/role-topics.js'
-import type { Message, QoS } from '../../broker/port.js'
-import { Refusal } from '../../common/errors.js'
+import type { Message, NewBridge, QoS } from '../../broker/port.js'
+import { isRefusal, Refusal } from '../../common/errors.js'
 import { Closed } from '../../common/shapes.js'
 import { quote } from '../../common/text.js'
 import { topicFault } from '../../common/topics.js'
@@ -39,6 +39,9 @@ const Import = Closed({
   dryRun: Type.Optional(Type.Boolean()),
   users: Type.Optional(Type.Array(ImportedUser)),
   anonymous: Type.Optional(MqttEdit),
+  bridges: Type.Optional(
+    Type.Array(Type.Unsafe<NewBridge>({ type: 'object', required: ['name'], description: 'As for POST /bridges' })),
+  ),
   retained: Type.Optional(Type.Array(Retained)),
 })
 
@@ -48,6 +51,7 @@ export interface ImportResult {
   /** Those made for the users. */
   roles: string[]
   anonymous: Outcome | undefined
+  bridges: Outcome[]
   retained: { copied: number; kept: number } | undefined
 }
 
@@ -63,12 +67,23 @@ function messageOf({ topic, payload, qos, properties }: RetainedImport): Message
   }
 }
 
+function stageBridge({ broker }: Services, change: Change, bridge: NewBridge): Outcome {
+  const { name } = bridge
+  try {
+    return { name, status: broker.bridges.stage(change, bridge) }
+  } catch (error) {
+    if (!isRefusal(error) || error.status >= 500) throw error
+    return { name, status: 'skipped', reason: `the bridge ${quote(name)} is left out: ${error.message}` }
+  }
+}
+
 function stage(services: Services, change: Change, body: Static<typeof Import>, actor: string): ImportResult {
   const { broker, audit } = services
   const logins = new LoginImport(services, change)
   const users = (body.users ?? []).map((user) => logins.addUser(user))
   const roles = [...logins.newRoles.keys()]
   const anonymous = body.anonymous && logins.addAnonymous(body.anonymous)
+  const bridges = (body.bridges ?? []).map((bridge) => stageBridge(services, change, bridge))
   const copied = body.retained?.filter((each) => broker.stageRetained(change, messageOf(each))).length ?? 0
 
   const record = (action: string, target: string, details?: object): Change =>
@@ -76,8 +91,15 @@ function stage(services: Services, change: Change, body: Static<typeof Import>, 
   for (const { name, role, status } of users) if (status === 'created') record('user.import', name, { role })
   for (const name of roles) record('role.import', name)
   if (anonymous?.status === 'created') record('role.import', anonymous.name)
+  for (const { name, status } of bridges) if (status === 'created') record('bridge.import', name)
   if (copied > 0) record('retained.import', 'workspace', { messages: copied })
-  return { users, roles, anonymous, retained: body.retained && { copied, kept: body.retained.length - copied } }
+  return {
+    users,
+    roles,
+    anonymous,
+    bridges,
+    retained: body.retained && { copied, kept: body.retained.length - copied },
+  }
 }
 
 export function importRoutes(app: Api, services: Services): void {

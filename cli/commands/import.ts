@@ -31,12 +31,13 @@ export function addImport(program: Command): void {
     .option('--dry-run', 'Only tell what would be made')
     .action(async (file: string, options: Options) => {
       const installation = readInstallation(file)
-      const { users, anonymous } = installation
+      const { users, anonymous, bridges } = installation
       const { dryRun = false, retainedFrom } = options
       const result = await connect(options).call<ImportResult>('POST', '/import', {
         dryRun,
         users: users.map(({ name, hash, mqtt, hasOwnRules }) => ({ name, passwordHash: hash, mqtt, hasOwnRules })),
         anonymous: anonymous?.mqtt,
+        bridges: bridges.map(({ bridge }) => bridge),
         retained: retainedFrom === undefined ? undefined : await fetchRetained(retainedFrom),
       })
       const summary = summaryOf(installation, result, dryRun)
@@ -45,11 +46,12 @@ export function addImport(program: Command): void {
 }
 
 function summaryOf(installation: Installation, result: ImportResult, dryRun: boolean): Summary {
-  const { files, users, anonymous, settings } = installation
+  const { files, users, anonymous, bridges, settings } = installation
   const explain = (outcome: Outcome | undefined, at: Place): void => {
     if (outcome?.reason) files.remark(at, outcome.reason)
   }
   for (const [index, { at }] of users.entries()) explain(result.users[index], at)
+  for (const [index, { at }] of bridges.entries()) explain(result.bridges[index], at)
   if (anonymous) explain(result.anonymous, anonymous.at)
   const opens = anonymous?.isOpen && result.anonymous?.status !== 'skipped'
   return {
@@ -61,13 +63,15 @@ function summaryOf(installation: Installation, result: ImportResult, dryRun: boo
   }
 }
 
-function describe({ dryRun, files, users, roles, anonymous, retained, settings, notCarriedOver }: Summary): string[] {
+function describe(summary: Summary): string[] {
+  const { dryRun, files, users, roles, anonymous, bridges, retained, settings, notCarriedOver } = summary
   const words = { created: dryRun ? 'to be made' : 'made', unchanged: 'already there', skipped: 'LEFT OUT, see below' }
   const row = (kind: string, { name, status, role }: Outcome): string[] => [kind, name, role ?? '', words[status]]
   const rows = [
     ...users.map((user) => row('user', user)),
     ...roles.map((name) => row('role', { name, status: 'created' })),
     ...(anonymous ? [row('role', anonymous)] : []),
+    ...bridges.map((bridge) => row('bridge', bridge)),
   ]
   const block = (title: string, lines: string[]): string[] =>
     lines.length > 0 ? ['', title, ...lines.map((line) => `  ${line}`)] : []

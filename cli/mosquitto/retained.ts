@@ -4,9 +4,10 @@ import type { RetainedImport } from '../../api/routes/import.js'
 import { messageOf, SetupError } from '../../common/errors.js'
 import { userPropertyList } from '../../common/message-properties.js'
 
-/** Well within what Mosquitto queues for one client by default. */
-const BATCH = 100
+/** Within the 1,000 messages that Mosquitto queues for one client by default. */
+const BATCH = 800
 const QUIET_ROUND_TRIPS = 3
+const ASK_AGAIN_MS = 500
 
 function optionsOf(typed: string): IClientOptions {
   const text = typed.includes('://') ? typed : `mqtt://${typed}`
@@ -31,34 +32,61 @@ async function open(options: IClientOptions): Promise<MqttClient> {
   const { connectAsync } = await import('mqtt')
   const shared = { ...options, clientId: `signalbox-${randomBytes(4).toString('hex')}`, reconnectPeriod: 0 }
   // Only MQTT 5 tells when a message expires. An older broker refuses it with code 1.
-  return connectAsync('', { ...shared, protocolVersion: 5 }, false).catch((error) =>
-    error.code === 1 || error.code === 0x84 ? connectAsync('', shared, false) : Promise.reject(error),
+  return connectAsync('', { ...shared, protocolVersion: 5, properties: { receiveMaximum: BATCH } }, false).catch(
+    (error) => (error.code === 1 || error.code === 0x84 ? connectAsync('', shared, false) : Promise.reject(error)),
   )
 }
 
-async function collect(client: MqttClient): Promise<IPublishPacket[]> {
-  const found = new Map<string, IPublishPacket>()
-  let count = 0
-  client.on('message', (topic, _payload, packet) => {
-    if (!packet.retain) return
-    found.set(topic, packet)
-    count++
-  })
-  // MQTT does not mark the last retained message, but a broker answers in order.
-  const fetch = async (filters: string[], qos: 0 | 2): Promise<void> => {
-    const expected = qos === 0 ? Number.POSITIVE_INFINITY : count + filters.length
-    await client.subscribeAsync(filters, { qos })
-    for (let quiet = 0; quiet < QUIET_ROUND_TRIPS && count < expected; ) {
-      const before = count
-      await client.unsubscribeAsync('signalbox/round-trip')
-      quiet = count === before ? quiet + 1 : 0
-    }
-    await client.unsubscribeAsync(filters)
+/** A broker answers in order. With a full queue, Mosquitto drops its answers too, so this asks until one comes. */
+async function roundTrip(client: MqttClient): Promise<void> {
+  let timer: NodeJS.Timeout | undefined
+  await new Promise((resolve, reject) => {
+    const ask = (): void => void client.unsubscribeAsync('signalbox/round-trip').then(resolve, reject)
+    timer = setInterval(ask, ASK_AGAIN_MS).unref()
+    ask()
+  }).finally(() => clearInterval(timer))
+}
+
+/** MQTT does not mark the last retained message, so this reads until `expected` have come, or no more do. */
+async function retainedOn(
+  client: MqttClient,
+  filters: string[],
+  qos: 0 | 2,
+  expected?: number,
+): Promise<IPublishPacket[]> {
+  const packets: IPublishPacket[] = []
+  const hear = (_topic: string, _payload: Buffer, packet: IPublishPacket): void => {
+    if (packet.retain) packets.push(packet)
   }
-  // At a higher QoS Mosquitto drops what its queue cannot hold. So the topics come first, and then each one's QoS.
-  await fetch(['#'], 0)
+  client.on('message', hear)
+  await client.subscribeAsync(filters, { qos })
+  for (let quiet = 0; quiet < QUIET_ROUND_TRIPS && packets.length !== expected; ) {
+    const before = packets.length
+    await roundTrip(client)
+    quiet = packets.length === before ? quiet + 1 : 0
+  }
+  await client.unsubscribeAsync(filters)
+  client.off('message', hear)
+  return packets
+}
+
+/** Mosquitto silently drops the end of what does not fit. So one topic is asked for again, after all the others. */
+async function listAll(client: MqttClient): Promise<IPublishPacket[]> {
+  const [marker] = await retainedOn(client, ['#'], 0)
+  if (!marker) return []
+  const packets = await retainedOn(client, ['#', marker.topic], 0)
+  if (packets.filter(({ topic }) => topic === marker.topic).length === 2) return packets
+  throw new Error('it dropped some. Give it "max_queued_messages 0", reload it, and try again')
+}
+
+/** Far fewer fit in Mosquitto's queue at a higher QoS, so the list comes at QoS 0, and then each one's own QoS. */
+async function collect(client: MqttClient): Promise<IPublishPacket[]> {
+  const found = new Map((await listAll(client)).map((packet) => [packet.topic, packet]))
   const topics = [...found.keys()]
-  for (let start = 0; start < topics.length; start += BATCH) await fetch(topics.slice(start, start + BATCH), 2)
+  for (let start = 0; start < topics.length; start += BATCH) {
+    const batch = topics.slice(start, start + BATCH)
+    for (const packet of await retainedOn(client, batch, 2, batch.length)) found.set(packet.topic, packet)
+  }
   return [...found.values()]
 }
 

@@ -3,6 +3,8 @@ import { join } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import t from 'tap'
 import { readInstallation } from '../../dist/cli/mosquitto/installation.js'
+import { fetchRetained } from '../../dist/cli/mosquitto/retained.js'
+import { freePort } from '../support/ports.js'
 import { eachStore, startTestServer } from '../support/server.js'
 import { mosquittoMissing, runImport, startMosquitto, writeFiles } from './mosquitto-support.js'
 
@@ -99,7 +101,7 @@ t.test(
   'retained messages are all copied with their QoS, sent to nobody, and never replace newer ones',
   { skip: mosquittoMissing },
   async (t) => {
-    const count = Number(process.env.RETAINED_COUNT ?? 1500)
+    const count = 1200
     const mosquitto = await startMosquitto(t, { 'mosquitto.conf': 'password_file passwd', passwd: `me@home:${HASH}\n` })
     const source = await mosquitto.connect({ as: { name: 'me@home', token: 'old secret' } })
     const bytes = Buffer.alloc(1000, 0xfe)
@@ -134,6 +136,31 @@ t.test(
     t.equal((await reader.take('state/2')).qos, 0)
   },
 )
+
+t.test(
+  'retained messages that Mosquitto drops as it sends them stop the import',
+  { skip: mosquittoMissing },
+  async (t) => {
+    const mosquitto = await startMosquitto(t, { 'mosquitto.conf': 'allow_anonymous true\nmax_queued_messages 5' })
+    const source = await mosquitto.connect({ as: {} })
+    for (let n = 0; n < 40; n++) await source.publish(`big/${n}`, Buffer.alloc(1 << 20), { retain: true })
+    await t.rejects(fetchRetained(`127.0.0.1:${mosquitto.ports.mqtt}`), /dropped some.*max_queued_messages 0/)
+  },
+)
+
+t.test('a bridge is made once, and one that cannot work is named', async (t) => {
+  const server = await startTestServer(t)
+  const address = `address 127.0.0.1:${await freePort()}`
+  const lines = ['connection barn', address, 'topic # both 1 barn/ ""', 'connection sys', address, 'topic $SYS/# in']
+  const config = writeFiles({ 'mosquitto.conf': ['listener 1883', ...lines].join('\n') })
+  const results = []
+  for (const more of [['--dry-run'], [], []]) results.push(await runImport(server, config, '--json', ...more))
+  t.strictSame(
+    results.map(({ bridges }) => bridges[0].status),
+    ['created', 'created', 'unchanged'],
+  )
+  t.match(results[1].notCarriedOver, [{ line: 5, reason: /"sys" is left out/ }])
+})
 
 t.test('files give the same result however they were saved', async (t) => {
   const clean = read(FILES)
