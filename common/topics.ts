@@ -2,6 +2,7 @@ import { quote } from './text.js'
 
 const MAX_LEVELS = 100
 const MAX_BYTES = 65_535
+const [HASH, PLUS, SLASH] = [35, 43, 47]
 const LONE_SURROGATE = /\p{Surrogate}/u
 
 /** Why `topic` cannot be published to, if it cannot. */
@@ -37,21 +38,46 @@ export function sharedFilterOf(filter: string): string | undefined {
   return isShared(filter) ? /^\$share\/[^/+#]+\/(.+)$/s.exec(filter)?.[1] : undefined
 }
 
+/** Compares in place, since this is asked for many messages. */
 export function matches(filter: string, topic: string): boolean {
-  return new FilterSet([filter]).covers(topic)
+  let at = 0
+  for (let index = 0; index < filter.length; index++) {
+    const code = filter.charCodeAt(index)
+    if (code !== PLUS && code !== HASH) {
+      // `a/#` matches `a` too.
+      if (code !== topic.charCodeAt(at++))
+        return at > topic.length && index === filter.length - 2 && filter.endsWith('/#')
+    } else if (index === 0 && topic.startsWith('$')) {
+      return false // [MQTT-4.7.2-1]
+    } else if (code === HASH) {
+      return true
+    } else {
+      while (at < topic.length && topic.charCodeAt(at) !== SLASH) at++
+    }
+  }
+  return at === topic.length
 }
 
 /** The topics that any of some filters match. */
 export class FilterSet {
-  readonly #filters: string[][]
+  readonly #filters: readonly string[]
 
   constructor(filters: readonly string[]) {
-    this.#filters = filters.map((filter) => filter.split('/'))
+    this.#filters = filters
   }
 
   /** Whether this holds the topic, or every topic that the filter matches. */
   covers(topicOrFilter: string): boolean {
-    return covered(topicOrFilter.split('/'), 0, this.#filters)
+    const filters = this.#filters
+    if (topicOrFilter.includes('+') || topicOrFilter.includes('#')) {
+      return covered(
+        topicOrFilter.split('/'),
+        0,
+        filters.map((filter) => filter.split('/')),
+      )
+    }
+    for (const filter of filters) if (matches(filter, topicOrFilter)) return true
+    return false
   }
 }
 

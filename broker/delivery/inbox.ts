@@ -15,8 +15,9 @@ import { Reason } from '../wire/reason-codes.js'
 import { type Answer, Answers, NO_ANSWER } from './answers.js'
 import type { Dispatcher } from './dispatcher.js'
 import { type Envelope, expiryOf, forwardedBytes, type Sender } from './envelope.js'
-import { type IncomingTopic, IncomingTopics } from './incoming-topics.js'
+import { IncomingTopics } from './incoming-topics.js'
 import { Publisher } from './publisher.js'
+import type { Route } from './routes.js'
 
 const ANSWER_BY_QOS = [NO_ANSWER, Packet.PUBACK, Packet.PUBREC] as const
 
@@ -106,15 +107,15 @@ export class Inbox {
       if ('topicAlias' in properties || 'messageExpiryInterval' in properties)
         propertyBytes = forwardedBytes(properties)
     }
-    const incoming =
+    const route =
       properties?.topicAlias === undefined
         ? this.#topics.at(bytes, bodyStart, topicEnd)
         : this.#topics.aliased(properties.topicAlias, bytes, bodyStart, topicEnd)
 
     dispatcher.messages.in++
     const envelope: Envelope = {
-      topic: incoming.route.topic,
-      topicBytes: incoming.route.topicBytes,
+      topic: route.topic,
+      topicBytes: route.topicBytes,
       payload: bytes.subarray(payloadStart, end),
       qos,
       retain: (header & Packet.RETAIN_FLAG) !== 0,
@@ -133,7 +134,7 @@ export class Inbox {
       freesQuota: qos === 1,
       isReady: false,
     }
-    this.#answers.add(answer, this.#admit(envelope, incoming, answer))
+    this.#answers.add(answer, this.#admit(envelope, route, answer))
   }
 
   release(packetId: number): void {
@@ -150,18 +151,19 @@ export class Inbox {
   }
 
   /** Like each of the steps after it, returns what the answer must wait for, if anything. */
-  #admit(envelope: Envelope, incoming: IncomingTopic, answer: Answer): Promise<unknown> | undefined {
+  #admit(envelope: Envelope, route: Route, answer: Answer): Promise<unknown> | undefined {
     const { runtime, dispatcher, writer } = this.#parts
     if (answer.type === Packet.PUBREC && this.#unreleased?.has(answer.packetId)) return undefined // [MQTT-4.3.3-10]
     if (answer.type !== NO_ANSWER && this.#answers.useQuota() > runtime.limits.receiveMaximum && writer.version === 5) {
       const message = `it has over ${runtime.limits.receiveMaximum} unacknowledged messages (SIGNALBOX_RECEIVE_MAXIMUM)`
       throw new ProtocolError(message, Reason.receiveMaximumExceeded) // [MQTT-3.3.4-7]
     }
-    if (!incoming.isPermitted || !dispatcher.watchers.checksPublish) return this.#accept(envelope, incoming, answer)
+    if (!dispatcher.watchers.checksPublish || !this.#topics.isPermitted(route))
+      return this.#accept(envelope, route, answer)
 
     const goOn = (checked: Envelope | Error): Promise<unknown> | undefined => {
       if (checked instanceof Error) return Promise.reject(checked)
-      return this.#accept(checked, this.#topics.named(checked.topic), answer)
+      return this.#accept(checked, dispatcher.routes.of(checked.topic), answer)
     }
     const checked = dispatcher.watchers.authorizePublish(envelope, answer.packetId)
     if (!(checked instanceof Promise || checked instanceof Error)) return goOn(checked)
@@ -175,10 +177,10 @@ export class Inbox {
     })
   }
 
-  #accept(envelope: Envelope, { route, isPermitted }: IncomingTopic, answer: Answer): Promise<unknown> | undefined {
+  #accept(envelope: Envelope, route: Route, answer: Answer): Promise<unknown> | undefined {
     const { gate, session } = this.#parts
     const { principal } = session.record
-    if (!isPermitted) {
+    if (!this.#topics.isPermitted(route)) {
       gate.refused(principal, 'publish', envelope.topic)
       answer.verdict = { code: Reason.notAuthorized, text: `You may not publish to ${quote(envelope.topic)}` }
       answer.freesQuota = true

@@ -6,14 +6,11 @@ import { ProtocolError } from '../wire/packets.js'
 import { Reason } from '../wire/reason-codes.js'
 import type { Route, Routes } from './routes.js'
 
-const RECENT_TOPICS = 3
+/** A topic that is shorter than this cannot have too many levels. */
+const PLAIN_TOPIC_BYTES = 100
+const [HASH, PLUS] = [35, 43]
 
-export interface IncomingTopic {
-  route: Route
-  isPermitted: boolean
-  /** The rights by which `isPermitted` was decided. */
-  rights: TopicRights
-}
+let lastPermit = 0
 
 interface Parts {
   routes: Routes
@@ -22,52 +19,71 @@ interface Parts {
   maxAliases: number
 }
 
-/** Finds the route and the right for each PUBLISH of one client. Most publish to the same few topics again and again. */
+/** Finds the route and the right for each PUBLISH of one client. */
 export class IncomingTopics {
   readonly #parts: Parts
-  readonly #recent: IncomingTopic[] = []
-  #aliases: Map<number, IncomingTopic> | undefined
+  #last: Route | undefined
+  #aliases: Map<number, Route> | undefined
+  #rights: TopicRights | undefined
+  /** Stands for this client with its present rights. Most topics have one publisher, whose permit their route keeps. */
+  #permit = 0
 
   constructor(parts: Parts) {
     this.#parts = parts
   }
 
   /** The topic stands at `start`, with its length in front. */
-  at(bytes: Buffer, start: number, end: number): IncomingTopic {
-    for (const known of this.#recent) if (holdsAt(bytes, start, known.route.topicBytes)) return this.#refresh(known)
-    const topic = decodeString(bytes.subarray(start + 2, end))
-    const fault = topicFault(topic)
-    if (fault) throw new ProtocolError(fault, topic === '' ? Reason.protocolError : Reason.topicNameInvalid)
-    const found = this.named(topic)
-    if (this.#recent.unshift(found) > RECENT_TOPICS) this.#recent.pop()
-    return found
+  at(bytes: Buffer, start: number, end: number): Route {
+    const last = this.#last
+    this.#last =
+      last && holdsAt(bytes, start, last.topicBytes)
+        ? this.#current(last)
+        : this.#parts.routes.of(topicAt(bytes, start + 2, end))
+    return this.#last
   }
 
   /** With a topic, the alias is set; without one, it is used (section 3.3.4). */
-  aliased(alias: number, bytes: Buffer, start: number, end: number): IncomingTopic {
+  aliased(alias: number, bytes: Buffer, start: number, end: number): Route {
     const { maxAliases } = this.#parts
     if (alias === 0 || alias > maxAliases) {
       const message = `its topic alias ${alias} is not between 1 and ${maxAliases} (SIGNALBOX_MAX_TOPIC_ALIASES)`
       throw new ProtocolError(message, Reason.topicAliasInvalid) // [MQTT-3.3.2-8] [MQTT-3.3.2-9]
     }
     this.#aliases ??= new Map()
-    if (end - start > 2) this.#aliases.set(alias, this.at(bytes, start, end))
-    const known = this.#aliases.get(alias)
+    const known = end - start > 2 ? this.at(bytes, start, end) : this.#aliases.get(alias)
     if (!known) throw new ProtocolError(`it uses the topic alias ${alias}, which it has not set`)
-    return this.#refresh(known)
+    const route = this.#current(known)
+    this.#aliases.set(alias, route)
+    return route
   }
 
-  named(topic: string): IncomingTopic {
-    const { routes, session, mayPublish } = this.#parts
-    return { route: routes.of(topic), isPermitted: mayPublish(topic), rights: session.rights }
+  isPermitted(route: Route): boolean {
+    const { session, mayPublish } = this.#parts
+    if (this.#rights !== session.rights) {
+      this.#rights = session.rights
+      this.#permit = ++lastPermit
+    }
+    if (route.permit !== this.#permit && mayPublish(route.topic)) route.permit = this.#permit
+    return route.permit === this.#permit
   }
 
-  #refresh(known: IncomingTopic): IncomingTopic {
-    const { routes, session } = this.#parts
-    if (known.rights !== session.rights) return Object.assign(known, this.named(known.route.topic))
-    if (!routes.isCurrent(known.route)) known.route = routes.of(known.route.topic)
-    return known
+  #current(route: Route): Route {
+    const { routes } = this.#parts
+    return routes.isCurrent(route) ? route : routes.of(route.topic)
   }
+}
+
+function topicAt(bytes: Buffer, start: number, end: number): string {
+  let isPlain = end > start && end - start < PLAIN_TOPIC_BYTES
+  for (let index = start; index < end && isPlain; index++) {
+    const byte = bytes[index] as number
+    isPlain = byte > 0 && byte < 0x80 && byte !== HASH && byte !== PLUS
+  }
+  if (isPlain) return bytes.toString('latin1', start, end)
+  const topic = decodeString(bytes.subarray(start, end))
+  const fault = topicFault(topic)
+  if (fault) throw new ProtocolError(fault, topic === '' ? Reason.protocolError : Reason.topicNameInvalid)
+  return topic
 }
 
 function holdsAt(bytes: Buffer, start: number, expected: Buffer): boolean {

@@ -28,6 +28,8 @@ export interface Route {
   reachesQueue: boolean
   generation: number
   stamp: number
+  /** Of the last client that was found to have the right to publish here. */
+  permit: number
 }
 
 /** About how many bytes of routes are remembered. */
@@ -155,6 +157,7 @@ export class Routes {
         targets.some(({ session, qos }) => qos > 0 && session.queue) || groups.some((group) => group.hasQueue),
       generation: this.#stamps.generation,
       stamp: this.#stamps.stampOf(topic),
+      permit: 0,
     }
   }
 }

@@ -21,6 +21,8 @@ async function serve(settings: Settings): Promise<void> {
   process.on('SIGHUP', () => {})
   // On a large machine V8 would let the heap grow to four times what is in use before it collects.
   setFlagsFromString('--heap-growing-percent=50')
+  // Loading would grow the young generation to its full 32 MB, which only a busy server has a use for.
+  setFlagsFromString('--semi-space-growth-factor=1')
   // Loaded here, so that the other commands start quickly.
   const [{ startServer }, { createLog }] = await Promise.all([
     import('../../server/server.js'),
@@ -33,6 +35,7 @@ async function serve(settings: Settings): Promise<void> {
     if (!signal.aborted) throw error
   })
   if (!server) return
+  setFlagsFromString('--semi-space-growth-factor=2')
   process.on('SIGHUP', () => void server.reloadCertificate())
   // Standard output is kept for the log, and the token is kept out of it.
   console.error(banner(server, settings))
