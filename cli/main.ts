@@ -6,6 +6,7 @@ import { printable } from '../common/text.js'
 import { VERSION } from '../common/version.js'
 import { addAgent } from './commands/agent.js'
 import { addBackup } from './commands/backup.js'
+import { addBatch } from './commands/batch.js'
 import { addDemo } from './commands/demo.js'
 import { addDevice } from './commands/device.js'
 import { addImport } from './commands/import.js'
@@ -28,6 +29,7 @@ for (const add of [
   addAgent,
   addDevice,
   addSend,
+  addBatch,
   addShadow,
   addSchedule,
   addUser,

@@ -48,7 +48,7 @@ export function addDevice(program: Command): void {
     'device add hubble',
     'device add pump --dialect deiot --group cellar',
   )
-    .option('--dialect <name>', 'deiot (the default), neo (the agent), biot, cococo, or one from a plugin')
+    .option('--dialect <name>', 'deiot (the default), neo (the agent), biot, cococo, aws (jobs), or one from a plugin')
     .option('--name <text>', 'A name for people')
     .option('--group <names>', 'Groups, with commas between them', readList)
     .option('--sign-commands', 'Sign the commands that it is sent')

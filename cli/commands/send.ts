@@ -1,12 +1,12 @@
-import { setTimeout as sleep } from 'node:timers/promises'
 import type { Command } from 'commander'
 import { type ApiClient, path } from '../../common/api-client.js'
-import type { ErrorBody } from '../../common/errors.js'
+import { type ErrorBody, SetupError } from '../../common/errors.js'
 import type { Json } from '../../common/json.js'
 import { printable } from '../../common/text.js'
 import { FIELDS_HELP, readFields, readNumber, readTarget } from '../client/arguments.js'
+import { showProgress } from '../client/batch-progress.js'
 import { type ClientOptions, clientCommand, connect } from '../client/connect.js'
-import { localTime, progressBar, report, table } from '../client/output.js'
+import { localTime, report, table } from '../client/output.js'
 
 const EXIT_STATUS: Record<string, number> = { completed: 0, failed: 2, expired: 3, cancelled: 4 }
 const POLL_SECONDS = 0.3
@@ -20,6 +20,10 @@ interface SendOptions extends ClientOptions {
   priority?: string
   completeOn?: string
   at?: string
+  maxInFlight?: number
+  perMinute?: number
+  abortAt?: number
+  minEnded?: number
 }
 
 interface CommandView {
@@ -45,6 +49,7 @@ export function addSend(program: Command): void {
     'send hubble neopolitan.update say="Hello world" speed=fast',
     `send pump config '{"reportInterval": 60}' --timeout 10 --retries 2`,
     'send --group cellar reboot delay=5',
+    'send --group gateways firmware version=2.0.0 --max-in-flight 10 --abort-at 20 --min-ended 5',
   )
     .argument('<target>', 'A device, several with commas between them, or with --group a group')
     .argument('<type>', 'The command type')
@@ -56,6 +61,10 @@ export function addSend(program: Command): void {
     .option('--priority <level>', 'high, normal or low')
     .option('--complete-on <step>', 'result, ack or delivery')
     .option('--at <time>', 'Not before this time')
+    .option('--max-in-flight <count>', 'Roll out to so many devices at a time', readNumber)
+    .option('--per-minute <count>', 'Roll out at this pace', readNumber)
+    .option('--abort-at <percent>', 'Stop the rollout once so many have failed', readNumber)
+    .option('--min-ended <count>', 'But not before so many have ended', readNumber)
     .option('--no-wait', 'End once the command is stored')
     .addHelpText(
       'after',
@@ -69,7 +78,9 @@ async function send(targetText: string, type: string, words: string[], options: 
   const { options: given = {}, ...payload } = readFields(words)
   const flags = JSON.parse(JSON.stringify({ timeout, expireAfter, retryCount, priority, completeOn, scheduledTime }))
   const commandOptions = { ...(given as object), ...flags }
-  const target = readTarget(targetText, options.group)
+  const rollout = readRollout(options)
+  const named = readTarget(targetText, options.group)
+  const target = rollout && 'deviceId' in named ? { deviceIds: [named.deviceId] } : named
   const api = connect(options)
   if ('deviceId' in target) {
     const route = path`/devices/${target.deviceId}/commands/${type}`
@@ -80,8 +91,17 @@ async function send(targetText: string, type: string, words: string[], options: 
     type,
     payload,
     options: commandOptions,
+    rollout,
   })
+  if (rollout && options.wait)
+    console.error(`${batch.batchId} goes on if you leave. "signalbox batch cancel" stops it.`)
   return followBatch(api, batch, options)
+}
+
+function readRollout({ maxInFlight, perMinute, abortAt, minEnded }: SendOptions): object | undefined {
+  if (minEnded !== undefined && abortAt === undefined) throw new SetupError('--min-ended needs --abort-at')
+  const abort = abortAt === undefined ? undefined : { failedPercent: abortAt, minEnded }
+  return (maxInFlight ?? perMinute ?? abort) === undefined ? undefined : { maxInFlight, perMinute, abort }
 }
 
 async function follow(api: ApiClient, first: CommandView, options: SendOptions): Promise<void> {
@@ -108,7 +128,7 @@ async function followBatch(api: ApiClient, batch: BatchReply, options: SendOptio
   const rejected = batch.results.filter((result) => 'error' in result)
   let commands = batch.results.filter((result): result is CommandView => !('error' in result))
   if (options.wait) {
-    await showProgress(api, batchId, successful)
+    await showProgress(api, batchId)
     commands = await api.list(path`/commands?batchId=${batchId}&`)
   }
   const unfinished = commands.filter(({ status }) => options.wait && status !== 'completed')
@@ -121,19 +141,4 @@ async function followBatch(api: ApiClient, batch: BatchReply, options: SendOptio
     table(['DEVICE', 'STATUS', 'CAUSE'], rows, summary),
   )
   process.exitCode = rows.length === 0 ? 0 : EXIT_STATUS.failed
-}
-
-async function showProgress(api: ApiClient, batchId: string, total: number): Promise<void> {
-  const bar = progressBar(total)
-  for (;;) {
-    const { counts, done } = await api.call<{ counts: Record<string, number>; done: boolean }>(
-      'GET',
-      path`/batches/${batchId}`,
-    )
-    const entries = Object.entries(counts)
-    const ended = entries.reduce((sum, [status, count]) => sum + (status in EXIT_STATUS ? count : 0), 0)
-    bar.show(ended, entries.map(([status, count]) => `${count} ${status}`).join(', '))
-    if (done) return bar.end()
-    await sleep(POLL_SECONDS * 1000)
-  }
 }

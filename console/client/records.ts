@@ -79,6 +79,12 @@ export interface Command {
   reactionId?: string
 }
 
+export interface Rollout {
+  maxInFlight?: number | undefined
+  perMinute?: number | undefined
+  abort?: { failedPercent: number; minEnded?: number | undefined } | undefined
+}
+
 export interface Action {
   publish?: { topic: string; payload: Json; qos?: number; retain?: boolean }
   command?: {
@@ -88,6 +94,7 @@ export interface Action {
     type: string
     payload?: JsonObject
     options?: JsonObject
+    rollout?: Rollout | undefined
   }
 }
 

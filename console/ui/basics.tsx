@@ -6,9 +6,9 @@ import type { Loaded } from '../client/use-load'
 
 const TONES: Record<string, string[]> = {
   good: ['online', 'completed', 'active', 'ran', 'ok'],
-  bad: ['failed', 'refused', 'interrupted'],
+  bad: ['failed', 'refused', 'interrupted', 'aborted'],
   warn: ['awaiting_approval', 'expired', 'missed', 'paused'],
-  busy: ['queued', 'sent', 'delivered', 'acknowledged', 'executing', 'starting', 'stopping'],
+  busy: ['queued', 'sent', 'delivered', 'acknowledged', 'executing', 'starting', 'stopping', 'running'],
 }
 const UNITS: [Intl.RelativeTimeFormatUnit, number][] = [
   ['day', 86_400],

@@ -119,3 +119,17 @@ t.test('payload words keep what was typed', async (t) => {
     '{"n":5,"on":true,"version":"1.10","pin":"007","say":"a=b","text":"5","__proto__":{"x":1},"from":"file"}'
   t.equal(JSON.stringify(readFields(words)), expected)
 })
+
+t.test('send starts a rollout and tells of its abort, and batch cancels and follows one', async (t) => {
+  const { id, token } = await server.addDevice({ id: 'gate-1', dialect: 'aws' })
+  await server.addDevice({ id: 'gate-2', dialect: 'aws' })
+  const simulator = await SIMULATORS.aws({ url: `mqtt://127.0.0.1:${server.ports.mqtt}`, id, token })
+  t.teardown(() => simulator.stop())
+  const aborted = await signalbox('send', 'gate-1,gate-2', 'firmware', '--max-in-flight', '1', '--abort-at', '50')
+  t.match(aborted, { status: 2, stderr: /aborted: 1 of 1 failed/, stdout: /gate-2 +cancelled.*\ngate-1 +failed/ })
+  const body = { deviceIds: ['gate-2'], type: 'firmware', rollout: { perMinute: 1 } }
+  const { batchId } = await server.ok('POST', '/devices/batch/commands', body)
+  const following = signalbox('batch', 'follow', batchId)
+  t.match(await signalbox('batch', 'cancel', batchId), { status: 0, stdout: /is cancelled: 1 cancelled/ })
+  t.match(await following, { status: 2, stderr: /1\/1/ })
+})

@@ -157,3 +157,22 @@ t.test('shadows, schedules, reactions and sessions are edited and follow the ser
     for (const name of ['heartRate', 'spo2']) await user.sees(name, user.field(`${name} over time`))
   })
 })
+
+t.test('a rollout is started, followed and cancelled', IN_BROWSER, async (t) => {
+  const server = await startTestServer(t)
+  await simulate(t, server, { id: 'first', dialect: 'aws' })
+  for (const id of ['second', 'third']) await server.addDevice({ id, dialect: 'aws' })
+  await visit(t, server, {}, async (user) => {
+    await user.go('commands')
+    await user.click('Send command', user.main)
+    await user.dialog.getByText('Roll out gradually').press('Enter')
+    const plan = { 'Devices at a time': '1', 'Abort at (% failed)': '50' }
+    await user.fill({ 'Device ids': 'first, second, third', Type: 'config', ...plan }, user.dialog)
+    await user.click('Send now', user.dialog)
+    await user.sees('1 of 3 ended')
+    await user.sees('1 at a time · aborts at 50% failed · 1 yet to get a turn')
+    await user.click('Cancel the rest')
+    await user.sees('The batch was cancelled by admin')
+    await user.sees('3 of 3 ended')
+  })
+})

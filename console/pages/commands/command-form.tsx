@@ -7,7 +7,8 @@ import { link } from '../../client/route'
 import { DialogButton, tell } from '../../ui/buttons'
 import { Field, Form, Row, type Values } from '../../ui/form'
 import { PayloadFields, readPayload, useSchemas } from './payload-fields'
-import { newKey, sendCommand, type Target } from './send'
+import { RolloutFields, readRollout } from './rollout-fields'
+import { newKey, sendCommand, type Target, withRollout } from './send'
 import { readTarget, TargetFields } from './target-fields'
 
 interface Props {
@@ -24,7 +25,7 @@ export function CommandForm({ device, operation, onDone }: Props): VNode {
   const schema = operation?.schema ?? schemas.find((each) => each.type === type && each.properties)
 
   const submit = async (values: Values): Promise<void> => {
-    const target = device ? { deviceId: device.id } : (readTarget(values) as Target)
+    const target = device ? { deviceId: device.id } : withRollout(readTarget(values) as Target, readRollout(values))
     const payload = readPayload(values, schema)
     const options = {
       timeout: values.number('timeout'),
@@ -60,6 +61,7 @@ export function CommandForm({ device, operation, onDone }: Props): VNode {
           <Field label="Priority" name="priority" value="normal" choices={['high', 'normal', 'low']} />
         </Row>
       </details>
+      {!device && <RolloutFields />}
     </Form>
   )
 }

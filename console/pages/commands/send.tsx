@@ -1,12 +1,18 @@
 import type { VNode } from 'preact'
 import { call, path } from '../../client/api'
-import type { Command, JsonObject } from '../../client/records'
+import type { Command, JsonObject, Rollout } from '../../client/records'
 import { go, link } from '../../client/route'
 import { useLoad } from '../../client/use-load'
 import { Badge } from '../../ui/basics'
 import { tell } from '../../ui/buttons'
 
-export type Target = { deviceId: string } | { deviceIds: string[] } | { group: string }
+export type Target = { deviceId: string } | (({ deviceIds: string[] } | { group: string }) & { rollout?: Rollout })
+
+/** Only a batch has a rollout, so a single device becomes a batch of one. */
+export function withRollout(target: Target, rollout: Rollout | undefined): Target {
+  if (!rollout) return target
+  return 'deviceId' in target ? { deviceIds: [target.deviceId], rollout } : { ...target, rollout }
+}
 
 /** `crypto.randomUUID` is missing on a plain-http page. */
 export function newKey(): string {

@@ -4,6 +4,7 @@ import type { Action } from '../../client/records'
 import { hasTopics, mayCommand } from '../../client/rights'
 import { Check, Field, type Values } from '../../ui/form'
 import { PayloadFields, useSchemas } from '../commands/payload-fields'
+import { withRollout } from '../commands/send'
 import { readTarget, TargetFields } from '../commands/target-fields'
 
 export function describeAction({ publish, command }: Action): string {
@@ -57,9 +58,15 @@ export function ActionFields({
 /** What the form does not show is kept from `old`. */
 export function readAction(values: Values, old: Action = {}): Action {
   const type = values.text('type')
+  const target = type ? readTarget(values) : undefined
   if (type)
     return {
-      command: { ...readTarget(values), type, payload: values.object('payload'), options: old.command?.options },
+      command: {
+        ...(target && withRollout(target, old.command?.rollout)),
+        type,
+        payload: values.object('payload'),
+        options: old.command?.options,
+      },
     }
   const parsed = values.loose('message')
   const payload = typeof parsed === 'object' ? parsed : values.raw('message')
