@@ -12,6 +12,7 @@ import type { Principals } from './principals.js'
 import type { Roles } from './roles.js'
 import { hashToken, sameHash } from './secrets.js'
 import type { LoginThrottle } from './throttle.js'
+import { GrantedTopics } from './topic-rights.js'
 import { isServersName } from './user-names.js'
 
 interface Parts {
@@ -25,6 +26,9 @@ interface Parts {
   passwords: PasswordChecks
   anonymousRole: string | undefined
 }
+
+/** A bridge keeps to its own topics, and like any client cannot publish what only the server may. */
+const BRIDGE_RIGHTS = new GrantedTopics([{ publish: true, subscribe: true }])
 
 type Vouch = () => Promise<unknown>
 
@@ -77,6 +81,7 @@ export class MqttGate implements Gate {
 
   rightsOf({ kind, name, guestRole = '' }: Principal, clientId: string): TopicRights | undefined {
     const { actors, roles, anonymousRole = '' } = this.#parts
+    if (kind === 'bridge') return BRIDGE_RIGHTS
     const actor = actors.named(name)
     if (kind !== 'guest')
       return actor?.kind === kind ? (actor.role?.topics.ofClient(name, clientId) ?? actor.rights) : undefined

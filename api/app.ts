@@ -15,6 +15,7 @@ import { bridgeRoutes } from './routes/bridges.js'
 import { commandRoutes } from './routes/commands.js'
 import { deviceRoutes } from './routes/devices.js'
 import { importRoutes } from './routes/import.js'
+import { aedesImportRoutes } from './routes/import-aedes.js'
 import { overviewRoutes } from './routes/overview.js'
 import { panelRoutes } from './routes/panels.js'
 import { reactionRoutes } from './routes/reactions.js'
@@ -38,6 +39,7 @@ const ROUTES = [
   overviewRoutes,
   backupRoutes,
   importRoutes,
+  aedesImportRoutes,
   bridgeRoutes,
 ]
 

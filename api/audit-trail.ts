@@ -51,6 +51,7 @@ const REFUSALS_ONLY: Record<string, string> = {
   'POST /commands/:id/approve': 'command.approve',
   'POST /commands/:id/deny': 'command.deny',
   'DELETE /commands/:id': 'command.cancel',
+  'POST /import/aedes': 'aedes.import',
   'POST /schedules/preview': 'schedule.preview',
   'POST /import': 'user.import',
   'POST /auth/refresh': 'user.refresh',

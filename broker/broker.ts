@@ -25,6 +25,7 @@ import { QueueSpace } from './sessions/queue-space.js'
 import { Sessions } from './sessions/sessions.js'
 import { Subscriptions } from './sessions/subscriptions.js'
 import { startSweeps } from './sessions/sweeps.js'
+import { Statistics } from './statistics.js'
 
 /** The MQTT broker, put together. Listeners hand it sockets; the router sees it as a `BrokerPort`. */
 export class Broker implements BrokerPort {
@@ -40,9 +41,10 @@ export class Broker implements BrokerPort {
   readonly bridges: Bridges
   readonly #parts: ConnectionParts & { connectionRecords: ConnectionRecords; wills: Wills; turns: Turns }
   readonly #connections = new Set<Connection>()
+  readonly #statistics: Statistics
   #isAccepting = false
 
-  constructor({ runtime, gate }: { runtime: Runtime; gate: Gate }) {
+  constructor({ runtime, gate, sysIntervalSeconds }: { runtime: Runtime; gate: Gate; sysIntervalSeconds: number }) {
     const turns = new Turns()
     const routes = new Routes()
     const sequence = new Sequence(runtime.clock)
@@ -74,7 +76,12 @@ export class Broker implements BrokerPort {
     this.connected = connectionRecords.connected
     this.elsewhere = connectionRecords.elsewhere
     this.disconnected = connectionRecords.disconnected
-    this.bridges = new Bridges({ runtime })
+    this.bridges = new Bridges({
+      ...{ runtime, dispatcher, sessions, subscriptions },
+      connect: (stream, origin) => this.#connect(stream, origin).gone,
+      hasClient: (clientId, port) => (this.aedes.clients[clientId]?.conn as Socket | undefined)?.remotePort === port,
+    })
+    this.#statistics = new Statistics({ ...this.#parts, connections: this.#connections }, sysIntervalSeconds)
     this.aedes = host.aedes
     // For a plugin that opens a listener of its own.
     this.aedes.handle = (stream, req) => {
@@ -113,9 +120,13 @@ export class Broker implements BrokerPort {
   async recover(): Promise<void> {
     await this.#parts.connectionRecords.start()
     this.#isAccepting = true
+    this.#statistics.start()
+    await this.bridges.runners.start()
   }
 
   async stop(): Promise<void> {
+    this.#statistics.stop()
+    await this.bridges.runners.stop()
     this.#isAccepting = false
     const connections = [...this.#connections]
     for (const connection of connections) connection.close('SERVER_INITIATED_DISCONNECT')
@@ -132,7 +143,10 @@ export class Broker implements BrokerPort {
     const connection = new Connection(this.#parts, socket, origin)
     if (!this.#isAccepting || this.aedes.closed) connection.close('THROTTLED')
     this.#connections.add(connection)
-    void connection.gone.then(() => this.#connections.delete(connection))
+    void connection.gone.then(() => {
+      this.#connections.delete(connection)
+      this.#statistics.closed(connection)
+    })
     return connection
   }
 
@@ -147,6 +161,11 @@ export class Broker implements BrokerPort {
 
   offer(message: Message, sender: Principal): Promise<void> {
     return this.#parts.dispatcher.offer(message, sender)
+  }
+
+  readonly importAedes: BrokerPort['importAedes'] = async (input, beforeCommit) => {
+    const { importAedes } = await import('./import/import-aedes.js')
+    return importAedes(this.#parts, input, beforeCommit)
   }
 
   hasAudience(topic: string): boolean {

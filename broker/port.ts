@@ -2,9 +2,11 @@ import type { MessageProperties } from '../common/message-properties.js'
 import type { Signal } from '../common/signal.js'
 import type { Change } from '../persistence/change.js'
 import type { BridgesPort } from './bridges/bridge.js'
+import type { AedesImport, AedesImportResult } from './import/deployment.js'
 
 export type { Aedes } from 'aedes'
 export { BridgeEdit, type BridgeView, NewBridge } from './bridges/bridge.js'
+export { AedesImport } from './import/deployment.js'
 
 export type QoS = 0 | 1 | 2
 
@@ -24,7 +26,7 @@ export interface Message {
 
 export interface Principal {
   /** A guest is not on record, and has only a role's MQTT rights. The server itself publishes for plugins. */
-  kind: 'device' | 'user' | 'guest' | 'server'
+  kind: 'device' | 'user' | 'guest' | 'server' | 'bridge'
   name: string
   guestRole?: string
 }
@@ -137,6 +139,11 @@ export interface BrokerPort {
   observe(filter: string, observer: Observer): () => void
   load(): Load
   readonly bridges: BridgesPort
+  /** It is one commit, to which `beforeCommit` may add. */
+  importAedes(
+    input: AedesImport,
+    beforeCommit: (change: Change, result: AedesImportResult) => void,
+  ): Promise<AedesImportResult>
   /** Whether a connection is still on record, on any node. */
   isOpen(sessionIdentifier: string): Promise<boolean>
   /** Fires when a connection to another node opens (true) or closes. */

@@ -7,6 +7,7 @@ import { VERSION } from '../common/version.js'
 import { addAgent } from './commands/agent.js'
 import { addBackup } from './commands/backup.js'
 import { addBatch } from './commands/batch.js'
+import { addBridge } from './commands/bridge.js'
 import { addDemo } from './commands/demo.js'
 import { addDevice } from './commands/device.js'
 import { addImport } from './commands/import.js'
@@ -33,6 +34,7 @@ for (const add of [
   addShadow,
   addSchedule,
   addUser,
+  addBridge,
   addImport,
   addBackup,
 ])

@@ -25,11 +25,14 @@ export interface Assembly {
 }
 
 /** The one place where the parts of a server meet. Nothing is started here. */
-export function assemble(runtime: Runtime, { workspace, timezone, anonymousRole }: Settings): Assembly {
+export function assemble(
+  runtime: Runtime,
+  { workspace, sysIntervalSeconds, timezone, anonymousRole }: Settings,
+): Assembly {
   const zone = timezone ?? hostZone()
   const dialects = new Dialects(runtime)
   const access = createAccess(runtime, dialects, anonymousRole)
-  const broker = new Broker({ runtime, gate: access.gate })
+  const broker = new Broker({ runtime, gate: access.gate, sysIntervalSeconds })
   const retention = new Retention(runtime)
   retention.add((cutoff) => access.audit.sweep(cutoff))
   const router = createRouter({ runtime, access, broker, dialects, retention, zone })

@@ -12,7 +12,7 @@ import type { Api, Services } from '../api.js'
 export type { Outcome }
 
 /** It is one commit, so it cannot come in parts. */
-const MAX_IMPORT_BYTES = 256 * 1024 * 1024
+export const MAX_IMPORT_BYTES = 256 * 1024 * 1024
 
 const Base64 = Type.String({ pattern: '^[A-Za-z0-9+/]*={0,2}$', patternHint: 'base64' })
 const Short = Type.String({ maxLength: 16_000 })

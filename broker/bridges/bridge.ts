@@ -2,6 +2,8 @@ import { type Static, Type } from 'typebox'
 import { Closed, OneOf } from '../../common/shapes.js'
 import type { Change } from '../../persistence/change.js'
 
+export const BRIDGES = 'bridge'
+
 const Text = Type.String({ maxLength: 65_535 })
 /** In a change, `null` removes the field. */
 const Removable = Type.Optional(Type.Unsafe<string | null>({ ...Text, type: ['string', 'null'] }))

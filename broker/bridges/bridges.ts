@@ -4,31 +4,33 @@ import { quote } from '../../common/text.js'
 import { isoTime } from '../../common/time.js'
 import { checker } from '../../common/validation.js'
 import type { Change } from '../../persistence/change.js'
-import type { Runtime } from '../../persistence/runtime.js'
 import { Table } from '../../persistence/table.js'
-import { type Bridge, type BridgeEdit, type BridgesPort, type BridgeView, NewBridge } from './bridge.js'
+import { BRIDGES, type Bridge, type BridgeEdit, type BridgesPort, type BridgeView, NewBridge } from './bridge.js'
 import { checkBeside, settingsOf } from './check.js'
+import { LocalSession } from './local.js'
+import type { RunnerParts } from './runner.js'
+import { Runners } from './runners.js'
 
 const checkShape = checker(NewBridge)
 
-interface Parts {
-  runtime: Runtime
-}
-
 /** The bridges on record. */
 export class Bridges implements BridgesPort {
-  readonly #parts: Parts
+  readonly #parts: RunnerParts
+  readonly runners: Runners
   readonly #table: Table<Bridge>
   /** The bridges that a change holds, which the table does not know yet. */
   readonly #staged = new WeakMap<Change, Bridge[]>()
 
-  constructor(parts: Parts) {
+  constructor(parts: RunnerParts) {
     this.#parts = parts
-    this.#table = new Table(parts.runtime, 'bridge')
+    this.#table = new Table(parts.runtime, BRIDGES)
+    this.runners = new Runners(parts, this.#table)
   }
 
   async start(): Promise<void> {
     await this.#table.start()
+    await this.runners.statuses.load()
+    this.#table.changed.listen((bridge) => bridge && new LocalSession(this.#parts, bridge).followTopics())
   }
 
   list(): BridgeView[] {
@@ -70,12 +72,14 @@ export class Bridges implements BridgesPort {
       const hasNewLogin = /^[^/]*(\/\/)?[^/]*@/.test(edit.url ?? '')
       return this.#revise(change, { ...old, ...(hasNewLogin && { username: null, password: null }), ...edit }, old)
     })
+    await this.runners.review()
     return this.#view(bridge)
   }
 
   async remove(name: string): Promise<BridgeView> {
     const view = this.get(name)
     await this.#table.update(name, (row) => void found(name, row))
+    await this.runners.review()
     return view
   }
 
@@ -86,6 +90,7 @@ export class Bridges implements BridgesPort {
     for (const other of [...this.#table.all(), ...(this.#staged.get(change) ?? [])])
       if (other.name !== settings.name) checkBeside(settings, other)
     const bridge = { ...settings, uid: old?.uid ?? ids.next(), createdAt: old?.createdAt ?? isoTime(clock.now()) }
+    new LocalSession(this.#parts, bridge).stage(change)
     return bridge
   }
 
@@ -102,9 +107,8 @@ export class Bridges implements BridgesPort {
       hasCa: bridge.caPem !== undefined,
       hasCertificate: bridge.certificatePem !== undefined,
       topics,
-      status: 'connecting',
-      lastError: null,
-      queued: 0,
+      ...(this.runners.statuses.get(bridge.uid) ?? { status: 'connecting', lastError: null }),
+      queued: new LocalSession(this.#parts, bridge).session?.queue?.length ?? 0,
       createdAt,
     }
   }

@@ -37,8 +37,7 @@ export function settingsOf(input: NewBridge, defaultClientId: string): BridgeSet
     const text = settings[field] ?? ''
     if (text.includes('\0') || Buffer.byteLength(text) > 65_535) throw invalid(field, 'is not text that MQTT allows')
   }
-  if (settings.password && !settings.username && settings.protocolVersion < 5)
-    throw invalid('password', 'needs a username, except in MQTT 5')
+  if (settings.password && !settings.username) throw invalid('password', 'needs a username')
   checkTls(settings, url)
   return settings
 }

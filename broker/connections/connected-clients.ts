@@ -89,6 +89,10 @@ export class ConnectedClients {
     return this.#byClientId.size
   }
 
+  has(clientId: string): boolean {
+    return this.#byClientId.has(clientId)
+  }
+
   named(name: string): ConnectedClient[] {
     return [...(this.#byName.get(name) ?? [])]
   }

@@ -7,7 +7,7 @@ import type { Signal } from '../../common/signal.js'
 import { shorten } from '../../common/text.js'
 import { Channel, type ChannelOwner } from '../aedes/channel.js'
 import type { AedesHost } from '../aedes/host.js'
-import type { DisconnectReason, LoginAttempt } from '../port.js'
+import type { Admission, DisconnectReason, LoginAttempt } from '../port.js'
 import type { Session } from '../sessions/session.js'
 import { type Connect, readConnect, readProtocol } from '../wire/connect-packet.js'
 import { Fields } from '../wire/fields.js'
@@ -15,6 +15,7 @@ import { FrameReader } from '../wire/frame-reader.js'
 import { PacketWriter } from '../wire/packet-writer.js'
 import { CONNECT, headerOf, ProtocolError } from '../wire/packets.js'
 import { Reason, type Verdict } from '../wire/reason-codes.js'
+import { type Traffic, trafficOf } from '../wire/traffic.js'
 import { ActiveSession, type ActiveSessionParts } from './active-session.js'
 import type { Closable, ConnectedClient, ConnectedClients } from './connected-clients.js'
 import { verdictOfEnding, verdictOfFault, verdictOfLogin } from './farewells.js'
@@ -32,6 +33,8 @@ export interface Origin extends Pick<LoginAttempt, 'address' | 'urlToken' | 'cer
   /** The TCP or TLS socket, which for a WebSocket lies under the stream of packets. */
   socket: Socket
   onLogin?: () => void
+  /** For a client within the server, which shows no credential. */
+  admission?: Admission
 }
 
 export interface ConnectionParts extends ActiveSessionParts {
@@ -92,11 +95,15 @@ export class Connection implements ChannelOwner, Closable {
     return this.#channel
   }
 
+  get traffic(): Traffic {
+    return trafficOf(this.#reader, this.#writer)
+  }
+
   async logIn(handshake: Handshake, ask: AskPlugin | undefined): Promise<Session> {
     const { gate, clients, runtime } = this.#parts
     try {
       // The gate may hold a login back for seconds, which a shutdown need not wait for.
-      const login = await Promise.race([handshake.admit(gate, this.#origin, ask), this.closed])
+      const login = await Promise.race([handshake.admit(gate, this.#origin, ask, this.#origin.admission), this.closed])
       if (typeof login === 'string' || this.#isClosed)
         throw new Error('The connection closed before its credential had been checked')
       this.#joining = clients.join(this, login)
@@ -230,7 +237,7 @@ export class Connection implements ChannelOwner, Closable {
     // In real time, as it bounds a wait for the network [MQTT-3.1.2-22].
     if (handshake.keepAlive > 0) this.#keepAlive = setTimeout(this.#timeOut, handshake.keepAlive * 1500 + 1)
     this.#origin.onLogin?.()
-    this.#parts.loggedIn.emit(this.#origin.socket)
+    if (!this.#origin.admission) this.#parts.loggedIn.emit(this.#origin.socket)
     const { receiveMaximum } = connect.properties
     this.active = new ActiveSession(this.#parts, client, {
       connection: this,

@@ -31,7 +31,12 @@ export class Handshake {
   }
 
   /** Checks the credential, and then asks the plugin, which can refuse more. It can let in only a name that is not on record. */
-  async admit(gate: Gate, origin: Omit<LoginAttempt, 'clientId'>, ask: AskPlugin | undefined): Promise<Login> {
+  async admit(
+    gate: Gate,
+    origin: Omit<LoginAttempt, 'clientId'>,
+    ask: AskPlugin | undefined,
+    given?: Admission,
+  ): Promise<Login> {
     const { username, password, cleanStart, will, version, isBridge } = this.connect
     let isAsked = false
     const askOnce = async (principal?: Principal): Promise<unknown> => {
@@ -41,8 +46,8 @@ export class Handshake {
       return answer.role
     }
     const attempt = { ...origin, clientId: this.clientId, username, password }
-    const admission: Admission = await gate.admit(attempt, ask && (() => askOnce()))
-    if (ask && !isAsked) {
+    const admission: Admission = given ?? (await gate.admit(attempt, ask && (() => askOnce())))
+    if (ask && !isAsked && !given) {
       gate.checkClientId(admission.principal, this.clientId)
       await askOnce(admission.principal)
     }

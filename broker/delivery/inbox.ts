@@ -154,7 +154,12 @@ export class Inbox {
   #admit(envelope: Envelope, route: Route, answer: Answer): Promise<unknown> | undefined {
     const { runtime, dispatcher, writer } = this.#parts
     if (answer.type === Packet.PUBREC && this.#unreleased?.has(answer.packetId)) return undefined // [MQTT-4.3.3-10]
-    if (answer.type !== NO_ANSWER && this.#answers.useQuota() > runtime.limits.receiveMaximum && writer.version === 5) {
+    if (
+      answer.type !== NO_ANSWER &&
+      this.#answers.useQuota() > runtime.limits.receiveMaximum &&
+      writer.version === 5 &&
+      this.#parts.sender.principal.kind !== 'bridge'
+    ) {
       const message = `it has over ${runtime.limits.receiveMaximum} unacknowledged messages (SIGNALBOX_RECEIVE_MAXIMUM)`
       throw new ProtocolError(message, Reason.receiveMaximumExceeded) // [MQTT-3.3.4-7]
     }

@@ -15,7 +15,7 @@ import { announceSession, NO_RIGHTS, Session } from './session.js'
 import { receivedOf, recordKey, SESSION_RECORDS, type SessionRecord, subscriptionsOf } from './session-keys.js'
 import { SessionQueue } from './session-queue.js'
 import { StoredSessions } from './stored-sessions.js'
-import type { Subscriptions } from './subscriptions.js'
+import { putSubscription, type Subscriptions } from './subscriptions.js'
 
 const EXPIRY = 'session-expiry'
 export const PURGE = 'session-purge'
@@ -101,6 +101,25 @@ export class Sessions {
     return { session, isResumed: resumed !== undefined }
   }
 
+  /** Adds a session whose client has not been here. The change fails if its client id has one. */
+  stageIdle(change: Change, given: Omit<SessionRecord, 'idleSince'>, subscriptions: Subscription[]): void {
+    const { clock, due, cluster } = this.#parts.runtime
+    const record: SessionRecord = { ...given, idleSince: clock.now() }
+    record.expiresAt = this.#expiryAfter(record, clock.now())
+    if (record.expiresAt !== undefined) due.add(change, expiryOf(record, record.expiresAt))
+    for (const subscription of subscriptions) putSubscription(change, record.id, subscription)
+    change.putJson(recordKey(record.clientId), record, 0).afterCommit(() => {
+      cluster?.tell('session', record.clientId)
+      // Only the count of its queue can fail, and that is made again after an outage.
+      this.adopt(record.clientId, record, subscriptions).catch(() => {})
+    })
+  }
+
+  end(change: Change, clientId: string): void {
+    const session = this.stored(clientId)
+    if (session) this.#end(change, session)
+  }
+
   /** The client has gone. */
   release(change: Change, session: Session): void {
     session.isHere = false
@@ -125,12 +144,12 @@ export class Sessions {
     const isSame = known !== undefined && known.record.id === record?.id
     if (known && !isSame) this.#forget(known)
     if (!record) return
-    const session = isSame ? known : this.#keep(record)
+    const session = isSame ? known : this.#keep({ ...record })
     this.#parts.subscriptions.forgetAll(session)
     Object.assign(session.record, { expiresAt: undefined, expirySeconds: undefined }, record)
     session.rights = gate.rightsOf(record.principal, clientId) ?? NO_RIGHTS
     for (const subscription of subscriptions) this.#parts.subscriptions.add(session, subscription)
-    if (!isSame) await session.queue?.recount()
+    if (!isSame) this.#parts.sequence.observe((await session.queue?.recount()) ?? 0)
   }
 
   async unreleasedIds(session: Session): Promise<number[]> {
@@ -212,7 +231,12 @@ export class Sessions {
     announceSession(change, session, cluster).putJson(recordKey(record.clientId), record)
   }
 
-  #expiryAfter({ expirySeconds = Number.POSITIVE_INFINITY }: SessionRecord, idleSince: number): number {
+  #expiryAfter(
+    { principal, expirySeconds = Number.POSITIVE_INFINITY }: SessionRecord,
+    idleSince: number,
+  ): number | undefined {
+    // A bridge's session ends only with the bridge.
+    if (principal.kind === 'bridge') return undefined
     return Math.ceil(idleSince + Math.min(expirySeconds * SECOND, this.#parts.runtime.limits.sessionExpiryDays * DAY))
   }
 

@@ -8,6 +8,9 @@ export class FrameReader {
   start = 0
   bodyStart = 0
   end = 0
+  packets = 0
+  /** In bytes. */
+  received = 0
   #filled = 0
 
   get header(): number {
@@ -24,6 +27,7 @@ export class FrameReader {
   }
 
   push(chunk: Buffer): void {
+    this.received += chunk.length
     const held = this.#filled - this.end
     if (held === 0) {
       this.#hold(chunk, chunk.length)
@@ -66,6 +70,7 @@ export class FrameReader {
     this.start = start
     this.bodyStart = position
     this.end = start + size
+    this.packets++
     return true
   }
 

@@ -18,6 +18,9 @@ export class FrameWriter {
   onDrain = (): void => {}
   /** How often it has written to the socket. */
   flushes = 0
+  packets = 0
+  /** In bytes. */
+  sent = 0
   readonly #socket: Duplex
   #buffer: Buffer = NO_BYTES
   #size = 0
@@ -76,6 +79,7 @@ export class FrameWriter {
     if (isShared) {
       this.#size = end
       this.flush()
+      this.sent += payload.length
       this.#socket.write(payload, this.#afterWrite)
     } else {
       buffer.set(payload, end)
@@ -98,6 +102,7 @@ export class FrameWriter {
     if (this.#size === 0) return
     const bytes = this.#buffer.subarray(0, this.#size)
     this.flushes++
+    this.sent += this.#size
     this.#lastSize = this.#size
     this.#buffer = NO_BYTES
     this.#size = 0
@@ -116,7 +121,9 @@ export class FrameWriter {
     this.onDrain()
   }
 
+  /** Called once for each packet. */
   #reserve(bytes: number): Buffer {
+    this.packets++
     if (!this.#isDirty) {
       this.#isDirty = true
       if (dirty.push(this) === 1) setImmediate(flushAll)

@@ -5,6 +5,7 @@ import { report, shellWord, table } from '../client/output.js'
 import type { Place, Remark } from '../mosquitto/files.js'
 import { type Installation, readInstallation } from '../mosquitto/installation.js'
 import { fetchRetained } from '../mosquitto/retained.js'
+import { addAedesImport } from './import-aedes.js'
 
 interface Options extends ClientOptions {
   retainedFrom?: string
@@ -19,7 +20,8 @@ interface Summary extends ImportResult {
 }
 
 export function addImport(program: Command): void {
-  const parent = program.command('import').description("Take over another broker's logins and rights")
+  const parent = program.command('import').description("Take over another broker's logins, rights and messages")
+  addAedesImport(parent)
   clientCommand(
     parent,
     'mosquitto <mosquitto.conf>',

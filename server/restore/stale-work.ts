@@ -1,3 +1,4 @@
+import { dropBridged } from '../../broker/bridges/restore.js'
 import { dropQueued } from '../../broker/sessions/drop-queued.js'
 import { isoTime } from '../../common/time.js'
 import { commitEach } from '../../persistence/commit-each.js'
@@ -37,6 +38,7 @@ export async function callOffStaleWork(runtime: Runtime, workspace: string): Pro
       description: 'queued messages on command topics dropped',
       callOff: () => dropQueuedCommands(runtime, dialects),
     },
+    { name: 'bridgedMessages', description: 'messages waiting for bridges dropped', callOff: dropBridged },
     ...platforms.flatMap(({ staleWork = [] }) => staleWork),
     {
       name: 'schedules',

@@ -62,6 +62,11 @@ export const SETTINGS = {
   },
   timezone: { kind: zone, about: "For times and schedules that name no zone. Unset, the host's" },
   commandRate: { kind: count(0), default: '1000', about: 'Command requests a second for each user; 0 is no limit' },
+  sysIntervalSeconds: {
+    kind: count(0, 86_400),
+    default: '10',
+    about: 'How often the statistics under $SYS/broker/ are published; 0 is never',
+  },
   plugins: { kind: moduleList, about: 'Plugins to load: module paths or package names, with commas between them' },
   logLevel: {
     kind: oneOf('trace', 'debug', 'info', 'warn', 'error', 'fatal', 'silent'),

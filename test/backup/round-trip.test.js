@@ -50,7 +50,7 @@ t.test('work that may have been done since the backup is not done again', async 
   const clock = new FakeClock(source.clock.now() + 20 * MINUTE)
   const place = await newPlace(t, 'embedded')
   const { calledOff } = await restoreInto(place, file, { clock })
-  t.same(calledOff, { commands: 2, queuedMessages: 1, usageSessions: 1, schedules: 2 })
+  t.same(calledOff, { commands: 2, queuedMessages: 1, bridgedMessages: 0, usageSessions: 1, schedules: 2 })
 
   const server = await startTestServer(t, { settings: place, clock })
   const get = (path) => server.ok('GET', path)

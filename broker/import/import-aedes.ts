@@ -1,0 +1,115 @@
+import { createHash } from 'node:crypto'
+import { isRefusal, Refusal } from '../../common/errors.js'
+import { quote } from '../../common/text.js'
+import { topicFault } from '../../common/topics.js'
+import type { Turns } from '../../common/turns.js'
+import { Change } from '../../persistence/change.js'
+import { envelopeOf } from '../delivery/envelope.js'
+import type { Principal } from '../port.js'
+import type { AedesImport, AedesImportResult, ImportedMessage } from './deployment.js'
+import { IMPORTED, SessionImport, type SessionImportParts } from './session-import.js'
+
+const READS_AT_ONCE = 500
+
+interface Parts extends SessionImportParts {
+  turns: Turns
+}
+
+/** Takes over a deployment's retained messages and sessions, in one commit, to which `beforeCommit` may add. */
+export async function importAedes(
+  parts: Parts,
+  input: AedesImport,
+  beforeCommit: (change: Change, result: AedesImportResult) => void,
+): Promise<AedesImportResult> {
+  const { runtime, gate, turns } = parts
+  const { store, cluster } = runtime
+  const owner: Principal = { kind: 'user', name: input.owner }
+  if (!gate.rightsOf(owner, '')) throw new Refusal('unknown_user', `There is no user named ${quote(input.owner)}`)
+  const clientIds = input.sessions.map(({ clientId }) => clientId)
+  if (new Set(clientIds).size < clientIds.length) throw new Refusal('invalid_request', 'A client id is named twice')
+  if (input.sessions.some(({ queue }) => queue.some((place) => place >= input.messages.length)))
+    throw new Refusal('invalid_request', 'A queue names a message that is not given')
+
+  const result: AedesImportResult = {
+    retained: { copied: 0, kept: 0 },
+    sessions: { created: 0, extended: 0, unchanged: 0 },
+    subscriptions: 0,
+    queuedMessages: 0,
+    notCarriedOver: [],
+  }
+  const change = new Change()
+  const release = await holdBack(turns, clientIds)
+  try {
+    await store.settled()
+    const sessions = new SessionImport(parts, { change, owner, messages: input.messages, result })
+    await inPages(input.sessions, (session) => sessions.add(session))
+    await inPages(input.retained, (message) => addRetained(parts, change, owner, message, result))
+    if (input.dryRun || change.writes.length === 0) {
+      change.abandon()
+      return result
+    }
+    beforeCommit(change, result)
+    await store.commit(change)
+  } catch (error) {
+    change.abandon()
+    throw error
+  } finally {
+    release()
+  }
+  await cluster?.sync()
+  return result
+}
+
+/** Keeps these clients from logging in, until the function that it gives is called. */
+async function holdBack(turns: Turns, clientIds: string[]): Promise<() => void> {
+  let release = (): void => {}
+  const released = new Promise<void>((resolve) => {
+    release = resolve
+  })
+  const hold = (clientId: string): Promise<void> =>
+    new Promise((isHeld) => {
+      void turns.take(clientId, () => {
+        isHeld()
+        return released
+      })
+    })
+  await Promise.all(clientIds.map(hold))
+  return release
+}
+
+/** Lets other work in between the pages. */
+async function inPages<Item>(items: Item[], add: (item: Item) => Promise<void>): Promise<void> {
+  for (let start = 0; start < items.length; start += READS_AT_ONCE) {
+    const outcomes = await Promise.allSettled(items.slice(start, start + READS_AT_ONCE).map(add))
+    for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason
+    await new Promise(setImmediate)
+  }
+}
+
+async function addRetained(
+  { runtime, gate, dispatcher }: Parts,
+  change: Change,
+  owner: Principal,
+  { topic, payload: base64, qos }: ImportedMessage,
+  result: AedesImportResult,
+): Promise<void> {
+  const omit = (reason: string): void =>
+    void result.notCarriedOver.push({ what: `the retained message on ${quote(topic)}`, reason })
+  const payload = Buffer.from(base64, 'base64')
+  const fault = payload.length === 0 ? 'it is empty' : topicFault(topic)
+  if (fault) return omit(fault)
+  if (!gate.rightsOf(owner, '')?.mayPublish(topic)) return omit(`${owner.name} may not publish there`)
+  if (dispatcher.routes.of(topic).isEchoPrevented) return omit('nothing is retained on that topic here')
+  if (payload.length > runtime.limits.maxPacketBytes) return omit('it is too large (SIGNALBOX_MAX_PACKET_BYTES)')
+  // Without this mark, a second run would bring back a message that has been cleared since.
+  const mark = `${IMPORTED}retained/${createHash('sha256').update(`${topic}\0`).update(payload).digest('base64url')}`
+  const isKnown = (await runtime.store.get(mark)) !== undefined
+  try {
+    const envelope = envelopeOf({ topic, payload, qos, retain: true }, 0)
+    result.retained[!isKnown && dispatcher.retained.stageIfAbsent(change, envelope) ? 'copied' : 'kept']++
+    if (!isKnown) change.put(mark, '')
+  } catch (error) {
+    if (!isRefusal(error, 'too_large')) throw error
+    omit(error.message)
+  }
+}

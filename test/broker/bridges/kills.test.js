@@ -1,0 +1,112 @@
+import t from 'tap'
+import { freePort } from '../../support/ports.js'
+import { ADMIN } from '../../support/server.js'
+import { startServerProcess } from '../../support/server-process.js'
+import {
+  addBridge,
+  bridgeWhen,
+  isAway,
+  isConnected,
+  mosquittoMissing,
+  numbers,
+  publishAll,
+  restartableMosquitto,
+  textsUntilEnd,
+} from './support.js'
+
+/** BRIDGE_MESSAGES=2000 BRIDGE_VERSION=5 makes a longer run, or one in another version of MQTT. */
+const COUNT = Number(process.env.BRIDGE_MESSAGES ?? 200)
+const protocolVersion = Number(process.env.BRIDGE_VERSION ?? 4)
+const READER = { clientId: 'reader', clean: false, qos: 2 }
+
+if (mosquittoMissing) {
+  t.plan(0, mosquittoMissing)
+  process.exit(0)
+}
+
+const server = await startServerProcess(t, { settings: { mqttPort: await freePort() } })
+
+/** In small bursts, as Mosquitto limits what one client has in flight. */
+async function send(broker, topic, texts) {
+  const client = await broker.connect()
+  for (let start = 0; start < texts.length; start += 20)
+    await publishAll(client, topic, texts.slice(start, start + 20), 2)
+}
+
+async function readAll(broker, filter) {
+  const reader = await broker.connect(READER)
+  const texts = await textsUntilEnd(reader, filter)
+  await reader.sync()
+  await reader.end()
+  return texts
+}
+
+/** Each side is stopped while a backlog crosses in both directions. Each reader hears all that is bridged. */
+async function crossWithKills(t, mosquitto, root) {
+  for (const broker of [server, mosquitto]) await (await broker.watch(`${root}/#`, READER)).end()
+  await mosquitto.kill('SIGTERM')
+  await send(server, `${root}/up`, numbers(COUNT))
+  await server.kill()
+  await mosquitto.start()
+  await send(mosquitto, `${root}/down`, numbers(COUNT))
+  const crossing = await mosquitto.watch(`${root}/up`, { qos: 0 })
+  await server.start()
+  await crossing.take()
+  await server.crashAndRestart()
+  await send(server, `${root}/up`, numbers(COUNT, COUNT))
+  await send(mosquitto, `${root}/down`, numbers(COUNT, COUNT))
+  await mosquitto.kill('SIGTERM')
+  await mosquitto.start()
+  await send(server, `${root}/up`, ['end'])
+  await send(mosquitto, `${root}/down`, ['end'])
+  for (const broker of [server, mosquitto]) {
+    const reader = await broker.connect(READER)
+    t.same(await textsUntilEnd(reader, `${root}/up`), numbers(2 * COUNT))
+    t.same(await textsUntilEnd(reader, `${root}/down`), numbers(2 * COUNT))
+    await reader.sync()
+    t.same(reader.received, [])
+    await reader.end()
+  }
+}
+
+t.test('our bridge to Mosquitto keeps each message once and in order, with each side stopped in turn', async (t) => {
+  const mosquitto = await restartableMosquitto(t)
+  const topics = [{ filter: 'ours/#', direction: 'both', qos: 2 }]
+  await addBridge(server, { name: 'ours', url: mosquitto.address, protocolVersion, topics })
+  await crossWithKills(t, mosquitto, 'ours')
+
+  await mosquitto.kill()
+  await bridgeWhen(server, 'ours', isAway)
+  await send(server, 'ours/up', [...numbers(20), 'end'])
+  t.match(await server.ok('GET', '/bridges/ours'), { queued: 21 })
+  await server.kill()
+  await mosquitto.start()
+  const there = await mosquitto.watch('ours/#', { qos: 2 })
+  await server.start()
+  t.same(await textsUntilEnd(there), numbers(20), 'what waited reaches a Mosquitto that was killed')
+  await bridgeWhen(server, 'ours', isConnected)
+  await send(mosquitto, 'ours/down', ['again', 'end'])
+  t.same(await readAll(server, 'ours/down'), ['again'])
+  await server.ok('DELETE', '/bridges/ours')
+})
+
+t.test("Mosquitto's bridge to us connects at once, tells its state, and gets no echo", async (t) => {
+  const STATE = '$SYS/broker/connection/edge/state'
+  const state = await server.watch(STATE)
+  const options = [
+    ...['connection hub', `address 127.0.0.1:${server.ports.mqtt}`, 'remote_clientid edge', 'restart_timeout 1'],
+    ...[`remote_username ${ADMIN.name}`, `remote_password ${ADMIN.token}`, 'topic theirs/# both 2'],
+    `bridge_protocol_version ${['mqttv31', 'mqttv311', 'mqttv50'][protocolVersion - 3]}`,
+  ]
+  const mosquitto = await restartableMosquitto(t, options.join('\n'))
+  t.equal((await state.take()).text, '1')
+  t.notMatch(mosquitto.output, /refused|try_private/i)
+  await send(mosquitto, 'theirs/first', ['1'])
+  await crossWithKills(t, mosquitto, 'theirs')
+  const later = await server.watch(STATE)
+  await mosquitto.kill()
+  t.same(
+    (await later.takeMany(2)).map(({ text }) => text),
+    ['1', '0'],
+  )
+})
