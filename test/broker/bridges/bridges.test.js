@@ -129,7 +129,7 @@ t.test('nothing loops with a broker that accepts bridge mode and ignores it, or 
   const stock = Object.assign(new ServerUnderTest(), { ports: { mqtt: await listen(t, aedes.handle) } })
   const url = `mqtt://127.0.0.1:${stock.ports.mqtt}`
   await checkNoLoop(t, stock, { name: 'stock', url, topics: both('stock/#') })
-  aedes.preConnect = (_client, { bridgeMode }, done) => done(null, !bridgeMode)
+  aedes.preConnect = (_client, { bridgeMode }, done) => done(bridgeMode ? new Error('no bridges') : null, !bridgeMode)
   await checkNoLoop(t, stock, { name: 'plain', url, topics: both('plain/#') })
 })
 
