@@ -15,6 +15,10 @@ const ANSWER_MS = 15 * SECOND
 const KEEPALIVE_SECONDS = 30
 const PROBE_MS = 300
 const LINGER_MS = 500
+/** MQTT 3 cannot tell its limits. This is AWS IoT's. */
+const QOS1_IN_FLIGHT = 100
+/** Mosquitto drops what passes its 20, of which each crash of its own may use up as many as were in flight. */
+const QOS2_IN_FLIGHT = 4
 const NEVER_EXPIRES = 0xffff_ffff
 
 /** MQTT 3's return codes, and MQTT 5's reason codes. */
@@ -104,8 +108,7 @@ export class Remote {
       qos: terms.maximumQoS ?? 2,
       retain: terms.retainAvailable ?? true,
       packetBytes: terms.maximumPacketSize ?? LARGEST_PACKET,
-      // MQTT 3 tells no limit. Mosquitto's is 20 at QoS 2, and AWS IoT's is 100.
-      inFlight: terms.receiveMaximum ?? (this.#bridge.topics.some(({ qos }) => qos === 2) ? 20 : 100),
+      inFlight: terms.receiveMaximum ?? (this.#bridge.topics.some(({ qos }) => qos === 2) ? QOS2_IN_FLIGHT : QOS1_IN_FLIGHT),
     }
     this.#keepAlive(terms.serverKeepAlive || KEEPALIVE_SECONDS)
   }

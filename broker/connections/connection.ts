@@ -27,6 +27,8 @@ const FAIR_SHARE_BYTES = 32 * 1024
 const FAIR_SHARE_PACKETS = 64
 /** How long a closing socket may take to pass on its last packets. */
 const LINGER_MS = 900
+/** Mosquitto acknowledges a QoS 2 message beyond this many, drops it, and hangs up. */
+const BRIDGE_IN_FLIGHT = 20
 const TLS_HANDSHAKE = 0x16
 
 export interface Origin extends Pick<LoginAttempt, 'address' | 'urlToken' | 'certificate'> {
@@ -238,7 +240,7 @@ export class Connection implements ChannelOwner, Closable {
     if (handshake.keepAlive > 0) this.#keepAlive = setTimeout(this.#timeOut, handshake.keepAlive * 1500 + 1)
     this.#origin.onLogin?.()
     if (!this.#origin.admission) this.#parts.loggedIn.emit(this.#origin.socket)
-    const { receiveMaximum } = connect.properties
+    const { receiveMaximum = connect.isBridge ? BRIDGE_IN_FLIGHT : undefined } = connect.properties
     this.active = new ActiveSession(this.#parts, client, {
       connection: this,
       channel: this.channel,

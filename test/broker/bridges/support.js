@@ -11,7 +11,7 @@ import { ADMIN, ServerUnderTest } from '../../support/server.js'
 
 export { mosquittoMissing } from '../../cli/mosquitto-support.js'
 
-/** A Mosquitto that can be stopped and started again. It keeps its sessions over SIGTERM, and loses them at SIGKILL. */
+/** A Mosquitto that can be stopped and started again. SIGTERM saves its sessions; SIGKILL takes it back to the last saving. */
 export async function restartableMosquitto(t, options = '') {
   const [port, folder] = [await freePort(), scratchFolder()]
   const config = join(folder, 'mosquitto.conf')
