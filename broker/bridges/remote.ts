@@ -108,7 +108,8 @@ export class Remote {
       qos: terms.maximumQoS ?? 2,
       retain: terms.retainAvailable ?? true,
       packetBytes: terms.maximumPacketSize ?? LARGEST_PACKET,
-      inFlight: terms.receiveMaximum ?? (this.#bridge.topics.some(({ qos }) => qos === 2) ? QOS2_IN_FLIGHT : QOS1_IN_FLIGHT),
+      inFlight:
+        terms.receiveMaximum ?? (this.#bridge.topics.some(({ qos }) => qos === 2) ? QOS2_IN_FLIGHT : QOS1_IN_FLIGHT),
     }
     this.#keepAlive(terms.serverKeepAlive || KEEPALIVE_SECONDS)
   }

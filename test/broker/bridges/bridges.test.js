@@ -276,7 +276,15 @@ t.test('with Mosquitto', { skip: mosquittoMissing }, async (t) => {
 })
 
 t.test('a deleted bridge leaves no session behind', async (t) => {
+  await server.ok('POST', '/bridges', {
+    name: 'gone',
+    url: `mqtt://127.0.0.1:${await freePort()}`,
+    topics: both('gone/#'),
+  })
   await server.clock.advance(10_000)
   const watcher = await server.watch('$SYS/broker/clients/disconnected')
-  t.equal((await watcher.take()).text, '0')
+  const before = Number((await watcher.take()).text)
+  await server.ok('DELETE', '/bridges/gone')
+  await server.clock.advance(10_000)
+  t.equal(Number((await watcher.take()).text), before - 1)
 })
