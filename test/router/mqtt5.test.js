@@ -5,7 +5,16 @@ import { ADMIN } from '../support/server.js'
 import { refusal, startBench, statusesOf, unread } from './commands/bench.js'
 
 const V5 = { protocolVersion: 5 }
-const bench = await startBench(t)
+const acme = {
+  name: 'acme',
+  topics: (id) => ({ publish: [`acme/${id}/done`], subscribe: [`acme/${id}/do`] }),
+  commandFilter: 'acme/+/do',
+  answerFilters: ['acme/+/done'],
+  commandTopic: (id) => `acme/${id}/do`,
+  encode: ({ type }) => ({ type }),
+  decode: () => ({ answer: { kind: 'succeeded' } }),
+}
+const bench = await startBench(t, { settings: { plugins: [({ addDialect }) => addDialect(acme)] } })
 const { server } = bench
 const asking = (responseTopic, text = 'ticket') => ({
   properties: { responseTopic, correlationData: Buffer.from(text) },
@@ -65,6 +74,7 @@ t.test("neo's schedule requests are answered in the same way", async (t) => {
 })
 
 const RESULTS = {
+  acme: [(id) => `acme/${id}/done`, {}],
   deiot: [(id) => `default/devices/${id}/commands/response`, { status: 'success' }],
   cococo: [(id) => `d/${id}/s`, { status: 'completed' }],
   neo: [(id, commandId) => `cmd/neo/${id}/res/${commandId}`, { commandResponse: 'done' }],
@@ -74,12 +84,12 @@ const RESULTS = {
   ],
 }
 for (const [dialect, [resultTopic, result]] of Object.entries(RESULTS)) {
-  t.test(`a ${dialect} command carries its properties, and is answered by them alone`, async (t) => {
+  t.test(`in the dialect ${dialect} a command carries its properties, and is answered by them alone`, async (t) => {
     const device = await bench.add({ dialect })
     const older = await bench.send(device, dialect === 'biot' ? 'other' : 'run')
     const command = await bench.send(device, 'run', { options: { expireAfter: 100 } })
     await bench.pass(40)
-    const client = await bench.listen(device, V5)
+    const client = await bench.listen(device, dialect === 'acme' ? { ...V5, filter: `acme/${device.id}/do` } : V5)
     let message
     do message = await client.take()
     while (correlationOf(message) !== command.commandId)

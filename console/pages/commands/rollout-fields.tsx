@@ -6,14 +6,16 @@ export function RolloutFields(): VNode {
   return (
     <details>
       <summary>Roll out gradually</summary>
-      <Row>
-        <Field label="Devices at a time" name="maxInFlight" type="number" />
-        <Field label="Devices a minute" name="perMinute" type="number" />
-      </Row>
-      <Row>
-        <Field label="Abort at (% failed)" name="failedPercent" type="number" />
-        <Field label="But not before (ended)" name="minEnded" type="number" />
-      </Row>
+      <div class="stack">
+        <Row>
+          <Field label="Devices at a time" name="maxInFlight" type="number" />
+          <Field label="Devices a minute" name="perMinute" type="number" />
+        </Row>
+        <Row>
+          <Field label="Abort at (% failed)" name="failedPercent" type="number" />
+          <Field label="But not before (ended)" name="minEnded" type="number" />
+        </Row>
+      </div>
     </details>
   )
 }
