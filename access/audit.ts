@@ -5,7 +5,9 @@ import type { Page, PageRequest } from '../common/paging.js'
 import { shorten } from '../common/text.js'
 import { isoTime } from '../common/time.js'
 import { Change } from '../persistence/change.js'
-import { listPage, type TimeRange, timeSpan } from '../persistence/listing.js'
+import { FacetIndex, pageOfIds } from '../persistence/facet-index.js'
+import { lastLevel, listPage, type TimeRange, timeSpan } from '../persistence/listing.js'
+import type { Migration } from '../persistence/migrations.js'
 import type { Runtime } from '../persistence/runtime.js'
 import { jsonOf } from '../persistence/store.js'
 import { purge } from '../persistence/sweep.js'
@@ -13,6 +15,8 @@ import { purge } from '../persistence/sweep.js'
 export { ANONYMOUS } from '../broker/port.js'
 
 const PREFIX = 'audit/'
+const BY_KIND = new FacetIndex('audit-by-kind')
+const BY_TARGET = new FacetIndex('audit-by-target')
 /** A flood of refusals must not become a flood of writes. */
 const REFUSALS_A_SECOND = 100
 const MAX_DEFERRED = 10_000
@@ -54,7 +58,9 @@ export class Audit {
       outcome,
       details,
     }
-    return change.putJson(PREFIX + ids.next(), entry)
+    const id = ids.next()
+    // It must be new, so that a commit which is tried again after an outage is not counted twice.
+    return index(change.putJson(PREFIX + id, entry, 0), entry, id, 1)
   }
 
   /** Never fails: during an outage the entry waits. */
@@ -83,18 +89,45 @@ export class Audit {
   }
 
   /** `action` also takes the part before the dot, such as `command`. */
-  list(filter: AuditFilter, page: PageRequest): Promise<Page<AuditEntry>> {
-    const { actor, action, target, outcome } = filter
-    const fits = (entry: AuditEntry): boolean =>
-      (actor ?? entry.actor) === entry.actor &&
-      (target ?? entry.target) === entry.target &&
-      (outcome ?? entry.outcome) === entry.outcome &&
-      (action === undefined || action === entry.action || entry.action.startsWith(`${action}.`))
-    const where = (actor ?? action ?? target ?? outcome) === undefined ? undefined : fits
-    return listPage(this.#runtime.store, { span: timeSpan(PREFIX, filter), read: jsonOf<AuditEntry>, where }, page)
+  async list(filter: AuditFilter, page: PageRequest): Promise<Page<AuditEntry>> {
+    const { store } = this.#runtime
+    const { actor, action, target, outcome, startTime, endTime } = filter
+    if ((actor ?? action ?? target ?? outcome) === undefined) {
+      const all = (startTime ?? endTime) === undefined ? await BY_KIND.find(store, []) : undefined
+      const total = all?.reduce((sum, { count }) => sum + count, 0)
+      return listPage(store, { span: timeSpan(PREFIX, filter), read: jsonOf<AuditEntry>, total }, page)
+    }
+    const fits = (found = ''): boolean => action === undefined || found === action || found.startsWith(`${action}.`)
+    const lists =
+      target === undefined
+        ? await BY_KIND.find(store, [actor, outcome], (facets) => fits(facets[2]))
+        : await BY_TARGET.find(store, [target, actor, outcome], (facets) => fits(facets[3]))
+    const { ids, total } = await pageOfIds(store, { lists, startTime, endTime }, page)
+    const records = await Promise.all(ids.map((id) => store.getJson<AuditEntry>(PREFIX + id)))
+    return { items: records.flatMap((record) => record?.value ?? []), total }
   }
 
   sweep(cutoff: number): Promise<void> {
-    return purge(this.#runtime.store, { from: PREFIX, to: PREFIX + timeKey(cutoff) })
+    return purge(this.#runtime.store, { from: PREFIX, to: PREFIX + timeKey(cutoff) }, (change, entry) => {
+      // With its version, since two nodes that swept it would both count it down.
+      change.remove(entry.key, entry.version)
+      index(change, jsonOf(entry), lastLevel(entry.key), -1)
+    })
   }
+}
+
+function index(change: Change, { actor, outcome, action, target }: AuditEntry, id: string, sign: 1 | -1): Change {
+  BY_KIND.stage(change, [actor, outcome, action], id, sign)
+  BY_TARGET.stage(change, [target, actor, outcome, action], id, sign)
+  return change
+}
+
+/** Format 1 has no index of the audit log. */
+export const indexAudit: Migration = {
+  name: 'index-audit',
+  toFormat: 2,
+  prefix: PREFIX,
+  convert(change, page) {
+    for (const entry of page) index(change, jsonOf(entry), lastLevel(entry.key), 1)
+  },
 }

@@ -12,6 +12,10 @@ export function escapeKey(text: string): string {
   return text.replace(UNSAFE, (char) => `%${char.charCodeAt(0).toString(16).padStart(4, '0')}`)
 }
 
+export function unescapeKey(part: string): string {
+  return part.replace(/%([0-9a-f]{4})/g, (_, code) => String.fromCharCode(Number.parseInt(code, 16)))
+}
+
 /** Cuts an escaped key to `length` characters and a hash, since LMDB's keys end at 1,978 bytes. */
 export function boundKey(key: string, length: number): string {
   return key.length <= length ? key : `${key.slice(0, length)}~${createHash('sha256').update(key).digest('base64url')}`

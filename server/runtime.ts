@@ -1,4 +1,3 @@
-import { BROKER_MIGRATIONS } from '../broker/migrations.js'
 import type { Clock } from '../common/clock.js'
 import { Drops } from '../common/drops.js'
 import { SetupError } from '../common/errors.js'
@@ -9,6 +8,7 @@ import { removeAbandonedScratch } from '../persistence/embedded/store-folder.js'
 import { openStore } from '../persistence/open-store.js'
 import type { Runtime } from '../persistence/runtime.js'
 import { fitConnections } from './listeners/open-files.js'
+import { MIGRATIONS } from './migrations.js'
 import type { Settings } from './settings/schema.js'
 
 export interface Surroundings {
@@ -24,7 +24,7 @@ export async function openRuntime(settings: Settings, { clock, log, signal }: Su
     throw new SetupError('SIGNALBOX_CLUSTER needs SIGNALBOX_REDIS_URL, since the nodes share a Redis')
   // The embedded store does this as it opens. A data folder that cannot be used is reported further on.
   if (redisUrl) await removeAbandonedScratch(settings.dataDir).catch(() => {})
-  const store = await openStore({ ...settings, clock, log, signal }, BROKER_MIGRATIONS)
+  const store = await openStore({ ...settings, clock, log, signal }, MIGRATIONS)
   const runtime: Runtime = {
     store,
     clock,

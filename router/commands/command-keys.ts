@@ -7,22 +7,10 @@ import type { Status } from './command.js'
 export const ID_PREFIX = 'cmd_'
 export const RECORDS = 'command/'
 export const OPEN = 'command-open/'
+/** Counting keys takes longer the more there are. */
+export const TOTAL = 'command-total/all/'
 export const OUTCOMES = 'command-outcomes/'
 export const OUTCOME_BUCKET_MS = 5 * MINUTE
-
-export function deviceIndex(deviceId: string): string {
-  return `command-device/${keyPart(deviceId)}/`
-}
-
-/** For the rare endings, which a walk through all history would take long to find. */
-export function statusIndex(status: Status): string | undefined {
-  return status === 'failed' || status === 'expired' || status === 'cancelled' ? `command-status/${status}/` : undefined
-}
-
-/** Counting keys takes longer the more there are, so the totals that lists need most are kept. */
-export function totalKey(by: 'all' | 'device' | 'type' | 'status', value = ''): string {
-  return `command-total/${by}/${keyPart(value)}`
-}
 
 export function batchCounts(batchId: string): string {
   return `batch-count/${keyPart(batchId)}/`

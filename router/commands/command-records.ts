@@ -7,17 +7,16 @@ import type { Runtime } from '../../persistence/runtime.js'
 import { jsonOf, type Versioned } from '../../persistence/store.js'
 import { purge } from '../../persistence/sweep.js'
 import { awaitsTurn, type Command, copyOf, isOpen } from './command.js'
+import { indexEnded } from './command-index.js'
 import {
   batchCounts,
-  deviceIndex,
   ID_PREFIX,
   OPEN,
   OUTCOMES,
   outcomeKey,
   RECORDS,
   rolloutLine,
-  statusIndex,
-  totalKey,
+  TOTAL,
   WAITING,
 } from './command-keys.js'
 import { deadlineOf } from './lifecycle.js'
@@ -54,7 +53,7 @@ export class CommandRecords {
     const before = stored?.value
     const value = this.#withWake(change, next)
     change.putJson(RECORDS + value.commandId, value, stored?.version ?? 0)
-    if (!before) this.#register(change, value, 1)
+    if (!before) change.add(TOTAL, 1)
     if (isOpen(value) && !before) change.put(OPEN + value.commandId, '')
     if (!isOpen(value) && before && isOpen(before)) change.remove(OPEN + value.commandId)
     if (before?.status !== value.status) {
@@ -73,8 +72,8 @@ export class CommandRecords {
         const command = jsonOf<Command>(entry)
         if ((command.completedAt ?? cutoff) >= cutoff) continue
         change.remove(entry.key, entry.version)
-        this.#register(change, command, -1)
-        this.#indexEnding(change, command, -1)
+        change.add(TOTAL, -1)
+        indexEnded(change, command, -1)
       }
       await store.commit(change)
     }
@@ -94,11 +93,6 @@ export class CommandRecords {
     return next
   }
 
-  #register(change: Change, { commandId, deviceId, type }: Command, sign: 1 | -1): void {
-    mark(change, deviceIndex(deviceId) + commandId, sign)
-    change.add(totalKey('all'), sign).add(totalKey('device', deviceId), sign).add(totalKey('type', type), sign)
-  }
-
   #lineUp(change: Change, command: Command, before: Command | undefined): void {
     const batchId = command.source?.batchId ?? ''
     const shift = (test: (each: Command) => boolean): number =>
@@ -106,7 +100,8 @@ export class CommandRecords {
     const waiting = shift(awaitsTurn)
     const inLine = shift((each) => awaitsTurn(each) && each.status === 'queued')
     if (waiting !== 0) change.add(batchCounts(batchId) + WAITING, waiting)
-    if (inLine !== 0) mark(change, rolloutLine(batchId) + command.commandId, inLine > 0 ? 1 : -1)
+    if (inLine > 0) change.put(rolloutLine(batchId) + command.commandId, '')
+    if (inLine < 0) change.remove(rolloutLine(batchId) + command.commandId)
   }
 
   #countStatus(change: Change, command: Command, sign: 1 | -1): void {
@@ -114,17 +109,6 @@ export class CommandRecords {
     if (source?.batchId) change.add(batchCounts(source.batchId) + status, sign)
     if (completedAt === undefined) return
     change.add(outcomeKey(status, completedAt), sign)
-    this.#indexEnding(change, command, sign)
+    indexEnded(change, command, sign)
   }
-
-  #indexEnding(change: Change, { status, commandId }: Command, sign: 1 | -1): void {
-    const index = statusIndex(status)
-    if (index) mark(change, index + commandId, sign)
-    change.add(totalKey('status', status), sign)
-  }
-}
-
-function mark(change: Change, key: string, sign: 1 | -1): void {
-  if (sign > 0) change.put(key, '')
-  else change.remove(key)
 }

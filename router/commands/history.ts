@@ -1,15 +1,19 @@
+import { setImmediate as nextTurn } from 'node:timers/promises'
 import type { Actor } from '../../access/actors.js'
 import { type Page, type PageRequest, pageOf } from '../../common/paging.js'
-import type { Entry } from '../../persistence/backend.js'
-import { lastLevel, listPage, type TimeRange, timeSpan } from '../../persistence/listing.js'
+import { type IdList, pageOfIds } from '../../persistence/facet-index.js'
+import { listPage, type TimeRange, timeSpan } from '../../persistence/listing.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import { jsonOf } from '../../persistence/store.js'
 import type { Batches } from './batches.js'
 import { type Command, isOpen, type Status } from './command.js'
-import { deviceIndex, ID_PREFIX, RECORDS, statusIndex, totalKey } from './command-keys.js'
+import { BY_APPROVERS, BY_DEVICE, BY_KIND } from './command-index.js'
+import { ID_PREFIX, RECORDS, TOTAL } from './command-keys.js'
 import type { CommandRecords } from './command-records.js'
 import type { Queues } from './queues.js'
 import { maySee } from './rules/role-rules.js'
+
+const READS_A_TURN = 500
 
 export interface HistoryFilter extends TimeRange {
   deviceId?: string | undefined
@@ -36,7 +40,7 @@ function fits(command: Command, { deviceId, batchId, type, status, startTime = 0
   )
 }
 
-/** Lists commands, through the narrowest index that a filter allows. */
+/** Lists commands, newest first. */
 export class History {
   readonly #parts: Parts
 
@@ -45,44 +49,49 @@ export class History {
   }
 
   async list(actor: Actor, filter: HistoryFilter, page: PageRequest): Promise<Page<Command>> {
-    const { runtime, records, queues, batches } = this.#parts
-    const { deviceId, batchId, status, type } = filter
-    const where = (command: Command | undefined): command is Command =>
-      command !== undefined && fits(command, filter) && maySee(actor, command)
-    const isNarrowed = deviceId === undefined ? !actor.role?.seesEveryDevice : !actor.role?.sees(deviceId)
-    const read = async (id: string): Promise<Command | undefined> => (await records.read(id))?.value
-    if (status && isOpen({ status }))
-      return pageOf(
-        queues
-          .allOpen()
-          .filter(where)
-          .sort((a, b) => (a.commandId < b.commandId ? 1 : -1)),
-        page,
-      )
+    const { runtime, queues, batches } = this.#parts
+    const { store } = runtime
+    const { deviceId, batchId, status, type, startTime, endTime } = filter
+    const where = (command: Command): boolean => fits(command, filter) && maySee(actor, command)
     if (batchId !== undefined) {
-      const commands = await Promise.all((await batches.commandIds(actor, batchId)).reverse().map(read))
-      return pageOf(commands.filter(where), page)
+      return pageOf((await this.#read((await batches.commandIds(actor, batchId)).reverse())).filter(where), page)
     }
-
-    const index = deviceId === undefined ? status && statusIndex(status) : deviceIndex(deviceId)
-    const narrowings = [deviceId, status, type].filter((each) => each !== undefined).length
-    return listPage(
-      runtime.store,
-      {
-        span: timeSpan((index ?? RECORDS) + ID_PREFIX, filter),
-        read: (entry: Entry) => (index ? read(lastLevel(entry.key)) : jsonOf<Command>(entry)),
-        where: isNarrowed || narrowings > (index ? 1 : 0) ? where : undefined,
-        total: !isNarrowed && narrowings <= 1 ? await this.#keptTotal(filter) : undefined,
-      },
-      page,
-    )
+    if ((deviceId ?? status ?? type) === undefined && actor.role?.seesEveryDevice) {
+      const total = (startTime ?? endTime) === undefined ? await store.counter(TOTAL) : undefined
+      return listPage(store, { span: timeSpan(RECORDS + ID_PREFIX, filter), read: jsonOf<Command>, total }, page)
+    }
+    await runtime.cluster?.sync()
+    // These first: one that ends meanwhile is then found twice, and not missed.
+    const others = queues
+      .allOpen(deviceId)
+      .filter(where)
+      .map(({ commandId }) => commandId)
+    const lists = status && isOpen({ status }) ? [] : await this.#listsFor(actor, filter)
+    const { ids, total } = await pageOfIds(store, { lists, others, idPrefix: ID_PREFIX, startTime, endTime }, page)
+    return { items: (await this.#read([...new Set(ids)])).filter(where), total }
   }
 
-  async #keptTotal({ deviceId, status, type, startTime, endTime }: HistoryFilter): Promise<number | undefined> {
+  async #listsFor(actor: Actor, { deviceId, type, status }: HistoryFilter): Promise<IdList[]> {
     const { store } = this.#parts.runtime
-    if (startTime !== undefined || endTime !== undefined) return undefined
-    if (deviceId !== undefined) return store.counter(totalKey('device', deviceId))
-    if (status !== undefined) return store.counter(totalKey('status', status))
-    return store.counter(type === undefined ? totalKey('all') : totalKey('type', type))
+    const { role } = actor
+    if (!role) return []
+    if (deviceId === undefined && role.seesEveryDevice) return BY_KIND.find(store, [type, status])
+    const wanted = [deviceId, type, status]
+    const seen = await BY_DEVICE.find(store, wanted, ([device = '']) => role.sees(device))
+    const isAskedOnly = ([device = '', , , ...approvers]: string[]): boolean =>
+      !role.sees(device) && approvers.includes(role.name)
+    return role.seesEveryDevice ? seen : [...seen, ...(await BY_APPROVERS.find(store, wanted, isAskedOnly))]
+  }
+
+  async #read(ids: string[]): Promise<Command[]> {
+    const commands: Command[] = []
+    for (let start = 0; start < ids.length; start += READS_A_TURN) {
+      if (start > 0) await nextTurn()
+      const records = await Promise.all(
+        ids.slice(start, start + READS_A_TURN).map((id) => this.#parts.records.read(id)),
+      )
+      for (const record of records) if (record) commands.push(record.value)
+    }
+    return commands
   }
 }

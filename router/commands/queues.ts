@@ -64,7 +64,9 @@ export class Queues {
     return queue
   }
 
-  allOpen(): Command[] {
+  /** Of one device, or of all. */
+  allOpen(deviceId?: string): Command[] {
+    if (deviceId !== undefined) return this.#queues.get(deviceId)?.commands() ?? []
     return [...this.#queues.values()].flatMap((queue) => queue.commands())
   }
 

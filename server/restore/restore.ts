@@ -3,7 +3,6 @@ import { Audit } from '../../access/audit.js'
 import { Principals } from '../../access/principals.js'
 import { hashToken } from '../../access/secrets.js'
 import { ADMIN } from '../../access/users.js'
-import { BROKER_MIGRATIONS } from '../../broker/migrations.js'
 import type { Clock } from '../../common/clock.js'
 import { Drops } from '../../common/drops.js'
 import { messageOf, SetupError } from '../../common/errors.js'
@@ -17,6 +16,7 @@ import { DueIndex } from '../../persistence/due-index.js'
 import { migrate } from '../../persistence/migrations.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import { Store } from '../../persistence/store.js'
+import { MIGRATIONS } from '../migrations.js'
 import { adminTokenFile } from '../server-file.js'
 import type { Settings } from '../settings/schema.js'
 import type { Progress } from './progress.js'
@@ -83,7 +83,7 @@ async function adjust(
 ): Promise<Pick<Restored, 'calledOff' | 'calledOffLines' | 'hasAdminToken'>> {
   const runtime = runtimeOn(scratch, options)
   options.onProgress?.({ step: 'Preparing', done: scratch.size, total: undefined, unit: 'records' })
-  await migrate(runtime.store, BROKER_MIGRATIONS, options.log)
+  await migrate(runtime.store, MIGRATIONS, options.log)
   const kinds = options.resume ? undefined : await callOffStaleWork(runtime, header.workspace)
   const calledOff = kinds && Object.fromEntries(kinds.map(({ name, count }) => [name, count]))
   const calledOffLines = kinds?.map(({ description, count }) => `${description}: ${count}`) ?? []

@@ -18,6 +18,20 @@ async function opensWhole(t, settings, factsFile) {
   const facts = JSON.parse(read(factsFile))
   const server = await startTestServer(t, { settings: { ...settings, adminToken: undefined }, now: facts.now })
   await findDataSet(t, server, facts)
+  for (const [path, fields] of [
+    ['/commands', ['deviceId', 'type', 'status']],
+    ['/audit', ['actor', 'action', 'target']],
+  ]) {
+    const all = await server.ok('GET', `${path}?limit=1000`)
+    const filters = all.flatMap((record) => fields.map((field) => `${field}=${encodeURIComponent(record[field])}`))
+    // A command that was on its way is being queued again.
+    for (const filter of new Set(filters.filter((each) => !/^status=(sent|queued)$/.test(each)))) {
+      const found = await server.ok('GET', `${path}?limit=1000&${filter}`)
+      if (found.length !== filters.filter((each) => each === filter).length)
+        t.fail(`${path}?${filter} finds ${found.length}`)
+    }
+    t.ok(all.length > 1, `each filter of ${path} finds its records`)
+  }
 }
 
 const otherLayout = !['x64', 'arm64'].includes(process.arch) && "LMDB's file is for 64-bit little-endian machines"

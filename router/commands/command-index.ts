@@ -1,0 +1,40 @@
+import type { Change } from '../../persistence/change.js'
+import { FacetIndex } from '../../persistence/facet-index.js'
+import { keyPart } from '../../persistence/keys.js'
+import type { Migration } from '../../persistence/migrations.js'
+import { jsonOf } from '../../persistence/store.js'
+import { type Command, isOpen } from './command.js'
+import { RECORDS } from './command-keys.js'
+
+/* The commands that have ended. Open ones are few, and in memory. */
+
+/** Type, status. */
+export const BY_KIND = new FacetIndex('command-by-kind')
+/** Device, type, status. */
+export const BY_DEVICE = new FacetIndex('command-by-device')
+/** Device, type, status, and then each approving role. Only for those that needed approval. */
+export const BY_APPROVERS = new FacetIndex('command-by-approvers')
+
+export function indexEnded(change: Change, command: Command, sign: 1 | -1): void {
+  const { commandId, deviceId, type, status, approvers } = command
+  BY_KIND.stage(change, [type, status], commandId, sign)
+  BY_DEVICE.stage(change, [deviceId, type, status], commandId, sign)
+  if (approvers) BY_APPROVERS.stage(change, [deviceId, type, status, ...approvers], commandId, sign)
+}
+
+/** Format 1 has an index and a total for each single facet, which these replace. */
+export const indexCommands: Migration = {
+  name: 'index-commands',
+  toFormat: 2,
+  prefix: RECORDS,
+  convert(change, page) {
+    for (const command of page.map(jsonOf<Command>)) {
+      const { commandId, deviceId, type, status } = command
+      if (!isOpen(command)) indexEnded(change, command, 1)
+      change.remove(`command-device/${keyPart(deviceId)}/${commandId}`).remove(`command-status/${status}/${commandId}`)
+      for (const total of [`device/${keyPart(deviceId)}`, `type/${keyPart(type)}`, `status/${status}`]) {
+        change.remove(`command-total/${total}`)
+      }
+    }
+  },
+}
