@@ -43,7 +43,16 @@ export async function importAedes(
     await store.settled()
     const sessions = new SessionImport(parts, { change, owner, messages: input.messages, result })
     await inPages(input.sessions, (session) => sessions.add(session))
-    await inPages(input.retained, (message) => addRetained(parts, change, owner, message, result))
+    const known = new Set<ImportedMessage>()
+    await inPages(input.retained, async (message) => {
+      if (await store.get(markOf(message))) known.add(message)
+    })
+    // In the same step as the commit, or one could replace a message that is published meanwhile.
+    for (const message of input.retained) {
+      const reason =
+        retainedFault(parts, owner, message) ?? addRetained(parts, change, message, known.has(message), result)
+      if (reason) result.notCarriedOver.push({ what: `the retained message on ${quote(message.topic)}`, reason })
+    }
     if (input.dryRun || change.writes.length === 0) {
       change.abandon()
       return result
@@ -86,30 +95,40 @@ async function inPages<Item>(items: Item[], add: (item: Item) => Promise<void>):
   }
 }
 
-async function addRetained(
+/** Without this mark, a second run would bring back a retained message that has been cleared since. */
+function markOf({ topic, payload }: ImportedMessage): string {
+  return `${IMPORTED}retained/${createHash('sha256').update(`${topic}\0${payload}`).digest('base64url')}`
+}
+
+function retainedFault(
   { runtime, gate, dispatcher }: Parts,
-  change: Change,
   owner: Principal,
-  { topic, payload: base64, qos }: ImportedMessage,
+  { topic, payload }: ImportedMessage,
+): string | undefined {
+  const bytes = Buffer.byteLength(payload, 'base64')
+  const fault = bytes === 0 ? 'it is empty' : topicFault(topic)
+  if (fault) return fault
+  if (!gate.rightsOf(owner, '')?.mayPublish(topic)) return `${owner.name} may not publish there`
+  if (dispatcher.routes.of(topic).isEchoPrevented) return 'nothing is retained on that topic here'
+  return bytes > runtime.limits.maxPacketBytes ? 'it is too large (SIGNALBOX_MAX_PACKET_BYTES)' : undefined
+}
+
+/** Returns the refusal, if there is no room for it. */
+function addRetained(
+  { dispatcher }: Parts,
+  change: Change,
+  message: ImportedMessage,
+  isKnown: boolean,
   result: AedesImportResult,
-): Promise<void> {
-  const omit = (reason: string): void =>
-    void result.notCarriedOver.push({ what: `the retained message on ${quote(topic)}`, reason })
-  const payload = Buffer.from(base64, 'base64')
-  const fault = payload.length === 0 ? 'it is empty' : topicFault(topic)
-  if (fault) return omit(fault)
-  if (!gate.rightsOf(owner, '')?.mayPublish(topic)) return omit(`${owner.name} may not publish there`)
-  if (dispatcher.routes.of(topic).isEchoPrevented) return omit('nothing is retained on that topic here')
-  if (payload.length > runtime.limits.maxPacketBytes) return omit('it is too large (SIGNALBOX_MAX_PACKET_BYTES)')
-  // Without this mark, a second run would bring back a message that has been cleared since.
-  const mark = `${IMPORTED}retained/${createHash('sha256').update(`${topic}\0`).update(payload).digest('base64url')}`
-  const isKnown = (await runtime.store.get(mark)) !== undefined
+): string | undefined {
+  const { topic, payload, qos } = message
+  const envelope = envelopeOf({ topic, payload: Buffer.from(payload, 'base64'), qos, retain: true }, 0)
   try {
-    const envelope = envelopeOf({ topic, payload, qos, retain: true }, 0)
     result.retained[!isKnown && dispatcher.retained.stageIfAbsent(change, envelope) ? 'copied' : 'kept']++
-    if (!isKnown) change.put(mark, '')
   } catch (error) {
-    if (!isRefusal(error, 'too_large')) throw error
-    omit(error.message)
+    if (isRefusal(error, 'too_large')) return error.message
+    throw error
   }
+  if (!isKnown) change.put(markOf(message), '')
+  return undefined
 }

@@ -30,7 +30,7 @@ export async function restartableMosquitto(t, options = '') {
       broker.exited.then(() => reject(new Error(`Mosquitto ended: ${broker.output}`)), reject)
       child.stderr.on('data', (text) => {
         broker.output += text
-        if (broker.output.includes(' running')) resolve(broker)
+        if (/version \S+ running/.test(broker.output)) resolve(broker)
       })
     })
   broker.kill = async (signal = 'SIGKILL') => {
