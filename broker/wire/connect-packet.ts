@@ -54,6 +54,8 @@ export function readConnect(fields: Fields, { version, isBridge }: Pick<Connect,
   const password = hasPassword ? fields.binary() : undefined
   if (!fields.isAtEnd) throw malformed('its CONNECT is longer than its flags say')
   const connect = { version, isBridge, clientId, cleanStart, keepAlive, username, password, will, properties }
+  // MQTT 5 has no bridge mode, but Mosquitto's bridges leave this will.
+  if (version === 5 && will?.topic === `$SYS/broker/connection/${clientId}/state`) connect.isBridge = true
   checkSupported(connect)
   return connect
 }

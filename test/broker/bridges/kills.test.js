@@ -92,6 +92,8 @@ t.test("Mosquitto's bridge to us connects at once, tells its state, and gets no 
     ...['connection hub', `address 127.0.0.1:${server.ports.mqtt}`, 'remote_clientid edge', 'restart_timeout 1 2'],
     ...[`remote_username ${ADMIN.name}`, `remote_password ${ADMIN.token}`, 'topic theirs/# both 2'],
     `bridge_protocol_version ${['mqttv31', 'mqttv311', 'mqttv50'][protocolVersion - 3]}`,
+    // It needs Mosquitto 2.1. Without it, an MQTT 5 bridge asks for no session.
+    protocolVersion === 5 ? 'bridge_session_expiry_interval 3600' : '',
   ]
   const mosquitto = await restartableMosquitto(t, options.join('\n'))
   t.equal((await state.take()).text, '1')
