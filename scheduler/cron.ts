@@ -64,7 +64,7 @@ export function ambiguityOf(line: string): string | undefined {
   const [asOnAws, secondsFirst] = [[minute, hour, day, month, ourWeekday].join(' '), line].map((meaning) =>
     quote(meaning.replaceAll('?', '*')),
   )
-  return `has two meanings. For AWS's, with the minute first and the year last, write five fields: ${asOnAws}. For seconds first, write ${secondsFirst}`
+  return `has two meanings. For AWS's, with the minute first and the year last, write five fields: ${asOnAws}, or put it in cron(…). For seconds first, write ${secondsFirst}`
 }
 
 /** The line in its plain form, or a refusal that says what is wrong with it. A `stored` line may stay ambiguous. */
@@ -80,6 +80,11 @@ export function readCron(typed: string, now: number, stored?: string): string {
   if (!/^[\w*?,/# -]+$/.test(line)) refuse(typed, 'has a character that cron does not use')
   const ambiguity = line !== stored && ambiguityOf(line)
   if (ambiguity) refuse(typed, ambiguity)
+  checkFires(typed, line, now)
+  return line
+}
+
+export function checkFires(typed: string, line: string, now: number): void {
   let first: WallTime | undefined
   try {
     first = nextWall(line, now)
@@ -87,7 +92,22 @@ export function readCron(typed: string, now: number, stored?: string): string {
     refuse(typed, `is not valid: ${printable(messageOf(error).replace(/^CronPattern: /, ''))}`)
   }
   if (first === undefined) refuse(typed, 'never fires: there is no such day')
-  return line
+}
+
+/** The first of the times that `next` gives which is in one of the years, if there are any to keep to. */
+export function withinYears(
+  years: number[] | undefined,
+  zone: string,
+  after: number,
+  next: (after: number) => number | undefined,
+): number | undefined {
+  for (let at = next(after); at !== undefined; ) {
+    const year = new Date(wallTimeAt(at, zone)).getUTCFullYear()
+    const allowed = years ? years.find((each) => each >= year) : year
+    if (allowed === year) return at
+    at = allowed === undefined ? undefined : next(instantOf(Date.UTC(allowed, 0), zone) - 1)
+  }
+  return undefined
 }
 
 function runsEveryHour(line: string): boolean {

@@ -1,7 +1,7 @@
 import { DAY, HOUR, SECOND } from '../common/clock.js'
 import { daysInMonth } from '../common/time.js'
 import { instantOf, type WallTime } from '../common/zones.js'
-import { nextCronRun } from './cron.js'
+import { nextCronRun, withinYears } from './cron.js'
 import type { Timing } from './timing.js'
 
 /** The longest that each period can be, so that counting from an estimate never starts too late. */
@@ -31,10 +31,13 @@ export function latestOccurrence(timing: Timing, known: number, now: number): nu
   }
 }
 
-function nextRepeat({ cron, recurring, timezone, firstRunAt, firstWall }: Timing, after: number): number | undefined {
-  if (cron) return nextCronRun(cron, timezone, after, firstRunAt)
+function nextRepeat(timing: Timing, after: number): number | undefined {
+  const { cron, line = cron, years, recurring, timezone, firstRunAt, firstWall } = timing
+  const every = (ms: number): number => firstRunAt + (Math.floor((after - firstRunAt) / ms) + 1) * ms
+  if (timing.everyMs) return every(timing.everyMs)
+  if (line) return withinYears(years, timezone, after, (from) => nextCronRun(line, timezone, from, firstRunAt))
   if (!recurring) return undefined
-  if (recurring === 'hourly') return firstRunAt + (Math.floor((after - firstRunAt) / HOUR) + 1) * HOUR
+  if (recurring === 'hourly') return every(HOUR)
   for (let count = Math.max(1, Math.floor((after - firstRunAt) / LONGEST[recurring])); ; count++) {
     const wall = recurring === 'monthly' ? monthsLater(firstWall, count) : firstWall + count * LONGEST[recurring]
     if (wall < after - DAY) continue

@@ -4,8 +4,9 @@ import { Refusal } from '../common/errors.js'
 import { Closed, OneOf, WrittenTime } from '../common/shapes.js'
 import { quote } from '../common/text.js'
 import { isoTime, readWrittenTime } from '../common/time.js'
-import { instantOf, readZone, type WallTime } from '../common/zones.js'
-import { ambiguityOf, firstCronRun, readCron } from './cron.js'
+import { instantOf, readZone, type WallTime, wallTimeAt } from '../common/zones.js'
+import { readAwsExpression } from './aws-expressions.js'
+import { ambiguityOf, checkFires, firstCronRun, readCron, withinYears } from './cron.js'
 
 const DEFAULT_GRACE_SECONDS = 3600
 const PERIODS = ['hourly', 'daily', 'weekly', 'monthly'] as const
@@ -13,7 +14,12 @@ const PERIODS = ['hourly', 'daily', 'weekly', 'monthly'] as const
 export const TimingInput = Closed({
   time: Type.Optional(WrittenTime),
   recurring: Type.Optional(OneOf(PERIODS)),
-  cron: Type.Optional(Type.String({ maxLength: 500, description: 'Five fields, or six with seconds first' })),
+  cron: Type.Optional(
+    Type.String({
+      maxLength: 500,
+      description: "Five fields, six with seconds first, or AWS's cron(…), rate(…) or at(…)",
+    }),
+  ),
   timezone: Type.Optional(Type.String({ description: "An IANA name. The default is the server's" })),
   endAfter: Type.Optional(
     Type.Number({ exclusiveMinimum: 0, maximum: 36_500, description: 'Days from the first run' }),
@@ -25,7 +31,13 @@ export type TimingInput = Static<typeof TimingInput>
 /** When a schedule runs. */
 export interface Timing {
   recurring?: (typeof PERIODS)[number] | undefined
+  /** As it is shown. */
   cron?: string | undefined
+  /** What a `cron(…)` of AWS's comes to. */
+  line?: string
+  years?: number[] | undefined
+  /** For a `rate(…)`. */
+  everyMs?: number
   timezone: string
   endAfter?: number | undefined
   graceSeconds: number
@@ -44,21 +56,44 @@ export function readTiming(input: TimingInput, serverZone: string, now: number, 
     throw new Refusal('invalid_schedule', `"schedule" must be one of ${forms}`, { field: 'schedule' })
   }
   const timezone = input.timezone === undefined ? serverZone : readZone(input.timezone)
-  const cron = input.cron === undefined ? undefined : readCron(input.cron, now, stored?.cron)
-  const { instant, wall } =
-    cron === undefined ? readWrittenTime(time, timezone, 'schedule.time') : firstCronRun(cron, timezone, now)
+  const { instant, wall, ...repeat } = readStart(input, timezone, now, stored)
   // Calendar days, so that seven daily runs stay seven when one of the days has 23 hours.
   const endsAt =
     endAfter &&
-    (recurring === 'hourly' ? instant + endAfter * DAY : instantOf(wall + Math.round(endAfter * DAY), timezone))
-  return { recurring, cron, timezone, endAfter, graceSeconds, firstRunAt: instant, firstWall: wall, endsAt }
+    (recurring === 'hourly' || repeat.everyMs
+      ? instant + endAfter * DAY
+      : instantOf(wall + Math.round(endAfter * DAY), timezone))
+  return { recurring, ...repeat, timezone, endAfter, graceSeconds, firstRunAt: instant, firstWall: wall, endsAt }
+}
+
+type Start = Pick<Timing, 'cron' | 'line' | 'years' | 'everyMs'> & { instant: number; wall: WallTime }
+
+function readStart({ time, cron: typed }: TimingInput, zone: string, now: number, stored: Timing | undefined): Start {
+  const aws = readAwsExpression(typed ?? String(time))
+  if (aws?.kind === 'at') return readWrittenTime(aws.time, zone, typed ? 'schedule.cron' : 'schedule.time')
+  if (typed === undefined) return readWrittenTime(time, zone, 'schedule.time')
+  if (!aws) {
+    const cron = readCron(typed, now, stored?.cron)
+    return { cron, ...firstCronRun(cron, zone, now) }
+  }
+  if (aws.kind === 'rate') {
+    const instant = now + aws.everyMs
+    return { cron: aws.text, everyMs: aws.everyMs, instant, wall: wallTimeAt(instant, zone) }
+  }
+  const { text, line, years } = aws
+  checkFires(typed, line, now)
+  const first = withinYears(years, zone, now, (after) => firstCronRun(line, zone, after).instant)
+  if (first === undefined) {
+    throw new Refusal('invalid_schedule', `${quote(typed)} has no run ahead in its years`, { field: 'schedule.cron' })
+  }
+  return { cron: text, line, years, ...firstCronRun(line, zone, first - 1) }
 }
 
 export function timingView({ recurring, cron, timezone, endAfter, graceSeconds, firstRunAt }: Timing): object {
   return { time: cron ? undefined : isoTime(firstRunAt), recurring, cron, timezone, endAfter, graceSeconds }
 }
 
-export function timingWarning({ cron = '' }: Timing): string | undefined {
-  const ambiguity = ambiguityOf(cron)
+export function timingWarning({ cron = '', line }: Timing): string | undefined {
+  const ambiguity = ambiguityOf(line ?? cron)
   return ambiguity && `The cron line ${quote(cron)} runs with seconds first, but ${ambiguity}`
 }
