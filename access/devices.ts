@@ -96,11 +96,26 @@ export class Devices {
   }
 
   async create({
-    id,
     token = newToken(),
-    ...edit
+    ...fields
   }: Static<typeof NewDevice>): Promise<{ device: Device; token: string }> {
-    const { runtime, principals } = this.#parts
+    const draft = this.draft({ ...fields, token })
+    const device = await this.#parts.principals.update(draft.name, (row) => {
+      refuseIfTaken(row)
+      return draft
+    })
+    await this.prepare(device)
+    return { device, token }
+  }
+
+  /** Follows the storing of a new device. */
+  async prepare(device: Device): Promise<void> {
+    for (const prepare of this.#preparations) await prepare(device)
+  }
+
+  /** A new device, checked but not stored. */
+  draft({ id, ...edit }: Static<typeof NewDevice> & { token: string }): Device {
+    const { runtime } = this.#parts
     if (RESERVED_IDS.includes(id)) {
       throw new Refusal('invalid_request', `"id" may not be any of ${RESERVED_IDS.join(', ')}`, { field: 'id' })
     }
@@ -119,12 +134,7 @@ export class Devices {
       completeOn: 'result',
       signCommands: false,
     }
-    const device = await principals.update(id, (row) => {
-      refuseIfTaken(row)
-      return this.#edited(blank, { ...edit, token })
-    })
-    for (const prepare of this.#preparations) await prepare(device)
-    return { device, token }
+    return this.#edited(blank, edit)
   }
 
   edit(id: string, edit: Static<typeof DeviceEdit>): Promise<Device> {

@@ -53,6 +53,7 @@ const REFUSALS_ONLY: Record<string, string> = {
   'DELETE /commands/:id': 'command.cancel',
   'POST /import/aedes': 'aedes.import',
   'POST /schedules/preview': 'schedule.preview',
+  'POST /devices/import': 'device.import',
   'POST /import': 'user.import',
   'POST /auth/refresh': 'user.refresh',
   'POST /auth/logout': 'user.logout',

@@ -66,7 +66,7 @@ export class ApiClient {
 
   #send(method: string, route: string, body: unknown): Promise<IncomingMessage> {
     const { url, token, ca } = this.endpoint
-    const bytes = body === undefined ? undefined : Buffer.from(JSON.stringify(body))
+    const bytes = body === undefined || Buffer.isBuffer(body) ? body : Buffer.from(JSON.stringify(body))
     const headers = {
       ...(token && { authorization: `Bearer ${token}` }),
       ...(bytes && { 'content-type': 'application/json', 'content-length': bytes.length }),

@@ -1,5 +1,6 @@
 import { Type } from 'typebox'
 import { checkSees } from '../../access/actors.js'
+import { importDevices } from '../../access/device-import.js'
 import { DeviceEdit, DeviceToken, groupName, NewDevice } from '../../access/devices.js'
 import type { Device } from '../../access/principals.js'
 import { pageOf } from '../../common/paging.js'
@@ -16,6 +17,11 @@ const Filter = Closed({
   online: Type.Optional(Type.Boolean()),
   search: Type.Optional(Type.String({ description: 'Part of an id, a name or a group' })),
 })
+const MAX_FILE_BYTES = 64 * 1024 * 1024
+const ImportQuery = Closed({
+  dryRun: Type.Optional(Type.Boolean()),
+  dialect: Type.Optional(Type.String({ description: 'For the devices that name none' })),
+})
 const NewToken = Closed({ token: Type.Optional(DeviceToken) })
 const Certificate = Closed({ certificatePem: Type.Optional(Type.String({ description: 'One that the device has' })) })
 
@@ -23,7 +29,8 @@ function mentions({ name, label, groups }: Device, search: string): boolean {
   return [name, label ?? '', ...groups].some((text) => text.toLowerCase().includes(search))
 }
 
-export function deviceRoutes(app: Api, { devices, deviceViews, authority }: Services): void {
+export function deviceRoutes(app: Api, services: Services): void {
+  const { devices, deviceViews, authority } = services
   const withToken = async ({ device, token }: { device: Device; token: string }): Promise<object> => ({
     ...(await deviceViews.of(device)),
     token,
@@ -35,6 +42,26 @@ export function deviceRoutes(app: Api, { devices, deviceViews, authority }: Serv
     async ({ body }, reply) => {
       reply.status(201)
       return withToken(await devices.create(body))
+    },
+  )
+
+  app.post(
+    '/devices/import',
+    {
+      bodyLimit: MAX_FILE_BYTES,
+      config: { rawBody: true },
+      schema: {
+        summary: 'Add many devices from CSV or JSON, all or none; new tokens are shown this once',
+        tags,
+        querystring: ImportQuery,
+      },
+    },
+    async ({ actor, query, body }, reply) => {
+      const { readDeviceFile } = await import('../../access/device-file.js')
+      const { rows, warnings } = Buffer.isBuffer(body) ? await readDeviceFile(body) : { rows: [], warnings: [] }
+      const imported = await importDevices(services, rows, { ...query, actor: actor.name })
+      reply.status(query.dryRun ? 200 : 201)
+      return { created: imported.length, devices: imported, warnings, dryRun: query.dryRun }
     },
   )
 

@@ -7,6 +7,7 @@ import { programName } from '../banner.js'
 import { readList } from '../client/arguments.js'
 import { type ClientOptions, clientCommand, connect } from '../client/connect.js'
 import { localTime, printJson, report, shellWord, table } from '../client/output.js'
+import { addDeviceImport } from './device-import.js'
 
 interface DeviceView {
   id: string
@@ -54,6 +55,7 @@ export function addDevice(program: Command): void {
     .option('--sign-commands', 'Sign the commands that it is sent')
     .option('--out <folder>', 'Where the files go (default: ./<id>)')
     .action(add)
+  addDeviceImport(device)
 
   clientCommand(device, 'list', 'List devices', 'device list --group cellar')
     .option('--group <name>', 'Only this group')
