@@ -3,17 +3,15 @@ import { type Cancel, type Clock, SECOND } from '../common/clock.js'
 import { messageOf, Refusal } from '../common/errors.js'
 import type { Log } from '../common/log.js'
 import { Signal } from '../common/signal.js'
-import { type Backend, type Entry, type RangePage, type RangeQuery, type Span, StoreFull } from './backend.js'
+import { runSliced, type Sliced } from '../common/slices.js'
+import { type Backend, StoreFull } from './backend.js'
 import { takeBatch } from './batching.js'
 import { Change, VersionConflict } from './change.js'
-import { keyAfter } from './keys.js'
 import { PROBE_KEY, probe, probeRemoval } from './probe.js'
 import { mustPrecede, onlyRemoves } from './reserve-rules.js'
+import { StoreReader } from './store-reader.js'
 
-export interface Versioned<T> {
-  value: T
-  version: number
-}
+export { jsonOf, type Versioned } from './store-reader.js'
 
 interface Commit {
   change: Change
@@ -23,18 +21,15 @@ interface Commit {
   reject: (error: Error) => void
 }
 
-const PAGE_SIZE = 500
+const MOST_UNHURRIED = 500
 const EARLY_FLUSH_COMMITS = 16
+const EFFECTS_A_SLICE = 500
 const UNHURRIED_MS = 5
 /** LMDB's limit, kept on both back ends. */
 const MAX_KEY_LENGTH = 1978
 
-export function jsonOf<T>(entry: Entry): T {
-  return JSON.parse(entry.value.toString())
-}
-
 /** What the server stores through: gathers commits into shared flushes, and knows whether the back end works. */
-export class Store {
+export class Store extends StoreReader {
   /** Fires after an outage, and whenever else this node may have missed a change. */
   readonly recovered = new Signal()
   readonly failed = new Signal()
@@ -57,6 +52,7 @@ export class Store {
   #closed = false
 
   constructor({ backend, clock, log }: { backend: Backend; clock: Clock; log: Log }) {
+    super(backend)
     this.#backend = backend
     this.#clock = clock
     this.#log = log
@@ -79,59 +75,12 @@ export class Store {
 
   /** Whether a writer that need not wait for its commit should do so all the same. */
   get isBehind(): boolean {
-    return this.#outage !== undefined || this.#waiting.length > PAGE_SIZE * 2
+    return this.#outage !== undefined || this.#waiting.length > MOST_UNHURRIED * 2
   }
 
   /** How many commits wait for a flush, or for an outage to end. */
   get backlog(): number {
     return this.#waiting.length + this.#deferred.length
-  }
-
-  get(key: string): Promise<Entry | undefined> {
-    return this.#backend.get(key).catch(unreadable)
-  }
-
-  async getJson<T>(key: string): Promise<Versioned<T> | undefined> {
-    const entry = await this.get(key)
-    return entry && { value: jsonOf<T>(entry), version: entry.version }
-  }
-
-  async counter(key: string): Promise<number> {
-    return Number((await this.get(key))?.value.toString() ?? 0)
-  }
-
-  range(query: RangeQuery): Promise<RangePage> {
-    return this.#backend.range(query).catch(unreadable)
-  }
-
-  count(span: Span): Promise<number> {
-    return this.#backend.count(span).catch(unreadable)
-  }
-
-  snapshot(): AsyncGenerator<Entry[]> {
-    return this.#backend.snapshot()
-  }
-
-  /** Reads a span a page at a time, up to `limit` entries if one is given. */
-  async *scan(query: Span & Partial<RangeQuery>): AsyncGenerator<Entry[]> {
-    let { from, to, offset, limit = Number.POSITIVE_INFINITY } = query
-    while (limit > 0) {
-      const { entries, more } = await this.range({ ...query, from, to, offset, limit: Math.min(limit, PAGE_SIZE) })
-      const last = entries.at(-1)
-      if (!last) return
-      yield entries
-      if (!more) return
-      if (query.reverse) to = last.key
-      else from = keyAfter(last.key)
-      limit -= entries.length
-      offset = 0
-    }
-  }
-
-  async list(query: Span & Partial<RangeQuery>): Promise<Entry[]> {
-    const all: Entry[] = []
-    for await (const entries of this.scan(query)) all.push(...entries)
-    return all
   }
 
   /** Resolves once the change is on disk and its effects have run. Commits are applied in the order of the calls. */
@@ -156,7 +105,7 @@ export class Store {
       return
     }
     const count = this.#unhurried.push({ change, patient: true, resolve: ignore, reject: ignore })
-    if (count >= PAGE_SIZE) this.#hurry()
+    if (count >= MOST_UNHURRIED) this.#hurry()
     else this.#cancelUnhurried ??= this.#clock.after(UNHURRIED_MS, this.#hurry)
   }
 
@@ -275,23 +224,35 @@ export class Store {
       this.#fail(error)
       return
     }
+    const completing = this.#complete(batch, conflicts)
+    // Later commits wait for a batch that has to be completed in slices, so that effects keep their order.
+    const isLong = batch.some(({ change }) => change.effects.length > EFFECTS_A_SLICE)
+    if (isLong) await runSliced(completing)
     this.#flushing = false
     this.#scheduleFlush()
-    batch.forEach((commit, index) => {
-      if (conflicts.has(index)) refuse(commit, new VersionConflict())
-      else this.#complete(commit)
-    })
-  }
+    if (!isLong) completing.next()
+  };
 
-  #complete({ change, resolve }: Commit): void {
-    for (const effect of change.effects) {
-      try {
-        effect()
-      } catch (err) {
-        this.#log.error({ err }, 'A step after a commit failed')
+  *#complete(batch: Commit[], conflicts: Set<number>): Sliced<void> {
+    for (const [index, commit] of batch.entries()) {
+      if (conflicts.has(index)) {
+        refuse(commit, new VersionConflict())
+        continue
       }
+      let done = 0
+      for (const effect of commit.change.effects) {
+        if (done++ === EFFECTS_A_SLICE) {
+          done = 1
+          yield
+        }
+        try {
+          effect()
+        } catch (err) {
+          this.#log.error({ err }, 'A step after a commit failed')
+        }
+      }
+      commit.resolve()
     }
-    resolve()
   }
 
   /** Fails the commits behind the failed one too, so that none of them can overtake it. */
@@ -344,10 +305,6 @@ function refuse({ change, reject }: Commit, error: Error): void {
 }
 
 function ignore(): void {}
-
-function unreadable(cause: unknown): never {
-  throw new Refusal('store_unavailable', `The store cannot be read: ${messageOf(cause)}`)
-}
 
 function unwritable(cause: unknown): Refusal {
   return new Refusal('store_unavailable', `The store cannot be written: ${messageOf(cause)}`)

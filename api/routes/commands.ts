@@ -4,6 +4,7 @@ import { checkSees } from '../../access/actors.js'
 import { SECOND } from '../../common/clock.js'
 import type { JsonObject } from '../../common/json.js'
 import { Closed, Label, OneOf } from '../../common/shapes.js'
+import { jsonWithLongList } from '../../common/slices.js'
 import { TARGET_FIELDS } from '../../router/commands/batches.js'
 import { commandView, STATUSES } from '../../router/commands/command.js'
 import { COMMAND_FIELDS, OptionsInput } from '../../router/commands/options.js'
@@ -70,13 +71,9 @@ export function commandRoutes(
     async (request, reply) => {
       const { batchId, results } = await batches.send(request.actor, request.body, idempotencyKey(request))
       const failed = results.filter((result) => 'error' in result).length
-      reply.status(202)
-      return {
-        batchId,
-        successful: results.length - failed,
-        failed,
-        results: results.map((result) => ('error' in result ? result : commandView(result))),
-      }
+      const head = { batchId, successful: results.length - failed, failed }
+      reply.status(202).type('application/json; charset=utf-8')
+      return jsonWithLongList(head, 'results', results, (result) => ('error' in result ? result : commandView(result)))
     },
   )
 

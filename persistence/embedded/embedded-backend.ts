@@ -1,6 +1,8 @@
 import { existsSync } from 'node:fs'
 import { join } from 'node:path'
+import { setImmediate as nextTurn } from 'node:timers/promises'
 import { messageOf, SetupError } from '../../common/errors.js'
+import { runSliced } from '../../common/slices.js'
 import {
   type Backend,
   type Entry,
@@ -77,6 +79,12 @@ export class EmbeddedBackend implements Backend, Stored {
     return this.#unmapping
   }
 
+  /** Lets others have a turn, and resolves when the file can be read. */
+  readonly pause = async (): Promise<void> => {
+    await nextTurn()
+    while (this.#unmapping) await this.#unmapping
+  }
+
   async get(key: string): Promise<Entry | undefined> {
     while (this.#unmapping) await this.#unmapping
     const found = this.#db.getEntry(key)
@@ -121,7 +129,7 @@ export class EmbeddedBackend implements Backend, Stored {
 
   async write(commits: readonly (readonly Write[])[], useReserve = false): Promise<number[]> {
     while (this.#unmapping) await this.#unmapping
-    const { outcomes, conflicts } = resolveCommits(commits, this)
+    const { outcomes, conflicts } = await runSliced(resolveCommits(commits, this), this.pause)
     await this.store([...outcomes], useReserve)
     return conflicts
   }

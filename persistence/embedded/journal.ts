@@ -2,6 +2,8 @@ import { randomUUID } from 'node:crypto'
 import { closeSync, constants, existsSync, fdatasync, openSync, readFileSync, rmSync, writeSync } from 'node:fs'
 import { join } from 'node:path'
 import { crc32 } from 'node:zlib'
+import { runSliced, type Sliced } from '../../common/slices.js'
+import { WRITES_A_SLICE } from '../backend.js'
 import { syncFolder } from '../data-folder.js'
 import { type Outcomes, REMOVED } from './outcomes.js'
 
@@ -64,7 +66,7 @@ export class Journal {
   async append(outcomes: Outcomes): Promise<void> {
     const { generation } = this.position
     const file = this.#files[generation % 2] ?? (await this.#open(generation))
-    const record = this.#encode(outcomes)
+    const record = await runSliced(this.#encode(outcomes))
     // This only copies to the system's cache, which costs less than handing it to a thread. The sync is what waits.
     for (let done = 0; done < record.length; ) {
       done += writeSync(file, record, done, record.length - done, this.bytes + done)
@@ -94,13 +96,14 @@ export class Journal {
     return join(this.#folder, `journal-${generation % 2}`)
   }
 
-  #encode(outcomes: Outcomes): Buffer {
+  *#encode(outcomes: Outcomes): Sliced<Buffer> {
     let most = HEAD_BYTES
     for (const [key, { value = '' }] of outcomes) {
       most += ITEM_HEAD_BYTES + key.length + value.length * (typeof value === 'string' ? 3 : 1)
     }
     const record = most <= BUFFER_BYTES ? this.#buffer : Buffer.allocUnsafeSlow(most)
     let end = HEAD_BYTES
+    let done = 0
     for (const [key, { value = '', version }] of outcomes) {
       const valueStart = end + ITEM_HEAD_BYTES + record.write(key, end + ITEM_HEAD_BYTES, 'latin1')
       const length =
@@ -109,6 +112,7 @@ export class Journal {
       record.writeUIntBE(version, end + 2, 6)
       record.writeUInt32BE(length, end + 8)
       end = valueStart + length
+      if (++done % WRITES_A_SLICE === 0) yield
     }
     this.#checksum = crc32(record.subarray(HEAD_BYTES, end), this.#checksum)
     record.writeUInt32BE(end - HEAD_BYTES, 0)

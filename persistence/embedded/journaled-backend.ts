@@ -1,6 +1,7 @@
 import { statfs } from 'node:fs/promises'
+import { runSliced } from '../../common/slices.js'
 import { Turns } from '../../common/turns.js'
-import type { Backend, Entry, RangePage, RangeQuery, Span } from '../backend.js'
+import { type Backend, type Entry, type RangePage, type RangeQuery, type Span, WRITES_A_SLICE } from '../backend.js'
 import type { Write } from '../change.js'
 import { PROBE_KEY } from '../probe.js'
 import { EmbeddedBackend, pageOf } from './embedded-backend.js'
@@ -14,8 +15,9 @@ const POSITION_KEY = '\x1fjournal'
 const CHECKPOINT_BYTES = 2 * 1024 * 1024
 /** Past this, writes wait for the checkpoint that is under way. */
 const MOST_BYTES = 3 * CHECKPOINT_BYTES
-/** Writing a batch of this size twice would cost more than the journal saves. */
+/** Writing large values twice would cost more than the journal saves. A batch of many small ones gains by it. */
 const LARGE_BATCH_BYTES = 1024 * 1024
+const SMALL_VALUE_BYTES = 256
 /** For one transaction, so that neither the event loop nor the reserve is asked for much at once. */
 const CHECKPOINT_KEYS = 2500
 /** With less room on the disk, a write must find out at once whether the database can take it. */
@@ -97,7 +99,7 @@ export class JournaledBackend implements Backend, Stored {
       if (this.#journal.bytes > MOST_BYTES) await this.#checkpointing
       if (!this.#isUsable && !useReserve && performance.now() >= this.#retryAt) await this.#tryJournal()
       while (this.#base.unmapping) await this.#base.unmapping
-      const { outcomes, conflicts } = resolveCommits(commits, this)
+      const { outcomes, conflicts } = await runSliced(resolveCommits(commits, this), this.#base.pause)
       if (
         outcomes.size > 0 &&
         !(this.#isUsable && !useReserve && suitsJournal(outcomes) && (await this.#append(outcomes)))
@@ -148,6 +150,8 @@ export class JournaledBackend implements Backend, Stored {
       return false
     }
     this.#recent.add(outcomes)
+    // The list of what a checkpoint takes is not made in the same turn as a large batch is taken in.
+    if (outcomes.size > WRITES_A_SLICE) await this.#base.pause()
     if (this.#journal.bytes > CHECKPOINT_BYTES && this.#isUsable && !this.#checkpointing) {
       this.#checkpointing = this.#checkpoint()
         .then(() => this.#hasRoom())
@@ -198,7 +202,7 @@ export class JournaledBackend implements Backend, Stored {
   async #checkpoint(): Promise<void> {
     const outcomes = this.#recent.all()
     const position: [string, Outcome] = [POSITION_KEY, { value: JSON.stringify(this.#journal.rotate()), version: 1 }]
-    const all = [...outcomes, position]
+    const all = outcomes.concat([position])
     for (let start = 0; start < all.length; start += CHECKPOINT_KEYS) {
       // All of it has been acknowledged, so it may use the reserve.
       await this.#base.store(all.slice(start, start + CHECKPOINT_KEYS), outcomes.length > 0)
@@ -248,5 +252,5 @@ function suitsJournal(outcomes: Outcomes): boolean {
     if (key.startsWith('meta/') && key !== PROBE_KEY) return false
     bytes += value.length
   }
-  return bytes < LARGE_BATCH_BYTES
+  return bytes < LARGE_BATCH_BYTES + outcomes.size * SMALL_VALUE_BYTES
 }

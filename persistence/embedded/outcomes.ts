@@ -1,3 +1,5 @@
+import type { Sliced } from '../../common/slices.js'
+import { WRITES_A_SLICE } from '../backend.js'
 import type { Write } from '../change.js'
 
 /** What a batch leaves under a key. With no value, it is removed. */
@@ -17,10 +19,10 @@ export interface Stored {
 export const REMOVED: Outcome = { value: undefined, version: 0 }
 
 /** One process has the folder and one batch is under way, so what is checked here still holds when it is stored. */
-export function resolveCommits(
+export function* resolveCommits(
   commits: readonly (readonly Write[])[],
   stored: Stored,
-): { outcomes: Outcomes; conflicts: number[] } {
+): Sliced<{ outcomes: Outcomes; conflicts: number[] }> {
   const outcomes: Outcomes = new Map()
   const conflicts: number[] = []
 
@@ -37,9 +39,19 @@ export function resolveCommits(
     return sum === 0 ? REMOVED : { value: String(sum), version: 1 }
   }
 
-  commits.forEach((writes, index) => {
-    if (writes.every(passes)) for (const write of writes) outcomes.set(write.key, outcomeOf(write))
-    else conflicts.push(index)
-  })
+  let done = 0
+  for (const [index, writes] of commits.entries()) {
+    let isPassing = true
+    for (let at = 0; at < writes.length && isPassing; at++) {
+      isPassing = passes(writes[at] as Write)
+      if (++done % (2 * WRITES_A_SLICE) === 0) yield
+    }
+    if (!isPassing) conflicts.push(index)
+    for (let at = 0; at < writes.length && isPassing; at++) {
+      const write = writes[at] as Write
+      outcomes.set(write.key, outcomeOf(write))
+      if (++done % (2 * WRITES_A_SLICE) === 0) yield
+    }
+  }
   return { outcomes, conflicts }
 }

@@ -2,6 +2,7 @@ import { randomUUID } from 'node:crypto'
 import type { Redis } from 'ioredis'
 import { messageOf, SetupError } from '../../common/errors.js'
 import type { Log } from '../../common/log.js'
+import { runSliced } from '../../common/slices.js'
 import {
   type Backend,
   type Entry,
@@ -89,7 +90,8 @@ export class RedisBackend implements Backend {
     return this.#redis.zlexcount(INDEX_KEY, `[${from}`, `(${to}`).catch(this.#explain)
   }
 
-  write(commits: readonly (readonly Write[])[], useReserve = false): Promise<number[]> {
+  async write(commits: readonly (readonly Write[])[], useReserve = false): Promise<number[]> {
+    const batch = await runSliced(packBatch(commits))
     let bytes = 0
     for (const writes of commits) for (const { value } of writes) bytes += value?.length ?? 0
     // A large write is no outage, and the reads behind it wait as long. This holds until the next write.
@@ -101,7 +103,7 @@ export class RedisBackend implements Backend {
         OWNER_KEY,
         this.#epochKey,
         this.#claim,
-        packBatch(commits),
+        batch,
         this.#epoch,
         Number(useReserve),
       )

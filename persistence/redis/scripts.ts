@@ -1,3 +1,5 @@
+import type { Sliced } from '../../common/slices.js'
+import { WRITES_A_SLICE } from '../backend.js'
 import type { Write } from '../change.js'
 
 /*
@@ -107,21 +109,26 @@ return page
 
 const WRITE_OVERHEAD = 1 + 8 + 2 + 4 + `${Number.MAX_SAFE_INTEGER}:`.length
 
-export function packBatch(commits: readonly (readonly Write[])[]): Buffer {
+export function* packBatch(commits: readonly (readonly Write[])[]): Sliced<Buffer> {
   let size = 4 * commits.length
+  let done = 0
   for (const writes of commits) {
-    writes.forEach((write, index) => {
+    for (let index = 0; index < writes.length; index++) {
+      const write = writes[index] as Write
       const valueBytes = kindOf(write, writes[index - 1]) === PUT ? Buffer.byteLength(write.value ?? '') : 0
       size += WRITE_OVERHEAD + write.key.length + valueBytes
-    })
+      if (++done % (2 * WRITES_A_SLICE) === 0) yield
+    }
   }
   const packed = Buffer.allocUnsafe(size)
   let end = 0
   for (const writes of commits) {
     end = packed.writeUInt32BE(writes.length, end)
-    writes.forEach((write, index) => {
+    for (let index = 0; index < writes.length; index++) {
+      const write = writes[index] as Write
       end = packWrite(write, kindOf(write, writes[index - 1]), packed, end)
-    })
+      if (++done % (2 * WRITES_A_SLICE) === 0) yield
+    }
   }
   return packed.subarray(0, end)
 }

@@ -17,7 +17,7 @@ import type { Rollouts } from './rollouts.js'
 import type { RateLimit } from './rules/rate-limit.js'
 
 /** How many commands are made before others get a turn of the event loop. */
-const SLICE = 500
+const SLICE = 200
 const MAX_BATCH_BYTES = 256 * 1024 * 1024
 
 export const TARGET_FIELDS = {

@@ -33,6 +33,19 @@ async function conforms(t, place) {
     t.equal(await store.get('value/none'), undefined)
   })
 
+  await t.test('a very large change is whole, lets others run, and has its effects before later ones', async (t) => {
+    const order = []
+    const large = new Change()
+    for (let index = 0; index < 12_000; index++)
+      large.put(`large/${index}`, 'v', 0).afterCommit(() => order.push(index))
+    large.effects.unshift(() => setImmediate(() => order.push('another turn')))
+    await t.rejects(store.commit(putAll(large.writes.map(({ key }) => key)).put('large/none', '', 5)), CONFLICT)
+    await Promise.all([store.commit(large), store.commit(new Change().afterCommit(() => order.push('later')))])
+    t.equal(await store.count(under('large/')), 12_000)
+    t.ok(order.indexOf('another turn') < 2000 && order.indexOf('another turn') > 0)
+    t.strictSame(order.slice(-2), [11_999, 'later'])
+  })
+
   await t.test('ranges run both ways from the first key up to but without the last', async (t) => {
     const keys = ['r/ ', 'r/10', 'r/9', 'r/A', 'r/a', 'r/a/b', 'r/~']
     await store.commit(putAll(['r', 'r0', ...keys.toReversed()]))
