@@ -7,7 +7,6 @@ import { checker } from '../common/validation.js'
 import { Change } from '../persistence/change.js'
 import type { Runtime } from '../persistence/runtime.js'
 import type { Audit } from './audit.js'
-import { describeCertificate } from './certificates/fingerprint.js'
 import type { DeviceRow } from './device-file.js'
 import { type Devices, NewDevice } from './devices.js'
 import { type Device, type Principals, refuseIfTaken } from './principals.js'
@@ -102,7 +101,7 @@ function draftOf(devices: Devices, { row, fields, fault }: DeviceRow, dialect: s
   const { certificatePem, ...given } = checkRow(fields)
   const token = given.token === undefined ? newToken() : undefined
   const device = devices.draft({ ...(dialect && { dialect }), ...given, token: given.token ?? (token as string) })
-  if (certificatePem !== undefined) device.certificate = describeCertificate(certificatePem)
+  if (certificatePem !== undefined) device.certificate = devices.readCertificate(certificatePem)
   return { row, device, token }
 }
 

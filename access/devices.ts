@@ -10,7 +10,14 @@ import { choiceOf } from '../common/validation.js'
 import type { Runtime } from '../persistence/runtime.js'
 import type { CertificateAuthority } from './certificates/authority.js'
 import { describeCertificate } from './certificates/fingerprint.js'
-import { type Device, newestFirst, type Principals, refuseIfTaken, type TopicLists } from './principals.js'
+import {
+  type Device,
+  newestFirst,
+  type Principals,
+  type RegisteredCertificate,
+  refuseIfTaken,
+  type TopicLists,
+} from './principals.js'
 import { hashToken, newToken } from './secrets.js'
 
 /** As ids, these would collide with other routes and topics. */
@@ -71,6 +78,7 @@ export function checkFilters(lists: Partial<TopicLists>, field: string): void {
 /** The register of devices and their credentials. */
 export class Devices {
   readonly #parts: Parts
+  readonly #certificateChecks: ((fingerprint: string) => void)[] = []
   readonly #byFingerprint = new Turns()
   readonly #preparations: ((device: Device) => Promise<void>)[] = []
 
@@ -85,6 +93,11 @@ export class Devices {
   /** Adds a step that a new device's creator waits for. */
   afterCreate(prepare: (device: Device) => Promise<void>): void {
     this.#preparations.push(prepare)
+  }
+
+  /** Adds a check that throws for a certificate which has another use. */
+  beforeCertificate(check: (fingerprint: string) => void): void {
+    this.#certificateChecks.push(check)
   }
 
   get(id: string): Device {
@@ -114,7 +127,7 @@ export class Devices {
   }
 
   /** A new device, checked but not stored. */
-  draft({ id, ...edit }: Static<typeof NewDevice> & { token: string }): Device {
+  draft({ id, token = newToken(), ...edit }: Static<typeof NewDevice>): Device {
     const { runtime } = this.#parts
     if (RESERVED_IDS.includes(id)) {
       throw new Refusal('invalid_request', `"id" may not be any of ${RESERVED_IDS.join(', ')}`, { field: 'id' })
@@ -134,11 +147,11 @@ export class Devices {
       completeOn: 'result',
       signCommands: false,
     }
-    return this.#edited(blank, edit)
+    return this.edited(blank, { ...edit, token })
   }
 
   edit(id: string, edit: Static<typeof DeviceEdit>): Promise<Device> {
-    return this.#revise(id, (device) => this.#edited(device, edit))
+    return this.#revise(id, (device) => this.edited(device, edit))
   }
 
   async remove(id: string): Promise<Device> {
@@ -156,9 +169,16 @@ export class Devices {
     return { ...issued, ...(await this.registerCertificate(id, issued.certificatePem)) }
   }
 
+  /** Refuses one that no device may have. */
+  readCertificate(pem: string): RegisteredCertificate {
+    const certificate = describeCertificate(pem)
+    for (const check of this.#certificateChecks) check(certificate.fingerprint)
+    return certificate
+  }
+
   /** A device has one certificate: this replaces the last. */
   async registerCertificate(id: string, pem: string): Promise<{ fingerprint: string }> {
-    const certificate = describeCertificate(pem)
+    const certificate = this.readCertificate(pem)
     await this.#byFingerprint.take(certificate.fingerprint, () =>
       this.#revise(id, (device) => {
         const holder = this.#parts.principals.deviceWithCertificate(certificate.fingerprint)
@@ -179,7 +199,8 @@ export class Devices {
     return this.#parts.principals.update(id, (row) => revise(asDevice(row?.kind === 'device' ? row : undefined, id)))
   }
 
-  #edited(device: Device, { name, topics = {}, token, groups, ...plain }: Static<typeof DeviceEdit>): Device {
+  /** The device as an edit would leave it. Nothing is stored. */
+  edited(device: Device, { name, topics = {}, token, groups, ...plain }: Static<typeof DeviceEdit>): Device {
     const { dialectNames } = this
     // A device may keep a dialect that is not loaded.
     if (plain.dialect !== undefined && plain.dialect !== device.dialect) {

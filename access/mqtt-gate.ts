@@ -30,6 +30,14 @@ interface Parts {
 /** A bridge keeps to its own topics, and like any client cannot publish what only the server may. */
 const BRIDGE_RIGHTS = new GrantedTopics([{ publish: true, subscribe: true }])
 
+/** A way of logging in that a platform adds. */
+export interface LoginKind {
+  /** Gives `undefined` for an attempt of another kind, and throws a refusal for a bad one of its own. */
+  admit(attempt: LoginAttempt): Admission | undefined | Promise<Admission | undefined>
+  /** For the guests that it lets in, whose names are in parentheses so that nobody else can have them. */
+  rightsOf?(guestName: string): TopicRights | undefined
+}
+
 type Vouch = () => Promise<unknown>
 
 /** The name of a guest that gives none. */
@@ -42,6 +50,7 @@ export class MqttGate implements Gate {
   /** Fires for each refused publish or subscription, with its description. */
   readonly refusals = new Signal<[Principal, string]>()
   readonly #parts: Parts
+  readonly #kinds: LoginKind[] = []
 
   constructor(parts: Parts) {
     this.#parts = parts
@@ -69,7 +78,17 @@ export class MqttGate implements Gate {
     logins.tickets.changed.listen((ticket, old) => !ticket && old && this.changed.emit(old.user))
   }
 
+  /** These are asked before the gate's own. */
+  addKind(kind: LoginKind): void {
+    this.#kinds.push(kind)
+  }
+
   async admit(attempt: LoginAttempt, vouch?: Vouch): Promise<Admission> {
+    for (const kind of this.#kinds) {
+      const answer = kind.admit(attempt)
+      const admission = answer && (await answer)
+      if (admission) return admission
+    }
     return this.#byCertificate(attempt) ?? this.#asAnonymous(attempt) ?? this.#byToken(attempt, vouch)
   }
 
@@ -85,6 +104,10 @@ export class MqttGate implements Gate {
     const actor = actors.named(name)
     if (kind !== 'guest')
       return actor?.kind === kind ? (actor.role?.topics.ofClient(name, clientId) ?? actor.rights) : undefined
+    for (const added of this.#kinds) {
+      const rights = added.rightsOf?.(name)
+      if (rights) return rights
+    }
     const role = actor ? undefined : roles.find(name === ANONYMOUS ? anonymousRole : guestRole)
     return role?.topics.ofClient(isServersName(name) ? undefined : name, clientId)
   }

@@ -32,6 +32,8 @@ export interface Device extends Identity {
   minCommandIntervalMs: number
   completeOn: 'result' | 'ack' | 'delivery'
   signCommands: boolean
+  /** For a device that enrolled by itself: through what, and with which certificate. */
+  enrolment?: { through: string; fingerprint: string }
 }
 
 export interface User extends Identity {

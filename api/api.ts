@@ -1,6 +1,6 @@
 import type { IncomingMessage, Server, ServerResponse } from 'node:http'
 import type { TypeBoxTypeProvider } from '@fastify/type-provider-typebox'
-import type { FastifyBaseLogger, FastifyInstance } from 'fastify'
+import type { FastifyBaseLogger, FastifyInstance, FastifyRequest } from 'fastify'
 import type { AccessControl } from '../access/access.js'
 import type { Actor } from '../access/actors.js'
 import type { Proof } from '../access/logins.js'
@@ -49,15 +49,30 @@ export interface Services
 export type Access = (typeof ACCESS_LEVELS)[number]
 export const ACCESS_LEVELS = ['public', 'user', 'sender', 'operator', 'admin'] as const
 
+/** A credential other than a bearer token, which a platform adds. Both methods reject with a refusal for a bad one. */
+export interface RequestLogin {
+  isUsedBy(request: FastifyRequest): boolean
+  /** All that can be checked before the body is read. */
+  screen(request: FastifyRequest): Promise<unknown>
+  prove(request: FastifyRequest): Promise<Proof>
+}
+
 declare module 'fastify' {
+  interface FastifyInstance {
+    requestLogins: Map<string, RequestLogin>
+  }
+
   interface FastifyContextConfig {
     access?: Access
+    /** The names of the `requestLogins` that the route takes beside a bearer token. */
+    logins?: readonly string[]
     /** The route's name in the audit log, and the field of its reply that has the id of what it made. */
-    audit?: { action: string; idField?: string }
+    audit?: { action: string; idField?: string; refusalsOnly?: boolean }
     /** Hands the body over unparsed. */
     rawBody?: boolean
     /** For routes whose errors have another form than the API's own. */
     errorBody?: (refusal: Refusal) => unknown
+    errorHeaders?: (refusal: Refusal) => Record<string, string>
   }
 
   interface FastifyRequest {

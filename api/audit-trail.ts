@@ -86,6 +86,7 @@ export function auditEventOf(request: FastifyRequest, { actors }: Services, repl
 export function auditChanges(app: Api, services: Services): void {
   app.addHook('onRoute', (route) => {
     if (READS.includes(String(route.method)) || `${route.method} ${route.url}` in REFUSALS_ONLY) return
+    if (route.config?.audit?.refusalsOnly) return
     const record = async <Payload>(
       request: FastifyRequest,
       reply: FastifyReply,

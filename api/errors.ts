@@ -31,6 +31,7 @@ export function sendRefusal(request: FastifyRequest, reply: FastifyReply, refusa
   const retryAfter = refusal.details?.retryAfterSeconds
   if (retryAfter) reply.header('retry-after', retryAfter)
   if (refusal.status === 401) reply.header('www-authenticate', 'Bearer')
+  reply.headers(request.routeOptions.config?.errorHeaders?.(refusal) ?? {})
   const body = request.routeOptions.config?.errorBody?.(refusal) ?? { error: refusal.toJSON() }
   return reply.status(refusal.status).type('application/json').send(JSON.stringify(body))
 }

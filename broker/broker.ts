@@ -1,6 +1,7 @@
 import type { Socket } from 'node:net'
 import type { Duplex } from 'node:stream'
 import { plainAddress } from '../common/addresses.js'
+import { Refusal } from '../common/errors.js'
 import { Sequence } from '../common/ids.js'
 import { Signal } from '../common/signal.js'
 import { Turns } from '../common/turns.js'
@@ -16,11 +17,25 @@ import { mirrorSessions } from './cluster/session-mirror.js'
 import { ConnectedClients } from './connections/connected-clients.js'
 import { Connection, type ConnectionParts, type Origin } from './connections/connection.js'
 import { ConnectionRecords } from './connections/connection-records.js'
+import { Disconnections } from './connections/disconnections.js'
 import { Wills } from './connections/wills.js'
 import { Dispatcher } from './delivery/dispatcher.js'
 import { envelopeOf } from './delivery/envelope.js'
+import { Publisher } from './delivery/publisher.js'
 import { Routes } from './delivery/routes.js'
-import type { BrokerPort, ConnectionInfo, Gate, Interceptor, Load, Message, Observer, Peer, Principal } from './port.js'
+import type {
+  BrokerPort,
+  ConnectionInfo,
+  Disconnection,
+  Gate,
+  Interceptor,
+  Load,
+  Message,
+  Observer,
+  Peer,
+  Principal,
+  RetainedMessage,
+} from './port.js'
 import { QueueSpace } from './sessions/queue-space.js'
 import { Sessions } from './sessions/sessions.js'
 import { Subscriptions } from './sessions/subscriptions.js'
@@ -40,6 +55,7 @@ export class Broker implements BrokerPort {
   readonly aedes: HostedAedes
   readonly bridges: Bridges
   readonly #parts: ConnectionParts & { connectionRecords: ConnectionRecords; wills: Wills; turns: Turns }
+  readonly #disconnections: Disconnections
   readonly #connections = new Set<Connection>()
   readonly #statistics: Statistics
   #isAccepting = false
@@ -73,6 +89,7 @@ export class Broker implements BrokerPort {
       host,
       ...signals,
     }
+    this.#disconnections = new Disconnections(this.#parts)
     this.connected = connectionRecords.connected
     this.elsewhere = connectionRecords.elsewhere
     this.disconnected = connectionRecords.disconnected
@@ -101,6 +118,7 @@ export class Broker implements BrokerPort {
       await mirrorGroups({ cluster, store, gate, subscriptions })
     }
     clients.start()
+    this.#disconnections.start()
     wills.start()
     startSweeps(this.#parts)
     await dispatcher.retained.start()
@@ -166,6 +184,30 @@ export class Broker implements BrokerPort {
   readonly importAedes: BrokerPort['importAedes'] = async (input, beforeCommit) => {
     const { importAedes } = await import('./import/import-aedes.js')
     return importAedes(this.#parts, input, beforeCommit)
+  }
+
+  async publish(message: Message, principal: Principal): Promise<void> {
+    const { runtime, dispatcher } = this.#parts
+    const { maxPacketBytes } = runtime.limits
+    if (message.payload.length > maxPacketBytes)
+      throw new Refusal('too_large', `The payload is over ${maxPacketBytes} bytes (SIGNALBOX_MAX_PACKET_BYTES)`)
+    const route = dispatcher.routes.of(message.topic)
+    const sent = route.isEchoPrevented ? { ...message, retain: false, except: principal.name } : message
+    const envelope = envelopeOf(sent, runtime.clock.now(), route.topicBytes, { principal })
+    dispatcher.messages.in++
+    await new Publisher(runtime, dispatcher).publish(envelope, route)
+  }
+
+  retained(filter: string | undefined, after?: string): AsyncIterable<RetainedMessage> {
+    return this.#parts.dispatcher.retained.read(filter, after)
+  }
+
+  disconnect(clientId: string, how: Disconnection = {}): Promise<boolean> {
+    return this.#disconnections.disconnect(clientId, how)
+  }
+
+  holderOf(clientId: string): Principal | undefined {
+    return this.#parts.clients.holderOf(clientId)
   }
 
   hasAudience(topic: string): boolean {

@@ -1,3 +1,4 @@
+import type { IncomingMessage } from 'node:http'
 import type { MessageProperties } from '../common/message-properties.js'
 import type { Signal } from '../common/signal.js'
 import type { Change } from '../persistence/change.js'
@@ -49,6 +50,7 @@ export interface ConnectionInfo {
 }
 
 export type DisconnectReason =
+  | 'API_INITIATED_DISCONNECT'
   | 'AUTH_ERROR'
   | 'CLIENT_ERROR'
   | 'CLIENT_INITIATED_DISCONNECT'
@@ -114,6 +116,19 @@ export interface Peer {
   reply(message: Message, tracker: Tracker): void
 }
 
+export interface RetainedMessage extends Pick<Message, 'topic' | 'payload' | 'qos' | 'properties'> {
+  /** Format 1 did not store it. */
+  storedAt: number | undefined
+  /** Its place in the order, for a reading that goes on after it. */
+  position: string
+}
+
+export interface Disconnection {
+  /** Ends its stored session too, even if it is not connected. */
+  endSession?: boolean | undefined
+  dropWill?: boolean | undefined
+}
+
 export interface Load {
   connections: number
   queuedMessages: number
@@ -129,6 +144,14 @@ export interface BrokerPort {
   stageRetained(change: Change, message: Message): boolean
   /** Lets the router act on a message that the server publishes in someone's name, as if they had sent it. */
   offer(message: Message, sender: Principal): Promise<void>
+  /** Publishes as a client does, for a sender whose right the caller has checked. Resolves when a PUBACK would be sent. */
+  publish(message: Message, sender: Principal): Promise<void>
+  /** The stored messages that a filter matches, or without one all of them, `$` topics too. The caller checks rights. */
+  retained(filter: string | undefined, after?: string): AsyncIterable<RetainedMessage>
+  /** Closes a client's connection, on any node. It is false if there was nothing to end. */
+  disconnect(clientId: string, how?: Disconnection): Promise<boolean>
+  /** Whose connection or stored session has this client id, on any node. */
+  holderOf(clientId: string): Principal | undefined
   /** Whether anyone would receive a message on this topic. */
   hasAudience(topic: string): boolean
   /** Subscribers still receive what is intercepted. */
@@ -177,12 +200,20 @@ export interface LoginAttempt {
   urlToken?: string
   /** DER. The client has proved that it holds the key. */
   certificate?: Buffer
+  /** The upgrade to WebSocket. */
+  request?: IncomingMessage | undefined
 }
 
 export interface Admission {
   principal: Principal
   /** Whether the credential that was shown is still good. */
   isValid(): boolean
+  /**
+   * For a credential that strangers may hold. The connection gets a client id of its own, no stored session, no will,
+   * no shared subscription, small packets and a few minutes. What it publishes reaches interceptors alone, and what it
+   * is sent is shown to no plugin.
+   */
+  isConfined?: boolean
 }
 
 /** All that the broker sees of access control. */

@@ -4,6 +4,7 @@ import { ApiError } from '../common/api-client.js'
 import { isRefusal, messageOf, SetupError, systemCodeOf } from '../common/errors.js'
 import { printable } from '../common/text.js'
 import { VERSION } from '../common/version.js'
+import { addAccessKey } from './commands/access-key.js'
 import { addAgent } from './commands/agent.js'
 import { addBackup } from './commands/backup.js'
 import { addBatch } from './commands/batch.js'
@@ -15,6 +16,7 @@ import { addSchedule } from './commands/schedule.js'
 import { addSend } from './commands/send.js'
 import { addServe } from './commands/serve.js'
 import { addShadow } from './commands/shadow.js'
+import { addTemplate } from './commands/template.js'
 import { addUser } from './commands/user.js'
 
 const program = new Command('signalbox')
@@ -34,6 +36,8 @@ for (const add of [
   addShadow,
   addSchedule,
   addUser,
+  addAccessKey,
+  addTemplate,
   addBridge,
   addImport,
   addBackup,

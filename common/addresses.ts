@@ -12,6 +12,11 @@ export function clientAddress(request: IncomingMessage): string {
   return forwardedFor.get(request) ?? plainAddress(request.socket.remoteAddress)
 }
 
+/** Whether a trusted proxy has passed the request on. */
+export function isForwarded(request: IncomingMessage): boolean {
+  return forwardedFor.has(request)
+}
+
 export function setClientAddress(request: IncomingMessage, address: string): void {
   forwardedFor.set(request, address)
 }

@@ -28,4 +28,5 @@ export interface Limits {
   retentionDays: number
   loginTimeoutSeconds: number
   loginAttempts: number
+  claimRate: number
 }

@@ -64,6 +64,12 @@ export class Table<Row> {
     change.afterCommit(this.#write(change, keyPart(id), row, 0))
   }
 
+  /** Adds or replaces a row as part of a larger change, which fails if the row is no longer as it is now. */
+  stage(change: Change, id: string, row: Row): void {
+    const name = keyPart(id)
+    change.afterCommit(this.#write(change, name, row, this.#rows.get(name)?.version ?? 0))
+  }
+
   /** Returns what must follow the commit. */
   #write(change: Change, name: string, value: Row | undefined, version: number): () => void {
     if (value === undefined) change.remove(this.#prefix + name, version)

@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto'
 import { Change, retryOnConflict } from '../../persistence/change.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import type { Store } from '../../persistence/store.js'
-import { issue, type KeyPair, NO_EXPIRY } from './issuing.js'
+import { certify, issue, type KeyPair, NO_EXPIRY, requestedKey } from './issuing.js'
 
 const AUTHORITY_KEY = 'tls/authority'
 
@@ -40,6 +40,12 @@ export class CertificateAuthority {
       this.#signer,
     )
     return { certificatePem: cert, privateKeyPem: key }
+  }
+
+  /** Takes only the key from the request: a name of the requester's choice would carry this CA's word. */
+  async signDeviceRequest(commonName: string, requestPem: string): Promise<string> {
+    const key = await requestedKey(requestPem)
+    return certify({ commonName, purpose: { for: 'device' }, expiresAt: NO_EXPIRY }, key, this.#signer)
   }
 
   issueServerCertificate(names: readonly string[], expiresAt: number, key?: string): Promise<KeyPair> {

@@ -1,7 +1,8 @@
-import { createPrivateKey, createPublicKey, generateKeyPair, webcrypto } from 'node:crypto'
+import { createPrivateKey, createPublicKey, generateKeyPair, type KeyObject, webcrypto } from 'node:crypto'
 import { isIP } from 'node:net'
 import { promisify } from 'node:util'
 import type * as X509 from '@peculiar/x509'
+import { Refusal } from '../../common/errors.js'
 
 /** A certificate, or a chain, and its private key, as PEM. */
 export interface KeyPair {
@@ -28,6 +29,7 @@ const VALID_FROM = new Date(0)
 export const NO_EXPIRY = Date.UTC(9999, 11, 31, 23, 59, 59)
 
 const MAX_COMMON_NAME = 64
+const MIN_RSA_BITS = 2048
 const ALGORITHM = { name: 'ECDSA', namedCurve: 'P-256', hash: 'SHA-256' }
 
 /** A private key as PEM, made off the event loop. */
@@ -40,22 +42,46 @@ export async function newKey(type: KeyType): Promise<string> {
 }
 
 /** Makes a certificate, signed by `issuer`, or by itself without one. */
-export async function issue(
-  { commonName, purpose, expiresAt, key: givenKey }: CertificateRequest,
-  issuer?: KeyPair,
-): Promise<KeyPair> {
+export async function issue(request: CertificateRequest, issuer?: KeyPair): Promise<KeyPair> {
+  const key = request.key ?? (await newKey('ec'))
+  return { cert: await certify(request, createPublicKey(key), issuer ?? { key }), key }
+}
+
+/** The public key of a signing request, whose maker has proved that it holds the private one. */
+export async function requestedKey(pem: string): Promise<KeyObject> {
   const x509 = await library()
-  const key = givenKey ?? (await newKey('ec'))
-  const publicKey = new x509.PublicKey(createPublicKey(key).export({ type: 'spki', format: 'der' }))
+  const body = /BEGIN (?:NEW )?CERTIFICATE REQUEST-+([^-]*)-+END/.exec(pem)?.[1] ?? ''
+  const read = async (): Promise<KeyObject | undefined> => {
+    const request = new x509.Pkcs10CertificateRequest(
+      new Uint8Array(Buffer.from(body.replace(/\\[nr]/g, ''), 'base64')),
+    )
+    const key = createPublicKey({ key: Buffer.from(request.publicKey.rawData), type: 'spki', format: 'der' })
+    return (await request.verify()) ? key : undefined
+  }
+  const key = await read().catch(() => undefined)
+  if (!key) throw new Refusal('invalid_certificate', 'This is not a signing request in PEM, signed with its own key')
+  if ((key.asymmetricKeyDetails?.modulusLength ?? MIN_RSA_BITS) < MIN_RSA_BITS)
+    throw new Refusal('invalid_certificate', `An RSA key must have at least ${MIN_RSA_BITS} bits`)
+  return key
+}
+
+/** A certificate as PEM. An issuer that has none yet is the subject itself. */
+export async function certify(
+  { commonName, purpose, expiresAt }: Omit<CertificateRequest, 'key'>,
+  subjectKey: KeyObject,
+  issuer: { key: string; cert?: string },
+): Promise<string> {
+  const x509 = await library()
+  const publicKey = new x509.PublicKey(subjectKey.export({ type: 'spki', format: 'der' }))
   const subject = new x509.Name([{ O: ['Signalbox'] }, { CN: [commonName.slice(0, MAX_COMMON_NAME)] }])
-  const parent = issuer && new x509.X509Certificate(issuer.cert)
+  const parent = issuer.cert === undefined ? undefined : new x509.X509Certificate(issuer.cert)
   const certificate = await x509.X509CertificateGenerator.create({
     subject,
     issuer: parent?.subjectName ?? subject,
     notBefore: VALID_FROM,
     notAfter: new Date(expiresAt),
     publicKey,
-    signingKey: await signingKeyOf(issuer?.key ?? key),
+    signingKey: await signingKeyOf(issuer.key),
     signingAlgorithm: ALGORITHM,
     extensions: [
       ...extensionsFor(purpose, x509),
@@ -63,7 +89,7 @@ export async function issue(
       await x509.AuthorityKeyIdentifierExtension.create(parent?.publicKey ?? publicKey),
     ],
   })
-  return { cert: `${certificate.toString('pem').trimEnd()}\n`, key }
+  return `${certificate.toString('pem').trimEnd()}\n`
 }
 
 /** Loaded on first use: most runs sign nothing, and need not hold it in memory. */

@@ -34,6 +34,7 @@ export class ServerCertificate {
   /** Fires when `tlsOptions` has changed. */
   readonly renewed = new Signal()
   readonly #runtime: Runtime
+  readonly #authority: CertificateAuthority
   readonly #source: CertificateSource
   /** The operator's own certificate has none beside it. */
   readonly #rsaSource: CertificateSource | undefined
@@ -46,6 +47,7 @@ export class ServerCertificate {
 
   constructor({ runtime, authority, names, certFile, keyFile }: ServerCertificateOptions) {
     this.#runtime = runtime
+    this.#authority = authority
     if (certFile || keyFile) {
       this.#source = new FileSource(certFile, keyFile)
     } else {
@@ -91,6 +93,11 @@ export class ServerCertificate {
     if (!this.#rsa) return this.current
     const pairs = [this.current, this.#rsa]
     return { cert: pairs.map(({ cert }) => cert), key: pairs.map(({ key }) => key), ciphers: ECDSA_FIRST }
+  }
+
+  /** The built-in CA's, whoever has signed the server's own. */
+  get caPem(): string {
+    return this.#authority.caPem
   }
 
   get current(): KeyPair {

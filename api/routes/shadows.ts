@@ -5,6 +5,7 @@ import { Closed } from '../../common/shapes.js'
 import { checkNames } from '../../router/shadows/names.js'
 import { type Operation, type ShadowId, shadowTopic } from '../../router/shadows/topics.js'
 import type { Api, Services } from '../api.js'
+import { awsErrorHeaders } from '../aws-errors.js'
 
 const tags = ['Shadows']
 const params = Type.Object({ thing: Type.String() })
@@ -23,7 +24,12 @@ interface ShadowCall {
 }
 
 export function shadowRoutes(app: Api, { shadows }: Services): void {
-  const config = { access: 'user', errorBody: (refusal: Refusal) => shadows.errorDocument(refusal) } as const
+  const config = {
+    access: 'user',
+    logins: ['signature'],
+    errorHeaders: awsErrorHeaders,
+    errorBody: (refusal: Refusal) => shadows.errorDocument(refusal),
+  } as const
 
   app.get(
     '/things/:thing/shadow',

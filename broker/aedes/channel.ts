@@ -204,6 +204,7 @@ export class Channel extends Duplex {
     }
     const accept = (session: Session): void => {
       this.#session = session
+      this.client.id = session.record.clientId
       this.#goOn(() => done(null, true))
     }
     this.#owner

@@ -47,6 +47,7 @@ export class ActiveSession implements Peer {
   readonly inbox: Inbox
   readonly outbox: Outbox
   readonly subscriber: Subscriber
+  readonly isConfined: boolean
   hasSaidGoodbye = false
   readonly #parts: ActiveSessionParts
   readonly #client: ConnectedClient
@@ -64,6 +65,7 @@ export class ActiveSession implements Peer {
     const { principal, clientId } = info
     this.info = info
     this.session = session
+    this.isConfined = client.admission.isConfined === true
     this.#inherited = session.subscriptions.size > 0 ? new Set(session.subscriptions.keys()) : undefined
     this.#parts = parts
     this.#client = client
@@ -91,6 +93,7 @@ export class ActiveSession implements Peer {
       sender: this.sender,
       writer,
       unreleasedIds,
+      isConfined: this.isConfined,
       mayPublish: (topic) => mayPublish(session.rights, info, topic),
       onProgress: connection.proceed,
       onFailure,
@@ -102,6 +105,7 @@ export class ActiveSession implements Peer {
       client: channel.client,
       writer,
       receiveMaximum,
+      isConfined: this.isConfined,
       onOverflow,
     })
     this.subscriber = new Subscriber(parts, client, channel, (granted) => this.#subscribed(granted))

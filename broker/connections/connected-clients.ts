@@ -97,6 +97,16 @@ export class ConnectedClients {
     return [...(this.#byName.get(name) ?? [])]
   }
 
+  get(clientId: string): ConnectedClient | undefined {
+    return this.#byClientId.get(clientId)
+  }
+
+  holderOf(clientId: string): Principal | undefined {
+    const { sessions, connectionRecords } = this.#parts
+    return (this.get(clientId)?.info ?? connectionRecords.remote(clientId) ?? sessions.stored(clientId)?.record)
+      ?.principal
+  }
+
   async join(connection: Closable, login: Login): Promise<ConnectedClient> {
     const { runtime, gate, sessions, connectionRecords, wills, turns } = this.#parts
     const { store } = runtime
@@ -200,12 +210,8 @@ export class ConnectedClients {
   }
 
   #checkOwner(clientId: string, principal: Principal): void {
-    const { gate, sessions, connectionRecords } = this.#parts
-    const holder = (
-      this.#byClientId.get(clientId)?.info ??
-      connectionRecords.remote(clientId) ??
-      sessions.stored(clientId)?.record
-    )?.principal
+    const { gate } = this.#parts
+    const holder = this.holderOf(clientId)
     // Else anyone could keep a user out, by leaving a session under its client id.
     if (holder?.name === ANONYMOUS) return
     if (holder && holder.name !== principal.name && !gate.ownsClientId(principal, clientId)) {

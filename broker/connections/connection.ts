@@ -1,7 +1,7 @@
 import type { IncomingMessage } from 'node:http'
 import type { Socket } from 'node:net'
 import type { Duplex } from 'node:stream'
-import { type Cancel, SECOND } from '../../common/clock.js'
+import { type Cancel, MINUTE, SECOND } from '../../common/clock.js'
 import { isRefusal } from '../../common/errors.js'
 import type { Signal } from '../../common/signal.js'
 import { shorten } from '../../common/text.js'
@@ -29,6 +29,7 @@ const FAIR_SHARE_PACKETS = 64
 const LINGER_MS = 900
 /** Mosquitto acknowledges a QoS 2 message beyond this many, drops it, and hangs up. */
 const BRIDGE_IN_FLIGHT = 20
+const CONFINED_MINUTES = 10
 const TLS_HANDSHAKE = 0x16
 
 export interface Origin extends Pick<LoginAttempt, 'address' | 'urlToken' | 'certificate'> {
@@ -55,7 +56,7 @@ export class Connection implements ChannelOwner, Closable {
   readonly #origin: Origin
   readonly #reader = new FrameReader()
   readonly #writer: PacketWriter
-  readonly #cancelLoginDeadline: Cancel
+  #cancelDeadline: Cancel
   #channel: Channel | undefined
   #joining: Promise<ConnectedClient> | undefined
   #client: ConnectedClient | undefined
@@ -79,7 +80,7 @@ export class Connection implements ChannelOwner, Closable {
       this.#leave = resolve
     })
     this.gone = this.closed.then((reason) => this.#leaveClients(reason))
-    this.#cancelLoginDeadline = clock.after(limits.loginTimeoutSeconds * SECOND, () => {
+    this.#cancelDeadline = clock.after(limits.loginTimeoutSeconds * SECOND, () => {
       const message = 'it did not log in within SIGNALBOX_LOGIN_TIMEOUT_SECONDS'
       this.fail(new ProtocolError(message, Reason.unspecifiedError, 'login_timeout'))
     })
@@ -105,7 +106,8 @@ export class Connection implements ChannelOwner, Closable {
     const { gate, clients, runtime } = this.#parts
     try {
       // The gate may hold a login back for seconds, which a shutdown need not wait for.
-      const login = await Promise.race([handshake.admit(gate, this.#origin, ask, this.#origin.admission), this.closed])
+      const origin = { ...this.#origin, request: this.#socket.req }
+      const login = await Promise.race([handshake.admit(gate, origin, ask, origin.admission), this.closed])
       if (typeof login === 'string' || this.#isClosed)
         throw new Error('The connection closed before its credential had been checked')
       this.#joining = clients.join(this, login)
@@ -139,7 +141,7 @@ export class Connection implements ChannelOwner, Closable {
     if (this.#isClosed) return
     const hasSaidGoodbye = this.active?.hasSaidGoodbye
     this.#isClosed = true
-    this.#cancelLoginDeadline()
+    this.#cancelDeadline()
     clearTimeout(this.#keepAlive)
     if (!this.active) this.#refuse(reason, verdict)
     else if (!hasSaidGoodbye) this.#disconnect(verdict ?? verdictOfEnding(reason))
@@ -167,9 +169,10 @@ export class Connection implements ChannelOwner, Closable {
           this.#socket.pause()
           return
         }
-        const hasPacket = active
-          ? this.#reader.next(limits.maxPacketBytes, 'SIGNALBOX_MAX_PACKET_BYTES')
-          : this.#reader.next(limits.maxLoginPacketBytes, 'SIGNALBOX_MAX_LOGIN_PACKET_BYTES')
+        const hasPacket =
+          active && !active.isConfined
+            ? this.#reader.next(limits.maxPacketBytes, 'SIGNALBOX_MAX_PACKET_BYTES')
+            : this.#reader.next(limits.maxLoginPacketBytes, 'SIGNALBOX_MAX_LOGIN_PACKET_BYTES')
         if (!hasPacket) break
         const work = active ? active.handle(this.#reader) : this.#connect()
         if (work) this.#waitFor(work)
@@ -235,7 +238,8 @@ export class Connection implements ChannelOwner, Closable {
     if (!writer.connack({ code: Reason.success }, client.isResumed, handshake.connackProperties(limits))) {
       throw new ProtocolError('its Maximum Packet Size is too small for a CONNACK', Reason.packetTooLarge)
     }
-    this.#cancelLoginDeadline()
+    this.#cancelDeadline()
+    if (client.admission.isConfined) this.#limitStay()
     // In real time, as it bounds a wait for the network [MQTT-3.1.2-22].
     if (handshake.keepAlive > 0) this.#keepAlive = setTimeout(this.#timeOut, handshake.keepAlive * 1500 + 1)
     this.#origin.onLogin?.()
@@ -249,6 +253,12 @@ export class Connection implements ChannelOwner, Closable {
     })
     this.active.start()
     this.channel.activate(this.active)
+  }
+
+  #limitStay(): void {
+    const verdict = { code: Reason.maximumConnectTime, text: `This login lasts ${CONFINED_MINUTES} minutes` }
+    const end = (): void => this.close('SERVER_INITIATED_DISCONNECT', verdict)
+    this.#cancelDeadline = this.#parts.runtime.clock.after(CONFINED_MINUTES * MINUTE, end)
   }
 
   readonly #timeOut = (): void => {

@@ -19,6 +19,7 @@ const LOGIN_REFUSALS: Partial<Record<ErrorCode, Verdict>> = {
 const LIMITS: ErrorCode[] = ['too_many_connections', 'too_many_sessions', 'rate_limited']
 
 const ENDINGS: Partial<Record<DisconnectReason, Verdict>> = {
+  API_INITIATED_DISCONNECT: { code: Reason.administrativeAction, text: 'An admin has closed this client' },
   AUTH_ERROR: { code: Reason.notAuthorized, text: 'The credential has been withdrawn' },
   DUPLICATE_CLIENTID: { code: Reason.sessionTakenOver, text: 'A new connection has taken this client id' },
   MQTT_KEEP_ALIVE_TIMEOUT: { code: Reason.keepAliveTimeout, text: 'Nothing came for 1.5 times the keep-alive' },

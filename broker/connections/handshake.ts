@@ -18,8 +18,9 @@ export type AskPlugin = (principal: Principal | undefined) => Promise<{ role: un
 export class Handshake {
   readonly connect: Connect
   readonly keepAlive: number
-  readonly expirySeconds: number | undefined
+  expirySeconds: number | undefined
   clientId: string
+  #isConfined = false
 
   constructor(connect: Connect, { maxKeepaliveSeconds: longest }: Limits) {
     const { version, clientId, keepAlive, cleanStart, properties } = connect
@@ -48,9 +49,10 @@ export class Handshake {
     const attempt = { ...origin, clientId: this.clientId, username, password }
     const admission: Admission = given ?? (await gate.admit(attempt, ask && (() => askOnce())))
     if (ask && !isAsked && !given) {
-      gate.checkClientId(admission.principal, this.clientId)
+      if (!admission.isConfined) gate.checkClientId(admission.principal, this.clientId)
       await askOnce(admission.principal)
     }
+    if (admission.isConfined) return this.#confine(admission, origin.address)
     const { clientId, expirySeconds } = this
     gate.checkClientId(admission.principal, clientId)
     return { admission, address: origin.address, clientId, cleanStart, expirySeconds, will, version, isBridge }
@@ -59,14 +61,26 @@ export class Handshake {
   connackProperties(limits: Limits): Properties {
     const { clientId, keepAlive, expirySeconds = 0, connect } = this
     const longestSession = (limits.sessionExpiryDays * DAY) / SECOND
+    const granted = Math.min(expirySeconds, longestSession)
+    const largestPacket = this.#isConfined ? limits.maxLoginPacketBytes : limits.maxPacketBytes
     return {
-      sessionExpiryInterval: expirySeconds > longestSession ? longestSession : undefined,
+      sessionExpiryInterval: granted < (connect.properties.sessionExpiryInterval ?? 0) ? granted : undefined,
       assignedClientIdentifier: connect.clientId === '' ? clientId : undefined, // [MQTT-3.2.2-16]
       serverKeepAlive: keepAlive === connect.keepAlive ? undefined : keepAlive,
       receiveMaximum: limits.receiveMaximum,
-      maximumPacketSize: Math.min(limits.maxPacketBytes, LARGEST_PACKET),
+      maximumPacketSize: Math.min(largestPacket, LARGEST_PACKET),
       topicAliasMaximum: limits.maxTopicAliases || undefined,
     }
+  }
+
+  /** With the id that it asked for, it could end another's connection, or keep the id's owner out. */
+  #confine(admission: Admission, address: string): Login {
+    this.#isConfined = true
+    this.clientId = randomUUID()
+    this.expirySeconds = 0
+    const { version } = this.connect
+    const session = { clientId: this.clientId, cleanStart: true, expirySeconds: 0 }
+    return { admission, address, ...session, will: undefined, version, isBridge: false }
   }
 }
 

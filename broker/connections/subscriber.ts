@@ -81,7 +81,7 @@ export class Subscriber {
       const change = new Change()
       if (session.queue && runtime.store.outage) throw runtime.store.outage
       const existed = filters.map((filter) => subscriptions.remove(change, session, filter))
-      unsubscribed.emit(change, info, filters)
+      if (!this.#client.admission.isConfined) unsubscribed.emit(change, info, filters)
       if (session.queue) await runtime.store.commitWhenAble(change)
       else await runtime.store.commit(change).catch(() => {})
       if (session.queue) await runtime.cluster?.sync()
@@ -136,7 +136,7 @@ export class Subscriber {
       runtime.drops.record('subscribe_refused', { clientId: info.clientId }, text)
       return { code: Reason.topicFilterInvalid, text }
     }
-    if (maySubscribe(session, filter)) return undefined
+    if (maySubscribe(session, filter) && !(this.#client.admission.isConfined && isShared(filter))) return undefined
     gate.refused(info.principal, 'subscribe', filter)
     return { code: Reason.notAuthorized, text: `You may not subscribe to ${quote(filter)}` }
   }
@@ -153,11 +153,12 @@ export class Subscriber {
     // Rights may have changed while the subscriptions were being stored.
     if (granted.some(({ filter }) => !maySubscribe(session, filter))) sessions.applyRights(session)
     const change = new Change()
-    subscribed.emit(
-      change,
-      info,
-      granted.map(({ filter }) => filter),
-    )
+    if (!this.#client.admission.isConfined)
+      subscribed.emit(
+        change,
+        info,
+        granted.map(({ filter }) => filter),
+      )
     runtime.store.commit(change).catch(() => {})
     this.#onGranted(granted)
   }

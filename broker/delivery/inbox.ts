@@ -29,6 +29,7 @@ interface Parts {
   sender: Sender
   writer: PacketWriter
   unreleasedIds: number[]
+  isConfined: boolean
   mayPublish(topic: string): boolean
   /** There may be room again. */
   onProgress(): void
@@ -163,7 +164,7 @@ export class Inbox {
       const message = `it has over ${runtime.limits.receiveMaximum} unacknowledged messages (SIGNALBOX_RECEIVE_MAXIMUM)`
       throw new ProtocolError(message, Reason.receiveMaximumExceeded) // [MQTT-3.3.4-7]
     }
-    if (!dispatcher.watchers.checksPublish || !this.#topics.isPermitted(route))
+    if (!dispatcher.watchers.checksPublish || this.#parts.isConfined || !this.#topics.isPermitted(route))
       return this.#accept(envelope, route, answer)
 
     const goOn = (checked: Envelope | Error): Promise<unknown> | undefined => {
@@ -195,10 +196,12 @@ export class Inbox {
       envelope.retain = false
       envelope.except = principal.name
     }
-    if (answer.type !== Packet.PUBREC) return this.#publisher.publish(envelope, route)
-    this.#unreleased ??= new Map()
-    this.#unreleased.set(answer.packetId, true)
-    if (!session.queue) return this.#publisher.publish(envelope, route)
+    if (answer.type === Packet.PUBREC) {
+      this.#unreleased ??= new Map()
+      this.#unreleased.set(answer.packetId, true)
+    }
+    if (this.#parts.isConfined) return this.#publisher.interceptOnly(envelope, route)
+    if (answer.type !== Packet.PUBREC || !session.queue) return this.#publisher.publish(envelope, route)
     return this.#publisher.publishOnce(
       envelope,
       route,

@@ -50,6 +50,7 @@ interface Parts {
   client: object
   writer: PacketWriter
   receiveMaximum: number | undefined
+  isConfined: boolean
   onOverflow(): void
 }
 
@@ -192,9 +193,10 @@ export class Outbox implements Recipient {
     const { qos, flags, entry, target, tracker } = item
     const now = original.expiresAt === undefined ? 0 : runtime.clock.now()
     if (hasExpired(original, now) && !item.isRepeat) return 'message_expired' // [MQTT-3.3.2-5]
-    const envelope = watchers.checksForward
-      ? watchers.authorizeForward(client, original, qos, (flags & RETAIN_FLAG) !== 0)
-      : original
+    const envelope =
+      watchers.checksForward && !this.#parts.isConfined
+        ? watchers.authorizeForward(client, original, qos, (flags & RETAIN_FLAG) !== 0)
+        : original
     if (!envelope) return 'forward_refused'
 
     let packetId = entry?.packetId ?? 0
@@ -209,7 +211,7 @@ export class Outbox implements Recipient {
     if (qos === 0) return undefined
 
     const group = entry ? undefined : target?.group
-    const kept = group || watchers.hearsAcknowledged ? original : undefined
+    const kept = group || (watchers.hearsAcknowledged && !this.#parts.isConfined) ? original : undefined
     if (kept) detach(kept)
     flights.set(packetId, { qos, awaits: qos === 1 ? PUBACK : PUBREC, entry, tracker, envelope: kept, group })
     if (entry) session.noteWritten(entry)

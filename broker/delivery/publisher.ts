@@ -32,6 +32,12 @@ export class Publisher {
     return forwarded ? Promise.all([forwarded, handled]) : handled
   }
 
+  /** The message is neither passed on, retained nor observed. */
+  interceptOnly(envelope: Envelope, route: Route): Promise<unknown> {
+    const request = this.#requestOf(envelope, () => {})
+    return Promise.all(route.interceptors.map((each) => each(request)))
+  }
+
   /**
    * For QoS 2 in a persistent session: the receipt, the queued copies and what an interceptor makes of the message are
    * all one commit. `hold` must keep the sender's next message back until the function that it returns is called.

@@ -2,7 +2,7 @@ import { hash } from 'node:crypto'
 import { Change, VersionConflict } from '../../persistence/change.js'
 import type { Due } from '../../persistence/due-index.js'
 import type { Runtime } from '../../persistence/runtime.js'
-import { unpackEnvelope } from './envelope.js'
+import { unpackRetained } from './retained-record.js'
 
 const EXPIRY = 'retained-expiry'
 
@@ -52,7 +52,7 @@ export class RetainedExpiry {
       const version = (await store.get(guard))?.version ?? 0
       await store.commit(new Change().put(guard, '', version))
       const stored = await store.get(key)
-      const expiresAt = stored && unpackEnvelope(stored.value.subarray(1), 0).expiresAt
+      const expiresAt = stored && unpackRetained(stored.value).envelope.expiresAt
       const change = due.remove(new Change(), entry).remove(guard, version + 1)
       if (expiresAt !== undefined && expiresAt <= clock.now()) this.#clear(change, key)
       else if (expiresAt !== undefined) this.#plan(change, key, expiresAt)

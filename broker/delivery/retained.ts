@@ -1,13 +1,14 @@
 import { Refusal } from '../../common/errors.js'
 import { shorten } from '../../common/text.js'
-import { FilterSet } from '../../common/topics.js'
+import { FilterSet, matches } from '../../common/topics.js'
 import { Change } from '../../persistence/change.js'
 import { boundKey, escapeKey, keyAfter, under } from '../../persistence/keys.js'
 import type { Runtime } from '../../persistence/runtime.js'
-import type { QoS } from '../port.js'
-import { type Envelope, hasExpired, packEnvelope, unpackEnvelope } from './envelope.js'
+import type { RetainedMessage } from '../port.js'
+import { type Envelope, hasExpired, propertiesOf } from './envelope.js'
 import { RetainedExpiry } from './retained-expiry.js'
 import { RetainedIndex } from './retained-index.js'
+import { packRetained, unpackRetained } from './retained-record.js'
 
 export const RETAINED = 'retained/'
 const MAX_KEY_LENGTH = 1500
@@ -19,6 +20,14 @@ function prefixOf(levels: string[]): string {
 
 function keyOf(topic: string): string {
   return boundKey(prefixOf(topic.split('/')), MAX_KEY_LENGTH)
+}
+
+function spanOf(filter: string): { from: string; to: string } {
+  const levels = filter.split('/')
+  const wildcard = levels.findIndex((level) => level === '+' || level === '#')
+  return wildcard === -1
+    ? { from: keyOf(filter), to: keyAfter(keyOf(filter)) }
+    : under(prefixOf(levels.slice(0, wildcard)).slice(0, MAX_KEY_LENGTH))
 }
 
 function sizeOf({ topicBytes, propertyBytes, payload }: Envelope): number {
@@ -50,7 +59,7 @@ export class RetainedMessages {
 
   /** An empty payload clears the topic [MQTT-3.3.1-6]. */
   stage(change: Change, envelope: Envelope): void {
-    const { topic, payload, qos, expiresAt, sender } = envelope
+    const { topic, payload, expiresAt, sender } = envelope
     if (envelope.isLocal) {
       change.afterCommit(() => this.keep(envelope))
       return
@@ -73,7 +82,7 @@ export class RetainedMessages {
       return
     }
     this.index.stage(change, path, bytes, device)
-    change.put(key, packEnvelope(envelope, Uint8Array.of(qos)))
+    change.put(key, packRetained(envelope, this.#runtime.clock.now()))
   }
 
   stageIfAbsent(change: Change, envelope: Envelope): boolean {
@@ -99,17 +108,30 @@ export class RetainedMessages {
     this.index.stage(change.remove(key), indexPathOf(key), 0, undefined)
   }
 
+  async *read(filter: string | undefined, after?: string): AsyncGenerator<RetainedMessage> {
+    const { store, cluster, clock } = this.#runtime
+    // One at QoS 0 is stored behind its delivery.
+    await store.settled()
+    await cluster?.sync()
+    const span = spanOf(filter ?? '#')
+    if (after !== undefined && RETAINED + after >= span.from) span.from = keyAfter(RETAINED + after)
+    for await (const page of store.scan(span)) {
+      for (const { key, value } of page) {
+        const { envelope, storedAt } = unpackRetained(value)
+        const { topic, payload, qos } = envelope
+        if (hasExpired(envelope, clock.now()) || (filter !== undefined && !matches(filter, topic))) continue
+        const position = key.slice(RETAINED.length)
+        yield { topic, payload, qos, properties: propertiesOf(envelope, clock), storedAt, position }
+      }
+    }
+  }
+
   /** One page of the messages that a filter matches. `next` is the `from` of the page after it, if any. */
   async matching(
     filter: string,
     from: string | undefined,
   ): Promise<{ envelopes: Envelope[]; next: string | undefined }> {
-    const levels = filter.split('/')
-    const wildcard = levels.findIndex((level) => level === '+' || level === '#')
-    const span =
-      wildcard === -1
-        ? { from: keyOf(filter), to: keyAfter(keyOf(filter)) }
-        : under(prefixOf(levels.slice(0, wildcard)).slice(0, MAX_KEY_LENGTH))
+    const span = spanOf(filter)
     const wanted = new FilterSet([filter])
     const { entries, more } = await this.#runtime.store.range({
       from: from ?? span.from,
@@ -119,7 +141,7 @@ export class RetainedMessages {
     const last = entries.at(-1)
     const now = this.#runtime.clock.now()
     const local = from === undefined && filter.startsWith('$') ? this.#local.values() : []
-    const stored = entries.map(({ value }) => unpackEnvelope(value.subarray(1), value[0] as QoS))
+    const stored = entries.map(({ value }) => unpackRetained(value).envelope)
     return {
       envelopes: [...local, ...stored].filter(
         (envelope) => wanted.covers(envelope.topic) && !hasExpired(envelope, now),

@@ -23,6 +23,7 @@ export const Reason = {
   packetTooLarge: 0x95,
   quotaExceeded: 0x97,
   administrativeAction: 0x98,
+  maximumConnectTime: 0xa0,
 } as const
 
 /** A reason code, with the words that go with it as the Reason String. */

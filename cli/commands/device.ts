@@ -1,10 +1,8 @@
-import { existsSync, mkdirSync, writeFileSync } from 'node:fs'
-import { join } from 'node:path'
 import type { Command } from 'commander'
-import { type ApiClient, path } from '../../common/api-client.js'
-import { messageOf, SetupError } from '../../common/errors.js'
+import { path } from '../../common/api-client.js'
 import { programName } from '../banner.js'
 import { readList } from '../client/arguments.js'
+import { type CertificateFiles, filesIn, type Issued, saveCertificate } from '../client/certificate-files.js'
 import { type ClientOptions, clientCommand, connect } from '../client/connect.js'
 import { localTime, printJson, report, shellWord, table } from '../client/output.js'
 import { addDeviceImport } from './device-import.js'
@@ -26,12 +24,6 @@ interface AddOptions extends ClientOptions {
   group?: string[]
   signCommands?: boolean
   out?: string
-}
-
-interface Files {
-  cert: string
-  key: string
-  ca: string
 }
 
 interface ServerInfo {
@@ -89,12 +81,11 @@ export function addDevice(program: Command): void {
 async function add(id: string, options: AddOptions): Promise<void> {
   const api = connect(options)
   const { dialect, name, group: groups, signCommands, out = id } = options
-  const files = { cert: join(out, 'cert.pem'), key: join(out, 'key.pem'), ca: join(out, 'ca.pem') }
-  if (existsSync(files.key))
-    throw new SetupError(`${files.key} exists already. Remove it, or give --out another folder`)
+  const files = filesIn(out)
   const { server } = await api.call<{ server: ServerInfo }>('GET', '/me')
   const device = await api.call<DeviceView>('POST', '/devices', { id, dialect, name, groups, signCommands })
-  await writeCertificate(api, id, out, files)
+  const issued = await api.call<Issued>('POST', path`/devices/${id}/certificate`, {})
+  await saveCertificate(out, issued, { name: id, remove: () => api.call('DELETE', path`/devices/${id}`) })
   report(options, { ...device, files }, () => [
     `Added ${id}, a ${device.dialect} device. It logs in with either of:`,
     `  its certificate  ${files.cert} and ${files.key}`,
@@ -103,30 +94,10 @@ async function add(id: string, options: AddOptions): Promise<void> {
   ])
 }
 
-/** A device whose key could not be saved is of no use, and would block a second try. */
-async function writeCertificate(api: ApiClient, id: string, folder: string, files: Files): Promise<void> {
-  const issued = await api.call<Record<'certificatePem' | 'privateKeyPem' | 'caPem', string>>(
-    'POST',
-    path`/devices/${id}/certificate`,
-    {},
-  )
-  try {
-    mkdirSync(folder, { recursive: true })
-    writeFileSync(files.cert, issued.certificatePem)
-    writeFileSync(files.ca, issued.caPem)
-    writeFileSync(files.key, issued.privateKeyPem, { mode: 0o600, flag: 'wx' })
-  } catch (error) {
-    await api.call('DELETE', path`/devices/${id}`)
-    throw new SetupError(
-      `Cannot write to ${folder} (${messageOf(error)}), so ${id} was not added. Give --out another folder`,
-    )
-  }
-}
-
 function connectionLines(
   { id, dialect, dialectTopics, token = '' }: DeviceView,
   { urls, usesBuiltInCa }: ServerInfo,
-  files: Files,
+  files: CertificateFiles,
 ): string[] {
   const url = urls.mqtts ?? urls.mqtt
   if (!url) return []

@@ -2,7 +2,7 @@ import { once } from 'node:events'
 import { createServer as createHttpServer, type Server as HttpServer, type IncomingMessage } from 'node:http'
 import { createServer as createHttpsServer } from 'node:https'
 import type { AddressInfo, Server, Socket } from 'node:net'
-import type { Server as TlsServer } from 'node:tls'
+import type { SecureContextOptions, Server as TlsServer } from 'node:tls'
 import type { ServerCertificate } from '../../access/certificates/server-certificate.js'
 import type { Api, Scheme } from '../../api/api.js'
 import { SOCKET_IO_PATH, type SocketIo } from '../../api/live/socket-io.js'
@@ -35,6 +35,8 @@ const HTTP_OPTIONS = {
   noDelay: true,
   IncomingMessage: WebSocketAwareRequest,
 }
+/** As on the mqtts port, any client certificate passes the handshake, and its fingerprint decides. */
+const HTTPS_OPTIONS = { requestCert: true, rejectUnauthorized: false, ALPNProtocols: ['http/1.1', 'x-amzn-http-ca'] }
 
 interface Parts {
   runtime: Runtime
@@ -104,7 +106,9 @@ export class Listeners {
     if (scheme === 'mqtt') return createMqttServer(broker)
     if (scheme === 'http') return this.#serveHttp(createHttpServer(HTTP_OPTIONS))
     if (scheme === 'https') {
-      return this.#serveHttp(this.#secure(createHttpsServer({ ...HTTP_OPTIONS, ...certificate.tlsOptions }), scheme))
+      const server = createHttpsServer({ ...HTTP_OPTIONS, ...HTTPS_OPTIONS, ...this.#contextFor(scheme) })
+      server.on('secureConnection', (socket) => socket.disableRenegotiation())
+      return this.#serveHttp(this.#secure(server, scheme))
     }
     const server = this.#secure(createMqttsServer(broker, certificate.tlsOptions), scheme)
     return server.prependListener('secureConnection', (socket) => {
@@ -142,9 +146,15 @@ export class Listeners {
     })
   }
 
+  /** The request for a client certificate names the built-in CA, or a browser would offer its user all that it has. */
+  #contextFor(scheme: Scheme): SecureContextOptions {
+    const { certificate } = this.#parts
+    return scheme === 'https' ? { ...certificate.tlsOptions, ca: certificate.caPem } : certificate.tlsOptions
+  }
+
   #secure<Secure extends TlsServer>(server: Secure, scheme: Scheme): Secure {
     const { certificate, runtime } = this.#parts
-    certificate.renewed.listen(() => server.setSecureContext(certificate.tlsOptions))
+    certificate.renewed.listen(() => server.setSecureContext(this.#contextFor(scheme)))
     explainTlsFailures(server, scheme, certificate, runtime.drops)
     return server
   }

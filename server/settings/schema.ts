@@ -133,6 +133,11 @@ export const SETTINGS = {
     default: '5',
     about: 'Failed logins for one address and name before further ones are slowed',
   },
+  claimRate: {
+    kind: count(),
+    default: '600',
+    about: "A claim certificate's connections to this node, and its logins, certificates and registrations a minute",
+  },
 } satisfies Record<string, Setting>
 
 export type SettingName = keyof typeof SETTINGS

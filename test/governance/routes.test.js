@@ -11,7 +11,8 @@ const ADMINS_OWN = /^\/(users|audit|backup|workspace\/roles)(\/|$)/
 /** Of what exists today, a viewer must be able to read these. */
 const READABLE = /^\/(devices|commands|batches|schedules|reactions|sessions|things|api\/things|workspace\/config)(\/|$)/
 /** All that an operator may change. */
-const OPERATED = /^\/(devices\/[^/]+\/(commands|sessions)|commands|batches|schedules|reactions|sessions|things)(\/|$)/
+const OPERATED =
+  /^\/(devices\/[^/]+\/(commands|sessions)|commands|batches|schedules|reactions|sessions|things|topics)(\/|$)/
 /** A new route that reaches its own check of rights only with a good body needs one here. */
 const bodies = () => {
   const [order, schedule] = [{ type: 'a' }, { time: bench.timeIn(1e6) }]
