@@ -4,7 +4,7 @@ import { loadMe, logOut } from './client/api'
 import { isDisconnected, watchServer } from './client/live'
 import type { Me, Panel } from './client/records'
 import { hasTopics, isAdmin } from './client/rights'
-import { link, route } from './client/route'
+import { link, replace, route } from './client/route'
 import { Admin } from './pages/admin/admin'
 import { BatchPage } from './pages/commands/batch-page'
 import { CommandList } from './pages/commands/command-list'
@@ -96,7 +96,7 @@ export function Shell({ user }: { user: Me }): VNode {
             <button type="button" onClick={switchTheme}>
               {appearance.value === 'dark' ? 'Light' : 'Dark'}
             </button>
-            <Button onClick={logOut}>Log out</Button>
+            <Button onClick={() => logOut().finally(() => replace(link()))}>Log out</Button>
           </div>
         </footer>
       </aside>

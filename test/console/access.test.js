@@ -111,6 +111,45 @@ t.test('an admin manages roles, users, schemas, retries, panels and credentials'
   })
 })
 
+t.test('editing a role or user changes only what was edited, and adding one replaces none', IN_BROWSER, async (t) => {
+  const server = await startTestServer(t)
+  const route = '/workspace/roles/home/permissions'
+  const fallback = { publish: ['own/%u/#'], subscribe: [], deny: ['own/%u/private'] }
+  const { mqtt } = await server.ok('PATCH', route, { mqtt: { publish: ['a/#'], broadFilters: true, fallback } })
+  await server.ok('POST', '/users', { name: 'Living Room', role: 'home', mqttOnly: true })
+  await server.ok('POST', '/workspace/config/command-schemas', { schemas: [{ type: 'dig', required: ['depth'] }] })
+  await visit(t, server, {}, async (user) => {
+    const definition = user.field('Definition (JSON)')
+    const refuses = async (text) => {
+      await user.sees(text, user.dialog.getByRole('alert'))
+      await user.page.keyboard.press('Escape')
+    }
+    await user.go('admin/roles')
+    await user.submit('Add role', { Name: 'home' })
+    await refuses('There is already a role "home"')
+    await user.submit('Edit', { 'Definition (JSON)': '{"mqtt": ["a/#"]}' })
+    await refuses('must each be an object')
+    await user.click('Edit')
+    await definition.fill((await definition.inputValue()).replace('"deny": []', '"deny": ["a/safe"]'))
+    await user.click('Save')
+    await user.sees('a/safe; as fallback: own/%u/private')
+    t.strictSame((await server.ok('GET', route)).mqtt, { ...mqtt, deny: ['a/safe'] })
+
+    await user.click('Schemas')
+    await user.submit('Add schema', { 'Command type': 'dig' })
+    await refuses('There is already a schema "dig"')
+
+    await user.click('Users')
+    await user.submit('Edit', { 'New password': 'plum tree' }, 'Save', user.row('Living Room'))
+    await user.sees('Living Roomhomepassword or token, for MQTT only')
+    t.equal((await server.tryConnect({ as: { name: 'Living Room', token: 'plum tree' } })).connack.returnCode, 0)
+
+    await user.click('Log out')
+    await user.logIn(ADMIN)
+    await user.sees('No devices yet')
+  })
+})
+
 t.test('a viewer is offered no change, and what devices and users wrote stays text', IN_BROWSER, async (t) => {
   const server = await startTestServer(t)
   const device = await server.connect({ as: await server.addDevice({ id: 'sign', name: HOSTILE, dialect: 'neo' }) })

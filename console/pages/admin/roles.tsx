@@ -1,5 +1,5 @@
 import type { VNode } from 'preact'
-import { call, path } from '../../client/api'
+import { type ApiError, call, path } from '../../client/api'
 import { isObject, type JsonObject, type Role, type TopicRules } from '../../client/records'
 import { Card } from '../../ui/basics'
 import { Button } from '../../ui/buttons'
@@ -14,19 +14,26 @@ const EXAMPLE = {
 const HINT =
   'A rule takes allowed, devices, deviceGroups, fields, maxValue, requireApproval and approvers. ' +
   'In mqtt, deny wins over the other filters, a level may be %u (the name) or %c (the client id), ' +
-  'and broadFilters grants any filter but delivers only what is permitted.'
+  'broadFilters grants any filter but delivers only what is permitted, ' +
+  'and fallback decides the topics that the other lists leave open.'
+
+function exists(name: string): Promise<boolean> {
+  return call('GET', path`/workspace/roles/${name}/permissions`).then(
+    () => true,
+    (error: ApiError) => (error.status === 404 ? false : Promise.reject(error)),
+  )
+}
 
 function Editor({ role }: { role?: Role }): VNode {
-  // The server merges, so what was deleted in the editor must be taken away by name.
-  const save = (name: string, { commands, mqtt, ...others }: JsonObject): Promise<unknown> =>
-    call('PATCH', path`/workspace/roles/${name}/permissions`, {
+  const save = async (name: string, { commands = {}, mqtt = {}, ...others }: JsonObject): Promise<unknown> => {
+    if (!isObject(commands) || !isObject(mqtt)) throw new Error('"commands" and "mqtt" must each be an object')
+    // The server merges, so what was deleted in the editor must be taken away by name.
+    return call('PATCH', path`/workspace/roles/${name}/permissions`, {
       ...others,
-      commands: {
-        ...Object.fromEntries(Object.keys(role?.commands ?? {}).map((type) => [type, null])),
-        ...(isObject(commands) && commands),
-      },
-      mqtt: { ...NO_TOPICS, fallback: {}, ...(isObject(mqtt) && mqtt) },
+      commands: { ...Object.fromEntries(Object.keys(role?.commands ?? {}).map((type) => [type, null])), ...commands },
+      mqtt: { ...NO_TOPICS, fallback: {}, ...mqtt },
     })
+  }
   return (
     <DefinitionEditor
       noun="role"
@@ -34,6 +41,7 @@ function Editor({ role }: { role?: Role }): VNode {
       name={role?.name}
       value={role ? { commands: role.commands, mqtt: { ...NO_TOPICS, ...role.mqtt } } : EXAMPLE}
       hint={HINT}
+      exists={exists}
       save={save}
     />
   )
@@ -42,7 +50,7 @@ function Editor({ role }: { role?: Role }): VNode {
 function describeTopics({ mqtt }: Role, right: keyof TopicRules): string {
   const describe = (grant: string[] | true = []): string => (grant === true ? 'every topic' : grant.join(', '))
   const [own, fallback] = [describe(mqtt[right]), describe(mqtt.fallback?.[right])]
-  return [own, fallback && `${fallback} (fallback)`].filter(Boolean).join('; ') || 'none'
+  return [own, fallback && `as fallback: ${fallback}`].filter(Boolean).join('; ') || 'none'
 }
 
 export function Roles(): VNode {

@@ -10,6 +10,10 @@ import { DefinitionEditor } from './definition-editor'
 const ROUTE = '/workspace/config/command-schemas'
 const EXAMPLE = { properties: { delay: { type: 'integer', minimum: 0, maximum: 300 } }, required: ['delay'] }
 
+async function exists(name: string): Promise<boolean> {
+  return (await call<{ schemas: CommandSchema[] }>('GET', ROUTE)).schemas.some(({ type }) => type === name)
+}
+
 function Editor({ schema }: { schema?: CommandSchema }): VNode {
   const save = (type: string, value: JsonObject): Promise<unknown> =>
     call('POST', ROUTE, { schemas: [{ ...value, type }] })
@@ -21,6 +25,7 @@ function Editor({ schema }: { schema?: CommandSchema }): VNode {
       name={schema?.type}
       value={value}
       hint="JSON Schema for the payload."
+      exists={exists}
       save={save}
     />
   )
