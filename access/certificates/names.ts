@@ -27,9 +27,10 @@ function interfaceAddresses(): string[] {
   }
 }
 
-/** The names and addresses in a certificate, in its own order. */
+/** The names and addresses in a certificate, in its own order. Home-made ones often have only a common name. */
 export function namesIn(certificate: X509Certificate): string[] {
-  const entries = certificate.subjectAltName?.split(', ') ?? []
+  if (!certificate.subjectAltName) return /^CN=(.+)$/m.exec(certificate.subject ?? '')?.slice(1) ?? []
+  const entries = certificate.subjectAltName.split(', ')
   const names = entries.flatMap((entry) => /^(?:DNS|IP Address):(.+)$/.exec(entry)?.[1] ?? [])
   return [...new Set(names.map(canonicalName))]
 }

@@ -306,6 +306,16 @@ t.test('SIGHUP reads the files again, and ends nothing when they are bad, gone o
   for (const client of clients) await t.resolves(client.sync())
 })
 
+t.test('a certificate with only a common name is known by it', needsOpenssl, async (t) => {
+  const { serve } = await setUp(t)
+  const cwd = scratchFolder()
+  execFileSync('openssl', 'req -x509 -newkey ed25519 -nodes -subj /O=Home/CN=hub.lan -keyout k -out c'.split(' '), {
+    cwd,
+    stdio: 'ignore',
+  })
+  t.same((await serve({ certFile: join(cwd, 'c'), keyFile: join(cwd, 'k') })).names, ['hub.lan'])
+})
+
 t.test('an RSA certificate from OpenSSL is served, also when saved on Windows', needsOpenssl, async (t) => {
   const { serve } = await setUp(t)
   const cwd = scratchFolder()
