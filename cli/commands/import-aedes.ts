@@ -1,6 +1,7 @@
 import type { Command } from 'commander'
 import type { AedesImportResult } from '../../broker/import/deployment.js'
 import { type ClientOptions, clientCommand, connect } from '../client/connect.js'
+import { checkLoginIn } from '../client/login-url.js'
 import { report } from '../client/output.js'
 
 const OMISSIONS_SHOWN = 100
@@ -21,6 +22,7 @@ export function addAedesImport(parent: Command): void {
     .option('--dry-run', 'Only tell what would be imported')
     .action(async (url: string, options: Options) => {
       const { owner, dryRun = false } = options
+      checkLoginIn(url)
       const server = connect(options)
       // Loaded here, so that no other command pays for it.
       const { readAedes } = await import('../../broker/import/read-aedes.js')

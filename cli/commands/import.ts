@@ -81,12 +81,10 @@ function describe(summary: Summary): string[] {
     `Read ${files.join(', ')}`,
     '',
     ...table(['KIND', 'NAME', 'ROLE', 'RESULT'], rows, 'There are no logins to import.'),
-    ...(retained
-      ? [
-          '',
-          `Retained messages: ${retained.copied} ${dryRun ? 'to be copied' : 'copied'}, ${retained.kept} already there`,
-        ]
-      : []),
+    '',
+    retained
+      ? `Retained messages that the login may read: ${retained.copied} ${dryRun ? 'to be copied' : 'copied'}, ${retained.kept} already there`
+      : 'Retained messages are copied only with --retained-from, while Mosquitto still runs.',
     ...block(
       'Stop Mosquitto, and start Signalbox with these settings:',
       Object.entries(settings).map(([name, value]) => `${name}=${shellWord(value)}`),

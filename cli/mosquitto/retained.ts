@@ -3,6 +3,7 @@ import type { IClientOptions, IPublishPacket, MqttClient } from 'mqtt'
 import type { RetainedImport } from '../../api/routes/import.js'
 import { messageOf, SetupError } from '../../common/errors.js'
 import { userPropertyList } from '../../common/message-properties.js'
+import { checkLoginIn, ENCODING_HINT } from '../client/login-url.js'
 
 /** Within the 1,000 messages that Mosquitto queues for one client by default. */
 const BATCH = 800
@@ -10,6 +11,7 @@ const QUIET_ROUND_TRIPS = 3
 const ASK_AGAIN_MS = 500
 
 function optionsOf(typed: string): IClientOptions {
+  checkLoginIn(typed)
   const text = typed.includes('://') ? typed : `mqtt://${typed}`
   try {
     const { protocol, hostname, port, pathname, username, password } = new URL(text)
@@ -23,8 +25,7 @@ function optionsOf(typed: string): IClientOptions {
       ...(username && { username: decodeURIComponent(username), password: decodeURIComponent(password) }),
     }
   } catch {
-    const hint = 'In the name and password, write # / ? % as %23 %2F %3F %25'
-    throw new SetupError(`--retained-from must be like mqtt://name:password@host:1883. ${hint}`)
+    throw new SetupError(`--retained-from must be like mqtt://name:password@host:1883. ${ENCODING_HINT}`)
   }
 }
 

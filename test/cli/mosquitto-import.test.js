@@ -49,6 +49,7 @@ eachStore(t, 'logins keep their names, passwords and topics, and a second run ch
   const printed = await runImport(server, HOME)
   for (const line of ['MQTT_PORT=1884', 'HTTP_PORT=9001', 'ANONYMOUS_ROLE=anonymous', 'mosquitto.conf:2: persistence'])
     t.match(printed, line)
+  t.match(printed, 'Retained messages are copied only with --retained-from')
   const imported = await stateOf(server)
   const again = await runImport(server, HOME, '--json')
   t.strictSame(
@@ -147,6 +148,11 @@ t.test(
     await t.rejects(fetchRetained(`127.0.0.1:${mosquitto.ports.mqtt}`), /dropped some.*max_queued_messages 0/)
   },
 )
+
+t.test('a password that would be taken for the host is neither dialled nor shown', async (t) => {
+  for (const url of ['mqtt://bo:p@localhost/w#d@127.0.0.1', 'bo:p@localhost?d@127.0.0.1'])
+    await t.rejects(fetchRetained(url), /^The address has an @ after its host\. .* %2F/)
+})
 
 t.test('a bridge is made once, and one that cannot work is named', async (t) => {
   const server = await startTestServer(t)
