@@ -4,29 +4,19 @@ import { Duplex } from 'node:stream'
 import { TLSSocket } from 'node:tls'
 import type { Subscription as AedesSubscription, AuthenticateError, Client, ConnectPacket } from 'aedes'
 import { messageOf } from '../../common/errors.js'
-import { filterFault } from '../../common/topics.js'
 import { CLOSED_ON_PURPOSE, verdictOfLogin } from '../connections/farewells.js'
 import type { AskPlugin, Handshake } from '../connections/handshake.js'
-import { lower } from '../delivery/envelope.js'
-import type { DisconnectReason, Principal } from '../port.js'
+import type { DisconnectReason } from '../port.js'
 import type { Session } from '../sessions/session.js'
 import type { Subscription, SubscriptionRequest } from '../wire/client-packets.js'
 import type { Connect } from '../wire/connect-packet.js'
-import { Reason, reasonCodeOf, returnCodeOf, type Verdict } from '../wire/reason-codes.js'
+import { returnCodeOf, type Verdict } from '../wire/reason-codes.js'
 import { type ClientActions, overrideMethods } from './client-methods.js'
 import { HookRefusal, type Hooks } from './hooks.js'
-import { afterPreConnect, connectPacketOf } from './packets.js'
+import { type AskAboutFilter, askAboutConnect, askAboutFilter, askAboutLogin } from './questions.js'
 
 /** Aedes reads no MQTT 5, so it is fed this CONNECT whatever came, and given the real fields as it handles it. */
 const BLANK_CONNECT = Buffer.from([0x10, 12, 0, 4, ...Buffer.from('MQTT'), 4, 2, 0, 0, 0, 0])
-
-/** What Signalbox adds to Aedes's client. */
-export interface SignalboxClient extends Client {
-  /** The device or user, if the login is one that Signalbox knows. */
-  principal?: Principal | undefined
-  /** `authenticate` sets this to let in a name that Signalbox does not know. */
-  role?: unknown
-}
 
 export interface ChannelOwner {
   logIn(handshake: Handshake, ask: AskPlugin | undefined): Promise<Session>
@@ -42,21 +32,26 @@ export interface ChannelHost {
   dropSubscription(session: Session, filter: string): void
 }
 
-/** Asks a plugin's `authorizeSubscribe`, which may change the filter or lower the QoS. */
-export type AskAboutFilter = (asked: Subscription) => Promise<Pick<Subscription, 'filter' | 'qos'> | undefined>
 type Decide = (ask: AskAboutFilter | undefined) => Promise<Subscription | undefined>
 
 interface Subscribing {
   decide(request: SubscriptionRequest, ask: AskAboutFilter | undefined): Promise<Subscription | undefined>
   store(): Promise<void>
+  /** Called just before the event `subscribe`, whose listeners may publish to the new subscriptions. */
+  finish(): void
+}
+
+interface LoginSteps {
+  termsOf(connect: Connect): Handshake
+  /** Sends the CONNACK. */
+  begin(handshake: Handshake): ClientActions
 }
 
 /** The login under way. */
-interface Opening {
+interface Opening extends LoginSteps {
   connect: Connect
   step: 'preConnect' | 'authenticate' | 'session'
   handshake?: Handshake
-  termsOf(connect: Connect): Handshake
 }
 
 /**
@@ -64,14 +59,14 @@ interface Opening {
  * subscription; the connection itself reads and writes the packets, in its client's protocol version.
  */
 export class Channel extends Duplex {
-  readonly client: SignalboxClient
+  readonly client: Client
   readonly remoteAddress: string
-  /** From the CONNACK on. */
-  active: ClientActions | undefined
   readonly #host: ChannelHost
   readonly #owner: ChannelOwner
   readonly #socket: Socket
   #opening: Opening | undefined
+  /** From the CONNACK on. */
+  #active: ClientActions | undefined
   #session: Session | undefined
   /** The subscriptions that Aedes is about to ask about, and how each is decided. */
   #undecided: Map<object, Decide> | undefined
@@ -108,22 +103,26 @@ export class Channel extends Duplex {
     return this.#socket instanceof TLSSocket ? this.#socket.getPeerCertificate(detailed) : undefined
   }
 
-  /** Resolves with the terms once Aedes has the client ready, or with nothing if it is closed first. */
-  connect(connect: Connect, termsOf: Opening['termsOf']): Promise<Handshake | undefined> {
-    const opening: Opening = { connect, step: 'preConnect', termsOf }
-    this.#opening = opening
+  /** Resolves once Aedes has the client ready, or has closed it. */
+  connect(connect: Connect, steps: LoginSteps): Promise<void> {
+    this.#opening = { connect, step: 'preConnect', ...steps }
     return new Promise((resolve) => {
-      this.#onClose = () => resolve(undefined)
-      this.client.once('connected', () => {
-        this.#opening = this.#onClose = undefined
-        resolve(opening.handshake)
-      })
+      this.#onClose = resolve
+      this.client.once('connected', resolve)
       this.push(BLANK_CONNECT)
     })
   }
 
-  activate(active: ClientActions): void {
-    this.active = active
+  /** For Aedes's persistence. It asks for the backlog just before `clientReady`, from which on messages must arrive. */
+  activate(): void {
+    const opening = this.#opening
+    if (!opening?.handshake || !this.#session || this.destroyed) return
+    this.#opening = undefined
+    try {
+      this.#active = opening.begin(opening.handshake)
+    } catch (error) {
+      this.#owner.fail(error)
+    }
     for (const run of this.#waiting?.splice(0) ?? []) run()
   }
 
@@ -135,11 +134,11 @@ export class Channel extends Duplex {
       else if (error && !this.destroyed) hooks.reportFault('call of a client', error)
     }
     const attempt = async (): Promise<unknown> => {
-      if (!this.active || this.destroyed) throw new Error('connection closed')
-      return task(this.active)
+      if (!this.#active || this.destroyed) throw new Error('connection closed')
+      return task(this.#active)
     }
     const run = (): void => void attempt().then(() => finish(), finish)
-    if (this.active || this.destroyed) run()
+    if (this.#active || this.destroyed) run()
     else this.#waiting = [...(this.#waiting ?? []), run]
   }
 
@@ -150,8 +149,9 @@ export class Channel extends Duplex {
       this.#onClose = resolve
       Object.getPrototypeOf(this.client).subscribe.call(this.client, asked, (error?: Error) => {
         this.#undecided = this.#subscribing = this.#onClose = undefined
-        if (error) reject(error)
-        else resolve()
+        if (error) return reject(error)
+        subscribing.finish()
+        resolve()
       })
     })
   }
@@ -176,7 +176,7 @@ export class Channel extends Duplex {
     const opening = this.#opening
     if (opening?.step !== 'preConnect') return false
     opening.step = 'authenticate'
-    this.#checkConnect(opening.connect)
+    askAboutConnect(this.#host.hooks, this.client, opening.connect)
       .then((connect) => {
         if (this.destroyed) return
         const handshake = opening.termsOf(connect)
@@ -196,7 +196,8 @@ export class Channel extends Duplex {
     if (opening?.step !== 'authenticate' || !opening.handshake) return false
     opening.step = 'session'
     Object.assign(this.client, { version: opening.connect.version })
-    const ask = this.#host.hooks.assigned.authenticate && this.#askAboutLogin.bind(this, opening.handshake.connect)
+    const { hooks } = this.#host
+    const ask = hooks.assigned.authenticate && askAboutLogin.bind(null, hooks, this.client, opening.handshake.connect)
     const refuse = (error: unknown): void => {
       const shown = error instanceof HookRefusal ? error.cause : new Error(messageOf(error))
       const returnCode = returnCodeOf(verdictOfLogin(error).code)
@@ -221,7 +222,8 @@ export class Channel extends Duplex {
     const decide = this.#undecided?.get(asked)
     if (!decide) return false
     this.#undecided?.delete(asked)
-    decide(this.#host.hooks.assigned.authorizeSubscribe && ((subscription) => this.#askAboutFilter(subscription)))
+    const { hooks } = this.#host
+    decide(hooks.assigned.authorizeSubscribe && askAboutFilter.bind(null, hooks, this.client))
       .then((granted) => {
         this.#goOn(() => done(null, granted ? Object.assign(asked, { topic: granted.filter, qos: granted.qos }) : null))
       })
@@ -283,39 +285,5 @@ export class Channel extends Duplex {
     const asked = { topic: subscription.filter, qos: subscription.qos }
     this.#undecided = (this.#undecided ?? new Map()).set(asked, decide)
     return asked
-  }
-
-  async #checkConnect(connect: Connect): Promise<Connect> {
-    const { hooks } = this.#host
-    const { preConnect } = hooks.assigned
-    if (!preConnect) return connect
-    const packet = connectPacketOf(connect)
-    const { error, value } = await hooks.call<boolean>('preConnect', (done) => preConnect(this.client, packet, done))
-    if (value !== true) throw new HookRefusal('preConnect', error ?? new Error('connection refused'))
-    return afterPreConnect(connect, packet)
-  }
-
-  async #askAboutLogin({ username, password }: Connect, principal: Principal | undefined): ReturnType<AskPlugin> {
-    const { hooks } = this.#host
-    const { client } = this
-    client.principal = principal && { ...principal }
-    const { error, value } = await hooks.call<boolean | null>('authenticate', (done) =>
-      hooks.assigned.authenticate?.(client, username, password, done),
-    )
-    if (value && typeof client.id === 'string' && client.id !== '') return { role: client.role, clientId: client.id }
-    const returnCode = (error as AuthenticateError | undefined)?.returnCode as number
-    const code = (returnCode >= 2 && reasonCodeOf(returnCode)) || Reason.notAuthorized
-    throw new HookRefusal('authenticate', error ?? new Error('not authorized'), code)
-  }
-
-  async #askAboutFilter({ filter, qos, noLocal, retainAsPublished }: Subscription): ReturnType<AskAboutFilter> {
-    const { hooks } = this.#host
-    const asked = { topic: filter, qos, ...(this.client.version === 5 && { nl: !!noLocal, rap: !!retainAsPublished }) }
-    const { error, value } = await hooks.call<AedesSubscription | null>('authorizeSubscribe', (done) =>
-      hooks.assigned.authorizeSubscribe?.(this.client, asked, done),
-    )
-    if (error) throw new HookRefusal('authorizeSubscribe', error)
-    if (typeof value?.topic !== 'string' || filterFault(value.topic) || ![0, 1, 2].includes(value.qos)) return undefined
-    return { filter: value.topic, qos: lower(value.qos, qos) }
   }
 }

@@ -1,14 +1,12 @@
 import type { Client, PublishPacket, Subscription } from 'aedes'
 import { quote } from '../../common/text.js'
 import { filterFault } from '../../common/topics.js'
-import type { Sender } from '../delivery/envelope.js'
 import type { Message } from '../port.js'
 import type { SubscriptionRequest } from '../wire/client-packets.js'
 import { messageOfPacket } from './packets.js'
 
 /** What a plugin can have a connected client's session do. */
 export interface ClientActions {
-  sender: Sender
   sendDirect(message: Message): Promise<void>
   emptyQueue(): Promise<void>
   subscriber: {

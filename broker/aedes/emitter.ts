@@ -1,11 +1,10 @@
-import type { AedesPublishPacket, Client } from 'aedes'
+import type { AedesPublishPacket } from 'aedes'
 import { filterFault, isShared } from '../../common/topics.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import type { Dispatcher } from '../delivery/dispatcher.js'
 import { type Envelope, envelopeOf, type Sender } from '../delivery/envelope.js'
 import { Publisher } from '../delivery/publisher.js'
 import { PLUGIN } from '../port.js'
-import type { Channel } from './channel.js'
 import type { Hooks } from './hooks.js'
 import type { MessageHooks } from './message-hooks.js'
 import { messageOfPacket } from './packets.js'
@@ -18,7 +17,6 @@ interface Parts {
   dispatcher: Dispatcher
   hooks: Hooks
   messageHooks: MessageHooks
-  clientNamed(clientId: string): Client | undefined
   /** Aedes subscribes for its own kind of cluster, and for each client, whose session has that subscription already. */
   isAedesOwn(filter: string, deliver: unknown): boolean
 }
@@ -36,8 +34,8 @@ export class Emitter {
   }
 
   /** Calls back once the message is stored, and the router and other plugins have acted on it. */
-  emit(packet: AedesPublishPacket & { clientId?: string }, callback: Done): void {
-    const { runtime, dispatcher, hooks, clientNamed } = this.#parts
+  emit(packet: AedesPublishPacket, callback: Done): void {
+    const { runtime, dispatcher, hooks } = this.#parts
     const done = (error?: Error): void => void hooks.shield('callback of publish', () => callback(error))
     const awaited: Promise<unknown>[] = []
     try {
@@ -47,11 +45,9 @@ export class Emitter {
       }
       // Aedes's own news of its clients goes there, and so do statistics.
       message.isLocal = message.qos === 0 && message.topic.startsWith('$SYS/')
-      const client = packet.clientId === undefined ? undefined : clientNamed(packet.clientId)
-      const origin = (client?.conn as Channel | undefined)?.active?.sender
-      const sender: Sender = { ...(origin ?? { principal: PLUGIN }), waitFor: (work) => awaited.push(work) }
+      const sender: Sender = { principal: PLUGIN, waitFor: (work) => awaited.push(work) }
       const route = dispatcher.routes.of(message.topic)
-      if (route.isEchoPrevented) Object.assign(message, { retain: false, except: sender.principal.name })
+      if (route.isEchoPrevented) message.retain = false
       const envelope = envelopeOf(message, runtime.clock.now(), route.topicBytes, sender)
       this.#parts.messageHooks.fromAedes.add(envelope)
       const work = this.#publisher.publish(envelope, route)
@@ -61,12 +57,14 @@ export class Emitter {
       done(error as Error)
       return
     }
-    if (awaited.length === 0) done()
+    if (awaited.length === 0) {
+      done()
+      return
+    }
     // Subscribers are called after the commit, and may add to the list then.
-    else
-      Promise.all(awaited)
-        .then(() => Promise.all(awaited))
-        .then(() => done(), done)
+    Promise.all(awaited)
+      .then(() => Promise.all(awaited))
+      .then(() => done(), done)
   }
 
   on(filter: string, deliver: Deliver, done?: Done): void {

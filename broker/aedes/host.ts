@@ -44,10 +44,9 @@ export class AedesHost implements ChannelHost {
       dispatcher,
       hooks,
       messageHooks,
-      clientNamed: (clientId) => this.aedes.clients[clientId],
       isAedesOwn: (filter, deliver) => !this.#isListening || this.current?.isSubscriptionOf(filter, deliver) === true,
     })
-    const persistence = new Persistence({ clock: runtime.clock, retained: dispatcher.retained, host: this })
+    const persistence = new Persistence({ runtime, retained: dispatcher.retained, host: this })
     // The connection keeps the deadline for a login itself, on the server's clock.
     const aedes = new Aedes({ mq, persistence, connectTimeout: NEVER_MS })
     this.aedes = aedes as HostedAedes

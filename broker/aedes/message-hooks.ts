@@ -42,11 +42,12 @@ export class MessageHooks implements Watchers {
   authorizePublish(envelope: Envelope, packetId?: number): Envelope | Error | Promise<Envelope | Error> {
     const hooks = this.#hooks
     const packet = this.packetOf(envelope, packetId ? { messageId: packetId } : undefined)
+    const expiry = packet.properties?.messageExpiryInterval
     const outcome = hooks.call('authorizePublish', (done) =>
       hooks.assigned.authorizePublish?.(clientOf(envelope), packet, done),
     )
     const judge = ({ error }: Outcome<unknown>): Envelope | Error => {
-      const checked = error ?? hooks.shield('authorizePublish', () => afterHook(envelope, packet, this.#clock))
+      const checked = error ?? hooks.shield('authorizePublish', () => afterHook(envelope, packet, expiry, this.#clock))
       if (checked && !(checked instanceof Error)) return checked
       return new HookRefusal('authorizePublish', checked ?? new Error('It has left a packet that is not valid'))
     }
@@ -57,9 +58,11 @@ export class MessageHooks implements Watchers {
     const hooks = this.#hooks
     const asSent = { ...envelope, qos, retain: isRetained }
     return hooks.shield('authorizeForward', () => {
-      const packet = hooks.assigned.authorizeForward?.(client as Client, this.packetOf(asSent))
+      const shown = this.packetOf(asSent)
+      const expiry = shown.properties?.messageExpiryInterval
+      const packet = hooks.assigned.authorizeForward?.(client as Client, shown)
       if (packet instanceof Promise) packet.catch(() => {})
-      return packet ? afterHook(asSent, packet, this.#clock) : undefined
+      return packet ? afterHook(asSent, packet, expiry, this.#clock) : undefined
     })
   }
 

@@ -34,16 +34,23 @@ export function messageOfPacket(packet: Partial<PublishPacket>): Message {
   return properties ? { ...message, properties: checkedFormOf(properties) } : message
 }
 
-/** The message as a hook has left its packet. Properties that it did not touch keep their order. */
-export function afterHook(envelope: Envelope, packet: Partial<PublishPacket>, clock: Clock): Envelope {
+/**
+ * The message as a hook has left its packet. Properties that it did not touch keep their order. `shownExpiry` is the
+ * interval that it was handed, which has shrunk since if the hook was slow.
+ */
+export function afterHook(
+  envelope: Envelope,
+  packet: Partial<PublishPacket>,
+  shownExpiry: number | undefined,
+  clock: Clock,
+): Envelope {
   const { topic, payload, qos, retain = false, propertyBytes, expiresAt } = envelope
   const hasSameProperties = isDeepStrictEqual(
     withoutExpiry(packet.properties),
     withoutExpiry(packetOf(envelope, clock).properties),
   )
   const isSame = packet.topic === topic && packet.payload === payload && packet.qos === qos && packet.retain === retain
-  const expiry = packet.properties?.messageExpiryInterval
-  const hasSameExpiry = expiry === propertiesOf(envelope, clock)?.messageExpiryInterval
+  const hasSameExpiry = packet.properties?.messageExpiryInterval === shownExpiry
   if (isSame && hasSameProperties && hasSameExpiry) return envelope
   const changed = envelopeOf(messageOfPacket(packet), clock.now(), undefined, envelope.sender)
   if (hasSameProperties) changed.propertyBytes = propertyBytes

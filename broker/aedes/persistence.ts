@@ -1,12 +1,12 @@
 import { Readable } from 'node:stream'
 import type { AedesPublishPacket, Client, Subscription } from 'aedes'
-import type { Clock } from '../../common/clock.js'
+import type { Runtime } from '../../persistence/runtime.js'
 import type { RetainedMessages } from '../delivery/retained.js'
-import type { Channel, ChannelHost } from './channel.js'
+import { Channel, type ChannelHost } from './channel.js'
 import { packetOf } from './packets.js'
 
 interface Parts {
-  clock: Clock
+  runtime: Runtime
   retained: RetainedMessages
   host: ChannelHost
 }
@@ -52,8 +52,12 @@ export class Persistence {
   streamWill = (): never[] => []
 
   // The outbox sends a session's backlog and a subscription's retained messages, in order with live ones.
-  outgoingStream = (): never[] => []
   createRetainedStreamCombi = (): typeof NO_STREAM => NO_STREAM
+
+  outgoingStream({ conn }: Client): never[] {
+    if (conn instanceof Channel) conn.activate()
+    return []
+  }
 
   subscriptionsByClient(): Step<Subscription[]> {
     return atOnce(this.#parts.host.current?.storedSubscriptions() ?? [])
@@ -66,12 +70,13 @@ export class Persistence {
 
   /** For plugins, which read retained messages this way. */
   createRetainedStream(filter: string): Readable {
-    const { retained, clock } = this.#parts
+    const { retained, runtime } = this.#parts
     async function* packets(): AsyncGenerator<AedesPublishPacket> {
+      await runtime.store.settled()
       let from: string | undefined
       do {
         const { envelopes, next } = await retained.matching(filter, from)
-        for (const envelope of envelopes) yield packetOf(envelope, clock, { retain: true })
+        for (const envelope of envelopes) yield packetOf(envelope, runtime.clock, { retain: true })
         from = next
       } while (from)
     }

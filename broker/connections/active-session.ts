@@ -10,20 +10,13 @@ import { backlogSource, retainedSource, type SourceParts } from '../delivery/sou
 import type { Target } from '../delivery/target.js'
 import type { ConnectionInfo, DisconnectReason, Message, Peer, Tracker } from '../port.js'
 import type { OwedRetained, Session } from '../sessions/session.js'
-import {
-  checkPacketId,
-  readAcknowledgment,
-  readDisconnect,
-  readSubscribe,
-  readUnsubscribe,
-  type SubscriptionRequest,
-} from '../wire/client-packets.js'
+import type { SubscriptionRequest } from '../wire/client-packets.js'
 import type { FrameReader } from '../wire/frame-reader.js'
 import type { PacketWriter } from '../wire/packet-writer.js'
-import * as Packet from '../wire/packets.js'
-import { malformed, ProtocolError } from '../wire/packets.js'
+import { malformed, ProtocolError, PUBLISH, RETAIN_FLAG } from '../wire/packets.js'
 import { Reason } from '../wire/reason-codes.js'
 import type { ConnectedClient } from './connected-clients.js'
+import { handleControlPacket } from './control-packets.js'
 import { Subscriber, type SubscriberParts } from './subscriber.js'
 import { mayPublish } from './wills.js'
 
@@ -43,15 +36,14 @@ interface Line {
 export class ActiveSession implements Peer {
   readonly info: ConnectionInfo
   readonly session: Session
-  readonly sender: Sender
+  readonly client: ConnectedClient
+  readonly line: Line
   readonly inbox: Inbox
   readonly outbox: Outbox
   readonly subscriber: Subscriber
   readonly isConfined: boolean
   hasSaidGoodbye = false
   readonly #parts: ActiveSessionParts
-  readonly #client: ConnectedClient
-  readonly #line: Line
   /** Filters whose retained messages could not be read during an outage. */
   #stalled: Set<string> | undefined
   /** The session's filters that this connection has not subscribed to itself. */
@@ -68,8 +60,8 @@ export class ActiveSession implements Peer {
     this.isConfined = client.admission.isConfined === true
     this.#inherited = session.subscriptions.size > 0 ? new Set(session.subscriptions.keys()) : undefined
     this.#parts = parts
-    this.#client = client
-    this.#line = line
+    this.client = client
+    this.line = line
     const onFailure = (error: unknown, isOwed: boolean): void => {
       if (isOwed || !isRefusal(error, 'store_unavailable')) connection.fail(error)
       else drops.record(error.code, { clientId }, `Could not act on a QoS 0 message. ${error.message}`)
@@ -78,7 +70,7 @@ export class ActiveSession implements Peer {
       const message = `it reads too slowly: over ${limits.maxUnsentBytes} bytes wait for it (SIGNALBOX_MAX_UNSENT_BYTES)`
       connection.fail(new ProtocolError(message, Reason.quotaExceeded, 'slow_reader'))
     }
-    this.sender = {
+    const sender: Sender = {
       principal,
       clientId,
       peer: this,
@@ -90,7 +82,7 @@ export class ActiveSession implements Peer {
       dispatcher,
       gate,
       session,
-      sender: this.sender,
+      sender,
       writer,
       unreleasedIds,
       isConfined: this.isConfined,
@@ -113,50 +105,23 @@ export class ActiveSession implements Peer {
 
   start(): void {
     this.session.recipient = this.outbox
-    this.#client.peer = this
-    if (this.#client.isResumed) this.#sendBacklog()
+    this.client.peer = this
+    if (this.client.isResumed) this.#sendBacklog()
     for (const owed of this.session.owedRetained.values()) this.#sendRetained(owed)
     this.#parts.listening.emit(this)
   }
 
   stop(): void {
     this.session.recipient = undefined
-    this.#client.peer = undefined
+    this.client.peer = undefined
     this.outbox.close()
     this.subscriber.stop()
   }
 
   /** Takes the reader's packet. The next one must wait for the promise, if one is returned. */
   handle(reader: FrameReader): Promise<void> | undefined {
-    const { writer, channel } = this.#line
-    const { version } = writer
-    const type = reader.header >> 4
-    if (version === 5 && reader.isPadded) throw malformed('its packet length is malformed') // [MQTT-1.5.5-1]
-    if (type === Packet.PUBLISH) return void this.inbox.publish(reader)
-    // MQTT 3.1 sets DUP on any packet that it sends again.
-    const header = version === 3 ? reader.header & ~Packet.DUP_FLAG : reader.header
-    if (type === 0 || header !== Packet.headerOf(type)) throw malformed('its packet has wrong flags') // [MQTT-2.1.3-1]
-    switch (type) {
-      case Packet.PUBACK:
-      case Packet.PUBREC:
-      case Packet.PUBREL:
-      case Packet.PUBCOMP:
-        return void this.#acknowledge(type, reader)
-      case Packet.SUBSCRIBE:
-        return this.#subscribe(readSubscribe(reader.body, version))
-      case Packet.UNSUBSCRIBE:
-        return this.#unsubscribe(readUnsubscribe(reader.body, version))
-      case Packet.PINGREQ:
-        if (reader.end > reader.bodyStart) throw malformed('its PINGREQ is too long')
-        writer.pingresp()
-        channel.report('ping')
-        // So that a run of them counts against the client's fair share.
-        return Promise.resolve()
-      case Packet.DISCONNECT:
-        return this.#disconnect(readDisconnect(reader.body, version))
-      default:
-        throw new ProtocolError(`it sent a packet of type ${type}, which is out of place`)
-    }
+    if (this.line.writer.version === 5 && reader.isPadded) throw malformed('its packet length is malformed') // [MQTT-1.5.5-1]
+    return reader.header >> 4 === PUBLISH ? void this.inbox.publish(reader) : handleControlPacket(this, reader)
   }
 
   /** A shared subscription does not count, since another member may get the message. */
@@ -202,7 +167,7 @@ export class ActiveSession implements Peer {
     }
     const entry = isQueued ? this.session.enqueue(change, queued, { qos, retain, isDirect: true }) : undefined
     if (isQueued && !entry) throw new Error("There is no room in the session's queue")
-    const item = { envelope, qos, flags: retain ? Packet.RETAIN_FLAG : 0, entry, isDirect: true }
+    const item = { envelope, qos, flags: retain ? RETAIN_FLAG : 0, entry, isDirect: true }
     // Through the store even with nothing to write, which keeps the order.
     await runtime.store.commit(change.afterCommit(() => this.outbox.push(item)))
   }
@@ -226,47 +191,6 @@ export class ActiveSession implements Peer {
       if (owed) this.#sendRetained(owed)
     }
     this.#stalled = undefined
-  }
-
-  #acknowledge(type: number, reader: FrameReader): void {
-    const length = reader.end - reader.bodyStart
-    if (length < 2 || (length > 2 && this.#line.writer.version < 5))
-      throw malformed('its acknowledgment has a wrong length')
-    const packetId = checkPacketId(reader.bytes.readUInt16BE(reader.bodyStart))
-    const verdict = length > 2 ? readAcknowledgment(reader.body, type) : undefined
-    if (type === Packet.PUBREL) this.inbox.release(packetId)
-    else this.outbox.acknowledged(type, packetId, verdict)
-  }
-
-  async #subscribe({ packetId, requests }: ReturnType<typeof readSubscribe>): Promise<void> {
-    // A bridge gets no echo, and the retain flags as they were published.
-    if (this.info.isBridge)
-      for (const request of requests) Object.assign(request, { noLocal: true, retainAsPublished: true })
-    await this.inbox.idle()
-    await this.subscriber.subscribe(requests, (verdicts) => this.#line.writer.suback(packetId, verdicts))
-  }
-
-  async #unsubscribe({ packetId, filters }: ReturnType<typeof readUnsubscribe>): Promise<void> {
-    await this.inbox.idle()
-    const existed = await this.subscriber.unsubscribe(filters)
-    this.#line.writer.unsuback(
-      packetId,
-      existed.map((each) => (each ? Reason.success : Reason.noSubscriptionExisted)),
-    )
-  }
-
-  async #disconnect({ code, properties }: ReturnType<typeof readDisconnect>): Promise<void> {
-    const { record } = this.session
-    const expirySeconds = properties.sessionExpiryInterval ?? record.expirySeconds
-    if (record.expirySeconds === 0 && expirySeconds !== 0) {
-      throw new ProtocolError('its DISCONNECT has a Session Expiry Interval, and its CONNECT had none')
-    }
-    record.expirySeconds = expirySeconds
-    // These hold whatever ends the connection while its last messages are stored.
-    this.hasSaidGoodbye = true
-    if (code === Reason.success) this.#client.will = undefined
-    await this.inbox.idle()
-    this.#line.connection.close('CLIENT_INITIATED_DISCONNECT')
   }
 
   /** `retainHandling` is 0 here if the subscription is owed retained messages. */
@@ -298,7 +222,7 @@ export class ActiveSession implements Peer {
 
   #sendBacklog(): void {
     const { queue } = this.session
-    const parts = this.#sourceParts(this.#line.connection.fail)
+    const parts = this.#sourceParts(this.line.connection.fail)
     if (queue) this.outbox.add(backlogSource(parts, queue, this.#parts.dispatcher.routes))
   }
 

@@ -94,7 +94,9 @@ export class Connection implements ChannelOwner, Closable {
 
   /** Made at the first use, so that a socket which never sends a CONNECT costs little. */
   get channel(): Channel {
-    this.#channel ??= new Channel(this.#parts.host, this, this.#origin, this.#socket.req)
+    if (this.#channel) return this.#channel
+    this.#channel = new Channel(this.#parts.host, this, this.#origin, this.#socket.req)
+    if (this.#isClosed) this.#channel.close(undefined)
     return this.#channel
   }
 
@@ -232,10 +234,18 @@ export class Connection implements ChannelOwner, Closable {
     writer.version = protocol.version
     const connect = readConnect(fields, protocol)
     writer.obey(connect.properties, limits.maxTopicAliases)
-    const handshake = await this.channel.connect(connect, (checked: Connect) => new Handshake(checked, limits))
-    const client = this.#client
-    if (!handshake || !client || this.#isClosed) return
-    if (!writer.connack({ code: Reason.success }, client.isResumed, handshake.connackProperties(limits))) {
+    await this.channel.connect(connect, {
+      termsOf: (checked) => new Handshake(checked, limits),
+      begin: (handshake) => this.#begin(connect, handshake),
+    })
+  }
+
+  /** `connect` is what the client sent, whatever a plugin has made of it. */
+  #begin(connect: Connect, handshake: Handshake): ActiveSession {
+    const writer = this.#writer
+    const client = this.#client as ConnectedClient
+    const properties = handshake.connackProperties(connect, this.#parts.runtime.limits)
+    if (!writer.connack({ code: Reason.success }, client.isResumed, properties)) {
       throw new ProtocolError('its Maximum Packet Size is too small for a CONNACK', Reason.packetTooLarge)
     }
     this.#cancelDeadline()
@@ -252,7 +262,7 @@ export class Connection implements ChannelOwner, Closable {
       receiveMaximum,
     })
     this.active.start()
-    this.channel.activate(this.active)
+    return this.active
   }
 
   #limitStay(): void {

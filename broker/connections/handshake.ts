@@ -58,8 +58,9 @@ export class Handshake {
     return { admission, address: origin.address, clientId, cleanStart, expirySeconds, will, version, isBridge }
   }
 
-  connackProperties(limits: Limits): Properties {
-    const { clientId, keepAlive, expirySeconds = 0, connect } = this
+  /** Tells where the terms differ from the CONNECT that the client sent. */
+  connackProperties(connect: Connect, limits: Limits): Properties {
+    const { clientId, keepAlive, expirySeconds = 0 } = this
     const longestSession = (limits.sessionExpiryDays * DAY) / SECOND
     const granted = Math.min(expirySeconds, longestSession)
     const largestPacket = this.#isConfined ? limits.maxLoginPacketBytes : limits.maxPacketBytes

@@ -3,7 +3,8 @@ import { quote } from '../../common/text.js'
 import { isShared, sharedFilterOf } from '../../common/topics.js'
 import { Change } from '../../persistence/change.js'
 import type { Runtime } from '../../persistence/runtime.js'
-import type { AskAboutFilter, Channel } from '../aedes/channel.js'
+import type { Channel } from '../aedes/channel.js'
+import type { AskAboutFilter } from '../aedes/questions.js'
 import type { Dispatcher } from '../delivery/dispatcher.js'
 import type { ConnectionInfo, Gate } from '../port.js'
 import type { Sessions } from '../sessions/sessions.js'
@@ -64,12 +65,14 @@ export class Subscriber {
         return outcome
       }
       const store = (): Promise<void> => this.#parts.subscriptions.store(session, unstored.splice(0))
-      await this.#channel.subscribe(requests, { decide, store })
-      if (this.#isStopped) return
-      this.#granting = undefined
-      this.#grantingWeight = 0
-      reply(requests.map(({ filter, qos }) => refusals.get(filter) ?? { code: qos }))
-      if (granting.size > 0) this.#takeEffect([...granting.values()])
+      const finish = (): void => {
+        if (this.#isStopped) return
+        this.#granting = undefined
+        this.#grantingWeight = 0
+        reply(requests.map(({ filter, qos }) => refusals.get(filter) ?? { code: qos }))
+        if (granting.size > 0) this.#takeEffect([...granting.values()])
+      }
+      await this.#channel.subscribe(requests, { decide, store, finish })
     })
   }
 

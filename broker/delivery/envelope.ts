@@ -1,4 +1,4 @@
-import { type Clock, SECOND } from '../../common/clock.js'
+import { type Clock, DAY, SECOND } from '../../common/clock.js'
 import type { MessageProperties } from '../../common/message-properties.js'
 import type { Message, Peer, Principal, QoS } from '../port.js'
 import { encodeSized } from '../wire/fields.js'
@@ -62,6 +62,11 @@ export function secondsLeft({ expiresAt }: Envelope, now: number): number | unde
 
 export function hasExpired({ expiresAt }: { expiresAt?: number | undefined }, now: number): boolean {
   return expiresAt !== undefined && expiresAt <= now
+}
+
+/** An interval can be 136 years, and an entry in the due index must not outlast its message by as much. */
+export function nextLookFor(expiresAt: number, now: number): number {
+  return Math.min(expiresAt, now + DAY)
 }
 
 export function propertiesOf(envelope: Envelope, clock: Clock): MessageProperties | undefined {

@@ -6,7 +6,8 @@ import type { QueueEntry } from '../sessions/session-keys.js'
 import type { PacketWriter } from '../wire/packet-writer.js'
 import { ProtocolError, PUBACK, PUBCOMP, PUBREC, PUBREL } from '../wire/packets.js'
 import { isFailure, Reason, type Verdict } from '../wire/reason-codes.js'
-import type { Envelope } from './envelope.js'
+import { detach, type Envelope } from './envelope.js'
+import { weightOf } from './items.js'
 import type { Watchers } from './watchers.js'
 
 /** A message that has been sent and not yet acknowledged. */
@@ -36,10 +37,19 @@ const AWAITS_STORE = 0
 /** The messages that one client has yet to acknowledge, by packet id, and the steps that end each. */
 export class InFlight {
   readonly flights = new Map<number, Flight>()
+  /** Of the messages that their flights keep in memory. */
+  keptBytes = 0
   readonly #parts: Parts
 
   constructor(parts: Parts) {
     this.#parts = parts
+  }
+
+  add(packetId: number, flight: Flight): void {
+    this.flights.set(packetId, flight)
+    if (!flight.envelope) return
+    detach(flight.envelope)
+    this.keptBytes += weightOf(flight.envelope)
   }
 
   /** Takes a PUBACK, PUBREC or PUBCOMP. One for an id that is not in flight changes nothing. */
@@ -83,6 +93,7 @@ export class InFlight {
   #received(packetId: number, flight: Flight): void {
     const { entry } = flight
     const { queue } = this.#parts.session
+    this.#letGo(flight)
     if (!entry) {
       this.release(packetId, entry)
       return
@@ -106,6 +117,7 @@ export class InFlight {
     } else if (watchers.hearsAcknowledged) {
       watchers.acknowledged(client, packetId, qos, flight.envelope)
     }
+    this.#letGo(flight)
     if (tracker) onTracked(tracker, cause)
     if (entry && qos === 2) {
       flight.awaits = AWAITS_STORE
@@ -114,6 +126,11 @@ export class InFlight {
     }
     if (entry) session.queue?.remove(entry)
     this.#free(packetId)
+  }
+
+  #letGo(flight: Flight): void {
+    if (flight.envelope) this.keptBytes -= weightOf(flight.envelope)
+    flight.envelope = undefined
   }
 
   #free(packetId: number): void {

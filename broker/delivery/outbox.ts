@@ -10,36 +10,16 @@ import type { Verdict } from '../wire/reason-codes.js'
 import type { Dispatcher } from './dispatcher.js'
 import { detach, type Envelope, hasExpired, secondsLeft } from './envelope.js'
 import { InFlight } from './in-flight.js'
+import { type Item, SOURCE_WEIGHT, type Source, weightOf } from './items.js'
 
 const MAX_IN_FLIGHT = 1000
-/** About what a waiting message costs in memory beside its bytes. */
-const ITEM_OVERHEAD = 200
-const SOURCE_OVERHEAD = 1000
+// Shares of the limit on unsent bytes. What a group's member holds goes to another at once, and must fit there.
+const MOST_KEPT = 1 / 4
+const BEHIND_FROM = 1 / 8
 const DISCARDS = {
   message_expired: 'its Message Expiry Interval has passed',
   forward_refused: "a plugin's authorizeForward refused it",
   too_large_for_client: "it is over the client's Maximum Packet Size",
-}
-
-export interface Item {
-  /** Absent when only the PUBREL of a QoS 2 message remains to be sent. */
-  envelope: Envelope | undefined
-  qos: QoS
-  flags: number
-  entry?: QueueEntry | undefined
-  target?: Pick<DeliveryOptions, 'identifiers' | 'group'> | undefined
-  tracker?: Tracker
-  /** A plugin has sent it to this client, whatever its subscriptions and rights. */
-  isDirect?: boolean | undefined
-  /** An earlier connection has been sent it, so it no longer expires [MQTT-4.3.3-7] [MQTT-4.4.0-1]. */
-  isRepeat?: boolean
-}
-
-/** Stored messages that take a place in the line, and are read only as fast as the client takes them. */
-export interface Source {
-  /** Called when its turn has come. */
-  open(): AsyncIterator<Item[]>
-  onFailure(error: unknown): void
 }
 
 interface Parts {
@@ -71,23 +51,20 @@ export class Outbox implements Recipient {
 
   constructor(parts: Parts) {
     const { runtime, dispatcher, session, client, writer } = parts
+    const { watchers } = dispatcher
     const onRoom = (): void => this.#advance()
     const onTracked = (tracker: Tracker, refusal: string | undefined): void => {
       if (refusal) this.#refuse(tracker, 'rejected', `The device refused it with ${refusal}`)
       else this.#delivered(tracker)
     }
     this.#parts = parts
-    this.#inFlight = new InFlight({
-      runtime,
-      session,
-      client,
-      writer,
-      watchers: dispatcher.watchers,
-      onTracked,
-      onRoom,
-    })
+    this.#inFlight = new InFlight({ runtime, session, client, writer, watchers, onTracked, onRoom })
     this.#maxInFlight = Math.min(parts.receiveMaximum ?? MAX_IN_FLIGHT, MAX_IN_FLIGHT) // [MQTT-3.3.4-9]
     writer.onDrain = onRoom
+  }
+
+  get isBehind(): boolean {
+    return this.#waitingBytes > this.#parts.runtime.limits.maxUnsentBytes * BEHIND_FROM
   }
 
   send(envelope: Envelope, qos: QoS, entry: QueueEntry | undefined, target: DeliveryOptions | undefined): void {
@@ -118,7 +95,7 @@ export class Outbox implements Recipient {
   add(source: Source): void {
     this.#sources++
     this.#behind ??= { keys: new Set(), retained: new Map() }
-    this.#waitingBytes += SOURCE_OVERHEAD
+    this.#waitingBytes += SOURCE_WEIGHT
     this.#line.push(source)
     this.#advance()
   }
@@ -176,8 +153,11 @@ export class Outbox implements Recipient {
   }
 
   #hasRoom(qos: QoS, entry: QueueEntry | undefined): boolean {
-    const { flights } = this.#inFlight
-    if (qos > 0 && (flights.size >= this.#maxInFlight || (entry && flights.has(entry.packetId)))) return false
+    if (qos > 0) {
+      const { flights, keptBytes } = this.#inFlight
+      if (flights.size >= this.#maxInFlight || (entry && flights.has(entry.packetId))) return false
+      if (keptBytes > 0 && keptBytes > this.#parts.runtime.limits.maxUnsentBytes * MOST_KEPT) return false
+    }
     return !this.#parts.writer.isCongested
   }
 
@@ -212,8 +192,7 @@ export class Outbox implements Recipient {
 
     const group = entry ? undefined : target?.group
     const kept = group || (watchers.hearsAcknowledged && !this.#parts.isConfined) ? original : undefined
-    if (kept) detach(kept)
-    flights.set(packetId, { qos, awaits: qos === 1 ? PUBACK : PUBREC, entry, tracker, envelope: kept, group })
+    this.#inFlight.add(packetId, { qos, awaits: qos === 1 ? PUBACK : PUBREC, entry, tracker, envelope: kept, group })
     if (entry) session.noteWritten(entry)
     return undefined
   }
@@ -226,13 +205,9 @@ export class Outbox implements Recipient {
     // The client may have it from before a crash, and would then take the next message with its id for a repeat.
     if (entry && qos === 2 && flags & DUP_FLAG) this.#inFlight.release(entry.packetId, entry)
     else if (entry) session.queue?.remove(entry)
+    const code = reason === 'forward_refused' ? 'rejected' : 'too_large'
     if (reason === 'message_expired') this.#lose(tracker)
-    else
-      this.#refuse(
-        tracker,
-        reason === 'forward_refused' ? 'rejected' : 'too_large',
-        `It was not sent: ${DISCARDS[reason]}`,
-      )
+    else this.#refuse(tracker, code, `It was not sent: ${DISCARDS[reason]}`)
   }
 
   #lose(tracker: Tracker | undefined): void {
@@ -300,12 +275,8 @@ export class Outbox implements Recipient {
   #endSource(): void {
     this.#reading = undefined
     if (--this.#sources === 0) this.#behind = undefined
-    this.#waitingBytes -= SOURCE_OVERHEAD
+    this.#waitingBytes -= SOURCE_WEIGHT
     this.#line.shift()
     this.#advance()
   }
-}
-
-function weightOf({ topicBytes, propertyBytes, payload }: Envelope): number {
-  return ITEM_OVERHEAD + topicBytes.length + propertyBytes.length + payload.length
 }

@@ -2,6 +2,7 @@ import { hash } from 'node:crypto'
 import { Change, VersionConflict } from '../../persistence/change.js'
 import type { Due } from '../../persistence/due-index.js'
 import type { Runtime } from '../../persistence/runtime.js'
+import { nextLookFor } from './envelope.js'
 import { unpackRetained } from './retained-record.js'
 
 const EXPIRY = 'retained-expiry'
@@ -24,17 +25,22 @@ export class RetainedExpiry {
     this.#runtime.due.handlers.set(EXPIRY, (entry) => this.#sweep(entry))
   }
 
-  /** Goes with each write of a retained message. */
+  /** Goes with each write of a retained message. A look that is no longer needed is taken back. */
   stageWrite(change: Change, key: string, expiresAt: number | undefined): void {
-    const { cluster, clock } = this.#runtime
+    const { cluster, clock, due } = this.#runtime
     if (cluster || this.#sweeping.has(key)) change.remove(guardOf(key))
-    if (expiresAt === undefined) return
-    const planned = this.#planned.get(key) ?? 0
-    if (planned <= clock.now() || planned > expiresAt) this.#plan(change, key, expiresAt)
+    const planned = this.#planned.get(key)
+    if (planned !== undefined && planned > clock.now()) {
+      if (expiresAt !== undefined && planned <= expiresAt) return
+      due.remove(change, { at: planned, kind: EXPIRY, id: key })
+      this.#planned.delete(key)
+    }
+    if (expiresAt !== undefined) this.#plan(change, key, expiresAt)
   }
 
-  #plan(change: Change, key: string, at: number): void {
+  #plan(change: Change, key: string, expiresAt: number): void {
     const { due, clock } = this.#runtime
+    const at = nextLookFor(expiresAt, clock.now())
     this.#planned.set(key, at)
     due.add(change, { at, kind: EXPIRY, id: key }).onFailure(() => this.#planned.delete(key))
     if (this.#planned.size < this.#sizeToPrune) return

@@ -66,8 +66,8 @@ export class RetainedMessages {
     }
     const key = keyOf(topic)
     const path = indexPathOf(key)
-    this.#expiry.stageWrite(change, key, payload.length > 0 ? expiresAt : undefined)
     if (payload.length === 0) {
+      this.#expiry.stageWrite(change, key, undefined)
       change.mayUseReserve = true
       this.#clear(change, key)
       return
@@ -81,6 +81,7 @@ export class RetainedMessages {
       this.#runtime.drops.record('retained_full', { topic: shorten(topic), device }, message)
       return
     }
+    this.#expiry.stageWrite(change, key, expiresAt)
     this.index.stage(change, path, bytes, device)
     change.put(key, packRetained(envelope, this.#runtime.clock.now()))
   }

@@ -15,18 +15,24 @@ export class SharedGroup {
     return false
   }
 
-  /** Members take turns, connected ones first. */
+  /** Members take turns: connected ones first, and of those the ones that keep up. */
   next(envelope: Envelope): Target | undefined {
     let chosen: Target | undefined
+    let behind: Target | undefined
+    let away: Target | undefined
     for (const member of this.members.values()) {
       const { session } = member
       if (!isFor(member, envelope) || !session.matchedTopicIsAllowed(envelope.topic)) continue
-      if (session.isConnected) {
+      if (!session.isConnected) {
+        if (session.queue && member.qos > 0) away ??= member
+      } else if (session.recipient?.isBehind) {
+        behind ??= member
+      } else {
         chosen = member
         break
       }
-      if (session.queue && member.qos > 0) chosen ??= member
     }
+    chosen ??= behind ?? away
     if (!chosen) return undefined
     this.members.delete(chosen.session.record.id)
     this.members.set(chosen.session.record.id, chosen)

@@ -2,6 +2,7 @@ import { PAGE_BYTES } from '../../persistence/backend.js'
 import { Change } from '../../persistence/change.js'
 import { keyAfter, keyPart, under } from '../../persistence/keys.js'
 import type { Runtime } from '../../persistence/runtime.js'
+import { nextLookFor } from '../delivery/envelope.js'
 import { putEntry, releasePayload } from './payloads.js'
 import type { QueueSpace } from './queue-space.js'
 import { entryOfKey, payloadKey, type QueueEntry, queueKey, queueOf, type SessionRecord } from './session-keys.js'
@@ -66,11 +67,14 @@ export class SessionQueue {
   }
 
   /** Has expired messages taken out at that time, unless an earlier look is planned, which will plan the next. */
-  planSweep(change: Change, at: number): void {
+  planSweep(change: Change, expiresAt: number): void {
     const { due, clock } = this.#runtime
-    if (this.#sweepAt > clock.now() && this.#sweepAt <= at) return
-    this.#sweepAt = at
-    due.add(change, { at, kind: QUEUE_EXPIRY, id: keyPart(this.#record.clientId) }).onFailure(() => {
+    const isPlanned = this.#sweepAt > clock.now()
+    if (isPlanned && this.#sweepAt <= expiresAt) return
+    const look = { kind: QUEUE_EXPIRY, id: keyPart(this.#record.clientId) }
+    if (isPlanned) due.remove(change, { ...look, at: this.#sweepAt })
+    this.#sweepAt = nextLookFor(expiresAt, clock.now())
+    due.add(change, { ...look, at: this.#sweepAt }).onFailure(() => {
       this.#sweepAt = 0
     })
   }

@@ -40,6 +40,8 @@ export interface DeliveryOptions {
 
 /** Where a connected session's messages go. */
 export interface Recipient {
+  /** Whether so much waits for it that a group should prefer another member. */
+  readonly isBehind: boolean
   send(envelope: Envelope, qos: QoS, entry: QueueEntry | undefined, target: DeliveryOptions | undefined): void
 }
 

@@ -1,5 +1,6 @@
 import { once } from 'node:events'
 import { createServer } from 'node:net'
+import { PassThrough } from 'node:stream'
 import { promisify } from 'node:util'
 import stats from 'aedes-stats'
 import t from 'tap'
@@ -159,6 +160,38 @@ t.test("a client's publish, subscribe, unsubscribe and close work, from its firs
   t.match(await drain(await resume(server, 'pump', { as: pump })), [{ topic: 'welcome', dup: true }], 'it was queued')
 })
 
+t.test('what a plugin publishes on subscribe or clientReady reaches that client', async (t) => {
+  const say = (payload) => () => aedes.publish({ topic: 'greeting', payload })
+  aedes.once('subscribe', say('subscribed'))
+  const client = await resume(server, 'greeted')
+  await client.subscribe('greeting')
+  t.strictSame(texts(await drain(client)), ['subscribed'])
+  await client.end()
+  aedes.once('clientReady', say('back'))
+  t.strictSame(texts(await drain(await resume(server, 'greeted'))), ['back'])
+})
+
+t.test("a client's packet that a plugin publishes again is the plugin's message", async (t) => {
+  const client = await server.connect({ protocolVersion: 5 })
+  await client.subscribe('moved/new', 1, { nl: true })
+  aedes.subscribe('moved/old', (packet, done) => aedes.publish({ ...packet, topic: 'moved/new' }, done))
+  await client.publish('moved/old', 'copy')
+  t.strictSame(texts(await drain(client)), ['copy'])
+})
+
+t.test('a retained message at QoS 0 can be read back at once', async (t) => {
+  await publish({ topic: 'fresh', payload: 'now', retain: true })
+  t.match(await aedes.persistence.createRetainedStream('fresh').toArray(), [{ topic: 'fresh' }])
+})
+
+t.test('a slow authorizePublish does not put off the expiry of a message', async (t) => {
+  const watcher = await server.watch('perishable', { protocolVersion: 5 })
+  aedes.authorizePublish = (_client, _packet, done) =>
+    setImmediate(() => server.clock.advance(4 * SECOND).then(() => done()))
+  await watcher.publish('perishable', '', { properties: { messageExpiryInterval: 10 } })
+  t.equal((await watcher.take()).properties.messageExpiryInterval, 6)
+})
+
 t.test('emptyOutgoingQueue drops the backlog', async (t) => {
   await leaveSession(server, 'emptied', 'backlog')
   for (const n of range(5)) await publish({ topic: 'backlog', payload: `${n}`, qos: 1 })
@@ -203,6 +236,13 @@ t.test('preConnect sees the CONNECT, and can refuse it', async (t) => {
   t.equal(codeOf(refused), 0x87)
   t.match(packets, [{ clientId: 'early', username: 'admin', protocolVersion: 5, properties: { receiveMaximum: 7 } }])
   t.equal(codeOf(await server.tryConnect()), 0)
+})
+
+t.test('an MQTT 5 client is told the client id and keep-alive that preConnect gave it [MQTT-3.2.2-16]', async (t) => {
+  aedes.preConnect = (_client, packet, done) =>
+    done(null, !!Object.assign(packet, { clientId: 'given', keepalive: 30 }))
+  const { connack } = await server.connect({ protocolVersion: 5, clientId: '' })
+  t.match(connack.properties, { assignedClientIdentifier: 'given', serverKeepAlive: 30 })
 })
 
 t.test('authorizePublish can change or refuse a message and a will, and rights hold for its changes', async (t) => {
@@ -304,6 +344,18 @@ t.test('handle serves a listener that a plugin has opened, with the usual login'
     t.equal((await client.logIn({ username: ADMIN.name, password })).returnCode, code)
     await client.drop()
   }
+})
+
+t.test('a client that handle is given before the server is ready is closed', async (t) => {
+  let early
+  await startHost(
+    (options) => startTestServer(t, options),
+    (aedes) => {
+      early = aedes.handle(new PassThrough())
+    },
+  )
+  t.ok(early.closed, 'else its timer would keep the process from ending')
+  early.close()
 })
 
 t.test('aedes-stats runs unchanged, stores nothing, and ends with the server', async (t) => {

@@ -128,3 +128,19 @@ t.test('across nodes each message goes to one member, with its properties', { sk
     'a session that moves to another node calls its will off',
   )
 })
+
+t.test('a member that stops acknowledging holds few messages, and does not take the others down', async (t) => {
+  const server = await startTestServer(t, { settings: { maxUnsentBytes: 400_000, maxPacketBytes: 100_000 } })
+  const [frozen, healthy] = [await server.watch('$share/g/big', { autoAck: false }), await server.watch('$share/g/big')]
+  const publisher = await server.connect()
+  const numbers = range(100)
+  for (const n of numbers) await publisher.publish('big', `${n}`.padEnd(20_000))
+  const held = (await drain(frozen)).length
+  t.ok(held * 20_000 < 400_000, `it has ${held} in flight, which the server keeps in memory`)
+  await frozen.drop()
+  const taken = texts(await healthy.takeMany(100)).map(Number)
+  t.strictSame(
+    taken.sort((a, b) => a - b),
+    numbers,
+  )
+})

@@ -127,6 +127,33 @@ t.test('a retained message that is replaced does not end with the expiry of the 
   t.equal((await client.take()).text, 'third')
 })
 
+t.test('messages that are gone leave no deadlines behind, and a long expiry still frees its room', async (t) => {
+  const server = await startTestServer(t)
+  const looks = async (kind) =>
+    (await storedUnder(server, 'due/')).filter(({ key }) => key.includes(`/${kind}-expiry/`))
+  await leaveSession(server, 'away', 'queued')
+  const client = await connect5(server)
+  for (const n of range(5)) {
+    const properties = { messageExpiryInterval: 1000 - n }
+    await client.publish('queued', 'x', { properties })
+    await client.publish(`brief/${n}`, 'x', { retain: true, properties })
+    await client.publish(`brief/${n}`, '', { retain: true })
+  }
+  t.strictSame([(await looks('queue')).length, (await looks('retained')).length], [1, 0])
+  for (const topic of ['queued', 'long']) {
+    await client.publish(topic, 'x', {
+      retain: topic === 'long',
+      properties: { messageExpiryInterval: (1.5 * DAY) / SECOND },
+    })
+  }
+  const held = async () => [(await storedUnder(server, 'retained/')).length, (await looks('queue')).length]
+  await server.clock.advance(DAY)
+  await client.sync()
+  t.strictSame(await held(), [1, 1])
+  await server.clock.advance(DAY)
+  while ((await held()).some(Boolean));
+})
+
 t.test('a message that has been sent no longer expires [MQTT-4.3.3-7] [MQTT-4.3.3-13] [MQTT-4.4.0-1]', async (t) => {
   const client = await connect5(server, {
     clientId: 'begun',
