@@ -19,7 +19,7 @@ import { type AskAboutFilter, askAboutConnect, askAboutFilter, askAboutLogin } f
 const BLANK_CONNECT = Buffer.from([0x10, 12, 0, 4, ...Buffer.from('MQTT'), 4, 2, 0, 0, 0, 0])
 
 export interface ChannelOwner {
-  logIn(handshake: Handshake, ask: AskPlugin | undefined): Promise<Session>
+  logIn(handshake: Handshake, ask: AskPlugin | undefined): Promise<{ session: Session; isResumed: boolean }>
   close(reason: DisconnectReason, verdict?: Verdict): void
   fail(error: unknown): void
 }
@@ -61,6 +61,7 @@ interface Opening extends LoginSteps {
 export class Channel extends Duplex {
   readonly client: Client
   readonly remoteAddress: string
+  isResumed = false
   readonly #host: ChannelHost
   readonly #owner: ChannelOwner
   readonly #socket: Socket
@@ -203,8 +204,9 @@ export class Channel extends Duplex {
       const returnCode = returnCodeOf(verdictOfLogin(error).code)
       done(Object.assign(new Error(shown.message), shown, { returnCode }) as AuthenticateError, false)
     }
-    const accept = (session: Session): void => {
+    const accept = ({ session, isResumed }: Awaited<ReturnType<ChannelOwner['logIn']>>): void => {
       this.#session = session
+      this.isResumed = isResumed
       this.client.id = session.record.clientId
       this.#goOn(() => done(null, true))
     }

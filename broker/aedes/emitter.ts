@@ -58,7 +58,8 @@ export class Emitter {
       return
     }
     if (awaited.length === 0) {
-      done()
+      // A plugin that publishes again from its callback must neither fill the stack nor keep sockets from being written.
+      setImmediate(done)
       return
     }
     // Subscribers are called after the commit, and may add to the list then.

@@ -65,6 +65,10 @@ export class AedesHost implements ChannelHost {
         return true
       },
     })
+    // Aedes goes by whether the session has subscriptions.
+    aedes.on('connackSent', (connack, client) => {
+      connack.sessionPresent = channelOf(client)?.isResumed === true
+    })
     aedes.addListener('error', (err) => runtime.log.error({ err }, 'Aedes reported an error'))
   }
 

@@ -23,7 +23,8 @@ export function packetOf(envelope: Envelope, clock: Clock, more?: Partial<AedesP
 
 /** Throws if a plugin has made something that is no message. */
 export function messageOfPacket(packet: Partial<PublishPacket>): Message {
-  const { topic, payload = '', qos = 0, retain, properties } = packet
+  const { topic, qos = 0, retain, properties } = packet
+  const payload = packet.payload ?? ''
   const fault = typeof topic === 'string' ? topicFault(topic) : 'the topic is not a string'
   if (fault) throw new TypeError(`The packet cannot be published: ${fault}`)
   if (![0, 1, 2].includes(qos)) throw new TypeError(`The packet's qos must be 0, 1 or 2, not ${quote(qos)}`)

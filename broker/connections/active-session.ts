@@ -2,34 +2,24 @@ import { isRefusal } from '../../common/errors.js'
 import type { Signal } from '../../common/signal.js'
 import { matches } from '../../common/topics.js'
 import { Change } from '../../persistence/change.js'
-import type { Channel } from '../aedes/channel.js'
 import { envelopeOf, lower, packEnvelope, type Sender } from '../delivery/envelope.js'
 import { Inbox } from '../delivery/inbox.js'
 import { Outbox } from '../delivery/outbox.js'
 import { backlogSource, retainedSource, type SourceParts } from '../delivery/sources.js'
 import type { Target } from '../delivery/target.js'
-import type { ConnectionInfo, DisconnectReason, Message, Peer, Tracker } from '../port.js'
+import type { ConnectionInfo, Message, Peer, Tracker } from '../port.js'
 import type { OwedRetained, Session } from '../sessions/session.js'
 import type { SubscriptionRequest } from '../wire/client-packets.js'
 import type { FrameReader } from '../wire/frame-reader.js'
-import type { PacketWriter } from '../wire/packet-writer.js'
 import { malformed, ProtocolError, PUBLISH, RETAIN_FLAG } from '../wire/packets.js'
 import { Reason } from '../wire/reason-codes.js'
 import type { ConnectedClient } from './connected-clients.js'
-import { handleControlPacket } from './control-packets.js'
+import { handleControlPacket, type Line } from './control-packets.js'
 import { Subscriber, type SubscriberParts } from './subscriber.js'
 import { mayPublish } from './wills.js'
 
 export interface ActiveSessionParts extends SubscriberParts {
   listening: Signal<[Peer]>
-}
-
-/** The session's way to its client. */
-interface Line {
-  connection: { proceed(): void; fail(error: unknown): void; close(reason: DisconnectReason): void }
-  channel: Channel
-  writer: PacketWriter
-  receiveMaximum: number | undefined
 }
 
 /** What a client does between its CONNACK and its end: messages both ways, and subscriptions. */

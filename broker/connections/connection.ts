@@ -8,7 +8,6 @@ import { shorten } from '../../common/text.js'
 import { Channel, type ChannelOwner } from '../aedes/channel.js'
 import type { AedesHost } from '../aedes/host.js'
 import type { Admission, DisconnectReason, LoginAttempt } from '../port.js'
-import type { Session } from '../sessions/session.js'
 import { type Connect, readConnect, readProtocol } from '../wire/connect-packet.js'
 import { Fields } from '../wire/fields.js'
 import { FrameReader } from '../wire/frame-reader.js'
@@ -104,7 +103,7 @@ export class Connection implements ChannelOwner, Closable {
     return trafficOf(this.#reader, this.#writer)
   }
 
-  async logIn(handshake: Handshake, ask: AskPlugin | undefined): Promise<Session> {
+  async logIn(handshake: Handshake, ask: AskPlugin | undefined): Promise<ConnectedClient> {
     const { gate, clients, runtime } = this.#parts
     try {
       // The gate may hold a login back for seconds, which a shutdown need not wait for.
@@ -114,7 +113,7 @@ export class Connection implements ChannelOwner, Closable {
         throw new Error('The connection closed before its credential had been checked')
       this.#joining = clients.join(this, login)
       this.#client = await this.#joining
-      return this.#client.session
+      return this.#client
     } catch (error) {
       recordRefusedLogin(runtime, this.#origin.address, handshake.clientId, error)
       this.#isRefused = true
@@ -145,8 +144,9 @@ export class Connection implements ChannelOwner, Closable {
     this.#isClosed = true
     this.#cancelDeadline()
     clearTimeout(this.#keepAlive)
+    const farewell = verdict ?? verdictOfEnding(reason)
     if (!this.active) this.#refuse(reason, verdict)
-    else if (!hasSaidGoodbye) this.#disconnect(verdict ?? verdictOfEnding(reason))
+    else if (farewell && !hasSaidGoodbye) this.#writer.disconnect(farewell)
     this.active?.stop()
     this.#writer.flush()
     if (reason === 'THROTTLED' || this.#socket.destroyed) {
@@ -289,10 +289,6 @@ export class Connection implements ChannelOwner, Closable {
     // MQTT 3.1.1 has no code for a plugin's refusal before the login, and Aedes sends none.
     else if (verdict && (this.#writer.version === 5 || verdict.code !== Reason.notAuthorized))
       this.#writer.connack(verdict)
-  }
-
-  #disconnect(verdict: Verdict | undefined): void {
-    if (verdict) this.#writer.disconnect(verdict)
   }
 
   async #leaveClients(reason: DisconnectReason): Promise<void> {

@@ -1,3 +1,7 @@
+import type { Channel } from '../aedes/channel.js'
+import type { Inbox } from '../delivery/inbox.js'
+import type { Outbox } from '../delivery/outbox.js'
+import type { DisconnectReason } from '../port.js'
 import {
   checkPacketId,
   readAcknowledgment,
@@ -6,13 +10,33 @@ import {
   readUnsubscribe,
 } from '../wire/client-packets.js'
 import type { FrameReader } from '../wire/frame-reader.js'
+import type { PacketWriter } from '../wire/packet-writer.js'
 import * as Packet from '../wire/packets.js'
 import { malformed, ProtocolError } from '../wire/packets.js'
 import { Reason } from '../wire/reason-codes.js'
-import type { ActiveSession } from './active-session.js'
+import type { ConnectedClient } from './connected-clients.js'
+import type { Subscriber } from './subscriber.js'
+
+/** A session's way to its client. */
+export interface Line {
+  connection: { proceed(): void; fail(error: unknown): void; close(reason: DisconnectReason): void }
+  channel: Channel
+  writer: PacketWriter
+  receiveMaximum: number | undefined
+}
+
+/** What the packets act on. */
+interface Active {
+  client: ConnectedClient
+  line: Line
+  inbox: Inbox
+  outbox: Outbox
+  subscriber: Subscriber
+  hasSaidGoodbye: boolean
+}
 
 /** Takes any packet after the CONNECT but a PUBLISH. The next one must wait for the promise, if one is returned. */
-export function handleControlPacket(active: ActiveSession, reader: FrameReader): Promise<void> | undefined {
+export function handleControlPacket(active: Active, reader: FrameReader): Promise<void> | undefined {
   const { writer, channel } = active.line
   const { version } = writer
   const type = reader.header >> 4
@@ -42,7 +66,7 @@ export function handleControlPacket(active: ActiveSession, reader: FrameReader):
   }
 }
 
-function acknowledge({ line, inbox, outbox }: ActiveSession, type: number, reader: FrameReader): void {
+function acknowledge({ line, inbox, outbox }: Active, type: number, reader: FrameReader): void {
   const length = reader.end - reader.bodyStart
   if (length < 2 || (length > 2 && line.writer.version < 5)) throw malformed('its acknowledgment has a wrong length')
   const packetId = checkPacketId(reader.bytes.readUInt16BE(reader.bodyStart))
@@ -52,17 +76,19 @@ function acknowledge({ line, inbox, outbox }: ActiveSession, type: number, reade
 }
 
 async function subscribe(
-  { info, inbox, subscriber, line }: ActiveSession,
+  { client, inbox, subscriber, line }: Active,
   { packetId, requests }: ReturnType<typeof readSubscribe>,
 ): Promise<void> {
   // A bridge gets no echo, and the retain flags as they were published.
-  if (info.isBridge) for (const request of requests) Object.assign(request, { noLocal: true, retainAsPublished: true })
+  if (client.info.isBridge) {
+    for (const request of requests) Object.assign(request, { noLocal: true, retainAsPublished: true })
+  }
   await inbox.idle()
   await subscriber.subscribe(requests, (verdicts) => line.writer.suback(packetId, verdicts))
 }
 
 async function unsubscribe(
-  { inbox, subscriber, line }: ActiveSession,
+  { inbox, subscriber, line }: Active,
   { packetId, filters }: ReturnType<typeof readUnsubscribe>,
 ): Promise<void> {
   await inbox.idle()
@@ -71,11 +97,8 @@ async function unsubscribe(
   line.writer.unsuback(packetId, codes)
 }
 
-async function disconnect(
-  active: ActiveSession,
-  { code, properties }: ReturnType<typeof readDisconnect>,
-): Promise<void> {
-  const { record } = active.session
+async function disconnect(active: Active, { code, properties }: ReturnType<typeof readDisconnect>): Promise<void> {
+  const { record } = active.client.session
   const expirySeconds = properties.sessionExpiryInterval ?? record.expirySeconds
   if (record.expirySeconds === 0 && expirySeconds !== 0) {
     throw new ProtocolError('its DISCONNECT has a Session Expiry Interval, and its CONNECT had none')

@@ -153,6 +153,8 @@ t.test("a client's publish, subscribe, unsubscribe and close work, from its firs
   t.equal((await device.take()).topic, 'default/devices/pump/in', 'it gets only what its rights allow')
   await promisify(client.unsubscribe.bind(client))('default/devices/pump/in')
   await publish({ topic: 'default/devices/pump/in' })
+  await promisify(client.publish.bind(client))({ topic: 'empty', payload: null })
+  t.equal((await device.take()).text, '')
   await promisify(client.close.bind(client))()
   t.equal((await device.next('disconnect')).reasonCode, 0x98)
   t.strictSame(device.received, [])
@@ -177,6 +179,24 @@ t.test("a client's packet that a plugin publishes again is the plugin's message"
   aedes.subscribe('moved/old', (packet, done) => aedes.publish({ ...packet, topic: 'moved/new' }, done))
   await client.publish('moved/old', 'copy')
   t.strictSame(texts(await drain(client)), ['copy'])
+})
+
+t.test('a plugin can publish any number of messages from callback to callback, and others go on', async (t) => {
+  let [count, countAtNextTurn] = [0, undefined]
+  setImmediate(() => {
+    countAtNextTurn = count
+  })
+  await new Promise((resolve) => {
+    const next = () => (count++ < 5000 ? aedes.publish({ topic: 'chain' }, next) : resolve())
+    next()
+  })
+  t.ok(countAtNextTurn < 10)
+})
+
+t.test('connackSent tells of a resumed session that has no subscriptions', async (t) => {
+  await (await resume(server, 'bare')).end()
+  const [[connack]] = await Promise.all([once(aedes, 'connackSent'), resume(server, 'bare')])
+  t.equal(connack.sessionPresent, true)
 })
 
 t.test('a retained message at QoS 0 can be read back at once', async (t) => {
