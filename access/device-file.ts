@@ -12,6 +12,12 @@ export interface DeviceRow {
   fault?: string
 }
 
+export interface DeviceFile {
+  rows: DeviceRow[]
+  /** What the file has that is not kept. */
+  warnings: string[]
+}
+
 const COLUMNS = ['id', 'name', 'dialect', 'groups', 'token', 'certificatePem']
 const OTHER_NAMES: Record<string, string> = {
   deviceid: 'id',
@@ -19,25 +25,25 @@ const OTHER_NAMES: Record<string, string> = {
   group: 'groups',
   certificate: 'certificatePem',
 }
+/** A column of notes is passed over, but without one of these the devices would not work as their owner expects. */
+const MEANT_AS_SETTING = /^(tok|pass|secret|cert|dial|gro?up|topic|sign|complete)/i
 const DELIMITERS = [',', ';', '\t', '|']
 const LINES_ABOVE_HEADER = 20
 const SLICE_BYTES = 32 * 1024
 const JSON_DEPTH = 8
 
 /** Reads CSV as spreadsheets save it, a JSON array of devices, or the output of `aws iot list-things`. */
-export async function readDeviceFile(bytes: Buffer): Promise<{ rows: DeviceRow[]; warnings: string[] }> {
+export async function readDeviceFile(bytes: Buffer): Promise<DeviceFile> {
   let text: string
   try {
     text = decodeText(bytes)
   } catch {
     refuse('The file is not UTF-8 or UTF-16 text. In a spreadsheet, save it as "CSV UTF-8"')
   }
-  return /^\s*(\{|\[\s*[{\]])/.test(text)
-    ? readJson(parseJson(bytes, JSON_DEPTH))
-    : { rows: await readCsv(text), warnings: [] }
+  return /^\s*(\{|\[\s*[{\]])/.test(text) ? readJson(parseJson(bytes, JSON_DEPTH)) : readCsv(text)
 }
 
-function readJson(value: Json): { rows: DeviceRow[]; warnings: string[] } {
+function readJson(value: Json): DeviceFile {
   const numbered = (list: unknown[]): DeviceRow[] => list.map((fields, index) => ({ row: index + 1, fields }))
   if (Array.isArray(value)) return { rows: numbered(value), warnings: [] }
   if (!isObject(value) || !Array.isArray(value.things))
@@ -60,7 +66,7 @@ function readJson(value: Json): { rows: DeviceRow[]; warnings: string[] } {
   }
 }
 
-async function readCsv(text: string): Promise<DeviceRow[]> {
+async function readCsv(text: string): Promise<DeviceFile> {
   const delimiter = delimiterOf(text)
   const rows: DeviceRow[] = []
   let header: string[] | undefined
@@ -79,7 +85,8 @@ async function readCsv(text: string): Promise<DeviceRow[]> {
     if (error instanceof CsvError) refuse(`Row ${row + 1}: a quote is not closed, or stands where it cannot`)
     throw error
   }
-  return rows
+  const unused = header?.filter((column) => column !== '' && !COLUMNS.includes(column)) ?? []
+  return { rows, warnings: unused.map((column) => `The column ${quote(column)} is not kept`) }
 }
 
 async function* recordsOf(text: string, delimiter: string): AsyncGenerator<string[]> {
@@ -127,9 +134,9 @@ function columnOf(heading: string): string | undefined {
 /** A column with no heading is `''`. */
 function readHeader(cells: string[], row: number): string[] {
   const header = cells.map((cell) => columnOf(cell) ?? cell)
-  const unknown = header.find((column) => column !== '' && !COLUMNS.includes(column))
-  if (unknown) refuse(`Row ${row}: the column ${quote(unknown)} is not known. The columns are ${COLUMNS.join(', ')}`)
-  const twice = header.find((column, at) => column !== '' && header.indexOf(column) < at)
+  const misnamed = header.find((column) => !COLUMNS.includes(column) && MEANT_AS_SETTING.test(column))
+  if (misnamed) refuse(`Row ${row}: the column ${quote(misnamed)} is not known. The columns are ${COLUMNS.join(', ')}`)
+  const twice = header.find((column, at) => COLUMNS.includes(column) && header.indexOf(column) < at)
   if (twice) refuse(`Row ${row}: there are two columns for ${quote(twice)}`)
   return header
 }
@@ -145,6 +152,7 @@ function fieldsOf(cells: string[], header: string[]): Omit<DeviceRow, 'row'> {
         fields,
         fault: `column ${at + 1} has a value but no heading. Put quotes around a cell that has the separator in it`,
       }
+    if (!COLUMNS.includes(column)) continue
     fields[column] =
       column === 'groups'
         ? cell

@@ -136,7 +136,9 @@ async function followBatch(api: ApiClient, batch: BatchReply, options: SendOptio
     ...rejected.map(({ deviceId, error }) => [deviceId, 'not sent', error.message]),
     ...unfinished.map(({ deviceId, status, failure }) => [deviceId, status, failure?.message]),
   ]
-  const summary = options.wait ? `All ${successful} completed` : `${batchId}: ${successful} commands stored`
+  const summary = options.wait
+    ? `All ${successful} completed`
+    : `${batchId}: ${successful} ${successful === 1 ? 'command' : 'commands'} stored`
   report(options, { batchId, results: [...commands, ...rejected] }, () =>
     table(['DEVICE', 'STATUS', 'CAUSE'], rows, summary),
   )

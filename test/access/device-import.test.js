@@ -45,6 +45,10 @@ t.test('a file gives the same devices however a spreadsheet has saved it', async
   for (const [name, file] of Object.entries(files)) {
     t.strictSame((await send(file, '?dryRun=true')).body, { created: 2, devices, warnings: [], dryRun: true }, name)
   }
+  t.match((await send('id,Notes\na,b', '?dryRun=true')).body, {
+    created: 1,
+    warnings: ['The column "Notes" is not kept'],
+  })
   t.equal(await count(), 0)
 })
 
