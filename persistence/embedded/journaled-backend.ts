@@ -13,6 +13,8 @@ import { storePath } from './store-folder.js'
 /** Below every key of the store's own, so it is in no range and no backup. */
 const POSITION_KEY = '\x1fjournal'
 const CHECKPOINT_BYTES = 2 * 1024 * 1024
+/** So that the database is never far behind, however little is written. */
+const CHECKPOINT_MS = 5000
 /** Past this, writes wait for the checkpoint that is under way. */
 const MOST_BYTES = 3 * CHECKPOINT_BYTES
 /** Writing large values twice would cost more than the journal saves. A batch of many small ones gains by it. */
@@ -44,6 +46,7 @@ export class JournaledBackend implements Backend, Stored {
   #isAhead = false
   #isUsable = false
   #retryAt = 0
+  #timer: NodeJS.Timeout | undefined
 
   static async open(folder: string): Promise<JournaledBackend> {
     const base = await EmbeddedBackend.open(folder)
@@ -137,6 +140,7 @@ export class JournaledBackend implements Backend, Stored {
     await this.#caughtUp(async () => {}).catch(() => {})
     this.#journal.close({ isEmpty: !this.#isAhead && this.#isUsable })
     this.#isUsable = false
+    clearTimeout(this.#timer)
     await this.#base.close()
   }
 
@@ -152,16 +156,24 @@ export class JournaledBackend implements Backend, Stored {
     this.#recent.add(outcomes)
     // The list of what a checkpoint takes is not made in the same turn as a large batch is taken in.
     if (outcomes.size > WRITES_A_SLICE) await this.#base.pause()
-    if (this.#journal.bytes > CHECKPOINT_BYTES && this.#isUsable && !this.#checkpointing) {
-      this.#checkpointing = this.#checkpoint()
-        .then(() => this.#hasRoom())
-        .catch(() => false)
-        .then((isWell) => {
-          if (!isWell) this.#suspend()
-          this.#checkpointing = undefined
-        })
-    }
+    if (this.#journal.bytes > CHECKPOINT_BYTES) this.#startCheckpoint()
+    this.#timer ??= setTimeout(() => {
+      this.#timer = undefined
+      void this.#turns.take('', async () => this.#startCheckpoint())
+    }, CHECKPOINT_MS).unref()
     return true
+  }
+
+  /** Writes go on meanwhile, in the journal's other file. */
+  #startCheckpoint(): void {
+    if (!this.#isUsable || this.#checkpointing || this.#journal.bytes === 0) return
+    this.#checkpointing = this.#checkpoint()
+      .then(() => this.#hasRoom())
+      .catch(() => false)
+      .then((isWell) => {
+        if (!isWell) this.#suspend()
+        this.#checkpointing = undefined
+      })
   }
 
   #suspend(): void {
