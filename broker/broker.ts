@@ -212,10 +212,7 @@ export class Broker implements BrokerPort {
 
   hasAudience(topic: string): boolean {
     // Other nodes' passing subscriptions are not known here.
-    const { runtime, dispatcher } = this.#parts
-    if (runtime.cluster || dispatcher.watchers.hearsPublished) return true
-    const { targets, groups, observers, listeners } = dispatcher.routes.of(topic)
-    return targets.length + groups.length + observers.length + listeners.length > 0
+    return this.#parts.runtime.cluster !== undefined || this.#parts.dispatcher.hasAudience(topic)
   }
 
   load(): Load {

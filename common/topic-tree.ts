@@ -25,7 +25,15 @@ export class TopicTree<Key, Value> {
 
   /** Visits each value whose filter matches `topic`. */
   match(topic: string, visit: (value: Value, key: Key) => void): void {
-    walk(this.#root, topic.split('/'), 0, visit)
+    walk(this.#root, topic, 0, visit)
+  }
+
+  hasMatch(topic: string): boolean {
+    let isFound = false
+    this.match(topic, () => {
+      isFound = true
+    })
+    return isFound
   }
 
   /** Each once, however many of its filters match. */
@@ -49,21 +57,24 @@ function prune<Key, Value>(branch: Branch<Key, Value>, [level, ...rest]: string[
   if (!child.values?.size && !child.children?.size) branch.children?.delete(level)
 }
 
+/** `start` is where the next level begins. Levels are cut out only as far as some filter follows the topic. */
 function walk<Key, Value>(
   { values, children }: Branch<Key, Value>,
-  levels: string[],
-  depth: number,
+  topic: string,
+  start: number,
   visit: (value: Value, key: Key) => void,
 ): void {
-  const level = levels[depth]
-  if (level === undefined) values?.forEach(visit)
+  const hasEnded = start > topic.length
+  if (hasEnded) values?.forEach(visit)
   if (!children) return
   // [MQTT-4.7.2-1] a leading wildcard does not match a topic that starts with $
-  const wildcardsApply = depth > 0 || !level?.startsWith('$')
+  const wildcardsApply = start > 0 || !topic.startsWith('$')
   if (wildcardsApply) children.get('#')?.values?.forEach(visit)
-  if (level === undefined) return
-  const exact = children.get(level)
-  if (exact) walk(exact, levels, depth + 1, visit)
+  if (hasEnded) return
+  const slash = topic.indexOf('/', start)
+  const end = slash === -1 ? topic.length : slash
+  const exact = children.get(topic.slice(start, end))
+  if (exact) walk(exact, topic, end + 1, visit)
   const any = wildcardsApply ? children.get('+') : undefined
-  if (any) walk(any, levels, depth + 1, visit)
+  if (any) walk(any, topic, end + 1, visit)
 }

@@ -3,6 +3,7 @@ import type { Span } from './backend.js'
 
 const UNSAFE = /[^A-Za-z0-9_.:-]/g
 const HAS_UNSAFE = new RegExp(UNSAFE.source)
+const PLAIN_PATH = /^[A-Za-z0-9_.:/-]*$/
 const MAX_PART_LENGTH = 400
 const ABOVE_ALL = '\x7f'
 
@@ -10,6 +11,11 @@ const ABOVE_ALL = '\x7f'
 export function escapeKey(text: string): string {
   if (!HAS_UNSAFE.test(text)) return text
   return text.replace(UNSAFE, (char) => `%${char.charCodeAt(0).toString(16).padStart(4, '0')}`)
+}
+
+/** Like `escapeKey`, but each `/` stays as the end of a level. */
+export function escapePath(path: string): string {
+  return PLAIN_PATH.test(path) ? path : path.split('/').map(escapeKey).join('/')
 }
 
 export function unescapeKey(part: string): string {

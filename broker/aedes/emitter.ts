@@ -12,6 +12,8 @@ import { messageOfPacket } from './packets.js'
 type Done = (error?: Error) => void
 type Deliver = (packet: AedesPublishPacket, done: () => void) => unknown
 
+const AEDES_NEWS = /^\$SYS\/[\w-]+\/(new|disconnect)\/\w+$/
+
 interface Parts {
   runtime: Runtime
   dispatcher: Dispatcher
@@ -37,6 +39,11 @@ export class Emitter {
   emit(packet: AedesPublishPacket, callback: Done): void {
     const { runtime, dispatcher, hooks } = this.#parts
     const done = (error?: Error): void => void hooks.shield('callback of publish', () => callback(error))
+    // Aedes tells of each login and subscription there, mostly to nobody.
+    if (!packet.retain && AEDES_NEWS.test(packet.topic) && !dispatcher.hasAudience(packet.topic)) {
+      callback()
+      return
+    }
     const awaited: Promise<unknown>[] = []
     try {
       const message = messageOfPacket(packet)

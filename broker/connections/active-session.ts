@@ -187,7 +187,7 @@ export class ActiveSession implements Peer {
   #subscribed(granted: SubscriptionRequest[]): void {
     for (const { retainHandling, ...owed } of granted) {
       this.#inherited?.delete(owed.filter)
-      if (retainHandling !== 0) continue
+      if (retainHandling !== 0 || this.#parts.dispatcher.retained.surelyHasNone(owed.filter)) continue
       this.session.owedRetained.set(owed.filter, owed)
       this.#stalled?.delete(owed.filter)
       this.#sendRetained(owed)

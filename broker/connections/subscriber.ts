@@ -162,7 +162,7 @@ export class Subscriber {
         info,
         granted.map(({ filter }) => filter),
       )
-    runtime.store.commit(change).catch(() => {})
+    if (change.effects.length > 0) runtime.store.commit(change).catch(() => {})
     this.#onGranted(granted)
   }
 }

@@ -54,6 +54,11 @@ export class Dispatcher {
     this.#runtime = runtime
   }
 
+  /** On this node. */
+  hasAudience(topic: string): boolean {
+    return this.watchers.hearsPublished || this.routes.hasAudience(topic)
+  }
+
   /** Whether it must be stored before it is delivered. */
   needsStoring(envelope: Envelope, route: Route): boolean {
     if (envelope.qos > 0) return envelope.retain === true || route.reachesQueue

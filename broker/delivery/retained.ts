@@ -2,7 +2,7 @@ import { Refusal } from '../../common/errors.js'
 import { shorten } from '../../common/text.js'
 import { FilterSet, matches } from '../../common/topics.js'
 import { Change } from '../../persistence/change.js'
-import { boundKey, escapeKey, keyAfter, under } from '../../persistence/keys.js'
+import { boundKey, escapePath, keyAfter, under } from '../../persistence/keys.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import type { RetainedMessage } from '../port.js'
 import { type Envelope, hasExpired, propertiesOf } from './envelope.js'
@@ -14,12 +14,12 @@ export const RETAINED = 'retained/'
 const MAX_KEY_LENGTH = 1500
 const PAGE_SIZE = 500
 
-function prefixOf(levels: string[]): string {
-  return RETAINED + levels.map(escapeKey).join('/')
+function prefixOf(topic: string): string {
+  return RETAINED + escapePath(topic)
 }
 
 function keyOf(topic: string): string {
-  return boundKey(prefixOf(topic.split('/')), MAX_KEY_LENGTH)
+  return boundKey(prefixOf(topic), MAX_KEY_LENGTH)
 }
 
 function spanOf(filter: string): { from: string; to: string } {
@@ -27,7 +27,7 @@ function spanOf(filter: string): { from: string; to: string } {
   const wildcard = levels.findIndex((level) => level === '+' || level === '#')
   return wildcard === -1
     ? { from: keyOf(filter), to: keyAfter(keyOf(filter)) }
-    : under(prefixOf(levels.slice(0, wildcard)).slice(0, MAX_KEY_LENGTH))
+    : under(prefixOf(levels.slice(0, wildcard).join('/')).slice(0, MAX_KEY_LENGTH))
 }
 
 function sizeOf({ topicBytes, propertyBytes, payload }: Envelope): number {
@@ -125,6 +125,12 @@ export class RetainedMessages {
         yield { topic, payload, qos, properties: propertiesOf(envelope, clock), storedAt, position }
       }
     }
+  }
+
+  /** Whether the index, which this node may trust, shows that the filter matches none. That spares most SUBSCRIBEs a read. */
+  surelyHasNone(filter: string): boolean {
+    if (this.#runtime.cluster || filter.startsWith('$SYS/')) return false
+    return /[+#]/.test(filter) ? this.index.total.messages === 0 : !this.index.has(indexPathOf(keyOf(filter)))
   }
 
   /** One page of the messages that a filter matches. `next` is the `from` of the page after it, if any. */

@@ -105,6 +105,12 @@ export class Routes {
     return route
   }
 
+  /** Remembers nothing, since most such topics are asked about once, for an event of one client. */
+  hasAudience(topic: string): boolean {
+    const trees = [this.#subscriptions, this.#observers, this.#listeners]
+    return trees.some((tree) => tree.hasMatch(topic)) || this.groups.matching(topic).length > 0
+  }
+
   /** The targets of one message: with a member of each group, and without a sender that has set No Local. */
   targetsFor(envelope: Envelope, { targets, groups, forOwn }: Route): Target[] {
     const clientId = envelope.sender?.clientId
