@@ -6,6 +6,11 @@ import { runOnce } from './throughput.js'
 import { trackedCommands } from './workloads.js'
 
 const SIZES = [100_000, 1_000_000]
+const PAGES = {
+  "A device's history": '/devices/d0/commands/history',
+  'By type and status': '/commands?type=config&status=completed',
+  'Audit by actor and action': '/audit?actor=admin&action=command.send',
+}
 const SOAK_MINUTES = 10
 /** A hundred devices that each rest so long make nearly a thousand commands a second. */
 const SOAK_PAUSE_MS = 100
@@ -36,8 +41,9 @@ async function measureAt(server, size) {
   })
   const startUp = await medianOf(3, () => server.kill().then(() => timed(() => server.start())))
   const http = await openHttp(server.ports.http)
-  const page = (path) => medianOf(300, () => timed(() => http.request('GET', path)))
-  const pages = [await page('/devices/d0/commands/history'), await page('/commands?status=completed')]
+  const page = (path) => medianOf(100, () => timed(() => http.request('GET', path)))
+  const pages = []
+  for (const path of Object.values(PAGES)) pages.push(await page(path))
   http.close()
   const rate = await medianOf(3, async () => (await runOnce(trackedCommands, server)).rate)
   return [server.store, whole(size), whole(rate), ...pages.map(millis), whole(startUp)]
@@ -49,8 +55,7 @@ export async function growth(_scope, { stores }) {
       'Store',
       'Stored commands',
       'Commands a second',
-      "A device's history page, ms",
-      'A page by status, ms',
+      ...Object.keys(PAGES).map((name) => `${name}, ms`),
       'Start-up, ms',
     ],
   ]
