@@ -3,7 +3,8 @@ import { newToken } from '../access/secrets.js'
 import { ADMIN, type Users } from '../access/users.js'
 import { isRefusal, Refusal } from '../common/errors.js'
 import { prepareFolder } from '../persistence/data-folder.js'
-import { adminTokenFile, writePrivateFile } from './server-file.js'
+import { writePrivateFile } from './private-files.js'
+import { adminTokenFile } from './server-file.js'
 import type { Settings } from './settings/schema.js'
 
 /** Makes sure that there is an admin. Returns the token if this start made one up. */

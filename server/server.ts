@@ -18,8 +18,8 @@ import { attachPlugin } from './plugins/attach.js'
 import { attachBuiltIns } from './plugins/built-in.js'
 import { loadPlugins } from './plugins/load.js'
 import type { Plugin } from './plugins/types.js'
+import { removeServerFile, writeServerFile } from './private-files.js'
 import { openRuntime, type Surroundings } from './runtime.js'
-import { removeServerFile, writeServerFile } from './server-file.js'
 import { resolveSettings, type SettingsInput } from './settings/resolve.js'
 
 export interface RunningServer {

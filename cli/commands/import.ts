@@ -3,8 +3,7 @@ import type { ImportResult, Outcome } from '../../api/routes/import.js'
 import { type ClientOptions, clientCommand, connect } from '../client/connect.js'
 import { report, shellWord, table } from '../client/output.js'
 import type { Place, Remark } from '../mosquitto/files.js'
-import { type Installation, readInstallation } from '../mosquitto/installation.js'
-import { fetchRetained } from '../mosquitto/retained.js'
+import type { Installation } from '../mosquitto/installation.js'
 import { addAedesImport } from './import-aedes.js'
 
 interface Options extends ClientOptions {
@@ -32,6 +31,9 @@ export function addImport(program: Command): void {
     .option('--retained-from <mqtt-url>', 'Also copy the retained messages of this running broker')
     .option('--dry-run', 'Only tell what would be made')
     .action(async (file: string, options: Options) => {
+      // Loaded here, so that no other command pays for them.
+      const { readInstallation } = await import('../mosquitto/installation.js')
+      const { fetchRetained } = await import('../mosquitto/retained.js')
       const installation = readInstallation(file)
       const { users, anonymous, bridges } = installation
       const { dryRun = false, retainedFrom } = options
