@@ -112,6 +112,11 @@ export class MqttGate implements Gate {
     return role?.topics.ofClient(isServersName(name) ? undefined : name, clientId)
   }
 
+  resemblesName(username: string): boolean {
+    const name = username.trim().replace(/^d:/, '')
+    return [name, name.toLowerCase()].some((each) => this.#parts.principals.get(each))
+  }
+
   ownsClientId({ kind, name }: Principal, clientId: string): boolean {
     return kind === 'device' && name === clientId
   }
@@ -163,10 +168,19 @@ export class MqttGate implements Gate {
       : password || urlToken
         ? who
         : 'No credential: give a username and token, or a client certificate on the mqtts port'
-    const refusal = new Refusal('unauthorized', guestRefusal?.message ?? cause)
+    const refusal = new Refusal('unauthorized', guestRefusal?.message ?? cause, {
+      fix: this.#fixFor(name, certificate),
+    })
     const actor = this.#parts.principals.get(name)?.name ?? ANONYMOUS
     void this.#parts.audit.refused({ actor, action: 'mqtt.login', target: actor, details: { address } }, refusal)
     throw guestRefusal ?? refusal
+  }
+
+  #fixFor(name: string, certificate: Buffer | undefined): string {
+    const known = this.#parts.principals.get(name)
+    if (certificate) return 'Register this certificate with its device, or give the device a new one'
+    if (known) return `Give the client the current token of ${name}, or make a new token for that ${known.kind}`
+    return "Add the device if it is new. Its username is the device's id, exactly, and its password is the token"
   }
 
   /** A credential that fails never falls back to this. */

@@ -12,6 +12,7 @@ import { describeRoutes } from './openapi.js'
 import { authRoutes } from './routes/auth.js'
 import { backupRoutes } from './routes/backup.js'
 import { bridgeRoutes } from './routes/bridges.js'
+import { clientRoutes } from './routes/clients.js'
 import { commandRoutes } from './routes/commands.js'
 import { deviceRoutes } from './routes/devices.js'
 import { importRoutes } from './routes/import.js'
@@ -19,6 +20,7 @@ import { aedesImportRoutes } from './routes/import-aedes.js'
 import { overviewRoutes } from './routes/overview.js'
 import { panelRoutes } from './routes/panels.js'
 import { reactionRoutes } from './routes/reactions.js'
+import { retainedRoutes } from './routes/retained.js'
 import { scheduleRoutes } from './routes/schedules.js'
 import { serverRoutes } from './routes/server.js'
 import { shadowRoutes } from './routes/shadows.js'
@@ -41,6 +43,8 @@ const ROUTES = [
   importRoutes,
   aedesImportRoutes,
   bridgeRoutes,
+  clientRoutes,
+  retainedRoutes,
 ]
 
 /**

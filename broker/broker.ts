@@ -23,6 +23,9 @@ import { Dispatcher } from './delivery/dispatcher.js'
 import { envelopeOf } from './delivery/envelope.js'
 import { Publisher } from './delivery/publisher.js'
 import { Routes } from './delivery/routes.js'
+import { ClientDirectory } from './inspection/client-directory.js'
+import { RefusedLogins } from './inspection/refused-logins.js'
+import { RetainedBrowser } from './inspection/retained-browser.js'
 import type {
   BrokerPort,
   ConnectionInfo,
@@ -54,6 +57,7 @@ export class Broker implements BrokerPort {
   readonly loggedIn = new Signal<[Socket]>()
   readonly aedes: HostedAedes
   readonly bridges: Bridges
+  readonly inspection: { clients: ClientDirectory; refusedLogins: RefusedLogins; retained: RetainedBrowser }
   readonly #parts: ConnectionParts & { connectionRecords: ConnectionRecords; wills: Wills; turns: Turns }
   readonly #disconnections: Disconnections
   readonly #connections = new Set<Connection>()
@@ -76,7 +80,13 @@ export class Broker implements BrokerPort {
     const host = new AedesHost({ runtime, dispatcher, subscriptions, hooks, messageHooks })
     const { subscribed, unsubscribed, listening, loggedIn } = this
     const signals = { subscribed, unsubscribed, listening, loggedIn }
+    this.inspection = {
+      clients: new ClientDirectory({ runtime, clients, connections: this.#connections }),
+      refusedLogins: new RefusedLogins(runtime, gate),
+      retained: new RetainedBrowser(runtime, dispatcher.retained),
+    }
     this.#parts = {
+      refusedLogins: this.inspection.refusedLogins,
       runtime,
       gate,
       dispatcher,
@@ -119,6 +129,8 @@ export class Broker implements BrokerPort {
     }
     clients.start()
     this.#disconnections.start()
+    this.inspection.clients.start()
+    this.inspection.refusedLogins.start()
     wills.start()
     startSweeps(this.#parts)
     await dispatcher.retained.start()

@@ -4,10 +4,12 @@ import type { Signal } from '../common/signal.js'
 import type { Change } from '../persistence/change.js'
 import type { BridgesPort } from './bridges/bridge.js'
 import type { AedesImport, AedesImportResult } from './import/deployment.js'
+import type { Inspection } from './inspection/views.js'
 
 export type { Aedes } from 'aedes'
 export { BridgeEdit, type BridgeView, NewBridge } from './bridges/bridge.js'
 export { AedesImport } from './import/deployment.js'
+export type { ClientView, Inspection } from './inspection/views.js'
 
 export type QoS = 0 | 1 | 2
 
@@ -45,6 +47,8 @@ export interface ConnectionInfo {
   versionNumber: number
   /** 3 for MQTT 3.1, 4 for 3.1.1, or 5. Format 1 did not store it. */
   protocolVersion?: number
+  /** Format 1 did not store it. */
+  connectedAt?: number
   /** Another broker's bridge, by its own word. */
   isBridge?: true | undefined
 }
@@ -162,6 +166,7 @@ export interface BrokerPort {
   observe(filter: string, observer: Observer): () => void
   load(): Load
   readonly bridges: BridgesPort
+  readonly inspection: Inspection
   /** It is one commit, to which `beforeCommit` may add. */
   importAedes(
     input: AedesImport,
@@ -227,6 +232,8 @@ export interface Gate {
   checkClientId(principal: Principal, clientId: string): void
   /** `undefined` once the principal is gone. */
   rightsOf(principal: Principal, clientId: string): TopicRights | undefined
+  /** Whether a username is a device's or a user's, give or take its case and the spaces around it. */
+  resemblesName(username: string): boolean
   /** Whether the client id is this principal's by right, whoever used it before. */
   ownsClientId(principal: Principal, clientId: string): boolean
   refused(principal: Principal, action: 'publish' | 'subscribe', topic: string): void

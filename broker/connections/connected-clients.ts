@@ -148,6 +148,7 @@ export class ConnectedClients {
         versionNumber,
         protocolVersion,
         isBridge,
+        connectedAt: runtime.clock.now(),
       }
       const { session, isResumed } = sessions.open(change, login, principal)
       if (delayedWill) wills.endDelay(change, delayedWill, isResumed)

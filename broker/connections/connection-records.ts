@@ -12,7 +12,7 @@ import type { Sessions } from '../sessions/sessions.js'
 import type { Will } from '../wire/connect-packet.js'
 import { type StoredWill, storedFormOf, type Wills, willOf } from './wills.js'
 
-const CONNECTIONS = 'connection/'
+export const CONNECTIONS = 'connection/'
 const COUNTS = 'connection-count/'
 const COUNT_EXPIRY = 'connection-count'
 /** A connection's record is written once. */

@@ -7,6 +7,8 @@ import type { Signal } from '../../common/signal.js'
 import { shorten } from '../../common/text.js'
 import { Channel, type ChannelOwner } from '../aedes/channel.js'
 import type { AedesHost } from '../aedes/host.js'
+import type { RefusedLogins } from '../inspection/refused-logins.js'
+import type { Transport } from '../inspection/views.js'
 import type { Admission, DisconnectReason, LoginAttempt } from '../port.js'
 import { type Connect, readConnect, readProtocol } from '../wire/connect-packet.js'
 import { Fields } from '../wire/fields.js'
@@ -43,6 +45,7 @@ export interface ConnectionParts extends ActiveSessionParts {
   host: AedesHost
   clients: ConnectedClients
   loggedIn: Signal<[Socket]>
+  refusedLogins: RefusedLogins
 }
 
 /** One socket, from its first byte to its close: reads each packet in turn, and hands it to whom it concerns. */
@@ -50,6 +53,7 @@ export class Connection implements ChannelOwner, Closable {
   readonly closed: Promise<DisconnectReason>
   readonly gone: Promise<void>
   active: ActiveSession | undefined
+  keepAliveSeconds = 0
   readonly #parts: ConnectionParts
   readonly #socket: Duplex & { req?: IncomingMessage | undefined }
   readonly #origin: Origin
@@ -103,6 +107,11 @@ export class Connection implements ChannelOwner, Closable {
     return trafficOf(this.#reader, this.#writer)
   }
 
+  get transport(): Transport {
+    if (this.#origin.admission) return 'bridge'
+    return `${this.#socket.req ? 'ws' : 'mqtt'}${'encrypted' in this.#origin.socket ? 's' : ''}`
+  }
+
   async logIn(handshake: Handshake, ask: AskPlugin | undefined): Promise<ConnectedClient> {
     const { gate, clients, runtime } = this.#parts
     try {
@@ -116,6 +125,7 @@ export class Connection implements ChannelOwner, Closable {
       return this.#client
     } catch (error) {
       recordRefusedLogin(runtime, this.#origin.address, handshake.clientId, error)
+      if (!this.#isClosed) this.#noteRefusal(error, handshake.connect)
       this.#isRefused = true
       if (!this.#isClosed) this.#writer.connack(verdictOfLogin(error))
       throw error
@@ -128,6 +138,7 @@ export class Connection implements ChannelOwner, Closable {
     const fields = { address: this.#origin.address, clientId: this.#client && shorten(this.#client.info.clientId) }
     if (error instanceof ProtocolError) {
       drops.record(error.reason, fields, `Closed an MQTT connection: ${error.message}`)
+      if (!this.active && !this.#isRefused) this.#noteRefusal(error)
       this.close(error.reason === 'slow_reader' ? 'THROTTLED' : 'CLIENT_ERROR', verdictOfFault(error), error)
       return
     }
@@ -252,6 +263,7 @@ export class Connection implements ChannelOwner, Closable {
     if (client.admission.isConfined) this.#limitStay()
     // In real time, as it bounds a wait for the network [MQTT-3.1.2-22].
     if (handshake.keepAlive > 0) this.#keepAlive = setTimeout(this.#timeOut, handshake.keepAlive * 1500 + 1)
+    this.keepAliveSeconds = handshake.keepAlive
     this.#origin.onLogin?.()
     if (!this.#origin.admission) this.#parts.loggedIn.emit(this.#origin.socket)
     const { receiveMaximum = connect.isBridge ? BRIDGE_IN_FLIGHT : undefined } = connect.properties
@@ -263,6 +275,10 @@ export class Connection implements ChannelOwner, Closable {
     })
     this.active.start()
     return this.active
+  }
+
+  #noteRefusal(error: unknown, connect?: Connect): void {
+    this.#parts.refusedLogins.noteLogin({ address: this.#origin.address, transport: this.transport }, error, connect)
   }
 
   #limitStay(): void {

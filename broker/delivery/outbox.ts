@@ -63,6 +63,13 @@ export class Outbox implements Recipient {
     writer.onDrain = onRoom
   }
 
+  get depth(): { queued: number; inFlight: number } {
+    const { flights } = this.#inFlight
+    const stored = (this.#parts.session.queue?.length ?? 0) - [...flights.values()].filter(({ entry }) => entry).length
+    // What waits in line for a persistent session is mostly in its stored queue too.
+    return { queued: Math.max(stored, this.#line.length - this.#sources), inFlight: flights.size }
+  }
+
   get isBehind(): boolean {
     return this.#waitingBytes > this.#parts.runtime.limits.maxUnsentBytes * BEHIND_FROM
   }

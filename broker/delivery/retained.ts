@@ -22,7 +22,7 @@ function keyOf(topic: string): string {
   return boundKey(prefixOf(topic), MAX_KEY_LENGTH)
 }
 
-function spanOf(filter: string): { from: string; to: string } {
+export function spanOf(filter: string): { from: string; to: string } {
   const levels = filter.split('/')
   const wildcard = levels.findIndex((level) => level === '+' || level === '#')
   return wildcard === -1
@@ -67,9 +67,7 @@ export class RetainedMessages {
     const key = keyOf(topic)
     const path = indexPathOf(key)
     if (payload.length === 0) {
-      this.#expiry.stageWrite(change, key, undefined)
-      change.mayUseReserve = true
-      this.#clear(change, key)
+      this.stageClear(change, key)
       return
     }
     const { kind, name } = sender?.principal ?? {}
@@ -84,6 +82,12 @@ export class RetainedMessages {
     this.#expiry.stageWrite(change, key, expiresAt)
     this.index.stage(change, path, bytes, device)
     change.put(key, packRetained(envelope, this.#runtime.clock.now()))
+  }
+
+  stageClear(change: Change, key: string): void {
+    this.#expiry.stageWrite(change, key, undefined)
+    change.mayUseReserve = true
+    this.#clear(change, key)
   }
 
   stageIfAbsent(change: Change, envelope: Envelope): boolean {

@@ -153,9 +153,9 @@ export class Listeners {
   }
 
   #secure<Secure extends TlsServer>(server: Secure, scheme: Scheme): Secure {
-    const { certificate, runtime } = this.#parts
+    const { certificate, runtime, broker } = this.#parts
     certificate.renewed.listen(() => server.setSecureContext(this.#contextFor(scheme)))
-    explainTlsFailures(server, scheme, certificate, runtime.drops)
+    explainTlsFailures(server, scheme, certificate, runtime.drops, broker.inspection.refusedLogins)
     return server
   }
 

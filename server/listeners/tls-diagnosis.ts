@@ -1,5 +1,6 @@
 import type { Server, TLSSocket } from 'node:tls'
 import type { ServerCertificate } from '../../access/certificates/server-certificate.js'
+import type { RefusedLogins } from '../../broker/inspection/refused-logins.js'
 import { plainAddress } from '../../common/addresses.js'
 import type { Drops } from '../../common/drops.js'
 import { quote } from '../../common/text.js'
@@ -9,7 +10,13 @@ const PLAIN_TEXT = /WRONG_VERSION_NUMBER|HTTP_REQUEST|UNKNOWN_PROTOCOL|PACKET_LE
 const TOO_OLD = /UNSUPPORTED_PROTOCOL|VERSION_TOO_LOW|NO_SHARED_CIPHER|NO_SHARED_SIGNATURE/
 
 /** A client that rejects the certificate tells the server little, so the log gives the likely fixes. */
-export function explainTlsFailures(server: Server, scheme: string, certificate: ServerCertificate, drops: Drops): void {
+export function explainTlsFailures(
+  server: Server,
+  scheme: string,
+  certificate: ServerCertificate,
+  drops: Drops,
+  refusedLogins: RefusedLogins,
+): void {
   const distrust = (): string =>
     `The client must trust this server's CA (/ca.pem) and dial one of ${certificate.names.join(', ')}. ` +
     'If it dials another name or address, add that to SIGNALBOX_TLS_NAMES'
@@ -27,11 +34,9 @@ export function explainTlsFailures(server: Server, scheme: string, certificate: 
   function report(socket: TLSSocket, cause: string, fix: string): void {
     const { servername } = socket
     const misnamed = servername && !certificate.covers(servername) ? ` It dialled ${quote(servername)}.` : ''
-    drops.record(
-      'tls_failed',
-      { address: plainAddress(tcpSocketOf(socket).remoteAddress), cause },
-      `A TLS handshake failed.${misnamed} ${fix}`,
-    )
+    const address = plainAddress(tcpSocketOf(socket).remoteAddress)
+    drops.record('tls_failed', { address, cause }, `A TLS handshake failed.${misnamed} ${fix}`)
+    refusedLogins.noteHandshake({ address, transport: scheme }, `The TLS handshake failed (${cause}).${misnamed}`, fix)
   }
 
   server.on('tlsClientError', (error: NodeJS.ErrnoException, socket) => {
