@@ -1,7 +1,7 @@
 import { HOUR } from '../../common/clock.js'
 import { Signal } from '../../common/signal.js'
 import { Turns } from '../../common/turns.js'
-import { Change, VersionConflict } from '../../persistence/change.js'
+import { Change } from '../../persistence/change.js'
 import type { Due } from '../../persistence/due-index.js'
 import { keyPart, under } from '../../persistence/keys.js'
 import type { Runtime } from '../../persistence/runtime.js'
@@ -134,9 +134,8 @@ export class ConnectionRecords {
     sessions.releaseOrphan(change, info.clientId)
     if (will) wills.stage(change, will, info)
     this.#stageEnd(change, info, 'SERVER_ERROR')
-    await runtime.store.commit(change).catch((error) => {
-      if (!(error instanceof VersionConflict)) throw error
-    })
+    // A full store must not stop a start, since only a running server can make room.
+    await runtime.store.commitOrDefer(change)
   }
 
   #stageEnd(change: Change, info: ConnectionInfo, reason: DisconnectReason): void {
@@ -156,7 +155,7 @@ export class ConnectionRecords {
     const own = [...this.#own.values()]
     await store.settled()
     // During an outage the records of new connections are still waiting to be stored.
-    if (store.outage) return
+    if (cluster && store.outage) return
     const records = (await store.list(under(CONNECTIONS))).map(jsonOf<ConnectionRecord>)
     const foreign = records.filter(({ nodeId }) => !cluster || nodeId !== cluster.nodeId)
     const check = async ({ info, nodeId = '' }: ConnectionRecord): Promise<void> => {

@@ -18,6 +18,7 @@ t.test('subscriptions that wait for their retained messages count as unsent', as
   const events = await server.watch('$aws/events/presence/disconnected/hoarder')
   const client = await server.watch('hoard', { clientId: 'hoarder', autoAck: false })
   const publisher = await server.connect()
+  for (const topic of ['a', 'b']) await publisher.publish(topic, 'x', { retain: true })
   await Promise.all(range(1001).map(() => publisher.publish('hoard', 'x')))
   together(client, () => {
     for (const messageId of range(1000, 1)) {

@@ -4,6 +4,7 @@ import { fileURLToPath } from 'node:url'
 import t from 'tap'
 import { readInstallation } from '../../dist/cli/mosquitto/installation.js'
 import { fetchRetained } from '../../dist/cli/mosquitto/retained.js'
+import { startLink } from '../faults/unsteady-link.js'
 import { freePort } from '../support/ports.js'
 import { eachStore, startTestServer } from '../support/server.js'
 import { mosquittoMissing, runImport, startMosquitto, writeFiles } from './mosquitto-support.js'
@@ -145,7 +146,12 @@ t.test(
     const mosquitto = await startMosquitto(t, { 'mosquitto.conf': 'allow_anonymous true\nmax_queued_messages 5' })
     const source = await mosquitto.connect({ as: {} })
     for (let n = 0; n < 40; n++) await source.publish(`big/${n}`, Buffer.alloc(1 << 20), { retain: true })
-    await t.rejects(fetchRetained(`127.0.0.1:${mosquitto.ports.mqtt}`), /dropped some.*max_queued_messages 0/)
+    // It drops only what its socket does not take, so nothing is read from that until it has said so.
+    const link = await startLink(t, mosquitto.ports.mqtt)
+    link.fault = (sent) => {
+      if (sent.includes('#')) link.holdRepliesUntil(mosquitto.logged(/being dropped/))
+    }
+    await t.rejects(fetchRetained(`127.0.0.1:${link.port}`), /dropped some.*max_queued_messages 0/)
   },
 )
 

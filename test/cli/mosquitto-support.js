@@ -38,13 +38,16 @@ export async function startMosquitto(t, { 'mosquitto.conf': options = '', ...fil
     return exited
   })
   let log = ''
-  await new Promise((resolve, reject) => {
-    child.stderr.on('data', (text) => {
-      log += text
-      if (log.includes(' running')) resolve()
-    })
-    exited.then(() => reject(new Error(`Mosquitto ended: ${log}`)), reject)
+  child.stderr.on('data', (text) => {
+    log += text
   })
+  broker.logged = async (pattern) => {
+    while (!pattern.test(log)) await once(child.stderr, 'data')
+  }
+  await Promise.race([
+    broker.logged(/ running/),
+    exited.then(() => Promise.reject(new Error(`Mosquitto ended: ${log}`))),
+  ])
   return broker
 }
 

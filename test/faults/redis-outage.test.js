@@ -104,7 +104,7 @@ t.test('a Redis that can lose data gets a warning with the setting to change', {
   const warningsWith = async (...args) => {
     const { log, store } = await testRuntime(t, { redisUrl: (await startRedis(t, { args })).url })
     await store.close()
-    return log.lines.map(({ level, msg }) => `${level}: ${msg}`).join('\n')
+    return log.lines.flatMap(({ level, msg }) => (level === 'info' ? [] : `${level}: ${msg}`)).join('\n')
   }
   t.equal(await warningsWith(), '')
   t.match(await warningsWith('--appendonly', 'no'), /^warn: .*Set "appendonly yes"/)

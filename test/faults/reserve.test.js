@@ -5,6 +5,7 @@ import t from 'tap'
 import { DAY, SECOND } from '../../dist/common/clock.js'
 import { StoreFull } from '../../dist/persistence/backend.js'
 import { Change, VersionConflict } from '../../dist/persistence/change.js'
+import { JournaledBackend } from '../../dist/persistence/embedded/journaled-backend.js'
 import { Store } from '../../dist/persistence/store.js'
 import { withBackend } from '../backup/support.js'
 import { FakeClock } from '../support/fake-clock.js'
@@ -100,6 +101,24 @@ t.test('the retention sweep frees a full disk', { skip: smallDiskMissing }, asyn
   await recovery(server)
   t.same(await server.ok('GET', '/commands'), [])
   await server.addDevice('new')
+})
+
+t.test('a server starts on a full disk, and ends the connections of its last run once there is room', async (t) => {
+  const server = await startTestServer(t, { settings: { redisUrl: undefined } })
+  const watch = () => server.watch('$aws/events/presence/disconnected/left', { clientId: 'watcher', clean: false })
+  await (await watch()).end()
+  await server.connect({ clientId: 'left' })
+  const { write } = JournaledBackend.prototype
+  const makeRoom = () => Object.assign(JournaledBackend.prototype, { write })
+  t.teardown(makeRoom)
+  JournaledBackend.prototype.write = function (commits, useReserve) {
+    return useReserve ? write.call(this, commits, true) : Promise.reject(new StoreFull('No space left on device'))
+  }
+  await server.restart()
+  t.equal(await health(server), 503)
+  makeRoom()
+  await recovery(server)
+  t.equal((await (await watch()).take()).json.disconnectReason, 'SERVER_ERROR')
 })
 
 t.test('ending the sessions that share large messages frees a full disk', { skip: smallDiskMissing }, async (t) => {

@@ -12,10 +12,14 @@ export async function startLink(t, targetPort) {
     cutAll() {
       for (const { cut } of pairs) cut()
     },
+    holdRepliesUntil(event) {
+      for (const { far } of pairs) event.then(far.pause().resume.bind(far))
+    },
   }
   const proxy = createServer({ noDelay: true }, (near) => {
     const far = connect({ port: targetPort, host: '127.0.0.1', noDelay: true })
     const pair = {
+      far,
       cut() {
         pairs.delete(pair)
         near.destroy()
