@@ -31,6 +31,7 @@ const EDITABLE = {
   name: Type.Optional(NullableLabel),
   groups: Type.Optional(Type.Array(Type.String({ minLength: 1, maxLength: 128 }), { maxItems: 100 })),
   topics: Type.Optional(Closed({ publish: Type.Optional(Filters), subscribe: Type.Optional(Filters) })),
+  telemetryTopics: Type.Optional(Filters),
   minCommandIntervalMs: Type.Optional(Type.Integer({ minimum: 0, maximum: 86_400_000 })),
   completeOn: Type.Optional(OneOf(['result', 'ack', 'delivery'])),
   signCommands: Type.Optional(Type.Boolean()),
@@ -73,6 +74,16 @@ export function checkFilters(lists: Partial<TopicLists>, field: string): void {
     const fault = filterFault(filter)
     if (fault) throw new Refusal('invalid_topic', `${field}: ${fault}`, { field })
   }
+}
+
+function checkTelemetryTopics(filters: string[] = []): void {
+  const field = 'telemetryTopics'
+  checkFilters({ subscribe: filters }, field)
+  const misfit = filters.find((filter) => /^\$(SYS|share|signalbox|aws\/(events|things))(\/|$)/.test(filter))
+  if (misfit)
+    throw new Refusal('invalid_topic', `${field}: ${quote(misfit)} is one of the server's own, and has no telemetry`, {
+      field,
+    })
 }
 
 /** The register of devices and their credentials. */
@@ -213,6 +224,7 @@ export class Devices {
       (plain.signCommands ?? device.signCommands) && this.#parts.dialects.whyUnsignable(plain.dialect ?? device.dialect)
     if (objection) throw new Refusal('invalid_request', objection, { field: 'signCommands' })
     checkFilters(topics, 'topics')
+    checkTelemetryTopics(plain.telemetryTopics)
     return {
       ...device,
       ...plain,

@@ -28,6 +28,8 @@ export interface Device extends Identity {
   dialect: string
   groups: string[]
   topics: TopicLists
+  /** Further filters whose messages count as its telemetry. */
+  telemetryTopics?: string[]
   certificate: RegisteredCertificate | null
   minCommandIntervalMs: number
   completeOn: 'result' | 'ack' | 'delivery'

@@ -19,11 +19,12 @@ export interface Rights extends TopicRights {
   denies(topic: string): boolean
 }
 
-/** `$SYS`, the events, and the replies and notifications of shadows and jobs: whoever reads those must be able to trust them. */
+/** `$SYS`, the events, ended commands, and the replies and notifications of shadows and jobs: whoever reads those must be able to trust them. */
 function isServerOnly(topic: string): boolean {
   if (!topic.startsWith('$')) return false
   const levels = topic.split('/')
   if (levels[0] === '$SYS' || (levels[0] === '$aws' && levels[1] === 'events')) return true
+  if (levels[0] === '$signalbox') return levels[1] === 'commands'
   if (levels[0] !== '$aws' || levels[1] !== 'things') return false
   if (levels[3] === 'jobs') return JOB_NEWS.includes(levels.at(-1) as string)
   if (levels[3] !== 'shadow') return false

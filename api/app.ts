@@ -24,6 +24,7 @@ import { retainedRoutes } from './routes/retained.js'
 import { scheduleRoutes } from './routes/schedules.js'
 import { serverRoutes } from './routes/server.js'
 import { shadowRoutes } from './routes/shadows.js'
+import { telemetryRoutes } from './routes/telemetry.js'
 import { userRoutes } from './routes/users.js'
 import { workspaceRoutes } from './routes/workspace.js'
 
@@ -31,6 +32,7 @@ const ROUTES = [
   serverRoutes,
   authRoutes,
   deviceRoutes,
+  telemetryRoutes,
   shadowRoutes,
   commandRoutes,
   scheduleRoutes,

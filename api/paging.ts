@@ -21,14 +21,17 @@ export function listed<Item>(reply: FastifyReply, { items, total }: Page<Item>):
 
 export const TIME_RANGE = { startTime: Type.Optional(Type.String()), endTime: Type.Optional(Type.String()) }
 
+export function readQueryTime(text: string | undefined, zone: string, field: string): number | undefined {
+  // In a query, the + of an offset that was not escaped has become a space.
+  return text === undefined ? undefined : readTime(text.replace(/(T[\d:.]+) (\d\d:?\d\d)$/, '$1+$2'), zone, field)
+}
+
 export function readTimeRange(
   query: { startTime?: string; endTime?: string },
   zone: string,
 ): { startTime: number | undefined; endTime: number | undefined } {
-  const read = (field: 'startTime' | 'endTime'): number | undefined => {
-    // In a query, the + of an offset that was not escaped has become a space.
-    const text = query[field]?.replace(/(T[\d:.]+) (\d\d:?\d\d)$/, '$1+$2')
-    return text === undefined ? undefined : readTime(text, zone, field)
+  return {
+    startTime: readQueryTime(query.startTime, zone, 'startTime'),
+    endTime: readQueryTime(query.endTime, zone, 'endTime'),
   }
-  return { startTime: read('startTime'), endTime: read('endTime') }
 }

@@ -248,7 +248,7 @@ export class Broker implements BrokerPort {
     this.#parts.dispatcher.routes.preventEcho(filter)
   }
 
-  intercept(filter: string, interceptor: Interceptor): void {
-    this.#parts.dispatcher.routes.intercept(filter, interceptor)
+  intercept(filter: string, interceptor: Interceptor): () => void {
+    return this.#parts.dispatcher.routes.intercept(filter, interceptor)
   }
 }

@@ -22,6 +22,8 @@ export interface Message {
   except?: string
   /** Kept from observers. */
   isQuiet?: boolean
+  /** About something that a reaction did. Observers hear it, and must not let it start a loop. */
+  followsReaction?: boolean | undefined
   /** For QoS 0 under `$SYS/`, about this node: never stored or passed to another, and retained only in memory. */
   isLocal?: boolean
   properties?: MessageProperties | undefined
@@ -85,8 +87,7 @@ export interface Request {
 /** The sender is acknowledged once this resolves. If it rejects, the sender is disconnected without that. */
 export type Interceptor = (request: Request) => Promise<void>
 
-/** Hears what clients and the server publish. A client is acknowledged once this resolves. */
-export type Observer = (heard: {
+export interface Heard extends Pick<Message, 'followsReaction' | 'isLocal'> {
   topic: string
   payload: Buffer
   sender?: Principal | undefined
@@ -96,7 +97,14 @@ export type Observer = (heard: {
    * it knows the repeat. The broker removes it with its own record of the message.
    */
   markOf?: (name: string) => string
-}) => Promise<void>
+}
+
+/** Hears what clients publish. A client is acknowledged once the call resolves. */
+export interface Observer {
+  (heard: Heard): Promise<void>
+  /** Hears what the server publishes, with the change that will store it, since nobody would send that again. */
+  stage(change: Change, heard: Heard): void
+}
 
 /** Follows a message that is sent to one connection. At most one of the callbacks is called. */
 export interface Tracker {
@@ -158,8 +166,8 @@ export interface BrokerPort {
   holderOf(clientId: string): Principal | undefined
   /** Whether anyone would receive a message on this topic. */
   hasAudience(topic: string): boolean
-  /** Subscribers still receive what is intercepted. */
-  intercept(filter: string, interceptor: Interceptor): void
+  /** Subscribers still receive what is intercepted. Returns the function that ends the intercepting. */
+  intercept(filter: string, interceptor: Interceptor): () => void
   /** Messages on these topics are neither retained nor sent back to their sender. */
   preventEcho(filter: string): void
   /** Returns the function that ends the observing. */

@@ -26,6 +26,7 @@ export interface Limits {
   maxBatchDevices: number
   sessionExpiryDays: number
   retentionDays: number
+  telemetryDays: number
   loginTimeoutSeconds: number
   loginAttempts: number
   claimRate: number

@@ -1,6 +1,6 @@
 import type { AccessControl } from '../access/access.js'
 import type { BrokerPort } from '../broker/port.js'
-import type { Feature } from '../common/feature.js'
+import { type Feature, inOrder } from '../common/feature.js'
 import type { Retention } from '../persistence/retention.js'
 import type { Runtime } from '../persistence/runtime.js'
 import { Actions } from './actions/actions.js'
@@ -15,6 +15,8 @@ import { Reactions } from './reactions/reactions.js'
 import { Triggers } from './reactions/triggers.js'
 import { Responses } from './responses.js'
 import { Shadows } from './shadows/shadows.js'
+import { Outages } from './telemetry/outages.js'
+import { TelemetryHistory } from './telemetry/telemetry-history.js'
 
 interface Parts {
   runtime: Runtime
@@ -35,6 +37,8 @@ export interface Router extends CommandServices {
   messages: DeviceMessages
   responses: Responses
   deviceViews: DeviceViews
+  telemetryHistory: TelemetryHistory
+  outages: Outages
   actions: Actions
   reactions: Reactions
   /** The plugin that has the router intercept its topics. */
@@ -48,7 +52,9 @@ export function createRouter(parts: Parts): Router {
   const activity = new Activity({ runtime, principals, presence, gate })
   const responses = new Responses({ runtime, broker, gate, audit, dialects, activity })
   const shadows = new Shadows({ runtime, broker, responses })
-  const state = new DeviceState({ runtime, broker, principals, dialects, shadows, activity })
+  const outages = new Outages({ runtime, broker, principals, presence, activity })
+  const telemetryHistory = new TelemetryHistory({ runtime, principals, shadows, activity, outages })
+  const state = new DeviceState({ runtime, broker, principals, dialects, shadows, activity, telemetryHistory })
   const deviceViews = new DeviceViews({ dialects, principals, shadows, presence, activity, state })
   const messages = new DeviceMessages({ runtime, broker, principals, activity })
 
@@ -59,10 +65,13 @@ export function createRouter(parts: Parts): Router {
   const reactions = new Reactions({ runtime, actions, dialects })
   const triggers = new Triggers({ runtime, actors, broker, principals, dialects, queues, actions, reactions })
   retention.add(() => triggers.sweep())
+  retention.add(() => telemetryHistory.sweep())
+  const devices = inOrder(presence, outages, shadows, activity, telemetryHistory, state, deviceViews)
 
   return {
     ...commandServices,
     ...{ dialects, presence, shadows, activity, messages, responses, deviceViews, actions, reactions },
-    attach: (host) => host.start(presence, shadows, activity, state, deviceViews, { start, stop }, reactions, triggers),
+    ...{ telemetryHistory, outages },
+    attach: (host) => host.start(devices, { start, stop }, reactions, triggers),
   }
 }

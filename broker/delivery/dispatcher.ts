@@ -126,10 +126,7 @@ export class Dispatcher {
     const now = message.properties ? this.#runtime.clock.now() : 0
     this.stage(change, envelopeOf(message, now, route.topicBytes, sender), route)
     if (route.observers.length === 0 || message.isQuiet) return
-    change.afterCommit(() => {
-      const heard = { ...message, sender: sender?.principal }
-      for (const observer of route.observers) observer(heard).catch(this.#onFailure)
-    })
+    for (const observer of route.observers) observer.stage(change, { ...message, sender: sender?.principal })
   }
 
   async offer({ topic, payload, isQuiet, properties }: Message, sender: Principal): Promise<void> {

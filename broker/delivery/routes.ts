@@ -62,8 +62,8 @@ export class Routes {
     this.outdate(filter)
   }
 
-  intercept(filter: string, interceptor: Interceptor): void {
-    this.#add(this.#interceptors, filter, interceptor)
+  intercept(filter: string, interceptor: Interceptor): () => void {
+    return this.#add(this.#interceptors, filter, interceptor)
   }
 
   observe(filter: string, observer: Observer): () => void {

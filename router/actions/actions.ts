@@ -75,6 +75,10 @@ export class Actions {
     checkPublish(actor, publish)
   }
 
+  makesCommands({ publish, command }: Action): boolean {
+    return publish ? this.#parts.dialects.addresseeOf(publish.topic) !== undefined : command !== undefined
+  }
+
   /** Refuses now what would be refused at a run. */
   check(actor: Actor, { publish, command }: Action): void {
     const { commands, batches, principals } = this.#parts

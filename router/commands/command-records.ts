@@ -1,4 +1,5 @@
 import { timeKey } from '../../common/ids.js'
+import { Signal } from '../../common/signal.js'
 import { Change } from '../../persistence/change.js'
 import type { Due } from '../../persistence/due-index.js'
 import { keyPart, under } from '../../persistence/keys.js'
@@ -29,6 +30,8 @@ function dueAt(at: number, { deviceId, commandId }: Command): Due {
 
 /** Commands in the store, with the indexes, counters and deadlines that follow from them. */
 export class CommandRecords {
+  /** Fires with the change that ends a command, or gives it another end. */
+  readonly ending = new Signal<[Change, Command]>()
   readonly #runtime: Runtime
 
   constructor(runtime: Runtime) {
@@ -59,6 +62,7 @@ export class CommandRecords {
     if (before?.status !== value.status) {
       if (before) this.#countStatus(change, before, -1)
       this.#countStatus(change, value, 1)
+      if (!isOpen(value)) this.ending.emit(change, value)
     }
     if (value.turn) this.#lineUp(change, value, before)
     return { value, version: (stored?.version ?? 0) + 1 }

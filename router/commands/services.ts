@@ -16,6 +16,7 @@ import type { Command } from './command.js'
 import { CommandRecords } from './command-records.js'
 import { Commands } from './commands.js'
 import { CommandDecisions } from './decisions.js'
+import { announceEnd } from './end-notices.js'
 import { Followers } from './followers.js'
 import { History } from './history.js'
 import { Idempotency } from './idempotency.js'
@@ -63,6 +64,7 @@ export function createCommandServices(parts: Parts): CommandServices & Feature {
   const { runtime, broker, dialects, retention } = parts
   const { principals, actors, devices, signer, gate, audit } = parts.access
   const records = new CommandRecords(runtime)
+  records.ending.listen((change, command) => announceEnd(broker, change, command))
   const changed = new Signal<[Command, boolean?]>()
   const publisher = new CommandPublisher({ runtime, broker, principals, dialects, signer })
   const lastSent = new Notes<number>(runtime, 'last-sent')

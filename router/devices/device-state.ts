@@ -1,6 +1,6 @@
-import type { Principals } from '../../access/principals.js'
+import type { Device, Principals } from '../../access/principals.js'
 import type { BrokerPort, Request } from '../../broker/port.js'
-import { isObject, type JsonObject } from '../../common/json.js'
+import { isObject, type Json, type JsonObject } from '../../common/json.js'
 import { Signal } from '../../common/signal.js'
 import { matches } from '../../common/topics.js'
 import type { Runtime } from '../../persistence/runtime.js'
@@ -9,7 +9,10 @@ import { type Dialect, deviceIdIn } from '../dialects/dialect.js'
 import type { Dialects } from '../dialects/dialects.js'
 import { readLoosely } from '../requests.js'
 import type { Shadows } from '../shadows/shadows.js'
+import type { TelemetryHistory } from '../telemetry/telemetry-history.js'
 import type { Activity } from './activity.js'
+
+const DONE = Promise.resolve()
 
 interface Parts {
   runtime: Runtime
@@ -18,23 +21,28 @@ interface Parts {
   dialects: Dialects
   shadows: Shadows
   activity: Activity
+  telemetryHistory: TelemetryHistory
 }
 
 /** A device's `state`: its classic shadow's `reported`, overlaid with the latest value of each telemetry field. */
 export class DeviceState {
   readonly changed = new Signal<[string]>()
   readonly #parts: Parts
+  /** By device id: what ends the intercepting of its `telemetryTopics`. */
+  readonly #releases = new Map<string, (() => void)[]>()
 
   constructor(parts: Parts) {
     this.#parts = parts
   }
 
   start(): void {
-    const { broker, dialects, shadows, activity } = this.#parts
+    const { broker, dialects, principals, shadows, activity } = this.#parts
     dialects.each((dialect) => {
       const filter = dialect.telemetryFilter
       if (filter) broker.intercept(filter, (request) => this.#takeTelemetry(dialect, filter, request))
     })
+    for (const row of principals.all()) if (row.kind === 'device') this.#watchTopics(row.name)
+    principals.changed.listen((row, old) => this.#watchTopics((row ?? old)?.name ?? ''))
     shadows.updated.listen((thing, name) => name === undefined && this.changed.emit(thing))
     activity.telemetry.changed.listen((id) => this.changed.emit(id))
   }
@@ -44,17 +52,50 @@ export class DeviceState {
     return { ...(await shadows.reported(id)), ...activity.telemetry.get(id) }
   }
 
-  async #takeTelemetry(
-    dialect: Dialect,
-    filter: string,
-    { topic, payload, sender, properties }: Request,
-  ): Promise<void> {
-    const { runtime, principals, activity } = this.#parts
+  /** One interceptor serves all of a device's filters, so a message that matches several counts once. */
+  #watchTopics(id: string): void {
+    const { broker, principals } = this.#parts
+    for (const release of this.#releases.get(id) ?? []) release()
+    this.#releases.delete(id)
+    const device = principals.device(id)
+    if (!device?.telemetryTopics?.length) return
+    const take = (request: Request): Promise<void> => this.#takeFurther(device, request)
+    this.#releases.set(
+      id,
+      device.telemetryTopics.map((filter) => broker.intercept(filter, take)),
+    )
+  }
+
+  async #takeFurther(device: Device, request: Request): Promise<void> {
+    const { runtime, dialects, activity } = this.#parts
+    const { topic, payload, sender } = request
+    const own = dialects.of(device).telemetryFilter
+    if (own && matches(own, topic) && deviceIdIn(topic, own) === device.name) return
+    if (sender.name === device.name) activity.seen(device.name)
+    const body = readLoosely(payload, runtime)
+    const filter = device.telemetryTopics?.find((each) => matches(each, topic)) ?? topic
+    const fields = isObject(body) ? body : bareReading(body, topic, filter)
+    if (fields) await this.#keep(device, fields, payload)
+  }
+
+  #takeTelemetry(dialect: Dialect, filter: string, { topic, payload, sender, properties }: Request): Promise<void> {
+    const { runtime, principals, activity, telemetryHistory } = this.#parts
     const id = deviceIdIn(topic, filter)
-    if (principals.device(id)?.dialect !== dialect.name) return
+    const device = principals.device(id)
+    if (device?.dialect !== dialect.name) return DONE
     if (sender.name === id) activity.seen(id)
-    const fields = readLoosely(payload, runtime)
-    if (!isObject(fields) || isAnswer(dialect, topic, fields, correlatedId(properties))) return
+    const body = readLoosely(payload, runtime)
+    if (isObject(body))
+      return isAnswer(dialect, topic, body, correlatedId(properties)) ? DONE : this.#keep(device, body, payload)
+    const reading = bareReading(body, topic, filter.replace('+', id))
+    if (reading) telemetryHistory.take(device, reading)
+    return DONE
+  }
+
+  async #keep(device: Device, fields: JsonObject, payload: Buffer): Promise<void> {
+    const { runtime, activity, telemetryHistory } = this.#parts
+    const id = device.name
+    telemetryHistory.take(device, fields)
     const limit = runtime.limits.maxShadowBytes
     if (payload.length > limit) {
       const message = `Telemetry over ${limit} bytes is passed on, but not kept as state (SIGNALBOX_MAX_SHADOW_BYTES)`
@@ -67,6 +108,13 @@ export class DeviceState {
     activity.telemetry.set(id, JSON.stringify(merged).length > limit ? fields : merged)
     await activity.telemetry.saved()
   }
+}
+
+/** A number or boolean by itself is named by its topic, from the filter's first wildcard on, or else by the last level. */
+function bareReading(value: Json, topic: string, filter: string): JsonObject | undefined {
+  if (typeof value !== 'number' && typeof value !== 'boolean') return undefined
+  const wildcard = filter.search(/[+#]/)
+  return { [(wildcard !== -1 && topic.slice(wildcard)) || topic.slice(topic.lastIndexOf('/') + 1) || 'value']: value }
 }
 
 /** A dialect may use one topic for both. */

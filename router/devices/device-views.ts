@@ -49,6 +49,7 @@ export class DeviceViews {
       dialect,
       groups,
       topics,
+      telemetryTopics: device.telemetryTopics ?? [],
       dialectTopics: this.#parts.dialects.of(device).topics(id),
       minCommandIntervalMs,
       completeOn,

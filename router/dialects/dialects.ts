@@ -88,7 +88,7 @@ export class Dialects implements DialectRules {
     return { deviceId: deviceIdIn(topic, dialect.commandFilter), dialect }
   }
 
-  /** The device id in a topic that belongs to one device: a shadow's, or one of a dialect's. */
+  /** The device id in a topic that belongs to one device: a shadow's, an ended command's, or one of a dialect's. */
   deviceIdIn(topic: string): string | undefined {
     const filter = this.#ownTopics.find(({ set }) => set.covers(topic))?.filter
     return filter && deviceIdIn(topic, filter)
@@ -98,7 +98,7 @@ export class Dialects implements DialectRules {
     const missing = this.#records.all().filter(({ name }) => !this.#loaded.has(name))
     this.#known = [...this.#loaded.values(), ...missing.map((record) => missingDialect(record.name, record))]
     const filters = this.#known.flatMap(({ topics }) => [...topics('+').publish, ...topics('+').subscribe])
-    this.#ownTopics = ['$aws/things/+/shadow/#', ...filters]
+    this.#ownTopics = ['$aws/things/+/shadow/#', '$signalbox/commands/+/#', ...filters]
       .filter((filter) => filter.includes('+'))
       .map((filter) => ({ filter, set: new FilterSet([filter]) }))
   }

@@ -1,12 +1,13 @@
 import type { Actors } from '../../access/actors.js'
 import type { Principals } from '../../access/principals.js'
-import type { BrokerPort, Observer } from '../../broker/port.js'
+import type { BrokerPort, Heard } from '../../broker/port.js'
 import { HOUR, SECOND } from '../../common/clock.js'
 import { isRefusal } from '../../common/errors.js'
 import { isObject, type Json } from '../../common/json.js'
 import { isoTime } from '../../common/time.js'
 import { Turns } from '../../common/turns.js'
 import { Change, retryOnConflict } from '../../persistence/change.js'
+import type { Due } from '../../persistence/due-index.js'
 import { keyPart, under } from '../../persistence/keys.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import { jsonOf } from '../../persistence/store.js'
@@ -19,10 +20,9 @@ import type { Dialects } from '../dialects/dialects.js'
 import { readLoosely } from '../requests.js'
 import type { Reaction, Track } from './reaction.js'
 import type { Reactions } from './reactions.js'
+import { type Leftover, Unheard } from './unheard.js'
 
 const MEMORIES = 'reaction-memory/'
-
-type Heard = Parameters<Observer>[0]
 
 /** What a reaction remembers of one topic. */
 interface Memory {
@@ -30,10 +30,15 @@ interface Memory {
   firedAt?: number | undefined
 }
 
-/** Where the topic's memory is, and where a firing for this very message is noted. */
-interface Keys {
-  key: string
-  mark: string | undefined
+/** A message that concerns a reaction. */
+interface Hearing {
+  heard: Heard
+  body: Json
+  isTrue: boolean
+  /** For what the server has published. */
+  ticket?: Due | undefined
+  /** Only if that was a while ago. */
+  heardAt?: number
 }
 
 interface Parts {
@@ -57,13 +62,16 @@ export class Triggers {
   readonly #parts: Parts
   readonly #unwatch = new Map<string, () => void>()
   readonly #turns = new Turns()
+  readonly #unheard: Unheard
 
   constructor(parts: Parts) {
     this.#parts = parts
+    this.#unheard = new Unheard(parts.runtime)
   }
 
   start(): void {
     const { table } = this.#parts.reactions
+    this.#unheard.start((leftover, ticket) => this.#hearLate(leftover, ticket))
     for (const reaction of table.all()) this.#watch(reaction)
     table.changed.listen((reaction, old) => {
       if (old) this.#unwatch.get(old.reactionId)?.()
@@ -94,38 +102,78 @@ export class Triggers {
 
   #watch(reaction: Reaction): void {
     if (reaction.status !== 'active') return
+    const hear = async (heard: Heard): Promise<void> => {
+      const hearing = this.#judge(reaction, heard)
+      if (hearing) await this.#hear(reaction, hearing)
+    }
+    const stage = (change: Change, heard: Heard): void => this.#stage(change, reaction, heard)
     this.#unwatch.set(
       reaction.reactionId,
-      this.#parts.broker.observe(reaction.when.topic, (heard) => this.#hear(reaction, heard)),
+      this.#parts.broker.observe(reaction.when.topic, Object.assign(hear, { stage })),
     )
   }
 
-  async #hear(reaction: Reaction, heard: Heard): Promise<void> {
-    const { runtime, queues, actors, reactions } = this.#parts
+  #judge(reaction: Reaction, heard: Heard): Hearing | undefined {
+    const { runtime, actors, actions, reactions } = this.#parts
     const { condition } = reaction.when
-    const mark = heard.markOf?.(reaction.memoryId)
+    // The end of that command would be heard in its turn, and so on for ever.
+    if (heard.followsReaction && actions.makesCommands(reaction.action)) return undefined
     const body = readLoosely(heard.payload, runtime)
     const isTrue = condition ? evaluate(condition, body) : true
-    if (isTrue === undefined) return
+    if (isTrue === undefined) return undefined
     // A creator who is gone is left to fail at the firing, where that is shown.
     const creator = actors.behind(reaction.creator)
-    if (creator && !reactions.mayHear(creator, heard.topic, this.#deviceAbout({ ...heard, sender: undefined }, body)))
-      return
+    const about = this.#deviceAbout({ ...heard, sender: undefined }, body)
+    return !creator || reactions.mayHear(creator, heard.topic, about) ? { heard, body, isTrue } : undefined
+  }
+
+  #stage(change: Change, reaction: Reaction, heard: Heard): void {
+    const hearing = this.#judge(reaction, heard)
+    if (!hearing) return
+    const ticket = heard.isLocal ? undefined : this.#unheard.stage(change, reaction, heard)
+    change.afterCommit(() =>
+      this.#hear(reaction, { ...hearing, ticket }).catch((err) =>
+        this.#parts.runtime.log.warn({ err }, 'The router could not act on a message'),
+      ),
+    )
+  }
+
+  async #hearLate({ reactionId, memoryId, heard, heardAt }: Leftover, ticket: Due): Promise<void> {
+    const { runtime, reactions } = this.#parts
+    const reaction = reactions.table.get(reactionId)
+    const hearing = reaction?.memoryId === memoryId && reaction.status === 'active' && this.#judge(reaction, heard)
+    if (!hearing) return this.#unheard.dismiss(ticket)
+    if (runtime.clock.now() - heardAt <= HOUR) return this.#hear(reaction, { ...hearing, ticket, heardAt })
+    runtime.drops.record('reaction_failed', { reactionId }, 'A reaction did not fire: its message is over an hour old')
+    this.#unheard.dismiss(ticket)
+  }
+
+  async #hear(reaction: Reaction, hearing: Hearing): Promise<void> {
+    const { runtime, queues } = this.#parts
+    const { heard, body, ticket } = hearing
+    const mark = heard.markOf?.(reaction.memoryId)
     // Asked now, while the command that it may answer is still open.
     const answered =
       heard.sender && queues.commandAnsweredBy(heard.sender.name, heard.topic, body, correlatedId(heard.properties))
     const key = `${MEMORIES}${reaction.memoryId}/${keyPart(heard.topic)}`
     await this.#turns.take(key, async () => {
       // The answer to a reaction's command would otherwise be a way round to the next.
-      if ((await answered)?.source?.reactionId) return
+      if ((await answered)?.source?.reactionId) return ticket && this.#unheard.dismiss(ticket)
       if (mark && (await runtime.store.get(mark))) return
-      await retryOnConflict(() => this.#decide(reaction, { key, mark }, isTrue, heard, body))
+      await retryOnConflict(async (isRetry) => {
+        if (!isRetry || !ticket || (await this.#unheard.isOpen(ticket)))
+          await this.#decide(reaction, hearing, key, mark)
+      })
     })
   }
 
-  /** What is remembered and what is done are one commit, so a crossing fires once, across restarts and nodes. */
-  async #decide(reaction: Reaction, { key, mark }: Keys, isTrue: boolean, heard: Heard, body: Json): Promise<void> {
+  /**
+   * What is remembered (at `key`) and what is done are one commit, so a crossing fires once, across restarts and nodes.
+   * A firing for this very message is noted at `mark`.
+   */
+  async #decide(reaction: Reaction, hearing: Hearing, key: string, mark: string | undefined): Promise<void> {
     const { store, clock } = this.#parts.runtime
+    const { isTrue, ticket } = hearing
     const hasCondition = reaction.when.condition !== undefined
     const hasMemory = hasCondition || reaction.cooldown > 0
     const stored = hasMemory ? await store.getJson<Memory>(key) : undefined
@@ -133,14 +181,16 @@ export class Triggers {
     const now = clock.now()
     const change = new Change()
     const isDue = isTrue && !before.isTrue && !isCooling(reaction, before, now)
-    const hasFired = isDue && (await this.#fire(change, reaction, heard, body))
+    const hasFired = isDue && (await this.#fire(change, reaction, hearing))
     const after: Memory = { isTrue: hasCondition && isTrue, firedAt: hasFired ? now : before.firedAt }
     if (hasMemory && (hasFired || after.isTrue !== before.isTrue)) change.putJson(key, after, stored?.version ?? 0)
     if (mark && hasFired) change.put(mark, '')
-    if (isDue || change.writes.length > 0) await store.commit(change)
+    if (!isDue && change.writes.length === 0) return ticket && this.#unheard.dismiss(ticket)
+    if (ticket) this.#unheard.settle(change, ticket)
+    await store.commit(change)
   }
 
-  async #fire(change: Change, reaction: Reaction, heard: Heard, body: Json): Promise<boolean> {
+  async #fire(change: Change, reaction: Reaction, { heard, body, heardAt }: Hearing): Promise<boolean> {
     const { runtime, actions, reactions } = this.#parts
     const { reactionId, creator, action } = reaction
     const now = runtime.clock.now()
@@ -153,7 +203,7 @@ export class Triggers {
     try {
       const occasion = {
         source: { reactionId },
-        dueAt: now,
+        dueAt: heardAt ?? now,
         patienceSeconds: HOUR / SECOND,
         aboutDevice: this.#deviceAbout(heard, body),
       }

@@ -31,6 +31,8 @@ const DEFAULT_PAGE_SIZE = 25
 export class Shadows {
   /** Fires after the commit with the thing, the shadow's name and its new state, which is empty after a delete. */
   readonly updated = new Signal<[string, string | undefined, ShadowState]>()
+  /** Fires after the commit, on this node alone, with what an update has reported to a thing's classic shadow. */
+  readonly reportedTo = new Signal<[string, JsonObject]>()
   readonly #runtime: Runtime
   readonly #broker: BrokerPort
   readonly #responses: Responses
@@ -140,6 +142,8 @@ export class Shadows {
     if ('refusal' in outcome) return outcome
     // Before the replies, so that whoever reads one finds the listeners up to date.
     if (outcome.shadow !== shadow) change.afterCommit(() => this.updated.emit(id.thing, id.name, outcome.shadow.state))
+    const reported = request.kind === 'update' && id.name === undefined && request.patch?.reported
+    if (reported) change.afterCommit(() => this.reportedTo.emit(id.thing, reported))
     const topic = `${shadowTopic(id)}/${request.kind}`
     const isDeltaHeld =
       request.kind === 'update' && !request.patch?.desired && this.#holdsDeltas(id, outcome.shadow.state)

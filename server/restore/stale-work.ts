@@ -13,6 +13,7 @@ import { OPEN } from '../../router/commands/command-keys.js'
 import { CommandRecords } from '../../router/commands/command-records.js'
 import { advance } from '../../router/commands/lifecycle.js'
 import { Dialects } from '../../router/dialects/dialects.js'
+import { dropUnheard } from '../../router/reactions/unheard.js'
 import { latestOccurrence, nextOccurrence } from '../../scheduler/recurrence.js'
 import type { Run, Schedule } from '../../scheduler/schedule.js'
 import { ScheduleRecords } from '../../scheduler/schedule-records.js'
@@ -46,6 +47,7 @@ export async function callOffStaleWork(runtime: Runtime, workspace: string): Pro
       callOff: () => skipOverdueRuns(runtime, dialects),
     },
   ]
+  await dropUnheard(runtime)
   const calledOff: CalledOff[] = []
   for (const { callOff, ...kind } of kinds) calledOff.push({ ...kind, count: await callOff(runtime) })
   return calledOff

@@ -121,7 +121,12 @@ export const SETTINGS = {
   retentionDays: {
     kind: count(),
     default: '30',
-    about: 'How long history, runs, measurements and the audit log are kept',
+    about: 'How long commands, runs, webhook attempts, measurements and the audit log are kept',
+  },
+  telemetryDays: {
+    kind: count(0),
+    default: '30',
+    about: 'How long telemetry history and offline spans are kept; 0 keeps none, and removes what there is',
   },
   loginTimeoutSeconds: {
     kind: count(1, 3600),

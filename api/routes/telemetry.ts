@@ -1,0 +1,71 @@
+import { Type } from 'typebox'
+import { checkSees } from '../../access/actors.js'
+import { DAY } from '../../common/clock.js'
+import { Refusal } from '../../common/errors.js'
+import { Closed, OneOf } from '../../common/shapes.js'
+import { MAX_FIELDS } from '../../router/telemetry/summaries.js'
+import type { Api, Services } from '../api.js'
+import { csvOf } from '../csv.js'
+import { readQueryTime } from '../paging.js'
+
+const tags = ['Devices']
+const config = { access: 'user' } as const
+const params = Type.Object({ id: Type.String() })
+const RANGE = {
+  from: Type.Optional(Type.String({ description: 'A day before `to` unless given' })),
+  to: Type.Optional(Type.String({ description: 'Now unless given' })),
+}
+const HistoryQuery = Closed({
+  ...RANGE,
+  fields: Type.Optional(Type.String({ description: 'With commas, and dots for nested ones. All unless given' })),
+  points: Type.Optional(
+    Type.Integer({ minimum: 1, maximum: 50_000, description: 'The most for a field; 300 unless given' }),
+  ),
+  format: Type.Optional(OneOf(['json', 'csv'])),
+})
+
+function readFields(text = ''): string[] | undefined {
+  const fields = [...new Set(text.split(',').map((field) => field.trim()))].filter(Boolean)
+  if (fields.length > MAX_FIELDS)
+    throw new Refusal('invalid_request', `"fields" may name up to ${MAX_FIELDS}`, { field: 'fields' })
+  return fields.length > 0 ? fields : undefined
+}
+
+export function telemetryRoutes(app: Api, { runtime, devices, telemetryHistory, outages, zone }: Services): void {
+  function readRange(query: { from?: string; to?: string }): { from: number; to: number } {
+    const to = readQueryTime(query.to || undefined, zone, 'to')
+    const from = readQueryTime(query.from || undefined, zone, 'from') ?? (to ?? runtime.clock.now()) - DAY
+    if (to !== undefined && from > to) throw new Refusal('invalid_time', '"from" is after "to"', { field: 'from' })
+    return { from, to: to ?? runtime.clock.now() }
+  }
+
+  app.get(
+    '/devices/:id/telemetry',
+    { config, schema: { summary: "Read a device's telemetry over time", tags, params, querystring: HistoryQuery } },
+    async ({ actor, params, query }, reply) => {
+      checkSees(actor, params.id)
+      const device = devices.get(params.id)
+      const wanted = { ...readRange(query), fields: readFields(query.fields), points: query.points ?? 300 }
+      const history = await telemetryHistory.read(device, wanted)
+      if (query.format !== 'csv') return history
+      const rows = Object.entries(history.series).flatMap(([field, points]) =>
+        points.map(({ time, min, mean, max, count }) => [time, field, min, mean, max, count]),
+      )
+      reply.header('content-disposition', `attachment; filename="${device.name.replaceAll(':', '-')}-telemetry.csv"`)
+      reply.type('text/csv; charset=utf-8')
+      return csvOf([['time', 'field', 'min', 'mean', 'max', 'count'], ...rows])
+    },
+  )
+
+  app.get(
+    '/devices/:id/outages',
+    {
+      config,
+      schema: { summary: 'List the times when a device was offline', tags, params, querystring: Closed(RANGE) },
+    },
+    ({ actor, params, query }) => {
+      checkSees(actor, params.id)
+      return outages.of(devices.get(params.id), readRange(query))
+    },
+  )
+}
