@@ -1,13 +1,36 @@
 import { Type } from 'typebox'
 import { HOUR } from '../../common/clock.js'
+import { Refusal } from '../../common/errors.js'
 import { Closed } from '../../common/shapes.js'
 import type { Api, Services } from '../api.js'
+import { TrafficHistory } from '../live/traffic-history.js'
 
 const Period = Closed({
   hours: Type.Optional(Type.Integer({ minimum: 1, maximum: 720, description: '24 unless given' })),
 })
 
-export function overviewRoutes(app: Api, { devices, deviceViews, outcomes }: Services): void {
+export function overviewRoutes(app: Api, services: Services): void {
+  const { devices, deviceViews, outcomes } = services
+  const traffic = new TrafficHistory(services)
+  app.addHook('onReady', async () => traffic.start()).addHook('onClose', async () => traffic.stop())
+
+  app.get(
+    '/overview/traffic',
+    {
+      config: { access: 'user' },
+      schema: {
+        summary: 'Messages a second and connections over time, for a day at most',
+        tags: ['Server'],
+        querystring: Period,
+      },
+    },
+    async ({ actor, query: { hours = 24 } }) => {
+      if (!actor.role?.seesEveryDevice)
+        throw new Refusal('forbidden', 'The traffic is that of all devices, and this role does not see them all')
+      return traffic.over(hours * HOUR)
+    },
+  )
+
   app.get(
     '/overview',
     {
