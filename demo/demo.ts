@@ -3,14 +3,14 @@ import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { startAgent } from '../agent/agent.js'
 import { ApiClient } from '../common/api-client.js'
-import { SECOND } from '../common/clock.js'
+import type { Clock } from '../common/clock.js'
 import { SetupError } from '../common/errors.js'
 import { hostZone } from '../common/zones.js'
 import { type RunningServer, startServer } from '../server/server.js'
-import { CAST, GATEWAY, HOT_DEVICE, isCast, SIGN, setScene } from './scene.js'
-import { SIMULATORS } from './simulators.js'
-
-const TELEMETRY_MS = 3 * SECOND
+import { LateClock } from './late-clock.js'
+import { PAST_MS, playPast, REPORT_MS } from './past.js'
+import { GATEWAY, isCast, SIGN, setScene } from './scene.js'
+import { Workshop } from './workshop.js'
 
 export interface Demo {
   url: string
@@ -33,23 +33,23 @@ Or, in a second terminal:
   ${signalbox} send ${GATEWAY} firmware version=2.0.0
   ${signalbox} device list
 
+Their last hour was played at speed, so that the plots have a past.
 A schedule blinks the LED each minute. A reaction warns when the press is hot.
 `
 }
 
-async function startThrowawayServer(dataDir: string, httpPort: string | undefined): Promise<RunningServer> {
+async function startThrowawayServer(
+  dataDir: string,
+  httpPort: string | undefined,
+  clock: Clock,
+): Promise<RunningServer> {
   const settings = { dataDir, host: '127.0.0.1', mqttPort: 0, mqttsPort: 0, httpsPort: 'off', logLevel: 'error' }
   try {
-    return await startServer({ ...settings, httpPort: httpPort ?? 8080 })
+    return await startServer({ ...settings, httpPort: httpPort ?? 8080 }, { clock })
   } catch (error) {
     if (httpPort !== undefined || !(error instanceof SetupError)) throw error
-    return startServer({ ...settings, httpPort: 0 })
+    return startServer({ ...settings, httpPort: 0 }, { clock })
   }
-}
-
-/** The press heats up and cools down over about three minutes, so the reaction has something to see. */
-function pressTemperature(tick: number): number {
-  return Math.round(66 - 12 * Math.cos(tick / 10))
 }
 
 export async function startDemo({
@@ -68,43 +68,25 @@ export async function startDemo({
     for (const each of stops.splice(0).reverse()) await each()
   }
   try {
-    const server = await startThrowawayServer(join(folder, 'data'), httpPort)
+    const clock = new LateClock(PAST_MS)
+    const server = await startThrowawayServer(join(folder, 'data'), httpPort, clock)
     stops.push(server.stop)
     const { http: url = '', mqtt = '' } = server.urls
     const token = server.adminToken as string
     const api = new ApiClient({ url, token })
-    let signToken = ''
-    for (const device of CAST) {
-      const login = {
-        url: mqtt,
-        id: device.id,
-        token: (await api.call<{ token: string }>('POST', '/devices', device)).token,
-      }
-      if (device.id === SIGN) {
-        signToken = login.token
-        continue
-      }
-      const simulator = await SIMULATORS[device.dialect]?.(login)
-      if (!simulator) continue
-      let tick = 0
-      const report = (): unknown =>
-        simulator
-          .sendTelemetry(device.id === HOT_DEVICE ? { temperature: pressTemperature(tick++) } : undefined)
-          .catch(() => {})
-      const timer = setInterval(report, TELEMETRY_MS)
-      stops.push(
-        () => simulator.stop(),
-        () => clearInterval(timer),
-      )
-      await report()
-    }
+    const workshop = new Workshop(api, mqtt, clock)
+    stops.push(() => workshop.stop())
+    await workshop.start()
+    await playPast(clock, workshop)
+    const timer = setInterval(() => workshop.report().catch(() => {}), REPORT_MS)
+    stops.push(() => clearInterval(timer))
     await setScene(api, hostZone())
     screen.write(`${hints(url, token, programName)}\n`)
     if (!isCast(SIGN)) return { url, token, stop }
     const agent = await startAgent({
       url: mqtt,
       id: SIGN,
-      token: signToken,
+      token: workshop.tokenOf(SIGN),
       simulate: true,
       stateDir: join(folder, 'agent'),
       screen,

@@ -7,7 +7,7 @@ const BROKER_PORT = 'broker/port.ts'
 /** The folders and files that each folder may import, beside itself. */
 const MAY_IMPORT = {
   cli: ['demo', 'server', 'api', 'scheduler', 'router', 'access', 'persistence', 'common', 'broker', 'agent'],
-  demo: ['server', 'platforms', 'common', 'agent'],
+  demo: ['server', 'platforms', 'scheduler', 'common', 'agent'],
   server: ['platforms', 'api', 'scheduler', 'router', 'access', 'persistence', 'common', 'broker'],
   platforms: ['api', 'scheduler', 'router', 'access', 'persistence', 'common', BROKER_PORT],
   api: ['scheduler', 'router', 'access', 'persistence', 'common', BROKER_PORT],

@@ -1,0 +1,38 @@
+import { HOUR, MINUTE, SECOND } from '../common/clock.js'
+import type { LateClock } from './late-clock.js'
+import { HOT_DEVICE } from './scene.js'
+import type { Workshop } from './workshop.js'
+
+export const PAST_MS = HOUR
+export const REPORT_MS = 4 * SECOND
+const REPORTS_A_STEP = 5
+
+const control = (target: string, state: string) => (workshop: Workshop) =>
+  workshop.command(HOT_DEVICE, 'control', { target, state, options: { expireAfter: 120 } })
+
+/** By how many minutes ago it happened, oldest first. */
+const EVENTS: [number, (workshop: Workshop) => Promise<void>][] = [
+  [59, control('heater', 'on')],
+  [53, control('pump', 'on')],
+  [48, (workshop) => workshop.command('pump', 'config', { reportInterval: 30 })],
+  [42, control('pump', 'off')],
+  [37, control('valve', 'on')],
+  [33, (workshop) => workshop.unplug(HOT_DEVICE)],
+  [30, control('pump', 'on')],
+  [25, (workshop) => workshop.plugIn(HOT_DEVICE)],
+  [23, control('heater', 'on')],
+  [19, control('pump', 'on')],
+  [15, (workshop) => workshop.leaveSession()],
+  [8, control('pump', 'off')],
+  [3, (workshop) => workshop.failLogin()],
+]
+
+/** Lives through the last hour in a moment, with real messages and commands, so that the plots have something to show. */
+export async function playPast(clock: LateClock, workshop: Workshop): Promise<void> {
+  const ahead = [...EVENTS]
+  while (clock.behindMs > 0) {
+    await Promise.all(Array.from({ length: REPORTS_A_STEP }, () => workshop.report()))
+    if (ahead[0] && clock.behindMs <= ahead[0][0] * MINUTE) await ahead.shift()?.[1](workshop)
+    await clock.skip(REPORTS_A_STEP * REPORT_MS)
+  }
+}
