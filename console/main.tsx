@@ -7,6 +7,8 @@ import './styles/theme.css'
 import './styles/layout.css'
 import './styles/controls.css'
 import './styles/content.css'
+import './styles/plots.css'
+import './styles/topics.css'
 
 const RETRY_MS = 2000
 

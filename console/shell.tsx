@@ -2,70 +2,54 @@ import type { VNode } from 'preact'
 import { useEffect, useLayoutEffect, useRef } from 'preact/hooks'
 import { loadMe, logOut } from './client/api'
 import { isDisconnected, watchServer } from './client/live'
+import { entryOf, type MenuEntry, menu } from './client/menu'
 import type { Me, Panel } from './client/records'
-import { hasTopics, isAdmin } from './client/rights'
 import { link, replace, route } from './client/route'
-import { Admin } from './pages/admin/admin'
-import { BatchPage } from './pages/commands/batch-page'
-import { CommandList } from './pages/commands/command-list'
-import { CommandPage } from './pages/commands/command-page'
-import { DeviceList } from './pages/devices/device-list'
-import { DevicePage } from './pages/devices/device-page'
-import { Overview } from './pages/overview'
-import { Reactions } from './pages/schedules/reactions'
-import { ScheduleList } from './pages/schedules/schedule-list'
-import { SchedulePage } from './pages/schedules/schedule-page'
-import { SessionList } from './pages/sessions/session-list'
-import { SessionPage } from './pages/sessions/session-page'
-import { Topics } from './pages/topics'
-import { ForeignEntity } from './panels/foreign-entity'
+import { PAGES } from './pages/pages'
 import { PanelFrame, usePanels } from './panels/panel-frame'
 import { Empty, Heading } from './ui/basics'
 import { Button, Toast } from './ui/buttons'
+import { Icon } from './ui/icons'
 import { appearance, switchTheme } from './ui/theme'
 
-interface Section {
-  key: string
-  /** Without one it is not in the menu. */
-  title?: string
-  render(id: string): VNode
+/** Reached by links alone. */
+const UNLISTED = ['batches', 'entity']
+
+function pageAt(key: string, id: string, panels: Panel[]): VNode {
+  const panel = panels.find(({ panelId }) => panelId === key)
+  if (!panel)
+    return ((entryOf(key) || UNLISTED.includes(key)) && PAGES[key]?.(id)) || <Empty>There is no such page.</Empty>
+  return (
+    <>
+      <Heading title={panel.title} />
+      <PanelFrame key={key} panel={panel} />
+    </>
+  )
 }
 
-function sectionsFor(panels: Panel[]): Section[] {
-  const sections: (Section | false)[] = [
-    { key: '', title: 'Overview', render: () => <Overview /> },
-    { key: 'devices', title: 'Devices', render: (id) => (id ? <DevicePage key={id} id={id} /> : <DeviceList />) },
-    { key: 'commands', title: 'Commands', render: (id) => (id ? <CommandPage key={id} id={id} /> : <CommandList />) },
-    {
-      key: 'schedules',
-      title: 'Schedules',
-      render: (id) => (id ? <SchedulePage key={id} id={id} /> : <ScheduleList />),
-    },
-    { key: 'reactions', title: 'Reactions', render: () => <Reactions /> },
-    { key: 'sessions', title: 'Sessions', render: (id) => (id ? <SessionPage key={id} id={id} /> : <SessionList />) },
-    (hasTopics('subscribe') || hasTopics('publish')) && { key: 'topics', title: 'Topics', render: () => <Topics /> },
-    ...panels.map((panel) => ({
-      key: panel.panelId,
-      title: panel.title,
-      render: () => (
-        <>
-          <Heading title={panel.title} />
-          <PanelFrame key={panel.panelId} panel={panel} />
-        </>
-      ),
-    })),
-    isAdmin() && { key: 'admin', title: 'Admin', render: () => <Admin /> },
-    { key: 'batches', render: (id) => <BatchPage key={id} id={id} /> },
-    { key: 'entity', render: (id) => <ForeignEntity id={id} /> },
-  ]
-  return sections.filter((section) => section !== false)
+/** `/` goes to the page's search. */
+function listenForSlash(): () => void {
+  const press = (event: KeyboardEvent): void => {
+    if (event.key !== '/' || (event.target as Element).closest('input, textarea, select, dialog')) return
+    const search = document.querySelector<HTMLElement>('main input[type=search]')
+    if (search) event.preventDefault()
+    search?.focus()
+  }
+  addEventListener('keydown', press)
+  return () => removeEventListener('keydown', press)
 }
 
 export function Shell({ user }: { user: Me }): VNode {
-  const [key, id = ''] = route.value.steps
-  const sections = sectionsFor(usePanels('main'))
+  const [key = '', id = ''] = route.value.steps
+  const panels = usePanels('main')
+  const entries = [
+    ...menu(),
+    ...panels.map(({ panelId, title }): MenuEntry => ({ title, icon: 'panel', pages: [[panelId, title]] })),
+  ]
+  const current = entryOf(key === 'batches' ? 'commands' : key, entries)
   const main = useRef<HTMLElement>(null)
   useEffect(watchServer, [])
+  useEffect(listenForSlash, [])
   useLayoutEffect(() => {
     // So that the keyboard and a screen reader go on from the new page.
     main.current?.focus({ preventScroll: true })
@@ -80,13 +64,15 @@ export function Shell({ user }: { user: Me }): VNode {
           <img src="./icon.svg" alt="" /> Signalbox
         </a>
         <nav aria-label="Main">
-          {sections
-            .filter(({ title }) => title)
-            .map((section) => (
-              <a key={section.key} href={link(section.key)} aria-current={section.key === key ? 'page' : undefined}>
-                {section.title}
+          {entries.map((entry) => {
+            const [first = ''] = entry.pages[0] ?? []
+            return (
+              <a key={first} href={link(first)} aria-current={entry === current ? 'page' : undefined}>
+                <Icon name={entry.icon} />
+                <span>{entry.title}</span>
               </a>
-            ))}
+            )
+          })}
         </nav>
         <footer>
           <span class="muted">
@@ -106,7 +92,7 @@ export function Shell({ user }: { user: Me }): VNode {
             Disconnected from the server, so what you see may be out of date. Trying again…
           </p>
         )}
-        {sections.find((section) => section.key === key)?.render(id) ?? <Empty>There is no such page.</Empty>}
+        {pageAt(key, id, panels)}
       </main>
       <Toast />
     </div>

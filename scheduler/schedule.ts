@@ -3,7 +3,7 @@ import type { ErrorBody } from '../common/errors.js'
 import { isoTime, timeOrNull } from '../common/time.js'
 import { type Action, actionView } from '../router/actions/action.js'
 import type { Performance } from '../router/actions/actions.js'
-import { type Timing, timingView, timingWarning } from './timing.js'
+import { skippedWallTime, type Timing, timingView, timingWarning } from './timing.js'
 
 export const SCHEDULE_STATUSES = ['active', 'paused', 'finished', 'cancelled'] as const
 export type ScheduleStatus = (typeof SCHEDULE_STATUSES)[number]
@@ -42,6 +42,7 @@ export function scheduleView(schedule: Schedule): object {
     name,
     status,
     schedule: timingView(timing),
+    wallTime: skippedWallTime(timing),
     warning: timingWarning(timing),
     ...actionView(action),
     // The per-device routes take these three at the top level.

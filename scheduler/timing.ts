@@ -93,6 +93,11 @@ export function timingView({ recurring, cron, timezone, endAfter, graceSeconds, 
   return { time: cron ? undefined : isoTime(firstRunAt), recurring, cron, timezone, endAfter, graceSeconds }
 }
 
+/** The time that recurs, if summer time skipped it on the first day, so that the first run does not show it. */
+export function skippedWallTime({ recurring, timezone, firstRunAt, firstWall }: Timing): string | undefined {
+  return recurring && wallTimeAt(firstRunAt, timezone) !== firstWall ? isoTime(firstWall).slice(0, 19) : undefined
+}
+
 export function timingWarning({ cron = '', line }: Timing): string | undefined {
   const ambiguity = ambiguityOf(line ?? cron)
   return ambiguity && `The cron line ${quote(cron)} runs with seconds first, but ${ambiguity}`

@@ -50,11 +50,12 @@ async function send<Body>(
   const response = await fetch(SERVER_URL + route, {
     method,
     headers,
-    body: body === undefined ? null : JSON.stringify(body),
+    body: body instanceof Blob ? body : body === undefined ? null : JSON.stringify(body),
   }).catch(() => {
     throw new ApiError(0, 'The server cannot be reached')
   })
-  const reply = await response.json().catch(() => ({}))
+  const isCsv = response.headers.get('content-type')?.startsWith('text/csv')
+  const reply = await (isCsv ? response.blob() : response.json().catch(() => ({})))
   if (!response.ok)
     throw new ApiError(response.status, reply.error?.message ?? reply.message ?? `HTTP ${response.status}`)
   return { body: reply, total: Number(response.headers.get('x-total-count') ?? 0) }

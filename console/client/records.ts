@@ -50,6 +50,8 @@ export interface Device {
   completeOn: string
   signCommands: boolean
   certificate: { fingerprint: string } | null
+  telemetryTopics: string[]
+  createdAt: string
   online: boolean
   lastSeenAt: string | null
   state: JsonObject
@@ -112,6 +114,8 @@ export interface Schedule extends Action {
   name: string | null
   status: string
   schedule: Timing
+  /** The time that recurs, where summer time moved the first run away from it. */
+  wallTime?: string
   nextRunAt: string | null
   lastRunAt: string | null
   runCount: number

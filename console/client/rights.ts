@@ -1,5 +1,5 @@
 import { me } from './api'
-import type { Command, Device } from './records'
+import type { Command, Device, Role } from './records'
 
 /* These only decide what is shown. The server decides what is allowed. */
 
@@ -11,6 +11,12 @@ export function isAdmin(): boolean {
 
 export function isOperator(): boolean {
   return isAdmin() || role()?.name === 'operator'
+}
+
+export function seesEveryDevice(): boolean {
+  const isWide = ({ allowed, devices, deviceGroups }: Role['commands'][string]): boolean =>
+    allowed && !(devices ?? deviceGroups)
+  return role()?.builtIn || Object.values(role()?.commands ?? {}).some(isWide)
 }
 
 export function mayCommand(device?: Device, type?: string): boolean {

@@ -12,13 +12,15 @@ export interface Loaded<Body> extends Partial<Reply<Body>> {
   error?: ApiError
 }
 
-/** What to load again for: any record of a kind, or one by its id. */
-export type Watch = Partial<Record<Kind, string | true>>
+/** What to load again for: any record of a kind, or one by its id; and time, for what the server sends no news of. */
+export type Watch = Partial<Record<Kind, string | true>> & { everyMs?: number }
 
-function concerns(changes: Changes, watch: Watch): boolean {
+function concerns(changes: Changes, { everyMs, ...watch }: Watch): boolean {
   const matches = ([kind, id]: [string, string | true]): boolean =>
     changes[kind as Kind]?.some((each) => id === true || each === id) ?? false
-  return changes.truncated || Object.entries(watch).some(matches)
+  // A busy fleet's news is always cut short, and that must not hurry what goes by the clock.
+  const isTimed = everyMs !== undefined && Object.keys(watch).length === 0
+  return isTimed ? changes.isUrgent === true : changes.truncated || Object.entries(watch).some(matches)
 }
 
 /** A slow server is asked less often. */
@@ -64,8 +66,10 @@ export function useLoad<Body>(route: string, watch: Watch = {}): Loaded<Body> {
     }
     void load()
     const stop = onChanges((changes) => concerns(changes, watch) && load(changes.isUrgent))
+    const timer = watch.everyMs && setInterval(() => document.hidden || load(), watch.everyMs)
     return () => {
       isWanted = false
+      clearInterval(timer)
       stop()
     }
   }, [route])

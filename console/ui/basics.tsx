@@ -5,9 +5,9 @@ import { back } from '../client/route'
 import type { Loaded } from '../client/use-load'
 
 const TONES: Record<string, string[]> = {
-  good: ['online', 'completed', 'active', 'ran', 'ok'],
+  good: ['online', 'connected', 'live', 'completed', 'active', 'ran', 'ok'],
   bad: ['failed', 'refused', 'interrupted', 'aborted'],
-  warn: ['awaiting_approval', 'expired', 'missed', 'paused'],
+  warn: ['awaiting_approval', 'expired', 'missed', 'paused', 'connecting'],
   busy: ['queued', 'sent', 'delivered', 'acknowledged', 'executing', 'starting', 'stopping', 'running'],
 }
 const UNITS: [Intl.RelativeTimeFormatUnit, number][] = [
@@ -26,9 +26,13 @@ export interface Parent {
   children?: ComponentChildren
 }
 
+/** The class that gives a status its colour. */
+export function toneOf(status: string): string {
+  return Object.keys(TONES).find((each) => TONES[each]?.includes(status)) ?? 'quiet'
+}
+
 export function Badge({ status }: { status: string }): VNode {
-  const tone = Object.keys(TONES).find((each) => TONES[each]?.includes(status)) ?? 'quiet'
-  return <span class={`badge ${tone}`}>{status.replaceAll('_', ' ')}</span>
+  return <span class={`badge ${toneOf(status)}`}>{status.replaceAll('_', ' ')}</span>
 }
 
 export function fullTime(at: string, timeZone?: string): string {

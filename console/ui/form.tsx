@@ -113,7 +113,10 @@ interface FieldProps {
   /** Makes it a text area of so many lines. */
   rows?: number
   autocomplete?: string
+  placeholder?: string | undefined
   onChange?(value: string): void
+  /** At Enter, or on leaving a field that has changed. */
+  onCommit?(value: string): void
 }
 
 export function Field({
@@ -127,12 +130,14 @@ export function Field({
   suggestions,
   rows,
   autocomplete = 'off',
+  placeholder,
   onChange,
+  onCommit,
 }: FieldProps): VNode {
   const id = useId()
   const [typed, setTyped] = useState(String(value ?? (choices?.[0] && [choices[0]].flat()[0]) ?? ''))
   const shared = {
-    ...{ id, name, required, value: typed },
+    ...{ id, name, required, placeholder, value: typed },
     'aria-describedby': hint && `${id}-hint`,
     onInput({ currentTarget }: { currentTarget: { value: string } }): void {
       setTyped(currentTarget.value)
@@ -159,6 +164,7 @@ export function Field({
           list={suggestions && `${id}-list`}
           autocomplete={autocomplete}
           autocapitalize="off"
+          onChange={({ currentTarget }) => onCommit?.(currentTarget.value)}
         />
       )}
       {suggestions && <datalist id={`${id}-list`}>{options}</datalist>}

@@ -17,7 +17,7 @@ interface TableProps<Row> {
 export function Table<Row>({ rows, columns, empty, keyOf }: TableProps<Row> & { rows: Row[] }): VNode {
   if (rows.length === 0) return <Empty>{empty}</Empty>
   return (
-    <table>
+    <table class="list">
       <thead>
         <tr>
           {Object.keys(columns).map((head) => (

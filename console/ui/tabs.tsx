@@ -1,5 +1,7 @@
 import type { ComponentChildren, VNode } from 'preact'
+import { entryOf } from '../client/menu'
 import { link, replace, route } from '../client/route'
+import { Heading, type Parent } from './basics'
 
 export interface Tab {
   key: string
@@ -35,6 +37,26 @@ export function Tabs({ base, tabs }: { base: string[]; tabs: (Tab | false)[] }):
       <div class="stack" key={current?.key}>
         {current?.render()}
       </div>
+    </>
+  )
+}
+
+/** The heading of a page that shares its entry in the menu with others, which are its tabs. */
+export function SharedHeading({ children }: Parent): VNode {
+  const [current] = route.value.steps
+  const { title = '', pages = [] } = entryOf(current) ?? {}
+  return (
+    <>
+      <Heading title={title}>{children}</Heading>
+      {pages.length > 1 && (
+        <nav class="tabs" aria-label="Sections">
+          {pages.map(([key, name]) => (
+            <a key={key} href={link(key)} aria-current={key === current ? 'page' : undefined}>
+              {name}
+            </a>
+          ))}
+        </nav>
+      )}
     </>
   )
 }

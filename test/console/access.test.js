@@ -152,7 +152,8 @@ t.test('editing a role or user changes only what was edited, and adding one repl
 
 t.test('a viewer is offered no change, and what devices and users wrote stays text', IN_BROWSER, async (t) => {
   const server = await startTestServer(t)
-  const device = await server.connect({ as: await server.addDevice({ id: 'sign', name: HOSTILE, dialect: 'neo' }) })
+  const sign = await server.addDevice({ id: 'sign', name: HOSTILE, dialect: 'neo' })
+  const device = await server.connect({ as: sign, clientId: HOSTILE })
   const reported = {
     [HOSTILE]: HOSTILE,
     long: 'x'.repeat(500),
@@ -178,16 +179,21 @@ t.test('a viewer is offered no change, and what devices and users wrote stays te
       await user.go(steps)
       await user.sees(HOSTILE, user.main.locator('.card'))
       t.equal(await user.main.locator('img, b').count(), 0, `no markup on /${steps}`)
-      t.same(await user.buttons(), [], 'no button')
+      t.same(await user.buttons(), [], 'no button that changes anything')
       t.equal(await user.page.evaluate(() => document.documentElement.scrollWidth), viewport.width, 'it fits a phone')
     }
     await user.go('admin/users')
     await user.sees('There is no such page')
     await user.go('topics')
-    await user.sees('online')
-    t.same(await user.buttons(), ['Watch'])
-    await user.click('Watch')
-    await user.sees(HOSTILE, user.card('Messages'))
+    await user.topic('notes').click()
+    await user.sees(HOSTILE, user.main.locator('pre'))
+    t.same([await user.buttons(), await user.main.locator('img, b').count()], [['Pause'], 0])
+    await user.go('clients')
+    await user.sees(HOSTILE, user.row('sign'))
+    t.equal(await user.main.locator('.tabs, img, b').count(), 0, "no markup, and none of the admin's tabs")
+    await user.click(HOSTILE)
+    await user.sees('MQTT 3.1.1, over plain TCP')
+    t.same(await user.buttons(), [])
 
     const refused = user.page.waitForEvent('console', (line) => /Content.Security.Policy/i.test(line.text()))
     const ran = await user.page.evaluate(() => {
@@ -219,14 +225,14 @@ t.test('a narrow role sees only its own devices, commands and topics', IN_BROWSE
     t.same(await user.main.locator('.tabs a').allTextContents(), ['Overview', 'History', 'Schedules'])
 
     await user.go('topics')
-    await user.sees('online')
-    await user.click('Watch')
-    await user.sees('Stop garden/#')
-    await user.fill({ Topic: 'garden/gate', Message: 'open' })
-    await user.click('Publish')
-    await user.sees('garden/gateopen', user.card('Messages'))
-    await user.fill({ Filter: '#' })
-    await user.click('Watch')
+    await user.sees('Nothing is retained here')
+    await user.submit('Publish', { Topic: 'safe/door', Message: 'open' }, 'Publish')
+    await user.sees('Your role may not publish to this topic', user.dialog)
+    await user.fill({ Topic: 'garden/gate' })
+    await user.click('Publish', user.dialog)
+    await user.sees('open', user.topic('garden/gate'))
+    await user.fill({ 'Listen to': '#' })
+    await user.page.keyboard.press('Enter')
     await user.sees('Your role may not subscribe')
 
     await server.ok('DELETE', '/users/ann')

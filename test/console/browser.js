@@ -65,6 +65,10 @@ class Visitor {
     return this.main.locator('tbody tr', { hasText: text })
   }
 
+  topic(name) {
+    return this.page.getByRole('treeitem').filter({ has: this.page.getByText(name, { exact: true }) })
+  }
+
   field(label, within = this.page) {
     return within.getByLabel(label, { exact: true })
   }
@@ -100,9 +104,9 @@ class Visitor {
     this.t.pass(what)
   }
 
-  /** The names of what could be pressed. */
+  /** The names of what could be pressed, but for what only changes the view. */
   buttons(within = this.main) {
-    return within.locator('button:not(.back)').allTextContents()
+    return within.locator('button:not(.back, .periods *, .chips *)').allTextContents()
   }
 }
 

@@ -223,7 +223,7 @@ t.test('behind nginx, under a sub-path', NEEDS_NGINX, async (t) => {
       await server.clock.advance(1000)
       await visitor.sees('newcomer')
       await visitor.go('topics')
-      await visitor.sees('online')
+      await visitor.sees('$SYS', page.getByRole('tree'))
 
       await page.goto(`${url}/docs#/Server/get_health`)
       await visitor.click('Try it out')

@@ -1,12 +1,14 @@
 import type { VNode } from 'preact'
 import { useState } from 'preact/hooks'
 import { call, path } from '../../client/api'
+import { hasDialect } from '../../client/menu'
 import type { Role } from '../../client/records'
 import { useLoad } from '../../client/use-load'
 import { Card, Time } from '../../ui/basics'
 import { Button, Dialog, DialogButton, Secret } from '../../ui/buttons'
 import { Check, Field, Form } from '../../ui/form'
 import { List } from '../../ui/list'
+import { AccessKeys } from './access-keys'
 
 interface User {
   name: string
@@ -78,6 +80,11 @@ export function Users(): VNode {
           </Form>
         )}
       </DialogButton>
+      {hasDialect('aws') && !mqttOnly && (
+        <DialogButton label="Access keys" title={`Access keys of ${name}`}>
+          {() => <AccessKeys user={name} />}
+        </DialogButton>
+      )}
       <Button
         confirm={`The present token and logins of ${name} stop working at once. Go on?`}
         onClick={async () => reveal(await call('POST', path`/users/${name}/token`))}

@@ -5,10 +5,8 @@ import type { Device } from '../../client/records'
 import { SERVER_URL } from '../../client/server-url'
 import { Card, Facts } from '../../ui/basics'
 import { Button, DialogButton, Secret } from '../../ui/buttons'
+import { CertificateFiles, type Issued } from '../../ui/downloads'
 import { Field, Form } from '../../ui/form'
-
-const FILES = { certificatePem: 'cert.pem', privateKeyPem: 'key.pem', caPem: 'ca.pem' }
-type Issued = Record<keyof typeof FILES, string>
 
 export function HowToConnect({ device: { id, dialect, dialectTopics, token } }: { device: Device }): VNode {
   const { urls = {}, usesBuiltInCa } = me.value?.server ?? {}
@@ -47,23 +45,6 @@ export function HowToConnect({ device: { id, dialect, dialectTopics, token } }: 
   )
 }
 
-function Downloads({ issued }: { issued: Issued }): VNode {
-  return (
-    <p class="actions">
-      Save these now, since the key is not kept:
-      {Object.entries(FILES).map(([field, name]) => (
-        <a
-          key={name}
-          download={name}
-          href={`data:application/x-pem-file,${encodeURIComponent(issued[field as keyof Issued])}`}
-        >
-          {name}
-        </a>
-      ))}
-    </p>
-  )
-}
-
 export function Credentials({ device }: { device: Device }): VNode {
   const [token, setToken] = useState<string>()
   const [issued, setIssued] = useState<Issued>()
@@ -92,7 +73,7 @@ export function Credentials({ device }: { device: Device }): VNode {
             ],
           ]}
         />
-        {issued && <Downloads issued={issued} />}
+        {issued && <CertificateFiles issued={issued} />}
         <div class="actions">
           <Button confirm={replacing} onClick={async () => setIssued(await call('POST', certificate))}>
             Issue a certificate

@@ -67,6 +67,7 @@ export function EditDevice({ device }: { device: Device }): VNode {
     call('PATCH', path`/devices/${device.id}`, {
       ...readCommon(values),
       topics: { publish: values.list('publish'), subscribe: values.list('subscribe') },
+      telemetryTopics: values.list('telemetryTopics'),
       minCommandIntervalMs: values.number('interval') ?? 0,
       completeOn: values.text('completeOn'),
       signCommands: values.isOn('signCommands'),
@@ -80,6 +81,13 @@ export function EditDevice({ device }: { device: Device }): VNode {
             <Field label="May also publish to" name="publish" rows={2} value={device.topics.publish.join('\n')} />
             <Field label="May also subscribe to" name="subscribe" rows={2} value={device.topics.subscribe.join('\n')} />
           </Row>
+          <Field
+            label="Also plot these topics"
+            name="telemetryTopics"
+            rows={2}
+            value={device.telemetryTopics.join('\n')}
+            hint="Filters whose JSON or bare number counts as its telemetry, whoever publishes it."
+          />
           <Row>
             <Field
               label="Milliseconds between commands"

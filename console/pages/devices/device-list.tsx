@@ -4,10 +4,12 @@ import { withQuery } from '../../client/api'
 import type { Device } from '../../client/records'
 import { isAdmin } from '../../client/rights'
 import { link } from '../../client/route'
-import { Badge, Card, Heading, Time } from '../../ui/basics'
+import { Badge, Card, Time } from '../../ui/basics'
 import { Field, Row } from '../../ui/form'
 import { List } from '../../ui/list'
+import { SharedHeading } from '../../ui/tabs'
 import { AddDevice } from './device-form'
+import { ImportDevices } from './device-import'
 
 export function DeviceLink({ device: { id, name } }: { device: Device }): VNode {
   return (
@@ -22,7 +24,10 @@ export function DeviceList(): VNode {
   const [online, setOnline] = useState('')
   return (
     <>
-      <Heading title="Devices">{isAdmin() && <AddDevice />}</Heading>
+      <SharedHeading>
+        {isAdmin() && <ImportDevices />}
+        {isAdmin() && <AddDevice />}
+      </SharedHeading>
       <Card>
         <Row>
           <Field label="Id, name or group" type="search" onChange={setSearch} />

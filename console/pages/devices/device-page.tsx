@@ -11,6 +11,8 @@ import { Table } from '../../ui/list'
 import { Tabs } from '../../ui/tabs'
 import { SendButton } from '../commands/command-form'
 import { CommandTable } from '../commands/command-list'
+import { ClientTable } from '../connections/clients'
+import { LastRefusal } from '../connections/refused-logins'
 import { ScheduleTable } from '../schedules/schedule-list'
 import { LatestMeasurements } from '../sessions/measurements'
 import { SessionTable, StartSession } from '../sessions/session-list'
@@ -19,12 +21,15 @@ import { Credentials } from './credentials'
 import { EditDevice } from './device-form'
 import { Operations } from './operations'
 import { Shadows } from './shadows'
+import { Telemetry } from './telemetry'
 
 function Summary({ device }: { device: Device }): VNode {
   return (
     <>
+      {isAdmin() && !device.online && <LastRefusal id={device.id} since={device.lastSeenAt} />}
       <AgentControls device={device} />
       <Operations device={device} />
+      <Telemetry device={device} />
       <div class="columns">
         <Card title="State">
           {Object.keys(device.state).length > 0 ? (
@@ -44,6 +49,9 @@ function Summary({ device }: { device: Device }): VNode {
           />
         </Card>
       </div>
+      <Card title="Connections">
+        <ClientTable query={{ principal: device.id }} empty="It is not connected, and has no stored session." />
+      </Card>
     </>
   )
 }

@@ -3,6 +3,8 @@ import { useEffect, useState } from 'preact/hooks'
 import { call } from '../../client/api'
 import type { Timing } from '../../client/records'
 import { Empty, fullTime, Problem } from '../../ui/basics'
+import { capitalised } from '../../ui/words'
+import { timingInWords } from './timing-words'
 
 const TYPING_MS = 250
 
@@ -16,11 +18,20 @@ function inZone(at: string, zone: string): string {
 }
 
 /** The next runs, on the clocks of the schedule's own zone. */
-export function Preview({ timing, version }: { timing: Timing; version?: unknown }): VNode {
-  const [result, setResult] = useState<string[] | Error>()
+export function Preview({
+  timing,
+  version,
+  isWorded,
+}: {
+  timing: Timing
+  version?: unknown
+  isWorded?: boolean
+}): VNode {
+  const [result, setResult] = useState<{ runs: string[]; of: Timing } | Error>()
   useEffect(() => {
     let isWanted = true
-    const show = (found: string[] | Error): unknown => isWanted && setResult(found)
+    const show = (found: string[] | Error): unknown =>
+      isWanted && setResult(found instanceof Error ? found : { runs: found, of: timing })
     const timer = setTimeout(
       () => call<string[]>('POST', '/schedules/preview', { schedule: timing, count: 5 }).then(show, show),
       result ? TYPING_MS : 0,
@@ -31,14 +42,17 @@ export function Preview({ timing, version }: { timing: Timing; version?: unknown
     }
   }, [JSON.stringify(timing), version])
   if (result instanceof Error) return <Problem>{result.message}</Problem>
-  if (!result?.length) return <Empty>{result ? 'It has no run ahead.' : 'Loading…'}</Empty>
+  if (!result?.runs.length) return <Empty>{result ? 'It has no run ahead.' : 'Loading…'}</Empty>
   return (
-    <ol class="preview" aria-label={`Next runs in ${timing.timezone}`}>
-      {result.map((at) => (
-        <li key={at}>
-          {inZone(at, timing.timezone)} <span class="muted">{timing.timezone}</span>
-        </li>
-      ))}
-    </ol>
+    <>
+      {isWorded && <strong>{capitalised(timingInWords(result.of) ?? '')}</strong>}
+      <ol class="preview" aria-label={`Next runs in ${timing.timezone}`}>
+        {result.runs.map((at) => (
+          <li key={at}>
+            {inZone(at, timing.timezone)} <span class="muted">{timing.timezone}</span>
+          </li>
+        ))}
+      </ol>
+    </>
   )
 }

@@ -2,10 +2,11 @@ import type { VNode } from 'preact'
 import { call, path } from '../../client/api'
 import type { Reaction } from '../../client/records'
 import { mayAct, mayControl } from '../../client/rights'
-import { Badge, Card, Heading, Time } from '../../ui/basics'
+import { Badge, Card, Time } from '../../ui/basics'
 import { Button, DialogButton } from '../../ui/buttons'
 import { Field, Form, Row, type Values } from '../../ui/form'
 import { List } from '../../ui/list'
+import { SharedHeading } from '../../ui/tabs'
 import { ActionFields, describeAction, readAction } from './action-fields'
 import { PauseButton } from './schedule-page'
 
@@ -66,13 +67,13 @@ function Controls({ reaction }: { reaction: Reaction }): VNode | null {
 export function Reactions(): VNode {
   return (
     <>
-      <Heading title="Reactions">
+      <SharedHeading>
         {mayAct() && (
           <DialogButton label="Add reaction" kind="primary">
             {(close) => <ReactionForm onDone={close} />}
           </DialogButton>
         )}
-      </Heading>
+      </SharedHeading>
       <Card>
         <List<Reaction>
           route="/reactions"

@@ -55,14 +55,21 @@ export function ScheduleForm({ schedule, onDone }: { schedule?: Schedule; onDone
         <Row>
           <Field label="Repeat" name="repeat" value={repeat} choices={REPEATS} onChange={setRepeat} />
           {repeat === 'cron' ? (
-            <Field key="cron" label="Cron line" name="cron" value={old?.cron} required hint="Such as 0 22 * * 1-5" />
+            <Field
+              key="cron"
+              label="Cron line"
+              name="cron"
+              value={old?.cron}
+              required
+              hint="Such as 0 22 * * 1-5, or AWS's cron(…) or rate(…)"
+            />
           ) : (
             <Field
               key="time"
               label={repeat ? 'First run' : 'Time'}
               name="time"
               type="datetime-local"
-              value={old && wallTime(old)}
+              value={schedule?.wallTime ?? (old && wallTime(old))}
               required
             />
           )}
@@ -78,7 +85,7 @@ export function ScheduleForm({ schedule, onDone }: { schedule?: Schedule; onDone
           {repeat && <Field label="End after (days)" name="endAfter" type="number" value={old?.endAfter} />}
         </Row>
       </div>
-      {timing && (timing.time || timing.cron) && <Preview timing={timing} />}
+      {timing && (timing.time || timing.cron) && <Preview timing={timing} isWorded />}
       <ActionFields value={schedule} />
     </Form>
   )

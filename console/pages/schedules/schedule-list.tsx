@@ -1,18 +1,26 @@
 import type { VNode } from 'preact'
 import { useState } from 'preact/hooks'
 import { withQuery } from '../../client/api'
-import type { Schedule, Timing } from '../../client/records'
+import type { Schedule } from '../../client/records'
 import { mayAct } from '../../client/rights'
 import { link } from '../../client/route'
-import { Badge, Card, Heading, Time } from '../../ui/basics'
+import { Badge, Card, Time } from '../../ui/basics'
 import { DialogButton } from '../../ui/buttons'
 import { Field, Row } from '../../ui/form'
 import { List } from '../../ui/list'
+import { SharedHeading } from '../../ui/tabs'
 import { describeAction } from './action-fields'
 import { ScheduleForm } from './schedule-form'
+import { timingInWords } from './timing-words'
 
-export function describeTiming({ cron, recurring, endAfter }: Timing): string {
-  return `${cron ?? recurring ?? 'once'}${endAfter ? ` for ${endAfter} days` : ''}`
+/** In words, with the cron line beside them if there is one. */
+export function When({ schedule: { schedule: timing, wallTime } }: { schedule: Schedule }): VNode {
+  return (
+    <>
+      {timingInWords({ ...timing, time: wallTime ?? timing.time })}{' '}
+      {timing.cron && <code class="chip">{timing.cron}</code>}
+    </>
+  )
 }
 
 export function ScheduleLink({ schedule }: { schedule: Schedule }): VNode {
@@ -24,11 +32,15 @@ export function ScheduleTable({ route }: { route: string }): VNode {
     <List<Schedule>
       route={route}
       watch={{ schedules: true }}
-      empty="No schedules."
+      empty="No schedules. One acts at a time that you choose, once or again and again."
       columns={{
-        Schedule: (schedule) => <ScheduleLink schedule={schedule} />,
-        Does: describeAction,
-        Repeats: ({ schedule }) => <code>{describeTiming(schedule)}</code>,
+        Schedule: (schedule) => (
+          <>
+            <ScheduleLink schedule={schedule} />
+            {schedule.name && <small class="below">{describeAction(schedule)}</small>}
+          </>
+        ),
+        When: (schedule) => <When schedule={schedule} />,
         Status: ({ status }) => <Badge status={status} />,
         'Next run': ({ nextRunAt }) => <Time at={nextRunAt} />,
       }}
@@ -40,13 +52,13 @@ export function ScheduleList(): VNode {
   const [status, setStatus] = useState('')
   return (
     <>
-      <Heading title="Schedules">
+      <SharedHeading>
         {mayAct() && (
           <DialogButton label="Add schedule" kind="primary">
             {(close) => <ScheduleForm onDone={close} />}
           </DialogButton>
         )}
-      </Heading>
+      </SharedHeading>
       <Card>
         <Row>
           <Field

@@ -10,7 +10,7 @@ import { List } from '../../ui/list'
 import { describeAction } from './action-fields'
 import { Preview } from './preview'
 import { ScheduleForm } from './schedule-form'
-import { describeTiming } from './schedule-list'
+import { When } from './schedule-list'
 
 interface Run {
   dueAt: string
@@ -70,8 +70,7 @@ export function SchedulePage({ id }: { id: string }): VNode {
             isExpanded
             note={
               <>
-                <Badge status={schedule.status} /> <code>{describeTiming(schedule.schedule)}</code> · by{' '}
-                {schedule.createdBy}
+                <Badge status={schedule.status} /> <When schedule={schedule} /> · by {schedule.createdBy}
               </>
             }
           >

@@ -3,10 +3,11 @@ import { call, path, withQuery } from '../../client/api'
 import type { UsageSession } from '../../client/records'
 import { isOperator } from '../../client/rights'
 import { go, link } from '../../client/route'
-import { Badge, Card, Heading, Time } from '../../ui/basics'
+import { Badge, Card, Time } from '../../ui/basics'
 import { Button, DialogButton } from '../../ui/buttons'
 import { Field, Form, Row, type Values } from '../../ui/form'
 import { List } from '../../ui/list'
+import { SharedHeading } from '../../ui/tabs'
 
 export function StartSession({ deviceId }: { deviceId?: string }): VNode | null {
   if (!isOperator()) return null
@@ -60,9 +61,9 @@ export function SessionTable({ deviceId }: { deviceId?: string }): VNode {
 export function SessionList(): VNode {
   return (
     <>
-      <Heading title="Usage sessions">
+      <SharedHeading>
         <StartSession />
-      </Heading>
+      </SharedHeading>
       <Card>
         <SessionTable />
       </Card>

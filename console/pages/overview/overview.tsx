@@ -1,18 +1,25 @@
 import type { VNode } from 'preact'
 import { useState } from 'preact/hooks'
-import type { Command, Device, Schedule } from '../client/records'
-import { isAdmin } from '../client/rights'
-import { link } from '../client/route'
-import { useLoad } from '../client/use-load'
-import { Await, Card, Empty, Heading, Time } from '../ui/basics'
-import { Chart } from '../ui/chart'
-import { Field } from '../ui/form'
-import { List } from '../ui/list'
-import { Decision } from './commands/command-page'
-import { AddDevice } from './devices/device-form'
-import { DeviceLink } from './devices/device-list'
-import { ScheduleLink } from './schedules/schedule-list'
+import type { Command, Device, Schedule } from '../../client/records'
+import { isAdmin, seesEveryDevice } from '../../client/rights'
+import { link } from '../../client/route'
+import { useLoad } from '../../client/use-load'
+import { Await, Card, Empty, Heading, Time } from '../../ui/basics'
+import { Chart } from '../../ui/chart'
+import { type Choice, Field } from '../../ui/form'
+import { List } from '../../ui/list'
+import { Decision } from '../commands/command-page'
+import { RecentRefusals } from '../connections/refused-logins'
+import { AddDevice } from '../devices/device-form'
+import { DeviceLink } from '../devices/device-list'
+import { ScheduleLink } from '../schedules/schedule-list'
+import { Traffic } from './traffic'
 
+const PERIODS: Choice[] = [
+  ['2', '2 hours'],
+  ['24', '24 hours'],
+  ['168', '7 days'],
+]
 const TONES = { completed: 'good', failed: 'bad', expired: 'warn', cancelled: 'muted' } as const
 type Ending = keyof typeof TONES
 
@@ -50,6 +57,7 @@ function Outcomes({ outcomes }: Summary): VNode {
     <Chart
       description="How commands ended over time"
       isStacked
+      height={140}
       times={outcomes.map(({ time }) => Date.parse(time) / 1000)}
       series={series}
     />
@@ -64,17 +72,24 @@ export function Overview(): VNode {
   const isEmpty = loaded.body?.devices.total === 0
   return (
     <>
-      <Heading title="Overview">{isAdmin() && <AddDevice />}</Heading>
+      <Heading title="Overview">
+        {loaded.body && !isEmpty && <Field label="Last" value={hours} choices={PERIODS} onChange={setHours} />}
+        {isAdmin() && <AddDevice />}
+      </Heading>
+      {isAdmin() && <RecentRefusals />}
       <Await loaded={loaded}>
         {(summary) =>
           isEmpty ? (
-            <Card title="No devices yet">
-              <Empty>
-                {isAdmin()
-                  ? 'Begin with “Add device”. You then get its token, and the lines that connect it.'
-                  : 'An admin can add devices, or give your role some.'}
-              </Empty>
-            </Card>
+            <>
+              <Card title="No devices yet">
+                <Empty>
+                  {isAdmin()
+                    ? 'Begin with “Add device”. You then get its token, and the lines that connect it.'
+                    : 'An admin can add devices, or give your role some.'}
+                </Empty>
+              </Card>
+              {seesEveryDevice() && <Traffic hours={hours} />}
+            </>
           ) : (
             <>
               <div class="figures">
@@ -101,23 +116,7 @@ export function Overview(): VNode {
                   tone={waiting > 0 && 'warn'}
                 />
               </div>
-              <Card
-                title="Command outcomes"
-                actions={
-                  <Field
-                    label="Period"
-                    value={hours}
-                    choices={[
-                      ['2', '2 hours'],
-                      ['24', '24 hours'],
-                      ['168', '7 days'],
-                    ]}
-                    onChange={setHours}
-                  />
-                }
-              >
-                <Outcomes {...summary} />
-              </Card>
+              {seesEveryDevice() && <Traffic hours={hours} />}
               {waiting > 0 && (
                 <Card title="Waiting for approval">
                   <List<Command>
@@ -136,6 +135,9 @@ export function Overview(): VNode {
                   />
                 </Card>
               )}
+              <Card title="Command outcomes">
+                <Outcomes {...summary} />
+              </Card>
               <div class="columns">
                 <Card title="Online">
                   <List<Device>

@@ -1,0 +1,48 @@
+import type { IconName } from '../ui/icons'
+import { me } from './api'
+import { hasTopics, isAdmin } from './rights'
+
+export interface MenuEntry {
+  title: string
+  icon: IconName
+  /** Each the first step of an address, and a title. Several are shown as tabs. */
+  pages: [key: string, title: string][]
+}
+
+function entry(title: string, icon: IconName, ...pages: ([string, string] | false)[]): MenuEntry {
+  return { title, icon, pages: pages.filter((page) => page !== false) }
+}
+
+export function hasDialect(name: string): boolean {
+  return me.value?.server.dialects.includes(name) ?? false
+}
+
+/** The pages that the user's role may use. */
+export function menu(): MenuEntry[] {
+  return [
+    entry('Overview', 'overview', ['', 'Overview']),
+    entry(
+      'Devices',
+      'devices',
+      ['devices', 'Devices'],
+      hasDialect('biot') && ['sessions', 'Usage sessions'],
+      hasDialect('aws') && isAdmin() && ['provisioning', 'Provisioning'],
+    ),
+    entry('Commands', 'commands', ['commands', 'Commands']),
+    entry('Automation', 'automation', ['schedules', 'Schedules'], ['reactions', 'Reactions']),
+    entry('Topics', 'topics', (hasTopics('subscribe') || hasTopics('publish')) && ['topics', 'Topics']),
+    entry(
+      'Connections',
+      'connections',
+      ['clients', 'Clients'],
+      isAdmin() && ['refused', 'Refused logins'],
+      isAdmin() && ['bridges', 'Bridges'],
+      isAdmin() && ['nodes', 'Nodes'],
+    ),
+    entry('Admin', 'admin', isAdmin() && ['admin', 'Admin']),
+  ].filter(({ pages }) => pages.length > 0)
+}
+
+export function entryOf(key: string | undefined, entries = menu()): MenuEntry | undefined {
+  return entries.find(({ pages }) => pages.some(([each]) => each === key))
+}

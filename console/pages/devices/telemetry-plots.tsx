@@ -1,0 +1,162 @@
+import type { VNode } from 'preact'
+import { useState } from 'preact/hooks'
+import type { Command } from '../../client/records'
+import { link } from '../../client/route'
+import { fullTime, toneOf } from '../../ui/basics'
+import { Chart } from '../../ui/chart'
+import type { Mark } from '../../ui/chart-options'
+import { rounded } from '../../ui/words'
+
+/** With more commands than this, a line through the plots for each would hide them. */
+const MOST_LINES = 25
+/** A silence of so many times the usual breaks the line. */
+const GAP = 3
+
+/** Epoch milliseconds. */
+export type Range = [number, number]
+
+export interface Point {
+  time: string
+  min: number
+  mean: number
+  max: number
+}
+
+export interface Outage {
+  from: string
+  to: string | null
+}
+
+interface Props {
+  range: Range
+  fields: [string, Point[]][]
+  outages: Outage[]
+  commands: Command[]
+  commandCount: number
+  onZoom(from: number, to: number): void
+}
+
+const secondsOf = (time: string): number => Date.parse(time) / 1000
+
+function withGaps(points: Point[]): { time: number; point?: Point }[] {
+  const times = points.map(({ time }) => secondsOf(time))
+  const waits = times.map((time, at) => time - (times[at - 1] ?? time))
+  const usual = waits.toSorted((a, b) => a - b)[Math.floor(waits.length / 2)] ?? 0
+  return points.flatMap((point, at) => {
+    const own = { time: times[at] as number, point }
+    return (waits[at] ?? 0) > GAP * usual ? [{ time: own.time - usual }, own] : [own]
+  })
+}
+
+interface PlotProps extends Pick<Props, 'range' | 'onZoom'> {
+  name: string
+  points: Point[]
+  marks: Mark[]
+  isLast: boolean
+}
+
+function Plot({ name, points, marks, range, isLast, onZoom }: PlotProps): VNode {
+  const [pointedAt, setPointedAt] = useState<number>()
+  const steps = withGaps(points)
+  const column = (figure: 'min' | 'mean' | 'max'): (number | null)[] =>
+    steps.map(({ point }) => point?.[figure] ?? null)
+  const point = steps[pointedAt ?? steps.length - 1]?.point
+  return (
+    <div>
+      <p class="caption">
+        <span>{name}</span> <strong>{point && rounded(point.mean)}</strong>
+        {point && pointedAt !== undefined && (
+          <small>
+            {point.min < point.max && `${rounded(point.min)} to ${rounded(point.max)}, `}
+            {fullTime(point.time)}
+          </small>
+        )}
+      </p>
+      <Chart
+        description={`${name} over time`}
+        group="telemetry"
+        height={96}
+        hasGaps
+        hidesTimes={!isLast}
+        range={[range[0] / 1000, range[1] / 1000]}
+        times={steps.map(({ time }) => time)}
+        series={[{ label: name, tone: 'accent', values: column('mean') }]}
+        band={[column('min'), column('max')]}
+        marks={marks}
+        onPoint={setPointedAt}
+        onZoom={([from, to]) => onZoom(from * 1000, to * 1000)}
+      />
+    </div>
+  )
+}
+
+/** Commands and outages, along the same time axis as the plots below. */
+function Events({ range: [start, end], outages, commands, commandCount }: Props): VNode {
+  const share = (time: string | null): number =>
+    time ? Math.min(Math.max((Date.parse(time) - start) / (end - start), 0), 1) : 1
+  return (
+    <div>
+      <p class="caption">
+        <span>Commands</span>
+        <small>
+          {commandCount > commands.length
+            ? `the newest ${commands.length} of ${commandCount.toLocaleString()}`
+            : commandCount || 'none'}
+        </small>
+        <small class="key">
+          <i class="good" /> completed <i class="bad" /> failed <i class="warn" /> expired <i class="outage" /> offline
+        </small>
+      </p>
+      <div class="events">
+        {outages.map(({ from, to }) => (
+          <span
+            key={from}
+            role="img"
+            class="outage"
+            title={`Offline from ${fullTime(from)}${to ? ` to ${fullTime(to)}` : ''}`}
+            style={{ left: `${100 * share(from)}%`, width: `${100 * (share(to) - share(from))}%` }}
+          />
+        ))}
+        {commands.toReversed().map(({ commandId, type, status, timestamp }) => (
+          // The keyboard has the History tab, and is spared so many stops.
+          <a
+            key={commandId}
+            tabIndex={-1}
+            href={link('commands', commandId)}
+            class={toneOf(status)}
+            title={`${type}, ${status.replaceAll('_', ' ')}, ${fullTime(timestamp)}`}
+            style={{ left: `${100 * share(timestamp)}%` }}
+          >
+            <span class="hidden">{`${type} ${status}`}</span>
+          </a>
+        ))}
+      </div>
+    </div>
+  )
+}
+
+/** A plot for each field, since their scales have nothing in common. */
+export function TelemetryPlots(props: Props): VNode | null {
+  const { range, fields, outages, commands, onZoom } = props
+  if (fields.length + outages.length + commands.length === 0) return null
+  const lined = commands.length > MOST_LINES ? commands.filter(({ status }) => status === 'failed') : commands
+  const marks = [
+    ...outages.map(({ from, to }) => ({
+      from: secondsOf(from),
+      to: to ? secondsOf(to) : range[1] / 1000,
+      tone: 'muted',
+    })),
+    ...lined.slice(0, MOST_LINES).map(({ timestamp, status }) => {
+      const tone = ['good', 'bad', 'warn'].find((each) => each === toneOf(status)) ?? 'muted'
+      return { from: secondsOf(timestamp), to: secondsOf(timestamp), tone }
+    }),
+  ]
+  return (
+    <div class="plots">
+      <Events {...props} />
+      {fields.map(([name, points], at) => (
+        <Plot key={name} {...{ name, points, marks, range, onZoom }} isLast={at === fields.length - 1} />
+      ))}
+    </div>
+  )
+}

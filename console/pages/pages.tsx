@@ -1,0 +1,40 @@
+import type { VNode } from 'preact'
+import { ForeignEntity } from '../panels/foreign-entity'
+import { Admin } from './admin/admin'
+import { BatchPage } from './commands/batch-page'
+import { CommandList } from './commands/command-list'
+import { CommandPage } from './commands/command-page'
+import { Bridges } from './connections/bridges'
+import { ClientPage } from './connections/client-page'
+import { Clients } from './connections/clients'
+import { Nodes } from './connections/nodes'
+import { RefusedLogins } from './connections/refused-logins'
+import { DeviceList } from './devices/device-list'
+import { DevicePage } from './devices/device-page'
+import { Templates } from './devices/templates'
+import { Overview } from './overview/overview'
+import { Reactions } from './schedules/reactions'
+import { ScheduleList } from './schedules/schedule-list'
+import { SchedulePage } from './schedules/schedule-page'
+import { SessionList } from './sessions/session-list'
+import { SessionPage } from './sessions/session-page'
+import { Topics } from './topics/topics'
+
+/** By the first step of the address. `id` is the second. */
+export const PAGES: Record<string, (id: string) => VNode> = {
+  '': () => <Overview />,
+  devices: (id) => (id ? <DevicePage key={id} id={id} /> : <DeviceList />),
+  sessions: (id) => (id ? <SessionPage key={id} id={id} /> : <SessionList />),
+  provisioning: () => <Templates />,
+  commands: (id) => (id ? <CommandPage key={id} id={id} /> : <CommandList />),
+  batches: (id) => <BatchPage key={id} id={id} />,
+  schedules: (id) => (id ? <SchedulePage key={id} id={id} /> : <ScheduleList />),
+  reactions: () => <Reactions />,
+  topics: () => <Topics />,
+  clients: (id) => (id ? <ClientPage key={id} id={id} /> : <Clients />),
+  refused: () => <RefusedLogins />,
+  bridges: () => <Bridges />,
+  nodes: () => <Nodes />,
+  admin: () => <Admin />,
+  entity: (id) => <ForeignEntity id={id} />,
+}

@@ -1,0 +1,16 @@
+/** As in "1 topic" and "2,000 topics". */
+export function counted(count: number, noun: string): string {
+  return `${count.toLocaleString()} ${noun}${count === 1 ? '' : 's'}`
+}
+
+/** With as many decimals as are worth reading. */
+export function rounded(value: number): string {
+  return value.toLocaleString(
+    undefined,
+    Math.abs(value) < 1000 ? { maximumSignificantDigits: 4 } : { maximumFractionDigits: 0 },
+  )
+}
+
+export function capitalised(text: string): string {
+  return text.charAt(0).toUpperCase() + text.slice(1)
+}
