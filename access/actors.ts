@@ -12,6 +12,8 @@ export interface Actor extends Principal {
   /** Devices have none. */
   role: Role | undefined
   rights: Rights
+  /** Acts with a panel's token, which has none of an admin's own rights. */
+  isPanel?: boolean
 }
 
 /** Who made a record that will act in their name later. */
@@ -74,6 +76,10 @@ export class Actors {
     this.#devices.set(device, actor)
     return actor
   }
+}
+
+export function isAdmin({ role, isPanel }: Actor): boolean {
+  return role?.name === 'admin' && !isPanel
 }
 
 /** The same answer whether or not the device exists, so that a narrow role learns nothing of the others. */

@@ -55,7 +55,7 @@ export function guardRoutes(app: Api, services: Services): void {
       const proof = request.proof?.isValid() ? request.proof : logins.prove(token)
       const actor = proof && actors.named(proof.name)
       if (!proof || !actor) return void refuseToken(services, addressOf(request)).catch(done)
-      request.actor = actor
+      request.actor = proof.isForPanel ? { ...actor, isPanel: true } : actor
       request.proof = proof
       if (proof.isForPanel && access === 'admin')
         return done(new Refusal('forbidden', "A panel's token has none of an admin's own rights"))

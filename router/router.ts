@@ -17,6 +17,8 @@ import { Responses } from './responses.js'
 import { Shadows } from './shadows/shadows.js'
 import { Outages } from './telemetry/outages.js'
 import { TelemetryHistory } from './telemetry/telemetry-history.js'
+import { Deliveries } from './webhooks/deliveries.js'
+import { WebhookSender } from './webhooks/sender.js'
 
 interface Parts {
   runtime: Runtime
@@ -41,6 +43,8 @@ export interface Router extends CommandServices {
   outages: Outages
   actions: Actions
   reactions: Reactions
+  deliveries: Deliveries
+  webhookSender: WebhookSender
   /** The plugin that has the router intercept its topics. */
   attach(host: { start(...features: Feature[]): Promise<void> }): Promise<void>
 }
@@ -61,9 +65,13 @@ export function createRouter(parts: Parts): Router {
   const { start, stop, ...commandServices } = createCommandServices({ ...parts, shadows, state, messages })
   const { commands, batches, rateLimit, queues } = commandServices
 
-  const actions = new Actions({ broker, principals, actors, dialects, commands, batches, rateLimit, audit })
+  const deliveries = new Deliveries(runtime)
+  const webhookSender = new WebhookSender(runtime, deliveries)
+  const actions = new Actions({ broker, principals, actors, dialects, commands, batches, rateLimit, audit, deliveries })
   const reactions = new Reactions({ runtime, actions, dialects })
   const triggers = new Triggers({ runtime, actors, broker, principals, dialects, queues, actions, reactions })
+  webhookSender.sources.push((id) => reactions.table.get(id)?.action.webhook)
+  retention.add((cutoff) => deliveries.sweep(cutoff))
   retention.add(() => triggers.sweep())
   retention.add(() => telemetryHistory.sweep())
   const devices = inOrder(presence, outages, shadows, activity, telemetryHistory, state, deviceViews)
@@ -71,7 +79,7 @@ export function createRouter(parts: Parts): Router {
   return {
     ...commandServices,
     ...{ dialects, presence, shadows, activity, messages, responses, deviceViews, actions, reactions },
-    ...{ telemetryHistory, outages },
-    attach: (host) => host.start(devices, { start, stop }, reactions, triggers),
+    ...{ telemetryHistory, outages, deliveries, webhookSender },
+    attach: (host) => host.start(devices, { start, stop }, reactions, webhookSender, triggers),
   }
 }

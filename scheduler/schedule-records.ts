@@ -136,7 +136,7 @@ export class ScheduleRecords {
     if (nextRunAt !== null) indexes.push(`${UPCOMING}${timeKey(nextRunAt)}/`)
     if (endedAt === null) {
       const deviceIds = command?.deviceIds ?? [
-        publish ? this.#dialects.addresseeOf(publish.topic)?.deviceId : command.deviceId,
+        publish ? this.#dialects.addresseeOf(publish.topic)?.deviceId : command?.deviceId,
       ]
       for (const id of deviceIds) if (id !== undefined) indexes.push(targetIndex('device', id))
       if (command?.group !== undefined) indexes.push(targetIndex('group', groupName(command.group)))

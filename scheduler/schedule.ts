@@ -1,4 +1,4 @@
-import type { Creator } from '../access/actors.js'
+import type { Actor, Creator } from '../access/actors.js'
 import type { ErrorBody } from '../common/errors.js'
 import { isoTime, timeOrNull } from '../common/time.js'
 import { type Action, actionView } from '../router/actions/action.js'
@@ -35,7 +35,7 @@ export interface Run extends Performance {
   requestedBy?: string
 }
 
-export function scheduleView(schedule: Schedule): object {
+export function scheduleView(reader: Actor, schedule: Schedule): object {
   const { scheduleId, name, status, timing, action, creator, createdAt, nextRunAt, lastRunAt, runCount } = schedule
   return {
     scheduleId,
@@ -44,7 +44,7 @@ export function scheduleView(schedule: Schedule): object {
     schedule: timingView(timing),
     wallTime: skippedWallTime(timing),
     warning: timingWarning(timing),
-    ...actionView(action),
+    ...actionView(action, reader),
     // The per-device routes take these three at the top level.
     ...(action.command && {
       deviceId: action.command.deviceId,

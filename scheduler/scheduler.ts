@@ -12,10 +12,15 @@ export interface Scheduler extends Feature {
   runner: Runner
 }
 
-export function createScheduler(runtime: Runtime, { dialects, actions, rateLimit }: Router, zone: string): Scheduler {
+export function createScheduler(runtime: Runtime, router: Router, zone: string): Scheduler {
+  const { dialects, actions, rateLimit, webhookSender } = router
   const records = new ScheduleRecords({ runtime, dialects })
   const runner = new Runner({ runtime, records, actions })
   const schedules = new Schedules({ runtime, records, actions, runner, rateLimit, zone })
+  webhookSender.sources.push(async (id) => {
+    const schedule = (await records.read(id))?.value
+    return schedule?.status === 'cancelled' ? undefined : schedule?.action.webhook
+  })
   runtime.cluster?.mirror('schedule', records.changed)
   return { schedules, records, runner, ...inOrder(records, runner) }
 }

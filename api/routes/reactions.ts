@@ -1,6 +1,7 @@
 import { Type } from 'typebox'
 import { pageOf } from '../../common/paging.js'
 import { Closed } from '../../common/shapes.js'
+import { withNewSecret } from '../../router/actions/action.js'
 import { NewReaction, ReactionEdit } from '../../router/reactions/reaction.js'
 import type { Api, Services } from '../api.js'
 import { listed, PAGING, pageRequest } from '../paging.js'
@@ -10,13 +11,14 @@ const config = { access: 'user' } as const
 const senders = { access: 'sender' } as const
 const params = Type.Object({ id: Type.String() })
 
-export function reactionRoutes(app: Api, { reactions }: Services): void {
+export function reactionRoutes(app: Api, { reactions, deliveries }: Services): void {
   app.post(
     '/reactions',
     { config: senders, schema: { summary: 'Add a reaction', tags, body: NewReaction } },
     async ({ actor, body }, reply) => {
       reply.status(201)
-      return reactions.view(await reactions.create(actor, body))
+      const reaction = await reactions.create(actor, body)
+      return withNewSecret(reactions.view(actor, reaction), reaction.action, body)
     },
   )
 
@@ -24,19 +26,35 @@ export function reactionRoutes(app: Api, { reactions }: Services): void {
     '/reactions',
     { config, schema: { summary: 'List reactions', tags, querystring: Closed(PAGING) } },
     async ({ actor, query }, reply) =>
-      listed(reply, pageOf(reactions.list(actor), pageRequest(query))).map((reaction) => reactions.view(reaction)),
+      listed(reply, pageOf(reactions.list(actor), pageRequest(query))).map((reaction) =>
+        reactions.view(actor, reaction),
+      ),
   )
 
   app.get(
     '/reactions/:id',
     { config, schema: { summary: 'Read a reaction', tags, params } },
-    async ({ actor, params }) => reactions.view(reactions.get(actor, params.id)),
+    async ({ actor, params }) => reactions.view(actor, reactions.get(actor, params.id)),
   )
 
   app.patch(
     '/reactions/:id',
     { config: senders, schema: { summary: 'Change, pause or resume a reaction', tags, params, body: ReactionEdit } },
-    async ({ actor, params, body }) => reactions.view(await reactions.edit(actor, params.id, body)),
+    async ({ actor, params, body }) => {
+      const before = reactions.get(actor, params.id)
+      const reaction = await reactions.edit(actor, params.id, body)
+      return withNewSecret(reactions.view(actor, reaction), reaction.action, body, before.action)
+    },
+  )
+
+  app.get(
+    '/reactions/:id/deliveries',
+    {
+      config,
+      schema: { summary: "List the attempts to call a reaction's webhook", tags, params, querystring: Closed(PAGING) },
+    },
+    async ({ actor, params, query }, reply) =>
+      listed(reply, await deliveries.attempts(reactions.get(actor, params.id).reactionId, pageRequest(query))),
   )
 
   app.delete(

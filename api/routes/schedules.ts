@@ -1,6 +1,7 @@
 import { Type } from 'typebox'
 import { checkSees } from '../../access/actors.js'
 import { Closed, NullableLabel, OneOf } from '../../common/shapes.js'
+import { withNewSecret } from '../../router/actions/action.js'
 import { COMMAND_FIELDS } from '../../router/commands/options.js'
 import { SCHEDULE_STATUSES, scheduleView } from '../../scheduler/schedule.js'
 import { NewSchedule, Preview, ScheduleEdit } from '../../scheduler/schedules.js'
@@ -20,13 +21,14 @@ const Filter = Closed({
 })
 const DeviceSchedule = Closed({ name: Type.Optional(NullableLabel), schedule: TimingInput, ...COMMAND_FIELDS })
 
-export function scheduleRoutes(app: Api, { schedules, devices }: Services): void {
+export function scheduleRoutes(app: Api, { schedules, devices, deliveries }: Services): void {
   app.post(
     '/schedules',
     { config: senders, schema: { summary: 'Add a schedule', tags, body: NewSchedule } },
     async ({ actor, body }, reply) => {
       reply.status(201)
-      return scheduleView(await schedules.create(actor, body))
+      const schedule = await schedules.create(actor, body)
+      return withNewSecret(scheduleView(actor, schedule), schedule.action, body)
     },
   )
 
@@ -34,7 +36,7 @@ export function scheduleRoutes(app: Api, { schedules, devices }: Services): void
     '/schedules',
     { config, schema: { summary: 'List schedules', tags, querystring: Filter } },
     async ({ actor, query }, reply) =>
-      listed(reply, await schedules.list(actor, query, pageRequest(query))).map(scheduleView),
+      listed(reply, await schedules.list(actor, query, pageRequest(query))).map((each) => scheduleView(actor, each)),
   )
 
   app.post(
@@ -46,20 +48,24 @@ export function scheduleRoutes(app: Api, { schedules, devices }: Services): void
   app.get(
     '/schedules/:id',
     { config, schema: { summary: 'Read a schedule', tags, params } },
-    async ({ actor, params }) => scheduleView(await schedules.get(actor, params.id)),
+    async ({ actor, params }) => scheduleView(actor, await schedules.get(actor, params.id)),
   )
 
   app.patch(
     '/schedules/:id',
     { config: senders, schema: { summary: 'Change, pause or resume a schedule', tags, params, body: ScheduleEdit } },
-    async ({ actor, params, body }) => scheduleView(await schedules.edit(actor, params.id, body)),
+    async ({ actor, params, body }) => {
+      const before = await schedules.get(actor, params.id)
+      const schedule = await schedules.edit(actor, params.id, body)
+      return withNewSecret(scheduleView(actor, schedule), schedule.action, body, before.action)
+    },
   )
 
   for (const path of ['/schedules/:id', '/commands/schedule/:id']) {
     app.delete(
       path,
       { config: senders, schema: { summary: 'Cancel a schedule', tags, params } },
-      async ({ actor, params }) => scheduleView(await schedules.cancel(actor, params.id)),
+      async ({ actor, params }) => scheduleView(actor, await schedules.cancel(actor, params.id)),
     )
   }
 
@@ -76,12 +82,27 @@ export function scheduleRoutes(app: Api, { schedules, devices }: Services): void
       listed(reply, await schedules.runs(actor, params.id, pageRequest(query))),
   )
 
+  app.get(
+    '/schedules/:id/deliveries',
+    {
+      config,
+      schema: { summary: "List the attempts to call a schedule's webhook", tags, params, querystring: Paging },
+    },
+    async ({ actor, params, query }, reply) => {
+      const { scheduleId } = await schedules.get(actor, params.id)
+      return listed(reply, await deliveries.attempts(scheduleId, pageRequest(query)))
+    },
+  )
+
   app.post(
     '/devices/:id/commands/schedule',
     { config: senders, schema: { summary: 'Schedule a command for a device', tags, params, body: DeviceSchedule } },
     async ({ actor, params, body: { name, schedule, ...order } }, reply) => {
       reply.status(201)
-      return scheduleView(await schedules.create(actor, { name, schedule, command: { deviceId: params.id, ...order } }))
+      return scheduleView(
+        actor,
+        await schedules.create(actor, { name, schedule, command: { deviceId: params.id, ...order } }),
+      )
     },
   )
 
@@ -91,7 +112,7 @@ export function scheduleRoutes(app: Api, { schedules, devices }: Services): void
     async ({ actor, params, query }, reply) => {
       checkSees(actor, params.id)
       return listed(reply, await schedules.stillToRunFor(actor, devices.get(params.id), pageRequest(query))).map(
-        scheduleView,
+        (each) => scheduleView(actor, each),
       )
     },
   )

@@ -1,35 +1,55 @@
 import { type Static, Type } from 'typebox'
+import { type Actor, isAdmin } from '../../access/actors.js'
 import { Refusal } from '../../common/errors.js'
 import { Closed } from '../../common/shapes.js'
 import { TARGET_FIELDS } from '../commands/batches.js'
 import { COMMAND_FIELDS } from '../commands/options.js'
+import { readWebhook, type Webhook, WebhookInput, webhookView } from '../webhooks/webhook.js'
 import { type Publish, PublishInput, readPublish } from './publish-action.js'
 
 const CommandInput = Closed({ deviceId: Type.Optional(Type.String()), ...TARGET_FIELDS, ...COMMAND_FIELDS })
 export type CommandAction = Static<typeof CommandInput>
 
-export const ACTION_FIELDS = { publish: Type.Optional(PublishInput), command: Type.Optional(CommandInput) }
+export const ACTION_FIELDS = {
+  publish: Type.Optional(PublishInput),
+  command: Type.Optional(CommandInput),
+  webhook: Type.Optional(WebhookInput),
+}
 
 /** What a schedule or a reaction does. */
-export type Action = { publish: Publish; command?: undefined } | { command: CommandAction; publish?: undefined }
+export type Action =
+  | { publish: Publish; command?: undefined; webhook?: undefined }
+  | { command: CommandAction; publish?: undefined; webhook?: undefined }
+  | { webhook: Webhook; publish?: undefined; command?: undefined }
 
-interface ActionInput {
+export interface ActionInput {
   publish?: Static<typeof PublishInput>
   command?: CommandAction
+  webhook?: Static<typeof WebhookInput>
 }
 
 /** An edit may leave the action out, and then keeps `current`. */
-export function readAction({ publish, command }: ActionInput, current?: Action): Action {
-  if (publish && !command) return { publish: readPublish(publish) }
-  if (command && !publish) return { command }
-  if (current && !publish) return current
-  throw new Refusal('invalid_request', 'Give either "publish" or "command"')
+export function readAction({ publish, command, webhook }: ActionInput, current?: Action): Action {
+  if ([publish, command, webhook].filter(Boolean).length <= 1) {
+    if (publish) return { publish: readPublish(publish) }
+    if (command) return { command }
+    if (webhook) return { webhook: readWebhook(webhook, current?.webhook) }
+    if (current) return current
+  }
+  throw new Refusal('invalid_request', 'Give either "publish" or "command" or "webhook"')
 }
 
-export function actionView({ publish, command }: Action): object {
+export function actionView({ publish, command, webhook }: Action, reader: Actor): object {
+  if (webhook) return { webhook: webhookView(webhook, isAdmin(reader)) }
   if (!publish) return { command }
   const { topic, payload, qos, retain, properties } = publish
   return { publish: { topic, payload, qos, retain, properties } }
+}
+
+/** Adds a secret that the server has just made to a view. It is never shown again. */
+export function withNewSecret(view: object, { webhook }: Action, input: ActionInput, before?: Action): object {
+  const isNew = webhook && input.webhook && input.webhook.secret === undefined && !before?.webhook
+  return isNew ? { ...view, webhook: { ...webhookView(webhook, true), secret: webhook.secret } } : view
 }
 
 export function hasTarget({ deviceId, deviceIds, group }: CommandAction): boolean {

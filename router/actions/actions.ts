@@ -1,4 +1,4 @@
-import type { Actor, Actors, Creator } from '../../access/actors.js'
+import { type Actor, type Actors, type Creator, isAdmin } from '../../access/actors.js'
 import type { Audit } from '../../access/audit.js'
 import { coversDevice, coversGroup } from '../../access/permissions.js'
 import type { Principals } from '../../access/principals.js'
@@ -14,6 +14,8 @@ import type { Commands, Origin, Permit } from '../commands/commands.js'
 import type { RateLimit } from '../commands/rules/rate-limit.js'
 import { textOf } from '../dialects/dialect.js'
 import type { Dialects } from '../dialects/dialects.js'
+import { reactionBody, scheduleBody } from '../webhooks/bodies.js'
+import type { Deliveries } from '../webhooks/deliveries.js'
 import { type Action, type CommandAction, hasTarget } from './action.js'
 import { checkPublish, type Publish, publishedMessage } from './publish-action.js'
 
@@ -26,6 +28,7 @@ interface Parts {
   batches: Batches
   rateLimit: RateLimit
   audit: Audit
+  deliveries: Deliveries
 }
 
 export interface Occasion {
@@ -35,13 +38,22 @@ export interface Occasion {
   patienceSeconds: number
   /** For a command that names no target. */
   aboutDevice?: string | undefined
+  /** What a reaction has heard. */
+  message?: Pick<Message, 'topic' | 'payload'>
 }
 
 export interface Performance {
   commandId?: string
   batchId?: string
+  webhookId?: string
   /** How many of a batch's devices got no command. */
   rejected?: number
+}
+
+/** A webhook reaches whatever the server can, and carries data out. */
+function checkAdmin(actor: Actor): void {
+  if (!isAdmin(actor))
+    throw new Refusal('forbidden', `Only an admin may set up, change or run a webhook, and ${actor.name} is none`)
 }
 
 /** Checks and performs actions, with the rights of whoever they are done for. */
@@ -64,12 +76,14 @@ export class Actions {
     if (uid === creator.uid) return true
     if (publish) return rights.maySubscribe(publish.topic) || rights.mayPublish(publish.topic)
     if (!role || role.seesEveryDevice) return role !== undefined
+    if (!command) return false
     const { deviceId, deviceIds, group } = command
     return group === undefined ? (deviceIds ?? [deviceId ?? '']).every((id) => role.sees(id)) : role.seesGroup(group)
   }
 
   /** Whether the actor may change or end it. Moving someone's commands in time would be using their rights. */
-  checkControl(actor: Actor, creator: Creator, { publish }: Action): void {
+  checkControl(actor: Actor, creator: Creator, { publish, webhook }: Action): void {
+    if (webhook) checkAdmin(actor)
     if (actor.uid === creator.uid || actor.role?.isOperator) return
     if (!publish) throw new Refusal('forbidden', `Only ${creator.name}, an operator or an admin may change this`)
     checkPublish(actor, publish)
@@ -86,6 +100,10 @@ export class Actions {
       checkPublish(actor, publish)
       const queued = this.#asCommand(actor, publish, publishedMessage(publish))
       if (queued) commands.checkTarget(queued.permit, queued.deviceId)
+      return
+    }
+    if (!command) {
+      checkAdmin(actor)
       return
     }
     const { deviceId, deviceIds, group, options } = command
@@ -127,14 +145,13 @@ export class Actions {
   ): Promise<Performance> {
     try {
       const actor = this.actorFor(doneFor)
-      return await (publish
-        ? this.#publish(change, actor, publish, occasion)
-        : this.#command(change, actor, command, occasion))
+      if (publish) return await this.#publish(change, actor, publish, occasion)
+      return await (command ? this.#command(change, actor, command, occasion) : this.#webhook(change, actor, occasion))
     } catch (error) {
       const target = occasion.source.scheduleId ?? occasion.source.reactionId ?? ''
       if (isRefusal(error))
         void this.#parts.audit.refused(
-          { actor: doneFor.name, action: publish ? 'mqtt.publish' : 'command.send', target },
+          { actor: doneFor.name, action: publish ? 'mqtt.publish' : command ? 'command.send' : 'webhook.send', target },
           error,
         )
       throw error
@@ -157,6 +174,16 @@ export class Actions {
       rateLimit.release(actor.name)
       throw error
     }
+  }
+
+  async #webhook(
+    change: Change,
+    actor: Actor,
+    { source, dueAt, aboutDevice, message }: Occasion,
+  ): Promise<Performance> {
+    checkAdmin(actor)
+    const body = message ? reactionBody(message, aboutDevice, dueAt) : scheduleBody(source.scheduleId, dueAt)
+    return { webhookId: await this.#parts.deliveries.stage(change, source.scheduleId ?? source.reactionId ?? '', body) }
   }
 
   async #batch(change: Change, permit: Permit, targets: Targets, origin: Origin): Promise<Performance> {

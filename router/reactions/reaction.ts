@@ -1,5 +1,5 @@
 import { Type } from 'typebox'
-import type { Creator } from '../../access/actors.js'
+import type { Actor, Creator } from '../../access/actors.js'
 import type { ErrorBody } from '../../common/errors.js'
 import { Closed, Label, OneOf } from '../../common/shapes.js'
 import { isoTime, timeOrNull } from '../../common/time.js'
@@ -35,11 +35,11 @@ export interface Track {
   lastFailure?: ErrorBody & { timestamp: string }
 }
 
-export function reactionView(reaction: Reaction, track: Track | undefined): object {
+export function reactionView(reaction: Reaction, track: Track | undefined, reader: Actor): object {
   const { reactionId, name, status, when, cooldown, action, creator, createdAt } = reaction
   return {
     ...{ reactionId, name, status, when, cooldown },
-    ...actionView(action),
+    ...actionView(action, reader),
     fireCount: track?.fireCount ?? 0,
     lastFiredAt: timeOrNull(track?.lastFiredAt),
     lastFailure: track?.lastFailure ?? null,

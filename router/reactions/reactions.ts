@@ -41,8 +41,8 @@ export class Reactions {
     })
   }
 
-  view(reaction: Reaction): object {
-    return reactionView(reaction, this.tracks.get(reaction.reactionId))
+  view(reader: Actor, reaction: Reaction): object {
+    return reactionView(reaction, this.tracks.get(reaction.reactionId), reader)
   }
 
   maySee(actor: Actor, { creator, action, when }: Reaction): boolean {
@@ -87,10 +87,14 @@ export class Reactions {
   }
 
   /** Whoever changes its trigger or its action becomes its creator, since it then acts with their rights. */
-  edit(actor: Actor, id: string, { publish, command, ...plain }: Static<typeof ReactionEdit>): Promise<Reaction> {
+  edit(
+    actor: Actor,
+    id: string,
+    { publish, command, webhook, ...plain }: Static<typeof ReactionEdit>,
+  ): Promise<Reaction> {
     return this.table.update(id, () => {
       const old = this.#controlled(actor, id)
-      const next = { ...old, ...plain, action: readAction({ publish, command }, old.action) }
+      const next = { ...old, ...plain, action: readAction({ publish, command, webhook }, old.action) }
       const isNewTrigger = JSON.stringify(next.when) !== JSON.stringify(old.when)
       const isResumed = next.status === 'active' && old.status === 'paused'
       if (isNewTrigger || next.action !== old.action) next.creator = { name: actor.name, uid: actor.uid }
@@ -102,7 +106,7 @@ export class Reactions {
   }
 
   async remove(actor: Actor, id: string): Promise<object> {
-    const last = this.view(this.#controlled(actor, id))
+    const last = this.view(actor, this.#controlled(actor, id))
     await this.table.update(id, () => undefined)
     this.tracks.set(id, undefined)
     return last

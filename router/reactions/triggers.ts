@@ -143,7 +143,9 @@ export class Triggers {
     const reaction = reactions.table.get(reactionId)
     const hearing = reaction?.memoryId === memoryId && reaction.status === 'active' && this.#judge(reaction, heard)
     if (!hearing) return this.#unheard.dismiss(ticket)
-    if (runtime.clock.now() - heardAt <= HOUR) return this.#hear(reaction, { ...hearing, ticket, heardAt })
+    // Late news is still news, but a late command could do harm.
+    if (reaction.action.webhook || runtime.clock.now() - heardAt <= HOUR)
+      return this.#hear(reaction, { ...hearing, ticket, heardAt })
     runtime.drops.record('reaction_failed', { reactionId }, 'A reaction did not fire: its message is over an hour old')
     this.#unheard.dismiss(ticket)
   }
@@ -206,6 +208,7 @@ export class Triggers {
         dueAt: heardAt ?? now,
         patienceSeconds: HOUR / SECOND,
         aboutDevice: this.#deviceAbout(heard, body),
+        message: heard,
       }
       await actions.perform(change, creator, action, occasion)
       track(({ fireCount }) => ({ fireCount: fireCount + 1, lastFiredAt: now }))

@@ -1,0 +1,104 @@
+import { Refusal } from '../../common/errors.js'
+import { timeKey, timeOfKey } from '../../common/ids.js'
+import type { Page, PageRequest } from '../../common/paging.js'
+import type { Change } from '../../persistence/change.js'
+import { under } from '../../persistence/keys.js'
+import { listPage } from '../../persistence/listing.js'
+import type { Runtime } from '../../persistence/runtime.js'
+import { jsonOf } from '../../persistence/store.js'
+import { namesUnder, trim } from '../../persistence/sweep.js'
+
+export const WEBHOOK_DUE = 'webhook'
+/** `<owner>/<time of the next attempt>/<webhook id>`. An owner is the id of a schedule or a reaction. */
+const WAITING = 'webhook-waiting/'
+const COUNTS = 'webhook-count/'
+const ATTEMPTS = 'webhook-attempt/'
+/** For one owner. */
+const ATTEMPTS_KEPT = 1000
+
+export interface Delivery {
+  webhookId: string
+  owner: string
+  body: string
+  createdAt: number
+  attempts: number
+}
+
+export interface Attempt {
+  webhookId: string
+  /** Counts from 1. */
+  attempt: number
+  time: string
+  outcome: 'delivered' | 'retrying' | 'failed'
+  status: number | null
+  error: string | null
+  durationMs: number
+  nextAttemptAt: string | null
+}
+
+/** Webhook calls that are still to be made, and the attempts so far. */
+export class Deliveries {
+  readonly #runtime: Runtime
+
+  constructor(runtime: Runtime) {
+    this.#runtime = runtime
+  }
+
+  /** Throws, and leaves the change as it was, if too much waits for this owner's receiver. */
+  async stage(change: Change, owner: string, body: string): Promise<string> {
+    const { store, ids, clock, limits } = this.#runtime
+    const [messages, bytes] = await Promise.all([
+      store.counter(`${COUNTS}${owner}/messages`),
+      store.counter(`${COUNTS}${owner}/bytes`),
+    ])
+    const hasTooMany = messages >= limits.maxQueuedMessages
+    if (hasTooMany || bytes + Buffer.byteLength(body) > limits.maxQueuedBytes) {
+      const setting = hasTooMany ? 'SIGNALBOX_MAX_QUEUED_MESSAGES' : 'SIGNALBOX_MAX_QUEUED_BYTES'
+      throw new Refusal(
+        'too_large',
+        `There is no room for another call to wait for the webhook's receiver (${setting})`,
+      )
+    }
+    const delivery = { webhookId: `msg_${ids.next()}`, owner, body, createdAt: clock.now(), attempts: 0 }
+    this.plan(change, delivery, delivery.createdAt)
+    return delivery.webhookId
+  }
+
+  plan(change: Change, delivery: Delivery, at: number): void {
+    const { owner, webhookId } = delivery
+    this.#count(change.putJson(`${WAITING}${owner}/${timeKey(at)}/${webhookId}`, delivery), delivery, 1)
+    this.#runtime.due.add(change, { at, kind: WEBHOOK_DUE, id: `${owner}/${webhookId}` })
+  }
+
+  /** The keys of those whose time has come, the longest overdue first. */
+  async due(owner: string, limit: number): Promise<string[]> {
+    const { store, clock } = this.#runtime
+    const entries = await store.list({ ...under(`${WAITING}${owner}/`), limit, keysOnly: true })
+    return entries.map(({ key }) => key).filter((key) => timeOfKey(key.split('/')[2] as string) <= clock.now())
+  }
+
+  async read(key: string): Promise<Delivery | undefined> {
+    return (await this.#runtime.store.getJson<Delivery>(key))?.value
+  }
+
+  /** The change fails if another node has made this attempt too, and was first. */
+  settle(change: Change, key: string, delivery: Delivery, attempt: Attempt): void {
+    this.#count(change.remove(key, 1), delivery, -1)
+    change.putJson(`${ATTEMPTS}${delivery.owner}/${this.#runtime.ids.next()}`, attempt)
+  }
+
+  attempts(owner: string, page: PageRequest): Promise<Page<Attempt>> {
+    return listPage(this.#runtime.store, { span: under(`${ATTEMPTS}${owner}/`), read: jsonOf<Attempt> }, page)
+  }
+
+  async sweep(cutoff: number): Promise<void> {
+    const { store } = this.#runtime
+    for await (const owner of namesUnder(store, ATTEMPTS)) {
+      await trim(store, `${ATTEMPTS}${owner}/`, `${ATTEMPTS}${owner}/${timeKey(cutoff)}`, ATTEMPTS_KEPT)
+    }
+  }
+
+  #count(change: Change, { owner, body }: Delivery, sign: 1 | -1): void {
+    change.add(`${COUNTS}${owner}/messages`, sign).add(`${COUNTS}${owner}/bytes`, sign * Buffer.byteLength(body))
+  }
+}
