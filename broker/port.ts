@@ -9,7 +9,7 @@ import type { Inspection } from './inspection/views.js'
 export type { Aedes } from 'aedes'
 export { BridgeEdit, type BridgeView, NewBridge } from './bridges/bridge.js'
 export { AedesImport } from './import/deployment.js'
-export type { ClientView, Inspection } from './inspection/views.js'
+export type { ClientView, Inspection, RefusedLogin } from './inspection/views.js'
 
 export type QoS = 0 | 1 | 2
 

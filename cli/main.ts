@@ -9,13 +9,17 @@ import { addAgent } from './commands/agent.js'
 import { addBackup } from './commands/backup.js'
 import { addBatch } from './commands/batch.js'
 import { addBridge } from './commands/bridge.js'
+import { addClient } from './commands/client.js'
 import { addDemo } from './commands/demo.js'
 import { addDevice } from './commands/device.js'
 import { addImport } from './commands/import.js'
+import { addPub } from './commands/pub.js'
+import { addReaction } from './commands/reaction.js'
 import { addSchedule } from './commands/schedule.js'
 import { addSend } from './commands/send.js'
 import { addServe } from './commands/serve.js'
 import { addShadow } from './commands/shadow.js'
+import { addSub } from './commands/sub.js'
 import { addTemplate } from './commands/template.js'
 import { addUser } from './commands/user.js'
 
@@ -35,6 +39,10 @@ for (const add of [
   addBatch,
   addShadow,
   addSchedule,
+  addReaction,
+  addPub,
+  addSub,
+  addClient,
   addUser,
   addAccessKey,
   addTemplate,

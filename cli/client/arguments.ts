@@ -27,8 +27,13 @@ export function readFields(words: string[]): JsonObject {
   return fields
 }
 
+/** Whether a payload of one word is meant as it stands, and not as `key=value` or `@file`. */
+export function isBareText(word: string): boolean {
+  return !/^(@|[\p{L}_][\p{L}\p{N}_.-]*=(?!=*$))/u.test(word)
+}
+
 /** JSON if it is that and loses nothing by it, else text: `1.10` and `007` stay as typed. */
-function readValue(text: string): Json {
+export function readValue(text: string): Json {
   try {
     const value: Json = JSON.parse(text)
     return typeof value === 'number' && String(value) !== text.replace(/\.0$/, '') ? text : value
@@ -47,6 +52,21 @@ function setAt(object: JsonObject, [key = '', ...rest]: string[], value: Json): 
 export function readNumber(text: string): number {
   if (!/^\d+(\.\d+)?$/.test(text.trim())) throw new InvalidArgumentError('It must be a number, such as 30.')
   return Number(text)
+}
+
+export function readCount(text: string): number {
+  if (!/^[1-9]\d*$/.test(text.trim())) throw new InvalidArgumentError('It must be a whole number of 1 or more.')
+  return Number(text)
+}
+
+export function readQos(text: string): 0 | 1 | 2 {
+  if (!/^[012]$/.test(text.trim())) throw new InvalidArgumentError('It must be 0, 1 or 2.')
+  return Number(text) as 0 | 1 | 2
+}
+
+/** For an option that may be repeated, and whose values may have commas. */
+export function collect(value: string, earlier: string[] = []): string[] {
+  return [...earlier, value]
 }
 
 export function readList(text: string, earlier: string[] = []): string[] {

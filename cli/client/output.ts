@@ -4,6 +4,8 @@ type Cell = string | number | null | undefined
 
 const BAR_WIDTH = 30
 
+export const VERSION_NAMES: Record<number, string> = { 3: '3.1', 4: '3.1.1', 5: '5' }
+
 /** JSON escapes most control characters, but not all that a terminal obeys. */
 export function printJson(value: unknown): void {
   console.log(JSON.stringify(value, null, 2).split('\n').map(printable).join('\n'))
@@ -25,6 +27,11 @@ export function table(heads: string[], rows: Cell[][], ifEmpty: string): string[
       .join('  ')
       .trimEnd(),
   )
+}
+
+/** One line for each, with the values in a column. Those that are missing are left out. */
+export function facts(known: Record<string, Cell>): string[] {
+  return Object.entries(known).flatMap(([label, value]) => ((value ?? '') === '' ? [] : `${label.padEnd(11)} ${value}`))
 }
 
 export function localTime(iso: string | null): string {

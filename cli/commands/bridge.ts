@@ -1,11 +1,10 @@
-import { type Command, InvalidArgumentError } from 'commander'
+import type { Command } from 'commander'
 import type { BridgeView } from '../../broker/port.js'
 import { path } from '../../common/api-client.js'
 import { SetupError } from '../../common/errors.js'
+import { collect, readQos } from '../client/arguments.js'
 import { type ClientOptions, clientCommand, connect, readTextFile } from '../client/connect.js'
-import { localTime, report, shellWord, table } from '../client/output.js'
-
-const VERSION_NAMES = { 3: '3.1', 4: '3.1.1', 5: '5' }
+import { facts, localTime, report, shellWord, table, VERSION_NAMES } from '../client/output.js'
 
 interface AddOptions extends ClientOptions {
   in?: string[]
@@ -21,15 +20,6 @@ interface AddOptions extends ClientOptions {
   certFile?: string
   keyFile?: string
   protocolVersion?: string
-}
-
-function collect(filter: string, earlier: string[] = []): string[] {
-  return [...earlier, filter]
-}
-
-function readQos(text: string): number {
-  if (!/^[012]$/.test(text.trim())) throw new InvalidArgumentError('It must be 0, 1 or 2.')
-  return Number(text)
 }
 
 export function addBridge(program: Command): void {
@@ -103,7 +93,7 @@ async function add(name: string, url: string, options: AddOptions): Promise<void
 
 function describe(bridge: BridgeView): string[] {
   const login = [bridge.username, bridge.hasPassword && 'a password', bridge.hasCertificate && 'a certificate']
-  const facts = {
+  const known = {
     Name: bridge.name,
     URL: `${bridge.url} (MQTT ${VERSION_NAMES[bridge.protocolVersion]})`,
     'Client id': bridge.clientId,
@@ -119,9 +109,5 @@ function describe(bridge: BridgeView): string[] {
     remotePrefix + filter,
     qos,
   ])
-  return [
-    ...Object.entries(facts).map(([label, value]) => `${label.padEnd(11)} ${value}`),
-    '',
-    ...table(['HERE', 'DIRECTION', 'THERE', 'QOS'], rows, ''),
-  ]
+  return [...facts(known), '', ...table(['HERE', 'DIRECTION', 'THERE', 'QOS'], rows, '')]
 }

@@ -1,6 +1,7 @@
 import type { Command } from 'commander'
 import { path } from '../../common/api-client.js'
 import { SetupError } from '../../common/errors.js'
+import { type ActionView, addDeliveries, describeAction } from '../client/actions.js'
 import { FIELDS_HELP, readFields, readNumber, readTarget } from '../client/arguments.js'
 import { type ClientOptions, clientCommand, connect } from '../client/connect.js'
 import { localTime, report, table } from '../client/output.js'
@@ -17,20 +18,13 @@ interface AddOptions extends ClientOptions {
   name?: string
 }
 
-interface ScheduleView {
+interface ScheduleView extends ActionView {
   scheduleId: string
   name: string | null
   status: string
   nextRunAt: string | null
   runCount: number
   schedule: { cron?: string; recurring?: string }
-  publish?: { topic: string }
-  command?: { type: string; deviceId?: string; deviceIds?: string[]; group?: string }
-}
-
-function describe({ publish, command }: ScheduleView): string {
-  if (!command) return `publish to ${publish?.topic}`
-  return `${command.type} to ${command.deviceId ?? command.deviceIds?.join(',') ?? `group ${command.group}`}`
 }
 
 export function addSchedule(program: Command): void {
@@ -62,7 +56,7 @@ export function addSchedule(program: Command): void {
       const rows = all.map((each) => [
         each.scheduleId,
         each.name,
-        describe(each),
+        describeAction(each),
         each.schedule.cron ?? each.schedule.recurring ?? 'once',
         each.status,
         localTime(each.nextRunAt),
@@ -77,6 +71,7 @@ export function addSchedule(program: Command): void {
     async (id: string, options: ClientOptions) =>
       report(options, await connect(options).call('DELETE', path`/schedules/${id}`), () => [`Cancelled ${id}`]),
   )
+  addDeliveries(schedule, 'sch_0mgk3…')
 }
 
 async function add(target: string, type: string, words: string[], options: AddOptions): Promise<void> {
@@ -88,5 +83,7 @@ async function add(target: string, type: string, words: string[], options: AddOp
     schedule: { time, recurring: every && (PERIODS[every] ?? every), cron, timezone, endAfter },
     command: { ...readTarget(target, options.group), type, payload: readFields(words) },
   })
-  report(options, made, () => [`Added ${made.scheduleId}: ${describe(made)}, first at ${localTime(made.nextRunAt)}`])
+  report(options, made, () => [
+    `Added ${made.scheduleId}: ${describeAction(made)}, first at ${localTime(made.nextRunAt)}`,
+  ])
 }

@@ -1,5 +1,4 @@
-import { payloadView } from '../../common/payloads.js'
-import { decodeText } from '../../common/text.js'
+import { jsonTextOf, payloadView } from '../../common/payloads.js'
 import { isoTime } from '../../common/time.js'
 
 export function scheduleBody(scheduleId: string | undefined, dueAt: number): string {
@@ -17,14 +16,4 @@ export function reactionBody(
   if (json !== undefined) return `${JSON.stringify(head).slice(0, -1)},"payload":${json}}`
   const view = payloadView(payload)
   return JSON.stringify({ ...head, ...(view.encoding === 'utf8' ? { payload: view.payload } : view) })
-}
-
-function jsonTextOf(payload: Buffer): string | undefined {
-  try {
-    const text = decodeText(payload).replace(/\0$/, '')
-    JSON.parse(text)
-    return text
-  } catch {
-    return undefined
-  }
 }

@@ -1,0 +1,40 @@
+import type { Command } from 'commander'
+import { path } from '../../common/api-client.js'
+import type { Attempt } from '../../router/webhooks/deliveries.js'
+import { type ClientOptions, clientCommand, connect } from './connect.js'
+import { localTime, report, table } from './output.js'
+
+/** What a schedule or a reaction does, as the API shows it. */
+export interface ActionView {
+  publish?: { topic: string }
+  command?: { type: string; deviceId?: string; deviceIds?: string[]; group?: string }
+  webhook?: { url: string; secret?: string }
+}
+
+export function describeAction({ publish, command, webhook }: ActionView): string {
+  if (webhook) return `POST to ${webhook.url}`
+  if (!command) return `publish to ${publish?.topic}`
+  const { type, deviceId, deviceIds, group } = command
+  return `${type} to ${deviceId ?? deviceIds?.join(',') ?? (group ? `group ${group}` : "the message's device")}`
+}
+
+export function addDeliveries(parent: Command, exampleId: string): void {
+  const kind = parent.name()
+  clientCommand(
+    parent,
+    'deliveries <id>',
+    'List the attempts to call its webhook',
+    `${kind} deliveries ${exampleId}`,
+  ).action(async (id: string, options: ClientOptions) => {
+    const all = await connect(options).list<Attempt>(path`/${kind}s/${id}/deliveries?`)
+    const rows = all.map((each) => [
+      localTime(each.time),
+      each.webhookId,
+      each.attempt,
+      each.outcome,
+      each.error ?? each.status,
+      localTime(each.nextAttemptAt),
+    ])
+    report(options, all, () => table(['TIME', 'ID', 'ATTEMPT', 'OUTCOME', 'ANSWER', 'NEXT'], rows, 'No attempts yet'))
+  })
+}

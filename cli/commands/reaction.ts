@@ -1,0 +1,167 @@
+import { type Command, InvalidArgumentError } from 'commander'
+import { path } from '../../common/api-client.js'
+import { SetupError } from '../../common/errors.js'
+import type { Json } from '../../common/json.js'
+import { shorten } from '../../common/text.js'
+import { type ActionView, addDeliveries, describeAction } from '../client/actions.js'
+import { collect, FIELDS_HELP, isBareText, readFields, readNumber, readTarget, readValue } from '../client/arguments.js'
+import { type ClientOptions, clientCommand, connect, readTextFile } from '../client/connect.js'
+import { facts, localTime, report, table } from '../client/output.js'
+
+const EXAMPLE_ID = 'rea_0mgk3…'
+/** Each action's flag, and the flags that go with it alone. */
+const ACTION_FLAGS = { send: ['to', 'group'], publish: ['retain'], webhook: ['header', 'secretFile'] } as const
+
+interface Condition {
+  field: string
+  operator: string
+  value: Json
+}
+
+interface AddOptions extends ClientOptions {
+  if?: Condition
+  cooldown?: number
+  name?: string
+  send?: string
+  to?: string
+  group?: boolean
+  publish?: string
+  retain?: boolean
+  webhook?: string
+  header?: string[]
+  secretFile?: string
+}
+
+interface ReactionView extends ActionView {
+  reactionId: string
+  name: string
+  status: string
+  when: { topic: string; condition?: Condition }
+  cooldown: number
+  fireCount: number
+  lastFiredAt: string | null
+  lastFailure: { timestamp: string; message: string } | null
+  createdBy: string
+}
+
+function readCondition(text: string): Condition {
+  const [, field, operator, value] = /^\s*([^=!<>]*[^=!<>\s])\s*(==?|!=|[<>]=?)\s*([^=<>\s].*?)\s*$/.exec(text) ?? []
+  if (!field || !operator || !value)
+    throw new InvalidArgumentError('It must be a field, one of == != > >= < <=, and a value: "temperature > 75".')
+  return { field, operator: operator === '=' ? '==' : operator, value: readValue(value.replace(/^'(.*)'$/, '"$1"')) }
+}
+
+function describeWhen({ topic, condition }: ReactionView['when']): string {
+  return condition ? `${topic} if ${condition.field} ${condition.operator} ${JSON.stringify(condition.value)}` : topic
+}
+
+export function addReaction(program: Command): void {
+  const reaction = program.command('reaction').alias('reactions').description('Act on messages as they come')
+
+  clientCommand(
+    reaction,
+    'add',
+    'Add a reaction that sends a command, publishes, or calls a webhook',
+    `reaction add 'default/devices/+/telemetry/#' --if 'temperature > 75' --send control action=reduceSpeed`,
+    'reaction add home/door --publish home/hall/light ON',
+    "reaction add '$signalbox/commands/+/failed' --webhook https://example.com/hook",
+  )
+    .argument('<filter>', 'The topics to watch')
+    .argument('[payload...]', `For --send or --publish: ${FIELDS_HELP}`)
+    .option('--if <condition>', 'Fire only when this turns true, such as "temperature > 75"', readCondition)
+    .option('--cooldown <seconds>', 'The least time between two firings for one topic', readNumber)
+    .option('--name <text>', 'A name for people (default: the filter)')
+    .option('--send <type>', 'Send this command to the device that the message is from or about')
+    .option('--to <target>', 'Or to this device, to several with commas between them, or with --group to a group')
+    .option('--group', 'The target is a group')
+    .option('--publish <topic>', 'Publish on this topic. The payload may also be plain text')
+    .option('--retain', 'Publish it retained')
+    .option('--webhook <url>', 'POST the message to this URL')
+    .option('--header <line>', 'A header for it, such as "X-Key: abc". It may be repeated', collect)
+    .option('--secret-file <file>', 'The secret that signs it (default: a new one, shown once)')
+    .action(add)
+
+  clientCommand(reaction, 'list', 'List reactions', 'reaction list').action(async (options: ClientOptions) => {
+    const all = await connect(options).list<ReactionView>('/reactions?')
+    const rows = all.map((each) => [
+      each.reactionId,
+      each.name,
+      describeWhen(each.when),
+      describeAction(each),
+      each.status,
+      each.fireCount,
+    ])
+    report(options, all, () => table(['ID', 'NAME', 'WHEN', 'WHAT', 'STATUS', 'FIRED'], rows, 'No reactions'))
+  })
+
+  const onOne = (
+    verb: string,
+    about: string,
+    method: string,
+    lines: (found: ReactionView) => string[],
+    body?: object,
+  ): void => {
+    clientCommand(reaction, `${verb} <id>`, about, `reaction ${verb} ${EXAMPLE_ID}`).action(
+      async (id: string, options: ClientOptions) => {
+        const found = await connect(options).call<ReactionView>(method, path`/reactions/${id}`, body)
+        report(options, found, () => lines(found))
+      },
+    )
+  }
+  onOne('show', 'Show a reaction, with its last failure', 'GET', describe)
+  onOne('pause', 'Pause a reaction', 'PATCH', ({ reactionId }) => [`Paused ${reactionId}`], { status: 'paused' })
+  onOne('resume', 'Resume a reaction', 'PATCH', ({ reactionId }) => [`Resumed ${reactionId}`], { status: 'active' })
+  onOne('remove', 'Delete a reaction', 'DELETE', ({ reactionId }) => [`Removed ${reactionId}`])
+  addDeliveries(reaction, EXAMPLE_ID)
+}
+
+function readHeader(line: string): [string, string] {
+  const colon = line.indexOf(':')
+  if (colon === -1) throw new SetupError('--header takes a name, a colon and a value, such as "X-Key: abc"')
+  return [line.slice(0, colon), line.slice(colon + 1)]
+}
+
+function readAction(words: string[], options: AddOptions): object {
+  const { send: type, to, group, publish: topic, retain, webhook: url, header, secretFile } = options
+  if ([type, topic, url].filter((given) => given !== undefined).length !== 1)
+    throw new SetupError('Give one of --send, --publish and --webhook')
+  for (const [action, flags] of Object.entries(ACTION_FLAGS)) {
+    const stray = !(action in options) && flags.find((flag) => flag in options)
+    if (stray) throw new SetupError(`--${stray.replace('File', '-file')} goes with --${action}`)
+  }
+  if (group && to === undefined) throw new SetupError('Name the group with --to')
+  if (type !== undefined)
+    return { command: { ...(to !== undefined && readTarget(to, group)), type, payload: readFields(words) } }
+  if (topic !== undefined) {
+    const [word = ''] = words
+    return { publish: { topic, retain, payload: words.length <= 1 && isBareText(word) ? word : readFields(words) } }
+  }
+  if (words.length > 0) throw new SetupError('A webhook takes no payload: it is sent the message that fired it')
+  const headers = header && Object.fromEntries(header.map(readHeader))
+  return { webhook: { url, headers, secret: secretFile && readTextFile(secretFile) } }
+}
+
+async function add(topic: string, words: string[], options: AddOptions): Promise<void> {
+  const { name = shorten(topic, 199), if: condition, cooldown } = options
+  const body = { name, when: { topic, condition }, cooldown, ...readAction(words, options) }
+  const made = await connect(options).call<ReactionView>('POST', '/reactions', body)
+  const secret = made.webhook?.secret
+  report(options, made, () => [
+    `Added ${made.reactionId}: on ${describeWhen(made.when)}, ${describeAction(made)}`,
+    ...(secret ? [`Its calls are signed with ${secret}  (shown this once)`] : []),
+  ])
+}
+
+function describe(reaction: ReactionView): string[] {
+  const { fireCount, lastFiredAt, lastFailure, cooldown } = reaction
+  return facts({
+    Id: reaction.reactionId,
+    Name: reaction.name,
+    Status: reaction.status,
+    When: describeWhen(reaction.when),
+    Cooldown: cooldown ? `${cooldown} s` : null,
+    Does: `${describeAction(reaction)}, as ${reaction.createdBy}`,
+    Fired: lastFiredAt ? `${fireCount}, last at ${localTime(lastFiredAt)}` : 'never',
+    Failed: lastFailure && `${localTime(lastFailure.timestamp)}: ${lastFailure.message}`,
+  })
+}
