@@ -4,6 +4,7 @@ import { shorten } from '../common/text.js'
 import { Turns } from '../common/turns.js'
 import type { Runtime } from '../persistence/runtime.js'
 
+const NEWS = 'login-attempt'
 const FIRST_DELAY_MS = 100
 const LONGEST_DELAY_MS = 900
 const FORGET_AFTER_MS = 15 * MINUTE
@@ -18,7 +19,7 @@ interface Strikes {
 
 /**
  * Slows the guessing of one name's secret from one address. It delays and does not lock out, so a guesser behind the
- * same address cannot keep the real owner out for good.
+ * same address cannot keep the real owner out for good. The nodes of a cluster count failures together.
  */
 export class LoginThrottle {
   readonly #runtime: Runtime
@@ -28,6 +29,7 @@ export class LoginThrottle {
 
   constructor(runtime: Runtime) {
     this.#runtime = runtime
+    runtime.cluster?.on<[string, boolean]>(NEWS, ([key, hasFailed]) => this.#note(key, hasFailed))
   }
 
   /** Runs `check`, which gives `undefined` for a wrong secret. Attempts take turns, so a burst gains nothing. */
@@ -40,8 +42,9 @@ export class LoginThrottle {
       return await this.#turns.take(key, async () => {
         await this.#delay(key, address, line.length)
         const result = await check()
-        if (result === undefined) this.#strike(key)
-        else this.#strikes.delete(key)
+        const hasFailed = result === undefined
+        if (hasFailed || this.#strikes.has(key)) this.#runtime.cluster?.tell(NEWS, [key, hasFailed])
+        this.#note(key, hasFailed)
         return result
       })
     } finally {
@@ -49,11 +52,14 @@ export class LoginThrottle {
     }
   }
 
+  #failuresOf(key: string): number {
+    const strikes = this.#strikes.get(key)
+    return strikes && this.#runtime.clock.now() - strikes.lastAt <= FORGET_AFTER_MS ? strikes.failures : 0
+  }
+
   async #delay(key: string, address: string, waiting: number): Promise<void> {
     const { clock, limits, drops } = this.#runtime
-    const strikes = this.#strikes.get(key)
-    if (strikes && clock.now() - strikes.lastAt > FORGET_AFTER_MS) strikes.failures = 0
-    const excess = (strikes?.failures ?? 0) - limits.loginAttempts
+    const excess = this.#failuresOf(key) - limits.loginAttempts
     if (excess < 0) return
     drops.record('login_slowed', { address }, 'Slowing logins after repeated failures (SIGNALBOX_LOGIN_ATTEMPTS)')
     if (waiting > MAX_WAITING) {
@@ -63,12 +69,11 @@ export class LoginThrottle {
     await new Promise<void>((resolve) => clock.after(Math.min(FIRST_DELAY_MS * 2 ** excess, LONGEST_DELAY_MS), resolve))
   }
 
-  #strike(key: string): void {
-    const strikes = this.#strikes.get(key) ?? { failures: 0, lastAt: 0 }
-    strikes.failures++
-    strikes.lastAt = this.#runtime.clock.now()
+  #note(key: string, hasFailed: boolean): void {
+    const failures = hasFailed ? this.#failuresOf(key) + 1 : 0
     this.#strikes.delete(key)
-    this.#strikes.set(key, strikes)
+    if (!hasFailed) return
+    this.#strikes.set(key, { failures, lastAt: this.#runtime.clock.now() })
     const [oldest] = this.#strikes.keys()
     if (this.#strikes.size > MAX_REMEMBERED) this.#strikes.delete(oldest as string)
   }

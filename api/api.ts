@@ -22,6 +22,8 @@ export type Scheme = 'mqtt' | 'mqtts' | 'http' | 'https'
 export interface Host {
   /** Where other machines most likely reach each listener that is on. */
   urls(): Partial<Record<Scheme, string>>
+  /** The API of this very node, where `urls` may give a name that several share. */
+  ownUrl(): string | undefined
   usesBuiltInCa: boolean
   isTrustedProxy(address: string): boolean
   /** A new admin token, for the key that is in the data folder. */

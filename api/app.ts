@@ -17,6 +17,7 @@ import { commandRoutes } from './routes/commands.js'
 import { deviceRoutes } from './routes/devices.js'
 import { importRoutes } from './routes/import.js'
 import { aedesImportRoutes } from './routes/import-aedes.js'
+import { nodeRoutes } from './routes/nodes.js'
 import { overviewRoutes } from './routes/overview.js'
 import { panelRoutes } from './routes/panels.js'
 import { reactionRoutes } from './routes/reactions.js'
@@ -30,6 +31,7 @@ import { workspaceRoutes } from './routes/workspace.js'
 
 const ROUTES = [
   serverRoutes,
+  nodeRoutes,
   authRoutes,
   deviceRoutes,
   telemetryRoutes,

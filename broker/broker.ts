@@ -11,9 +11,7 @@ import { Hooks } from './aedes/hooks.js'
 import { AedesHost, type HostedAedes } from './aedes/host.js'
 import { MessageHooks } from './aedes/message-hooks.js'
 import { Bridges } from './bridges/bridges.js'
-import { mirrorGroups } from './cluster/group-mirror.js'
-import { relayMessages } from './cluster/relay.js'
-import { mirrorSessions } from './cluster/session-mirror.js'
+import { joinCluster } from './cluster/join.js'
 import { ConnectedClients } from './connections/connected-clients.js'
 import { Connection, type ConnectionParts, type Origin } from './connections/connection.js'
 import { ConnectionRecords } from './connections/connection-records.js'
@@ -120,13 +118,9 @@ export class Broker implements BrokerPort {
 
   /** Loads the sessions and retained messages. From here on, messages can be published. */
   async start(): Promise<void> {
-    const { runtime, gate, sessions, subscriptions, clients, dispatcher, connectionRecords, wills, host } = this.#parts
+    const { runtime, gate, sessions, clients, dispatcher, wills, host } = this.#parts
     const { cluster, store } = runtime
-    if (cluster) {
-      relayMessages(cluster, dispatcher, sessions)
-      mirrorSessions(cluster, store, sessions)
-      await mirrorGroups({ cluster, store, gate, subscriptions })
-    }
+    if (cluster) await joinCluster(cluster, { ...this.#parts, connections: this.#connections })
     clients.start()
     this.#disconnections.start()
     this.inspection.clients.start()
@@ -138,11 +132,9 @@ export class Broker implements BrokerPort {
     await this.bridges.start()
     gate.changed.listen((name) => clients.review(name))
     gate.guestsChanged.listen((which) => clients.reviewGuests(which))
-    const catchUp = (): void => {
+    store.recovered.listen(() => {
       for (const connection of this.#connections) connection.active?.catchUp()
-    }
-    store.recovered.listen(catchUp)
-    connectionRecords.behind.listen(catchUp)
+    })
     await host.start()
   }
 
@@ -203,6 +195,7 @@ export class Broker implements BrokerPort {
     const { maxPacketBytes } = runtime.limits
     if (message.payload.length > maxPacketBytes)
       throw new Refusal('too_large', `The payload is over ${maxPacketBytes} bytes (SIGNALBOX_MAX_PACKET_BYTES)`)
+    if (runtime.cluster?.refusal) throw runtime.cluster.refusal
     const route = dispatcher.routes.of(message.topic)
     const sent = route.isEchoPrevented ? { ...message, retain: false, except: principal.name } : message
     const envelope = envelopeOf(sent, runtime.clock.now(), route.topicBytes, { principal })
@@ -223,8 +216,7 @@ export class Broker implements BrokerPort {
   }
 
   hasAudience(topic: string): boolean {
-    // Other nodes' passing subscriptions are not known here.
-    return this.#parts.runtime.cluster !== undefined || this.#parts.dispatcher.hasAudience(topic)
+    return this.#parts.dispatcher.hasAudience(topic)
   }
 
   load(): Load {

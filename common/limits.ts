@@ -11,6 +11,7 @@ export interface Limits {
   maxQueuedBytes: number
   maxQueuedTotalBytes: number
   maxUnsentBytes: number
+  maxNodeBacklogBytes: number
   maxConnections: number
   maxPendingLogins: number
   maxSessions: number

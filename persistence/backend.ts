@@ -37,6 +37,15 @@ export const WRITES_A_SLICE = 5000
 /** A write failed and stored nothing, and one that frees space may still succeed. */
 export class StoreFull extends Error {}
 
+/** The node of a cluster from which writes come. */
+export interface Writer {
+  nodeId: string
+  /** If so, its writes are refused once the other nodes have given it up. */
+  isMember: boolean
+  /** The most that its posts may leave unread in a mailbox. */
+  maxBacklogBytes: number
+}
+
 /** The store port: all that a database must do to hold Signalbox's data. Keys are printable ASCII. */
 export interface Backend {
   readonly kind: 'embedded' | 'redis'
@@ -55,5 +64,7 @@ export interface Backend {
   replace(pages: AsyncIterable<Entry[]>): Promise<void>
   /** Names the function to call when the database is found to be gone between two writes. */
   onLost(listener: (cause: Error) => void): void
+  /** Only a back end that several nodes can share has this, and takes posts. */
+  writeAs?(writer: Writer): void
   close(): Promise<void>
 }

@@ -8,7 +8,12 @@ export interface Write {
   expect: number | undefined
   /** Added to the key's counter. A counter that reaches 0 is removed. */
   add: number | undefined
+  /** The value is not stored, but put in the mailbox of the node that the key names. */
+  isPost?: true
 }
+
+/** In place of a node's id. */
+export const OTHER_NODES = '*'
 
 /** Writes that are stored all together or not at all, and what is to happen once they are. */
 export class Change {
@@ -34,6 +39,12 @@ export class Change {
 
   add(key: string, amount: number): this {
     this.writes.push({ key, value: undefined, expect: undefined, add: amount })
+    return this
+  }
+
+  /** Has bytes reach a node of the cluster if, and only if, the change is stored. */
+  post(nodeId: string, bytes: Buffer): this {
+    this.writes.push({ key: nodeId, value: bytes, expect: undefined, add: undefined, isPost: true })
     return this
   }
 

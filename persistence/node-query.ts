@@ -16,8 +16,8 @@ export class NodeQuery<Question, Answer> {
 
   start(): void {
     const cluster = this.#cluster
-    cluster?.on<[string, Question]>(`${this.#kind}?`, ([id, question]) =>
-      cluster.tell(this.#kind, [id, this.#answer(question)]),
+    cluster?.on<[string, Question]>(`${this.#kind}?`, ([id, question], from) =>
+      cluster.tell(this.#kind, [id, this.#answer(question)], from),
     )
     cluster?.on<[string, Answer]>(this.#kind, ([id, answer]) => this.#open.get(id)?.push(answer))
   }

@@ -15,10 +15,13 @@ export class Notes<Value> {
   readonly #store: Store
   readonly #cluster: Runtime['cluster']
   readonly #prefix: string
+  readonly #isFrequent: boolean
   #saving: Promise<void> = Promise.resolve()
   #nextSave: Promise<void> | undefined
 
-  constructor({ store, cluster }: Runtime, name: string) {
+  /** Of values that are `frequent`, other nodes hear a moment later, and only the latest. */
+  constructor({ store, cluster }: Runtime, name: string, pace?: 'frequent') {
+    this.#isFrequent = pace === 'frequent'
     this.#cluster = cluster
     this.#store = store
     this.#prefix = `${name}/`
@@ -43,7 +46,8 @@ export class Notes<Value> {
   }
 
   set(id: string, value: Value | undefined): void {
-    this.#cluster?.tell(this.#prefix, [id, value])
+    if (this.#isFrequent) this.#cluster?.tellSoon(this.#prefix, id, () => [id, this.get(id)])
+    else this.#cluster?.tell(this.#prefix, [id, value])
     this.#unsaved.add(id)
     this.#nextSave ??= this.#saving.then(() => this.#save())
     this.#note(id, value)

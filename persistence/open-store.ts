@@ -7,6 +7,7 @@ import { Store } from './store.js'
 export interface StoreOptions {
   dataDir: string
   redisUrl?: string
+  redisReplicas?: number
   cluster?: boolean
   clock: Clock
   log: Log
@@ -15,8 +16,9 @@ export interface StoreOptions {
 }
 
 /** Each back end is loaded only when chosen, so the other costs no memory. */
-export async function openBackend({ dataDir, redisUrl, cluster, log, signal }: StoreOptions): Promise<Backend> {
-  if (redisUrl) return (await import('./redis/redis-backend.js')).RedisBackend.open(redisUrl, log, signal, cluster)
+export async function openBackend(options: StoreOptions): Promise<Backend> {
+  const { dataDir, redisUrl } = options
+  if (redisUrl) return (await import('./redis/redis-backend.js')).RedisBackend.open(redisUrl, options)
   return (await import('./embedded/journaled-backend.js')).JournaledBackend.open(dataDir)
 }
 

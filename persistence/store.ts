@@ -4,7 +4,7 @@ import { messageOf, Refusal } from '../common/errors.js'
 import type { Log } from '../common/log.js'
 import { Signal } from '../common/signal.js'
 import { runSliced, type Sliced } from '../common/slices.js'
-import { type Backend, StoreFull } from './backend.js'
+import { type Backend, StoreFull, type Writer } from './backend.js'
 import { takeBatch } from './batching.js'
 import { Change, VersionConflict } from './change.js'
 import { PROBE_KEY, probe, probeRemoval } from './probe.js'
@@ -38,6 +38,7 @@ export class Store extends StoreReader {
   readonly #log: Log
   /** Set within `withReserve`. It slows every promise, so it is enabled only while the store is full. */
   readonly #mayUseReserve = new AsyncLocalStorage<true>()
+  readonly #reloads = new Set<Promise<unknown>>()
   #waiting: Commit[] = []
   /** The patient commits that wait for an outage to end. */
   #deferred: Commit[] = []
@@ -141,15 +142,32 @@ export class Store extends StoreReader {
   /** Reloads a cache after each outage, since a write that was reported as failed may have been stored. */
   keepFresh(reload: () => Promise<void>): void {
     const attempt = (): void => {
-      this.settled()
+      const reloading: Promise<unknown> = this.settled()
         .then(reload)
         .catch((err) => {
           if (this.#outage) return
           this.#log.error({ err }, 'Reading the store again after an outage failed')
           this.#clock.after(SECOND, attempt)
         })
+        .then(() => this.#reloads.delete(reloading))
+      this.#reloads.add(reloading)
     }
     this.recovered.listen(attempt)
+  }
+
+  /** Resolves once the reloads that are under way have ended. */
+  async reloaded(): Promise<void> {
+    await Promise.all(this.#reloads)
+  }
+
+  /** Fails the commits that have not been sent, the patient ones too. */
+  discardWaiting(cause: Refusal): void {
+    for (const line of [this.#deferred, this.#waiting, this.#unhurried])
+      for (const commit of line.splice(0)) refuse(commit, cause)
+  }
+
+  writeAs(writer: Writer): void {
+    this.#backend.writeAs?.(writer)
   }
 
   async close(): Promise<void> {
@@ -159,7 +177,7 @@ export class Store extends StoreReader {
     this.#cancelProbe?.()
     this.#outage = new Refusal('store_unavailable', 'The server is shutting down')
     this.#mayUseReserve.disable()
-    for (const commit of [...this.#deferred.splice(0), ...this.#waiting.splice(0)]) refuse(commit, this.#outage)
+    this.discardWaiting(this.#outage)
     await this.#backend.close()
   }
 

@@ -55,7 +55,7 @@ export class Table<Row> {
       return value
     }
     const next = await this.#turns.take(name, () => retryOnConflict(attempt))
-    await cluster?.sync()
+    await cluster?.agree()
     return next
   }
 
@@ -74,10 +74,8 @@ export class Table<Row> {
   #write(change: Change, name: string, value: Row | undefined, version: number): () => void {
     if (value === undefined) change.remove(this.#prefix + name, version)
     else change.putJson(this.#prefix + name, value, version)
-    return () => {
-      this.#runtime.cluster?.tell(this.#prefix, name)
-      this.#remember(name, value === undefined ? undefined : { value, version: version + 1 })
-    }
+    this.#runtime.cluster?.tellWith(change, this.#prefix, name)
+    return () => this.#remember(name, value === undefined ? undefined : { value, version: version + 1 })
   }
 
   async #load(): Promise<void> {

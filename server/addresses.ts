@@ -31,3 +31,10 @@ export function publicUrl(scheme: Scheme, port: number, settings: Settings): str
     .find((each) => each?.family === 'IPv4' && !each.internal)
   return urlOf(scheme, settings.tlsNames?.find((name) => !name.startsWith('*')) ?? lan?.address ?? 'localhost', port)
 }
+
+/** Where other machines most likely reach this node's API, and not that of another with the same certificate names. */
+export function ownUrl({ http, https }: Partial<Record<Scheme, number>>, settings: Settings): string | undefined {
+  const unnamed = { ...settings, tlsNames: undefined }
+  if (http && !(settings.requireTls && https)) return publicUrl('http', http, unnamed)
+  return https ? publicUrl('https', https, unnamed) : undefined
+}

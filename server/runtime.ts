@@ -22,6 +22,8 @@ export async function openRuntime(settings: Settings, { clock, log, signal }: Su
   const { redisUrl } = settings
   if (settings.cluster && !redisUrl)
     throw new SetupError('SIGNALBOX_CLUSTER needs SIGNALBOX_REDIS_URL, since the nodes share a Redis')
+  if (settings.redisReplicas > 0 && !redisUrl)
+    throw new SetupError('SIGNALBOX_REDIS_REPLICAS needs SIGNALBOX_REDIS_URL, since the embedded store has no replicas')
   // The embedded store does this as it opens. A data folder that cannot be used is reported further on.
   if (redisUrl) await removeAbandonedScratch(settings.dataDir).catch(() => {})
   const store = await openStore({ ...settings, clock, log, signal }, MIGRATIONS)
@@ -35,13 +37,17 @@ export async function openRuntime(settings: Settings, { clock, log, signal }: Su
     limits: { ...settings, maxConnections: fitConnections(settings.maxConnections, log) },
   }
   if (!settings.cluster || !redisUrl) return runtime
-  const [{ Cluster }, { openBus }] = await Promise.all([
+  const [{ Cluster }, { Mailbox }] = await Promise.all([
     import('../persistence/cluster/cluster.js'),
-    import('../persistence/cluster/bus.js'),
+    import('../persistence/redis/mailbox.js'),
   ])
-  const bus = await openBus(redisUrl, log, signal).catch(async (error) => {
-    await store.close()
-    throw error
-  })
-  return { ...runtime, cluster: new Cluster({ ...runtime, bus, nodeId: runtime.ids.next() }) }
+  const nodeId = runtime.ids.next()
+  const { redisReplicas: replicas, maxNodeBacklogBytes: maxBacklogBytes } = settings
+  const mailbox = await Mailbox.open({ url: redisUrl, nodeId, replicas, maxBacklogBytes, log }, signal).catch(
+    async (error) => {
+      await store.close()
+      throw error
+    },
+  )
+  return { ...runtime, cluster: new Cluster({ ...runtime, mailbox, nodeId }) }
 }

@@ -8,7 +8,7 @@ import { Refusal } from '../common/errors.js'
 import { Features } from '../common/feature.js'
 import { DueLoop } from '../scheduler/due-loop.js'
 import { systemClock } from '../scheduler/system-clock.js'
-import { localUrl, publicUrl } from './addresses.js'
+import { localUrl, ownUrl, publicUrl } from './addresses.js'
 import { ensureAdmin, resetAdminToken } from './admin-token.js'
 import { assemble, servicesOf } from './assemble.js'
 import { Listeners, type Ports } from './listeners/listeners.js'
@@ -76,6 +76,7 @@ export async function startServer(
             publicUrl(scheme as Scheme, port, settings),
           ]),
         ),
+      ownUrl: () => listeners && ownUrl(listeners.ports, settings),
       isTrustedProxy: (address) => proxies.has(address),
       usesBuiltInCa: !settings.tlsCert,
       async recoverAdmin(key) {

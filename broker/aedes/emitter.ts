@@ -5,6 +5,7 @@ import type { Dispatcher } from '../delivery/dispatcher.js'
 import { type Envelope, envelopeOf, type Sender } from '../delivery/envelope.js'
 import { Publisher } from '../delivery/publisher.js'
 import { PLUGIN } from '../port.js'
+import type { Subscriptions } from '../sessions/subscriptions.js'
 import type { Hooks } from './hooks.js'
 import type { MessageHooks } from './message-hooks.js'
 import { messageOfPacket } from './packets.js'
@@ -17,6 +18,7 @@ const AEDES_NEWS = /^\$SYS\/[\w-]+\/(new|disconnect)\/\w+$/
 interface Parts {
   runtime: Runtime
   dispatcher: Dispatcher
+  subscriptions: Subscriptions
   hooks: Hooks
   messageHooks: MessageHooks
   /** Aedes subscribes for its own kind of cluster, and for each client, whose session has that subscription already. */
@@ -80,7 +82,7 @@ export class Emitter {
       done?.()
       return
     }
-    const { dispatcher, hooks } = this.#parts
+    const { runtime, subscriptions, hooks } = this.#parts
     const fault = filterFault(filter) ?? (isShared(filter) && 'a plugin cannot be a member of a shared subscription')
     if (fault) {
       const error = new TypeError(`That is no filter for aedes.subscribe: ${fault}`)
@@ -93,9 +95,11 @@ export class Emitter {
     if (!filters.has(filter))
       filters.set(
         filter,
-        dispatcher.routes.listen(filter, (envelope) => this.#deliver(deliver, envelope)),
+        subscriptions.listen(filter, (envelope) => this.#deliver(deliver, envelope)),
       )
-    if (done) setImmediate(() => hooks.shield('callback of subscribe', done))
+    if (!done) return
+    const inEffect = runtime.cluster?.agree() ?? new Promise(setImmediate)
+    void inEffect.then(() => hooks.shield('callback of subscribe', done))
   }
 
   /** Calls back at once, so that a client is out of `aedes.clients` by the end of its `close`. */

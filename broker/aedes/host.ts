@@ -38,10 +38,11 @@ export class AedesHost implements ChannelHost {
   #isListening = false
 
   constructor(parts: Parts) {
-    const { runtime, dispatcher, hooks, messageHooks } = parts
+    const { runtime, dispatcher, subscriptions, hooks, messageHooks } = parts
     const mq = new Emitter({
       runtime,
       dispatcher,
+      subscriptions,
       hooks,
       messageHooks,
       isAedesOwn: (filter, deliver) => !this.#isListening || this.current?.isSubscriptionOf(filter, deliver) === true,

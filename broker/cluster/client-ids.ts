@@ -31,7 +31,7 @@ export class ClientIds {
       const earlier = await this.#claim(HOLDERS + keyPart(clientId))
       if (isOpenElsewhere || (earlier !== undefined && earlier !== this.#cluster.nodeId)) {
         this.#cluster.tell('takeover', clientId)
-        await this.#cluster.sync()
+        await this.#cluster.agreeOrRefuse()
       }
       return logIn()
     })

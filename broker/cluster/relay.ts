@@ -1,90 +1,115 @@
+import { shorten } from '../../common/text.js'
+import { Change } from '../../persistence/change.js'
 import type { Cluster } from '../../persistence/cluster/cluster.js'
-import type { Delivery, Dispatcher } from '../delivery/dispatcher.js'
-import type { Envelope } from '../delivery/envelope.js'
-import type { Target } from '../delivery/target.js'
-import { entryOfKey, type QueueEntry } from '../sessions/session-keys.js'
-import type { Sessions } from '../sessions/sessions.js'
-import { encodeSized } from '../wire/fields.js'
+import type { Runtime } from '../../persistence/runtime.js'
+import type { Delivery, Dispatcher, OtherNodes } from '../delivery/dispatcher.js'
+import { type Envelope, lower } from '../delivery/envelope.js'
+import type { Route } from '../delivery/routes.js'
+import { isFor, type Target } from '../delivery/target.js'
+import { Doubts } from './doubts.js'
+import { type Orders, packForwarded } from './forwarded.js'
 
-/** The member of a group whose turn it is. `nodeId` is that of a clean session. */
-interface Chosen {
-  group: string
-  sessionId: string
-  clientId: string
-  nodeId: string | undefined
-  key: string | undefined
-}
-
-interface News {
-  message: Omit<Envelope, 'topicBytes' | 'sender'>
-  /** The keys under which it was queued, by client id, but for groups. */
-  queued: [string, string][]
-  chosen: Chosen[]
-  /** It is for the chosen member alone. */
-  isHandOver: boolean
-}
+const LARGEST_UNAWAITED_BYTES = 4096
 
 /**
- * Passes each message on to the other nodes, for their own clients. Only the node that took a message stores it and
- * shows it to the router, so a request or a reaction is acted on once.
+ * Passes a message on to the nodes that have a subscriber for it, in the commit that its acknowledgment waits for.
+ * Only the node that took it stores it and shows it to the router, so a request or a reaction is acted on once.
  */
-export function relayMessages(cluster: Cluster, dispatcher: Dispatcher, sessions: Sessions): void {
-  const { routes } = dispatcher
+export class Relay implements OtherNodes {
+  readonly #runtime: Runtime
+  readonly #cluster: Cluster
+  readonly #doubts: Doubts
 
-  function countQueued(clientId: string, key: string): QueueEntry | undefined {
-    const entry = entryOfKey(key)
-    const queue = sessions.stored(clientId)?.queue
-    dispatcher.sequence.observe(entry.sequence)
-    if (!queue?.holds(key)) return undefined
-    queue.count(1, entry.size)
-    return entry
+  constructor(runtime: Runtime, cluster: Cluster, dispatcher: Dispatcher) {
+    this.#runtime = runtime
+    this.#cluster = cluster
+    this.#doubts = new Doubts(runtime.store, cluster, dispatcher)
   }
 
-  function handOutToSubscribers(envelope: Envelope, queued: News['queued']): void {
-    const entries = new Map(queued.map(([clientId, key]) => [clientId, countQueued(clientId, key)]))
-    const route = routes.of(envelope.topic)
-    const inOrder = route.targets.map(({ session: { queue, record } }) => {
-      const entry = queue && entries.get(record.clientId)
-      if (entry) entries.delete(record.clientId)
-      return entry
+  get slot(): number {
+    return this.#cluster.members.slot
+  }
+
+  needsCommit(envelope: Envelope, route: Route): boolean {
+    const { store } = this.#runtime
+    if (envelope.isLocal) return false
+    if (envelope.qos > 0) return !this.#cluster.members.holdsLease || mayLeaveNode(route)
+    // Nothing is promised at QoS 0, but a sender that is faster than Redis must be slowed.
+    return (envelope.payload.length > LARGEST_UNAWAITED_BYTES || store.isBehind) && !store.outage && mayLeaveNode(route)
+  }
+
+  pass(envelope: Envelope, delivery: Delivery): void {
+    if (envelope.isLocal || (delivery.route && !mayLeaveNode(delivery.route))) return
+    const { store, drops } = this.#runtime
+    const change = new Change()
+    if (!this.#post(change, envelope, delivery)) return
+    store.commit(change).catch(() => {
+      const message = 'Could not pass a QoS 0 message on to the other nodes'
+      drops.record('cluster_message_lost', { topic: shorten(envelope.topic) }, message)
     })
-    // These came just before a SUBACK or after an UNSUBSCRIBE. Left in the queue, they would arrive at the next login.
-    for (const [clientId, entry] of entries) {
-      const session = sessions.stored(clientId)
-      if (entry && session?.recipient) session.queue?.remove(entry)
-    }
-    dispatcher.handOut(envelope, { targets: route.targets, entries: inOrder, route })
   }
 
-  function handOutToMember(envelope: Envelope, { group, sessionId, clientId, nodeId, key }: Chosen): void {
-    const member = routes.groups.get(group)?.members.get(sessionId)
-    const entry = key === undefined ? undefined : countQueued(clientId, key)
-    if (member) dispatcher.handOut(envelope, { targets: [member], entries: [entry], route: undefined })
-    else if (entry) sessions.stored(clientId)?.recipient?.send(envelope, entry.qos, entry, undefined)
-    else if (nodeId === cluster.nodeId) dispatcher.handOver(envelope, group)
+  stage(change: Change, envelope: Envelope, delivery: Delivery): void {
+    if (envelope.isLocal) return
+    const cluster = this.#cluster
+    const isPosted = this.#post(change, envelope, delivery)
+    // Any write will do: Redis refuses it if this node has been given up, and so may have missed a subscription.
+    if (!isPosted && envelope.qos > 0 && !cluster.members.holdsLease)
+      cluster.tellWith(change, 'lease', null, cluster.nodeId)
+    if (envelope.qos === 2 && envelope.sender?.peer) this.#doubts.stage(change, envelope, delivery)
+    if (delivery.entries.length > 0) this.#followEntries(change, delivery)
   }
 
-  dispatcher.relay = (envelope, delivery) => cluster.tell('message', newsOf(envelope, delivery))
+  /** Returns whether any node is sent it. */
+  #post(change: Change, envelope: Envelope, { targets, entries, route }: Delivery): boolean {
+    const orders = new Map<string, Orders>()
+    for (const nodeId of route?.nodes ?? []) orders.set(nodeId, {})
+    targets.forEach((target, index) => {
+      const { session, group } = target
+      const { id: sessionId, clientId } = session.record
+      const nodeId = this.#nodeOf(target)
+      if (!nodeId || !isFor(target, envelope)) return
+      const own = orders.get(nodeId) ?? (route ? {} : { isHandOver: true })
+      const key = entries[index]?.key
+      orders.set(nodeId, own)
+      if (group) {
+        own.chosen ??= []
+        own.chosen.push({ group, sessionId, clientId, qos: lower(envelope.qos, target.qos), key })
+      } else if (key) {
+        own.queued ??= []
+        own.queued.push([clientId, key])
+      }
+    })
+    for (const [nodeId, own] of orders) this.#cluster.post(change, nodeId, packForwarded(envelope, own))
+    return orders.size > 0
+  }
 
-  cluster.on<News>('message', ({ message, queued, chosen, isHandOver }) => {
-    const envelope = { ...message, topicBytes: encodeSized(message.topic), sender: undefined }
-    if (!isHandOver) handOutToSubscribers(envelope, queued)
-    for (const each of chosen) handOutToMember(envelope, each)
-  })
+  #followEntries(change: Change, { targets, entries }: Delivery): void {
+    const nodes = targets.map((target) => this.#nodeOf(target))
+    change.afterCommit(() => {
+      targets.forEach((target, index) => {
+        const [entry, nodeId] = [entries[index], this.#nodeOf(target)]
+        if (!entry) return
+        // The node that is sent a message counts it from there on.
+        if (nodes[index]) target.session.queue?.adjust(-1, -entry.size)
+        // Its client has logged in there since the message was staged.
+        if (nodeId && nodeId !== nodes[index]) this.#cluster.tell('backlog', target.session.record.clientId, nodeId)
+      })
+    })
+  }
 
-  cluster.on<[string, number, number]>('dequeued', ([clientId, messages, bytes]) => {
-    sessions.stored(clientId)?.queue?.count(-messages, -bytes)
-  })
+  #nodeOf({ session }: Target): string | undefined {
+    const nodeId = session.otherNode
+    return nodeId === this.#cluster.nodeId ? undefined : nodeId
+  }
 }
 
-function newsOf(envelope: Envelope, { targets, entries, route }: Delivery): News {
-  const { topic, payload, qos, retain, except, propertyBytes, expiresAt } = envelope
-  const message = { topic, payload, qos, retain, except, propertyBytes, expiresAt }
-  const news: News = { message, queued: [], chosen: [], isHandOver: !route }
-  targets.forEach(({ session: { record, nodeId }, group }: Target, index) => {
-    const key = entries[index]?.key
-    if (group) news.chosen.push({ group, sessionId: record.id, clientId: record.clientId, nodeId, key })
-    else if (key) news.queued.push([record.clientId, key])
-  })
-  return news
+function isElsewhere({ session }: Target): boolean {
+  return session.otherNode !== undefined
+}
+
+function mayLeaveNode({ nodes, targets, groups }: Route): boolean {
+  if (nodes.length > 0 || targets.some(isElsewhere)) return true
+  for (const { members } of groups) for (const member of members.values()) if (isElsewhere(member)) return true
+  return false
 }

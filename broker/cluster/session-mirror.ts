@@ -11,13 +11,15 @@ export function mirrorSessions(cluster: Cluster, store: Store, sessions: Session
   const turns = new Turns()
   const reread = (clientId: string): Promise<void> =>
     turns.take(clientId, async () => {
-      const before = sessions.stored(clientId)?.localChanges
-      await store.settled()
-      const record = (await store.getJson<SessionRecord>(recordKey(clientId)))?.value
-      const entries = record ? await store.list(under(subscriptionsOf(record.id))) : []
-      // What this node did meanwhile is newer than what it read.
-      if (sessions.stored(clientId)?.localChanges === before)
-        await sessions.adopt(clientId, record, entries.map(jsonOf<Subscription>))
+      while (!sessions.stored(clientId)?.isHere) {
+        const before = sessions.stored(clientId)?.localChanges
+        await store.settled()
+        const record = (await store.getJson<SessionRecord>(recordKey(clientId)))?.value
+        const entries = record ? await store.list(under(subscriptionsOf(record.id))) : []
+        // What this node did meanwhile may be newer than what it read.
+        if (sessions.stored(clientId)?.localChanges === before)
+          return sessions.adopt(clientId, record, entries.map(jsonOf<Subscription>))
+      }
     })
 
   cluster.on('session', reread)

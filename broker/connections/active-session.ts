@@ -198,7 +198,7 @@ export class ActiveSession implements Peer {
   readonly #settled = async (): Promise<void> => {
     const { store, cluster } = this.#parts.runtime
     await store.settled()
-    await cluster?.sync()
+    await cluster?.caughtUp()
   }
 
   #targetFor(topic: string): Target | undefined {

@@ -48,7 +48,7 @@ export interface ConnectedClient {
   /** Gone after a normal DISCONNECT [MQTT-3.14.4-3]. */
   will: Will | undefined
   /** From its CONNACK until it closes. */
-  peer?: Peer | undefined
+  peer?: (Peer & { catchUp(): void }) | undefined
 }
 
 interface Parts {
@@ -131,6 +131,7 @@ export class ConnectedClients {
         wills.delayedFor(clientId),
       ])
       const versionNumber = await connectionRecords.nextVersionNumber(clientId)
+      if (runtime.cluster?.refusal) throw runtime.cluster.refusal
       if (!admission.isValid()) throw new Refusal('unauthorized', 'The credential has been withdrawn')
       if (this.size >= runtime.limits.maxConnections) {
         const message = `The server is full, with ${this.size} connections (SIGNALBOX_MAX_CONNECTIONS)`
@@ -160,7 +161,9 @@ export class ConnectedClients {
       this.#byClientId.set(clientId, client)
       this.#byName.set(principal.name, (this.#byName.get(principal.name) ?? new Set<ConnectedClient>()).add(client))
       connectionRecords.open(change, info, will)
-      await store.commitOrDefer(change)
+      // Stored after an outage, a login could undo what another node has done with the session meanwhile.
+      if (runtime.cluster) await store.commit(change).catch(() => connection.close('SERVER_ERROR'))
+      else await store.commitOrDefer(change)
       return client
     }
     if (!this.#clientIds) return turns.take(clientId, enter)
@@ -168,7 +171,9 @@ export class ConnectedClients {
     const isOpenElsewhere = connectionRecords.remote(clientId) !== undefined
     const client = await this.#clientIds.take(clientId, isOpenElsewhere, () => turns.take(clientId, enter))
     // A takeover waits for this login to end, and the sync waits for that takeover.
-    await Promise.race([runtime.cluster?.sync(), connection.closed])
+    const agreed = client.session.queue ? runtime.cluster?.agree() : runtime.cluster?.sync()
+    // A node that does not know where a persistent session is would queue for it, and send nothing here.
+    if ((await Promise.race([agreed, connection.closed])) === false) connection.close('SERVER_ERROR')
     return client
   }
 

@@ -43,8 +43,6 @@ export class ConnectionRecords {
   readonly elsewhere = new Signal<[ConnectionInfo, boolean]>()
   /** Fires for a connection of this node that the store does not have: others ended it, or a failover lost it. */
   readonly disowned = new Signal<[ConnectionInfo]>()
-  /** Fires when sessions' queues may hold messages that this node was not told of. */
-  readonly behind = new Signal()
   readonly #parts: Parts
   /** In a cluster, this node's connections, by session identifier. */
   readonly #own = new Map<string, ConnectionInfo>()
@@ -52,7 +50,6 @@ export class ConnectionRecords {
   readonly #remote = new Map<string, ConnectionInfo>()
   readonly #reviews = new Turns()
   #isRefreshPlanned = false
-  #lastLostNode: string | undefined
 
   constructor(parts: Parts) {
     this.#parts = parts
@@ -95,7 +92,7 @@ export class ConnectionRecords {
     change.putJson(COUNTS + keyPart(info.clientId), { versionNumber: info.versionNumber })
     if (cluster) {
       this.#own.set(info.sessionIdentifier, info)
-      change.afterCommit(() => cluster.tell('connection', [info, true]))
+      cluster.tellWith(change, 'connection', [info, true])
     }
     this.connected.emit(change, info)
   }
@@ -125,13 +122,8 @@ export class ConnectionRecords {
     if (!stored) return
     const { nodeId } = stored.value
     const will = stored.value.will && (await wills.authorize(willOf(stored.value.will), info))
-    // What that node queued and never passed on must get in line before this client's next messages.
-    if (runtime.cluster && nodeId !== this.#lastLostNode) {
-      this.#lastLostNode = nodeId
-      this.behind.emit()
-    }
     const change = new Change().remove(key, stored.version)
-    sessions.releaseOrphan(change, info.clientId)
+    sessions.releaseOrphan(change, info.clientId, nodeId)
     if (will) wills.stage(change, will, info)
     this.#stageEnd(change, info, 'SERVER_ERROR')
     // A full store must not stop a start, since only a running server can make room.
@@ -144,7 +136,7 @@ export class ConnectionRecords {
     const forgetAt = clock.now() + HOUR
     change.putJson(COUNTS + keyPart(info.clientId), { versionNumber: info.versionNumber, forgetAt })
     due.add(change, { at: forgetAt, kind: COUNT_EXPIRY, id: keyPart(info.clientId) })
-    if (cluster) change.afterCommit(() => cluster.tell('connection', [info, false]))
+    cluster?.tellWith(change, 'connection', [info, false])
     this.disconnected.emit(change, info, reason)
   }
 
@@ -176,7 +168,8 @@ export class ConnectionRecords {
   #removeAgain(info: ConnectionInfo): Promise<void> {
     const { store, cluster } = this.#parts.runtime
     const change = new Change().remove(CONNECTIONS + info.sessionIdentifier)
-    return store.commit(change.afterCommit(() => cluster?.tell('connection', [info, false])))
+    cluster?.tellWith(change, 'connection', [info, false])
+    return store.commit(change)
   }
 
   /** Once for many connections, since every cache is read again. */

@@ -51,9 +51,12 @@ export class Subscriber {
   subscribe(requests: SubscriptionRequest[], reply: (verdicts: Verdict[]) => void): Promise<void> {
     return this.#inTurn(async () => {
       const { session } = this.#client
+      const { subscriptions } = this.#parts
+      const interests = session.queue ? undefined : subscriptions.interests
       const granting = new Map<string, SubscriptionRequest>()
       const refusals = new Map<string, Verdict>()
       const unstored: Subscription[] = []
+      const announced: string[] = []
       this.#granting = granting
       const decide = async (request: SubscriptionRequest, ask?: AskAboutFilter): Promise<Subscription | undefined> => {
         const outcome = await this.#decide(request, ask)
@@ -62,9 +65,13 @@ export class Subscriber {
         if (outcome.qos < request.qos) refusals.set(request.filter, { code: outcome.qos })
         granting.set(request.filter, outcome)
         unstored.push(storedFormOf(outcome))
+        if (interests && !this.#isStopped) {
+          announced.push(outcome.filter)
+          await interests.holdEverywhere(announced, storedFormOf(outcome), session.record)
+        }
         return outcome
       }
-      const store = (): Promise<void> => this.#parts.subscriptions.store(session, unstored.splice(0))
+      const store = (): Promise<void> => subscriptions.store(session, unstored.splice(0))
       const finish = (): void => {
         if (this.#isStopped) return
         this.#granting = undefined
@@ -72,7 +79,11 @@ export class Subscriber {
         reply(requests.map(({ filter, qos }) => refusals.get(filter) ?? { code: qos }))
         if (granting.size > 0) this.#takeEffect([...granting.values()])
       }
-      await this.#channel.subscribe(requests, { decide, store, finish })
+      try {
+        await this.#channel.subscribe(requests, { decide, store, finish })
+      } finally {
+        for (const filter of announced) interests?.release(announced, filter, session.record)
+      }
     })
   }
 

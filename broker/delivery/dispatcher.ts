@@ -28,14 +28,24 @@ export interface Delivery {
   route: Route | undefined
 }
 
+/** The other nodes of a cluster. */
+export interface OtherNodes {
+  /** This node's share of the packet ids of sessions whose clients are not here. */
+  readonly slot: number
+  needsCommit(envelope: Envelope, route: Route): boolean
+  /** Passes a message on with the change, if another node has a subscriber for it. */
+  stage(change: Change, envelope: Envelope, delivery: Delivery): void
+  /** The same for a message that needs no commit. */
+  pass(envelope: Envelope, delivery: Delivery): void
+}
+
 const LARGEST_UNAWAITED_BYTES = 4096
 const NO_ENTRIES: readonly never[] = []
 
 /** Takes a message to its subscribers: first into the store where that is due, then to the connected ones. */
 export class Dispatcher {
   readonly messages = { in: 0, out: 0 }
-  /** Passes a message on to other nodes. */
-  relay: ((envelope: Envelope, delivery: Delivery) => void) | undefined
+  otherNodes: OtherNodes | undefined
   readonly routes: Routes
   readonly sequence: Sequence
   readonly retained: RetainedMessages
@@ -54,13 +64,13 @@ export class Dispatcher {
     this.#runtime = runtime
   }
 
-  /** On this node. */
   hasAudience(topic: string): boolean {
     return this.watchers.hearsPublished || this.routes.hasAudience(topic)
   }
 
   /** Whether it must be stored before it is delivered. */
   needsStoring(envelope: Envelope, route: Route): boolean {
+    if (this.otherNodes?.needsCommit(envelope, route)) return true
     if (envelope.qos > 0) return envelope.retain === true || route.reachesQueue
     // Nothing is promised at QoS 0, but behind a store that does not keep up such writes would pile up in memory.
     if (!envelope.retain || envelope.isLocal) return false
@@ -70,7 +80,9 @@ export class Dispatcher {
   /** For a message that need not be stored first. */
   deliver(envelope: Envelope, route: Route): void {
     if (envelope.retain) this.retained.keep(envelope)
-    this.#publish(envelope, { targets: this.routes.targetsFor(envelope, route), entries: NO_ENTRIES, route })
+    const delivery = { targets: this.routes.targetsFor(envelope, route), entries: NO_ENTRIES, route }
+    this.otherNodes?.pass(envelope, delivery)
+    this.#publish(envelope, delivery)
   }
 
   /** Messages are delivered in the order of their commits, which is what keeps each publisher's in order. */
@@ -78,7 +90,7 @@ export class Dispatcher {
     if (envelope.retain) this.retained.stage(change, envelope)
     const targets = this.routes.targetsFor(envelope, route)
     const entries = envelope.qos > 0 && route.reachesQueue ? this.#enqueue(change, envelope, targets) : NO_ENTRIES
-    change.afterCommit(() => this.#publish(envelope, { targets, entries, route }))
+    this.#stageDelivery(change, envelope, { targets, entries, route })
   }
 
   /** Gives this node's subscribers a message that has been stored, where that was due. */
@@ -117,7 +129,7 @@ export class Dispatcher {
     }
     const targets = [member]
     const entries = envelope.qos > 0 ? this.#enqueue(change, envelope, targets) : NO_ENTRIES
-    change.afterCommit(() => this.#publish(envelope, { targets, entries, route: undefined }))
+    this.#stageDelivery(change, envelope, { targets, entries, route: undefined })
   }
 
   /** Stages a message that does not come through a client's inbox. */
@@ -141,8 +153,12 @@ export class Dispatcher {
     change.afterCommit(() => this.offer(will, sender.principal).catch(this.#onFailure))
   }
 
+  #stageDelivery(change: Change, envelope: Envelope, delivery: Delivery): void {
+    this.otherNodes?.stage(change, envelope, delivery)
+    change.afterCommit(() => this.#publish(envelope, delivery))
+  }
+
   #publish(envelope: Envelope, delivery: Delivery): void {
-    if (!envelope.isLocal) this.relay?.(envelope, delivery)
     this.handOut(envelope, delivery)
     if (delivery.route && this.watchers.hearsPublished) this.watchers.published(envelope)
   }
@@ -160,6 +176,7 @@ export class Dispatcher {
         qos: lower(envelope.qos, target.qos),
         retain,
         group: target.group,
+        slot: target.session.isHere ? undefined : this.otherNodes?.slot,
       })
       if (entry) entries.set(target, entry)
     }

@@ -62,7 +62,9 @@ export class RetainedIndex {
     const { cluster } = this.#runtime
     const old = this.#sizes.get(path)
     // A sensor's next reading mostly has the size of its last. Another node's write may not have been heard of yet.
-    if (!cluster && old?.isStored && old.bytes === bytes && old.device === device) return
+    const isSame = old?.isStored && old.bytes === bytes && old.device === device
+    if (isSame && cluster) putRetainedSize(change, path, bytes, device)
+    if (isSame) return
     const size = bytes > 0 ? { bytes, device, isStored: false } : undefined
     if (size) putRetainedSize(change, path, bytes, device)
     else change.remove(PREFIX + path)

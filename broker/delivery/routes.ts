@@ -23,6 +23,8 @@ export interface Route {
   interceptors: readonly Interceptor[]
   observers: readonly Observer[]
   listeners: readonly Listener[]
+  /** The other nodes on which a clean session or a plugin subscribes to it. */
+  nodes: readonly string[]
   isEchoPrevented: boolean
   /** Whether a message above QoS 0 may have to be stored for some session. */
   reachesQueue: boolean
@@ -43,6 +45,7 @@ export class Routes {
   readonly #interceptors = new TopicTree<Interceptor, Interceptor>()
   readonly #observers = new TopicTree<Observer, Observer>()
   readonly #listeners = new TopicTree<Listener, Listener>()
+  readonly #nodes = new TopicTree<string, string>()
   readonly #withoutEcho = new TopicTree<true, true>()
   readonly #stamps = new RouteStamps()
   #cache = new Map<string, Route>()
@@ -72,6 +75,10 @@ export class Routes {
 
   listen(filter: string, listener: Listener): () => void {
     return this.#add(this.#listeners, filter, listener)
+  }
+
+  forward(filter: string, nodeId: string): () => void {
+    return this.#add(this.#nodes, filter, nodeId)
   }
 
   preventEcho(filter: string): void {
@@ -107,7 +114,7 @@ export class Routes {
 
   /** Remembers nothing, since most such topics are asked about once, for an event of one client. */
   hasAudience(topic: string): boolean {
-    const trees = [this.#subscriptions, this.#observers, this.#listeners]
+    const trees = [this.#subscriptions, this.#observers, this.#listeners, this.#nodes]
     return trees.some((tree) => tree.hasMatch(topic)) || this.groups.matching(topic).length > 0
   }
 
@@ -158,6 +165,7 @@ export class Routes {
       interceptors: orNone(this.#interceptors.keysMatching(topic)),
       observers: orNone(this.#observers.keysMatching(topic)),
       listeners: orNone(this.#listeners.keysMatching(topic)),
+      nodes: orNone(this.#nodes.keysMatching(topic)),
       isEchoPrevented: this.#withoutEcho.keysMatching(topic).length > 0,
       reachesQueue:
         targets.some(({ session, qos }) => qos > 0 && session.queue) || groups.some((group) => group.hasQueue),

@@ -182,14 +182,13 @@ export class SessionImport {
 
   #extend(session: Session, added: Subscription[], queue: Queued[]): void {
     const { runtime, subscriptions } = this.#parts
-    const { id, clientId } = session.record
+    const { id } = session.record
     const change = announceSession(this.#run.change, session, runtime.cluster)
     this.#stageQueue(id, queue)
     for (const subscription of added) putSubscription(change, id, subscription)
     change.afterCommit(() => {
       for (const subscription of added) subscriptions.add(session, subscription)
-      session.queue?.count(queue.length, bytesOf(queue))
-      runtime.cluster?.tell('dequeued', [clientId, -queue.length, -bytesOf(queue)])
+      session.queue?.adjust(queue.length, bytesOf(queue))
     })
   }
 

@@ -10,6 +10,8 @@ export interface SessionRecord {
   principal: Principal
   /** `null` while its client is connected. */
   idleSince: number | null
+  /** In a cluster, the node that its client is connected to. */
+  nodeId?: string | undefined
   /** The time of its entry in the due index, while it is idle. */
   expiresAt?: number | undefined
   /** Queued messages up to this sequence number may have been sent before. */

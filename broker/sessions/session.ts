@@ -5,6 +5,7 @@ import type { Envelope } from '../delivery/envelope.js'
 import type { QoS, TopicRights } from '../port.js'
 import type { Subscription } from '../wire/client-packets.js'
 import { MAX_PACKET_ID } from '../wire/packets.js'
+import { idInSlot } from './packet-ids.js'
 import type { QueueEntry, SessionRecord } from './session-keys.js'
 import type { SessionQueue } from './session-queue.js'
 
@@ -29,6 +30,9 @@ export interface Queueable {
   expiresAt: number | undefined
   payloadId?: string | undefined
 }
+
+/** What differs between the queues. `slot` is this node's, for a client that is not here. */
+type Placing = Pick<QueueEntry, 'qos' | 'retain'> & Partial<QueueEntry> & { slot?: number | undefined }
 
 /** What a message takes from the subscriptions that it matches. */
 export interface DeliveryOptions {
@@ -60,11 +64,9 @@ export class Session {
   recipient: Recipient | undefined
   /** Whether its client is connected to this node, whose word on it then goes. */
   isHere = false
-  /** Set if it only stands in for a clean session on that node, as a member of groups. */
-  nodeId: string | undefined
   /** How often this node has changed it. */
   localChanges = 0
-  // A random start keeps clear of the ids that an earlier run, or another node, put in the queue.
+  // A random start keeps clear of the ids that an earlier run put in the queue.
   #packetId = randomInt(MAX_PACKET_ID)
 
   constructor(record: SessionRecord, queue: SessionQueue | undefined) {
@@ -72,10 +74,15 @@ export class Session {
     this.queue = queue
   }
 
+  /** The node that its client is connected to, unless that is this one. */
+  get otherNode(): string | undefined {
+    return this.isHere ? undefined : this.record.nodeId
+  }
+
   /** To any node. */
   get isConnected(): boolean {
     if (this.isHere) return this.recipient !== undefined
-    return this.queue ? this.record.idleSince === null : this.nodeId !== undefined
+    return this.queue ? this.record.idleSince === null : this.record.nodeId !== undefined
   }
 
   /** For a topic that one of its filters matches. Most rights have settled this when they granted the filter. */
@@ -90,7 +97,7 @@ export class Session {
   }
 
   nextPacketId(): number {
-    this.#packetId = (this.#packetId % MAX_PACKET_ID) + 1
+    this.#packetId = (this.#packetId % (this.queue?.highestOwnId ?? MAX_PACKET_ID)) + 1
     return this.#packetId
   }
 
@@ -98,9 +105,9 @@ export class Session {
   enqueue(
     change: Change,
     { packed, sequence, payloadId, expiresAt }: Queueable,
-    { qos, retain, group, isDirect = false }: Pick<QueueEntry, 'qos' | 'retain'> & Partial<QueueEntry>,
+    { qos, retain, group, isDirect = false, slot }: Placing,
   ): QueueEntry | undefined {
-    const packetId = this.nextPacketId()
+    const packetId = slot === undefined ? this.nextPacketId() : idInSlot(slot, this.nextPacketId())
     const entry = {
       key: '',
       sequence,
@@ -117,8 +124,10 @@ export class Session {
   }
 }
 
-/** Has the other nodes read the session again, once the change is stored. */
+/** Has the other nodes read the session again once the change is stored, and this one if it is not. */
 export function announceSession(change: Change, session: Session, cluster: Cluster | undefined): Change {
   session.localChanges++
-  return cluster ? change.afterCommit(() => cluster.tell('session', session.record.clientId)) : change
+  const { clientId } = session.record
+  cluster?.tellWith(change, 'session', clientId).onFailure(() => cluster.tell('session', clientId, cluster.nodeId))
+  return change
 }

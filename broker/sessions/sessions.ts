@@ -108,8 +108,8 @@ export class Sessions {
     record.expiresAt = this.#expiryAfter(record, clock.now())
     if (record.expiresAt !== undefined) due.add(change, expiryOf(record, record.expiresAt))
     for (const subscription of subscriptions) putSubscription(change, record.id, subscription)
+    cluster?.tellWith(change, 'session', record.clientId)
     change.putJson(recordKey(record.clientId), record, 0).afterCommit(() => {
-      cluster?.tell('session', record.clientId)
       // Only the count of its queue can fail, and that is made again after an outage.
       this.adopt(record.clientId, record, subscriptions).catch(() => {})
     })
@@ -129,9 +129,10 @@ export class Sessions {
   }
 
   /** The node that its client was connected to has died, so any of the queue may have been sent. */
-  releaseOrphan(change: Change, clientId: string): void {
+  releaseOrphan(change: Change, clientId: string, nodeId: string | undefined): void {
     const session = this.stored(clientId)
     if (!session || session.isHere || session.record.idleSince !== null) return
+    if ((session.record.nodeId ?? nodeId) !== nodeId) return
     session.record.sentThrough = this.#parts.sequence.next()
     this.release(change, session)
   }
@@ -146,7 +147,7 @@ export class Sessions {
     if (!record) return
     const session = isSame ? known : this.#keep({ ...record })
     this.#parts.subscriptions.forgetAll(session)
-    Object.assign(session.record, { expiresAt: undefined, expirySeconds: undefined }, record)
+    Object.assign(session.record, { expiresAt: undefined, expirySeconds: undefined, nodeId: undefined }, record)
     session.rights = gate.rightsOf(record.principal, clientId) ?? NO_RIGHTS
     for (const subscription of subscriptions) this.#parts.subscriptions.add(session, subscription)
     if (!isSame) this.#parts.sequence.observe((await session.queue?.recount()) ?? 0)
@@ -226,6 +227,7 @@ export class Sessions {
     const { due, cluster } = this.#parts.runtime
     if (record.expiresAt !== undefined) due.remove(change, expiryOf(record, record.expiresAt))
     record.idleSince = idleSince
+    record.nodeId = idleSince === null ? cluster?.nodeId : undefined
     record.expiresAt = idleSince === null ? undefined : this.#expiryAfter(record, idleSince)
     if (record.expiresAt !== undefined) due.add(change, expiryOf(record, record.expiresAt))
     announceSession(change, session, cluster).putJson(recordKey(record.clientId), record)

@@ -2,7 +2,8 @@ import { sharedFilterOf } from '../../common/topics.js'
 import { Change } from '../../persistence/change.js'
 import { keyPart } from '../../persistence/keys.js'
 import type { Runtime } from '../../persistence/runtime.js'
-import type { Routes } from '../delivery/routes.js'
+import type { Interests } from '../cluster/interests.js'
+import type { Listener, Routes } from '../delivery/routes.js'
 import type { TopicRights } from '../port.js'
 import type { Subscription } from '../wire/client-packets.js'
 import { announceSession, type Session } from './session.js'
@@ -24,8 +25,8 @@ export function putSubscription(change: Change, sessionId: string, subscription:
 
 /** Keeps each session's subscriptions the same in the store, in memory and in the routes. */
 export class Subscriptions {
-  /** In a cluster, told when a clean session on this node joins or leaves a group. */
-  onGroupsChanged: ((session: Session) => void) | undefined
+  /** In a cluster, tells the other nodes of the subscriptions that are not stored. */
+  interests: Interests | undefined
   readonly #runtime: Runtime
   readonly #routes: Routes
 
@@ -45,7 +46,7 @@ export class Subscriptions {
     for (const subscription of changed) putSubscription(change, session.record.id, subscription)
     await store.commit(change)
     // From the SUBACK on, every node must queue for it.
-    await cluster?.sync()
+    await cluster?.agreeOrRefuse()
   }
 
   /** Takes back what a SUBSCRIBE stored before it was cut off, so that the store and the session agree. */
@@ -67,7 +68,17 @@ export class Subscriptions {
     if (identifier) session.hasIdentifiers = true
     session.subscriptions.set(filter, subscription)
     this.#routes.subscribe(session, subscription)
-    this.#changed(session, filter)
+    if (!session.queue && !session.otherNode) this.interests?.hold(session, subscription, session.record)
+  }
+
+  /** For a subscriber in this process. Returns the function that ends it. */
+  listen(filter: string, listener: Listener): () => void {
+    const end = this.#routes.listen(filter, listener)
+    this.interests?.hold(listener, { filter, qos: 0 })
+    return () => {
+      end()
+      this.interests?.release(listener, filter)
+    }
   }
 
   /** Returns whether there was one. */
@@ -96,13 +107,8 @@ export class Subscriptions {
     session.subscriptionsWeight -= weightOfFilter(filter)
     session.owedRetained.delete(filter)
     this.#routes.unsubscribe(session, filter)
-    this.#changed(session, filter)
+    this.interests?.release(session, filter, session.record)
     return true
-  }
-
-  #changed(session: Session, filter: string): void {
-    if (this.onGroupsChanged && !session.queue && !session.nodeId && sharedFilterOf(filter))
-      this.onGroupsChanged(session)
   }
 }
 

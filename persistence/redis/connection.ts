@@ -1,10 +1,10 @@
 import { isIP } from 'node:net'
 import { Redis, type RedisOptions } from 'ioredis'
-import { SetupError } from '../../common/errors.js'
+import { messageOf, SetupError } from '../../common/errors.js'
 import type { Log } from '../../common/log.js'
 
 export const COMMAND_TIMEOUT_MS = 5000
-const SENTINEL_SCHEME = 'redis+sentinel:'
+const SENTINEL_SCHEME = /^rediss?\+sentinel:/
 const RECONNECT_MS = 200
 const REMIND_EVERY_MS = 10_000
 
@@ -13,7 +13,7 @@ export function redisAddress(url: string): string {
   return url.replace(/\/\/.*@/, '//').replace(/\?.*/, '')
 }
 
-/** Reads `redis+sentinel://[[user]:password@]host[:port][,host[:port]]…/name[/db][?sentinelPassword=…]`. */
+/** Reads `redis[s]+sentinel://[[user]:password@]host[:port][,host[:port]]…/name[/db][?sentinelPassword=…]`. */
 function sentinelOptions(url: string): RedisOptions {
   const [, login = '', hosts = '', rest = ''] = /\/\/(.*@)?([^/]+)(.*)/.exec(url) ?? []
   const { username, password, pathname, searchParams } = new URL(`redis://${login}sentinel${rest}`)
@@ -32,6 +32,8 @@ function sentinelOptions(url: string): RedisOptions {
     sentinelRetryStrategy: () => RECONNECT_MS,
     sentinelCommandTimeout: COMMAND_TIMEOUT_MS / 5,
     failoverDetector: true,
+    // Each certificate is checked against the address that is dialled, which for the master is the one that Sentinel gives.
+    ...(url.startsWith('rediss') && { tls: {}, sentinelTLS: {}, enableTLSForSentinelMode: true }),
   }
 }
 
@@ -74,7 +76,7 @@ export function connectRedis(url: string, log: Log, signal?: AbortSignal): Promi
     // A master that has become a replica keeps its connections, and refuses each write.
     reconnectOnError: (error: Error) => error.message.includes('READONLY'),
   }
-  const redis = url.startsWith(SENTINEL_SCHEME)
+  const redis = SENTINEL_SCHEME.test(url)
     ? new SentinelRedis({ ...options, ...sentinelOptions(url) })
     : new Redis(url, { ...options, ...tlsOptions(url) })
   return new Promise((resolve, reject) => {
@@ -100,6 +102,11 @@ export function connectRedis(url: string, log: Log, signal?: AbortSignal): Promi
       resolve(redis)
     })
   })
+}
+
+/** On a silent connection each later command would wait out its timeout too, and TCP may never give up. */
+export function dropIfSilent(redis: Redis, error: unknown): void {
+  if (messageOf(error) === 'Command timed out' && redis.status === 'ready') redis.stream.destroy()
 }
 
 /** Warns of settings with which Redis loses what it has acknowledged. */

@@ -11,10 +11,12 @@ import {
   type RangeQuery,
   type Span,
   StoreFull,
+  type Writer,
 } from '../backend.js'
 import type { Write } from '../change.js'
 import { claimRedis, EPOCH_KEY, OWNER_KEY } from './claim.js'
-import { COMMAND_TIMEOUT_MS, connectRedis, redisAddress, warnOfUnsafeRedis } from './connection.js'
+import { COMMAND_TIMEOUT_MS, connectRedis, dropIfSilent, redisAddress, warnOfUnsafeRedis } from './connection.js'
+import { Replicas, ReplicasMissing } from './replicas.js'
 import { packBatch, RANGE_SCRIPT, unpackRecord, WRITE_SCRIPT } from './scripts.js'
 import { type DataKeys, readSnapshot, replaceEntries } from './whole-store.js'
 
@@ -30,24 +32,47 @@ interface ScriptedRedis extends Redis {
   readRangeBuffer(...args: (string | number)[]): Promise<Buffer[]>
 }
 
+interface Options {
+  log: Log
+  signal?: AbortSignal
+  cluster?: boolean
+  redisReplicas?: number
+}
+
+interface Parts {
+  redis: Redis
+  listener: Redis
+  claim: string
+  replicas: Replicas | undefined
+  log: Log
+  address: string
+}
+
 export class RedisBackend implements Backend {
   readonly kind = 'redis'
   readonly #redis: ScriptedRedis
   readonly #listener: Redis
   readonly #claim: string
+  readonly #replicas: Replicas | undefined
+  readonly #log: Log
   readonly #away: Error
+  #onLost = (_cause: Error): void => {}
+  #writer: (string | number)[] = []
   #epoch = 0
   #epochKey = EPOCH_KEY
   #reads: { keys: string[]; records: Promise<(Buffer | null)[]> } | undefined
 
-  static async open(url: string, log: Log, signal?: AbortSignal, isCluster = false): Promise<RedisBackend> {
+  static async open(url: string, { log, signal, cluster = false, redisReplicas = 0 }: Options): Promise<RedisBackend> {
     const redis = await connectRedis(url, log, signal)
     let listener: Redis | undefined
     try {
       listener = await connectRedis(url, log, signal)
       await warnOfUnsafeRedis(redis, log)
-      const backend = new RedisBackend(redis, listener, await claimRedis(redis, listener, isCluster), redisAddress(url))
-      if (isCluster) backend.#epochKey = `${EPOCH_KEY}:${randomUUID()}`
+      const claim = await claimRedis(redis, listener, cluster)
+      const replicas = redisReplicas > 0 ? new Replicas(redis, redisReplicas) : undefined
+      await replicas?.untilPresent(log, signal)
+      const backend = new RedisBackend({ redis, listener, claim, replicas, log, address: redisAddress(url) })
+      if (cluster) backend.#epochKey = `${EPOCH_KEY}:${randomUUID()}`
       return backend
     } catch (error) {
       redis.disconnect()
@@ -57,13 +82,15 @@ export class RedisBackend implements Backend {
     }
   }
 
-  private constructor(redis: Redis, listener: Redis, claim: string, address: string) {
+  private constructor({ redis, listener, claim, replicas, log, address }: Parts) {
     redis.defineCommand('writeBatch', { numberOfKeys: 4, lua: WRITE_SCRIPT })
     redis.defineCommand('readRange', { numberOfKeys: 2, lua: RANGE_SCRIPT })
     redis.on('close', () => this.#epoch++)
     this.#redis = redis as ScriptedRedis
     this.#listener = listener
     this.#claim = claim
+    this.#replicas = replicas
+    this.#log = log
     this.#away = new Error(`Redis at ${address} is not reachable`)
   }
 
@@ -75,9 +102,9 @@ export class RedisBackend implements Backend {
   }
 
   async range({ from, to, limit, offset = 0, reverse, keysOnly }: RangeQuery, keys = LIVE_KEYS): Promise<RangePage> {
-    const page = await this.#redis
-      .readRangeBuffer(...keys, from, to, offset, limit, reverse ? 1 : 0, keysOnly ? 0 : PAGE_BYTES)
-      .catch(this.#explain)
+    const page = await this.#outcomeOf(
+      this.#redis.readRangeBuffer(...keys, from, to, offset, limit, reverse ? 1 : 0, keysOnly ? 0 : PAGE_BYTES),
+    )
     const entries: Entry[] = []
     for (let index = 0; index < page.length; index += 2) {
       entries.push({ key: String(page[index]), ...unpackRecord(page[index + 1] as Buffer) })
@@ -87,7 +114,7 @@ export class RedisBackend implements Backend {
   }
 
   count({ from, to }: Span): Promise<number> {
-    return this.#redis.zlexcount(INDEX_KEY, `[${from}`, `(${to}`).catch(this.#explain)
+    return this.#outcomeOf(this.#redis.zlexcount(INDEX_KEY, `[${from}`, `(${to}`))
   }
 
   async write(commits: readonly (readonly Write[])[], useReserve = false): Promise<number[]> {
@@ -96,29 +123,29 @@ export class RedisBackend implements Backend {
     for (const writes of commits) for (const { value } of writes) bytes += value?.length ?? 0
     // A large write is no outage, and the reads behind it wait as long. This holds until the next write.
     this.#redis.options.commandTimeout = COMMAND_TIMEOUT_MS + Math.floor(bytes / SLOWEST_BYTES_PER_MS)
-    return this.#redis
-      .writeBatch(
-        RECORDS_KEY,
-        INDEX_KEY,
-        OWNER_KEY,
-        this.#epochKey,
-        this.#claim,
-        batch,
-        this.#epoch,
-        Number(useReserve),
-      )
-      .catch(this.#explain)
+    // While they are missing, a write is refused before it is made.
+    if (this.#replicas?.areMissing) await this.#replicas.confirm().catch(this.#explain)
+    const keys = [RECORDS_KEY, INDEX_KEY, OWNER_KEY, this.#epochKey]
+    return this.#outcomeOf(
+      this.#redis.writeBatch(...keys, this.#claim, batch, this.#epoch, Number(useReserve), ...this.#writer),
+    )
+  }
+
+  writeAs({ nodeId, isMember, maxBacklogBytes }: Writer): void {
+    this.#writer = [nodeId, Number(isMember), maxBacklogBytes]
   }
 
   snapshot(): AsyncGenerator<Entry[]> {
     return readSnapshot(this.#redis, LIVE_KEYS, (query, keys) => this.range(query, keys))
   }
 
-  replace(pages: AsyncIterable<Entry[]>): Promise<void> {
-    return replaceEntries(this.#redis, LIVE_KEYS, this.#claim, pages)
+  async replace(pages: AsyncIterable<Entry[]>): Promise<void> {
+    await replaceEntries(this.#redis, LIVE_KEYS, this.#claim, pages)
+    await this.#replicas?.untilPresent(this.#log)
   }
 
   onLost(listener: (cause: Error) => void): void {
+    this.#onLost = listener
     this.#redis.on('reconnecting', () => listener(this.#away))
   }
 
@@ -135,19 +162,29 @@ export class RedisBackend implements Backend {
     const keys: string[] = []
     const records = new Promise(setImmediate).then(() => {
       if (this.#reads?.keys === keys) this.#reads = undefined
-      return this.#redis.hmgetBuffer(RECORDS_KEY, ...keys).catch(this.#explain)
+      return this.#outcomeOf(this.#redis.hmgetBuffer(RECORDS_KEY, ...keys))
     })
     this.#reads = { keys, records }
     return this.#reads
   }
 
+  /** A read waits for the replicas as a write does, or a reply could promise what a failover then takes back. */
+  #outcomeOf<Result>(command: Promise<Result>): Promise<Result> {
+    const replicas = this.#replicas
+    if (!replicas) return command.catch(this.#explain)
+    return command.then((result) => replicas.confirm().then(() => result)).catch(this.#explain)
+  }
+
   readonly #explain = (error: Error): never => {
+    if (error instanceof ReplicasMissing) {
+      this.#onLost(error)
+      throw error
+    }
     if (error.name === 'ReplyError') {
       const Failure = /\bOOM\b/.test(error.message) ? StoreFull : Error
       throw new Failure(`Redis says: ${error.message.replace(/ script: .*/, '')}`)
     }
-    // On a silent connection each later command would wait out its timeout too, and TCP may never give up.
-    if (error.message === 'Command timed out' && this.#redis.status === 'ready') this.#redis.stream.destroy()
+    dropIfSilent(this.#redis, error)
     throw this.#away
   }
 }

@@ -1,6 +1,7 @@
 import type { Sliced } from '../../common/slices.js'
 import { WRITES_A_SLICE } from '../backend.js'
 import type { Write } from '../change.js'
+import { CHECK_MEMBER, DELIVER_POSTS } from './mailbox-scripts.js'
 
 /*
  * All records are fields of one hash, each "<version>:<value>". A sorted set with equal scores holds the same keys in
@@ -12,11 +13,12 @@ const REMOVE = 1
 const ADD = 2
 /** Puts the value of the write before it, so that a message for many sessions travels once. */
 const PUT_AGAIN = 3
+const POST = 4
 const UNCHECKED = -1
 
 /**
- * KEYS: records, index, owner, epoch. ARGV: this server's claim, the packed batch, the number of its connection, and
- * 1 if it may go past maxmemory. Returns the commits that conflicted.
+ * KEYS: records, index, owner, epoch. ARGV: this server's claim, the packed batch, the number of its connection,
+ * 1 if it may go past maxmemory, and in a cluster the writer. Returns the commits that conflicted.
  */
 export const WRITE_SCRIPT = `
 local owner = redis.call('GET', KEYS[3])
@@ -24,8 +26,8 @@ if owner and owner ~= ARGV[1] then return redis.error_reply('another Signalbox s
 -- A batch that was held up on an abandoned connection must not land on top of later ones.
 local epoch = tonumber(redis.call('GET', KEYS[4]) or 0)
 if tonumber(ARGV[3]) < epoch then return redis.error_reply('this connection has been replaced') end
-
-local outcomes, order, conflicts = {}, {}, {}
+${CHECK_MEMBER}
+local outcomes, order, conflicts, posts = {}, {}, {}, {}
 local function current(key)
   local outcome = outcomes[key]
   if outcome == nil then return redis.call('HGET', KEYS[1], key) end
@@ -57,8 +59,12 @@ while position <= #batch do
         local sum = number + (record and tonumber(string.sub(record, 3)) or 0)
         outcome = sum ~= 0 and string.format('1:%.0f', sum)
       end
-      if outcomes[key] == nil then order[#order + 1] = key end
-      outcomes[key] = outcome
+      if kind == ${POST} then
+        posts[#posts + 1] = { key, outcome }
+      else
+        if outcomes[key] == nil then order[#order + 1] = key end
+        outcomes[key] = outcome
+      end
     end
   else
     conflicts[#conflicts + 1] = index
@@ -86,6 +92,7 @@ inSlices('HSET', KEYS[1], fields)
 inSlices('ZADD', KEYS[2], members)
 inSlices('HDEL', KEYS[1], removed)
 inSlices('ZREM', KEYS[2], removed)
+${DELIVER_POSTS}
 if not owner then redis.call('SET', KEYS[3], ARGV[1]) end
 if tonumber(ARGV[3]) > epoch then redis.call('SET', KEYS[4], ARGV[3]) end
 return conflicts
@@ -115,7 +122,7 @@ export function* packBatch(commits: readonly (readonly Write[])[]): Sliced<Buffe
   for (const writes of commits) {
     for (let index = 0; index < writes.length; index++) {
       const write = writes[index] as Write
-      const valueBytes = kindOf(write, writes[index - 1]) === PUT ? Buffer.byteLength(write.value ?? '') : 0
+      const valueBytes = kindOf(write, writes[index - 1]) === PUT_AGAIN ? 0 : Buffer.byteLength(write.value ?? '')
       size += WRITE_OVERHEAD + write.key.length + valueBytes
       if (++done % (2 * WRITES_A_SLICE) === 0) yield
     }
@@ -133,7 +140,8 @@ export function* packBatch(commits: readonly (readonly Write[])[]): Sliced<Buffe
   return packed.subarray(0, end)
 }
 
-function kindOf({ value, expect, add }: Write, before: Write | undefined): number {
+function kindOf({ value, expect, add, isPost }: Write, before: Write | undefined): number {
+  if (isPost) return POST
   if (add !== undefined) return ADD
   if (value === undefined) return REMOVE
   return value === before?.value && expect === before.expect ? PUT_AGAIN : PUT
@@ -146,10 +154,9 @@ function packWrite({ key, value = '', expect, add }: Write, kind: number, packed
   end += packed.write(key, end, 'latin1')
   const lengthAt = end
   end += 4
-  if (kind === PUT) {
-    end += packed.write(`${(expect ?? 0) + 1}:`, end, 'latin1')
+  if (kind === PUT) end += packed.write(`${(expect ?? 0) + 1}:`, end, 'latin1')
+  if (kind === PUT || kind === POST)
     end += typeof value === 'string' ? packed.write(value, end) : value.copy(packed, end)
-  }
   packed.writeUInt32BE(end - lengthAt - 4, lengthAt)
   return end
 }

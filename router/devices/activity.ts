@@ -37,9 +37,9 @@ export class Activity {
 
   constructor(parts: Parts) {
     this.#parts = parts
-    this.lastSeen = new Notes(parts.runtime, 'last-seen')
+    this.lastSeen = new Notes(parts.runtime, 'last-seen', 'frequent')
     this.problems = new Notes(parts.runtime, 'problems')
-    this.telemetry = new Notes(parts.runtime, 'telemetry')
+    this.telemetry = new Notes(parts.runtime, 'telemetry', 'frequent')
     this.operations = new Notes(parts.runtime, 'operations')
   }
 

@@ -57,11 +57,11 @@ async function folderTarget(dataDir: string): Promise<Target> {
   }
 }
 
-async function redisTarget(redisUrl: string, { dataDir, clock, log }: StoreOptions): Promise<Target> {
+async function redisTarget(redisUrl: string, { dataDir, redisReplicas, clock, log }: StoreOptions): Promise<Target> {
   const name = `Redis at ${redisAddress(redisUrl)}`
   const signal = AbortSignal.timeout(REDIS_PATIENCE_MS)
   // Never as a node of a cluster, whatever the settings say: that would get in beside the running ones.
-  const backend = await openBackend({ dataDir, redisUrl, clock, log, signal }).catch((error) => {
+  const backend = await openBackend({ dataDir, redisUrl, redisReplicas, clock, log, signal }).catch((error) => {
     throw error === signal.reason ? new SetupError(`Cannot reach ${name}`) : error
   })
   return {

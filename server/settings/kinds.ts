@@ -124,7 +124,7 @@ export const redisUrl: Kind<string> = {
   expected: 'a URL such as redis+sentinel://one:26379,two:26379/mymaster or such as redis://localhost:6379',
   read(text) {
     const isPlain = /^rediss?:\/\/[^/]+(\/\d*)?(\?.*)?$/.test(text) && URL.canParse(text)
-    const sentinels = /^redis\+sentinel:\/\/(?:[^/]*@)?([^/@]+)\/[^/?]+(\/\d*)?(\?.*)?$/.exec(text)?.[1]
+    const sentinels = /^rediss?\+sentinel:\/\/(?:[^/]*@)?([^/@]+)\/[^/?]+(\/\d*)?(\?.*)?$/.exec(text)?.[1]
     return isPlain ||
       sentinels
         ?.split(',')

@@ -28,6 +28,11 @@ export interface Setting<Value = unknown> {
 export const SETTINGS = {
   dataDir: { kind: path, default: './data', about: 'Holds the embedded store and the file admin-token' },
   redisUrl: { kind: redisUrl, secret: true, about: 'Keeps all state in this Redis instead of the embedded store' },
+  redisReplicas: {
+    kind: count(0, 16),
+    default: '0',
+    about: "How many of Redis's replicas must have a write before it is acknowledged",
+  },
   cluster: { kind: flag, default: 'false', about: 'Several nodes share the one Redis' },
   host: { kind: host, default: '0.0.0.0', about: 'The address to listen on' },
   mqttPort: { kind: port, default: '1883', about: 'Plain MQTT' },
@@ -99,6 +104,11 @@ export const SETTINGS = {
   maxRetainedMessages: { kind: count(), default: '1000000', about: 'Retained messages. One device may have a tenth' },
   maxRetainedBytes: { kind: bytes, default: '4GiB', about: 'Bytes in retained messages. One device may have a tenth' },
   maxUnsentBytes: { kind: bytes, default: '16MiB', about: 'What may wait for one connection before it is closed' },
+  maxNodeBacklogBytes: {
+    kind: bytes,
+    default: '512MiB',
+    about: 'What may wait in Redis for one node of a cluster before it misses messages',
+  },
   maxSubscriptions: {
     kind: count(),
     default: '10000',

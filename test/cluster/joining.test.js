@@ -66,7 +66,9 @@ t.test('a node that was cut off from the news catches up on commands and queued 
   const [keeper, publisher] = [await resume(b, 'keeper'), await a.connect()]
   await keeper.subscribe(['log', 'end'])
   await onB.read(command)
-  await redisClient(t, redis.port).client('KILL', 'TYPE', 'pubsub')
+  const admin = redisClient(t, redis.port)
+  for (const [, id] of (await admin.client('LIST')).matchAll(/^id=(\d+) .* cmd=xread /gm))
+    await admin.client('KILL', 'ID', id)
   await Promise.all([answer(client, command, 'response', 'success'), publisher.publish('log', 'unheard')])
   t.equal((await waiting).status, 'completed')
   t.same(texts([await keeper.take('log'), ...(await allFrom([b], keeper))]), ['unheard'])

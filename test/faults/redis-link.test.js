@@ -18,6 +18,11 @@ async function until(test) {
   while (!(await test())) await sleep(25)
 }
 
+/** A node that the other has given up meanwhile takes no client until it has joined again. */
+function retried(attempt) {
+  return attempt().catch(() => sleep(100).then(() => retried(attempt)))
+}
+
 async function outlastsFaults(t, size) {
   const random = seededRandom(SEED + size)
   const redis = await startRedis(t, { args: ['--appendfsync', 'no'] })
@@ -27,7 +32,6 @@ async function outlastsFaults(t, size) {
   while (nodes.length < size) nodes.push(await startServerProcess(t, { settings }))
   const direct = new Redis(redis.url).on('error', () => {})
   t.teardown(() => direct.disconnect())
-  const subscriptions = size > 1 ? 2 * size : 1
   const subscribers = async () => (await direct.client('LIST')).match(/ sub=1 /g)?.length ?? 0
   const stored = []
 
@@ -48,14 +52,15 @@ async function outlastsFaults(t, size) {
 
   const exit = Promise.race(nodes.map((node) => node.exited.then(() => `A server exited: ${node.stderr}`)))
   const run = async () => {
-    await suffer(2 * subscriptions, (chunk) => /subscribe/i.test(chunk) && 'cut')
+    await suffer(2 * size, (chunk) => /subscribe/i.test(chunk) && 'cut')
     await suffer(1, (chunk) => /subscribe/i.test(chunk) && 'stall')
+    if (size > 1) await suffer(1, (chunk) => /xread/i.test(chunk) && 'stall')
     await suffer(FAULTS, () => random.below(5) === 0 && (random.below(8) === 0 ? 'stall' : 'cut'))
     // A stalled connection still counts in Redis until the server has given it up.
     for (const node of nodes) await healthTurns(node, 200)
-    await until(async () => (await subscribers()) === subscriptions)
-    const watcher = await nodes[0].watch('news')
-    const publisher = await nodes.at(-1).connect()
+    await until(async () => (await subscribers()) === size)
+    const watcher = await retried(() => nodes[0].watch('news'))
+    const publisher = await retried(() => nodes.at(-1).connect())
     await until(() => {
       publisher.fire('news', 'back', { qos: 0 })
       return watcher.received.length > 0

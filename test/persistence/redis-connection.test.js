@@ -31,7 +31,6 @@ t.test('a Redis user without channel rights is told the command that gives them'
   const start = (cluster) => startTestServer(t, { settings: { redisUrl: url.replace('//', '//hub:secret@'), cluster } })
   const advice = /may not use Signalbox's channels.*ACL SETUSER hub &signalbox:\* \+@pubsub$/
   await t.rejects(start(false), advice)
-  await admin.acl('SETUSER', 'hub', '&signalbox:claim:*')
   await t.rejects(start(true), advice)
   await admin.acl('SETUSER', 'hub', '&signalbox:*', '+@pubsub')
   const server = await start(true)
