@@ -3,14 +3,16 @@ import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { startAgent } from '../agent/agent.js'
 import { ApiClient } from '../common/api-client.js'
-import type { Clock } from '../common/clock.js'
+import { type Clock, SECOND } from '../common/clock.js'
 import { SetupError } from '../common/errors.js'
 import { hostZone } from '../common/zones.js'
 import { type RunningServer, startServer } from '../server/server.js'
 import { LateClock } from './late-clock.js'
-import { PAST_MS, playPast, REPORT_MS } from './past.js'
+import { PAST_MS, playPast } from './past.js'
 import { GATEWAY, isCast, SIGN, setScene } from './scene.js'
 import { Workshop } from './workshop.js'
+
+const REPORT_MS = 3 * SECOND
 
 export interface Demo {
   url: string

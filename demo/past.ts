@@ -4,8 +4,8 @@ import { HOT_DEVICE } from './scene.js'
 import type { Workshop } from './workshop.js'
 
 export const PAST_MS = HOUR
-export const REPORT_MS = 4 * SECOND
-const REPORTS_A_STEP = 5
+const STEP_MS = 30 * SECOND
+const REPORTS_A_STEP = 3
 
 const control = (target: string, state: string) => (workshop: Workshop) =>
   workshop.command(HOT_DEVICE, 'control', { target, state, options: { expireAfter: 120 } })
@@ -33,6 +33,6 @@ export async function playPast(clock: LateClock, workshop: Workshop): Promise<vo
   while (clock.behindMs > 0) {
     await Promise.all(Array.from({ length: REPORTS_A_STEP }, () => workshop.report()))
     if (ahead[0] && clock.behindMs <= ahead[0][0] * MINUTE) await ahead.shift()?.[1](workshop)
-    await clock.skip(REPORTS_A_STEP * REPORT_MS)
+    await clock.skip(STEP_MS)
   }
 }

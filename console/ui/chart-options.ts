@@ -137,7 +137,13 @@ export function optionsOf(element: HTMLElement, latest: { current: ChartProps })
     },
     axes: [
       { ...axis, show: !hidesTimes, size: 30, grid: { show: false }, space: 80, values: timeLabels },
-      { ...axis, size: AXIS_WIDTH, space: 26, values: valueLabels, ...(scale === 'counts' && { incrs: WHOLE_STEPS }) },
+      {
+        ...axis,
+        size: AXIS_WIDTH,
+        space: height < 120 ? 18 : 26,
+        values: valueLabels,
+        ...(scale === 'counts' && { incrs: WHOLE_STEPS }),
+      },
     ],
     bands: band ? [{ series: [3, 2], fill: `${colour(series[0]?.tone ?? '')}30` }] : [],
     series: [

@@ -20,7 +20,7 @@ export function Chart(props: ChartProps): VNode {
       observer.disconnect()
       made.destroy()
     }
-  }, [JSON.stringify(props.series.map(({ label }) => label)), props.hidesTimes, appearance.value])
+  }, [JSON.stringify(props.series.map(({ label }) => label)), props.hidesTimes, props.scale, appearance.value])
   useEffect(() => plot.current?.setData(dataOf(props)))
   return <div class="chart" ref={holder} role="img" aria-label={props.description} />
 }

@@ -117,7 +117,7 @@ t.test('an admin sees what the fleet does, and connects more of it', IN_BROWSER,
       const filter = 'default/devices/lamp/commands/#'
       const client = await server.watch(filter, { as: lamp, clientId: 'porch', clean: false, qos: 1 })
       await user.go('clients')
-      await user.fill({ 'Client id, login or address': 'LAMP' })
+      await user.fill({ Search: 'LAMP' })
       await user.lacks(user.row('admin').first(), 'the search narrows the list')
       await user.click('porch')
       await user.sees(`${filter}1`, user.card('Subscriptions'))

@@ -81,7 +81,7 @@ export function Clients(): VNode {
       <SharedHeading />
       <Card>
         <Row>
-          <Field label="Client id, login or address" type="search" onChange={setSearch} />
+          <Field label="Search" placeholder="Id, login or address" type="search" onChange={setSearch} />
           <Field
             label="Status"
             choices={[

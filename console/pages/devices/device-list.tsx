@@ -30,7 +30,7 @@ export function DeviceList(): VNode {
       </SharedHeading>
       <Card>
         <Row>
-          <Field label="Id, name or group" type="search" onChange={setSearch} />
+          <Field label="Search" placeholder="Id, name or group" type="search" onChange={setSearch} />
           <Field
             label="Presence"
             choices={[

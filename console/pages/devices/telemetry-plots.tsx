@@ -30,6 +30,8 @@ export interface Outage {
 interface Props {
   range: Range
   fields: [string, Point[]][]
+  /** How much time each point stands for. */
+  stepSeconds: number
   outages: Outage[]
   commands: Command[]
   commandCount: number
@@ -37,6 +39,11 @@ interface Props {
 }
 
 const secondsOf = (time: string): number => Date.parse(time) / 1000
+
+/** Only ever 0 or 1, as a boolean is. */
+export function isSwitch(points: Point[]): boolean {
+  return points.every(({ min, max }) => [0, 1].includes(min) && [0, 1].includes(max))
+}
 
 function withGaps(points: Point[]): { time: number; point?: Point }[] {
   const times = points.map(({ time }) => secondsOf(time))
@@ -48,14 +55,14 @@ function withGaps(points: Point[]): { time: number; point?: Point }[] {
   })
 }
 
-interface PlotProps extends Pick<Props, 'range' | 'onZoom'> {
+interface PlotProps extends Pick<Props, 'range' | 'stepSeconds' | 'onZoom'> {
   name: string
   points: Point[]
   marks: Mark[]
   isLast: boolean
 }
 
-function Plot({ name, points, marks, range, isLast, onZoom }: PlotProps): VNode {
+function Plot({ name, points, marks, range, stepSeconds, isLast, onZoom }: PlotProps): VNode {
   const [pointedAt, setPointedAt] = useState<number>()
   const steps = withGaps(points)
   const column = (figure: 'min' | 'mean' | 'max'): (number | null)[] =>
@@ -65,21 +72,19 @@ function Plot({ name, points, marks, range, isLast, onZoom }: PlotProps): VNode 
     <div>
       <p class="caption">
         <span>{name}</span> <strong>{point && rounded(point.mean)}</strong>
-        {point && pointedAt !== undefined && (
-          <small>
-            {point.min < point.max && `${rounded(point.min)} to ${rounded(point.max)}, `}
-            {fullTime(point.time)}
-          </small>
-        )}
+        {point && point.min < point.max && <small>{`mean of ${rounded(point.min)} to ${rounded(point.max)}`}</small>}
+        {point && pointedAt !== undefined && <small>{fullTime(point.time)}</small>}
       </p>
       <Chart
         description={`${name} over time`}
         group="telemetry"
-        height={96}
+        height={isSwitch(points) ? 56 : 110}
+        scale={isSwitch(points) ? 'counts' : undefined}
         hasGaps
         hidesTimes={!isLast}
         range={[range[0] / 1000, range[1] / 1000]}
-        times={steps.map(({ time }) => time)}
+        // In the middle of its step, or a value would seem to change before the command that changed it.
+        times={steps.map(({ time }) => Math.min(time + stepSeconds / 2, range[1] / 1000))}
         series={[{ label: name, tone: 'accent', values: column('mean') }]}
         band={[column('min'), column('max')]}
         marks={marks}
@@ -137,7 +142,7 @@ function Events({ range: [start, end], outages, commands, commandCount }: Props)
 
 /** A plot for each field, since their scales have nothing in common. */
 export function TelemetryPlots(props: Props): VNode | null {
-  const { range, fields, outages, commands, onZoom } = props
+  const { range, fields, stepSeconds, outages, commands, onZoom } = props
   if (fields.length + outages.length + commands.length === 0) return null
   const lined = commands.length > MOST_LINES ? commands.filter(({ status }) => status === 'failed') : commands
   const marks = [
@@ -155,7 +160,7 @@ export function TelemetryPlots(props: Props): VNode | null {
     <div class="plots">
       <Events {...props} />
       {fields.map(([name, points], at) => (
-        <Plot key={name} {...{ name, points, marks, range, onZoom }} isLast={at === fields.length - 1} />
+        <Plot key={name} {...{ name, points, marks, range, stepSeconds, onZoom }} isLast={at === fields.length - 1} />
       ))}
     </div>
   )

@@ -7,7 +7,7 @@ import { Await, Card, Empty } from '../../ui/basics'
 import { Button } from '../../ui/buttons'
 import { saveFile } from '../../ui/downloads'
 import { type Choice, Field } from '../../ui/form'
-import { type Outage, type Point, type Range, TelemetryPlots } from './telemetry-plots'
+import { isSwitch, type Outage, type Point, type Range, TelemetryPlots } from './telemetry-plots'
 
 const MINUTE = 60_000
 const SHORTEST_MS = 10 * MINUTE
@@ -26,6 +26,7 @@ const PERIODS: Choice[] = [
 
 interface History {
   series: Record<string, Point[]>
+  stepSeconds: number
 }
 
 function useNow(): number {
@@ -90,10 +91,7 @@ export function Telemetry({ device: { id, createdAt, lastSeenAt } }: { device: D
   }
   const series = history.body?.series ?? {}
   const all = Object.keys(series).filter((name) => series[name]?.length)
-  // What is only ever 0 or 1 comes last, since it is the least to look at.
-  const isSwitch = (name: string): number =>
-    Number(series[name]?.every(({ min, max }) => min * min === min && max * max === max))
-  all.sort((a, b) => isSwitch(a) - isSwitch(b))
+  all.sort((a, b) => Number(isSwitch(series[a] ?? [])) - Number(isSwitch(series[b] ?? [])))
   const shown = chosen?.filter((name) => all.includes(name)) ?? all.slice(0, FIRST_SHOWN)
   const controls = (
     <div class="actions periods">
@@ -130,12 +128,13 @@ export function Telemetry({ device: { id, createdAt, lastSeenAt } }: { device: D
   return (
     <Card title="Telemetry" actions={controls}>
       <Await loaded={history}>
-        {() => (
+        {({ stepSeconds }) => (
           <>
             {all.length > FIRST_SHOWN && <FieldChooser all={all} shown={shown} onChange={setChosen} />}
             <TelemetryPlots
               range={[start, end]}
               fields={shown.map((name) => [name, series[name] ?? []])}
+              stepSeconds={stepSeconds}
               outages={outages.body ?? []}
               commands={commands.body ?? []}
               commandCount={commands.total ?? 0}

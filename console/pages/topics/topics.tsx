@@ -94,11 +94,11 @@ export function Topics(): VNode {
         <div class="explorer">
           <Card>
             <Row>
-              <Field label="Search topics and values" type="search" onChange={setSearch} />
+              <Field label="Search" placeholder="Topic or value" type="search" onChange={setSearch} />
               <Field
                 label="Listen to"
                 value={filter}
-                placeholder="Everything, or a/+/b/#"
+                placeholder="All, or a/+/#"
                 onCommit={(typed) => replace(topicsLink(typed.trim()))}
               />
             </Row>
