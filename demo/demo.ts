@@ -9,7 +9,8 @@ import { hostZone } from '../common/zones.js'
 import { type RunningServer, startServer } from '../server/server.js'
 import { LateClock } from './late-clock.js'
 import { PAST_MS, playPast } from './past.js'
-import { GATEWAY, isCast, SIGN, setScene } from './scene.js'
+import { startReceiver } from './receiver.js'
+import { GATEWAY, isCast, reportFailures, SIGN, setScene } from './scene.js'
 import { Workshop } from './workshop.js'
 
 const REPORT_MS = 3 * SECOND
@@ -79,6 +80,9 @@ export async function startDemo({
     const workshop = new Workshop(api, mqtt, clock)
     stops.push(() => workshop.stop())
     await workshop.start()
+    const receiver = await startReceiver()
+    stops.push(receiver.stop)
+    await reportFailures(api, receiver.url)
     await playPast(clock, workshop)
     const timer = setInterval(() => workshop.report().catch(() => {}), REPORT_MS)
     stops.push(() => clearInterval(timer))

@@ -26,6 +26,11 @@ const CONFIG_SCHEMA = {
   },
 }
 
+export async function reportFailures(api: ApiClient, url: string): Promise<void> {
+  const when = { topic: '$signalbox/commands/+/failed' }
+  await api.call('POST', '/reactions', { name: 'Page someone when a command fails', when, webhook: { url } })
+}
+
 /** What a small workshop might have set up. It is all done through the public API. */
 export async function setScene(api: ApiClient, timezone: string): Promise<void> {
   const post = <Reply>(route: string, body: object): Promise<Reply> => api.call<Reply>('POST', route, body)

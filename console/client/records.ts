@@ -88,6 +88,8 @@ export interface Rollout {
 }
 
 export interface Action {
+  /** The server never shows the headers, and a secret only as it makes one. */
+  webhook?: { url: string; hasHeaders?: boolean; headers?: Record<string, string>; secret?: string }
   publish?: { topic: string; payload: Json; qos?: number; retain?: boolean }
   command?: {
     deviceId?: string

@@ -1,5 +1,5 @@
 import { me } from './api'
-import type { Command, Device, Role } from './records'
+import type { Action, Command, Device, Role } from './records'
 
 /* These only decide what is shown. The server decides what is allowed. */
 
@@ -43,7 +43,8 @@ export function mayAct(): boolean {
   return mayCommand() || hasTopics('publish')
 }
 
-export function mayControl({ createdBy }: { createdBy: string }): boolean {
+export function mayControl({ createdBy, webhook }: Action & { createdBy: string }): boolean {
+  if (webhook) return isAdmin()
   return isOperator() || (mayAct() && createdBy === me.value?.name)
 }
 

@@ -13,6 +13,7 @@ import { DeviceList } from './devices/device-list'
 import { DevicePage } from './devices/device-page'
 import { Templates } from './devices/templates'
 import { Overview } from './overview/overview'
+import { ReactionPage } from './schedules/reaction-page'
 import { Reactions } from './schedules/reactions'
 import { ScheduleList } from './schedules/schedule-list'
 import { SchedulePage } from './schedules/schedule-page'
@@ -29,7 +30,7 @@ export const PAGES: Record<string, (id: string) => VNode> = {
   commands: (id) => (id ? <CommandPage key={id} id={id} /> : <CommandList />),
   batches: (id) => <BatchPage key={id} id={id} />,
   schedules: (id) => (id ? <SchedulePage key={id} id={id} /> : <ScheduleList />),
-  reactions: () => <Reactions />,
+  reactions: (id) => (id ? <ReactionPage key={id} id={id} /> : <Reactions />),
   topics: () => <Topics />,
   clients: (id) => (id ? <ClientPage key={id} id={id} /> : <Clients />),
   refused: () => <RefusedLogins />,

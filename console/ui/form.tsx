@@ -109,7 +109,7 @@ interface FieldProps {
   type?: 'text' | 'number' | 'password' | 'search' | 'datetime-local' | 'url'
   required?: boolean
   choices?: Choice[]
-  suggestions?: string[]
+  suggestions?: Choice[]
   /** Makes it a text area of so many lines. */
   rows?: number
   autocomplete?: string

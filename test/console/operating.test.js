@@ -140,6 +140,8 @@ t.test('shadows, schedules, reactions and sessions are edited and follow the ser
     await lamp.publish('default/devices/lamp/telemetry', { heat: 80 })
     await watcher.take('out/hot')
     await user.lacks(user.row('never'), 'the reaction shows that it has fired')
+    await user.click('Hot')
+    await user.sees('Fired1 time')
     await user.click('Delete')
     await user.sees('No reactions')
 

@@ -1,8 +1,10 @@
+import { once } from 'node:events'
 import { readFile } from 'node:fs/promises'
+import { createServer } from 'node:http'
 import t from 'tap'
-import { MINUTE } from '../../dist/common/clock.js'
+import { MINUTE, SECOND } from '../../dist/common/clock.js'
 import { ADMIN, startTestServer } from '../support/server.js'
-import { closeBrowserAfter, IN_BROWSER, visit } from './browser.js'
+import { choose, closeBrowserAfter, IN_BROWSER, visit } from './browser.js'
 
 closeBrowserAfter(t)
 
@@ -129,6 +131,37 @@ t.test('an admin sees what the fleet does, and connects more of it', IN_BROWSER,
       await user.click('End session')
       await user.sees('has ended', user.toast)
       t.equal((await server.request('GET', '/clients/porch')).status, 404)
+    })
+
+    await step('an expired command is reported by a webhook, whose deliveries are listed', async (t) => {
+      const calls = []
+      const receiver = createServer((request, response) =>
+        response.writeHead(calls.push(request.headers) > 1 ? 204 : 503).end(),
+      )
+      await once(receiver.listen(0, '127.0.0.1'), 'listening')
+      t.teardown(() => receiver.close().closeAllConnections())
+      const hook = {
+        Action: choose('webhook'),
+        URL: `http://127.0.0.1:${receiver.address().port}/in`,
+        Headers: 'X-Key: a:b',
+      }
+      await user.go('reactions')
+      await user.submit('Add reaction', { Name: 'Tell', 'Topic filter': '$signalbox/commands/+/expired', ...hook })
+      await user.sees('whsec_', user.dialog)
+      await user.click('Close')
+      await server.ok('POST', '/devices/lamp/commands/on', { options: { expireAfter: 1 } })
+      await server.clock.advance(2 * SECOND)
+      await user.sees(/Not delivered: .*503/, user.row('Tell'))
+      await user.click('Tell')
+      await user.submit('Edit', { 'Cooldown (s)': '5' })
+      await user.sees('5 s for each topic')
+      await server.clock.advance(MINUTE)
+      await user.sees(/2deliveredHTTP 204.*1retrying/, user.card('Deliveries'))
+      t.same(
+        calls.map((headers) => headers['x-key']),
+        ['a:b', 'a:b'],
+        'the edit has kept the header',
+      )
     })
 
     await step('devices are imported, and templates and access keys are made', async (t) => {

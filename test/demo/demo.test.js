@@ -37,6 +37,11 @@ t.test('the demo starts, each command that it suggests works, and Ctrl-C leaves 
   const body = JSON.stringify({ name: 'admin', password: link.hash.replace('#token=', '') })
   t.equal((await fetch(`${link.origin}/auth/login`, { method: 'POST', body })).status, 200)
 
+  const headers = { authorization: `Bearer ${JSON.parse(body).password}` }
+  const get = async (path) => (await fetch(link.origin + path, { headers })).json()
+  t.ok((await get('/devices/press/telemetry')).series.pressure.length > 45, 'the plots have an hour behind them')
+  t.equal((await get('/devices/press/outages')).length, 1)
+
   demo.kill('SIGINT')
   t.same(await once(demo, 'close'), [0, null])
   t.same([...readdirSync(TMPDIR), ...readdirSync(cwd)], [])

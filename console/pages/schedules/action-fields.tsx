@@ -1,28 +1,40 @@
 import type { VNode } from 'preact'
 import { useState } from 'preact/hooks'
 import type { Action } from '../../client/records'
-import { hasTopics, mayCommand } from '../../client/rights'
-import { Check, Field, type Values } from '../../ui/form'
+import { hasTopics, isAdmin, mayCommand } from '../../client/rights'
+import { Card, JsonView } from '../../ui/basics'
+import { Check, type Choice, Field, type Values } from '../../ui/form'
 import { PayloadFields, useSchemas } from '../commands/payload-fields'
 import { withRollout } from '../commands/send'
 import { readTarget, TargetFields } from '../commands/target-fields'
+import { readWebhook, WebhookFacts, WebhookFields } from './webhook'
 
-export function describeAction({ publish, command }: Action): string {
+export function describeAction({ publish, command, webhook }: Action): string {
+  if (webhook) return `Webhook to ${new URL(webhook.url).host}`
   if (!command) return `Publish to ${publish?.topic}`
   const { type, deviceId, deviceIds, group } = command
   const many = deviceIds && (deviceIds.length > 3 ? `${deviceIds.length} devices` : deviceIds.join(', '))
   return `${type} to ${deviceId ?? many ?? (group === undefined ? 'the device it is about' : `the group ${group}`)}`
 }
 
+export function ActionCard({ action }: { action: Action }): VNode {
+  const { webhook, command, publish } = action
+  return (
+    <Card title={describeAction(action)}>
+      {webhook ? <WebhookFacts webhook={webhook} /> : <JsonView value={(command ?? publish)?.payload ?? {}} />}
+    </Card>
+  )
+}
+
 /** What a schedule or a reaction does. */
 export function ActionFields({
-  value: { publish, command } = {},
+  value: { publish, command, webhook } = {},
   allowsSource,
 }: {
   value?: Action | undefined
   allowsSource?: boolean
 }): VNode {
-  const [kind, setKind] = useState(publish || !mayCommand() ? 'publish' : 'command')
+  const [kind, setKind] = useState(webhook ? 'webhook' : publish || !mayCommand() ? 'publish' : 'command')
   const types = useSchemas().map(({ type }) => type)
   const message = typeof publish?.payload === 'string' ? publish.payload : JSON.stringify(publish?.payload)
   return (
@@ -35,16 +47,19 @@ export function ActionFields({
           choices={[
             ['command', 'Send a command'],
             ['publish', 'Publish a message'],
+            ...(isAdmin() ? [['webhook', 'Call a webhook'] as Choice] : []),
           ]}
         />
       )}
-      {kind === 'command' ? (
+      {kind === 'webhook' && <WebhookFields webhook={webhook} />}
+      {kind === 'command' && (
         <div class="stack" key="command">
           <TargetFields value={command} allowsSource={allowsSource} />
           <Field label="Command type" name="type" value={command?.type} required suggestions={types} />
           <PayloadFields schema={undefined} value={command?.payload} />
         </div>
-      ) : (
+      )}
+      {kind === 'publish' && (
         <div class="stack" key="publish">
           <Field label="Publish to" name="publishTopic" value={publish?.topic} required />
           <Field label="Message" name="message" rows={3} value={message} />
@@ -57,6 +72,7 @@ export function ActionFields({
 
 /** What the form does not show is kept from `old`. */
 export function readAction(values: Values, old: Action = {}): Action {
+  if (values.text('url')) return { webhook: readWebhook(values) }
   const type = values.text('type')
   const target = type ? readTarget(values) : undefined
   if (type)

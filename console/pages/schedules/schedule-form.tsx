@@ -5,6 +5,7 @@ import type { Schedule, Timing } from '../../client/records'
 import { type Choice, Field, Form, Row, type Values } from '../../ui/form'
 import { ActionFields, readAction } from './action-fields'
 import { Preview } from './preview'
+import { NewSecret } from './webhook'
 
 const REPEATS: Choice[] = [
   ['', 'Once'],
@@ -35,7 +36,9 @@ export function ScheduleForm({ schedule, onDone }: { schedule?: Schedule; onDone
   const [repeat, setRepeat] = useState(old?.cron ? 'cron' : (old?.recurring ?? ''))
   const [timing, setTiming] = useState(old)
   const [isRetimed, setRetimed] = useState(!schedule)
-  const save = (values: Values): Promise<unknown> => {
+  const [secret, setSecret] = useState<string>()
+  if (secret) return <NewSecret secret={secret} />
+  const save = (values: Values): Promise<Schedule> => {
     // Sending a cron line again would start its days afresh.
     const body = {
       name: values.text('name') ?? null,
@@ -47,7 +50,9 @@ export function ScheduleForm({ schedule, onDone }: { schedule?: Schedule; onDone
   return (
     <Form
       submit="Save"
-      onSubmit={(values) => save(values).then(onDone)}
+      onSubmit={(values) =>
+        save(values).then(({ webhook }) => (webhook?.secret ? setSecret(webhook.secret) : onDone()))
+      }
       onInput={(values) => isRetimed && setTiming(readTiming(values, old))}
     >
       <Field label="Name" name="name" value={schedule?.name} />

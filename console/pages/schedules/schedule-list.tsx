@@ -1,6 +1,6 @@
 import type { VNode } from 'preact'
 import { useState } from 'preact/hooks'
-import { withQuery } from '../../client/api'
+import { path, withQuery } from '../../client/api'
 import type { Schedule } from '../../client/records'
 import { mayAct } from '../../client/rights'
 import { link } from '../../client/route'
@@ -12,6 +12,7 @@ import { SharedHeading } from '../../ui/tabs'
 import { describeAction } from './action-fields'
 import { ScheduleForm } from './schedule-form'
 import { timingInWords } from './timing-words'
+import { DeliveryTrouble } from './webhook'
 
 /** In words, with the cron line beside them if there is one. */
 export function When({ schedule: { schedule: timing, wallTime } }: { schedule: Schedule }): VNode {
@@ -32,12 +33,14 @@ export function ScheduleTable({ route }: { route: string }): VNode {
     <List<Schedule>
       route={route}
       watch={{ schedules: true }}
+      keyOf={({ scheduleId }) => scheduleId}
       empty="No schedules. One acts at a time that you choose, once or again and again."
       columns={{
         Schedule: (schedule) => (
           <>
             <ScheduleLink schedule={schedule} />
             {schedule.name && <small class="below">{describeAction(schedule)}</small>}
+            {schedule.webhook && <DeliveryTrouble route={path`/schedules/${schedule.scheduleId}`} />}
           </>
         ),
         When: (schedule) => <When schedule={schedule} />,

@@ -4,19 +4,21 @@ import type { Failure, Schedule } from '../../client/records'
 import { mayControl } from '../../client/rights'
 import { link } from '../../client/route'
 import { useLoad } from '../../client/use-load'
-import { Await, Badge, Card, Empty, fullTime, Heading, JsonView } from '../../ui/basics'
+import { Await, Badge, Card, Empty, fullTime, Heading } from '../../ui/basics'
 import { Button, DialogButton } from '../../ui/buttons'
 import { List } from '../../ui/list'
-import { describeAction } from './action-fields'
+import { ActionCard, describeAction } from './action-fields'
 import { Preview } from './preview'
 import { ScheduleForm } from './schedule-form'
 import { When } from './schedule-list'
+import { Deliveries } from './webhook'
 
 interface Run {
   dueAt: string
   outcome: string
   commandId?: string
   batchId?: string
+  webhookId?: string
   failure?: Failure
   requestedBy?: string
 }
@@ -55,7 +57,8 @@ function Controls({ schedule }: { schedule: Schedule }): VNode | null {
   )
 }
 
-function Result({ commandId, batchId, failure }: Run): VNode {
+function Result({ commandId, batchId, webhookId, failure }: Run): VNode {
+  if (webhookId) return <small>{webhookId}</small>
   if (commandId) return <a href={link('commands', commandId)}>The command</a>
   return batchId ? <a href={link('batches', batchId)}>The batch</a> : <span>{failure?.message ?? '–'}</span>
 }
@@ -84,10 +87,9 @@ export function SchedulePage({ id }: { id: string }): VNode {
                 <Empty>None, since it is {schedule.status}.</Empty>
               )}
             </Card>
-            <Card title={describeAction(schedule)}>
-              <JsonView value={(schedule.command ?? schedule.publish)?.payload ?? {}} />
-            </Card>
+            <ActionCard action={schedule} />
           </div>
+          {schedule.webhook && <Deliveries route={path`/schedules/${id}`} />}
           <Card title="Runs">
             <List<Run>
               route={path`/schedules/${id}/runs`}

@@ -1,0 +1,127 @@
+import type { VNode } from 'preact'
+import type { Action } from '../../client/records'
+import { useLoad } from '../../client/use-load'
+import { Card, Facts, fullTime, Time } from '../../ui/basics'
+import { Secret } from '../../ui/buttons'
+import { Check, Field, type Values } from '../../ui/form'
+import { List } from '../../ui/list'
+
+type Webhook = NonNullable<Action['webhook']>
+
+const TONES = { delivered: 'good', retrying: 'warn', failed: 'bad' }
+const WATCH = { everyMs: 3000 }
+
+interface Attempt {
+  webhookId: string
+  attempt: number
+  time: string
+  outcome: 'delivered' | 'retrying' | 'failed'
+  status: number | null
+  error: string | null
+  durationMs: number
+  nextAttemptAt: string | null
+}
+
+export function WebhookFields({ webhook }: { webhook: Webhook | undefined }): VNode {
+  return (
+    <>
+      <Field label="URL" name="url" type="url" value={webhook?.url} required placeholder="https://" />
+      <Field
+        label="Headers"
+        name="headers"
+        rows={2}
+        placeholder="Authorization: Bearer …"
+        hint={
+          webhook?.hasHeaders
+            ? 'Empty keeps the present ones, unless the URL moves to another server.'
+            : 'One on each line.'
+        }
+      />
+      {webhook?.hasHeaders && <Check label="Remove the present headers" name="removeHeaders" />}
+      <Field
+        label="Signing secret"
+        name="secret"
+        type="password"
+        autocomplete="new-password"
+        hint={webhook ? 'Empty keeps the present one.' : 'Without one, one is made and shown once.'}
+      />
+    </>
+  )
+}
+
+export function readWebhook(values: Values): Webhook {
+  const lines = values
+    .raw('headers')
+    .split('\n')
+    .filter((line) => line.trim())
+  const headers = lines.map((line, at) => {
+    const colon = line.indexOf(':')
+    if (colon < 1) throw new Error(`Header ${at + 1} must be a name, a colon and a value`)
+    return [line.slice(0, colon).trim(), line.slice(colon + 1).trim()]
+  })
+  const isGiven = headers.length > 0 || values.isOn('removeHeaders')
+  return {
+    url: values.raw('url'),
+    headers: isGiven ? Object.fromEntries(headers) : undefined,
+    secret: values.text('secret'),
+  }
+}
+
+export function NewSecret({ secret }: { secret: string }): VNode {
+  return (
+    <div class="stack">
+      <Secret label="Its signing secret, shown this once" value={secret} />
+      <p class="muted">With it and any library for Standard Webhooks, the receiver can check that a call is genuine.</p>
+    </div>
+  )
+}
+
+export function WebhookFacts({ webhook: { url, hasHeaders } }: { webhook: Webhook }): VNode {
+  return (
+    <Facts
+      rows={[
+        ['URL', <code key="url">{url}</code>],
+        ['Headers', hasHeaders ? 'set, and never shown again' : 'none'],
+      ]}
+    />
+  )
+}
+
+/** Says so if the latest attempt did not get through. `route` is that of the schedule or reaction. */
+export function DeliveryTrouble({ route }: { route: string }): VNode | null {
+  const [last] = useLoad<Attempt[]>(`${route}/deliveries?limit=1`, WATCH).body ?? []
+  return last && last.outcome !== 'delivered' ? <small class="below bad">Not delivered: {last.error}</small> : null
+}
+
+export function Deliveries({ route }: { route: string }): VNode {
+  return (
+    <Card title="Deliveries">
+      <List<Attempt>
+        route={`${route}/deliveries`}
+        watch={WATCH}
+        limit={10}
+        empty="The webhook has not been called yet."
+        columns={{
+          Time: ({ time, webhookId }) => (
+            <>
+              {fullTime(time)} <small class="below">{webhookId}</small>
+            </>
+          ),
+          Attempt: ({ attempt }) => attempt,
+          Outcome: ({ outcome, nextAttemptAt }) => (
+            <>
+              <span class={`badge ${TONES[outcome]}`}>{outcome}</span>
+              {nextAttemptAt && Date.parse(nextAttemptAt) > Date.now() && (
+                <small class="below">
+                  <Time at={nextAttemptAt} />
+                </small>
+              )}
+            </>
+          ),
+          Answer: ({ status, error }) => error ?? `HTTP ${status}`,
+          Took: ({ durationMs }) => `${Math.round(durationMs).toLocaleString()} ms`,
+        }}
+      />
+    </Card>
+  )
+}
