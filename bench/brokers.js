@@ -37,13 +37,13 @@ function connector(portsOf, ca) {
 }
 
 /** As shipped, but for the command rate limit. All clients are devices, so their topic rights are checked. */
-export async function startSignalbox(scope, { store = 'embedded', devices }) {
+export async function startSignalbox(scope, { store = 'embedded', devices, settings }) {
   const redis = store === 'redis' ? await startRedis(scope) : undefined
-  const server = await new ServerProcess({ redisUrl: redis?.url, commandRate: 0 }).start({
+  const server = await new ServerProcess({ redisUrl: redis?.url, commandRate: 0, ...settings }).start({
     nodeArgs: process.env.BENCH_NODE_ARGS?.split(' '),
   })
   scope.teardown(() => server.kill('SIGTERM'))
-  const topics = { publish: ['load/#'], subscribe: ['load/#'] }
+  const topics = { publish: ['load/#'], subscribe: ['load/#', 'default/devices/+/telemetry/#'] }
   await postMany(server.ports.http, '/devices', devices, (index) => ({
     id: `d${index}`,
     token: TOKEN,

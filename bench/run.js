@@ -4,10 +4,10 @@ import { scoped } from './brokers.js'
 import { fleet } from './fleet.js'
 import { growth, soak } from './long-runs.js'
 import { schedules } from './schedules.js'
-import { telemetry } from './telemetry.js'
+import { history, telemetry } from './telemetry.js'
 import { throughput } from './throughput.js'
 
-const SECTIONS = { telemetry, throughput, schedules, fleet, growth, soak }
+const SECTIONS = { telemetry, throughput, schedules, fleet, history, growth, soak }
 const USAGE = `npm run bench -- [${Object.keys(SECTIONS).join(' | ')}]… [--store embedded | redis] [--only <part of a workload's name>]`
 
 const { values, positionals } = parseArgs({

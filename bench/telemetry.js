@@ -25,20 +25,23 @@ const WORKLOADS = {
   'QoS 1 in MQTT 5': { login: { protocolVersion: 5 } },
   'QoS 1 over TLS': { login: { isTls: true } },
   'QoS 1 at 500 a second': { rate: 500 },
+  "QoS 1 as a device's telemetry, with state and history": { isKept: true },
 }
 
 /** Microseconds of processor time for each message. One application hears them all. */
-export async function costOfTelemetry(scope, broker, { rate = 5000, qos = 1, retain, clean, visits = 0, login }) {
+export async function costOfTelemetry(scope, broker, options) {
+  const { rate = 5000, qos = 1, retain, clean, visits = 0, login, isKept, measureMs = MEASURE_MS } = options
   const stem = `load/${randomUUID().slice(0, 5)}`
+  const branchOf = (device) => (isKept ? `default/devices/d${device}/telemetry` : `${stem}/${device}`)
   const devices = []
   while (devices.length < DEVICES)
     devices.push(...(await times(100, (n) => broker.device(scope, devices.length + n, login))))
   const [application, visitor] = await times(2, (n) => broker.device(scope, DEVICES + n, { ...login, clean }))
   const topics = Array.from({ length: DEVICES * SENSORS }, (_, n) =>
-    encodeSized(`${stem}/${n % DEVICES}/sensor${Math.floor(n / DEVICES)}`),
+    encodeSized(`${branchOf(n % DEVICES)}/sensor${Math.floor(n / DEVICES)}`),
   )
   const counts = { sent: 0, heard: 0, visits: 0 }
-  await application.subscribe(`${stem}/#`, qos)
+  await application.subscribe(isKept ? 'default/devices/+/telemetry/#' : `${stem}/#`, qos)
   application.onMessage = () => counts.heard++
   const start = performance.now()
   const timer = setInterval(() => {
@@ -50,7 +53,7 @@ export async function costOfTelemetry(scope, broker, { rate = 5000, qos = 1, ret
   }, 1)
   await sleep(WARM_UP_MS)
   const before = { time: processorTimeOf(broker), heard: counts.heard }
-  await sleep(MEASURE_MS)
+  await sleep(measureMs)
   const cost = (processorTimeOf(broker) - before.time) / (counts.heard - before.heard)
   clearInterval(timer)
   for (let waits = 0; counts.heard < counts.sent; waits++) {
@@ -102,5 +105,25 @@ export async function telemetry(scope, { stores, only }) {
   }
   await compare('All connect at once, devices a second', Math.max, rateOfConnecting)
   console.log(`Microseconds of processor time a message, Redis's included. Medians of ${ROUNDS}.\n`)
+  printTable(rows)
+}
+
+/** What telemetry history adds. Both servers are under load at once, and for a whole minute, so that one is stored. */
+export async function history(_scope, { stores }) {
+  const rows = [['Store', 'Messages a second', 'Without history', 'With history', 'Ratio']]
+  for (const store of stores) {
+    for (const rate of [2000, DEVICES / 60]) {
+      const [without, withIt] = await scoped(async (scope) => {
+        const start = (telemetryDays) =>
+          startSignalbox(scope, { store, devices: DEVICES + 2, settings: { telemetryDays } })
+        const brokers = [await start(0), await start(30)]
+        return Promise.all(
+          brokers.map((each) => costOfTelemetry(scope, each, { rate, isKept: true, measureMs: 60_000 })),
+        )
+      })
+      rows.push([store, whole(rate), whole(without), whole(withIt), (withIt / without).toFixed(2)])
+    }
+  }
+  console.log(`Microseconds of processor time a message from ${whole(DEVICES)} devices, Redis's included.\n`)
   printTable(rows)
 }
