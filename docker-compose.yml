@@ -1,4 +1,4 @@
-# Settings go in a file named .env beside this one: see .env.example and docs/docker.md.
+# Settings go in a file named .env beside this one: see .env.example and docs/operating.md.
 services:
   signalbox:
     build:

@@ -9,7 +9,7 @@ import { redisMissing, startRedis } from '../test/support/redis.js'
 import { Buildah } from './lib/image/buildah.js'
 import { Docker } from './lib/image/docker.js'
 
-// Builds docker/Dockerfile from this folder and uses the image. docs/docker.md says what that shows.
+// Builds docker/Dockerfile from this folder and uses the image. docs/architecture.md says what that shows.
 
 const PATIENCE_MS = 120_000
 const cleanups = []
