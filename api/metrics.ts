@@ -32,7 +32,7 @@ export class Metrics {
     this.#gauge(
       'open_commands',
       'Commands that have not ended',
-      () => countBy(OPEN_STATUSES, queues.allOpen()),
+      async () => countBy(OPEN_STATUSES, await queues.allOpen().catch(() => queues.held())),
       'status',
     )
     this.#counter('messages_total', 'MQTT messages', () => broker.load().messages, 'direction')
@@ -84,8 +84,11 @@ export class Metrics {
     return reading
   }
 
-  #gauge(name: string, help: string, read: () => Reading, label?: string): void {
-    const gauge: Gauge = new Gauge({ ...this.#naming(name, help, label), collect: () => refill(gauge, read(), label) })
+  #gauge(name: string, help: string, read: () => Reading | Promise<Reading>, label?: string): void {
+    const gauge: Gauge = new Gauge({
+      ...this.#naming(name, help, label),
+      collect: async () => refill(gauge, await read(), label),
+    })
   }
 
   #counter(name: string, help: string, read: () => Reading, label: string): void {

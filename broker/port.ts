@@ -51,6 +51,8 @@ export interface ConnectionInfo {
   protocolVersion?: number
   /** Format 1 did not store it. */
   connectedAt?: number
+  /** Only in a cluster. */
+  nodeId?: string | undefined
   /** Another broker's bridge, by its own word. */
   isBridge?: true | undefined
 }

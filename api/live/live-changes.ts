@@ -41,13 +41,13 @@ export class LiveChanges {
   }
 
   #listen(): void {
-    const { deviceViews, commandChanged, deviceNews, schedules, reactions, actions } = this.#services
+    const { deviceViews, followers, deviceNews, schedules, reactions, actions } = this.#services
     const aboutDevice = (deviceId: string) => (actor: Actor) => actor.role?.sees(deviceId) ?? false
     const about = (owned: { creator: { name: string; uid: string }; action: Action }) => (actor: Actor) =>
       actions.maySee(actor, owned.creator, owned.action)
     this.#stops = [
       deviceViews.changed.listen((id) => this.#tell('devices', id, aboutDevice(id))),
-      commandChanged.listen((command: Command) =>
+      followers.followAll((command: Command) =>
         this.#tell('commands', command.commandId, (actor) => maySee(actor, command)),
       ),
       deviceNews.listen((kind, item, deviceId) => this.#tell(kind, item, aboutDevice(deviceId))),

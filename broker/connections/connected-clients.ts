@@ -148,6 +148,7 @@ export class ConnectedClients {
         address,
         versionNumber,
         protocolVersion,
+        nodeId: runtime.cluster?.nodeId,
         isBridge,
         connectedAt: runtime.clock.now(),
       }

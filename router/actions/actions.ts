@@ -169,7 +169,7 @@ export class Actions {
       const deviceId = command.deviceId ?? aboutDevice
       if (deviceId === undefined)
         throw new Refusal('unknown_device', 'The command has no target, and the message was about no device')
-      return { commandId: commands.stage(change, permit, deviceId, origin).commandId }
+      return { commandId: (await commands.stage(change, permit, deviceId, origin)).commandId }
     } catch (error) {
       rateLimit.release(actor.name)
       throw error
@@ -204,7 +204,7 @@ export class Actions {
     const message = { ...publishedMessage(publish), isQuiet: publish.isQuiet || source.reactionId !== undefined }
     const queued = this.#asCommand(actor, publish, message, patienceSeconds)
     if (queued)
-      return { commandId: commands.stage(change, queued.permit, queued.deviceId, { source, dueAt }).commandId }
+      return { commandId: (await commands.stage(change, queued.permit, queued.deviceId, { source, dueAt })).commandId }
     await broker.offer(message, actor)
     broker.stage(change, message)
     return {}

@@ -83,18 +83,25 @@ export class Batches {
     const batchId = BATCH_ID_PREFIX + runtime.ids.next()
     const inBatch = { ...origin, source: { ...origin.source, batchId }, isInRollout: targets.rollout !== undefined }
     const results: BatchResult['results'] = []
-    for (const deviceId of deviceIds) {
-      try {
-        results.push(commands.stage(change, permit, deviceId, inBatch))
-      } catch (error) {
-        if (!isRefusal(error)) throw error
-        void audit.refused(
-          { actor: actor.name, action: 'command.send', target: deviceId, details: { type: order.type } },
-          error,
-        )
-        results.push({ deviceId, error: error.toJSON() })
+    for (let start = 0; start < deviceIds.length; start += SLICE) {
+      if (start > 0) await nextTurn()
+      const slice = deviceIds.slice(start, start + SLICE)
+      const stageFor = await commands.prepare(change, permit, slice, inBatch).catch((error) => {
+        change.abandon()
+        throw error
+      })
+      for (const deviceId of slice) {
+        try {
+          results.push(stageFor(deviceId))
+        } catch (error) {
+          if (!isRefusal(error)) throw error
+          void audit.refused(
+            { actor: actor.name, action: 'command.send', target: deviceId, details: { type: order.type } },
+            error,
+          )
+          results.push({ deviceId, error: error.toJSON() })
+        }
       }
-      if (results.length % SLICE === 0) await nextTurn()
     }
     const record: BatchRecord = {
       batchId,

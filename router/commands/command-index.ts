@@ -4,9 +4,9 @@ import { keyPart } from '../../persistence/keys.js'
 import type { Migration } from '../../persistence/migrations.js'
 import { jsonOf } from '../../persistence/store.js'
 import { type Command, isOpen } from './command.js'
-import { RECORDS } from './command-keys.js'
+import { OPEN, openOf, RECORDS } from './command-keys.js'
 
-/* The commands that have ended. Open ones are few, and in memory. */
+/* The commands that have ended. Open ones are few. */
 
 /** Type, status. */
 export const BY_KIND = new FacetIndex('command-by-kind')
@@ -22,7 +22,7 @@ export function indexEnded(change: Change, command: Command, sign: 1 | -1): void
   if (approvers) BY_APPROVERS.stage(change, [deviceId, type, status, ...approvers], commandId, sign)
 }
 
-/** Format 1 has an index and a total for each single facet, which these replace. */
+/** Format 1 has an index and a total for each single facet, and does not list open commands by device. */
 export const indexCommands: Migration = {
   name: 'index-commands',
   toFormat: 2,
@@ -30,7 +30,8 @@ export const indexCommands: Migration = {
   convert(change, page) {
     for (const command of page.map(jsonOf<Command>)) {
       const { commandId, deviceId, type, status } = command
-      if (!isOpen(command)) indexEnded(change, command, 1)
+      if (isOpen(command)) change.remove(OPEN + commandId).put(openOf(deviceId) + commandId, '')
+      else indexEnded(change, command, 1)
       change.remove(`command-device/${keyPart(deviceId)}/${commandId}`).remove(`command-status/${status}/${commandId}`)
       for (const total of [`device/${keyPart(deviceId)}`, `type/${keyPart(type)}`, `status/${status}`]) {
         change.remove(`command-total/${total}`)

@@ -2,7 +2,7 @@ import { timeKey } from '../../common/ids.js'
 import { Signal } from '../../common/signal.js'
 import { Change } from '../../persistence/change.js'
 import type { Due } from '../../persistence/due-index.js'
-import { keyPart, under } from '../../persistence/keys.js'
+import { keyPart, under, unescapeKey } from '../../persistence/keys.js'
 import { lastLevel } from '../../persistence/listing.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import { jsonOf, type Versioned } from '../../persistence/store.js'
@@ -14,6 +14,7 @@ import {
   ID_PREFIX,
   OPEN,
   OUTCOMES,
+  openOf,
   outcomeKey,
   RECORDS,
   rolloutLine,
@@ -42,13 +43,32 @@ export class CommandRecords {
     return this.#runtime.store.getJson<Command>(RECORDS + keyPart(commandId))
   }
 
-  async allOpen(): Promise<Versioned<Command>[]> {
+  /** Of one device, or of all. */
+  async readOpen(deviceId?: string): Promise<Versioned<Command>[]> {
     const open: Versioned<Command>[] = []
-    for await (const page of this.#runtime.store.scan(under(OPEN))) {
-      const records = await Promise.all(page.map(({ key }) => this.read(lastLevel(key))))
-      open.push(...records.filter((record) => record !== undefined))
+    for await (const page of this.#runtime.store.scan(under(deviceId === undefined ? OPEN : openOf(deviceId)))) {
+      for (const record of await Promise.all(page.map(({ key }) => this.read(lastLevel(key)))))
+        if (record && isOpen(record.value)) open.push(record)
     }
     return open
+  }
+
+  async openIds(deviceId: string): Promise<string[]> {
+    return (await this.#runtime.store.list({ ...under(openOf(deviceId)), keysOnly: true })).map(({ key }) =>
+      lastLevel(key),
+    )
+  }
+
+  countOpen(deviceId: string): Promise<number> {
+    return this.#runtime.store.count(under(openOf(deviceId)))
+  }
+
+  async devicesWithOpen(): Promise<Set<string>> {
+    const deviceIds = new Set<string>()
+    for await (const page of this.#runtime.store.scan({ ...under(OPEN), keysOnly: true })) {
+      for (const { key } of page) deviceIds.add(unescapeKey(key.slice(OPEN.length, key.lastIndexOf('/'))))
+    }
+    return deviceIds
   }
 
   /** Returns the record as it will be stored. */
@@ -57,8 +77,8 @@ export class CommandRecords {
     const value = this.#withWake(change, next)
     change.putJson(RECORDS + value.commandId, value, stored?.version ?? 0)
     if (!before) change.add(TOTAL, 1)
-    if (isOpen(value) && !before) change.put(OPEN + value.commandId, '')
-    if (!isOpen(value) && before && isOpen(before)) change.remove(OPEN + value.commandId)
+    if (isOpen(value) && !before) change.put(openOf(value.deviceId) + value.commandId, '')
+    if (!isOpen(value) && before && isOpen(before)) change.remove(openOf(value.deviceId) + value.commandId)
     if (before?.status !== value.status) {
       if (before) this.#countStatus(change, before, -1)
       this.#countStatus(change, value, 1)

@@ -63,6 +63,8 @@ export interface Command {
   createdBy: string
   createdAt: number
   source?: Source | undefined
+  /** The node of a cluster that was asked for it, where its sender most likely waits. */
+  madeOn?: string | undefined
   /** Its place in line, which a step of the wall clock does not change. */
   sequence: number
   /** A message that is sent as it is, in place of the dialect's. */
@@ -107,6 +109,7 @@ export function copyOf(command: Command): Command {
     createdBy: command.createdBy,
     createdAt: command.createdAt,
     source: command.source,
+    madeOn: command.madeOn,
     sequence: command.sequence,
     verbatim: command.verbatim,
     approvers: command.approvers,

@@ -70,8 +70,8 @@ export class Commands {
     this.#sequence = new Sequence(parts.runtime.clock)
   }
 
-  start(): void {
-    for (const { sequence } of this.#parts.queues.allOpen()) this.#sequence.observe(sequence)
+  async start(): Promise<void> {
+    for (const { sequence } of await this.#parts.queues.allOpen()) this.#sequence.observe(sequence)
   }
 
   send(actor: Actor, deviceId: string, order: Order, idempotencyKey?: string): Promise<Command> {
@@ -110,13 +110,30 @@ export class Commands {
     return device
   }
 
-  /** Adds the command to a change, or throws and leaves the change as it was. */
-  stage(change: Change, permit: Permit, deviceId: string, origin: Origin = {}): Command {
+  /** Adds the command to a change, or rejects and leaves the change as it was. */
+  async stage(change: Change, permit: Permit, deviceId: string, origin: Origin = {}): Promise<Command> {
+    const stageFor = await this.prepare(change, permit, [deviceId], origin)
+    return stageFor(deviceId)
+  }
+
+  /** Reads what `stage` needs for many devices at once, and gives the function that does it for each. */
+  async prepare(
+    change: Change,
+    permit: Permit,
+    deviceIds: string[],
+    origin: Origin,
+  ): Promise<(deviceId: string) => Command> {
+    const counts = await this.#parts.queues.storedCounts(deviceIds)
+    return (deviceId) => this.#stage(change, permit, deviceId, origin, counts?.get(deviceId))
+  }
+
+  #stage(change: Change, permit: Permit, deviceId: string, origin: Origin, stored: number | undefined): Command {
     const { runtime, queues, audit } = this.#parts
     const device = this.checkTarget(permit, deviceId)
     const queue = queues.of(deviceId)
-    if (queue.size >= runtime.limits.maxOpenCommands) {
-      const message = `${deviceId} has ${queue.size} open commands, which is the limit (SIGNALBOX_MAX_OPEN_COMMANDS)`
+    const size = queue.size(stored)
+    if (size >= runtime.limits.maxOpenCommands) {
+      const message = `${deviceId} has ${size} open commands, which is the limit (SIGNALBOX_MAX_OPEN_COMMANDS)`
       runtime.drops.record('too_many_commands', { device: deviceId }, `Refused a command: ${message}`)
       throw new Refusal('too_many_commands', message)
     }
@@ -161,6 +178,7 @@ export class Commands {
       createdBy: actor.name,
       createdAt: now,
       source,
+      madeOn: source ? undefined : runtime.cluster?.nodeId,
       sequence: this.#sequence.next(),
       verbatim,
       approvers,

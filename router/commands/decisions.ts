@@ -4,6 +4,7 @@ import type { MqttGate } from '../../access/mqtt-gate.js'
 import type { Principals } from '../../access/principals.js'
 import { Refusal } from '../../common/errors.js'
 import type { Change } from '../../persistence/change.js'
+import type { Runtime } from '../../persistence/runtime.js'
 import { type Command, hasAnswered } from './command.js'
 import type { Commands } from './commands.js'
 import type { Outcome } from './queue-update.js'
@@ -12,6 +13,7 @@ import { isApprover } from './rules/role-rules.js'
 import { checkCouldSend } from './rules/sender-rights.js'
 
 interface Parts {
+  runtime: Runtime
   principals: Principals
   gate: MqttGate
   audit: Audit
@@ -30,17 +32,26 @@ function mayYetBeSent(command: Command): boolean {
 /** What people decide about a command that exists: to approve, deny or cancel it, or to take its sender's rights. */
 export class CommandDecisions {
   readonly #parts: Parts
+  readonly #plannedReviews = new Set<string | undefined>()
 
   constructor(parts: Parts) {
     this.#parts = parts
   }
 
-  start(): void {
-    const { gate, queues, principals } = this.#parts
-    this.#review(queues.allOpen())
-    gate.changed.listen((name) => this.#review(queues.allOpen().filter(({ createdBy }) => createdBy === name)))
+  async start(): Promise<void> {
+    const { runtime, gate, queues, principals } = this.#parts
+    gate.changed.listen((name) => {
+      this.#review(queues.held().filter(({ createdBy }) => createdBy === name))
+      if (runtime.cluster && !principals.device(name)) this.#reviewStored()
+    })
     // A device that leaves a group leaves the roles that had it through that group.
-    principals.changed.listen((row) => row?.kind === 'device' && this.#review(queues.of(row.name).commands()))
+    principals.changed.listen((row, old) => {
+      if (row?.kind !== 'device') return
+      this.#review(queues.held(row.name))
+      if (runtime.cluster && old) this.#reviewStored(row.name)
+    })
+    if (runtime.cluster) runtime.store.keepFresh(async () => this.#review(await queues.allOpen()))
+    this.#review(await queues.allOpen())
   }
 
   async decide(actor: Actor, commandId: string, kind: 'approved' | 'denied', reason?: string): Promise<Command> {
@@ -83,6 +94,20 @@ export class CommandDecisions {
         audit.stage(change, { actor: name, action: ACTIONS[kind], target: deviceId, details: { commandId, type } })
     }
     return queues.of(deviceId).submit({ commandId, event: { kind, note }, alongside })
+  }
+
+  /** For the commands that no node holds. If the reading fails, each is still screened before it is sent. */
+  #reviewStored(deviceId?: string): void {
+    if (this.#plannedReviews.has(deviceId)) return
+    this.#plannedReviews.add(deviceId)
+    // A change to a role is one for each of its users.
+    queueMicrotask(() => {
+      this.#plannedReviews.delete(deviceId)
+      this.#parts.queues.allOpen(deviceId).then(
+        (open) => this.#review(open),
+        () => {},
+      )
+    })
   }
 
   #review(commands: Command[]): void {

@@ -15,6 +15,7 @@ import type { Dispatch } from '../dialects/transport.js'
 import { type Command, inSendingOrder, isOpen } from './command.js'
 import type { CommandRecords } from './command-records.js'
 import { advance, isOnItsWay, isSendable } from './lifecycle.js'
+import { OpenCommands } from './open-commands.js'
 import { Pace } from './pace.js'
 import type { CommandPublisher } from './publisher.js'
 import { type Outcome, QueueUpdate, type Task } from './queue-update.js'
@@ -37,6 +38,8 @@ export interface QueueParts {
   changed: Signal<[Command, boolean?]>
   /** Fires with the id of a device whose offers this node now knows to have changed. */
   offersChanged: Signal<[string]>
+  /** Whether a device fetches its commands, and is connected to no node that would put them on offer. */
+  needsOffering(deviceId: string): boolean
   /** For waking the queues of a batch. */
   trickle: Trickle
 }
@@ -52,9 +55,11 @@ interface Pending {
  * come since the last, and the sending of whatever they leave ready.
  */
 export class DeviceQueue {
-  readonly open = new Map<string, Versioned<Command>>()
-  /** The commands that a connection of this process is carrying. */
-  readonly carried = new Set<string>()
+  readonly open: OpenCommands
+  /** In a cluster, the device's connections to this node, by session identifier. */
+  readonly connections = new Set<string>()
+  /** Whether `open` has them all, and this node hears of each change. If not, each update reads them first. */
+  isComplete: boolean
   lastSentId: string | undefined
   readonly #parts: QueueParts
   readonly #deviceId: string
@@ -69,20 +74,24 @@ export class DeviceQueue {
   constructor(parts: QueueParts, deviceId: string) {
     this.#parts = parts
     this.#deviceId = deviceId
+    this.isComplete = !parts.runtime.cluster
+    this.open = new OpenCommands(parts.records, deviceId, () => parts.offersChanged.emit(deviceId))
     this.#pace = new Pace(parts.runtime.clock, parts.lastSent, () => this.wake())
   }
 
-  get size(): number {
-    return this.open.size + this.#staged
+  /** Whether its commands stay in memory: on a lone server always, and on a node while the device is connected to it. */
+  get isHeld(): boolean {
+    return !this.#parts.runtime.cluster || this.connections.size > 0
   }
 
-  commands(): Command[] {
-    return Array.from(this.open.values(), ({ value }) => value)
+  /** Events that an outage has held up wait for the next wake. */
+  get hasTasks(): boolean {
+    return this.#tasks.length > 0
   }
 
-  some(test: (command: Command) => boolean): boolean {
-    for (const { value } of this.open.values()) if (test(value)) return true
-    return false
+  /** `stored` is the store's count, for a queue that is not complete. */
+  size(stored = this.open.size): number {
+    return stored + this.#staged
   }
 
   /** Adds a new command to someone else's commit. If nothing stands in its way, that same commit sends it. */
@@ -102,12 +111,12 @@ export class DeviceQueue {
     change.onFailure(() => count(-1))
     change.afterCommit(() => {
       count(-1)
-      this.remember(record)
+      this.open.remember(record)
       changed.emit(record.value)
       // Rights that were taken while it was being stored found no command to cancel.
       this.screen(record.value)
-      if (peer || draft.turn) return
-      if (draft.source?.batchId) trickle.run(() => this.wake())
+      if (peer || draft.turn) this.tidy()
+      else if (draft.source?.batchId) trickle.run(() => this.wake())
       else this.wake()
     })
     if (peer) this.#send(change, publisher, record.value, peer)
@@ -128,7 +137,7 @@ export class DeviceQueue {
   /** Answers a device that fetches its commands, in turn with all else that happens to them. */
   async serve(request: OfferRequest): Promise<void> {
     // The device may just have come from another node, whose news is still on its way.
-    if (this.#parts.runtime.cluster) await this.refresh()
+    if (this.#parts.runtime.cluster && this.isComplete) await this.open.load()
     await this.submit({ commandId: request.commandId, event: { kind: 'tick' }, request })
   }
 
@@ -139,34 +148,27 @@ export class DeviceQueue {
 
   /** Something has changed that may let a command go. */
   wake(): void {
+    if (this.isHeld || this.hasTasks || this.#parts.needsOffering(this.#deviceId)) this.#plan()
+    else this.tidy()
+  }
+
+  /** Lets go of what was read for a device that is not connected here. */
+  tidy(): void {
+    if (this.isHeld || this.open.size === 0) return
+    // Not at once, so that whoever has just made a command need not read it.
+    setImmediate(() => {
+      if (this.isHeld || this.#isRunning) return
+      this.open.clear()
+      this.open.carried.clear()
+    })
+  }
+
+  #plan(): void {
     this.#wantsUpdate = true
     if (this.#isRunning) return
     this.#isRunning = true
     // Waiting for the rest of what was read from the socket lets a PUBACK, an ack and a result share a commit.
     queueMicrotask(() => this.#run())
-  }
-
-  remember(record: Versioned<Command>): void {
-    const { commandId } = record.value
-    if (isOpen(record.value)) this.open.set(commandId, record)
-    else this.open.delete(commandId)
-    if (record.value.status !== 'sent') this.carried.delete(commandId)
-    if (record.value.offer) this.#parts.offersChanged.emit(this.#deviceId)
-  }
-
-  /** Reads all open commands again. */
-  async refresh(): Promise<void> {
-    await Promise.all([...this.open.keys()].map((id) => this.reread(id)))
-  }
-
-  /** The store's word goes, even for a lower version: a Redis that has failed over may have lost the last writes. */
-  async reread(commandId: string): Promise<void> {
-    const before = this.open.get(commandId)
-    const record = await this.#parts.records.read(commandId)
-    // It changed here meanwhile, so what was read may be the older.
-    if (this.open.get(commandId) !== before) return this.reread(commandId)
-    if (!record) this.open.delete(commandId)
-    else if (record.version !== before?.version) this.remember(record)
   }
 
   #enqueue(pending: Pending): void {
@@ -178,9 +180,8 @@ export class DeviceQueue {
   #mayGoAtOnce(device: Device, command: Command, now: number): boolean {
     const isPlain =
       this.#parts.publisher.isDirect(device) && device.minCommandIntervalMs === 0 && !command.options.condition
-    return (
-      isPlain && isSendable(command, now) && this.#aheadInLine === 0 && !this.some((other) => isSendable(other, now))
-    )
+    const isFirst = this.isComplete && this.#aheadInLine === 0 && !this.open.some((other) => isSendable(other, now))
+    return isPlain && isFirst && isSendable(command, now)
   }
 
   async #run(): Promise<void> {
@@ -204,6 +205,7 @@ export class DeviceQueue {
       }
     }
     this.#isRunning = false
+    this.tidy()
   }
 
   #postpone(tasks: Pending[], err: unknown): void {
@@ -218,7 +220,7 @@ export class DeviceQueue {
 
   async #update(tasks: Task[], isRetry: boolean): Promise<Outcome[]> {
     const { runtime, principals, records, publisher, changed } = this.#parts
-    if (isRetry) await this.refresh()
+    if (isRetry || !this.isComplete) await this.open.load()
     const ended = tasks.some(this.#needsEnded) ? await this.#readEnded(tasks) : []
     const update = new QueueUpdate(this.open)
     for (const record of ended) update.stored.set(record.value.commandId, record)
@@ -233,7 +235,7 @@ export class DeviceQueue {
     const change = new Change()
     const saved: Versioned<Command>[] = []
     change.afterCommit(() => {
-      for (const record of saved) this.remember(record)
+      for (const record of saved) this.open.remember(record)
       for (const step of update.steps) changed.emit(step)
     })
     for (const command of finished) dispatch.finish(change, command)
@@ -310,7 +312,7 @@ export class DeviceQueue {
         this.report({ commandId, event: { kind: 'refused', attempt, failure: { code, message } }, isFact: true }),
     }
     change.afterCommit(() => {
-      this.carried.add(commandId)
+      this.open.carried.add(commandId)
       this.lastSentId = commandId
     })
     dispatch.send(change, command, peer, tracker)

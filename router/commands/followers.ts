@@ -1,21 +1,28 @@
-import type { Cancel, Clock } from '../../common/clock.js'
+import type { Cancel } from '../../common/clock.js'
 import type { Signal } from '../../common/signal.js'
+import type { Runtime } from '../../persistence/runtime.js'
 import { type Command, isOpen } from './command.js'
+import type { CommandNews } from './command-news.js'
 import type { CommandRecords } from './command-records.js'
 import type { Queues } from './queues.js'
 
-type Follower = (command: Command | undefined, isRemote?: boolean) => void
+interface Follower {
+  /** `undefined` means that no more news will come. */
+  tell(command: Command | undefined): void
+  latest: Command
+}
 
 interface Parts {
-  clock: Clock
+  runtime: Runtime
   changed: Signal<[Command, boolean?]>
   queues: Queues
   records: CommandRecords
+  news: CommandNews | undefined
 }
 
-/** Another node's step may be heard of after a later one that this node took or read. */
-function isStale(step: Command, latest: Command): boolean {
-  return step.timeline.length < latest.timeline.length
+function pass(follower: Follower, step: Command): void {
+  follower.latest = step
+  follower.tell(step)
 }
 
 /** Tells those who follow a command of each change to it. */
@@ -28,40 +35,50 @@ export class Followers {
   }
 
   start(): void {
-    this.#parts.changed.listen((command, isRemote) => {
-      for (const follower of this.#byCommand.get(command.commandId) ?? []) follower(command, isRemote)
+    const { runtime, changed } = this.#parts
+    changed.listen((step, isRemote) => {
+      for (const follower of this.#byCommand.get(step.commandId) ?? []) {
+        // Another node's step may be heard of after a later one that this node took or read.
+        if (!isRemote || step.timeline.length >= follower.latest.timeline.length) pass(follower, step)
+      }
+    })
+    // They would wait in vain for a step that was stored and never told of.
+    runtime.store.keepFresh(async () => {
+      await runtime.cluster?.sync()
+      await Promise.all([...this.#byCommand.keys()].map((commandId) => this.#catchUp(commandId)))
     })
   }
 
   /** Nobody is left waiting on a server that stops. */
   stop(): void {
-    for (const followers of this.#byCommand.values()) for (const follower of followers) follower(undefined)
+    for (const followers of this.#byCommand.values()) for (const { tell } of followers) tell(undefined)
   }
 
-  /** Also tells of a change since `known` was read. `undefined` means that no more news will come. */
-  follow(known: Command, follower: Follower): Cancel {
-    const { commandId, deviceId } = known
-    const followers = this.#byCommand.get(commandId) ?? new Set()
-    let hasNews = false
-    let latest = known
-    const pass: Follower = (command, isRemote) => {
-      if (command && isRemote && isStale(command, latest)) return
-      latest = command ?? latest
-      hasNews = true
-      follower(command)
-    }
-    const catchUp = (stored: Command | undefined): void => {
-      if (!hasNews && followers.has(pass) && stored && stored.timeline.length > known.timeline.length) pass(stored)
-    }
-    this.#byCommand.set(commandId, followers.add(pass))
-    const open = this.#parts.queues.of(deviceId).open.get(commandId)?.value
-    if (open !== known)
-      this.#parts.records.read(commandId).then(
-        (record) => catchUp(record?.value),
-        () => {},
-      )
+  /** Tells of every step of every command, on any node. */
+  followAll(tell: (step: Command) => void): Cancel {
+    const stops = [this.#parts.changed.listen(tell), this.#parts.news?.hearAll()]
     return () => {
-      if (followers.delete(pass) && followers.size === 0) this.#byCommand.delete(commandId)
+      for (const stop of stops.splice(0)) stop?.()
+    }
+  }
+
+  /** Also tells of a change since `known` was read. */
+  follow(known: Command, tell: Follower['tell']): Cancel {
+    const { runtime, queues, news } = this.#parts
+    const { commandId, deviceId, madeOn } = known
+    const follower = { tell, latest: known }
+    const followers = this.#byCommand.get(commandId) ?? new Set()
+    this.#byCommand.set(commandId, followers.add(follower))
+    const stopHearing = madeOn === runtime.cluster?.nodeId ? undefined : news?.hearAll()
+    if (stopHearing || queues.of(deviceId).open.get(commandId)?.value !== known) {
+      Promise.resolve(stopHearing && runtime.cluster?.sync())
+        .then(() => this.#catchUp(commandId))
+        .catch(() => {})
+    }
+    return () => {
+      if (!followers.delete(follower)) return
+      stopHearing?.()
+      if (followers.size === 0) this.#byCommand.delete(commandId)
     }
   }
 
@@ -75,11 +92,18 @@ export class Followers {
         cancelTimer()
         resolve(latest)
       }
-      const cancelTimer = this.#parts.clock.after(ms, finish)
+      const cancelTimer = this.#parts.runtime.clock.after(ms, finish)
       const unfollow = this.follow(known, (command) => {
         latest = command ?? latest
         if (!command || !isOpen(command)) finish()
       })
     })
+  }
+
+  async #catchUp(commandId: string): Promise<void> {
+    const stored = (await this.#parts.records.read(commandId))?.value
+    for (const follower of this.#byCommand.get(commandId) ?? []) {
+      if (stored && stored.timeline.length > follower.latest.timeline.length) pass(follower, stored)
+    }
   }
 }

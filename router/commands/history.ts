@@ -60,12 +60,9 @@ export class History {
       const total = (startTime ?? endTime) === undefined ? await store.counter(TOTAL) : undefined
       return listPage(store, { span: timeSpan(RECORDS + ID_PREFIX, filter), read: jsonOf<Command>, total }, page)
     }
-    await runtime.cluster?.sync()
     // These first: one that ends meanwhile is then found twice, and not missed.
-    const others = queues
-      .allOpen(deviceId)
-      .filter(where)
-      .map(({ commandId }) => commandId)
+    const open = status && !isOpen({ status }) ? [] : await queues.allOpen(deviceId)
+    const others = open.filter(where).map(({ commandId }) => commandId)
     const lists = status && isOpen({ status }) ? [] : await this.#listsFor(actor, filter)
     const { ids, total } = await pageOfIds(store, { lists, others, idPrefix: ID_PREFIX, startTime, endTime }, page)
     return { items: (await this.#read([...new Set(ids)])).filter(where), total }

@@ -9,16 +9,18 @@ import type { DeviceMessages } from '../devices/device-messages.js'
 import type { Dialects } from '../dialects/dialects.js'
 import type { Shadows } from '../shadows/shadows.js'
 import { answerable, type Command } from './command.js'
+import type { CommandNews } from './command-news.js'
 import { COMMAND_DUE } from './command-records.js'
 import { DeviceQueue, type QueueParts } from './device-queue.js'
-import type { CommandEvent } from './lifecycle.js'
 import { correlatedId } from './properties.js'
+import { QueueRecovery } from './queue-recovery.js'
 
 interface Parts extends QueueParts {
   broker: BrokerPort
   dialects: Dialects
   messages: DeviceMessages
   shadows: Shadows
+  news: CommandNews | undefined
 }
 
 const isQueued = ({ status }: Command): boolean => status === 'queued'
@@ -27,13 +29,15 @@ const isQueued = ({ status }: Command): boolean => status === 'queued'
 export class Queues {
   readonly #parts: Parts
   readonly #queues = new Map<string, DeviceQueue>()
+  readonly #recovery: QueueRecovery
 
   constructor(parts: Parts) {
     this.#parts = parts
+    this.#recovery = new QueueRecovery({ ...parts, queues: this.#queues, queueOf: (id) => this.of(id) })
   }
 
   async start(): Promise<void> {
-    const { runtime, broker, principals, publisher, state, shadows, lastSent } = this.#parts
+    const { runtime, broker, principals, publisher, state, shadows, lastSent, news } = this.#parts
     runtime.due.handlers.set(COMMAND_DUE, (entry) => this.#onDeadline(entry))
     this.#listenForAnswers()
     broker.listening.listen((peer) => {
@@ -47,15 +51,14 @@ export class Queues {
     )
     // A command waits while something else has the shadow that its transport needs.
     shadows.updated.listen((id, name) => this.#wakeIf(id, (command) => isQueued(command) && command.type === name))
-    principals.changed.listen((_row, old) => old?.kind === 'device' && this.#reconcile(old.name))
+    principals.changed.listen((_row, old) => old?.kind === 'device' && this.#recovery.repairLater(old.name))
     // A node that has died could not say which of its commands were lost.
     broker.disconnected.listen((change, { principal }, reason) => {
-      if (reason === 'SERVER_ERROR') change.afterCommit(() => this.#reconcile(principal.name))
+      if (reason === 'SERVER_ERROR') change.afterCommit(() => this.#recovery.repairLater(principal.name))
     })
-    if (runtime.cluster) this.#mirror(runtime.cluster)
+    if (runtime.cluster && news) await this.#join(runtime.cluster, news)
     await lastSent.load()
-    await this.#load(true)
-    runtime.store.keepFresh(() => this.#load())
+    await this.#recovery.start()
   }
 
   of(deviceId: string): DeviceQueue {
@@ -64,10 +67,24 @@ export class Queues {
     return queue
   }
 
-  /** Of one device, or of all. */
-  allOpen(deviceId?: string): Command[] {
-    if (deviceId !== undefined) return this.#queues.get(deviceId)?.commands() ?? []
-    return [...this.#queues.values()].flatMap((queue) => queue.commands())
+  /** The open commands that are in this node's memory, of one device or of all. */
+  held(deviceId?: string): Command[] {
+    if (deviceId !== undefined) return this.#queues.get(deviceId)?.open.commands() ?? []
+    return [...this.#queues.values()].flatMap((queue) => queue.open.commands())
+  }
+
+  /** Like `held`, but with those of other nodes' devices and of those that are offline. */
+  async allOpen(deviceId?: string): Promise<Command[]> {
+    const { runtime, records } = this.#parts
+    return runtime.cluster ? (await records.readOpen(deviceId)).map(({ value }) => value) : this.held(deviceId)
+  }
+
+  /** How many open commands the store has for each of these devices whose queue is not complete here. */
+  async storedCounts(deviceIds: string[]): Promise<Map<string, number> | undefined> {
+    const { runtime, principals, records } = this.#parts
+    if (!runtime.cluster) return undefined
+    const unknown = deviceIds.filter((id) => principals.device(id) && !this.of(id).isComplete)
+    return new Map(await Promise.all(unknown.map(async (id) => [id, await records.countOpen(id)] as const)))
   }
 
   /** The command that a message from a device is an answer to, if it is one. */
@@ -87,7 +104,7 @@ export class Queues {
       const reply = dialect.decode(topic, body, correlated)
       if (!reply) return undefined
       const { commandId = correlated, pick, channel } = reply
-      const picked = pick?.(answerable(queue.commands()))?.commandId
+      const picked = pick?.(answerable(queue.open.commands()))?.commandId
       const id = commandId ?? picked ?? (channel && (await dialect.transport?.commandIn(deviceId, channel)))
       if (id) return (await records.read(id))?.value
     } catch {}
@@ -97,63 +114,37 @@ export class Queues {
 
   #wakeIf(deviceId: string, test: (command: Command) => boolean): void {
     const queue = this.#queues.get(deviceId)
-    if (queue?.some(test)) queue.wake()
+    if (queue?.isHeld && queue.open.some(test)) queue.wake()
   }
 
-  async #load(isFirst = false): Promise<void> {
-    const { records, runtime } = this.#parts
-    const before = runtime.cluster ? this.allOpen() : []
-    for (const queue of this.#queues.values()) await queue.refresh()
-    await this.#tellMissedSteps(before)
-    for (const record of await records.allOpen()) {
-      const { deviceId, commandId } = record.value
-      const queue = this.of(deviceId)
-      // Once the server runs, one that is not known may have ended since the list was read.
-      if (isFirst && !runtime.cluster) queue.remember(record)
-      else if (!queue.open.has(commandId)) await queue.reread(commandId)
-    }
-    await Promise.all([...this.#queues.keys()].map((deviceId) => this.#reconcile(deviceId)))
-  }
-
-  /** Puts right what a crash, an outage or the device's deletion has left. */
-  async #reconcile(deviceId: string): Promise<void> {
-    const { principals, broker } = this.#parts
-    const queue = this.#queues.get(deviceId)
-    for (const { commandId, status, attempts, sentVia = '' } of queue?.commands() ?? []) {
-      const report = (event: CommandEvent): void => queue?.report({ commandId, event, isFact: true })
-      if (!principals.device(deviceId)) report({ kind: 'cancelled', note: 'The device was deleted' })
-      if (status !== 'sent') continue
-      const isHere = broker.peersOf(deviceId).some(({ info }) => info.sessionIdentifier === sentVia)
-      const isCarried = isHere ? queue?.carried.has(commandId) : await broker.isOpen(sentVia).catch(() => true)
-      if (!isCarried) report({ kind: 'lost', attempt: attempts })
-    }
-    queue?.wake()
-  }
-
-  /** Each node has all open commands, since the device may connect to any of them. */
-  #mirror(cluster: Cluster): void {
-    const { changed } = this.#parts
-    changed.listen((command, isRemote) => !isRemote && cluster.tell('command', command))
+  /** A node holds a device's commands for as long as the device is connected to it. */
+  async #join(cluster: Cluster, news: CommandNews): Promise<void> {
+    const { broker, changed, state, needsOffering } = this.#parts
+    broker.connected.listen((change, { principal: { kind, name }, sessionIdentifier }) => {
+      if (kind !== 'device' || this.of(name).connections.add(sessionIdentifier).size > 1) return
+      // The first reading is done before the login is. A node that had not yet heard of that may then add a command.
+      this.#recovery.repairLater(name)
+      change.afterCommit(() => this.#recovery.completeLater(name))
+    })
+    broker.disconnected.listen((_change, { principal, sessionIdentifier }) => {
+      const queue = this.#queues.get(principal.name)
+      if (!queue?.connections.delete(sessionIdentifier) || queue.isHeld) return
+      queue.isComplete = false
+      queue.tidy()
+    })
+    state.changed.listen(
+      (id) => cluster.members.isLeader && needsOffering(id) && !this.of(id).isHeld && this.of(id).wake(),
+    )
     // In turns, since a read that has to be repeated would let a later step overtake.
     const turns = new Turns()
-    cluster.on<Command>('command', (step) =>
+    await news.start((step) =>
       turns.take(step.commandId, async () => {
         const queue = this.of(step.deviceId)
-        await queue.reread(step.commandId)
+        if (queue.isHeld) await queue.open.reread(step.commandId)
         changed.emit(step, true)
-        if (queue.some(isQueued)) queue.wake()
+        if (queue.isHeld ? queue.open.some(isQueued) : isQueued(step) && !step.offer) queue.wake()
       }),
     )
-  }
-
-  /** Followers would wait in vain for a step that a node stored and never told of. */
-  async #tellMissedSteps(before: Command[]): Promise<void> {
-    const { records, changed } = this.#parts
-    const tell = async ({ deviceId, commandId, timeline }: Command): Promise<void> => {
-      const latest = (this.of(deviceId).open.get(commandId) ?? (await records.read(commandId)))?.value
-      if (latest && latest.timeline.length > timeline.length) changed.emit(latest, true)
-    }
-    await Promise.all(before.map(tell))
   }
 
   async #onDeadline(entry: Due): Promise<void> {

@@ -47,15 +47,14 @@ export class Rollouts {
 
   async start(): Promise<void> {
     const { runtime, batchRecords, changed } = this.#parts
-    const { due, store, cluster } = runtime
+    const { due, store } = runtime
     due.handlers.set(ROLLOUT_DUE, async (entry) => {
       await this.#run(entry.id)
       if (!this.#isStopped) await store.commit(due.remove(new Change(), entry))
     })
     changed.listen((command, isRemote) => {
       const { turn, source, approvers } = command
-      // The leader looks too, since the other node may be stopping.
-      if (!turn || (isRemote && !cluster?.members.isLeader)) return
+      if (!turn || isRemote) return
       if (!isOpen(command) || (approvers && turn === 'waiting')) void this.proceed(source?.batchId ?? '')
     })
     const resume = async (): Promise<void> => {
@@ -153,7 +152,7 @@ export class Rollouts {
       const record = records.save(change, next, stored)
       taken++
       change.afterCommit(() => {
-        queues.of(next.deviceId).remember(record)
+        queues.of(next.deviceId).open.remember(record)
         changed.emit(record.value)
         queues.of(next.deviceId).wake()
       })

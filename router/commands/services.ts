@@ -13,6 +13,7 @@ import type { Shadows } from '../shadows/shadows.js'
 import { BatchRecords } from './batch-records.js'
 import { Batches } from './batches.js'
 import type { Command } from './command.js'
+import { CommandNews } from './command-news.js'
 import { CommandRecords } from './command-records.js'
 import { Commands } from './commands.js'
 import { CommandDecisions } from './decisions.js'
@@ -54,7 +55,7 @@ export interface CommandServices {
   retryPolicies: RetryPolicies
   schemas: CommandSchemas
   rateLimit: RateLimit
-  /** Fires with each state that a command gets into, and whether that was on another node. */
+  /** Fires with each state that a command gets into here, and with those that other nodes tell of, marked as such. */
   commandChanged: Signal<[Command, boolean?]>
   /** Fires with the id of a device that fetches its commands, when those on offer to it have changed. */
   offersChanged: Signal<[string]>
@@ -69,22 +70,28 @@ export function createCommandServices(parts: Parts): CommandServices & Feature {
   const publisher = new CommandPublisher({ runtime, broker, principals, dialects, signer })
   const lastSent = new Notes<number>(runtime, 'last-sent')
   const offersChanged = new Signal<[string]>()
-  const news = { changed, offersChanged, trickle: new Trickle(WAKES_PER_TURN) }
-  const queues = new Queues({ ...parts, ...news, actors, principals, publisher, lastSent, records })
+  const { cluster, store } = runtime
+  const news = cluster && new CommandNews({ cluster, store, broker, changed })
+  const needsOffering = (deviceId: string): boolean => {
+    const device = principals.device(deviceId)
+    return !!device && !!publisher.fetchingOf(device) && !news?.isConnectedElsewhere(deviceId)
+  }
+  const waking = { changed, offersChanged, news, needsOffering, trickle: new Trickle(WAKES_PER_TURN) }
+  const queues = new Queues({ ...parts, ...waking, actors, principals, publisher, lastSent, records })
   const retryPolicies = new RetryPolicies(runtime)
   const idempotency = new Idempotency(runtime)
   const schemas = new CommandSchemas(runtime)
   const rateLimit = new RateLimit(runtime)
   const rules = { schemas, rateLimit, retryPolicies }
   const commands = new Commands({ ...parts, ...rules, principals, publisher, audit, queues, idempotency, records })
-  const batchRecords = new BatchRecords(runtime.store)
+  const batchRecords = new BatchRecords(store)
   const rollouts = new Rollouts({ runtime, records, batchRecords, queues, audit, changed })
   const batches = new Batches({ runtime, devices, commands, batchRecords, rollouts, idempotency, rateLimit, audit })
-  const decisions = new CommandDecisions({ principals, gate, audit, commands, queues })
+  const decisions = new CommandDecisions({ runtime, principals, gate, audit, commands, queues })
   const mqttAudit = new MqttAudit({ broker, principals, dialects, audit })
   const history = new History({ runtime, queues, batches, records })
   const outcomes = new Outcomes({ runtime, history })
-  const followers = new Followers({ clock: runtime.clock, changed, queues, records })
+  const followers = new Followers({ runtime, news, changed, queues, records })
   for (const keeper of [records, batchRecords]) retention.add((cutoff) => keeper.sweep(cutoff))
   return {
     ...{ ...rules, commands, batches, decisions, queues, history, outcomes, followers },

@@ -117,7 +117,7 @@ export class JobNotifications {
   }
 
   #pending(thing: string): Command[] {
-    return inPendingOrder(this.#parts.queues.of(thing).commands().filter(isOnOffer))
+    return inPendingOrder(this.#parts.queues.held(thing).filter(isOnOffer))
   }
 
   #marksOf(peer: Peer): Marks {
