@@ -1,5 +1,5 @@
 import type { ComponentChildren, VNode } from 'preact'
-import { useId, useState } from 'preact/hooks'
+import { useId, useLayoutEffect, useState } from 'preact/hooks'
 import { reloadAll } from '../client/live'
 import { isObject, type Json, type JsonObject } from '../client/records'
 import { type Parent, Problem } from './basics'
@@ -115,7 +115,7 @@ interface FieldProps {
   autocomplete?: string
   placeholder?: string | undefined
   onChange?(value: string): void
-  /** At Enter, or on leaving a field that has changed. */
+  /** At Enter, or on leaving a field that has changed. Such a field follows its `value`. */
   onCommit?(value: string): void
 }
 
@@ -136,6 +136,9 @@ export function Field({
 }: FieldProps): VNode {
   const id = useId()
   const [typed, setTyped] = useState(String(value ?? (choices?.[0] && [choices[0]].flat()[0]) ?? ''))
+  useLayoutEffect(() => {
+    if (onCommit) setTyped(String(value ?? ''))
+  }, [value])
   const shared = {
     ...{ id, name, required, placeholder, value: typed },
     'aria-describedby': hint && `${id}-hint`,

@@ -14,3 +14,8 @@ export function rounded(value: number): string {
 export function capitalised(text: string): string {
   return text.charAt(0).toUpperCase() + text.slice(1)
 }
+
+/** Spells out the characters that are unseen, or that would have a name read backwards. */
+export function legible(name: string): string {
+  return name.replace(/[\p{Cc}\p{Bidi_Control}]/gu, (mark) => `\\u${mark.charCodeAt(0).toString(16).padStart(4, '0')}`)
+}

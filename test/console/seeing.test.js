@@ -156,7 +156,7 @@ t.test('an admin sees what the fleet does, and connects more of it', IN_BROWSER,
       await user.submit('Edit', { 'Cooldown (s)': '5' })
       await user.sees('5 s for each topic')
       await server.clock.advance(MINUTE)
-      await user.sees(/2deliveredHTTP 204.*1retrying/, user.card('Deliveries'))
+      await user.sees(/2deliveredHTTP 204.*503/, user.card('Deliveries'))
       t.same(
         calls.map((headers) => headers['x-key']),
         ['a:b', 'a:b'],

@@ -6,7 +6,7 @@ import { useLoad } from '../../client/use-load'
 import { Await, Card, Facts, Heading } from '../../ui/basics'
 import { Button, tell } from '../../ui/buttons'
 import { Table } from '../../ui/list'
-import { counted } from '../../ui/words'
+import { counted, legible } from '../../ui/words'
 import { topicsLink } from '../topics/topics'
 import { CLIENTS_EVERY_MS, type Client, Login, Presence } from './clients'
 
@@ -63,7 +63,7 @@ export function ClientPage({ id }: { id: string }): VNode {
   const loaded = useLoad<Client>(path`/clients/${id}`, { everyMs: CLIENTS_EVERY_MS })
   return (
     <>
-      <Heading title={id} isExpanded note={loaded.body && <Presence client={loaded.body} />}>
+      <Heading title={legible(id)} isExpanded note={loaded.body && <Presence client={loaded.body} />}>
         {loaded.body && <Controls {...loaded.body} />}
       </Heading>
       <Await loaded={loaded}>

@@ -6,6 +6,7 @@ import { Badge, Card, Time } from '../../ui/basics'
 import { Field, Row } from '../../ui/form'
 import { List } from '../../ui/list'
 import { SharedHeading } from '../../ui/tabs'
+import { legible } from '../../ui/words'
 
 export const CLIENTS_EVERY_MS = 3000
 
@@ -46,7 +47,8 @@ function Subscriptions({ subscriptions: [first, ...others] }: Client): VNode {
   if (!first) return <span class="muted">none</span>
   return (
     <>
-      <code>{first.filter}</code> {others.length > 0 && <small class="below">and {others.length} more</small>}
+      <code class="clamped">{first.filter}</code>{' '}
+      {others.length > 0 && <small class="below">and {others.length} more</small>}
     </>
   )
 }
@@ -61,7 +63,11 @@ export function ClientTable({ query, empty }: { query: Record<string, string>; e
       columns={{
         Client: ({ clientId, address }) => (
           <>
-            <a href={link('clients', clientId)}>{clientId}</a> <small class="below">{address}</small>
+            {/* No URL can have . or .. as a step. */}
+            <a class="clamped" href={/^\.\.?$/.test(clientId) ? undefined : link('clients', clientId)}>
+              {legible(clientId)}
+            </a>{' '}
+            <small class="below">{address}</small>
           </>
         ),
         ...(!query.principal && { Login: (client: Client) => <Login client={client} /> }),

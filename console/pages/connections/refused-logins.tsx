@@ -4,6 +4,7 @@ import { useLoad } from '../../client/use-load'
 import { Card, Time } from '../../ui/basics'
 import { List } from '../../ui/list'
 import { SharedHeading } from '../../ui/tabs'
+import { legible } from '../../ui/words'
 import { TRANSPORTS } from './client-page'
 import { CLIENTS_EVERY_MS } from './clients'
 
@@ -20,7 +21,7 @@ interface RefusedLogin {
   count: number
 }
 
-const nameOf = ({ username, clientId, address }: RefusedLogin): string => username ?? clientId ?? address
+const nameOf = ({ username, clientId, address }: RefusedLogin): string => legible(username ?? clientId ?? address)
 
 function useRefusals(): RefusedLogin[] {
   return useLoad<RefusedLogin[]>('/refused-logins?limit=200', { everyMs: 2 * CLIENTS_EVERY_MS }).body ?? []
@@ -68,7 +69,7 @@ export function RefusedLogins(): VNode {
               <>
                 {nameOf(refusal)}
                 {refusal.clientId && refusal.clientId !== nameOf(refusal) && (
-                  <small class="below">client id {refusal.clientId}</small>
+                  <small class="below">client id {legible(refusal.clientId)}</small>
                 )}
                 <small class="below">
                   {refusal.address}, over {TRANSPORTS[refusal.transport] ?? refusal.transport}

@@ -16,6 +16,7 @@ const FIRST_SHOWN = 4
 /** Each minute of 30 days. */
 const MOST_SAVED = 50_000
 const MOST_COMMANDS = 200
+const RANGE_FORMAT = new Intl.DateTimeFormat(undefined, { dateStyle: 'medium', timeStyle: 'short' })
 const PERIODS: Choice[] = [
   ['1', '1 hour'],
   ['6', '6 hours'],
@@ -85,22 +86,19 @@ export function Telemetry({ device: { id, createdAt, lastSeenAt } }: { device: D
     setFixed([Math.floor((first - more) / MINUTE) * MINUTE, Math.ceil((last + more) / MINUTE) * MINUTE])
   }
   const shift = (ms: number): void => (end + ms >= now ? setFixed(undefined) : show(start + ms, end + ms))
-  const choosePeriod = (value: string): void => {
-    setHours(value)
-    setFixed(undefined)
-  }
   const series = history.body?.series ?? {}
   const all = Object.keys(series).filter((name) => series[name]?.length)
   all.sort((a, b) => Number(isSwitch(series[a] ?? [])) - Number(isSwitch(series[b] ?? [])))
   const shown = chosen?.filter((name) => all.includes(name)) ?? all.slice(0, FIRST_SHOWN)
   const controls = (
     <div class="actions periods">
+      {fixed && <span class="muted">{RANGE_FORMAT.formatRange(start, end)}</span>}
       {fixed && (
         <button type="button" onClick={() => setFixed(undefined)}>
           Back to now
         </button>
       )}
-      <Field label="Last" value={hours} choices={PERIODS} onChange={choosePeriod} />
+      {!fixed && <Field label="Last" value={hours} choices={PERIODS} onChange={setHours} />}
       <div class="joined">
         <button
           type="button"

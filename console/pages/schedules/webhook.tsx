@@ -93,6 +93,20 @@ export function DeliveryTrouble({ route }: { route: string }): VNode | null {
   return last && last.outcome !== 'delivered' ? <small class="below bad">Not delivered: {last.error}</small> : null
 }
 
+function Outcome({ outcome, nextAttemptAt }: Attempt): VNode {
+  const isPast = nextAttemptAt !== null && Date.parse(nextAttemptAt) <= Date.now()
+  return (
+    <>
+      <span class={`badge ${TONES[outcome]}`}>{isPast ? 'not taken' : outcome}</span>
+      {nextAttemptAt && !isPast && (
+        <small class="below">
+          <Time at={nextAttemptAt} />
+        </small>
+      )}
+    </>
+  )
+}
+
 export function Deliveries({ route }: { route: string }): VNode {
   return (
     <Card title="Deliveries">
@@ -108,16 +122,7 @@ export function Deliveries({ route }: { route: string }): VNode {
             </>
           ),
           Attempt: ({ attempt }) => attempt,
-          Outcome: ({ outcome, nextAttemptAt }) => (
-            <>
-              <span class={`badge ${TONES[outcome]}`}>{outcome}</span>
-              {nextAttemptAt && Date.parse(nextAttemptAt) > Date.now() && (
-                <small class="below">
-                  <Time at={nextAttemptAt} />
-                </small>
-              )}
-            </>
-          ),
+          Outcome: (attempt) => <Outcome {...attempt} />,
           Answer: ({ status, error }) => error ?? `HTTP ${status}`,
           Took: ({ durationMs }) => `${Math.round(durationMs).toLocaleString()} ms`,
         }}

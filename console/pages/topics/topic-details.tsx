@@ -5,7 +5,7 @@ import { hasTopics } from '../../client/rights'
 import { useLoad } from '../../client/use-load'
 import { Card, Time } from '../../ui/basics'
 import { Button, tell } from '../../ui/buttons'
-import { counted } from '../../ui/words'
+import { counted, legible } from '../../ui/words'
 import type { Feed } from './feed'
 import type { Sample } from './feed-protocol'
 import { PayloadView, RawPayload } from './payload-view'
@@ -32,7 +32,7 @@ function ClearButton({ feed, branch, onStale }: Props): VNode {
     if (deleted < shown) onStale()
     else feed.tree.forgetRetained(branch)
   }
-  const question = `Clear every retained message at ${filter}? This page knows of ${branch.retained.toLocaleString()}. It cannot be undone.`
+  const question = `Clear every retained message at ${legible(filter)}? This page knows of ${branch.retained.toLocaleString()}. It cannot be undone.`
   return (
     <Button kind="danger" confirm={question} onClick={clear}>
       Clear retained
@@ -82,7 +82,7 @@ export function TopicDetails(props: Props): VNode {
   return (
     <Card>
       <div>
-        <h2 class="topic">{last ? topic : `${topic}/#`}</h2>
+        <h2 class="topic">{legible(last ? topic : `${topic}/#`)}</h2>
         <p class="note">
           {facts.filter(Boolean).join(' · ')}
           {last && ' · '}

@@ -1,6 +1,6 @@
 import type { VNode } from 'preact'
 import { useLayoutEffect, useRef, useState } from 'preact/hooks'
-import { counted } from '../../ui/words'
+import { counted, legible } from '../../ui/words'
 import type { TopicTree, TreeRow } from './tree'
 
 /** As in topics.css. */
@@ -30,7 +30,7 @@ function Line({ row, index, tree, now }: { row: TreeRow; index: number; tree: To
       onClick={click}
     >
       <span class="arrow" />
-      <span class="name">{label || '(empty level)'}</span>
+      <span class="name">{legible(label) || '(empty level)'}</span>
       {branch.isRetained && <span class="tag">retained</span>}
       {last ? (
         <code class="value">{last.text.slice(0, PREVIEW_LENGTH)}</code>
