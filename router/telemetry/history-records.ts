@@ -5,25 +5,41 @@ import type { Entry } from '../../persistence/backend.js'
 import { Change, retryOnConflict } from '../../persistence/change.js'
 import { under } from '../../persistence/keys.js'
 import { timeSpan } from '../../persistence/listing.js'
-import { jsonOf, type Store } from '../../persistence/store.js'
+import type { Store } from '../../persistence/store.js'
 import { namesUnder, purge } from '../../persistence/sweep.js'
 import { deflateRows, inflateRows, type Rows, Totals } from './summaries.js'
 
-/** `<device's uid>/<minute>/<writer>`. Each writer has its own key, so nodes never meet, and a write can be repeated. */
+/**
+ * `<shard>/<minute>/<writer>`, with a line for each device: a write of its own would cost a device that reports once a
+ * minute too much. Each writer has its own keys, so nodes never meet, and a write can be repeated.
+ */
 const MINUTES = 'history-minute/'
+const SHARDS = 256
 /** `<device's uid>/<hour>` */
 const HOURS = 'history-hour/'
-const HOURS_A_READ = 24
+const HOURS_A_TURN = 24
 
-/** The rows of one record, and the time from which their minutes count. */
+type Line = [minute: number, json: string]
+
+/** A device's rows in one record, and the time from which their minutes count. */
 export interface Piece {
   key: string
   start: number
   rows: Rows
 }
 
+function shardOf(uid: string): string {
+  let hash = 0
+  for (let index = 0; index < uid.length; index++) hash = (hash * 37 + uid.charCodeAt(index)) % SHARDS
+  return `${MINUTES}${hash}/`
+}
+
 export function minuteKey(uid: string, start: number, writer: string): string {
-  return `${MINUTES}${uid}/${timeKey(start)}/${writer}`
+  return `${shardOf(uid)}${timeKey(start)}/${writer}`
+}
+
+export function lineOf(uid: string, rows: Rows): string {
+  return `\n${uid} ${JSON.stringify(rows)}`
 }
 
 function startOf(key: string): number {
@@ -44,8 +60,17 @@ export class HistoryRecords {
 
   /** Those that are not packed yet. */
   async minutes(uid: string, startTime: number, endTime: number): Promise<Piece[]> {
-    const entries = await this.#store.list(timeSpan(`${MINUTES}${uid}/`, { startTime, endTime }))
-    return entries.map((entry) => ({ key: entry.key, start: startOf(entry.key), rows: jsonOf<Rows>(entry) }))
+    const pieces: Piece[] = []
+    for await (const page of this.#store.scan(timeSpan(shardOf(uid), { startTime, endTime }))) {
+      for (const { key, value } of page) {
+        const at = value.indexOf(`\n${uid} `)
+        if (at === -1) continue
+        const end = value.indexOf('\n', at + 1)
+        const json = value.toString('utf8', at + uid.length + 2, end === -1 ? undefined : end)
+        pieces.push({ key, start: startOf(key), rows: JSON.parse(json) })
+      }
+    }
+    return pieces
   }
 
   /** Oldest first. The first and the last may reach out of the range. */
@@ -54,7 +79,7 @@ export class HistoryRecords {
     for await (const page of this.#store.scan(timeSpan(`${HOURS}${uid}/`, { startTime: hourOf(startTime), endTime }))) {
       for (const { key, value } of page) {
         yield { key, start: startOf(key), rows: inflateRows(value) }
-        if (++count % HOURS_A_READ === 0 || value.length > 4096) await nextTurn()
+        if (++count % HOURS_A_TURN === 0 || value.length > 4096) await nextTurn()
       }
     }
   }
@@ -63,48 +88,52 @@ export class HistoryRecords {
     return (await this.#store.get(key)) !== undefined
   }
 
-  /** Moves all minutes into their hours, each device's oldest first. */
-  async pack(): Promise<void> {
+  /** Removes what is older than `cutoffFor` a device, and moves all other minutes into their hours, oldest first. */
+  async sweep(cutoffFor: (uid: string) => number): Promise<void> {
+    const store = this.#store
+    for await (const uid of namesUnder(store, HOURS)) {
+      await purge(store, { from: `${HOURS}${uid}/`, to: `${HOURS}${uid}/${timeKey(cutoffFor(uid) - HOUR + 1)}` })
+    }
     const span = under(MINUTES)
-    for (let isDone = false; !isDone; await nextTurn()) {
+    for (let isDone = false; !isDone; ) {
       isDone = await retryOnConflict(async () => {
-        const { entries, more } = await this.#store.range({ ...span, limit: 500 })
-        await this.#packPage(entries)
+        const { entries, more } = await store.range({ ...span, limit: 500 })
+        await this.#pack(entries, cutoffFor)
         span.from = entries.at(-1)?.key ?? span.from
         return !more
       })
     }
   }
 
-  /** `cutoffFor` gives the time before which nothing of a device is kept. */
-  async sweep(cutoffFor: (uid: string) => number): Promise<void> {
-    for await (const uid of namesUnder(this.#store, HOURS)) {
-      await purge(this.#store, { from: `${HOURS}${uid}/`, to: `${HOURS}${uid}/${timeKey(cutoffFor(uid) - HOUR + 1)}` })
-    }
+  /** Its latest minutes go at the next sweep. */
+  remove(uid: string): Promise<void> {
+    return purge(this.#store, under(`${HOURS}${uid}/`))
   }
 
-  async remove(uid: string): Promise<void> {
-    for (const prefix of [MINUTES, HOURS]) await purge(this.#store, under(`${prefix}${uid}/`))
-  }
-
-  async #packPage(entries: Entry[]): Promise<void> {
-    const byHour = new Map<string, Entry[]>()
-    for (const entry of entries) {
-      const key = `${HOURS}${entry.key.split('/')[1]}/${timeKey(hourOf(startOf(entry.key)))}`
-      if (!byHour.get(key)?.push(entry)) byHour.set(key, [entry])
-    }
+  async #pack(entries: Entry[], cutoffFor: (uid: string) => number): Promise<void> {
     const change = new Change()
-    const pack = async ([key, minutes]: [string, Entry[]]): Promise<void> => {
+    const byHour = new Map<string, Line[]>()
+    for (const { key, value, version } of entries) {
+      const start = startOf(key)
+      const hour = timeKey(hourOf(start))
+      for (const text of value.toString().split('\n').slice(1)) {
+        const uid = text.slice(0, text.indexOf(' '))
+        if (start < cutoffFor(uid)) continue
+        const line: Line = [(start % HOUR) / MINUTE, text.slice(uid.length + 1)]
+        const hourKey = `${HOURS}${uid}/${hour}`
+        if (!byHour.get(hourKey)?.push(line)) byHour.set(hourKey, [line])
+      }
+      change.remove(key, version)
+    }
+    const packHour = async ([key, lines]: [string, Line[]]): Promise<void> => {
       const hour = await this.#store.get(key)
       const totals = new Totals()
       if (hour) totals.add(inflateRows(hour.value), (minute) => minute)
-      for (const entry of minutes) {
-        totals.add(jsonOf<Rows>(entry), () => (startOf(entry.key) % HOUR) / MINUTE)
-        change.remove(entry.key, entry.version)
-      }
+      for (const [minute, json] of lines) totals.add(JSON.parse(json), () => minute)
       change.put(key, deflateRows(totals.rows()), hour?.version ?? 0)
     }
-    await Promise.all(Array.from(byHour, pack))
+    for (const hours = [...byHour]; hours.length > 0; await nextTurn())
+      await Promise.all(hours.splice(-HOURS_A_TURN).map(packHour))
     await this.#store.commit(change)
   }
 }

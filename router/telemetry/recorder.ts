@@ -1,3 +1,4 @@
+import { setImmediate as nextTurn } from 'node:timers/promises'
 import type { Device } from '../../access/principals.js'
 import { type Cancel, DAY, MINUTE } from '../../common/clock.js'
 import { isObject, type JsonObject } from '../../common/json.js'
@@ -5,13 +6,13 @@ import { Turns } from '../../common/turns.js'
 import { Change } from '../../persistence/change.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import type { Activity } from '../devices/activity.js'
-import { minuteKey, type Piece } from './history-records.js'
+import { lineOf, minuteKey, type Piece } from './history-records.js'
 import { MAX_FIELDS, type Rows, rowOf, type Summary } from './summaries.js'
 
 const MAX_NAME_LENGTH = 200
 /** Bounds what an outage can leave in memory. */
 const MAX_UNSAVED_MINUTES = 15
-const DEVICES_A_COMMIT = 500
+const DEVICES_A_TURN = 2000
 
 /** What this node has taken in one minute, by the device's uid and the field. */
 interface Minute {
@@ -20,9 +21,10 @@ interface Minute {
   devices: Map<string, Map<string, Summary>>
 }
 
-function pieceOf({ start, writer }: Minute, uid: string, fields: Map<string, Summary>): Piece {
-  const rows: Rows = Array.from(fields, ([field, summary]) => [field, [rowOf(0, summary)]])
-  return { key: minuteKey(uid, start, writer), start, rows }
+function rowsOf(fields: Map<string, Summary>): Rows {
+  const rows: Rows = []
+  for (const [field, summary] of fields) rows.push([field, [rowOf(0, summary)]])
+  return rows
 }
 
 /** Sums up readings in memory, and stores each minute once it is over. A message itself causes no write. */
@@ -65,9 +67,9 @@ export class Recorder {
   }
 
   unsaved(uid: string): Piece[] {
-    return this.#unsaved.flatMap((minute) => {
-      const fields = minute.devices.get(uid)
-      return fields ? [pieceOf(minute, uid, fields)] : []
+    return this.#unsaved.flatMap(({ start, writer, devices }) => {
+      const fields = devices.get(uid)
+      return fields ? [{ key: minuteKey(uid, start, writer), start, rows: rowsOf(fields) }] : []
     })
   }
 
@@ -144,18 +146,15 @@ export class Recorder {
     return this.#saves.take('', saveAll).catch(() => {})
   }
 
-  async #saveMinute(minute: Minute): Promise<void> {
-    const uids = [...minute.devices.keys()]
-    while (uids.length > 0) {
-      const slice = uids.splice(-DEVICES_A_COMMIT)
-      const change = new Change()
-      for (const uid of slice) {
-        const fields = minute.devices.get(uid)
-        const piece = fields?.size ? pieceOf(minute, uid, fields) : undefined
-        if (piece) change.putJson(piece.key, piece.rows)
-      }
-      await this.#runtime.store.commit(change)
-      for (const uid of slice) minute.devices.delete(uid)
+  async #saveMinute({ start, writer, devices }: Minute): Promise<void> {
+    const records = new Map<string, string>()
+    let count = 0
+    for (const [uid, fields] of devices) {
+      if (fields.size === 0) continue
+      const key = minuteKey(uid, start, writer)
+      records.set(key, (records.get(key) ?? '') + lineOf(uid, rowsOf(fields)))
+      if (++count % DEVICES_A_TURN === 0) await nextTurn()
     }
+    await Promise.all(Array.from(records, ([key, text]) => this.#runtime.store.commit(new Change().put(key, text))))
   }
 }

@@ -23,7 +23,7 @@ export function rowOf(minute: number, { min, max, sum, count }: Summary): Row {
 }
 
 export function deflateRows(rows: Rows): Buffer {
-  return deflateRawSync(JSON.stringify(rows))
+  return deflateRawSync(JSON.stringify(rows), { level: 1 })
 }
 
 export function inflateRows(bytes: Buffer): Rows {

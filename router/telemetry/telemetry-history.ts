@@ -115,7 +115,6 @@ export class TelemetryHistory {
       isDeleted(uid) || runtime.limits.telemetryDays === 0 ? Infinity : now - runtime.limits.telemetryDays * DAY
     await this.#records.sweep(cutoffFor)
     await outages.sweep(cutoffFor)
-    await this.#records.pack()
   }
 
   async #read(uid: string, { fields, from, to, points }: HistoryQuery): Promise<Series> {
