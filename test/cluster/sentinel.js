@@ -16,18 +16,19 @@ export function redisClient(t, port, password) {
   return client
 }
 
-async function startSentinel(t, masterPort) {
+/** `settings` are Sentinel's for the master, and `more` further lines of its file. */
+export async function startSentinel(t, masterPort, settings, more = () => []) {
   const port = await freePort()
   const dir = scratchFolder()
   const file = join(dir, 'sentinel.conf')
   // The times are those of docker-compose.cluster.yml.
   const lines = [
     `sentinel monitor ${NAME} 127.0.0.1 ${masterPort} 2`,
-    `sentinel auth-pass ${NAME} ${PASSWORD}`,
+    ...Object.entries(settings).map(([name, value]) => `sentinel ${name} ${NAME} ${value}`),
     `sentinel down-after-milliseconds ${NAME} 2000`,
     `sentinel failover-timeout ${NAME} 5000`,
   ]
-  writeFileSync(file, [`port ${port}`, 'bind 127.0.0.1', `dir ${dir}`, ...lines, ''].join('\n'))
+  writeFileSync(file, [`port ${port}`, 'bind 127.0.0.1', `dir ${dir}`, ...lines, ...more(port), ''].join('\n'))
   const child = spawn('redis-server', [file, '--sentinel'], { stdio: 'ignore' })
   const kill = () => child.kill('SIGKILL')
   process.on('exit', kill)
@@ -42,7 +43,7 @@ export async function startSentinelSet(t) {
   const replica = await startRedis(t, { args: [...args, '--replicaof', '127.0.0.1', String(master.port)] })
   const admin = redisClient(t, master.port, PASSWORD)
   await timeUntil(performance.now(), async () => (await admin.info('replication')).includes('state=online'))
-  const ports = await Promise.all([0, 1, 2].map(() => startSentinel(t, master.port)))
+  const ports = await Promise.all([0, 1, 2].map(() => startSentinel(t, master.port, { 'auth-pass': PASSWORD })))
   const sentinels = ports.map((port) => redisClient(t, port))
   const hosts = ports.map((port) => `127.0.0.1:${port}`).join(',')
   return {

@@ -26,7 +26,7 @@ export class ServerUnderTest {
   }
 
   /** A string or Buffer is sent as it is, anything else as JSON. `token: null` sends none. */
-  request(method, path, body, { token = ADMIN.token, headers = {} } = {}) {
+  request(method, path, body, { token = ADMIN.token, headers = {}, signal } = {}) {
     const bytes = body === undefined || typeof body === 'string' || Buffer.isBuffer(body) ? body : JSON.stringify(body)
     const all = {
       ...(token && { authorization: `Bearer ${token}` }),
@@ -39,7 +39,9 @@ export class ServerUnderTest {
         const isJson = text && response.headers['content-type']?.includes('json')
         return { status: response.statusCode, headers: response.headers, body: isJson ? JSON.parse(text) : text }
       }
-      httpRequest(this.url + path, { method, headers: all, agent: false }, (response) => resolve(read(response)))
+      httpRequest(this.url + path, { method, headers: all, agent: false, signal }, (response) =>
+        resolve(read(response)),
+      )
         .on('error', reject)
         .end(bytes)
     })

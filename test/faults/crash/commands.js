@@ -38,9 +38,9 @@ export class Commands {
   loops(server, { isEveryoneIn }) {
     const online = this.#devices.filter(() => isEveryoneIn || this.#random.below(AWAY_ONE_IN) > 0)
     return [
-      ...[...online, ...this.#sensors].map((party) => party.run(server)),
+      ...[...online, ...this.#sensors].map((party) => () => party.run(server)),
       ...this.#orders.loops(server),
-      this.#timetable.loop(server),
+      () => this.#timetable.loop(server),
     ]
   }
 

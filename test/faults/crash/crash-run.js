@@ -10,12 +10,17 @@ import { restoreFrom, saveBackup } from './restore.js'
 const MOST_REQUESTS = 100
 const STALLED_AFTER_MS = 120_000
 /** What a limit drops would look like a loss. */
-const SETTINGS = { maxQueuedMessages: 10_000_000, maxQueuedBytes: '1GiB', maxOpenCommands: 100_000, commandRate: 0 }
+export const SETTINGS = {
+  maxQueuedMessages: 10_000_000,
+  maxQueuedBytes: '1GiB',
+  maxOpenCommands: 100_000,
+  commandRate: 0,
+}
 
 /**
  * Kills one server again and again under load, on the same data, and keeps the accounts of what it acknowledged.
  *
- * A workload has `counts`, and `loops` that run until the kill. Its `check` follows each restart and looks only at what
+ * A workload has `counts`, and `loops`, functions that run until the kill. Its `check` follows each restart and looks only at what
  * is new, its `finish` looks at everything, and both return faults. It may have a `begin` and a `restored`.
  */
 export class CrashRun {
@@ -53,8 +58,8 @@ export class CrashRun {
     let hasBrokenDown = false
     const work = this.#workloads
       .flatMap((workload) => workload.loops(this.server, { isEveryoneIn: until !== undefined }))
-      .map(async (task) => {
-        const cause = await task.catch((error) => error.message)
+      .map(async (loop) => {
+        const cause = await loop().catch((error) => error.message)
         if (isKilled) return
         hasBrokenDown = true
         this.faults.push(`ended before the kill: ${cause ?? 'a connection'}`)

@@ -64,6 +64,7 @@ export class Device extends PersistentClient {
   #ledger
   #sentAfter
   #started = new Set()
+  #line
 
   constructor(dialect, ledger) {
     super(dialect)
@@ -78,6 +79,10 @@ export class Device extends PersistentClient {
   async run(server) {
     this.#sentAfter = Date.now()
     const client = await this.connect(server)
+    const line = { replacedAt: undefined }
+    if (this.#line) this.#line.replacedAt = Date.now()
+    this.#line = line
+    client.on('stray', (packet) => this.#onStray(packet, line))
     const ping = () => {
       const askedAt = Date.now()
       client.send({ cmd: 'pingreq' })
@@ -94,6 +99,12 @@ export class Device extends PersistentClient {
     })
     for (const [topic, body] of FIRMWARE[this.name].greeting?.(this.name) ?? []) this.publish({ topic, body, qos: 1 })
     await client.closed
+  }
+
+  /** A message on a connection that the device has given up, whose node has not noticed. */
+  #onStray(packet, { replacedAt }) {
+    const { commandId, startedAt } = FIRMWARE[this.name].read(this.name, packet)
+    if (commandId && !startedAt) this.#ledger.noteArrival(commandId, { deviceId: this.name, sentAfter: 0, replacedAt })
   }
 
   onMessage(packet) {

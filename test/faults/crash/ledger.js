@@ -106,6 +106,7 @@ function faultsOf(entry) {
     'sent after its end': lastSend > endedBy || (outcomes > 0 && !hasEnded(timeline.at(-1))),
     'sent after its expiry': lastSend > expiryOf(record),
     'sent without a record': arrivals.length > attempts,
+    'sent by two nodes': arrivals.some(({ replacedAt }) => replacedAt && sends.every((at) => at > replacedAt)),
     'sent to another device': arrivals.some((arrival) => arrival.deviceId !== deviceId),
   }
   return Object.keys(checks).filter((kind) => checks[kind])

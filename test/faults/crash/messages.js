@@ -13,8 +13,8 @@ const AUDIENCES = [
 
 /** Plain MQTT between persistent sessions. */
 export class Messages {
+  publishers
   #random
-  #publishers
   #audiences = AUDIENCES.map((audience) => ({
     ...audience,
     members: audience.logins.map((login, index) => new Subscriber(`${audience.name}-${index}`, login)),
@@ -22,11 +22,11 @@ export class Messages {
 
   constructor(random) {
     this.#random = random
-    this.#publishers = Object.entries(PUBLISHERS).map(([name, login]) => new Publisher(name, login, random.fork()))
+    this.publishers = Object.entries(PUBLISHERS).map(([name, login]) => new Publisher(name, login, random.fork()))
   }
 
   get counts() {
-    const at = (qos) => this.#publishers.reduce((sum, { countByQos }) => sum + countByQos[qos], 0)
+    const at = (qos) => this.publishers.reduce((sum, { countByQos }) => sum + countByQos[qos], 0)
     return { qos1: at(1), qos2: at(2) }
   }
 
@@ -41,19 +41,19 @@ export class Messages {
       members.filter(() => this.#random.below(onlineOneIn) === 0),
     )
     return [
-      ...online.map(async (subscriber) => (await subscriber.connect(server)).closed),
-      ...this.#publishers.map((publisher) => publisher.run(server)),
+      ...online.map((subscriber) => async () => (await subscriber.connect(server)).closed),
+      ...this.publishers.map((publisher) => () => publisher.run(server)),
     ]
   }
 
   check(server) {
-    return retainedFaults(server, this.#publishers)
+    return retainedFaults(server, this.publishers)
   }
 
   async finish(server) {
-    await Promise.all(this.#publishers.map((publisher) => publisher.settle(server)))
+    await Promise.all(this.publishers.map((publisher) => publisher.settle(server)))
     await (await server.connect()).publish(END_TOPIC, '')
     await Promise.all(this.#audiences.flatMap(({ members }) => members.map((member) => member.drain(server))))
-    return this.#audiences.flatMap((audience) => deliveryFaults(audience, this.#publishers))
+    return this.#audiences.flatMap((audience) => deliveryFaults(audience, this.publishers))
   }
 }

@@ -28,7 +28,7 @@ export class Orders {
       ]),
       () => this.#sendBatch(server),
     ]
-    return orders.map(async (order) => {
+    return orders.map((order) => async () => {
       for (;;) {
         for (const record of await order()) {
           if (hasEnded(record)) continue

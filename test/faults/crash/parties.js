@@ -12,7 +12,8 @@ export class Publisher extends PersistentClient {
   countByQos = [0, 0, 0]
   /** By topic, the last retained message that was acknowledged. */
   retained = new Map()
-  #count = 0
+  /** The number of its last message. */
+  count = 0
 
   constructor(name, login, random) {
     super(name, login)
@@ -41,7 +42,7 @@ export class Publisher extends PersistentClient {
   }
 
   #nextMessage() {
-    const number = ++this.#count
+    const number = ++this.count
     const retain = this.random.below(5) === 0
     const topic = `load/${this.name}/${retain ? this.random.below(RETAINED_TOPICS) : 'plain'}`
     const padding = 'x'.repeat(this.random.below(50) === 0 ? 20_000 : this.random.below(100))

@@ -3,16 +3,19 @@ export class Requests {
   /** How many of each kind were acknowledged. */
   counts = { shadowUpdates: 0, schedules: 0, devices: 0 }
   #shadows = new Map()
+  /** Updates that got no answer. A node that was frozen may store one after a later one. */
+  #unanswered = new Set()
+  #faults = []
   #paths = []
   #checked = 0
   #serial = 0
 
   loops(server) {
     return [
-      this.#shadowOverMqtt(server),
-      this.#shadowOverHttp(server),
-      this.#schedule(server),
-      this.#addDevices(server),
+      () => this.#shadowOverMqtt(server),
+      () => this.#shadowOverHttp(server),
+      () => this.#schedule(server),
+      () => this.#addDevices(server),
     ]
   }
 
@@ -23,10 +26,12 @@ export class Requests {
 
   /** Looks for what was promised since the last call. */
   async check(server) {
-    const faults = []
+    const faults = this.#faults.splice(0)
     for (const [thing, { number, version }] of this.#shadows) {
       const { body } = await server.request('GET', `/things/${thing}/shadow`)
-      const isKept = body.state?.reported.number >= number && body.version >= version
+      const stored = body.state?.reported.number
+      const isKept =
+        stored === number ? body.version >= version : this.#unanswered.has(stored) && body.version > version
       if (!isKept) faults.push(`lost: shadow update ${version} of ${thing}`)
     }
     for (const path of this.#paths.slice(this.#checked)) {
@@ -39,21 +44,31 @@ export class Requests {
   async #shadowOverMqtt(server) {
     const client = await server.watch('$aws/things/by-mqtt/shadow/update/accepted', { qos: 0 })
     for (;;) {
-      const number = ++this.#serial
+      const number = this.#nextUpdate()
       client.fire('$aws/things/by-mqtt/shadow/update', { state: { reported: { number } } }, { qos: number % 3 })
-      this.#noteShadow('by-mqtt', number, (await client.take()).json)
+      let reply
+      do reply = (await client.take()).json
+      while (reply.state.reported.number !== number)
+      this.#noteShadow('by-mqtt', number, reply)
     }
   }
 
   async #shadowOverHttp(server) {
     for (;;) {
-      const number = ++this.#serial
+      const number = this.#nextUpdate()
       const reply = await server.ok('POST', '/things/by-http/shadow', { state: { reported: { number } } })
       this.#noteShadow('by-http', number, reply)
     }
   }
 
+  #nextUpdate() {
+    this.#unanswered.add(++this.#serial)
+    return this.#serial
+  }
+
   #noteShadow(thing, number, { version }) {
+    if (version <= this.#shadows.get(thing)?.version) this.#faults.push(`lost: shadow update ${version} of ${thing}`)
+    this.#unanswered.delete(number)
     this.#shadows.set(thing, { number, version })
     this.counts.shadowUpdates++
   }

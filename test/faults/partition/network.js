@@ -1,0 +1,69 @@
+import { once } from 'node:events'
+import { connect, createServer } from 'node:net'
+import { freePort } from '../../support/ports.js'
+
+/** Each node, Redis and Sentinel logs in with a name of its own, by which a proxy knows who is calling. */
+const CALLER = /\r\nauth\r\n\$\d+\r\n([\w-]+)\r\n/i
+
+/**
+ * The ways to each Redis, through a proxy in front of it. A cut has one of three manners. `hold` keeps all bytes back
+ * and delivers them late, as TCP does. `reset` closes the connections. `mute` lets requests through and loses the answers.
+ */
+export class Network {
+  #pairs = new Set()
+  #mannerFor = () => undefined
+
+  /** Resolves with the port at which the others reach `name`, and the function that says where it really listens. */
+  async addProxy(t, name) {
+    const port = await freePort()
+    let target
+    const proxy = createServer({ noDelay: true }, (near) => (target ? this.#join(near, name, target) : near.destroy()))
+    await once(proxy.listen(port, '127.0.0.1'), 'listening')
+    t.teardown(() => {
+      proxy.close()
+      for (const pair of this.#pairs) pair.reset()
+    })
+    return { port, pointAt: (realPort) => (target = realPort) }
+  }
+
+  cut(manner, isCut) {
+    this.#mannerFor = (from, to) => (isCut(from, to) ? manner : undefined)
+    for (const pair of this.#pairs) pair.review()
+  }
+
+  heal() {
+    this.cut(undefined, () => false)
+  }
+
+  #join(near, name, port) {
+    const far = connect({ port, host: '127.0.0.1', noDelay: true })
+    const held = []
+    let caller
+    let manner
+    const pair = {
+      reset: () => {
+        this.#pairs.delete(pair)
+        near.destroy()
+        far.destroy()
+      },
+      review: () => {
+        const wasMute = manner === 'mute'
+        manner = caller && this.#mannerFor(caller, name)
+        if (manner === 'reset' || (wasMute && !manner)) pair.reset()
+        else if (!manner) for (const step of held.splice(0)) step()
+      },
+    }
+    const pass = (step) => (manner === 'hold' ? held.push(step) : step())
+    this.#pairs.add(pair)
+    near.on('data', (chunk) => {
+      if (!caller) {
+        caller = CALLER.exec(chunk.toString('latin1'))?.[1]
+        pair.review()
+      }
+      pass(() => far.write(chunk))
+    })
+    far.on('data', (chunk) => manner === 'mute' || pass(() => near.write(chunk)))
+    near.on('error', () => {}).on('close', () => pass(() => far.end()))
+    far.on('error', () => {}).on('close', () => pass(() => near.end(pair.reset)))
+  }
+}
