@@ -36,13 +36,20 @@ function connector(portsOf, ca) {
   }
 }
 
-/** As shipped, but for the command rate limit. All clients are devices, so their topic rights are checked. */
-export async function startSignalbox(scope, { store = 'embedded', devices, settings }) {
-  const redis = store === 'redis' ? await startRedis(scope) : undefined
-  const server = await new ServerProcess({ redisUrl: redis?.url, commandRate: 0, ...settings }).start({
+/** As shipped, but for the command rate limit. */
+export async function startNode(scope, settings) {
+  const server = await new ServerProcess({ commandRate: 0, ...settings }).start({
     nodeArgs: process.env.BENCH_NODE_ARGS?.split(' '),
   })
   scope.teardown(() => server.kill('SIGTERM'))
+  const ca = await server.ok('GET', '/ca.pem')
+  return Object.assign(server, { device: connector(() => server.ports, ca) })
+}
+
+/** All clients are devices, so their topic rights are checked. */
+export async function startSignalbox(scope, { store = 'embedded', devices, settings }) {
+  const redis = store === 'redis' ? await startRedis(scope) : undefined
+  const server = await startNode(scope, { redisUrl: redis?.url, ...settings })
   const topics = { publish: ['load/#'], subscribe: ['load/#', 'default/devices/+/telemetry/#'] }
   await postMany(server.ports.http, '/devices', devices, (index) => ({
     id: `d${index}`,
@@ -50,8 +57,7 @@ export async function startSignalbox(scope, { store = 'embedded', devices, setti
     groups: ['all'],
     topics,
   }))
-  const ca = await server.ok('GET', '/ca.pem')
-  return Object.assign(server, { store, redis, device: connector(() => server.ports, ca) })
+  return Object.assign(server, { store, redis })
 }
 
 /** The program in `MOSQUITTO`, or the system's. It has no login, no topic rules, and nothing on disk. */

@@ -103,6 +103,7 @@ export async function obedientDevice(scope, server, index, onCommand = () => {})
       1,
     )
   }
+  return device
 }
 
 /** For each device, a POST that waits for `completed`, and then the next. */

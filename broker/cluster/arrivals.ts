@@ -27,7 +27,8 @@ export class Arrivals implements MessageTaker {
   }
 
   take(bytes: Buffer): number {
-    const [envelope, { queued, chosen, isHandOver }] = unpackForwarded(bytes)
+    const [envelope, { queued, chosen, isHandOver, isSpare }] = unpackForwarded(bytes)
+    if (isSpare) return 0
     let isBehind = !isHandOver && this.#handOutToSubscribers(envelope, queued)
     for (const member of chosen ?? []) isBehind = this.#handOutToMember(envelope, member) || isBehind
     return bytes.length / (isBehind ? SLOWED_BYTES_PER_MS : FASTEST_BYTES_PER_MS)

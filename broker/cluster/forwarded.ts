@@ -19,6 +19,8 @@ export interface Orders {
   chosen?: Chosen[]
   /** It is for the chosen member alone. */
   isHandOver?: true
+  /** The node has posted it to itself, so that the chosen member's group still gets it if the node dies. */
+  isSpare?: true
 }
 
 type Head = Orders & Pick<Envelope, 'qos' | 'retain' | 'except'>

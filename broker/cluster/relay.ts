@@ -4,7 +4,8 @@ import type { Cluster } from '../../persistence/cluster/cluster.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import type { Delivery, Dispatcher, OtherNodes } from '../delivery/dispatcher.js'
 import { type Envelope, lower } from '../delivery/envelope.js'
-import type { Route } from '../delivery/routes.js'
+import type { Route, Routes } from '../delivery/routes.js'
+import type { SharedGroup } from '../delivery/shared-groups.js'
 import { isFor, type Target } from '../delivery/target.js'
 import { Doubts } from './doubts.js'
 import { type Orders, packForwarded } from './forwarded.js'
@@ -18,11 +19,13 @@ const LARGEST_UNAWAITED_BYTES = 4096
 export class Relay implements OtherNodes {
   readonly #runtime: Runtime
   readonly #cluster: Cluster
+  readonly #routes: Routes
   readonly #doubts: Doubts
 
   constructor(runtime: Runtime, cluster: Cluster, dispatcher: Dispatcher) {
     this.#runtime = runtime
     this.#cluster = cluster
+    this.#routes = dispatcher.routes
     this.#doubts = new Doubts(runtime.store, cluster, dispatcher)
   }
 
@@ -67,9 +70,10 @@ export class Relay implements OtherNodes {
     targets.forEach((target, index) => {
       const { session, group } = target
       const { id: sessionId, clientId } = session.record
-      const nodeId = this.#nodeOf(target)
+      const isSpare = this.#needsSpare(target, envelope)
+      const nodeId = isSpare ? this.#cluster.nodeId : this.#nodeOf(target)
       if (!nodeId || !isFor(target, envelope)) return
-      const own = orders.get(nodeId) ?? (route ? {} : { isHandOver: true })
+      const own = orders.get(nodeId) ?? (isSpare ? { isSpare } : route ? {} : { isHandOver: true })
       const key = entries[index]?.key
       orders.set(nodeId, own)
       if (group) {
@@ -98,6 +102,13 @@ export class Relay implements OtherNodes {
     })
   }
 
+  /** For a clean member on this node, of a group that would outlast the node. */
+  #needsSpare({ session, group, qos }: Target, envelope: Envelope): boolean {
+    if (!group || !session.isHere || session.queue || lower(qos, envelope.qos) === 0) return false
+    const shared = this.#routes.groups.get(group)
+    return shared !== undefined && spansNodes(shared)
+  }
+
   #nodeOf({ session }: Target): string | undefined {
     const nodeId = session.otherNode
     return nodeId === this.#cluster.nodeId ? undefined : nodeId
@@ -108,8 +119,11 @@ function isElsewhere({ session }: Target): boolean {
   return session.otherNode !== undefined
 }
 
-function mayLeaveNode({ nodes, targets, groups }: Route): boolean {
-  if (nodes.length > 0 || targets.some(isElsewhere)) return true
-  for (const { members } of groups) for (const member of members.values()) if (isElsewhere(member)) return true
+function spansNodes({ members }: SharedGroup): boolean {
+  for (const member of members.values()) if (isElsewhere(member)) return true
   return false
+}
+
+function mayLeaveNode({ nodes, targets, groups }: Route): boolean {
+  return nodes.length > 0 || targets.some(isElsewhere) || groups.some(spansNodes)
 }

@@ -91,7 +91,11 @@ export function connectRedis(url: string, log: Log, signal?: AbortSignal): Promi
         giveUp(new SetupError(`Redis at ${redisAddress(url)} says: ${error.message}. Check SIGNALBOX_REDIS_URL`))
       } else if (performance.now() - remindedAt > REMIND_EVERY_MS) {
         remindedAt = performance.now()
-        log.warn({ cause: error.message }, `Waiting for Redis at ${redisAddress(url)}`)
+        // ioredis does not pass on why a handshake with a Sentinel has failed.
+        const hint = url.startsWith('rediss+')
+          ? '. If a private CA has signed its certificates, set NODE_EXTRA_CA_CERTS'
+          : ''
+        log.warn({ cause: error.message }, `Waiting for Redis at ${redisAddress(url)}${hint}`)
       }
     }
     signal?.addEventListener('abort', abort)

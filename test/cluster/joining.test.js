@@ -36,6 +36,17 @@ t.test('a lone server and a cluster refuse each other, and take over the data of
   t.equal((await startAlone(t, redis.url)).caPem, alone.caPem, 'a cluster in another database is no obstacle')
 })
 
+t.test('a node says why it cannot run beside one whose release passes on messages in another way', async (t) => {
+  const redis = await startRedis(t)
+  const admin = redisClient(t, redis.port)
+  let version = 0
+  const beat = () => admin.hset('signalbox:records', 'node/other', `${++version}:{"protocol":99,"release":"9.0.0"}`)
+  await Promise.all([beat(), admin.zadd('signalbox:index', 0, 'node/other')])
+  const beating = setInterval(beat, 500)
+  await t.rejects(startNode(t, redis), /Nodes of Signalbox 9.0.0 are running on this Redis.*Stop them all/)
+  clearInterval(beating)
+})
+
 t.test('a leader that stops hands its deadlines over at once', async (t) => {
   const { a, b, onA, onB } = await startPair(t)
   const [device, client] = await onA.online()

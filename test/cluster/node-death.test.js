@@ -23,15 +23,18 @@ t.test(
     const watcher = await b.watch([`${PRESENCE}/+`, WILLS, 'end'])
     const keeper = await resume(b, 'keeper')
     await keeper.subscribe(['log', 'chime', 'end'], 2)
-    const publisher = await a.connect()
+    const passer = await b.watch(['log', 'end'], { qos: 2 })
+    const members = [await a.watch('$share/g/work'), await b.watch(['$share/g/work', 'end'])]
+    const [publisher, employer] = [await a.connect(), await b.connect()]
     const chime = { schedule: { cron: '* * * * * *' }, publish: { topic: 'chime', payload: '' } }
     const { scheduleId } = await b.ok('POST', '/schedules', chime)
     const traffic = startTraffic(t, [
       (n) => onA.send(devices[n % 20], 'config'),
       (n) => onB.send(devices[n % 20], 'config'),
       (n) => publisher.publish('log', String(n), { qos: 2 }).then(() => n),
+      (n) => employer.publish('work', String(n)).then(() => n),
     ])
-    const [viaA, viaB, logged] = traffic.acknowledged
+    const [viaA, viaB, logged, given] = traffic.acknowledged
     await timeUntil(performance.now(), () => viaA.length >= 50)
     const unconfirmed = await onA.send(deaf, 'config', { options: { timeout: 600 } })
     t.equal(unconfirmed.status, 'sent')
@@ -54,6 +57,12 @@ t.test(
     )
     t.equal((await waiting).failure.code, 'timeout')
     await traffic.stop()
+
+    const passed = texts(await allFrom([b], passer)).map(Number)
+    t.same(passed, range(Math.max(passed.length, logged.length)), 'a clean session has all that the dead node took')
+    const undone = () => given.filter((n) => !members.some(({ received }) => texts(received).includes(String(n))))
+    await until(undone, ({ length }) => length === 0)
+    t.ok(members[0].received.length < given.length / 3, "a group's other member has what was sent to the dead node")
 
     const told = await allFrom([b], watcher)
     const ids = stranded.map(({ id }) => id).sort()

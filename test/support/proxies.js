@@ -26,7 +26,7 @@ function documented(language, replacements) {
   return text
 }
 
-async function launch(t, program, args, port) {
+export async function launch(t, program, args, port) {
   const child = spawn(program, args, { stdio: ['ignore', 'ignore', 'pipe'] })
   const kill = () => child.kill('SIGKILL')
   process.on('exit', kill)

@@ -7,6 +7,7 @@ import { Requests } from '../crash/requests.js'
 import { seededRandom } from '../random.js'
 import { Balancer } from './balancer.js'
 import { startRedisSet } from './redis-set.js'
+import { Revocations } from './revocations.js'
 import { Stayers } from './stayers.js'
 
 export const KINDS = ['node cut', 'master cut', 'node frozen']
@@ -44,7 +45,7 @@ export class PartitionRun {
     this.#random = this.#plan.fork()
     const messages = new Messages(this.#random.fork())
     this.#publishers = messages.publishers
-    this.#workloads = [messages, new Requests(), new Commands(this.#random.fork())]
+    this.#workloads = [messages, new Requests(), new Revocations(), new Commands(this.#random.fork())]
   }
 
   get counts() {

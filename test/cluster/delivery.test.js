@@ -1,0 +1,227 @@
+import { once } from 'node:events'
+import { connect } from 'node:net'
+import t from 'tap'
+import { dropsOf, leaveSession, range, resume, texts } from '../broker/support.js'
+import { Network } from '../faults/partition/network.js'
+import { until } from '../router/commands/bench.js'
+import { FakeClock } from '../support/fake-clock.js'
+import { startRedis } from '../support/redis.js'
+import { startTestServer } from '../support/server.js'
+import { redisClient } from './sentinel.js'
+import { allFrom, needRedis } from './support.js'
+
+needRedis(t)
+const NAMES = ['a', 'b', 'c']
+const users = NAMES.flatMap((name) => ['--user', name, 'on', '>secret', '~*', '&*', '+@all'])
+const redis = await startRedis(t, { args: ['--appendonly', 'no', ...users] })
+const admin = redisClient(t, redis.port)
+const network = new Network()
+const proxy = await network.addProxy(t, 'redis')
+proxy.pointAt(redis.port)
+const clock = new FakeClock()
+const nodes = []
+for (const name of NAMES) {
+  const settings = { redisUrl: `redis://${name}:secret@127.0.0.1:${proxy.port}`, cluster: true, loginAttempts: 2 }
+  if (name === 'c') settings.maxNodeBacklogBytes = '64KiB'
+  const plugin = {}
+  const plugins = [(host) => void Object.assign(plugin, { aedes: host.aedes })]
+  nodes.push(Object.assign(await startTestServer(t, { clock, settings: { ...settings, plugins } }), plugin))
+  await clock.advance(1000)
+}
+const [a, b, c] = nodes
+const ids = (await a.ok('GET', '/nodes')).map(({ id }) => id).reverse()
+const cut = (name, manner) => network.cut(manner, (from) => from === name)
+const numbers = (messages) => texts(messages).map(Number)
+const publishAll = (client, topic, count, options) =>
+  Promise.all(range(count).map((n) => client.publish(topic, String(n), options)))
+const isWell = (node) =>
+  until(
+    () => node.request('GET', '/health'),
+    ({ status }) => status === 200,
+  )
+
+t.afterEach(async () => {
+  network.heal()
+  for (const node of nodes) node.dropClients()
+  await until(
+    () => a.ok('GET', '/nodes'),
+    (all) => all.every(({ connections }) => connections === 0),
+  )
+})
+
+/** Who is sent anything with this text in it while `work` runs: Redis, and the nodes by their mailboxes. */
+async function takersOf(text, work) {
+  const monitor = connect(redis.port, '127.0.0.1').setEncoding('latin1')
+  let commands = ''
+  monitor.on('data', (chunk) => {
+    commands += chunk
+  })
+  monitor.write('MONITOR\r\n')
+  await once(monitor, 'data')
+  await work()
+  await admin.echo('end')
+  while (!commands.includes('"echo"')) await once(monitor, 'data')
+  monitor.destroy()
+  const lines = commands.split('\n').filter((line) => line.includes(text))
+  const takerOf = (line) => NAMES[ids.indexOf(/"XADD" "signalbox:mailbox:(\w+)/.exec(line)?.[1])] ?? 'Redis'
+  return [...new Set(lines.map(takerOf))].sort()
+}
+
+t.test('a message reaches Redis and another node only while that node has a subscriber for it', async (t) => {
+  const [near, publisher] = [await a.watch('room/+'), await a.connect()]
+  const send = async () => {
+    for (const qos of [0, 1, 2]) await publisher.publish('room/1', 'needle', { qos })
+    await near.takeMany(3)
+  }
+  await c.watch('other/#')
+  t.same(await takersOf('needle', send), [])
+  const far = await b.watch('room/#')
+  t.same(await takersOf('needle', send), ['Redis', 'b'])
+  t.equal((await far.takeMany(3)).length, 3)
+  await far.unsubscribe('room/#')
+  await b.ok('GET', '/nodes')
+  t.same(await takersOf('needle', send), [])
+  await leaveSession(b, 'absent', 'room/1')
+  await until(
+    () => b.ok('GET', '/clients/absent'),
+    ({ disconnectedAt }) => disconnectedAt,
+  )
+  await b.ok('GET', '/nodes')
+  t.same(await takersOf('needle', send), ['Redis'], 'nor does an idle session cost its last node anything')
+  await (await b.connect({ clientId: 'absent' })).end()
+})
+
+t.test("a plugin's subscription hears the other nodes from its callback on", async (t) => {
+  const heard = []
+  const listener = ({ payload }, done) => done(void heard.push(String(payload)))
+  const publisher = await a.connect()
+  await new Promise((resolve) => b.aedes.subscribe('plugin/+', listener, resolve))
+  await publisher.publish('plugin/x', 'first')
+  await b.ok('GET', '/nodes')
+  t.same(heard, ['first'])
+  b.aedes.unsubscribe('plugin/+', listener)
+  await b.ok('GET', '/nodes')
+  t.same(await takersOf('needle', () => publisher.publish('plugin/x', 'needle')), [])
+})
+
+t.test('nothing is lost in a burst of 48 MB while a node does not read', async (t) => {
+  const [small, large, publisher] = [await b.watch('small'), await b.watch('large'), await a.connect()]
+  cut('b', 'hold')
+  for (const n of range(48))
+    await Promise.all([publisher.publish('large', Buffer.alloc(2 ** 20, n)), publisher.publish('small', String(n))])
+  network.heal()
+  t.same(numbers(await small.takeMany(48)), range(48))
+  t.same(
+    (await large.takeMany(48)).map(({ payload }) => payload[0]),
+    range(48),
+  )
+})
+
+t.test(
+  'a node that loses Redis for a moment gives its subscribers and groups all that they missed, once',
+  async (t) => {
+    const options = { qos: 2 }
+    const filters = ['cut', 'end']
+    const watchers = [
+      await b.watch(filters, options),
+      await b.watch(['$share/g/cut', 'end'], options),
+      await b.watch(filters, { ...options, clientId: 'kept', clean: false }),
+    ]
+    const publisher = await a.connect()
+    cut('b', 'reset')
+    await publishAll(publisher, 'cut', 100, options)
+    network.heal()
+    await isWell(b)
+    for (const watcher of watchers) t.same(numbers(await allFrom([a], watcher)), range(100))
+    t.equal(await dropsOf(b, 'cluster_gap'), 0)
+  },
+)
+
+t.test('a QoS 2 message that was stored with no answer reaches each node once, when it is sent again', async (t) => {
+  const watchers = [await a.watch(['doubt', 'end'], { qos: 2 }), await b.watch(['doubt', 'end'], { qos: 2 })]
+  const publisher = await resume(a, 'doubter')
+  cut('a', 'mute')
+  publisher.fire('doubt', 'once', { qos: 2, messageId: 9 })
+  await until(() => watchers[1].received.length, Boolean)
+  network.heal()
+  await publisher.closed
+  await (await resume(b, 'doubter')).publish('doubt', 'once', { qos: 2, messageId: 9, dup: true })
+  for (const watcher of watchers) t.same(texts(await allFrom([b], watcher)), ['once'])
+})
+
+t.test('a SUBACK waits for a node that is cut off, which then misses nothing', async (t) => {
+  const [publisher, watcher] = [await a.connect(), await b.connect()]
+  cut('a', 'hold')
+  const subscribing = watcher.subscribe('late')
+  // This waits as long as a node is waited for when nothing depends on it.
+  await b.ok('GET', '/nodes')
+  t.same(watcher.packets, [])
+  t.equal(await Promise.race([subscribing, 'waiting']), 'waiting')
+  network.heal()
+  await subscribing
+  await publisher.publish('late', 'heard')
+  t.equal((await watcher.take()).text, 'heard')
+})
+
+t.test('what a node misses by falling too far behind is logged and counted', async (t) => {
+  const [watcher, publisher] = [await b.watch(['flood', 'end']), await c.connect()]
+  cut('b', 'hold')
+  for (const _ of range(10)) await publisher.publish('flood', Buffer.alloc(30_000))
+  network.heal()
+  t.match(await b.log.seen(/SIGNALBOX_MAX_NODE_BACKLOG_BYTES/), { reason: 'cluster_gap' })
+  const arrived = (await allFrom([a], watcher)).length
+  t.ok(arrived < 10)
+  t.ok((await dropsOf(b, 'cluster_gap')) >= 10 - arrived)
+})
+
+t.test('no two nodes give one session the same packet id', async (t) => {
+  const client = await a.watch('ids/+', { qos: 2, clientId: 'numbered', clean: false })
+  await Promise.all(nodes.map(async (node, n) => publishAll(await node.connect(), `ids/${n}`, 600)))
+  const used = nodes.map(() => [])
+  for (const { topic, messageId } of await client.takeMany(1800)) used[topic.at(-1)].push(messageId)
+  const spans = used.map((each) => [Math.min(...each), Math.max(...each)]).sort(([x], [y]) => x - y)
+  t.ok(spans[0][1] < spans[1][0] && spans[1][1] < spans[2][0], JSON.stringify(spans))
+})
+
+t.test('each node knows how full the queues are, whoever has filled or emptied them', async (t) => {
+  const queued = async (node) => {
+    await node.ok('GET', '/nodes')
+    return Number(/^signalbox_queued_messages (\d+)/m.exec(await node.ok('GET', '/metrics'))[1])
+  }
+  const before = await queued(c)
+  await leaveSession(b, 'counted', 'count')
+  for (const node of [a, b]) await publishAll(await node.connect(), 'count', 5)
+  for (const node of nodes) t.equal(await queued(node), before + 10)
+  const client = await resume(c, 'counted')
+  await publishAll(await a.connect(), 'count', 5)
+  await client.takeMany(15)
+  await client.sync()
+  for (const node of nodes) t.equal(await queued(node), before)
+})
+
+t.test('failed logins count together on all nodes, and a success clears them on all', async (t) => {
+  const pump = await a.addDevice('pump')
+  const attempt = async (node, token) => {
+    const before = await dropsOf(node, 'login_slowed')
+    await node.tryConnect({ as: { id: 'pump', token } })
+    await node.ok('GET', '/nodes')
+    return (await dropsOf(node, 'login_slowed')) > before
+  }
+  t.same([await attempt(a, 'guess'), await attempt(b, 'guess'), await attempt(c, pump.token)], [false, false, true])
+  t.equal(await attempt(a, 'guess'), false)
+})
+
+t.test('GET /nodes lists each node with its connections, newest first, for admins', async (t) => {
+  await Promise.all([b.connect(), b.connect(), c.connect()])
+  const { body, headers } = await c.request('GET', '/nodes')
+  const { version } = await a.ok('GET', '/health')
+  const expected = nodes.map((node, n) => ({
+    ...{ id: ids[n], address: node.url, version, startedAt: `2027-03-01T12:00:0${n}.000Z` },
+    ...{ connections: [0, 2, 1][n], isLeader: n === 0 },
+  }))
+  t.strictSame(body, expected.reverse())
+  t.equal(headers['x-total-count'], '3')
+  t.equal((await a.request('GET', '/nodes', undefined, await a.addUser('kim', 'operator'))).status, 403)
+  const alone = await startTestServer(t)
+  t.match(await alone.ok('GET', '/nodes'), [{ address: alone.url, connections: 0, isLeader: true }])
+})

@@ -1,0 +1,69 @@
+import { writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import t from 'tap'
+import { issue, NO_EXPIRY } from '../../dist/access/certificates/issuing.js'
+import { connectRedis } from '../../dist/persistence/redis/connection.js'
+import { until } from '../router/commands/bench.js'
+import { scratchFolder } from '../support/folders.js'
+import { freePort } from '../support/ports.js'
+import { startRedis } from '../support/redis.js'
+import { startTestServer } from '../support/server.js'
+import { serverProcess } from '../support/server-process.js'
+import { redisClient, startSentinel } from './sentinel.js'
+import { needRedis } from './support.js'
+
+needRedis(t)
+t.jobs = 2
+
+t.test('with SIGNALBOX_REDIS_REPLICAS, nothing is acknowledged or shown that the replica lacks', async (t) => {
+  await t.rejects(startTestServer(t, { settings: { redisReplicas: 1 } }), /REDIS_REPLICAS needs SIGNALBOX_REDIS_URL/)
+  const master = await startRedis(t, { args: ['--repl-diskless-sync-delay', '0'] })
+  const replica = await startRedis(t, { args: ['--replicaof', '127.0.0.1', String(master.port)] })
+  const server = await startTestServer(t, { settings: { redisUrl: master.url, redisReplicas: 1 } })
+  const has = (redis, id) => redisClient(t, redis.port).hexists('signalbox:records', `principal/${id}`)
+  await server.addDevice('pump')
+  t.equal(await has(replica, 'pump'), 1)
+
+  process.kill(replica.pid(), 'SIGSTOP')
+  const order = () => server.request('POST', '/devices/pump/commands/open', {}, { headers: { 'idempotency-key': 'k' } })
+  const cause = /0 of Redis's replicas keep up, and SIGNALBOX_REDIS_REPLICAS asks for 1/
+  t.match(await order(), { status: 503, body: { error: { code: 'store_unavailable', message: cause } } })
+  t.equal((await order()).status, 503, 'a repeat is not answered from what the master alone has')
+  t.equal((await server.request('DELETE', '/devices/pump')).status, 503)
+  t.equal(await has(master, 'pump'), 1, 'a refused revocation is not made')
+  t.match(await server.request('GET', '/health'), { status: 503, body: { error: { message: cause } } })
+
+  process.kill(replica.pid(), 'SIGCONT')
+  await until(
+    () => server.request('DELETE', '/devices/pump'),
+    ({ status }) => status < 300,
+  )
+  t.equal(await has(replica, 'pump'), 0)
+})
+
+t.test('rediss+sentinel:// speaks TLS to the Sentinels and to Redis, and checks their certificate', async (t) => {
+  const [certFile, keyFile] = ['cert.pem', 'key.pem'].map((name) => join(scratchFolder(), name))
+  const purpose = { for: 'server', names: ['127.0.0.1'] }
+  const { cert, key } = await issue({ commonName: 'redis', purpose, expiresAt: NO_EXPIRY })
+  writeFileSync(certFile, cert)
+  writeFileSync(keyFile, key)
+  const tls = {
+    'tls-cert-file': certFile,
+    'tls-key-file': keyFile,
+    'tls-ca-cert-file': certFile,
+    'tls-auth-clients': 'no',
+  }
+  const port = await freePort()
+  await startRedis(t, {
+    args: Object.entries({ ...tls, 'tls-port': port }).flatMap(([name, value]) => [`--${name}`, `${value}`]),
+  })
+  const lines = (own) =>
+    Object.entries({ ...tls, port: 0, 'tls-port': own, 'tls-replication': 'yes' }).map((each) => each.join(' '))
+  const redisUrl = `rediss+sentinel://127.0.0.1:${await startSentinel(t, port, {}, lines)}/signalbox`
+
+  const server = await serverProcess(t, { redisUrl, cluster: true }).start({ env: { NODE_EXTRA_CA_CERTS: certFile } })
+  t.equal((await server.request('POST', '/devices', { id: 'pump' })).status, 201)
+  const stop = new AbortController()
+  const log = { warn: (_, message) => stop.abort(new Error(message)) }
+  await t.rejects(connectRedis(redisUrl, log, stop.signal), /Waiting for Redis.*NODE_EXTRA_CA_CERTS/)
+})
