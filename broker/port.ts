@@ -112,6 +112,8 @@ export interface Observer {
 export interface Tracker {
   /** Asked at the last moment, since the message may have waited in line. */
   isWanted(): boolean
+  /** Called as the message gets in line. It and all behind it wait for the promise, which must not reject. */
+  recheck?(): Promise<void> | undefined
   /** The client has acknowledged it or, at QoS 0, it was written to the socket. */
   onDelivered(): void
   onLost(): void

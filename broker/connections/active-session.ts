@@ -5,7 +5,7 @@ import { Change } from '../../persistence/change.js'
 import { envelopeOf, lower, packEnvelope, type Sender } from '../delivery/envelope.js'
 import { Inbox } from '../delivery/inbox.js'
 import { Outbox } from '../delivery/outbox.js'
-import { backlogSource, retainedSource, type SourceParts } from '../delivery/sources.js'
+import { backlogSource, pauseSource, retainedSource, type SourceParts } from '../delivery/sources.js'
 import type { Target } from '../delivery/target.js'
 import type { ConnectionInfo, Message, Peer, Tracker } from '../port.js'
 import type { OwedRetained, Session } from '../sessions/session.js'
@@ -131,6 +131,8 @@ export class ActiveSession implements Peer {
       return
     }
     const envelope = envelopeOf(message, this.#parts.runtime.clock.now())
+    const rechecking = tracker.recheck?.()
+    if (rechecking) this.outbox.add(pauseSource(rechecking))
     this.outbox.push({ envelope, qos: lower(lower(target.qos, message.qos), 1), flags: 0, target, tracker })
   }
 

@@ -106,3 +106,9 @@ export function retainedSource(
 
   return { open, onFailure }
 }
+
+/** Has no messages, and only holds back those behind it. */
+export function pauseSource(until: Promise<void>): Source {
+  const next = (): Promise<IteratorResult<Item[]>> => until.then(() => ({ done: true, value: undefined }))
+  return { open: () => ({ next }), onFailure: () => {} }
+}

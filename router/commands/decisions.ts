@@ -79,6 +79,8 @@ export class CommandDecisions {
     const { command = found } = await this.#apply(actor, found, 'cancelled', `Cancelled by ${actor.name}`)
     if (command.status !== 'cancelled')
       throw new Refusal('command_ended', `The command has already ended: it is ${command.status}`)
+    // From the reply on, no node may still be about to send it.
+    if (command.attempts > 0) await this.#parts.runtime.cluster?.agree()
     return command
   }
 

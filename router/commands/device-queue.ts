@@ -300,16 +300,26 @@ export class DeviceQueue {
 
   #send(change: Change, dispatch: Dispatch, command: Command, peer: Peer): void {
     const { commandId, attempts: attempt, expiresAt } = command
+    const { cluster } = this.#parts.runtime
+    const stagedAt = cluster ? performance.now() : 0
+    let isInDoubt = false
     const tracker: Tracker = {
       isWanted: () => {
         const current = this.open.get(commandId)?.value
-        if (!current || !isOnItsWay(current, attempt)) return false
+        if (!current || isInDoubt || !isOnItsWay(current, attempt)) return false
         return this.#parts.runtime.clock.now() < expiresAt && this.screen(current)
       },
       onDelivered: () => this.report({ commandId, event: { kind: 'delivered', attempt }, isFact: true }),
       onLost: () => this.report({ commandId, event: { kind: 'lost', attempt }, isFact: true }),
       onRefused: (code, message) =>
         this.report({ commandId, event: { kind: 'refused', attempt, failure: { code, message } }, isFact: true }),
+    }
+    if (cluster) {
+      tracker.recheck = () =>
+        this.open.rereadIfOlder(commandId, stagedAt)?.catch(() => {
+          isInDoubt = true
+          tracker.onLost()
+        })
     }
     change.afterCommit(() => {
       this.open.carried.add(commandId)

@@ -2,6 +2,9 @@ import type { Versioned } from '../../persistence/store.js'
 import { type Command, isOpen } from './command.js'
 import type { CommandRecords } from './command-records.js'
 
+const FRESH_FOR_MS = 250
+const MOST_REREADS = 3
+
 /** What this node has in memory of one device's open commands, by id. */
 export class OpenCommands extends Map<string, Versioned<Command>> {
   /** The commands that a connection of this process is carrying. */
@@ -37,6 +40,13 @@ export class OpenCommands extends Map<string, Versioned<Command>> {
   async load(): Promise<void> {
     const ids = new Set([...(await this.#records.openIds(this.#deviceId)), ...this.keys()])
     await Promise.all([...ids].map((id) => this.reread(id)))
+  }
+
+  /** While the store's answer was held up, or this node was frozen, another node may have cancelled the command. */
+  rereadIfOlder(commandId: string, askedAt: number, tries = MOST_REREADS): Promise<void> | undefined {
+    const now = performance.now()
+    if (now - askedAt < FRESH_FOR_MS || tries === 0) return undefined
+    return this.reread(commandId).then(() => this.rereadIfOlder(commandId, now, tries - 1))
   }
 
   /** The store's word goes, even for a lower version: a Redis that has failed over may have lost the last writes. */

@@ -1,9 +1,10 @@
 import { once } from 'node:events'
 import { connect } from 'node:net'
+import { setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
 import { dropsOf, leaveSession, range, resume, texts } from '../broker/support.js'
 import { Network } from '../faults/partition/network.js'
-import { until } from '../router/commands/bench.js'
+import { Bench, until } from '../router/commands/bench.js'
 import { FakeClock } from '../support/fake-clock.js'
 import { startRedis } from '../support/redis.js'
 import { startTestServer } from '../support/server.js'
@@ -147,6 +148,24 @@ t.test('a QoS 2 message that was stored with no answer reaches each node once, w
   await publisher.closed
   await (await resume(b, 'doubter')).publish('doubt', 'once', { qos: 2, messageId: 9, dup: true })
   for (const watcher of watchers) t.same(texts(await allFrom([b], watcher)), ['once'])
+})
+
+t.test('a command that is cancelled while its node waits for Redis is never sent', async (t) => {
+  const [onA, onB] = [new Bench(a), new Bench(b)]
+  const [device, client] = await onB.online()
+  await onB.deliver(device, client, 'first')
+  network.cut('late', (from) => from === 'b')
+  const sending = onB.send(device, 'regretted')
+  const read = () => a.ok('GET', `/commands?deviceId=${device.id}&type=regretted`)
+  const [command] = await until(read, ({ length }) => length > 0)
+  const cancelling = onA.cancel(command)
+  // The answer must be late enough for the node to doubt it.
+  await Promise.all([onA.reaches(command, 'cancelled'), sleep(300)])
+  network.heal()
+  t.has(await cancelling, { status: 'cancelled', attempts: 1 })
+  await sending
+  await onB.send(device, 'last')
+  t.match((await client.take()).topic, /last$/)
 })
 
 t.test('a SUBACK waits for a node that is cut off, which then misses nothing', async (t) => {

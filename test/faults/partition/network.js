@@ -6,8 +6,9 @@ import { freePort } from '../../support/ports.js'
 const CALLER = /\r\nauth\r\n\$\d+\r\n([\w-]+)\r\n/i
 
 /**
- * The ways to each Redis, through a proxy in front of it. A cut has one of three manners. `hold` keeps all bytes back
- * and delivers them late, as TCP does. `reset` closes the connections. `mute` lets requests through and loses the answers.
+ * The ways to each Redis, through a proxy in front of it. A cut has one of four manners. `hold` keeps all bytes back
+ * and delivers them late, as TCP does. `late` does that to the answers alone, and `mute` loses them.
+ * `reset` closes the connections.
  */
 export class Network {
   #pairs = new Set()
@@ -54,6 +55,7 @@ export class Network {
       },
     }
     const pass = (step) => (manner === 'hold' ? held.push(step) : step())
+    const passBack = (step) => (manner === 'late' ? held.push(step) : pass(step))
     this.#pairs.add(pair)
     near.on('data', (chunk) => {
       if (!caller) {
@@ -62,8 +64,8 @@ export class Network {
       }
       pass(() => far.write(chunk))
     })
-    far.on('data', (chunk) => manner === 'mute' || pass(() => near.write(chunk)))
+    far.on('data', (chunk) => manner === 'mute' || passBack(() => near.write(chunk)))
     near.on('error', () => {}).on('close', () => pass(() => far.end()))
-    far.on('error', () => {}).on('close', () => pass(() => near.end(pair.reset)))
+    far.on('error', () => {}).on('close', () => passBack(() => near.end(pair.reset)))
   }
 }

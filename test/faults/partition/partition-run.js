@@ -71,7 +71,7 @@ export class PartitionRun {
     const fault = {
       kind: plan.pick(KINDS),
       isLong: plan.below(LONG_ONE_IN) === 0,
-      manner: plan.pick(['hold', 'reset', 'mute']),
+      manner: plan.pick(['hold', 'late', 'mute', 'reset']),
       node: plan.pick(this.nodes),
       startMs: 700 + plan.below(1000),
       lastsMs: 100 + plan.below(2500),
