@@ -27,9 +27,10 @@ export function readFields(words: string[]): JsonObject {
   return fields
 }
 
-/** Whether a payload of one word is meant as it stands, and not as `key=value` or `@file`. */
-export function isBareText(word: string): boolean {
-  return !/^(@|[\p{L}_][\p{L}\p{N}_.-]*=(?!=*$))/u.test(word)
+/** Whether a payload is meant as it stands, and not as fields to join. Base64 ends in `=`, and is no `key=value`. */
+export function isBareText(words: string[]): boolean {
+  const isField = (word: string): boolean => /^(@|[\p{L}_][\p{L}\p{N}_.-]*=(?!=*$))/u.test(word)
+  return !words.some((word) => isField(word) || (words.length > 1 && word.trimStart().startsWith('{')))
 }
 
 /** JSON if it is that and loses nothing by it, else text: `1.10` and `007` stay as typed. */

@@ -38,10 +38,9 @@ export function addPub(program: Command): void {
 
 async function readPayload(words: string[]): Promise<Buffer> {
   const [word = ''] = words
-  if (words.length > 1) return jsonBytes(readFields(words))
-  if (word === '-') return buffer(process.stdin)
-  if (word.startsWith('@')) return readFile(word.slice(1))
-  return isBareText(word) ? Buffer.from(word) : jsonBytes(readFields(words))
+  if (words.length === 1 && word === '-') return buffer(process.stdin)
+  if (words.length === 1 && word.startsWith('@')) return readFile(word.slice(1))
+  return isBareText(words) ? Buffer.from(words.join(' ')) : jsonBytes(readFields(words))
 }
 
 /** JSON goes as UTF-8 however an editor has saved it. Any other file goes as it is. */

@@ -133,8 +133,7 @@ function readAction(words: string[], options: AddOptions): object {
   if (type !== undefined)
     return { command: { ...(to !== undefined && readTarget(to, group)), type, payload: readFields(words) } }
   if (topic !== undefined) {
-    const [word = ''] = words
-    return { publish: { topic, retain, payload: words.length <= 1 && isBareText(word) ? word : readFields(words) } }
+    return { publish: { topic, retain, payload: isBareText(words) ? words.join(' ') : readFields(words) } }
   }
   if (words.length > 0) throw new SetupError('A webhook takes no payload: it is sent the message that fired it')
   const headers = header && Object.fromEntries(header.map(readHeader))

@@ -36,7 +36,7 @@ function lineOf({ topic, payload: bytes, qos, retain }: IPublishPacket, { json }
   const { payload, encoding } = payloadView(bytes as Buffer)
   if (json) return JSON.stringify({ time, topic, qos, retain, payload, encoding })
   const notes = [retain && '(retained)', encoding === 'base64' && '(base64)', payload === '' && '(empty)']
-  return [localTime(time), topic, ...notes, payload].filter(Boolean).join('  ')
+  return [localTime(time), topic, ...notes, payload.replace(/\r?\n$/, '')].filter(Boolean).join('  ')
 }
 
 async function sub(given: string[], options: SubOptions): Promise<void> {
