@@ -64,6 +64,10 @@ t.test('an admin sees what the fleet does, and connects more of it', IN_BROWSER,
       await keyboard.type('STAYS')
       await user.lacks(user.topic('bytes'), 'the search narrows the tree')
       await user.sees('stays', user.topic('homework'))
+      await hub.publish('home/hall', 'stays too')
+      await user.sees('stays too', user.topic('home/hall'))
+      await hub.publish('home/hall', 'goes')
+      await user.lacks(user.topic('home/hall'), 'the search follows the values')
     })
 
     await step(
@@ -211,6 +215,11 @@ t.test('an admin sees what the fleet does, and connects more of it', IN_BROWSER,
       t.equal((await there.take('site/up/a')).text, 'hello')
       await user.click('Delete')
       await user.sees('No bridges')
+    })
+
+    await step('a single server is its own leader', async () => {
+      await user.click('Nodes')
+      await user.sees(server.url, user.row('leader'))
     })
   }),
 )

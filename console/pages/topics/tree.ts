@@ -65,6 +65,11 @@ function childrenOf(branch: Branch): Branch[] {
   return branch.sorted
 }
 
+function fits({ topic, samples }: Branch, wanted: RegExp): boolean {
+  const last = samples.at(-1)
+  return last !== undefined && (wanted.test(topic) || wanted.test(last.text))
+}
+
 function weightOf({ text }: Sample): number {
   return text.length + SAMPLE_WEIGHT
 }
@@ -78,13 +83,16 @@ export class TopicTree {
   isFull = false
   readonly #byTopic = new Map<string, Branch>()
   #weight = 0
-  #shown: { search: string; rows: TreeRow[] } | undefined
+  #shown: { search: string; wanted: RegExp | undefined; rows: TreeRow[] } | undefined
 
   add(news: TopicNews[]): void {
     for (const { topic, samples, count, isRetained } of news) {
       const branch = this.#byTopic.get(topic) ?? this.#grow(topic)
       if (!branch) continue
+      const wanted = this.#shown?.wanted
+      const didFit = wanted && fits(branch, wanted)
       for (const sample of samples) this.#keep(branch, sample)
+      if (wanted && fits(branch, wanted) !== didFit) this.#shown = undefined
       if (isRetained !== undefined) this.#mark(branch, isRetained)
       if (count === 0) continue
       for (let above: Branch | undefined = branch; above; above = above.parent) {
@@ -125,7 +133,10 @@ export class TopicTree {
 
   /** With a search, the topics that have it in their name or value are listed flat. */
   rows(search: string): TreeRow[] {
-    if (this.#shown?.search !== search) this.#shown = { search, rows: search ? this.#found(search) : this.#unfolded() }
+    if (this.#shown?.search !== search) {
+      const wanted = search ? new RegExp(search.replace(/[$()*+.?[\\\]^{|}]/g, '\\$&'), 'i') : undefined
+      this.#shown = { search, wanted, rows: wanted ? this.#found(wanted) : this.#unfolded() }
+    }
     return this.#shown.rows
   }
 
@@ -210,14 +221,11 @@ export class TopicTree {
     return rows
   }
 
-  #found(search: string): TreeRow[] {
-    const wanted = new RegExp(search.replace(/[$()*+.?[\\\]^{|}]/g, '\\$&'), 'i')
+  #found(wanted: RegExp): TreeRow[] {
     const rows: TreeRow[] = []
     const ahead = [this.root]
     for (let branch = ahead.pop(); branch; branch = ahead.pop()) {
-      const last = branch.samples.at(-1)
-      if (last && (wanted.test(branch.topic) || wanted.test(last.text)))
-        rows.push({ branch, label: branch.topic, depth: 0, isOpen: undefined })
+      if (fits(branch, wanted)) rows.push({ branch, label: branch.topic, depth: 0, isOpen: undefined })
       if (branch.sorted.length > 0) for (const child of childrenOf(branch).toReversed()) ahead.push(child)
     }
     return rows
