@@ -67,7 +67,13 @@ export interface Command {
   type: string
   status: string
   payload: JsonObject
-  options: JsonObject
+  options: JsonObject & {
+    timeout: number
+    completeWithin: number
+    expireAfter: number
+    completeOn: 'result' | 'ack' | 'delivery'
+    priority: string
+  }
   metadata: JsonObject
   timestamp: string
   attempts: number

@@ -3,6 +3,7 @@ import type { ComponentChildren, VNode } from 'preact'
 import { isObject } from '../client/records'
 import { back } from '../client/route'
 import type { Loaded } from '../client/use-load'
+import { TIME_UNITS } from './words'
 
 const TONES: Record<string, string[]> = {
   good: ['online', 'connected', 'live', 'completed', 'active', 'ran', 'ok'],
@@ -10,11 +11,6 @@ const TONES: Record<string, string[]> = {
   warn: ['awaiting_approval', 'expired', 'missed', 'paused', 'connecting'],
   busy: ['queued', 'sent', 'delivered', 'acknowledged', 'executing', 'starting', 'stopping', 'running'],
 }
-const UNITS: [Intl.RelativeTimeFormatUnit, number][] = [
-  ['day', 86_400],
-  ['hour', 3600],
-  ['minute', 60],
-]
 const DEEPEST_NAME = 3
 
 const now = signal(Date.now())
@@ -42,7 +38,7 @@ export function fullTime(at: string, timeZone?: string): string {
 export function Time({ at, otherwise = '–' }: { at: string | null | undefined; otherwise?: string }): VNode {
   if (!at) return <span class="muted">{otherwise}</span>
   const seconds = (Date.parse(at) - Math.max(now.value, Date.now())) / 1000
-  const [unit, size] = UNITS.find(([, each]) => Math.abs(seconds) >= each) ?? []
+  const [unit, size] = TIME_UNITS.find(([, each]) => Math.abs(seconds) >= each) ?? []
   const near = seconds > 1 ? 'within a minute' : 'just now'
   return (
     <time dateTime={at} title={fullTime(at)}>
@@ -105,7 +101,7 @@ export function Facts({ rows }: { rows: [string, ComponentChildren][] }): VNode 
   )
 }
 
-function rowsOf(object: object, stem = '', depth = 0): [string, string][] {
+export function rowsOf(object: object, stem = '', depth = 0): [string, string][] {
   return Object.entries(object).flatMap(([name, value]): [string, string][] =>
     isObject(value) && Object.keys(value).length > 0 && depth < DEEPEST_NAME
       ? rowsOf(value, `${stem}${name}.`, depth + 1)

@@ -1,6 +1,18 @@
+export const TIME_UNITS: [unit: Intl.RelativeTimeFormatUnit, seconds: number][] = [
+  ['day', 86_400],
+  ['hour', 3600],
+  ['minute', 60],
+]
+
 /** As in "1 topic" and "2,000 topics". */
 export function counted(count: number, noun: string): string {
   return `${count.toLocaleString()} ${noun}${count === 1 ? '' : 's'}`
+}
+
+/** In the largest unit that measures it exactly. */
+export function duration(seconds: number): string {
+  const [unit, size] = TIME_UNITS.find(([, each]) => seconds >= each && seconds % each === 0) ?? ['second', 1]
+  return counted(seconds / size, unit)
 }
 
 /** With as many decimals as are worth reading. */

@@ -28,16 +28,16 @@ t.test('a new install leads by keyboard to a connected device, and outlasts a re
     await keyboard.press('Escape')
     await user.lacks(user.dialog, 'Escape closes the dialog')
     t.equal(await focused(), 'Add device', 'and the focus is back where it was')
-    await user.sees('0 / 1')
+    await user.sees('0of 1 device online')
     await server.connect({ as: { id: 'lamp', token } })
     await user.sees('lamp', user.card('Online'))
 
     await server.stop()
     await user.sees('Disconnected from the server', page.getByRole('alert'))
-    await user.sees('devices online')
+    await user.sees('device online')
     await server.start()
     await server.addDevice('fan')
-    await user.sees('0 / 2')
+    await user.sees('0of 2 devices online')
     await user.lacks(page.getByRole('alert'), 'the warning goes')
 
     const theme = () => page.evaluate(() => getComputedStyle(document.documentElement).colorScheme)
@@ -156,7 +156,7 @@ t.test('a viewer is offered no change, and what devices and users wrote stays te
   const device = await server.connect({ as: sign, clientId: HOSTILE })
   const reported = {
     [HOSTILE]: HOSTILE,
-    long: 'x'.repeat(500),
+    ['long'.repeat(40)]: 'x'.repeat(500),
     display: { open: true, say: HOSTILE, color: 'url(/x)' },
   }
   await device.publish('$aws/things/sign/shadow/update', { state: { reported: { ...reported, pins: { led: true } } } })
@@ -215,14 +215,14 @@ t.test('a narrow role sees only its own devices, commands and topics', IN_BROWSE
     mqtt: { publish: ['garden/#'], subscribe: ['garden/#'] },
   })
   await visit(t, server, { as: await server.addUser('ann', 'gardener') }, async (user) => {
-    await user.sees('1 / 1')
+    await user.sees('1of 1 device online')
     await user.go('devices')
     await user.sees('garden', user.row('bed'))
     t.equal(await user.row('safe').count(), 0)
     await user.click('bed')
     await user.sees('Operations')
     t.same(await user.buttons(), ['Send command', 'water', 'Later…'])
-    t.same(await user.main.locator('.tabs a').allTextContents(), ['Overview', 'History', 'Schedules'])
+    t.same(await user.main.locator('.tabs a').allTextContents(), ['Overview', 'Commands', 'Schedules'])
 
     await user.go('topics')
     await user.sees('Nothing is retained here')

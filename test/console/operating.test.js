@@ -44,7 +44,7 @@ t.test("the agent's pins, display and operations are worked from its page, now o
     await page.getByRole('switch', { name: 'lamp', checked: true }).waitFor()
 
     await send('gpio.write', { pin: 'door', value: true })
-    await user.click('History')
+    await user.click('Commands', user.main)
     await user.click('gpio.write', user.row('failed'))
     await user.sees('door is an input', page.getByRole('alert'))
     await user.sees(/queued.*sent.*failed/, user.card('Timeline'))
@@ -84,6 +84,7 @@ t.test('commands are sent from forms, followed, decided and cancelled', IN_BROWS
     t.strictSame((await server.ok('GET', '/commands'))[0].payload, { mode: 'eco', level: 3, note: '7' })
     await user.click('config', user.toast)
     await user.sees('"mode": "eco"', user.card('Answer'))
+    await user.sees("Answer within30 secondsResult within1 hourCompletes onthe device's result", user.card('Details'))
 
     await user.go('commands')
     await user.submit('Send command', { 'Send to': choose('group'), Group: 'cellar', Type: 'config' }, 'Send now')

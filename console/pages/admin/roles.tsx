@@ -65,6 +65,9 @@ export function Roles(): VNode {
           Commands: ({ commands }) =>
             Object.keys(commands)
               .filter((type) => commands[type]?.allowed)
+              .map((type) =>
+                type !== '*' ? type : Object.keys(commands).length > 1 ? 'any type without a rule' : 'every type',
+              )
               .join(', ') || 'none',
           Publishes: (role) => describeTopics(role, 'publish'),
           Subscribes: (role) => describeTopics(role, 'subscribe'),

@@ -5,10 +5,11 @@ import { mayControl, mayDecide } from '../../client/rights'
 import { link } from '../../client/route'
 import { useLoad } from '../../client/use-load'
 import { panelTabs, usePanels } from '../../panels/panel-frame'
-import { Await, Badge, Card, Empty, Fields, fullTime, Heading, JsonView, Problem } from '../../ui/basics'
+import { Await, Badge, Card, Empty, fullTime, Heading, JsonView, Problem } from '../../ui/basics'
 import { Button, DialogButton } from '../../ui/buttons'
 import { Field, Form } from '../../ui/form'
 import { Tabs } from '../../ui/tabs'
+import { CommandDetails } from './command-details'
 import { ENDED } from './command-list'
 
 export function Decision({ command }: { command: Command }): VNode | null {
@@ -37,7 +38,7 @@ function elapsed(from: string, to: string): string {
 }
 
 function Summary({ command }: { command: Command }): VNode {
-  const { failure, timeline, timestamp, response, payload, options, metadata, commandId, attempts } = command
+  const { failure, timeline, timestamp, response, payload } = command
   return (
     <>
       {failure && (
@@ -64,7 +65,7 @@ function Summary({ command }: { command: Command }): VNode {
           <JsonView value={payload} />
         </Card>
         <Card title="Details">
-          <Fields of={{ commandId, attempts, ...options, ...(Object.keys(metadata).length > 0 && { metadata }) }} />
+          <CommandDetails command={command} />
         </Card>
       </div>
     </>
@@ -88,6 +89,12 @@ export function CommandPage({ id }: { id: string }): VNode {
                   <>
                     {' '}
                     · <a href={link('schedules', command.scheduleId)}>its schedule</a>
+                  </>
+                )}
+                {command.reactionId && (
+                  <>
+                    {' '}
+                    · <a href={link('reactions', command.reactionId)}>its reaction</a>
                   </>
                 )}
                 {command.batchId && (

@@ -68,7 +68,7 @@ export function RefusedLogins(): VNode {
             Who: (refusal) => (
               <>
                 {nameOf(refusal)}
-                {refusal.clientId && refusal.clientId !== nameOf(refusal) && (
+                {refusal.clientId && legible(refusal.clientId) !== nameOf(refusal) && (
                   <small class="below">client id {legible(refusal.clientId)}</small>
                 )}
                 <small class="below">

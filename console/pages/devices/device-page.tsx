@@ -96,7 +96,7 @@ export function DevicePage({ id }: { id: string }): VNode {
                 title: 'Shadows',
                 render: () => <Shadows thing={id} />,
               },
-              { key: 'history', title: 'History', render: () => <CommandTable query={{ deviceId: id }} /> },
+              { key: 'commands', title: 'Commands', render: () => <CommandTable query={{ deviceId: id }} /> },
               {
                 key: 'schedules',
                 title: 'Schedules',

@@ -123,7 +123,7 @@ function Events({ range: [start, end], outages, commands, commandCount }: Props)
           />
         ))}
         {commands.toReversed().map(({ commandId, type, status, timestamp }) => (
-          // The keyboard has the History tab, and is spared so many stops.
+          // The keyboard has the Commands tab, and is spared so many stops.
           <a
             key={commandId}
             tabIndex={-1}

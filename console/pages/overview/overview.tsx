@@ -8,6 +8,7 @@ import { Await, Card, Empty, Heading, Time } from '../../ui/basics'
 import { Chart } from '../../ui/chart'
 import { type Choice, Field } from '../../ui/form'
 import { List } from '../../ui/list'
+import { counted } from '../../ui/words'
 import { Decision } from '../commands/command-page'
 import { RecentRefusals } from '../connections/refused-logins'
 import { AddDevice } from '../devices/device-form'
@@ -35,7 +36,7 @@ function Figure({
   tone,
 }: {
   href: string
-  value: string | number
+  value: number
   label: string
   tone?: string | false
 }): VNode {
@@ -95,8 +96,8 @@ export function Overview(): VNode {
               <div class="figures">
                 <Figure
                   href={link('devices')}
-                  value={`${summary.devices.online.toLocaleString()} / ${summary.devices.total.toLocaleString()}`}
-                  label="devices online"
+                  value={summary.devices.online}
+                  label={`of ${counted(summary.devices.total, 'device')} online`}
                 />
                 <Figure
                   href={`${link('commands')}?status=completed`}
