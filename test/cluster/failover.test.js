@@ -39,9 +39,13 @@ t.test('when the master is killed under load, both nodes go on with the replica 
   await Promise.all([a, b].map(({ log }) => log.seen(/cannot be written/)))
   t.equal((await a.request('POST', `/devices/${idle.id}/commands/config`, {})).status, 503)
   const early = [...viaA, ...viaB]
-  const counts = [viaA.length, viaB.length]
-  const failover = await timeUntil(killedAt, () => viaA.length > counts[0] && viaB.length > counts[1])
-  t.pass(`both nodes took commands again after ${failover} ms`)
+  const bothTake = (more) => {
+    const counts = [viaA.length, viaB.length]
+    return timeUntil(killedAt, () => viaA.length >= counts[0] + more && viaB.length >= counts[1] + more)
+  }
+  t.pass(`both nodes took commands again after ${await bothTake(1)} ms`)
+  await set.switched()
+  await bothTake(3)
   await traffic.stop()
   await t.resolves(
     timeUntil(killedAt, () => spares.every(({ status }) => status === 'ready')),

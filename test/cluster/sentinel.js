@@ -55,6 +55,11 @@ export async function startSentinelSet(t) {
       await admin.set('mark', '')
       await admin.wait(1, 0)
     },
+    /** Each Sentinel that hears of a failover makes its clients connect again. */
+    async switched() {
+      for (const sentinel of sentinels)
+        await timeUntil(performance.now(), async () => (await sentinel.info()).includes(`:${replica.port},slaves`))
+    },
     async ready() {
       for (const sentinel of sentinels)
         await timeUntil(performance.now(), async () => (await sentinel.info()).includes('slaves=1,sentinels=3'))

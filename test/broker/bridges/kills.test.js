@@ -49,12 +49,21 @@ async function crossWithKills(t, mosquitto, root) {
   await send(mosquitto, `${root}/down`, numbers(COUNT, COUNT))
   await mosquitto.kill('SIGTERM')
   await mosquitto.start()
-  await send(server, `${root}/up`, ['end'])
-  await send(mosquitto, `${root}/down`, ['end'])
-  for (const broker of [server, mosquitto]) {
-    const reader = await broker.connect(READER)
-    t.same(await textsUntilEnd(reader, `${root}/up`), numbers(2 * COUNT))
-    t.same(await textsUntilEnd(reader, `${root}/down`), numbers(2 * COUNT))
+  const readers = [await server.connect(READER), await mosquitto.connect(READER)]
+  const topics = [`${root}/up`, `${root}/down`]
+  for (const reader of readers) {
+    for (const topic of topics) {
+      const texts = []
+      while (texts.length < 2 * COUNT) texts.push((await reader.take(topic)).text)
+      // While its own bridge connects, Mosquitto lets a new message overtake those that it has queued.
+      if (topic === 'theirs/down') texts.sort((a, b) => a - b)
+      t.same(texts, numbers(2 * COUNT))
+    }
+  }
+  await send(server, topics[0], ['end'])
+  await send(mosquitto, topics[1], ['end'])
+  for (const reader of readers) {
+    for (const topic of topics) t.same(await textsUntilEnd(reader, topic), [])
     await reader.sync()
     t.same(reader.received, [])
     await reader.end()

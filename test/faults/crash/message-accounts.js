@@ -14,7 +14,8 @@ export function deliveryFaults({ name, members }, publishers) {
       for (const { from, number, qos } of arrivals) {
         if (from !== publisher.name) continue
         if (seen.has(number) && qos !== 1) fault('repeated', number)
-        if (number > highest) inOrder.add(number)
+        // What waited in line for a member that left goes to another, behind what that one has got meanwhile.
+        if (number > highest || (qos === 0 && members.length > 1)) inOrder.add(number)
         seen.add(number)
         highest = Math.max(highest, number)
       }
