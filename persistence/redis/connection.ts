@@ -5,7 +5,7 @@ import type { Log } from '../../common/log.js'
 
 export const COMMAND_TIMEOUT_MS = 5000
 const SENTINEL_SCHEME = /^rediss?\+sentinel:/
-const RECONNECT_MS = 200
+export const RECONNECT_MS = 200
 const REMIND_EVERY_MS = 10_000
 
 /** The URL without its password, for logs. */

@@ -87,6 +87,7 @@ export class Mailbox {
 
   close(): void {
     this.#closing.abort()
+    this.#replicas?.close()
     this.#redis.disconnect()
   }
 

@@ -64,12 +64,12 @@ export class RedisBackend implements Backend {
 
   static async open(url: string, { log, signal, cluster = false, redisReplicas = 0 }: Options): Promise<RedisBackend> {
     const redis = await connectRedis(url, log, signal)
+    const replicas = redisReplicas > 0 ? new Replicas(redis, redisReplicas) : undefined
     let listener: Redis | undefined
     try {
       listener = await connectRedis(url, log, signal)
       await warnOfUnsafeRedis(redis, log)
       const claim = await claimRedis(redis, listener, cluster)
-      const replicas = redisReplicas > 0 ? new Replicas(redis, redisReplicas) : undefined
       await replicas?.untilPresent(log, signal)
       const backend = new RedisBackend({ redis, listener, claim, replicas, log, address: redisAddress(url) })
       if (cluster) backend.#epochKey = `${EPOCH_KEY}:${randomUUID()}`
@@ -77,6 +77,7 @@ export class RedisBackend implements Backend {
     } catch (error) {
       redis.disconnect()
       listener?.disconnect()
+      replicas?.close()
       if (error instanceof SetupError || signal?.aborted) throw error
       throw new SetupError(`Cannot use Redis at ${redisAddress(url)}: ${messageOf(error)}`)
     }
@@ -153,6 +154,7 @@ export class RedisBackend implements Backend {
     // Leaving the channel first lets a successor see at once that the claim is free. A frozen Redis would not answer.
     if (this.#redis.status === 'ready') await this.#listener.unsubscribe().catch(() => {})
     this.#listener.disconnect()
+    this.#replicas?.close()
     this.#redis.disconnect()
   }
 

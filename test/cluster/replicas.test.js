@@ -9,7 +9,7 @@ import { freePort } from '../support/ports.js'
 import { startRedis } from '../support/redis.js'
 import { startTestServer } from '../support/server.js'
 import { serverProcess } from '../support/server-process.js'
-import { redisClient, startSentinel } from './sentinel.js'
+import { redisClient, startSentinel, startSentinelSet } from './sentinel.js'
 import { needRedis } from './support.js'
 
 needRedis(t)
@@ -39,6 +39,17 @@ t.test('with SIGNALBOX_REDIS_REPLICAS, nothing is acknowledged or shown that the
     ({ status }) => status < 300,
   )
   t.equal(await has(replica, 'pump'), 0)
+})
+
+t.test('without the Sentinels, a write that every replica has is acknowledged', async (t) => {
+  const set = await startSentinelSet(t)
+  const server = await startTestServer(t, { settings: { redisUrl: set.url, redisReplicas: 1 } })
+  for (const [n, sentinel] of set.sentinels.entries()) {
+    const closed = new Promise((resolve) => sentinel.once('close', resolve))
+    sentinel.call('SHUTDOWN').catch(() => {})
+    await closed
+    t.equal((await server.request('POST', '/devices', { id: `pump-${n}` })).status, 201)
+  }
 })
 
 t.test('rediss+sentinel:// speaks TLS to the Sentinels and to Redis, and checks their certificate', async (t) => {

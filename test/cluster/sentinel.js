@@ -49,6 +49,7 @@ export async function startSentinelSet(t) {
   return {
     master,
     replica,
+    sentinels,
     url: `redis+sentinel://:${encodeURIComponent(PASSWORD)}@${hosts}/${NAME}/2`,
     /** Resolves once the replica has all that the master has now. */
     async replicated() {

@@ -10,7 +10,7 @@ import { startRedisSet } from './redis-set.js'
 import { Revocations } from './revocations.js'
 import { Stayers } from './stayers.js'
 
-export const KINDS = ['node cut', 'master cut', 'node frozen']
+export const KINDS = ['node cut', 'master cut', 'node frozen', 'master replaced']
 const LONG_ONE_IN = 3
 const RETRY_MS = 100
 const GIVE_UP_MS = 90_000
@@ -112,11 +112,13 @@ export class PartitionRun {
   }
 
   async #suffer({ kind, isLong, manner, node, lastsMs }, load) {
-    const { network, master } = this.#set
-    if (kind === 'master cut') {
+    const { network, master, failOver } = this.#set
+    if (kind.startsWith('master')) {
       const { name } = await master()
-      network.cut(manner, (from, to) => !from.startsWith('node') && [from, to].includes(name))
-      if (isLong) await until('a replica is promoted', async () => ![undefined, name].includes((await master())?.name))
+      if (kind === 'master replaced') await until('Sentinel starts a failover', failOver)
+      else network.cut(manner, (from, to) => !from.startsWith('node') && [from, to].includes(name))
+      if (isLong || kind === 'master replaced')
+        await until('a replica is promoted', async () => ![undefined, name].includes((await master())?.name))
       await sleep(lastsMs)
       return network.heal()
     }

@@ -55,6 +55,15 @@ export async function startRedisSet(t, nodeNames) {
     return views.every((view) => /sentinel_tilt:0.*status=ok.*slaves=2,sentinels=3/s.test(view))
   }
 
+  /** The old master keeps its other replica for a while, as when a cut heals in the middle of a failover. */
+  const failOver = () => sentinels[2].call('SENTINEL', 'FAILOVER', 'signalbox').catch(() => false)
+
   const hosts = ports.map((port) => `127.0.0.1:${port}`).join(',')
-  return { network, master, isWhole, urlFor: (name) => `redis+sentinel://${name}:${PASSWORD}@${hosts}/signalbox` }
+  return {
+    network,
+    master,
+    isWhole,
+    failOver,
+    urlFor: (name) => `redis+sentinel://${name}:${PASSWORD}@${hosts}/signalbox`,
+  }
 }
