@@ -15,6 +15,8 @@ import { Syncs } from './syncs.js'
 
 const RETRY_MS = 200
 const SHORTEST_PAUSE_MS = 2
+/** Waiting for the store after each parcel would make a busy group's messages many seconds late. */
+const SALVAGE_STEP_BYTES = 1024 * 1024
 
 type Handler = (news: never, from: string) => unknown
 
@@ -270,8 +272,12 @@ export class Cluster {
     // From then on, no node sends it any more.
     await this.agree()
     if (this.#isStopped) return
+    let unsettled = 0
     for await (const { bytes } of this.#parts.mailbox.leftBy(nodeId)) {
       for (const { message } of framesOf(bytes)) if (message) this.messages?.salvage(message)
+      unsettled += bytes.length
+      if (unsettled < SALVAGE_STEP_BYTES) continue
+      unsettled = 0
       await this.#parts.store.settled()
     }
   }
