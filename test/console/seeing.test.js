@@ -101,6 +101,11 @@ t.test('an admin sees what the fleet does, and connects more of it', IN_BROWSER,
         await plot.hover({ position: { x: 1, y: 10 } })
         await user.sees('volts 230', user.card('Telemetry'))
         t.match(await saved(user, () => user.click('Save CSV')), /volts,230,.*volts,231.5,/s)
+        await page.mouse.down()
+        await plot.hover({ position: { x: area.width / 2, y: 10 } })
+        await page.mouse.up()
+        await user.click('Back to now')
+        await user.lacks(page.getByRole('button', { name: 'Back to now' }), 'a drag zooms in, and a button goes back')
         await marker.click()
         await user.sees('expired', user.card('Timeline'))
 
