@@ -7,6 +7,7 @@ import { runSliced, type Sliced } from '../common/slices.js'
 import { type Backend, StoreFull, type Writer } from './backend.js'
 import { takeBatch } from './batching.js'
 import { Change, VersionConflict } from './change.js'
+import { FlushTimer } from './flush-timer.js'
 import { PROBE_KEY, probe, probeRemoval } from './probe.js'
 import { mustPrecede, onlyRemoves } from './reserve-rules.js'
 import { StoreReader } from './store-reader.js'
@@ -22,7 +23,6 @@ interface Commit {
 }
 
 const MOST_UNHURRIED = 500
-const EARLY_FLUSH_COMMITS = 16
 const EFFECTS_A_SLICE = 500
 const UNHURRIED_MS = 5
 /** LMDB's limit, kept on both back ends. */
@@ -46,7 +46,7 @@ export class Store extends StoreReader {
   #cancelUnhurried: Cancel | undefined
   #isFull = false
   #flushing = false
-  #turnEnd: NodeJS.Immediate | undefined
+  readonly #timer = new FlushTimer(() => this.#flush())
   #outage: Refusal | undefined
   #cancelProbe: Cancel | undefined
   #testing: Promise<void> | undefined
@@ -218,18 +218,16 @@ export class Store extends StoreReader {
 
   #scheduleFlush(): void {
     if (this.#waiting.length === 0) return
-    if (!this.#flushing) this.#turnEnd = setImmediate(this.#flush)
+    if (this.#flushing) this.#timer.noteCommit(this.#waiting.length)
+    else
+      this.#timer.start(
+        this.#waiting.length,
+        this.#waiting.some(({ change }) => change.writes.length > 0),
+      )
     this.#flushing = true
-    // In a busy turn the disk starts on the first commits while the rest are still being made.
-    if (this.#turnEnd && this.#waiting.length >= EARLY_FLUSH_COMMITS) {
-      clearImmediate(this.#turnEnd)
-      this.#turnEnd = undefined
-      queueMicrotask(this.#flush)
-    }
   }
 
   readonly #flush = async (): Promise<void> => {
-    this.#turnEnd = undefined
     const batch = takeBatch(this.#waiting)
     let conflicts: Set<number>
     try {

@@ -130,12 +130,12 @@ export class EmbeddedBackend implements Backend, Stored {
   async write(commits: readonly (readonly Write[])[], useReserve = false): Promise<number[]> {
     while (this.#unmapping) await this.#unmapping
     const { outcomes, conflicts } = await runSliced(resolveCommits(commits, this), this.pause)
-    await this.store([...outcomes], useReserve)
+    await this.store([...outcomes.values()], useReserve)
     return conflicts
   }
 
   /** One transaction, which is on disk when this resolves. */
-  async store(outcomes: [string, Outcome][], useReserve: boolean): Promise<void> {
+  async store(outcomes: Outcome[], useReserve: boolean): Promise<void> {
     if (this.#needsRefill && !useReserve) {
       this.#needsRefill = false
       await this.#reserve?.fill()
@@ -185,12 +185,12 @@ export class EmbeddedBackend implements Backend, Stored {
   }
 
   /** The reserve goes in small steps, since what the file has once taken it never gives back. */
-  async #commit(outcomes: [string, Outcome][], useReserve: boolean): Promise<void> {
+  async #commit(outcomes: Outcome[], useReserve: boolean): Promise<void> {
     for (let step = FIRST_RELEASE_BYTES; ; step *= 2) {
       const db = this.#db
       try {
         return await writeBatch(db, () => {
-          for (const [key, { value, version }] of outcomes) {
+          for (const { key, value, version } of outcomes) {
             this.#bytesSinceMapping += key.length + (value?.length ?? 0)
             if (value === undefined) void db.remove(key)
             else void db.put(key, value, version)

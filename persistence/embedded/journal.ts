@@ -5,7 +5,7 @@ import { crc32 } from 'node:zlib'
 import { runSliced, type Sliced } from '../../common/slices.js'
 import { WRITES_A_SLICE } from '../backend.js'
 import { syncFolder } from '../data-folder.js'
-import { type Outcomes, REMOVED } from './outcomes.js'
+import { type Outcomes, removal } from './outcomes.js'
 
 /*
  * A record is its length and checksum, four bytes each, and then for each key: its length (2 bytes), the version (6; 0
@@ -98,13 +98,13 @@ export class Journal {
 
   *#encode(outcomes: Outcomes): Sliced<Buffer> {
     let most = HEAD_BYTES
-    for (const [key, { value = '' }] of outcomes) {
+    for (const { key, value = '' } of outcomes.values()) {
       most += ITEM_HEAD_BYTES + key.length + value.length * (typeof value === 'string' ? 3 : 1)
     }
     const record = most <= BUFFER_BYTES ? this.#buffer : Buffer.allocUnsafeSlow(most)
     let end = HEAD_BYTES
     let done = 0
-    for (const [key, { value = '', version }] of outcomes) {
+    for (const { key, value = '', version } of outcomes.values()) {
       const valueStart = end + ITEM_HEAD_BYTES + record.write(key, end + ITEM_HEAD_BYTES, 'latin1')
       const length =
         value.length && (typeof value === 'string' ? record.write(value, valueStart) : value.copy(record, valueStart))
@@ -132,7 +132,7 @@ function decode(body: Buffer): Outcomes {
     const end = valueStart + body.readUInt32BE(start + 8)
     const version = body.readUIntBE(start + 2, 6)
     const key = body.toString('latin1', start + ITEM_HEAD_BYTES, valueStart)
-    outcomes.set(key, version === 0 ? REMOVED : { value: body.subarray(valueStart, end), version })
+    outcomes.set(key, version === 0 ? removal(key) : { key, value: body.subarray(valueStart, end), version })
     start = end
   }
   return outcomes

@@ -64,12 +64,12 @@ export class JournaledBackend implements Backend, Stored {
     this.#base = base
     this.#journal = new Journal(path)
     for (const outcomes of position ? this.#journal.read(position) : []) this.#recent.add(outcomes)
-    this.#isAhead = this.#recent.size > 0
+    this.#isAhead = !this.#recent.isEmpty
   }
 
   get(key: string): Promise<Entry | undefined> {
     const outcome = this.#recent.get(key)
-    return outcome ? Promise.resolve(entryOf(key, outcome)) : this.#base.get(key)
+    return outcome ? Promise.resolve(entryOf(outcome)) : this.#base.get(key)
   }
 
   async range(query: RangeQuery): Promise<RangePage> {
@@ -108,7 +108,7 @@ export class JournaledBackend implements Backend, Stored {
         !(this.#isUsable && !useReserve && suitsJournal(outcomes) && (await this.#append(outcomes)))
       ) {
         await this.#catchUp()
-        await this.#base.store([...outcomes], useReserve)
+        await this.#base.store([...outcomes.values()], useReserve)
       }
       return conflicts
     })
@@ -212,14 +212,14 @@ export class JournaledBackend implements Backend, Stored {
 
   /** A crash between its transactions does no harm: the position moves with the last, and the journal is read again. */
   async #checkpoint(): Promise<void> {
-    const outcomes = this.#recent.all()
-    const position: [string, Outcome] = [POSITION_KEY, { value: JSON.stringify(this.#journal.rotate()), version: 1 }]
+    const outcomes = this.#recent.seal()
+    const position: Outcome = { key: POSITION_KEY, value: JSON.stringify(this.#journal.rotate()), version: 1 }
     const all = outcomes.concat([position])
     for (let start = 0; start < all.length; start += CHECKPOINT_KEYS) {
       // All of it has been acknowledged, so it may use the reserve.
       await this.#base.store(all.slice(start, start + CHECKPOINT_KEYS), outcomes.length > 0)
     }
-    this.#recent.forget(outcomes)
+    this.#recent.forgetSealed()
   }
 
   *#merged(query: RangeQuery, keys: string[]): Generator<Entry> {
@@ -235,7 +235,7 @@ export class JournaledBackend implements Backend, Stored {
     keys: string[],
     { reverse, keysOnly }: RangeQuery,
   ): Generator<Entry | undefined> {
-    const recent = (key: string): Entry | undefined => entryOf(key, this.#recent.get(key) as Outcome, keysOnly)
+    const recent = (key: string): Entry | undefined => entryOf(this.#recent.get(key) as Outcome, keysOnly)
     let next = 0
     for (const entry of stored) {
       for (
@@ -252,7 +252,7 @@ export class JournaledBackend implements Backend, Stored {
   }
 }
 
-function entryOf(key: string, { value, version }: Outcome, keysOnly = false): Entry | undefined {
+function entryOf({ key, value, version }: Outcome, keysOnly = false): Entry | undefined {
   if (value === undefined) return undefined
   return keysOnly ? { key, value: EMPTY, version: 0 } : { key, value: Buffer.from(value), version }
 }
@@ -260,7 +260,7 @@ function entryOf(key: string, { value, version }: Outcome, keysOnly = false): En
 /** Keys under `meta/` go straight to the database: an older release reads the format there, and an outage's probe tests its room. */
 function suitsJournal(outcomes: Outcomes): boolean {
   let bytes = 0
-  for (const [key, { value = '' }] of outcomes) {
+  for (const { key, value = '' } of outcomes.values()) {
     if (key.startsWith('meta/') && key !== PROBE_KEY) return false
     bytes += value.length
   }

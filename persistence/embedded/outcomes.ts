@@ -4,6 +4,7 @@ import type { Write } from '../change.js'
 
 /** What a batch leaves under a key. With no value, it is removed. */
 export interface Outcome {
+  key: string
   value: Buffer | string | undefined
   version: number
 }
@@ -16,7 +17,9 @@ export interface Stored {
   counter(key: string): number
 }
 
-export const REMOVED: Outcome = { value: undefined, version: 0 }
+export function removal(key: string): Outcome {
+  return { key, value: undefined, version: 0 }
+}
 
 /** One process has the folder and one batch is under way, so what is checked here still holds when it is stored. */
 export function* resolveCommits(
@@ -33,10 +36,10 @@ export function* resolveCommits(
   }
 
   function outcomeOf({ key, value, expect, add }: Write): Outcome {
-    if (add === undefined) return value === undefined ? REMOVED : { value, version: (expect ?? 0) + 1 }
+    if (add === undefined) return value === undefined ? removal(key) : { key, value, version: (expect ?? 0) + 1 }
     const pending = outcomes.get(key)
     const sum = add + (pending ? Number(pending.value ?? 0) : stored.counter(key))
-    return sum === 0 ? REMOVED : { value: String(sum), version: 1 }
+    return sum === 0 ? removal(key) : { key, value: String(sum), version: 1 }
   }
 
   let done = 0

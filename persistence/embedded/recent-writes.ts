@@ -6,68 +6,99 @@ const FEW_KEYS = 32
 
 /** The keys that have one first level. They are sorted only when a range of them is read, which for most is never. */
 interface Family {
+  name: string
+  outcomes: Outcome[]
+  /** The keys of the first so many outcomes. */
   sorted: string[]
-  added: string[]
+}
+
+/** The writes between two checkpoints. */
+class Generation {
+  readonly byKey = new Map<string, Outcome>()
+  /** By the length of the name and its first letter, which are had without making a string. */
+  readonly #families = new Map<number, Family[]>()
+
+  set(outcome: Outcome): void {
+    const { key, value, version } = outcome
+    const known = this.byKey.get(key)
+    if (known) {
+      known.value = value
+      known.version = version
+      return
+    }
+    this.byKey.set(key, outcome)
+    this.#familyOf(key).outcomes.push(outcome)
+  }
+
+  families(): Family[] {
+    return [...this.#families.values()].flat()
+  }
+
+  keysIn({ from, to }: Span): string[] {
+    const within = (family: Family): string[] => {
+      const keys = sortedKeys(family)
+      return keys.slice(firstFrom(keys, from), firstFrom(keys, to))
+    }
+    const name = from.slice(0, from.indexOf('/') + 1)
+    if (name === '' || !to.startsWith(name)) return this.families().flatMap(within).sort()
+    return within(this.#familyOf(name))
+  }
+
+  #familyOf(key: string): Family {
+    const length = key.indexOf('/') + 1
+    const mark = length * 128 + key.charCodeAt(0)
+    const alike = this.#families.get(mark) ?? []
+    for (const family of alike) if (key.startsWith(family.name)) return family
+    const family = { name: key.slice(0, length), outcomes: [], sorted: [] }
+    this.#families.set(mark, [...alike, family])
+    return family
+  }
 }
 
 /** What is in the journal and not yet in the database. */
 export class RecentWrites {
-  #outcomes: Outcomes = new Map()
-  #families = new Map<string, Family>()
+  #current = new Generation()
+  /** Those that a checkpoint is storing, or has failed to store. Newest first. */
+  #sealed: Generation[] = []
 
-  get size(): number {
-    return this.#outcomes.size
+  get isEmpty(): boolean {
+    return this.#current.byKey.size === 0 && this.#sealed.length === 0
   }
 
   get(key: string): Outcome | undefined {
-    return this.#outcomes.get(key)
+    let outcome = this.#current.byKey.get(key)
+    for (const { byKey } of this.#sealed) outcome ??= byKey.get(key)
+    return outcome
   }
 
-  add(outcomes: Iterable<[string, Outcome]>): void {
-    for (const [key, outcome] of outcomes) {
-      const { size } = this.#outcomes
-      if (this.#outcomes.set(key, outcome).size === size) continue
-      const name = familyOf(key)
-      if (!this.#families.get(name)?.added.push(key)) this.#families.set(name, { sorted: [], added: [key] })
-    }
+  add(outcomes: Outcomes): void {
+    for (const outcome of outcomes.values()) this.#current.set(outcome)
   }
 
-  /** Family by family, so that neighbours in the list are mostly neighbours in the database. */
-  all(): [string, Outcome][] {
-    const keys = [...this.#families.values()].flatMap(({ sorted, added }) => sorted.concat(added))
-    return keys.map((key) => [key, this.#outcomes.get(key) as Outcome])
+  /** All so far, for a checkpoint: oldest generation first, and family by family, as neighbours in the database are. */
+  seal(): Outcome[] {
+    if (this.#current.byKey.size > 0) this.#sealed.unshift(this.#current)
+    this.#current = new Generation()
+    const families = [...this.#sealed].reverse().flatMap((generation) => generation.families())
+    return ([] as Outcome[]).concat(...families.map(({ outcomes }) => outcomes))
   }
 
-  /** Keeps what has been written again since. */
-  forget(stored: [string, Outcome][]): void {
-    const outcomes = this.#outcomes
-    for (const [key, outcome] of stored) if (outcomes.get(key) === outcome) outcomes.delete(key)
-    this.#outcomes = new Map()
-    this.#families = new Map()
-    this.add(outcomes)
+  forgetSealed(): void {
+    this.#sealed = []
   }
 
   /** In order, removed ones too. */
-  keysIn({ from, to }: Span): string[] {
-    const within = (family: Family | undefined): string[] => {
-      const keys = family ? sortedKeys(family) : []
-      return keys.slice(firstFrom(keys, from), firstFrom(keys, to))
-    }
-    const name = familyOf(from)
-    if (name !== '' && to.startsWith(name)) return within(this.#families.get(name))
-    return [...this.#families.values()].flatMap(within).sort()
+  keysIn(span: Span): string[] {
+    const lists = [this.#current, ...this.#sealed].map((each) => each.keysIn(span)).filter((keys) => keys.length > 0)
+    return lists.length > 1 ? [...new Set(lists.flat())].sort() : (lists[0] ?? [])
   }
 }
 
-function familyOf(key: string): string {
-  return key.slice(0, key.indexOf('/') + 1)
-}
-
 function sortedKeys(family: Family): string[] {
-  const { sorted, added } = family
+  const { sorted, outcomes } = family
+  const added = outcomes.slice(sorted.length).map(({ key }) => key)
   if (added.length > FEW_KEYS) family.sorted = sorted.concat(added).sort()
   else for (const key of added) sorted.splice(firstFrom(sorted, key), 0, key)
-  added.length = 0
   return family.sorted
 }
 
