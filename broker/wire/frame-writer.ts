@@ -1,3 +1,4 @@
+import { Socket } from 'node:net'
 import type { Duplex } from 'node:stream'
 import { headerOf, NO_BYTES, PUBLISH } from './packets.js'
 
@@ -14,7 +15,7 @@ function flushAll(): void {
 
 /** Gathers all that one connection is sent in one turn of the event loop into one write. */
 export class FrameWriter {
-  /** Called when the socket has taken what it was given. */
+  /** Called when the socket has taken what it was given, unless that was little and taken at once. */
   onDrain = (): void => {}
   /** How often it has written to the socket. */
   flushes = 0
@@ -106,7 +107,19 @@ export class FrameWriter {
     this.#lastSize = this.#size
     this.#buffer = NO_BYTES
     this.#size = 0
-    if (this.#socket.writable) this.#socket.write(bytes, this.#afterWrite)
+    if (this.#socket.writable) this.#write(bytes)
+  }
+
+  /** A callback costs a tick of its own, and a plain socket mostly takes a small write at once. */
+  #write(bytes: Buffer): void {
+    const socket = this.#socket
+    const isPlain = Object.getPrototypeOf(socket) === Socket.prototype
+    if (!isPlain || bytes.length >= FLUSH_BYTES || this.#onWritten?.length) {
+      socket.write(bytes, this.#afterWrite)
+      return
+    }
+    socket.write(bytes)
+    if (socket.writableLength > 0) socket.write(NO_BYTES, this.#afterWrite)
   }
 
   /** Behind an unfinished write, bytes wait here, where they take no more room than their size. */
