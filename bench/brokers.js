@@ -1,4 +1,5 @@
-import { execFileSync, spawn } from 'node:child_process'
+import { execFileSync, fork, spawn } from 'node:child_process'
+import { once } from 'node:events'
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { userInfo } from 'node:os'
 import { join } from 'node:path'
@@ -95,6 +96,13 @@ export async function startMosquitto(scope, { noDelay }) {
     )
   })
   return { version, child, device: connector(() => ports, readFileSync(certificate)) }
+}
+
+export async function startBareServer(scope) {
+  const child = fork(new URL('bare-server.js', import.meta.url))
+  scope.teardown(() => child.kill())
+  const [ports] = await once(child, 'message')
+  return { child, ports, device: connector(() => ports) }
 }
 
 /** The microseconds of processor time that all threads of a broker have used, and those of its Redis. */

@@ -3,7 +3,7 @@ import { connect } from 'node:net'
 import { ADMIN } from '../test/support/server.js'
 
 /** One kept-alive connection with one request at a time. Node's own client would cost more than the server does. */
-export async function openHttp(port) {
+export async function openHttp(port, token = ADMIN.token) {
   const socket = connect({ port, host: '127.0.0.1', noDelay: true }).setEncoding('latin1')
   await once(socket, 'connect')
   let received = ''
@@ -20,7 +20,7 @@ export async function openHttp(port) {
   })
   return {
     request(method, path, body = '') {
-      const head = `Host: bench\r\nAuthorization: Bearer ${ADMIN.token}\r\nContent-Type: application/json`
+      const head = `Host: bench\r\nAuthorization: Bearer ${token}\r\nContent-Type: application/json`
       socket.write(`${method} ${path} HTTP/1.1\r\n${head}\r\nContent-Length: ${body.length}\r\n\r\n${body}`)
       return new Promise((resolve, reject) => {
         pending = { resolve, reject }

@@ -11,6 +11,8 @@ const PAGES = {
   'By type and status': '/commands?type=config&status=completed',
   'Audit by actor and action': '/audit?actor=admin&action=command.send',
 }
+const NARROW_PAGE = '/commands?status=completed'
+const NARROW_RULE = { allowed: true, devices: ['d1', 'd2', 'd3', 'd4', 'd5'] }
 const SOAK_MINUTES = 10
 /** A hundred devices that each rest so long make nearly a thousand commands a second. */
 const SOAK_PAUSE_MS = 100
@@ -31,7 +33,14 @@ async function timed(work) {
   return performance.now() - start
 }
 
-async function measureAt(server, size) {
+async function pageTime(server, path, token) {
+  const http = await openHttp(server.ports.http, token)
+  const ms = await medianOf(100, () => timed(() => http.request('GET', path)))
+  http.close()
+  return ms
+}
+
+async function measureAt(server, size, narrowUser) {
   const missing = size - (await storedCommands(server))
   await scoped(async (scope) => {
     const meter = new Meter()
@@ -40,11 +49,9 @@ async function measureAt(server, size) {
     meter.isRunning = false
   })
   const startUp = await medianOf(3, () => server.kill().then(() => timed(() => server.start())))
-  const http = await openHttp(server.ports.http)
-  const page = (path) => medianOf(100, () => timed(() => http.request('GET', path)))
   const pages = []
-  for (const path of Object.values(PAGES)) pages.push(await page(path))
-  http.close()
+  for (const path of Object.values(PAGES)) pages.push(await pageTime(server, path))
+  pages.push(await pageTime(server, NARROW_PAGE, narrowUser.token))
   const rate = await medianOf(3, async () => (await runOnce(trackedCommands, server)).rate)
   return [server.store, whole(size), whole(rate), ...pages.map(millis), whole(startUp)]
 }
@@ -56,13 +63,16 @@ export async function growth(_scope, { stores }) {
       'Stored commands',
       'Commands a second',
       ...Object.keys(PAGES).map((name) => `${name}, ms`),
+      'By status for a narrow role, ms',
       'Start-up, ms',
     ],
   ]
   for (const store of stores) {
     await scoped(async (scope) => {
       const server = await startSignalbox(scope, { store, devices: 100 })
-      for (const size of SIZES) rows.push(await measureAt(server, size))
+      await server.ok('PATCH', '/workspace/roles/narrow/permissions', { commands: { config: NARROW_RULE } })
+      const narrowUser = await server.ok('POST', '/users', { name: 'narrow', role: 'narrow' })
+      for (const size of SIZES) rows.push(await measureAt(server, size, narrowUser))
     })
   }
   printTable(rows)

@@ -4,7 +4,7 @@ import { openHttp, postMany } from './http-client.js'
 import { median, millis, percentile, printTable, whole } from './measure.js'
 import { obedientDevice, times } from './workloads.js'
 
-const PENDING = 100_000
+const PENDING = Number(process.env.BENCH_PENDING ?? 1_000_000)
 const RATE = 500
 const SECONDS = 10
 const BURST = 10_000

@@ -76,6 +76,18 @@ export async function rateOfConnecting(scope, broker) {
   return (STORM_DEVICES / (performance.now() - start)) * 1000
 }
 
+export async function mediansInTurn(brokers, measure) {
+  const readings = brokers.map(() => [])
+  for (let round = 0; round < ROUNDS; round++) {
+    for (const [index, broker] of brokers.entries()) {
+      readings[index].push(await scoped((inner) => measure(inner, broker)))
+      // The ends of its connections must not count against the next.
+      await sleep(400)
+    }
+  }
+  return readings.map(median)
+}
+
 export async function telemetry(scope, { stores, only }) {
   const mosquittos = [await startMosquitto(scope, { noDelay: true }), await startMosquitto(scope, { noDelay: false })]
   const brokers = [...mosquittos]
@@ -87,15 +99,7 @@ export async function telemetry(scope, { stores, only }) {
   async function compare(name, best, measure) {
     if (!only.test(name)) return
     console.error(`${name}…`)
-    const readings = brokers.map(() => [])
-    for (let round = 0; round < ROUNDS; round++) {
-      for (const [index, broker] of brokers.entries()) {
-        readings[index].push(await scoped((inner) => measure(inner, broker)))
-        // The ends of its connections must not count against the next.
-        await sleep(400)
-      }
-    }
-    const [first, second, ...ours] = readings.map(median)
+    const [first, second, ...ours] = await mediansInTurn(brokers, measure)
     const theirs = best(first, second)
     rows.push([name, whole(theirs), ...ours.flatMap((reading) => [whole(reading), (reading / theirs).toFixed(2)])])
   }
