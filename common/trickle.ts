@@ -11,19 +11,23 @@ export class Trickle {
   }
 
   run(step: () => void): void {
-    this.#waiting.push(step)
-    this.#drain()
+    if (this.mayRunNow()) step()
+    else this.#waiting.push(step)
   }
 
-  #drain(): void {
-    while (this.#used < this.#perTurn && this.#waiting.length > 0) {
-      if (this.#used++ === 0) setImmediate(() => this.#nextTurn())
-      this.#waiting.shift()?.()
-    }
+  /** If so, that counts as one of this turn's steps. */
+  mayRunNow(): boolean {
+    return this.#waiting.length === 0 && this.#takePlace()
   }
 
-  #nextTurn(): void {
+  #takePlace(): boolean {
+    if (this.#used === this.#perTurn) return false
+    if (this.#used++ === 0) setImmediate(this.#nextTurn)
+    return true
+  }
+
+  readonly #nextTurn = (): void => {
     this.#used = 0
-    this.#drain()
+    while (this.#waiting.length > 0 && this.#takePlace()) this.#waiting.shift()?.()
   }
 }

@@ -5,6 +5,7 @@ import { type Cancel, MINUTE, SECOND } from '../../common/clock.js'
 import { isRefusal } from '../../common/errors.js'
 import type { Signal } from '../../common/signal.js'
 import { shorten } from '../../common/text.js'
+import { Trickle } from '../../common/trickle.js'
 import { Channel, type ChannelOwner } from '../aedes/channel.js'
 import type { AedesHost } from '../aedes/host.js'
 import type { RefusedLogins } from '../inspection/refused-logins.js'
@@ -32,6 +33,9 @@ const LINGER_MS = 900
 const BRIDGE_IN_FLIGHT = 20
 const CONFINED_MINUTES = 10
 const TLS_HANDSHAKE = 0x16
+
+/** When a whole fleet answers at once, the event loop still turns, and what is being sent goes on. */
+const reading = new Trickle(128)
 
 export interface Origin extends Pick<LoginAttempt, 'address' | 'urlToken' | 'certificate'> {
   /** The TCP or TLS socket, which for a WebSocket lies under the stream of packets. */
@@ -211,16 +215,20 @@ export class Connection implements ChannelOwner, Closable {
       return
     }
     this.#hasSpoken = true
-    if (chunk.length >= FAIR_SHARE_BYTES) this.#rest()
     this.#keepAlive?.refresh()
     this.#reader.push(chunk)
+    if (!reading.mayRunNow()) {
+      this.#rest((goOn) => reading.run(goOn))
+      return
+    }
+    if (chunk.length >= FAIR_SHARE_BYTES) this.#rest(setImmediate)
     this.proceed()
   }
 
-  #rest(): void {
+  #rest(until: (goOn: () => void) => void): void {
     this.#isResting = true
     this.#socket.pause()
-    setImmediate(() => {
+    until(() => {
       this.#isResting = false
       this.proceed()
     })

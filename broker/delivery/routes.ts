@@ -34,8 +34,8 @@ export interface Route {
   permit: number
 }
 
-/** About how many bytes of routes are remembered. */
-const CACHE_BYTES = 16 * 1024 * 1024
+/** About how many bytes of routes are remembered: four topics for each of 10,000 devices. */
+const CACHE_BYTES = 32 * 1024 * 1024
 const NONE: readonly never[] = []
 
 /** Matches topics to subscriptions and interceptors, and remembers the answers until those change. */

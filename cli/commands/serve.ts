@@ -20,7 +20,7 @@ async function serve(settings: Settings): Promise<void> {
   // Renewal hooks send SIGHUP at any time, also while the server starts, and unheard it would end the process.
   process.on('SIGHUP', () => {})
   // On a large machine V8 would let the heap grow to four times what is in use before it collects.
-  setFlagsFromString('--heap-growing-percent=50')
+  setFlagsFromString('--heap-growing-percent=100')
   // Loading would grow the young generation to its full 32 MB, which only a busy server has a use for.
   setFlagsFromString('--semi-space-growth-factor=1')
   // Loaded here, so that the other commands start quickly.
