@@ -115,10 +115,15 @@ export class PartitionRun {
     const { network, master, failOver } = this.#set
     if (kind.startsWith('master')) {
       const { name } = await master()
-      if (kind === 'master replaced') await until('Sentinel starts a failover', failOver)
-      else network.cut(manner, (from, to) => !from.startsWith('node') && [from, to].includes(name))
-      if (isLong || kind === 'master replaced')
-        await until('a replica is promoted', async () => ![undefined, name].includes((await master())?.name))
+      const isPlanned = kind === 'master replaced'
+      const isPromoted = async () => {
+        const named = (await master())?.name
+        // Sentinel may give a failover up, and refuses another while one is under way.
+        if (isPlanned && named === name) await failOver()
+        return ![undefined, name].includes(named)
+      }
+      if (!isPlanned) network.cut(manner, (from, to) => !from.startsWith('node') && [from, to].includes(name))
+      if (isLong || isPlanned) await until('a replica is promoted', isPromoted)
       await sleep(lastsMs)
       return network.heal()
     }
