@@ -57,12 +57,13 @@ function addSchedules(server, count, timeOf) {
 async function measure(scope, store) {
   const server = await startSignalbox(scope, { store, devices: DEVICES })
   const arrived = arrivals()
-  await times(DEVICES, (index) => obedientDevice(scope, server, index, arrived.take))
   const fillStart = Date.now()
   await addSchedules(server, PENDING, (index) => fillStart + 86_400_000 + index * 1000)
   // Far enough ahead for all of them to be stored first.
   const ahead = (count) => Date.now() + 1500 + Math.ceil((2 * count * filledIn) / PENDING)
   const filledIn = Date.now() - fillStart
+  // Only now, since they send no pings.
+  await times(DEVICES, (index) => obedientDevice(scope, server, index, arrived.take))
 
   const first = ahead(RATE * SECONDS)
   const steady = arrived.expect(RATE * SECONDS)
