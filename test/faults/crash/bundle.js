@@ -9,7 +9,7 @@ const RUNNER = fileURLToPath(new URL('run-bundle.cjs', import.meta.url))
  * A process that lives for a second never earns back what the optimizing compiler costs. The server sets the last flag
  * itself, and V8 takes a code cache only if the flags are those that it was made with.
  */
-const V8_FLAGS = ['--no-opt', '--min-semi-space-size=16', '--heap-growing-percent=50']
+const V8_FLAGS = ['--no-opt', '--min-semi-space-size=16', '--heap-growing-percent=100']
 /** These load a binary from their own folder. */
 const NATIVE = ['lmdb', 'koffi', '@node-rs/argon2']
 /** `serve` never loads these. */
