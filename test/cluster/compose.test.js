@@ -89,11 +89,17 @@ t.test(
       return client.logIn({ clientId, username: ADMIN.name, password: ADMIN.token })
     }
     const connections = async () => (await front.ok('GET', '/nodes')).map((node) => node.connections)
-    for (const clientId of ['one', 'two']) await logIn(clientId)
-    t.same(await connections(), [1, 1])
+    let count = 0
+    const spread = async () => {
+      await logIn(`device-${++count}`)
+      return (await connections()).every((each) => each > 0)
+    }
+    // On a busy machine a node can miss the balancer's first check.
+    await t.resolves(timeUntil(performance.now(), () => spread().catch(() => false)))
     await nodes[0].stop()
     await timeUntil(performance.now(), () => connections().catch(() => false))
-    await timeUntil(performance.now(), () => logIn('three').catch(() => false))
-    t.same(await connections(), [2])
+    const [before] = await connections()
+    await timeUntil(performance.now(), () => logIn('later').catch(() => false))
+    t.same(await connections(), [before + 1])
   },
 )

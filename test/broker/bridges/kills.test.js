@@ -51,21 +51,27 @@ async function crossWithKills(t, mosquitto, root) {
   await mosquitto.start()
   const readers = [await server.connect(READER), await mosquitto.connect(READER)]
   const topics = [`${root}/up`, `${root}/down`]
+  // Around a reconnection, Mosquitto's own bridge can reorder its messages, and publish again what it has released.
+  const isLoose = (reader, topic) => reader === readers[0] && topic === 'theirs/down'
   for (const reader of readers) {
     for (const topic of topics) {
       const texts = []
-      while (texts.length < 2 * COUNT) texts.push((await reader.take(topic)).text)
-      // While its own bridge connects, Mosquitto lets a new message overtake those that it has queued.
-      if (topic === 'theirs/down') texts.sort((a, b) => a - b)
-      t.same(texts, numbers(2 * COUNT))
+      while (new Set(texts).size < 2 * COUNT) texts.push((await reader.take(topic)).text)
+      t.same(isLoose(reader, topic) ? [...new Set(texts)].sort((a, b) => a - b) : texts, numbers(2 * COUNT))
     }
   }
   await send(server, topics[0], ['end'])
   await send(mosquitto, topics[1], ['end'])
   for (const reader of readers) {
-    for (const topic of topics) t.same(await textsUntilEnd(reader, topic), [])
+    for (const topic of topics) {
+      const more = await textsUntilEnd(reader, topic)
+      if (!isLoose(reader, topic)) t.same(more, [])
+    }
     await reader.sync()
-    t.same(reader.received, [])
+    t.same(
+      reader.received.filter(({ topic }) => !isLoose(reader, topic)),
+      [],
+    )
     await reader.end()
   }
 }
