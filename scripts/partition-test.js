@@ -51,7 +51,8 @@ try {
   for (const cleanup of cleanups) await cleanup()
 }
 showErrors(4 * SHOWN_A_ROUND)
+const kinds = [...new Set(run.faults.map((fault) => fault.split(':')[0]))]
 console.log(
-  JSON.stringify({ seed: options.seed, faults: run.tally, ...run.counts, errors: run.faults.length }, null, 2),
+  JSON.stringify({ seed: options.seed, faults: run.tally, ...run.counts, errors: run.faults.length, kinds }, null, 2),
 )
 process.exit(run.faults.length > 0 ? 1 : 0)

@@ -60,11 +60,14 @@ export class Commands {
     await this.#timetable.stop(server)
     const working = this.#devices.map((device) => device.run(server))
     const records = await listAll(server, '/commands')
-    const giveUpAt = Date.now() + LAST_WAIT_MS
+    let giveUpAt = Date.now() + LAST_WAIT_MS
+    // Oldest first, and for as long as they keep ending: a device that fetches its jobs may have hundreds to go.
+    records.sort((a, b) => a.commandId.localeCompare(b.commandId))
     for (const [index, record] of records.entries()) {
       if (hasEnded(record)) continue
       const wait = Math.max(0, giveUpAt - Date.now()) / 1000
       records[index] = await server.ok('GET', `/commands/${record.commandId}?wait=${wait}`)
+      if (hasEnded(records[index])) giveUpAt = Date.now() + LAST_WAIT_MS
     }
     // Whatever the server still sends to the devices counts too.
     await Promise.all(this.#devices.map(({ client }) => client.sync().then(() => client.end())))
