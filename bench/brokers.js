@@ -62,7 +62,7 @@ export async function startSignalbox(scope, { store = 'embedded', devices, setti
 }
 
 /** The program in `MOSQUITTO`, or the system's. It has no login, no topic rules, and nothing on disk. */
-export async function startMosquitto(scope, { noDelay }) {
+async function startMosquitto(scope, { noDelay }) {
   const ports = { mqtt: await freePort(), mqtts: await freePort() }
   const folder = scratchFolder()
   const [config, certificate, key] = ['mosquitto.conf', 'certificate.pem', 'key.pem'].map((name) => join(folder, name))
@@ -96,6 +96,11 @@ export async function startMosquitto(scope, { noDelay }) {
     )
   })
   return { version, child, device: connector(() => ports, readFileSync(certificate)) }
+}
+
+/** One for each `set_tcp_nodelay` setting, since either can be the faster. */
+export async function startMosquittos(scope) {
+  return [await startMosquitto(scope, { noDelay: true }), await startMosquitto(scope, { noDelay: false })]
 }
 
 export async function startBareServer(scope) {

@@ -1,4 +1,4 @@
-import { startBareServer, startMosquitto } from './brokers.js'
+import { startBareServer, startMosquittos } from './brokers.js'
 import { printTable, whole } from './measure.js'
 import { costOfTelemetry, mediansInTurn, rateOfConnecting } from './telemetry.js'
 import { runOnce } from './throughput.js'
@@ -18,7 +18,7 @@ const WORKLOADS = [
 
 /** How near to Mosquitto any Node program can come on this machine. */
 export async function floor(scope) {
-  const mosquittos = [await startMosquitto(scope, { noDelay: true }), await startMosquitto(scope, { noDelay: false })]
+  const mosquittos = await startMosquittos(scope)
   const brokers = [...mosquittos, await startBareServer(scope)]
   const rows = [['Workload', `Mosquitto ${mosquittos[0].version}`, 'Bare Node', 'Ratio']]
   for (const [name, best, measure] of WORKLOADS) {

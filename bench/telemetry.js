@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { processorTimeOf, scoped, startMosquitto, startSignalbox } from './brokers.js'
+import { processorTimeOf, scoped, startMosquittos, startSignalbox } from './brokers.js'
 import { median, printTable, ROUNDS, whole } from './measure.js'
 import { encodeSized } from './mqtt-client.js'
 import { times } from './workloads.js'
@@ -89,7 +89,7 @@ export async function mediansInTurn(brokers, measure) {
 }
 
 export async function telemetry(scope, { stores, only }) {
-  const mosquittos = [await startMosquitto(scope, { noDelay: true }), await startMosquitto(scope, { noDelay: false })]
+  const mosquittos = await startMosquittos(scope)
   const brokers = [...mosquittos]
   for (const store of stores) brokers.push(await startSignalbox(scope, { store, devices: STORM_DEVICES }))
   const rows = [

@@ -1,4 +1,4 @@
-import { scoped, startMosquitto, startSignalbox } from './brokers.js'
+import { scoped, startMosquittos, startSignalbox } from './brokers.js'
 import { Meter, median, millis, printTable, ROUNDS, whole } from './measure.js'
 import { flow, MOST_CLIENTS, requestAndReply, shadowUpdates, trackedCommands } from './workloads.js'
 
@@ -32,7 +32,7 @@ const shown = ({ rate, p50, p99 }) => `${whole(rate)} (${millis(p50)} / ${millis
 
 /** The brokers take turns within each round, so that a slow minute of the machine falls on all alike. */
 export async function throughput(scope, { stores, only }) {
-  const mosquittos = [await startMosquitto(scope, { noDelay: true }), await startMosquitto(scope, { noDelay: false })]
+  const mosquittos = await startMosquittos(scope)
   const servers = []
   for (const store of stores) servers.push(await startSignalbox(scope, { store, devices: MOST_CLIENTS }))
   const rows = [
