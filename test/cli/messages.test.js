@@ -26,6 +26,7 @@ t.test('pub sends text, fields and files, and says when it is refused', async (t
   const watcher = await server.watch('out')
   writeFileSync(join(cwd, 'saved.json'), '\ufeff{"a": 1}', 'utf16le')
   const cases = [
+    [['-5'], '-5'],
     [['-5', 'degrees'], '-5 degrees'],
     [['a=1', 'b.c=on'], '{"a":1,"b":{"c":"on"}}'],
     [['@saved.json'], '{"a": 1}'],
