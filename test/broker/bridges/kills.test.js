@@ -116,9 +116,8 @@ t.test("Mosquitto's bridge to us connects at once, tells its state, and gets no 
   await send(mosquitto, 'theirs/first', ['1'])
   await crossWithKills(t, mosquitto, 'theirs')
   const later = await server.watch(STATE)
+  // Taken first, since a retained message that is replaced before it has been sent is left out.
+  t.match(await later.take(), { text: '1', retain: true })
   await mosquitto.kill()
-  t.same(
-    (await later.takeMany(2)).map(({ text }) => text),
-    ['1', '0'],
-  )
+  t.equal((await later.take()).text, '0')
 })
