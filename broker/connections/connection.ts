@@ -16,6 +16,7 @@ import { Fields } from '../wire/fields.js'
 import { FrameReader } from '../wire/frame-reader.js'
 import { PacketWriter } from '../wire/packet-writer.js'
 import { CONNECT, headerOf, ProtocolError } from '../wire/packets.js'
+import { readChunks } from '../wire/read-chunks.js'
 import { Reason, type Verdict } from '../wire/reason-codes.js'
 import { type Traffic, trafficOf } from '../wire/traffic.js'
 import { ActiveSession, type ActiveSessionParts } from './active-session.js'
@@ -70,10 +71,12 @@ export class Connection implements ChannelOwner, Closable {
   #keepAlive: NodeJS.Timeout | undefined
   #leave = (_reason: DisconnectReason): void => {}
   #controlPackets = 0
-  #hasSpoken = false
+  /** In real time, as it bounds a wait for the network. */
+  #heardAt = 0
   #isRefused = false
   #isBusy = false
   #isResting = false
+  #isPaused = false
   #hasEnded = false
   #isClosed = false
 
@@ -95,7 +98,7 @@ export class Connection implements ChannelOwner, Closable {
       this.#hasEnded = true
       this.proceed()
     }
-    socket.on('data', (chunk: Buffer) => this.#receive(chunk))
+    readChunks(socket, (chunk) => this.#receive(chunk))
     socket.on('end', onEnd).on('close', onEnd).on('error', onEnd)
   }
 
@@ -183,7 +186,8 @@ export class Connection implements ChannelOwner, Closable {
       for (;;) {
         const active = this.active
         if (this.#isBusy || active?.inbox.isFull) {
-          this.#socket.pause()
+          // Pausing has its price, and most clients send nothing while they wait.
+          if (this.#reader.hasMore) this.#setPaused(true)
           return
         }
         const hasPacket =
@@ -201,12 +205,12 @@ export class Connection implements ChannelOwner, Closable {
     }
     // What a client sent before it hung up still counts.
     if (this.#hasEnded) this.close('CONNECTION_LOST')
-    else if (!this.#isResting) this.#socket.resume()
+    else if (!this.#isResting) this.#setPaused(false)
   }
 
   #receive(chunk: Buffer): void {
     if (this.#isClosed || chunk.length === 0) return
-    if (!this.#hasSpoken && chunk[0] !== headerOf(CONNECT)) {
+    if (this.#reader.received === 0 && chunk[0] !== headerOf(CONNECT)) {
       // [MQTT-3.1.0-1]
       const hint = chunk[0] === TLS_HANDSHAKE ? 'it speaks TLS to the plain port; use the mqtts port' : undefined
       this.fail(
@@ -214,20 +218,26 @@ export class Connection implements ChannelOwner, Closable {
       )
       return
     }
-    this.#hasSpoken = true
-    this.#keepAlive?.refresh()
+    this.#heardAt = Math.ceil(performance.now())
     this.#reader.push(chunk)
-    if (!reading.mayRunNow()) {
+    if (this.#isResting) {
+      this.#setPaused(true)
+    } else if (reading.mayRunNow()) {
+      if (chunk.length >= FAIR_SHARE_BYTES) this.#rest(setImmediate)
+      this.proceed()
+    } else {
       this.#rest((goOn) => reading.run(goOn))
-      return
     }
-    if (chunk.length >= FAIR_SHARE_BYTES) this.#rest(setImmediate)
-    this.proceed()
+  }
+
+  #setPaused(isPaused: boolean): void {
+    if (isPaused) this.#socket.pause()
+    else if (this.#isPaused) this.#socket.resume()
+    this.#isPaused = isPaused
   }
 
   #rest(until: (goOn: () => void) => void): void {
     this.#isResting = true
-    this.#socket.pause()
     until(() => {
       this.#isResting = false
       this.proceed()
@@ -269,9 +279,8 @@ export class Connection implements ChannelOwner, Closable {
     }
     this.#cancelDeadline()
     if (client.admission.isConfined) this.#limitStay()
-    // In real time, as it bounds a wait for the network [MQTT-3.1.2-22].
-    if (handshake.keepAlive > 0) this.#keepAlive = setTimeout(this.#timeOut, handshake.keepAlive * 1500 + 1)
     this.keepAliveSeconds = handshake.keepAlive
+    if (handshake.keepAlive > 0) this.#checkKeepAlive()
     this.#origin.onLogin?.()
     if (!this.#origin.admission) this.#parts.loggedIn.emit(this.#origin.socket)
     const { receiveMaximum = connect.isBridge ? BRIDGE_IN_FLIGHT : undefined } = connect.properties
@@ -295,10 +304,14 @@ export class Connection implements ChannelOwner, Closable {
     this.#cancelDeadline = this.#parts.runtime.clock.after(CONFINED_MINUTES * MINUTE, end)
   }
 
-  readonly #timeOut = (): void => {
+  /** [MQTT-3.1.2-22] */
+  #checkKeepAlive(): void {
+    const now = Math.ceil(performance.now())
     // It is not the client's fault if the server is not reading.
-    if (this.#isBusy || this.active?.inbox.isFull) {
-      this.#keepAlive?.refresh()
+    if (this.#isBusy || this.active?.inbox.isFull) this.#heardAt = now
+    const rest = this.#heardAt + this.keepAliveSeconds * 1500 + 1 - now
+    if (rest > 0) {
+      this.#keepAlive = setTimeout(() => this.#checkKeepAlive(), rest)
       return
     }
     this.channel.report('keepaliveTimeout')

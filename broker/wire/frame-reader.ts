@@ -22,6 +22,11 @@ export class FrameReader {
     return this.bodyStart - this.start > 2 && this.bytes[this.bodyStart - 1] === 0
   }
 
+  /** Whether bytes have come that lie behind the current packet. */
+  get hasMore(): boolean {
+    return this.end < this.#filled
+  }
+
   get body(): Buffer {
     return this.bytes.subarray(this.bodyStart, this.end)
   }
