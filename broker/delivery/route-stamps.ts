@@ -11,9 +11,9 @@ export class RouteStamps {
   generation = 0
   readonly #counts = new Float64Array(COUNTERS)
 
+  /** For a filter with a wildcard. */
   noteChange(filter: string): void {
-    const wildcard = filter.search(/[+#]/)
-    const fixed = wildcard === -1 ? filter : filter.slice(0, Math.max(wildcard - 1, 0))
+    const fixed = filter.slice(0, Math.max(filter.search(/[+#]/) - 1, 0))
     const counter = fixed === '' ? 0 : (countersOf(fixed).at(-1) as number)
     this.#counts[counter] = (this.#counts[counter] as number) + 1
     this.generation++

@@ -36,6 +36,7 @@ export interface Route {
 
 /** About how many bytes of routes are remembered: four topics for each of 10,000 devices. */
 const CACHE_BYTES = 32 * 1024 * 1024
+const OUTDATED = -1
 const NONE: readonly never[] = []
 
 /** Matches topics to subscriptions and interceptors, and remembers the answers until those change. */
@@ -87,7 +88,10 @@ export class Routes {
 
   /** Has the routes of the filter's topics found again. */
   outdate(filter: string): void {
-    this.#stamps.noteChange(sharedFilterOf(filter) ?? filter)
+    const plain = sharedFilterOf(filter) ?? filter
+    const route = this.#cache.get(plain)
+    if (/[+#]/.test(plain)) this.#stamps.noteChange(plain)
+    else if (route) route.generation = route.stamp = OUTDATED
   }
 
   isCurrent(route: Route): boolean {
@@ -100,13 +104,15 @@ export class Routes {
   of(topic: string): Route {
     const known = this.#cache.get(topic)
     if (known && this.isCurrent(known)) return known
-    const route = this.#find(topic, known?.topicBytes ?? ownCopy(encodeSized(topic)))
     if (this.#cacheBytes > CACHE_BYTES) {
       this.#cache = new Map()
       this.#cacheBytes = 0
+      // Clients still hold some, which a change could no longer find.
+      this.outdate('#')
     } else if (known) {
       this.#cacheBytes -= sizeOf(known)
     }
+    const route = this.#find(topic, known?.topicBytes ?? ownCopy(encodeSized(topic)))
     this.#cache.set(topic, route)
     this.#cacheBytes += sizeOf(route)
     return route
