@@ -1,6 +1,8 @@
+import { PassingMap } from './passing-map.js'
+
 /** Runs tasks one at a time for each key, in the order given. */
 export class Turns {
-  readonly #last = new Map<string, Promise<void>>()
+  readonly #last = new PassingMap<string, Promise<void>>()
 
   take<T>(key: string, task: () => Promise<T>): Promise<T> {
     const result = this.#last.get(key)?.then(task) ?? task()

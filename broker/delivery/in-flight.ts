@@ -1,3 +1,4 @@
+import { PassingMap } from '../../common/passing-map.js'
 import { quote, shorten } from '../../common/text.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import type { QoS, Tracker } from '../port.js'
@@ -36,7 +37,7 @@ const AWAITS_STORE = 0
 
 /** The messages that one client has yet to acknowledge, by packet id, and the steps that end each. */
 export class InFlight {
-  readonly flights = new Map<number, Flight>()
+  readonly flights = new PassingMap<number, Flight>()
   /** Of the messages that their flights keep in memory. */
   keptBytes = 0
   readonly #parts: Parts

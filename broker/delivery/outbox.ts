@@ -151,12 +151,19 @@ export class Outbox implements Recipient {
     }
   }
 
+  /** Returns whether it was still waiting. An empty set goes, for the reason that `PassingMap` gives. */
+  #untrack(tracker: Tracker): boolean {
+    const wasWaiting = this.#undelivered?.delete(tracker) === true
+    if (this.#undelivered?.size === 0) this.#undelivered = undefined
+    return wasWaiting
+  }
+
   #delivered(tracker: Tracker): void {
-    if (this.#undelivered?.delete(tracker)) tracker.onDelivered()
+    if (this.#untrack(tracker)) tracker.onDelivered()
   }
 
   #refuse(tracker: Tracker | undefined, code: 'rejected' | 'too_large', cause: string): void {
-    if (tracker && this.#undelivered?.delete(tracker)) tracker.onRefused(code, cause)
+    if (tracker && this.#untrack(tracker)) tracker.onRefused(code, cause)
   }
 
   #hasRoom(qos: QoS, entry: QueueEntry | undefined): boolean {
@@ -218,7 +225,7 @@ export class Outbox implements Recipient {
   }
 
   #lose(tracker: Tracker | undefined): void {
-    if (tracker && this.#undelivered?.delete(tracker)) tracker.onLost()
+    if (tracker && this.#untrack(tracker)) tracker.onLost()
   }
 
   #advance(): void {
@@ -247,7 +254,7 @@ export class Outbox implements Recipient {
     const { rights, queue } = this.#parts.session
     if (entry && entry.sequence <= this.#skippedThrough) return
     if (!envelope) this.#inFlight.release((entry as QueueEntry).packetId, entry)
-    else if (tracker && !tracker.isWanted()) this.#undelivered?.delete(tracker)
+    else if (tracker && !tracker.isWanted()) this.#untrack(tracker)
     else if (isDirect || rights.mayReceive(envelope.topic)) this.#write(item, envelope)
     else if (entry) queue?.remove(entry)
     else this.#lose(tracker)

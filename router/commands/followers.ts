@@ -1,4 +1,5 @@
 import type { Cancel } from '../../common/clock.js'
+import { PassingMap } from '../../common/passing-map.js'
 import type { Signal } from '../../common/signal.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import { type Command, isOpen } from './command.js'
@@ -28,7 +29,7 @@ function pass(follower: Follower, step: Command): void {
 /** Tells those who follow a command of each change to it. */
 export class Followers {
   readonly #parts: Parts
-  readonly #byCommand = new Map<string, Set<Follower>>()
+  readonly #byCommand = new PassingMap<string, Set<Follower>>()
 
   constructor(parts: Parts) {
     this.#parts = parts

@@ -1,3 +1,4 @@
+import { PassingMap } from '../../common/passing-map.js'
 import type { Versioned } from '../../persistence/store.js'
 import { type Command, isOpen } from './command.js'
 import type { CommandRecords } from './command-records.js'
@@ -6,7 +7,7 @@ const FRESH_FOR_MS = 250
 const MOST_REREADS = 3
 
 /** What this node has in memory of one device's open commands, by id. */
-export class OpenCommands extends Map<string, Versioned<Command>> {
+export class OpenCommands extends PassingMap<string, Versioned<Command>> {
   /** The commands that a connection of this process is carrying. */
   readonly carried = new Set<string>()
   readonly #records: CommandRecords

@@ -114,10 +114,10 @@ export class CommandPublisher implements Dispatch {
     const { verbatim, payload, commandId } = command
     if (verbatim && !device.signCommands) return Buffer.from(verbatim.text)
     const body = verbatim ? payload : dialects.of(device).encode(command, runtime.clock.now())
+    if (!device.signCommands || !canBeSigned(body)) return jsonBytes(body)
     // A scheduled operation has no commandId, so its nonce is what tells the device that it has had this one.
     const nonce = verbatim ? commandId : randomUUID()
-    const isSigned = device.signCommands && canBeSigned(body)
-    return jsonBytes(isSigned ? signer.sign(topic, body, { deviceId: device.name, nonce }) : body)
+    return jsonBytes(signer.sign(topic, body, { deviceId: device.name, nonce }))
   }
 
   #topicOf(device: Device, { verbatim, type }: Command): string {

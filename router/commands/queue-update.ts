@@ -32,7 +32,7 @@ export class QueueUpdate {
   /** Each state that a command has been in, in order. */
   readonly steps: Command[] = []
 
-  constructor(open: ReadonlyMap<string, Versioned<Command>>) {
+  constructor(open: Iterable<[string, Versioned<Command>]>) {
     this.stored = new Map(open)
   }
 

@@ -1,3 +1,4 @@
+import { PassingMap } from '../../common/passing-map.js'
 import { Turns } from '../../common/turns.js'
 import { Change, retryOnConflict } from '../../persistence/change.js'
 import { keyAfter, under } from '../../persistence/keys.js'
@@ -31,7 +32,7 @@ export class ShadowRecords {
   readonly #turns = new Turns()
   /** By thing: its new shadows would otherwise all spoil each other's count. */
   readonly #creations = new Turns()
-  readonly #open = new Map<string, Batch>()
+  readonly #open = new PassingMap<string, Batch>()
 
   constructor(store: Store, maxShadows = Number.POSITIVE_INFINITY) {
     this.#store = store
