@@ -31,8 +31,8 @@ export const PAGE_BYTES = 2 * 1024 * 1024
 /** The most entries in a page of a snapshot. */
 export const PAGE_ENTRIES = 500
 
-/** How many writes of a large batch are dealt with before others get a turn of the event loop. */
-export const WRITES_A_SLICE = 5000
+/** How many writes of a large batch are dealt with before others may get a turn of the event loop. */
+export const WRITES_A_SLICE = 1000
 
 /** A write failed and stored nothing, and one that frees space may still succeed. */
 export class StoreFull extends Error {}

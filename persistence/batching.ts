@@ -9,10 +9,12 @@ export function takeBatch<Commit extends { change: Change }>(waiting: Commit[]):
   let writes = 0
   let bytes = 0
   const end = waiting.findIndex(({ change }) => {
-    const isFull = writes >= MAX_WRITES_PER_FLUSH || bytes >= MAX_BYTES_PER_FLUSH
+    // Small commits do not wait for a huge one that came after them.
+    const isHuge = writes > 0 && change.writes.length > MAX_WRITES_PER_FLUSH
+    if (isHuge || writes >= MAX_WRITES_PER_FLUSH || bytes >= MAX_BYTES_PER_FLUSH) return true
     writes += change.writes.length
     for (const { value } of change.writes) bytes += value?.length ?? 0
-    return isFull
+    return false
   })
   return waiting.splice(0, end === -1 ? waiting.length : end)
 }

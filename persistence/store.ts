@@ -23,7 +23,7 @@ interface Commit {
 }
 
 const MOST_UNHURRIED = 500
-const EFFECTS_A_SLICE = 1500
+const EFFECTS_A_SLICE = 1000
 const UNHURRIED_MS = 5
 /** LMDB's limit, kept on both back ends. */
 const MAX_KEY_LENGTH = 1978

@@ -7,17 +7,23 @@ import type { Runtime } from '../persistence/runtime.js'
 
 const LOOK_AHEAD_MS = 2 * SECOND
 const MAX_READ = 20_000
-const MAX_RUNNING = 500
+/** Enough to share flushes. With more, what they hold lives long enough to burden the garbage collector. */
+const MAX_RUNNING = 128
 /** The kinds of entry that free space, and so run on a full store too. */
 const FREEING_KINDS = /(retention|purge|expiry|release|idempotency)$/
+
+interface Known {
+  entry: Due
+  key: string
+}
 
 /** Each second, reads from the due index what comes soon, and runs each entry at its millisecond. */
 export class DueLoop {
   readonly #runtime: Runtime
   /** The keys of all entries that are armed, ready or running. */
   readonly #known = new Set<string>()
-  readonly #armed = new Map<number, { entries: Due[]; cancel: Cancel }>()
-  readonly #ready = new Fifo<Due>()
+  readonly #armed = new Map<number, { entries: Known[]; cancel: Cancel }>()
+  readonly #ready = new Fifo<Known>()
   readonly #failures = new Map<string, number>()
   #running = 0
   #reading: Promise<void> | undefined
@@ -90,35 +96,42 @@ export class DueLoop {
   }
 
   #take(entry: Due): void {
+    if (!this.#stops || !this.#isInCharge || entry.at - this.#runtime.clock.now() >= LOOK_AHEAD_MS) return
+    const key = dueKey(entry)
+    if (this.#known.has(key)) return
+    this.#known.add(key)
+    this.#arm({ entry, key })
+  }
+
+  #arm(known: Known): void {
     const { clock } = this.#runtime
-    const wait = entry.at - clock.now()
-    if (wait >= LOOK_AHEAD_MS || !this.#stops || !this.#isInCharge || this.#known.has(dueKey(entry))) return
-    this.#known.add(dueKey(entry))
+    const { at } = known.entry
+    const wait = at - clock.now()
     if (wait <= 0) {
-      this.#ready.push(entry)
+      this.#ready.push(known)
       this.#runReady()
       return
     }
-    const group = this.#armed.get(entry.at) ?? { entries: [], cancel: clock.after(wait, () => this.#fire(entry.at)) }
-    group.entries.push(entry)
-    this.#armed.set(entry.at, group)
+    const group = this.#armed.get(at) ?? { entries: [], cancel: clock.after(wait, () => this.#fire(at)) }
+    group.entries.push(known)
+    this.#armed.set(at, group)
   }
 
-  /** Each entry is taken afresh, so one whose timer was early, or whose clock stepped back, waits again. */
+  /** Each entry is armed afresh, so one whose timer was early, or whose clock stepped back, waits again. */
   #fire(at: number): void {
     const group = this.#armed.get(at)
     this.#armed.delete(at)
     group?.cancel()
-    for (const entry of group?.entries ?? []) {
-      this.#known.delete(dueKey(entry))
-      this.#take(entry)
+    for (const known of group?.entries ?? []) {
+      if (this.#isInCharge) this.#arm(known)
+      else this.#known.delete(known.key)
     }
   }
 
   #runReady(): void {
     while (this.#running < MAX_RUNNING && this.#ready.length > 0) {
       this.#running++
-      void this.#run(this.#ready.shift() as Due).then(() => {
+      void this.#run(this.#ready.shift() as Known).then(() => {
         this.#running--
         this.#runReady()
         if (this.#running === 0) for (const resolve of this.#onIdle.splice(0)) resolve()
@@ -126,9 +139,8 @@ export class DueLoop {
     }
   }
 
-  async #run(entry: Due): Promise<void> {
+  async #run({ entry, key }: Known): Promise<void> {
     const { due, clock, log, store } = this.#runtime
-    const key = dueKey(entry)
     try {
       const handler = due.handlers.get(entry.kind)
       if (!handler) throw new Error(`Nothing handles due entries of the kind ${entry.kind}`)

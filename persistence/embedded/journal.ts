@@ -114,7 +114,10 @@ export class Journal {
       end = valueStart + length
       if (++done % WRITES_A_SLICE === 0) yield
     }
-    this.#checksum = crc32(record.subarray(HEAD_BYTES, end), this.#checksum)
+    for (let start = HEAD_BYTES; start < end; start += BUFFER_BYTES) {
+      this.#checksum = crc32(record.subarray(start, Math.min(start + BUFFER_BYTES, end)), this.#checksum)
+      yield
+    }
     record.writeUInt32BE(end - HEAD_BYTES, 0)
     record.writeUInt32BE(this.#checksum, 4)
     return record.subarray(0, end)

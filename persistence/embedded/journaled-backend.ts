@@ -1,7 +1,7 @@
 import { statfs } from 'node:fs/promises'
 import { runSliced } from '../../common/slices.js'
 import { Turns } from '../../common/turns.js'
-import { type Backend, type Entry, type RangePage, type RangeQuery, type Span, WRITES_A_SLICE } from '../backend.js'
+import type { Backend, Entry, RangePage, RangeQuery, Span } from '../backend.js'
 import type { Write } from '../change.js'
 import { PROBE_KEY } from '../probe.js'
 import { EmbeddedBackend, pageOf } from './embedded-backend.js'
@@ -19,6 +19,7 @@ const CHECKPOINT_MS = 5000
 const MOST_BYTES = 3 * CHECKPOINT_BYTES
 /** Writing large values twice would cost more than the journal saves. A batch of many small ones gains by it. */
 const LARGE_BATCH_BYTES = 1024 * 1024
+const LARGE_BATCH_KEYS = 5000
 const SMALL_VALUE_BYTES = 256
 /** For one transaction, so that neither the event loop nor the reserve is asked for much at once. */
 const CHECKPOINT_KEYS = 2500
@@ -100,6 +101,8 @@ export class JournaledBackend implements Backend, Stored {
   write(commits: readonly (readonly Write[])[], useReserve = false): Promise<number[]> {
     return this.#turns.take('', async () => {
       if (this.#journal.bytes > MOST_BYTES) await this.#checkpointing
+      // Not right after the write that filled it, whose messages go out first.
+      if (this.#journal.bytes > CHECKPOINT_BYTES) this.#startCheckpoint()
       if (!this.#isUsable && !useReserve && performance.now() >= this.#retryAt) await this.#tryJournal()
       while (this.#base.unmapping) await this.#base.unmapping
       const { outcomes, conflicts } = await runSliced(resolveCommits(commits, this), this.#base.pause)
@@ -153,10 +156,8 @@ export class JournaledBackend implements Backend, Stored {
       this.#suspend()
       return false
     }
-    this.#recent.add(outcomes)
-    // The list of what a checkpoint takes is not made in the same turn as a large batch is taken in.
-    if (outcomes.size > WRITES_A_SLICE) await this.#base.pause()
-    if (this.#journal.bytes > CHECKPOINT_BYTES) this.#startCheckpoint()
+    if (outcomes.size > LARGE_BATCH_KEYS) await runSliced(this.#recent.addLarge(outcomes))
+    else this.#recent.add(outcomes)
     this.#timer ??= setTimeout(() => {
       this.#timer = undefined
       void this.#turns.take('', async () => this.#startCheckpoint())
@@ -212,14 +213,14 @@ export class JournaledBackend implements Backend, Stored {
 
   /** A crash between its transactions does no harm: the position moves with the last, and the journal is read again. */
   async #checkpoint(): Promise<void> {
-    const outcomes = this.#recent.seal()
+    const { outcomes, forget } = this.#recent.seal()
     const position: Outcome = { key: POSITION_KEY, value: JSON.stringify(this.#journal.rotate()), version: 1 }
     const all = outcomes.concat([position])
     for (let start = 0; start < all.length; start += CHECKPOINT_KEYS) {
       // All of it has been acknowledged, so it may use the reserve.
       await this.#base.store(all.slice(start, start + CHECKPOINT_KEYS), outcomes.length > 0)
     }
-    this.#recent.forgetSealed()
+    forget()
   }
 
   *#merged(query: RangeQuery, keys: string[]): Generator<Entry> {

@@ -47,13 +47,13 @@ export function* resolveCommits(
     let isPassing = true
     for (let at = 0; at < writes.length && isPassing; at++) {
       isPassing = passes(writes[at] as Write)
-      if (++done % (2 * WRITES_A_SLICE) === 0) yield
+      if (++done % WRITES_A_SLICE === 0) yield
     }
     if (!isPassing) conflicts.push(index)
     for (let at = 0; at < writes.length && isPassing; at++) {
       const write = writes[at] as Write
       outcomes.set(write.key, outcomeOf(write))
-      if (++done % (2 * WRITES_A_SLICE) === 0) yield
+      if (++done % WRITES_A_SLICE === 0) yield
     }
   }
   return { outcomes, conflicts }

@@ -1,4 +1,5 @@
-import type { Span } from '../backend.js'
+import type { Sliced } from '../../common/slices.js'
+import { type Span, WRITES_A_SLICE } from '../backend.js'
 import type { Outcome, Outcomes } from './outcomes.js'
 
 /** Up to this many new keys are put in their places one by one; more are sorted in. */
@@ -12,7 +13,7 @@ interface Family {
   sorted: string[]
 }
 
-/** The writes between two checkpoints. */
+/** The writes of one stretch of the journal. */
 class Generation {
   readonly byKey = new Map<string, Outcome>()
   /** By the length of the name and its first letter, which are had without making a string. */
@@ -57,39 +58,53 @@ class Generation {
 
 /** What is in the journal and not yet in the database. */
 export class RecentWrites {
-  #current = new Generation()
-  /** Those that a checkpoint is storing, or has failed to store. Newest first. */
-  #sealed: Generation[] = []
+  /** Newest first. The first takes the writes. */
+  #generations = [new Generation()]
 
   get isEmpty(): boolean {
-    return this.#current.byKey.size === 0 && this.#sealed.length === 0
+    return this.#generations.every(({ byKey }) => byKey.size === 0)
   }
 
   get(key: string): Outcome | undefined {
-    let outcome = this.#current.byKey.get(key)
-    for (const { byKey } of this.#sealed) outcome ??= byKey.get(key)
+    let outcome: Outcome | undefined
+    for (const { byKey } of this.#generations) outcome ??= byKey.get(key)
     return outcome
   }
 
   add(outcomes: Outcomes): void {
-    for (const outcome of outcomes.values()) this.#current.set(outcome)
+    const current = this.#generations[0] as Generation
+    for (const outcome of outcomes.values()) current.set(outcome)
   }
 
-  /** All so far, for a checkpoint: oldest generation first, and family by family, as neighbours in the database are. */
-  seal(): Outcome[] {
-    if (this.#current.byKey.size > 0) this.#sealed.unshift(this.#current)
-    this.#current = new Generation()
-    const families = [...this.#sealed].reverse().flatMap((generation) => generation.families())
-    return ([] as Outcome[]).concat(...families.map(({ outcomes }) => outcomes))
+  /** A batch that takes long to add gets a generation of its own, so that readers see none of it until they see all. */
+  *addLarge(outcomes: Outcomes): Sliced<void> {
+    const generation = new Generation()
+    for (const outcome of outcomes.values()) {
+      generation.set(outcome)
+      if (generation.byKey.size % WRITES_A_SLICE === 0) yield
+    }
+    this.#generations.unshift(generation)
   }
 
-  forgetSealed(): void {
-    this.#sealed = []
+  /**
+   * All so far, for a checkpoint: oldest generation first, and family by family, as neighbours in the database are.
+   * They stay readable until `forget` is called.
+   */
+  seal(): { outcomes: Outcome[]; forget: () => void } {
+    const sealed = this.#generations.filter(({ byKey }) => byKey.size > 0)
+    this.#generations = [new Generation(), ...sealed]
+    const families = sealed.reverse().flatMap((generation) => generation.families())
+    return {
+      outcomes: ([] as Outcome[]).concat(...families.map(({ outcomes }) => outcomes)),
+      forget: () => {
+        this.#generations = this.#generations.filter((generation) => !sealed.includes(generation))
+      },
+    }
   }
 
   /** In order, removed ones too. */
   keysIn(span: Span): string[] {
-    const lists = [this.#current, ...this.#sealed].map((each) => each.keysIn(span)).filter((keys) => keys.length > 0)
+    const lists = this.#generations.map((each) => each.keysIn(span)).filter((keys) => keys.length > 0)
     return lists.length > 1 ? [...new Set(lists.flat())].sort() : (lists[0] ?? [])
   }
 }

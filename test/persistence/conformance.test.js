@@ -1,4 +1,5 @@
 import t from 'tap'
+import { Slices } from '../../dist/common/slices.js'
 import { PAGE_BYTES } from '../../dist/persistence/backend.js'
 import { Change, retryOnConflict } from '../../dist/persistence/change.js'
 import { keyPart, under } from '../../dist/persistence/keys.js'
@@ -38,7 +39,11 @@ async function conforms(t, place) {
     const large = new Change()
     for (let index = 0; index < 12_000; index++)
       large.put(`large/${index}`, 'v', 0).afterCommit(() => order.push(index))
-    large.effects.unshift(() => setImmediate(() => order.push('another turn')))
+    large.effects.unshift(() => {
+      setImmediate(() => order.push('another turn'))
+      // Uses up the first slice, however fast the machine is.
+      for (const slices = new Slices(); !slices.isOver; );
+    })
     await t.rejects(store.commit(putAll(large.writes.map(({ key }) => key)).put('large/none', '', 5)), CONFLICT)
     await Promise.all([store.commit(large), store.commit(new Change().afterCommit(() => order.push('later')))])
     t.equal(await store.count(under('large/')), 12_000)

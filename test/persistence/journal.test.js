@@ -55,6 +55,9 @@ t.test(
     }
     for (let round = 0; round < 300; round++) {
       const commits = Array.from({ length: 1 + random.below(80) }, commit)
+      // A batch of very many keys takes a way of its own.
+      if (round % 100 === 78)
+        commits.push(Array.from({ length: 6000 }, (_, n) => ({ key: `b/${n}`, value: `${round}` })))
       await compare(`write ${round}`, async (backend) => `${await backend.write(commits)}`)
       const [from, to] = [key(), key()].sort()
       const span = random.pick([{ from, to }, under('a/'), under('a'), EVERYTHING])
