@@ -1,7 +1,7 @@
-import { type Static, Type } from 'typebox'
 import { Refusal } from '../common/errors.js'
 import { Closed, OneOf } from '../common/shapes.js'
 import { quote } from '../common/text.js'
+import { type Static, Type } from '../common/typebox.js'
 import type { Runtime } from '../persistence/runtime.js'
 import { Table } from '../persistence/table.js'
 

@@ -1,7 +1,7 @@
-import { type Static, Type } from 'typebox'
 import { isObject, type Json, type JsonObject, own } from '../common/json.js'
 import { Closed } from '../common/shapes.js'
 import { quote } from '../common/text.js'
+import { type Static, Type } from '../common/typebox.js'
 import { groupName } from './devices.js'
 import type { Device } from './principals.js'
 import { MqttEdit, type MqttPermissions } from './role-topics.js'

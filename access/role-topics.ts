@@ -1,7 +1,7 @@
-import { type Static, Type } from 'typebox'
 import { Refusal } from '../common/errors.js'
 import { Closed } from '../common/shapes.js'
 import { filterFault } from '../common/topics.js'
+import { type Static, Type } from '../common/typebox.js'
 import { fillPlaceholders, type Placeholders, placeholderFault } from './placeholders.js'
 import { type Grant, GrantedTopics, type Rights, type TopicRules } from './topic-rights.js'
 
@@ -68,7 +68,7 @@ const MAX_REMEMBERED = 1000
 export class RoleTopics {
   readonly #mqtt: MqttPermissions
   readonly #levels: Set<string>
-  readonly #known = new Map<string, Rights>()
+  readonly #known = new Map<string | boolean, Rights>()
 
   constructor(mqtt: MqttPermissions) {
     this.#mqtt = mqtt
@@ -87,7 +87,7 @@ export class RoleTopics {
   #rights(given: Placeholders, broadFilters: boolean): Rights {
     const username = this.#levels.has('%u') ? given.username : undefined
     const clientId = this.#levels.has('%c') ? given.clientId : undefined
-    const key = JSON.stringify([username, clientId, broadFilters])
+    const key = (username ?? clientId) === undefined ? broadFilters : JSON.stringify([username, clientId, broadFilters])
     const known = this.#known.get(key)
     if (known) return known
     const fill = (filters: readonly string[]): string[] => fillPlaceholders(filters, { username, clientId })

@@ -1,7 +1,7 @@
 import type { FastifyReply } from 'fastify'
-import { Type } from 'typebox'
 import type { Page, PageRequest } from '../common/paging.js'
 import { readTime } from '../common/time.js'
+import { Type } from '../common/typebox.js'
 
 const DEFAULT_LIMIT = 50
 

@@ -229,7 +229,10 @@ export class Broker implements BrokerPort {
   }
 
   peersOf(name: string): Peer[] {
-    return this.#parts.clients.named(name).flatMap(({ peer }) => peer ?? [])
+    return this.#parts.clients
+      .named(name)
+      .map(({ peer }) => peer)
+      .filter((peer) => peer !== undefined)
   }
 
   observe(filter: string, observer: Observer): () => void {

@@ -1,5 +1,5 @@
-import { type TObject, type TProperties, type TUnsafe, Type } from 'typebox'
 import type { Json, JsonObject } from './json.js'
+import { type TObject, type TProperties, type TUnsafe, Type } from './typebox.js'
 
 /** An object that allows no fields but these. */
 export function Closed<Properties extends TProperties>(properties: Properties): TObject<Properties> {

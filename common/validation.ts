@@ -51,7 +51,7 @@ function asMeant(value: unknown, shape: Shape | boolean | undefined): unknown {
 
 function readText(text: string, shape: Shape): unknown {
   if (shape.enum) return choiceOf(shape.enum, text)
-  const types = [shape.type].flat()
+  const types = Array.isArray(shape.type) ? shape.type : [shape.type]
   if (types.includes('string')) return undefined
   const isNumeric = types.includes('number') || types.includes('integer')
   if (isNumeric && DECIMAL.test(text.trim()) && Number.isFinite(Number(text))) return Number(text)

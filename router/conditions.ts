@@ -1,6 +1,6 @@
-import { type Static, Type } from 'typebox'
 import { isObject, type Json, own } from '../common/json.js'
 import { Closed, OneOf } from '../common/shapes.js'
+import { type Static, Type } from '../common/typebox.js'
 
 export const Condition = Closed({
   field: Type.String({ minLength: 1, maxLength: 500, description: 'A name, or a dotted path' }),

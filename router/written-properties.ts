@@ -1,8 +1,8 @@
-import { type Static, Type } from 'typebox'
 import { Refusal } from '../common/errors.js'
 import { type MessageProperties, type UserPropertyObject, userPropertyList } from '../common/message-properties.js'
 import { Closed } from '../common/shapes.js'
 import { topicFault } from '../common/topics.js'
+import { type Static, Type } from '../common/typebox.js'
 
 const MAX_STRING_BYTES = 65_535
 const FORBIDDEN_IN_STRINGS = /[\0\p{Surrogate}]/u

@@ -1,7 +1,7 @@
-import { Type } from 'typebox'
 import { ADMIN } from '../../access/users.js'
 import { Refusal } from '../../common/errors.js'
 import { Closed } from '../../common/shapes.js'
+import { Type } from '../../common/typebox.js'
 import type { Api, Services } from '../api.js'
 import { addressOf, bearerToken } from '../authentication.js'
 import { roleView } from './workspace.js'

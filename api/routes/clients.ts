@@ -1,10 +1,10 @@
-import { Type } from 'typebox'
 import type { Actor } from '../../access/actors.js'
 import type { ClientView } from '../../broker/port.js'
 import { Refusal } from '../../common/errors.js'
 import { pageOf } from '../../common/paging.js'
 import { Closed } from '../../common/shapes.js'
 import { quote } from '../../common/text.js'
+import { Type } from '../../common/typebox.js'
 import type { Api, Services } from '../api.js'
 import { listed, PAGING, pageRequest } from '../paging.js'
 

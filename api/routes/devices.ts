@@ -1,10 +1,10 @@
-import { Type } from 'typebox'
 import { checkSees } from '../../access/actors.js'
 import { importDevices } from '../../access/device-import.js'
 import { DeviceEdit, DeviceToken, groupName, NewDevice } from '../../access/devices.js'
 import type { Device } from '../../access/principals.js'
 import { pageOf } from '../../common/paging.js'
 import { Closed } from '../../common/shapes.js'
+import { Type } from '../../common/typebox.js'
 import type { Api, Services } from '../api.js'
 import { listed, PAGING, pageRequest } from '../paging.js'
 

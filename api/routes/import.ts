@@ -1,4 +1,3 @@
-import { type Static, Type } from 'typebox'
 import { ImportedUser, LoginImport, type Outcome } from '../../access/login-import.js'
 import { MqttEdit } from '../../access/role-topics.js'
 import type { Message, NewBridge, QoS } from '../../broker/port.js'
@@ -6,6 +5,7 @@ import { isRefusal, Refusal } from '../../common/errors.js'
 import { Closed } from '../../common/shapes.js'
 import { quote } from '../../common/text.js'
 import { topicFault } from '../../common/topics.js'
+import { type Static, Type } from '../../common/typebox.js'
 import { Change } from '../../persistence/change.js'
 import type { Api, Services } from '../api.js'
 

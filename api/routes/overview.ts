@@ -1,7 +1,7 @@
-import { Type } from 'typebox'
 import { HOUR } from '../../common/clock.js'
 import { Refusal } from '../../common/errors.js'
 import { Closed } from '../../common/shapes.js'
+import { Type } from '../../common/typebox.js'
 import type { Api, Services } from '../api.js'
 import { TrafficHistory } from '../live/traffic-history.js'
 

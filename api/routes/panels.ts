@@ -1,7 +1,7 @@
-import { Type } from 'typebox'
 import { NewPanel, PanelEdit } from '../../access/panels.js'
 import { pageOf } from '../../common/paging.js'
 import { Closed } from '../../common/shapes.js'
+import { Type } from '../../common/typebox.js'
 import type { Api, Services } from '../api.js'
 import { bearerToken } from '../authentication.js'
 import { listed, PAGING, pageRequest } from '../paging.js'

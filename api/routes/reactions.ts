@@ -1,6 +1,6 @@
-import { Type } from 'typebox'
 import { pageOf } from '../../common/paging.js'
 import { Closed } from '../../common/shapes.js'
+import { Type } from '../../common/typebox.js'
 import { withNewSecret } from '../../router/actions/action.js'
 import { NewReaction, ReactionEdit } from '../../router/reactions/reaction.js'
 import type { Api, Services } from '../api.js'

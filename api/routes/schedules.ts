@@ -1,6 +1,6 @@
-import { Type } from 'typebox'
 import { checkSees } from '../../access/actors.js'
 import { Closed, NullableLabel, OneOf } from '../../common/shapes.js'
+import { Type } from '../../common/typebox.js'
 import { withNewSecret } from '../../router/actions/action.js'
 import { COMMAND_FIELDS } from '../../router/commands/options.js'
 import { SCHEDULE_STATUSES, scheduleView } from '../../scheduler/schedule.js'

@@ -1,7 +1,7 @@
-import { Type } from 'typebox'
 import type { TopicRights } from '../../broker/port.js'
 import { Refusal } from '../../common/errors.js'
 import { Closed } from '../../common/shapes.js'
+import { Type } from '../../common/typebox.js'
 import { checkNames } from '../../router/shadows/names.js'
 import { type Operation, type ShadowId, shadowTopic } from '../../router/shadows/topics.js'
 import type { Api, Services } from '../api.js'

@@ -1,8 +1,8 @@
-import { Type } from 'typebox'
 import type { User } from '../../access/principals.js'
 import { NewUser, UserEdit } from '../../access/users.js'
 import { pageOf } from '../../common/paging.js'
 import { Closed } from '../../common/shapes.js'
+import { Type } from '../../common/typebox.js'
 import type { Api, Services } from '../api.js'
 import { listed, PAGING, pageRequest } from '../paging.js'
 

@@ -1,5 +1,5 @@
-import { type Static, Type } from 'typebox'
 import { Closed, OneOf } from '../../common/shapes.js'
+import { type Static, Type } from '../../common/typebox.js'
 import type { Change } from '../../persistence/change.js'
 
 export const BRIDGES = 'bridge'

@@ -1,5 +1,5 @@
-import { type Static, Type } from 'typebox'
 import { Closed, OneOf } from '../../common/shapes.js'
+import { type Static, Type } from '../../common/typebox.js'
 
 const QoS = OneOf([0, 1, 2])
 const PacketId = Type.Integer({ minimum: 1, maximum: 65_535 })

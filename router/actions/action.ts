@@ -1,7 +1,7 @@
-import { type Static, Type } from 'typebox'
 import { type Actor, isAdmin } from '../../access/actors.js'
 import { Refusal } from '../../common/errors.js'
 import { Closed } from '../../common/shapes.js'
+import { type Static, Type } from '../../common/typebox.js'
 import { TARGET_FIELDS } from '../commands/batches.js'
 import { COMMAND_FIELDS } from '../commands/options.js'
 import { readWebhook, type Webhook, WebhookInput, webhookView } from '../webhooks/webhook.js'

@@ -1,4 +1,3 @@
-import { type Static, Type } from 'typebox'
 import type { Actor } from '../../access/actors.js'
 import type { Message, QoS } from '../../broker/port.js'
 import { Refusal } from '../../common/errors.js'
@@ -6,6 +5,7 @@ import type { Json } from '../../common/json.js'
 import { AnyJson, Closed, OneOf } from '../../common/shapes.js'
 import { quote } from '../../common/text.js'
 import { topicFault } from '../../common/topics.js'
+import { type Static, Type } from '../../common/typebox.js'
 import { checkProperties, propertiesFrom, WrittenProperties } from '../written-properties.js'
 
 export const PublishInput = Closed({

@@ -1,11 +1,11 @@
-import { setImmediate as nextTurn } from 'node:timers/promises'
-import { Type } from 'typebox'
 import type { Actor } from '../../access/actors.js'
 import type { Audit } from '../../access/audit.js'
 import { type Devices, groupName } from '../../access/devices.js'
 import { isRefusal, Refusal } from '../../common/errors.js'
+import { Slices } from '../../common/slices.js'
 import { quote } from '../../common/text.js'
 import { isoTime } from '../../common/time.js'
+import { Type } from '../../common/typebox.js'
 import type { Change } from '../../persistence/change.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import { BATCH_ID_PREFIX, type BatchRecord, type BatchRecords, commandIdsIn, type Rejection } from './batch-records.js'
@@ -16,8 +16,8 @@ import { RolloutPlan } from './rollout-plan.js'
 import type { Rollouts } from './rollouts.js'
 import type { RateLimit } from './rules/rate-limit.js'
 
-/** How many commands are made before others get a turn of the event loop. */
-const SLICE = 200
+/** For how many devices the store is read at once. */
+const GROUP = 200
 const MAX_BATCH_BYTES = 256 * 1024 * 1024
 
 export const TARGET_FIELDS = {
@@ -83,14 +83,15 @@ export class Batches {
     const batchId = BATCH_ID_PREFIX + runtime.ids.next()
     const inBatch = { ...origin, source: { ...origin.source, batchId }, isInRollout: targets.rollout !== undefined }
     const results: BatchResult['results'] = []
-    for (let start = 0; start < deviceIds.length; start += SLICE) {
-      if (start > 0) await nextTurn()
-      const slice = deviceIds.slice(start, start + SLICE)
-      const stageFor = await commands.prepare(change, permit, slice, inBatch).catch((error) => {
+    const slices = new Slices()
+    for (let start = 0; start < deviceIds.length; start += GROUP) {
+      const some = deviceIds.slice(start, start + GROUP)
+      const stageFor = await commands.prepare(change, permit, some, inBatch).catch((error) => {
         change.abandon()
         throw error
       })
-      for (const deviceId of slice) {
+      for (const deviceId of some) {
+        if (slices.isOver) await slices.next()
         try {
           results.push(stageFor(deviceId))
         } catch (error) {

@@ -1,9 +1,9 @@
-import { type Static, Type } from 'typebox'
 import type { Device } from '../../access/principals.js'
 import { Refusal } from '../../common/errors.js'
 import { AnyObject, Closed, OneOf, WrittenTime } from '../../common/shapes.js'
 import { quote } from '../../common/text.js'
 import { isoTime, readTime } from '../../common/time.js'
+import { type Static, Type } from '../../common/typebox.js'
 import { Condition } from '../conditions.js'
 import { type Options, PRIORITIES, type Retry } from './command.js'
 

@@ -1,5 +1,5 @@
-import { type Static, Type } from 'typebox'
 import { Closed } from '../../common/shapes.js'
+import { type Static, Type } from '../../common/typebox.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import { Table } from '../../persistence/table.js'
 import type { Retry } from './command.js'

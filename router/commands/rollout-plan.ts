@@ -1,6 +1,6 @@
-import { type Static, Type } from 'typebox'
 import { MINUTE, SECOND } from '../../common/clock.js'
 import { Closed } from '../../common/shapes.js'
+import { type Static, Type } from '../../common/typebox.js'
 import type { Status } from './command.js'
 
 /** How late a turn may be and still be made up for. Downtime earns no burst. */

@@ -1,8 +1,8 @@
-import { Type } from 'typebox'
 import type { Actor, Creator } from '../../access/actors.js'
 import type { ErrorBody } from '../../common/errors.js'
 import { Closed, Label, OneOf } from '../../common/shapes.js'
 import { isoTime, timeOrNull } from '../../common/time.js'
+import { Type } from '../../common/typebox.js'
 import { ACTION_FIELDS, type Action, actionView } from '../actions/action.js'
 import { Condition } from '../conditions.js'
 

@@ -1,10 +1,10 @@
 import { randomBytes } from 'node:crypto'
 import { validateHeaderName, validateHeaderValue } from 'node:http'
 import { unescape as unescapeUrl } from 'node:querystring'
-import { type Static, Type } from 'typebox'
 import { Refusal } from '../../common/errors.js'
 import { Closed } from '../../common/shapes.js'
 import { quote } from '../../common/text.js'
+import { type Static, Type } from '../../common/typebox.js'
 import { addressFault } from './addresses.js'
 
 const SECRET_PREFIX = 'whsec_'

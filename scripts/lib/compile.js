@@ -8,11 +8,12 @@ const STAMP = join(ROOT, 'dist/.built-from')
 const SOURCE_FOLDERS = JSON.parse(readFileSync(join(ROOT, 'tsconfig.json'), 'utf8')).include
 
 /** All that the steps read. A change to any of it makes the build stale. */
-const INPUTS = [...SOURCE_FOLDERS, 'console', 'tsconfig.json', 'package-lock.json', 'scripts/lib/compile.js']
+const INPUTS = [...SOURCE_FOLDERS, 'console', 'tsconfig.json', 'package-lock.json', 'scripts/lib']
 
 /** Each is a script for Node and its arguments. */
 const STEPS = [
   ['node_modules/typescript/bin/tsc'],
+  ['node_modules/vite/bin/vite.js', 'build', '--config', 'scripts/lib/typebox.config.js', '--logLevel', 'warn'],
   ['node_modules/vite/bin/vite.js', 'build', 'console', '--logLevel', 'warn'],
 ]
 

@@ -1,7 +1,7 @@
-import { Type } from 'typebox'
 import { Refusal } from '../../../common/errors.js'
 import { Closed } from '../../../common/shapes.js'
 import { quote } from '../../../common/text.js'
+import { Type } from '../../../common/typebox.js'
 import type { PlatformHost } from '../../platform.js'
 import { certificateLogin } from './certificate-login.js'
 import { AWS_ROUTE, tags } from './conventions.js'

@@ -1,5 +1,4 @@
 import { isUtf8 } from 'node:buffer'
-import { type Static, Type } from 'typebox'
 import type { Api } from '../../../api/api.js'
 import type { BrokerPort } from '../../../broker/port.js'
 import { Refusal } from '../../../common/errors.js'
@@ -7,6 +6,7 @@ import { isObject } from '../../../common/json.js'
 import { type MessageProperties, type UserProperty, userPropertyObject } from '../../../common/message-properties.js'
 import { Closed, OneOf } from '../../../common/shapes.js'
 import { quote } from '../../../common/text.js'
+import { type Static, Type } from '../../../common/typebox.js'
 import { checkProperties } from '../../../router/written-properties.js'
 import { AWS_ROUTE, tags, topicIn } from './conventions.js'
 

@@ -1,10 +1,10 @@
-import { Type } from 'typebox'
 import type { Api } from '../../../api/api.js'
 import type { BrokerPort, RetainedMessage } from '../../../broker/port.js'
 import { Refusal } from '../../../common/errors.js'
 import { jsonBytes } from '../../../common/json.js'
 import { Closed } from '../../../common/shapes.js'
 import { quote } from '../../../common/text.js'
+import { Type } from '../../../common/typebox.js'
 import { AWS_ROUTE, tags, topicIn } from './conventions.js'
 
 const MAX_RESULTS = 200

@@ -1,7 +1,7 @@
-import { type Static, Type } from 'typebox'
 import { isRefusal, Refusal } from '../../../common/errors.js'
 import { isObject, type Json, type JsonObject } from '../../../common/json.js'
 import { OneOf } from '../../../common/shapes.js'
+import { type Static, Type } from '../../../common/typebox.js'
 import { checker } from '../../../common/validation.js'
 import type { Runtime } from '../../../persistence/runtime.js'
 import { readRequest } from '../../../router/requests.js'

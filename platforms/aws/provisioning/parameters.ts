@@ -1,9 +1,9 @@
-import { type Static, Type } from 'typebox'
 import { NewDevice } from '../../../access/devices.js'
 import { Refusal } from '../../../common/errors.js'
 import { type JsonObject, own } from '../../../common/json.js'
 import { Closed } from '../../../common/shapes.js'
 import { quote } from '../../../common/text.js'
+import { type Static, Type } from '../../../common/typebox.js'
 import { checker } from '../../../common/validation.js'
 
 const { dialect, groups, topics } = NewDevice.properties

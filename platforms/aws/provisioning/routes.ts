@@ -1,9 +1,9 @@
-import { Type } from 'typebox'
 import type { CertificateAuthority } from '../../../access/certificates/authority.js'
 import type { Api } from '../../../api/api.js'
 import { listed, PAGING, pageRequest } from '../../../api/paging.js'
 import { pageOf } from '../../../common/paging.js'
 import { Closed } from '../../../common/shapes.js'
+import { Type } from '../../../common/typebox.js'
 import type { Enrolments } from './enrolments.js'
 import { NewTemplate, type Template, type Templates } from './templates.js'
 

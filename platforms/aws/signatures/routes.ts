@@ -1,8 +1,8 @@
-import { Type } from 'typebox'
 import type { Api } from '../../../api/api.js'
 import { listed, PAGING, pageRequest } from '../../../api/paging.js'
 import { pageOf } from '../../../common/paging.js'
 import { Closed } from '../../../common/shapes.js'
+import { Type } from '../../../common/typebox.js'
 import type { AccessKey, AccessKeys } from './access-keys.js'
 
 const tags = ['Users']

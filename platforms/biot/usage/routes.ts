@@ -1,7 +1,7 @@
-import { Type } from 'typebox'
 import type { Api } from '../../../api/api.js'
 import { listed, PAGING, pageRequest, readTimeRange, TIME_RANGE } from '../../../api/paging.js'
 import { Closed, OneOf } from '../../../common/shapes.js'
+import { Type } from '../../../common/typebox.js'
 import type { Measurements } from './measurements.js'
 import { USAGE_STATUSES, usageSessionView } from './usage-session.js'
 import { NewUsageSession, type UsageSessions } from './usage-sessions.js'
