@@ -10,6 +10,8 @@ export interface Write {
   add: number | undefined
   /** The value is not stored, but put in the mailbox of the node that the key names. */
   isPost?: true
+  /** The key has never been stored, so if it is removed soon, the database need not hear of it at all. */
+  isNew?: true
 }
 
 /** In place of a node's id. */
@@ -25,6 +27,12 @@ export class Change {
 
   put(key: string, value: Buffer | string, expect?: number): this {
     this.writes.push({ key, value, expect, add: undefined })
+    return this
+  }
+
+  /** For a key that is unique, and mostly short-lived. Nothing checks that it is. */
+  putNew(key: string, value: Buffer | string): this {
+    this.writes.push({ key, value, expect: undefined, add: undefined, isNew: true })
     return this
   }
 

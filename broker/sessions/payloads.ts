@@ -22,7 +22,7 @@ export function isWorthSharing(size: number, readers: number): boolean {
 
 /** Stores a queue's entry: with the message in it, or as a reader of its payload. */
 export function putEntry(change: Change, entry: QueueEntry, packed: Buffer): Change {
-  return entry.payloadId ? change.put(entry.key, REFERENCE).put(readerKey(entry), '') : change.put(entry.key, packed)
+  return entry.payloadId ? change.put(entry.key, REFERENCE).put(readerKey(entry), '') : change.putNew(entry.key, packed)
 }
 
 /** Goes with the removal of a queue's entry. */

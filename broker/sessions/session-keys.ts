@@ -81,9 +81,15 @@ export function readerKey({ key, sequence, packetId, payloadId = '' }: QueueEntr
 export function queueKey(queue: string, entry: QueueEntry): string {
   const { sequence, packetId, qos, retain, isDirect, size, payloadId, expiresAt, group } = entry
   const flags = `${qos}${retain ? 'r' : ''}${isDirect ? 'd' : ''}`
-  const key = `${queue}${String(sequence).padStart(16, '0')}/${packetId}/${flags}/${size}`
+  const key = `${queue}${sixteenDigits(sequence)}/${packetId}/${flags}/${size}`
   if (expiresAt !== undefined || group) return `${key}/${payloadId ?? ''}/${expiresAt ?? ''}/${group ?? ''}`
   return payloadId ? `${key}/${payloadId}` : key
+}
+
+/** In two halves, since V8 is slow at printing a number above 2³¹. */
+function sixteenDigits(number: number): string {
+  const low = number % 1e8
+  return String(((number - low) / 1e8) | 0).padStart(8, '0') + String(low | 0).padStart(8, '0')
 }
 
 export function isQueueKey(key: string): boolean {

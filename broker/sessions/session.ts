@@ -1,4 +1,5 @@
 import { randomInt } from 'node:crypto'
+import { PassingMap } from '../../common/passing-map.js'
 import type { Change } from '../../persistence/change.js'
 import type { Cluster } from '../../persistence/cluster/cluster.js'
 import type { Envelope } from '../delivery/envelope.js'
@@ -56,7 +57,7 @@ export class Session {
   /** By filter. */
   readonly subscriptions = new Map<string, Subscription>()
   /** By filter. */
-  readonly owedRetained = new Map<string, OwedRetained>()
+  readonly owedRetained = new PassingMap<string, OwedRetained>()
   subscriptionsWeight = 0
   /** Whether any of its subscriptions has had a Subscription Identifier. */
   hasIdentifiers = false

@@ -135,7 +135,10 @@ function decode(body: Buffer): Outcomes {
     const end = valueStart + body.readUInt32BE(start + 8)
     const version = body.readUIntBE(start + 2, 6)
     const key = body.toString('latin1', start + ITEM_HEAD_BYTES, valueStart)
-    outcomes.set(key, version === 0 ? removal(key) : { key, value: body.subarray(valueStart, end), version })
+    outcomes.set(
+      key,
+      version === 0 ? removal(key) : { key, value: body.subarray(valueStart, end), version, isNew: false },
+    )
     start = end
   }
   return outcomes

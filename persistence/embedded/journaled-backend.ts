@@ -214,7 +214,7 @@ export class JournaledBackend implements Backend, Stored {
   /** A crash between its transactions does no harm: the position moves with the last, and the journal is read again. */
   async #checkpoint(): Promise<void> {
     const { outcomes, forget } = this.#recent.seal()
-    const position: Outcome = { key: POSITION_KEY, value: JSON.stringify(this.#journal.rotate()), version: 1 }
+    const position = { key: POSITION_KEY, value: JSON.stringify(this.#journal.rotate()), version: 1, isNew: false }
     const all = outcomes.concat([position])
     for (let start = 0; start < all.length; start += CHECKPOINT_KEYS) {
       // All of it has been acknowledged, so it may use the reserve.

@@ -7,6 +7,8 @@ export interface Outcome {
   key: string
   value: Buffer | string | undefined
   version: number
+  /** Whether the key was surely absent before. */
+  isNew: boolean
 }
 
 export type Outcomes = Map<string, Outcome>
@@ -18,7 +20,7 @@ export interface Stored {
 }
 
 export function removal(key: string): Outcome {
-  return { key, value: undefined, version: 0 }
+  return { key, value: undefined, version: 0, isNew: false }
 }
 
 /** One process has the folder and one batch is under way, so what is checked here still holds when it is stored. */
@@ -35,11 +37,12 @@ export function* resolveCommits(
     return pending ? pending.version === expect : stored.hasVersion(key, expect)
   }
 
-  function outcomeOf({ key, value, expect, add }: Write): Outcome {
-    if (add === undefined) return value === undefined ? removal(key) : { key, value, version: (expect ?? 0) + 1 }
+  function outcomeOf({ key, value, expect, add, isNew }: Write): Outcome {
+    if (add === undefined)
+      return value === undefined ? removal(key) : { key, value, version: (expect ?? 0) + 1, isNew: isNew === true }
     const pending = outcomes.get(key)
     const sum = add + (pending ? Number(pending.value ?? 0) : stored.counter(key))
-    return sum === 0 ? removal(key) : { key, value: String(sum), version: 1 }
+    return sum === 0 ? removal(key) : { key, value: String(sum), version: 1, isNew: false }
   }
 
   let done = 0

@@ -88,14 +88,15 @@ export class RecentWrites {
 
   /**
    * All so far, for a checkpoint: oldest generation first, and family by family, as neighbours in the database are.
-   * They stay readable until `forget` is called.
+   * Keys that have come and gone are left out. All stay readable until `forget` is called.
    */
   seal(): { outcomes: Outcome[]; forget: () => void } {
     const sealed = this.#generations.filter(({ byKey }) => byKey.size > 0)
     this.#generations = [new Generation(), ...sealed]
     const families = sealed.reverse().flatMap((generation) => generation.families())
+    const all = ([] as Outcome[]).concat(...families.map(({ outcomes }) => outcomes))
     return {
-      outcomes: ([] as Outcome[]).concat(...families.map(({ outcomes }) => outcomes)),
+      outcomes: all.filter(({ isNew, value }) => !isNew || value !== undefined),
       forget: () => {
         this.#generations = this.#generations.filter((generation) => !sealed.includes(generation))
       },

@@ -77,7 +77,7 @@ export class CommandRecords {
     const value = this.#withWake(change, next)
     change.putJson(RECORDS + value.commandId, value, stored?.version ?? 0)
     if (!before) change.add(TOTAL, 1)
-    if (isOpen(value) && !before) change.put(openOf(value.deviceId) + value.commandId, '')
+    if (isOpen(value) && !before) change.putNew(openOf(value.deviceId) + value.commandId, '')
     if (!isOpen(value) && before && isOpen(before)) change.remove(openOf(value.deviceId) + value.commandId)
     if (before?.status !== value.status) {
       if (before) this.#countStatus(change, before, -1)

@@ -41,10 +41,13 @@ t.test(
     const value = () =>
       random.pick(['', `ü${random.below(100)}`, Buffer.alloc(random.below(random.below(9) ? 300 : 90_000), key())])
     const expect = () => random.pick([undefined, undefined, undefined, undefined, 0, 1, 2])
+    let made = 0
     const steps = [
       (change) => change.put(key(), value(), expect()),
       (change) => change.put(key(), value()),
       (change) => change.remove(key(), expect()),
+      (change) => change.putNew(`new/${made++}`, value()),
+      (change) => change.remove(`new/${Math.max(made - 1 - random.below(random.pick([3, 300])), 0)}`),
       (change) => change.add(`count/${random.below(3)}`, random.below(5) - 2),
     ]
     const commit = () => [0, 1, 2].reduce((change) => random.pick(steps)(change), new Change()).writes
