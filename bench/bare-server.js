@@ -4,6 +4,7 @@ import { encodeSized } from '../dist/broker/wire/fields.js'
 import { FrameReader } from '../dist/broker/wire/frame-reader.js'
 import { FrameWriter } from '../dist/broker/wire/frame-writer.js'
 import { CONNECT, PUBACK, PUBLISH, SUBSCRIBE } from '../dist/broker/wire/packets.js'
+import { readChunks } from '../dist/broker/wire/read-chunks.js'
 
 /*
  * The least that Node can do for the benchmark's loads. It checks, matches and stores nothing: a command's answer ends
@@ -41,7 +42,7 @@ function take(reader, writer) {
 const mqtt = createServer({ noDelay: true }, (socket) => {
   const [reader, writer] = [new FrameReader(), new FrameWriter(socket)]
   socket.on('error', () => {})
-  socket.on('data', (chunk) => {
+  readChunks(socket, (chunk) => {
     reader.push(chunk)
     while (reader.next(Number.POSITIVE_INFINITY, '')) take(reader, writer)
   })

@@ -103,8 +103,9 @@ export async function startMosquittos(scope) {
   return [await startMosquitto(scope, { noDelay: true }), await startMosquitto(scope, { noDelay: false })]
 }
 
-export async function startBareServer(scope) {
-  const child = fork(new URL('bare-server.js', import.meta.url))
+/** A server in this folder, which reports its ports to its parent. */
+export async function startScript(scope, name) {
+  const child = fork(new URL(name, import.meta.url))
   scope.teardown(() => child.kill())
   const [ports] = await once(child, 'message')
   return { child, ports, device: connector(() => ports) }

@@ -1,11 +1,11 @@
-import { startBareServer, startMosquittos } from './brokers.js'
-import { printTable, whole } from './measure.js'
-import { costOfTelemetry, mediansInTurn, rateOfConnecting } from './telemetry.js'
+import { startMosquittos, startScript } from './brokers.js'
+import { median, printTable, readingsInTurn, whole } from './measure.js'
+import { costOfTelemetry, rateOfConnecting } from './telemetry.js'
 import { runOnce } from './throughput.js'
 import { requestAndReply, trackedCommands } from './workloads.js'
 
 async function rateOfCommands(_scope, broker) {
-  return (await runOnce(broker.version ? requestAndReply : trackedCommands, broker)).rate
+  return (await runOnce(broker.ports?.http ? trackedCommands : requestAndReply, broker)).rate
 }
 
 /** Commands come last, since the bare server forwards nothing after its first. */
@@ -13,17 +13,22 @@ const WORKLOADS = [
   ['QoS 0, µs a message', Math.min, (scope, broker) => costOfTelemetry(scope, broker, { qos: 0 })],
   ['QoS 1, µs a message', Math.min, (scope, broker) => costOfTelemetry(scope, broker, {})],
   ['All connect at once, devices a second', Math.max, rateOfConnecting],
-  ["Commands over HTTP a second, against Mosquitto's request and reply", Math.max, rateOfCommands],
+  ['Requests and replies a second; for bare Node, commands over HTTP', Math.max, rateOfCommands],
 ]
 
-/** How near to Mosquitto any Node program can come on this machine. */
-export async function floor(scope) {
+/** How near to Mosquitto any Node program can come on this machine, and how near Aedes comes by itself. */
+export async function floor(scope, { only }) {
   const mosquittos = await startMosquittos(scope)
-  const brokers = [...mosquittos, await startBareServer(scope)]
-  const rows = [['Workload', `Mosquitto ${mosquittos[0].version}`, 'Bare Node', 'Ratio']]
-  for (const [name, best, measure] of WORKLOADS) {
-    const [first, second, bare] = await mediansInTurn(brokers, measure)
-    rows.push([name, whole(best(first, second)), whole(bare), (bare / best(first, second)).toFixed(2)])
+  const brokers = [
+    ...mosquittos,
+    await startScript(scope, 'bare-server.js'),
+    await startScript(scope, 'stock-aedes.js'),
+  ]
+  const rows = [['Workload', `Mosquitto ${mosquittos[0].version}`, 'Bare Node', 'Ratio', 'Stock Aedes', 'Ratio']]
+  for (const [name, best, measure] of WORKLOADS.filter(([name]) => only.test(name))) {
+    const [first, second, ...others] = (await readingsInTurn(brokers, measure)).map(median)
+    const theirs = best(first, second)
+    rows.push([name, whole(theirs), ...others.flatMap((reading) => [whole(reading), (reading / theirs).toFixed(2)])])
   }
   printTable(rows)
 }

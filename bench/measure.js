@@ -1,15 +1,28 @@
 import { setTimeout as sleep } from 'node:timers/promises'
+import { scoped } from './brokers.js'
 
 export const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 3)
 const WARM_UP_MS = 700
 const MEASURE_MS = 2000
 
 export function percentile(values, share) {
-  const sorted = Float64Array.from(values).sort()
-  return sorted[Math.min(sorted.length - 1, Math.floor(sorted.length * share))]
+  return Float64Array.from(values).sort()[Math.ceil(values.length * share) - 1]
 }
 
 export const median = (values) => percentile(values, 0.5)
+
+/** Each broker's readings. They take turns within each round, so that a slow minute of the machine falls on all alike. */
+export async function readingsInTurn(brokers, measure) {
+  const readings = brokers.map(() => [])
+  for (let round = 0; round < ROUNDS; round++) {
+    for (const [index, broker] of brokers.entries()) {
+      readings[index].push(await scoped((scope) => measure(scope, broker)))
+      // The ends of its connections must not count against the next.
+      await sleep(400)
+    }
+  }
+  return readings
+}
 
 /** Counts what a closed loop finishes, and how long each took. */
 export class Meter {

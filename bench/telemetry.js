@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { processorTimeOf, scoped, startMosquittos, startSignalbox } from './brokers.js'
-import { median, printTable, ROUNDS, whole } from './measure.js'
+import { median, printTable, ROUNDS, readingsInTurn, whole } from './measure.js'
 import { encodeSized } from './mqtt-client.js'
 import { times } from './workloads.js'
 
@@ -76,18 +76,6 @@ export async function rateOfConnecting(scope, broker) {
   return (STORM_DEVICES / (performance.now() - start)) * 1000
 }
 
-export async function mediansInTurn(brokers, measure) {
-  const readings = brokers.map(() => [])
-  for (let round = 0; round < ROUNDS; round++) {
-    for (const [index, broker] of brokers.entries()) {
-      readings[index].push(await scoped((inner) => measure(inner, broker)))
-      // The ends of its connections must not count against the next.
-      await sleep(400)
-    }
-  }
-  return readings.map(median)
-}
-
 export async function telemetry(scope, { stores, only }) {
   const mosquittos = await startMosquittos(scope)
   const brokers = [...mosquittos]
@@ -99,7 +87,7 @@ export async function telemetry(scope, { stores, only }) {
   async function compare(name, best, measure) {
     if (!only.test(name)) return
     console.error(`${name}…`)
-    const [first, second, ...ours] = await mediansInTurn(brokers, measure)
+    const [first, second, ...ours] = (await readingsInTurn(brokers, measure)).map(median)
     const theirs = best(first, second)
     rows.push([name, whole(theirs), ...ours.flatMap((reading) => [whole(reading), (reading / theirs).toFixed(2)])])
   }

@@ -1,5 +1,5 @@
 import { scoped, startMosquittos, startSignalbox } from './brokers.js'
-import { Meter, median, millis, printTable, ROUNDS, whole } from './measure.js'
+import { Meter, median, millis, printTable, ROUNDS, readingsInTurn, whole } from './measure.js'
 import { flow, MOST_CLIENTS, requestAndReply, shadowUpdates, trackedCommands } from './workloads.js'
 
 const REQUEST_AND_REPLY = 'Request and reply'
@@ -30,7 +30,6 @@ function medians(readings) {
 
 const shown = ({ rate, p50, p99 }) => `${whole(rate)} (${millis(p50)} / ${millis(p99)})`
 
-/** The brokers take turns within each round, so that a slow minute of the machine falls on all alike. */
 export async function throughput(scope, { stores, only }) {
   const mosquittos = await startMosquittos(scope)
   const servers = []
@@ -41,11 +40,9 @@ export async function throughput(scope, { stores, only }) {
   for (const { name, start, against } of WORKLOADS.filter((workload) => only.test(workload.name))) {
     console.error(`${name}…`)
     const theirs = WORKLOADS.find((workload) => workload.name === (against ?? name)).start
-    const turns = [...mosquittos.map((broker) => [theirs, broker]), ...servers.map((server) => [start, server])]
-    const readings = turns.map(() => [])
-    for (let round = 0; round < ROUNDS; round++) {
-      for (const [index, turn] of turns.entries()) readings[index].push(await runOnce(...turn))
-    }
+    const readings = await readingsInTurn([...mosquittos, ...servers], (_scope, broker) =>
+      runOnce(mosquittos.includes(broker) ? theirs : start, broker),
+    )
     const [first, second, ...ours] = readings.map(medians)
     const best = first.rate > second.rate ? first : second
     rows.push([

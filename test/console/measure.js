@@ -2,6 +2,7 @@
 import { loadavg } from 'node:os'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { scoped, startSignalbox } from '../../bench/brokers.js'
+import { percentile } from '../../bench/measure.js'
 import { encodeSized } from '../../bench/mqtt-client.js'
 import { closeBrowserAfter, visit } from './browser.js'
 
@@ -22,7 +23,6 @@ const STRICT = {
   },
 }
 
-const percentile = (values, share) => Math.round(values.toSorted((a, b) => a - b)[Math.ceil(values.length * share) - 1])
 const reading = (count) =>
   Buffer.from(JSON.stringify({ temperature: 20 + (count % 97) / 10, humidity: 40 + (count % 13), on: count % 3 === 0 }))
 
@@ -76,7 +76,7 @@ async function timeFleet(scope) {
         times[index].push(performance.now() - started)
       }
     }
-    console.table(actions.map(([action], index) => ({ action, ms: percentile(times[index], 0.5) })))
+    console.table(actions.map(([action], index) => ({ action, ms: Math.round(percentile(times[index], 0.5)) })))
   })
 }
 
@@ -130,7 +130,7 @@ async function timeTopics(scope) {
       await act()
       const ms = Math.round(performance.now() - started)
       const { frames, longTasks } = await page.evaluate(() => window.takeRecord())
-      const [median, p99, slowest] = [0.5, 0.99, 1].map((share) => percentile(frames, share))
+      const [median, p99, slowest] = [0.5, 0.99, 1].map((share) => Math.round(percentile(frames, share)))
       rows.push({ phase, ms, median, p99, slowest, longTasks: longTasks.length })
     }
     console.table(rows)
