@@ -21,8 +21,8 @@ const MOST_BYTES = 3 * CHECKPOINT_BYTES
 const LARGE_BATCH_BYTES = 1024 * 1024
 const LARGE_BATCH_KEYS = 5000
 const SMALL_VALUE_BYTES = 256
-/** For one transaction, so that neither the event loop nor the reserve is asked for much at once. */
-const CHECKPOINT_KEYS = 2500
+/** For one transaction, so that neither the event loop, the disk nor the reserve is asked for much at once. */
+const CHECKPOINT_KEYS = 1000
 /** With less room on the disk, a write must find out at once whether the database can take it. */
 const LEAST_FREE_BYTES = 256 * 1024 * 1024
 const RETRY_MS = 5000
