@@ -11,7 +11,6 @@ import { ADMIN, startTestServer } from '../support/server.js'
 import { drain, range, texts } from './support.js'
 
 const server = await startTestServer(t)
-const _LOGIN = { username: ADMIN.name, password: ADMIN.token }
 
 const bytes = (...parts) => Buffer.concat(parts.map((part) => Buffer.from(typeof part === 'number' ? [part] : part)))
 const string = (value) => bytes(0, bytes(value).length, value)
