@@ -24,12 +24,11 @@ async function measure(scope, store) {
   const connected = memoryOf(server).resident
 
   const batch = arrived.expect(FLEET)
-  const sending = server.ok('POST', '/devices/batch/commands', {
-    group: 'all',
-    type: 'config',
-    payload: { dueAt: Date.now() },
+  const health = await slowestHealth(server, async () => {
+    const order = { group: 'all', type: 'config', payload: { dueAt: Date.now() } }
+    const { batchId } = await server.ok('POST', '/devices/batch/commands', order)
+    while (!(await server.ok('GET', `/batches/${batchId}`)).done) await sleep(100)
   })
-  const health = await slowestHealth(server, Promise.all([batch, sending]))
   return [store, idle, connected, whole(Math.max(...(await batch))), millis(health)]
 }
 

@@ -1,6 +1,7 @@
-import { setTimeout as sleep } from 'node:timers/promises'
+import { once } from 'node:events'
+import { Worker } from 'node:worker_threads'
 import { scoped, startSignalbox } from './brokers.js'
-import { openHttp, postMany } from './http-client.js'
+import { postMany } from './http-client.js'
 import { median, millis, percentile, printTable, whole } from './measure.js'
 import { obedientDevice, times } from './workloads.js'
 
@@ -30,20 +31,12 @@ export function arrivals() {
   }
 }
 
-/** The longest that /health takes while `work` is under way. */
+/** The longest that /health takes while `work` runs. */
 export async function slowestHealth(server, work) {
-  const http = await openHttp(server.ports.http)
-  let [slowest, isDone] = [0, false]
-  work.finally(() => {
-    isDone = true
-  })
-  while (!isDone) {
-    const start = performance.now()
-    await http.request('GET', '/health')
-    slowest = Math.max(slowest, performance.now() - start)
-    await sleep(20)
-  }
-  http.close()
+  const poller = new Worker(new URL('health-poller.js', import.meta.url), { workerData: { port: server.ports.http } })
+  await once(poller, 'message')
+  await work().finally(() => poller.postMessage('stop'))
+  const [slowest] = await once(poller, 'message')
   return slowest
 }
 
@@ -73,7 +66,7 @@ async function measure(scope, store) {
   const instant = ahead(BURST)
   const burst = arrived.expect(BURST)
   await addSchedules(server, BURST, () => instant)
-  const health = await slowestHealth(server, burst)
+  const health = await slowestHealth(server, () => burst)
   return [
     store,
     `${Math.min(...late)} / ${median(late)} / ${percentile(late, 0.99)}`,

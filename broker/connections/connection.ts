@@ -35,7 +35,7 @@ const BRIDGE_IN_FLIGHT = 20
 const CONFINED_MINUTES = 10
 const TLS_HANDSHAKE = 0x16
 
-/** When a whole fleet answers at once, the event loop still turns, and what is being sent goes on. */
+/** When a whole fleet answers or hangs up at once, the event loop still turns, and what is being sent goes on. */
 const reading = new Trickle(128)
 
 export interface Origin extends Pick<LoginAttempt, 'address' | 'urlToken' | 'certificate'> {
@@ -95,8 +95,9 @@ export class Connection implements ChannelOwner, Closable {
       this.fail(new ProtocolError(message, Reason.unspecifiedError, 'login_timeout'))
     })
     const onEnd = (): void => {
+      if (this.#hasEnded) return
       this.#hasEnded = true
-      this.proceed()
+      if (!this.#isClosed) reading.run(this.proceed)
     }
     readChunks(socket, (chunk) => this.#receive(chunk))
     socket.on('end', onEnd).on('close', onEnd).on('error', onEnd)
