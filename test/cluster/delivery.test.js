@@ -141,20 +141,20 @@ t.test(
 t.test('a QoS 2 message that was stored with no answer reaches each node once, when it is sent again', async (t) => {
   const watchers = [await a.watch(['doubt', 'end'], { qos: 2 }), await b.watch(['doubt', 'end'], { qos: 2 })]
   const publisher = await resume(a, 'doubter')
-  cut('a', 'mute')
-  publisher.fire('doubt', 'once', { qos: 2, messageId: 9 })
+  network.cutAt('only-once', 'mute', 'a')
+  publisher.fire('doubt', 'only-once', { qos: 2, messageId: 9 })
   await until(() => watchers[1].received.length, Boolean)
   network.heal()
   await publisher.closed
-  await (await resume(b, 'doubter')).publish('doubt', 'once', { qos: 2, messageId: 9, dup: true })
-  for (const watcher of watchers) t.same(texts(await allFrom([b], watcher)), ['once'])
+  await (await resume(b, 'doubter')).publish('doubt', 'only-once', { qos: 2, messageId: 9, dup: true })
+  for (const watcher of watchers) t.same(texts(await allFrom([b], watcher)), ['only-once'])
 })
 
 t.test('a command that is cancelled while its node waits for Redis is never sent', async (t) => {
   const [onA, onB] = [new Bench(a), new Bench(b)]
   const [device, client] = await onB.online()
   await onB.deliver(device, client, 'first')
-  network.cut('late', (from) => from === 'b')
+  network.cutAt('regretted', 'late', 'b')
   const sending = onB.send(device, 'regretted')
   const read = () => a.ok('GET', `/commands?deviceId=${device.id}&type=regretted`)
   const [command] = await until(read, ({ length }) => length > 0)

@@ -13,6 +13,7 @@ const CALLER = /\r\nauth\r\n\$\d+\r\n([\w-]+)\r\n/i
 export class Network {
   #pairs = new Set()
   #mannerFor = () => undefined
+  #planned
 
   /** Resolves with the port at which the others reach `name`, and the function that says where it really listens. */
   async addProxy(t, name) {
@@ -32,7 +33,13 @@ export class Network {
     for (const pair of this.#pairs) pair.review()
   }
 
+  /** Cuts a caller off as it sends this text. Any sooner, an unanswered write of its own could keep the text from going. */
+  cutAt(text, manner, caller) {
+    this.#planned = { text, manner, caller }
+  }
+
   heal() {
+    this.#planned = undefined
     this.cut(undefined, () => false)
   }
 
@@ -61,6 +68,11 @@ export class Network {
       if (!caller) {
         caller = CALLER.exec(chunk.toString('latin1'))?.[1]
         pair.review()
+      }
+      const planned = this.#planned
+      if (planned && planned.caller === caller && chunk.includes(planned.text)) {
+        this.#planned = undefined
+        this.cut(planned.manner, (from) => from === caller)
       }
       pass(() => far.write(chunk))
     })
