@@ -17,7 +17,6 @@ import {
 /** BRIDGE_MESSAGES=2000 BRIDGE_VERSION=5 makes a longer run, or one in another version of MQTT. */
 const COUNT = Number(process.env.BRIDGE_MESSAGES ?? 100)
 const protocolVersion = Number(process.env.BRIDGE_VERSION ?? 4)
-const READER = { clientId: 'reader', clean: false, qos: 2 }
 
 if (mosquittoMissing) {
   t.plan(0, mosquittoMissing)
@@ -33,50 +32,66 @@ async function send(broker, topic, texts) {
     await publishAll(client, topic, texts.slice(start, start + 20), 2)
 }
 
-/** Each side is stopped while a backlog crosses in both directions. Each reader hears all that is bridged. */
+/** All that comes on the topic until each of the wanted texts has. */
+async function textsUntilAll(reader, topic, wanted) {
+  const [texts, missing] = [[], new Set(wanted)]
+  while (missing.size > 0) {
+    texts.push((await reader.take(topic)).text)
+    missing.delete(texts.at(-1))
+  }
+  return texts
+}
+
+/**
+ * Each side is stopped while a backlog crosses in both directions. Each reader hears all that is bridged. Once Mosquitto
+ * 2.0 has restarted, or its own bridge has reconnected, it can publish again what it had released, and out of order. So
+ * of what it sends then, only the arrival is checked.
+ */
 async function crossWithKills(t, mosquitto, root) {
-  for (const broker of [server, mosquitto]) await (await broker.watch(`${root}/#`, READER)).end()
+  const [up, down] = [`${root}/up`, `${root}/down`]
+  const login = { clientId: `${root}-reader`, clean: false, qos: 2 }
+  for (const broker of [server, mosquitto]) await (await broker.watch(`${root}/#`, login)).end()
   await mosquitto.kill('SIGTERM')
-  await send(server, `${root}/up`, numbers(COUNT))
+  await send(server, up, numbers(COUNT))
   await server.kill()
   await mosquitto.start()
-  await send(mosquitto, `${root}/down`, numbers(COUNT))
-  const crossing = await mosquitto.watch(`${root}/up`, { qos: 0 })
+  await send(mosquitto, down, numbers(COUNT))
+  const crossing = await mosquitto.watch(up, { qos: 0 })
   await server.start()
   await crossing.take()
   await server.crashAndRestart()
-  await send(server, `${root}/up`, numbers(COUNT, COUNT))
-  await send(mosquitto, `${root}/down`, numbers(COUNT, COUNT))
+  const here = await server.connect(login)
+  const acrossOurCrash = await textsUntilAll(here, down, numbers(COUNT))
+  if (root === 'ours') t.same(acrossOurCrash, numbers(COUNT))
+
+  await send(server, up, numbers(COUNT, COUNT))
+  await send(mosquitto, down, numbers(COUNT, COUNT))
   await mosquitto.kill('SIGTERM')
   await mosquitto.start()
-  const readers = [await server.connect(READER), await mosquitto.connect(READER)]
-  const topics = [`${root}/up`, `${root}/down`]
-  // Around a reconnection, Mosquitto's own bridge can reorder its messages, and publish again what it has released.
-  const isLoose = (reader, topic) => reader === readers[0] && topic === 'theirs/down'
-  for (const reader of readers) {
-    for (const topic of topics) {
-      const texts = []
-      while (new Set(texts).size < 2 * COUNT) texts.push((await reader.take(topic)).text)
-      t.same(isLoose(reader, topic) ? [...new Set(texts)].sort((a, b) => a - b) : texts, numbers(2 * COUNT))
-    }
-  }
-  await send(server, topics[0], ['end'])
-  await send(mosquitto, topics[1], ['end'])
-  for (const reader of readers) {
-    for (const topic of topics) {
-      const more = await textsUntilEnd(reader, topic)
-      if (!isLoose(reader, topic)) t.same(more, [])
-    }
+  const there = await mosquitto.connect(login)
+  await textsUntilAll(here, down, numbers(COUNT, COUNT))
+  const exact = [
+    [here, up],
+    [there, up],
+    [there, down],
+  ]
+  for (const [reader, topic] of exact)
+    t.same(await textsUntilAll(reader, topic, numbers(2 * COUNT)), numbers(2 * COUNT))
+  await send(server, up, ['end'])
+  await send(mosquitto, down, ['end'])
+  await textsUntilEnd(here, down)
+  for (const [reader, topic] of exact) t.same(await textsUntilEnd(reader, topic), [])
+  for (const reader of [here, there]) {
     await reader.sync()
     t.same(
-      reader.received.filter(({ topic }) => !isLoose(reader, topic)),
+      reader.received.filter(({ topic }) => reader !== here || topic !== down),
       [],
     )
     await reader.end()
   }
 }
 
-t.test('our bridge to Mosquitto keeps each message once and in order, with each side stopped in turn', async (t) => {
+t.test('our bridge to Mosquitto keeps messages once and in order, with each side stopped in turn', async (t) => {
   const mosquitto = await restartableMosquitto(t)
   const topics = [{ filter: 'ours/#', direction: 'both', qos: 2 }]
   await addBridge(server, { name: 'ours', url: mosquitto.address, protocolVersion, topics })
