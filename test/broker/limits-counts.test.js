@@ -8,7 +8,7 @@ import { scratchFolder } from '../support/folders.js'
 import { redisMissing } from '../support/redis.js'
 import { ADMIN, eachStore, ServerUnderTest, startTestServer } from '../support/server.js'
 import { MAIN } from '../support/server-process.js'
-import { drain, dropsOf, leaveSession, range, resume, texts } from './support.js'
+import { dropsOf, leaveSession, range, resume, texts } from './support.js'
 
 const OPEN_DEVICE = { id: 'pump', topics: { publish: ['#'], subscribe: ['#'] } }
 
@@ -105,9 +105,10 @@ eachStore(t, 'past the limits a message is delivered but not retained', async (t
   const server = await start({ settings: { maxRetainedMessages: 3, maxRetainedBytes: 100 } })
   const retain = async (topic, size) => {
     const client = await server.watch(topic)
-    await drain(client)
     await client.publish(topic, 'x'.repeat(size), { retain: true })
-    t.equal((await client.take()).payload.length, size, 'delivered')
+    // The topic's earlier message may come first.
+    const first = await client.take()
+    t.equal((first.retain ? await client.take() : first).payload.length, size, 'delivered')
   }
   for (const topic of ['a', 'b', 'c', 'd']) await retain(topic, 20)
   t.match(await server.log.seen(/SIGNALBOX_MAX_RETAINED_MESSAGES/), { reason: 'retained_full', topic: 'd' })
