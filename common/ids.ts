@@ -3,15 +3,21 @@ import type { Clock } from './clock.js'
 
 const TIME_DIGITS = 9
 const COUNTER_DIGITS = 4
-const LOW_HALF = 36 ** 5
 const LATEST = 36 ** TIME_DIGITS - 1
+
+/** A whole number as text that sorts like the number. */
+export function sortable(number: number, base: 10 | 36, digits: number): string {
+  // In two halves, since V8 is slow at printing a number above 2³¹.
+  const lowDigits = base === 10 ? 8 : 5
+  const half = base === 10 ? 10 ** 8 : 36 ** 5
+  const low = number % half
+  const high = ((number - low) / half) | 0
+  return high.toString(base).padStart(digits - lowDigits, '0') + (low | 0).toString(base).padStart(lowDigits, '0')
+}
 
 /** A time as text that sorts like the time, and like the ids made at that time. */
 export function timeKey(ms: number): string {
-  const time = Math.min(Math.max(Math.ceil(ms), 0), LATEST)
-  // In two halves, since V8 is slow at printing a number above 2³¹ in another base than ten.
-  const low = time % LOW_HALF
-  return ((time - low) / LOW_HALF).toString(36).padStart(TIME_DIGITS - 5, '0') + (low | 0).toString(36).padStart(5, '0')
+  return sortable(Math.min(Math.max(Math.ceil(ms), 0), LATEST), 36, TIME_DIGITS)
 }
 
 export function timeOfKey(key: string): number {

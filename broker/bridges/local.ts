@@ -113,9 +113,11 @@ export class LocalSession {
         if (entry.retain && packed.length > 0) waiting.add(unpackEnvelope(packed, entry.qos).topic)
     }
     for (const [filter, filterQos] of filters) {
+      // Above QoS 0, those that come meanwhile enter the queue by themselves.
+      const asOf = filterQos > 0 ? sequence : undefined
       let from: string | undefined
       do {
-        const { envelopes, next } = await dispatcher.retained.matching(filter, from)
+        const { envelopes, next } = await dispatcher.retained.matching(filter, from, asOf)
         const change = new Change()
         for (const envelope of envelopes) {
           if (waiting.has(envelope.topic) || envelope.isLocal) continue

@@ -8,7 +8,9 @@ import { Outbox } from '../delivery/outbox.js'
 import { backlogSource, pauseSource, retainedSource, type SourceParts } from '../delivery/sources.js'
 import type { Target } from '../delivery/target.js'
 import type { ConnectionInfo, Message, Peer, Tracker } from '../port.js'
-import type { OwedRetained, Session } from '../sessions/session.js'
+import type { Session } from '../sessions/session.js'
+import type { OwedRetained } from '../sessions/session-keys.js'
+import type { QueuePart } from '../sessions/session-queue.js'
 import type { SubscriptionRequest } from '../wire/client-packets.js'
 import type { FrameReader } from '../wire/frame-reader.js'
 import { malformed, ProtocolError, PUBLISH, RETAIN_FLAG } from '../wire/packets.js'
@@ -34,8 +36,8 @@ export class ActiveSession implements Peer {
   readonly isConfined: boolean
   hasSaidGoodbye = false
   readonly #parts: ActiveSessionParts
-  /** Filters whose retained messages could not be read during an outage. */
-  #stalled: Set<string> | undefined
+  /** The readings of retained messages that an outage has interrupted. */
+  #stalled: Set<OwedRetained> | undefined
   /** The session's filters that this connection has not subscribed to itself. */
   readonly #inherited: Set<string> | undefined
 
@@ -96,8 +98,7 @@ export class ActiveSession implements Peer {
   start(): void {
     this.session.recipient = this.outbox
     this.client.peer = this
-    if (this.client.isResumed) this.#sendBacklog()
-    for (const owed of this.session.owedRetained.values()) this.#sendRetained(owed)
+    if (this.client.isResumed) this.#sendStored([...this.session.owedRetained.values()])
     this.#parts.listening.emit(this)
   }
 
@@ -177,22 +178,20 @@ export class ActiveSession implements Peer {
 
   /** After an outage the queue may hold messages whose commit was reported as failed. */
   catchUp(): void {
-    this.#sendBacklog()
-    for (const filter of this.#stalled ?? []) {
-      const owed = this.session.owedRetained.get(filter)
-      if (owed) this.#sendRetained(owed)
-    }
+    const stalled = [...this.session.owedRetained.values()].filter((owed) => this.#stalled?.has(owed))
     this.#stalled = undefined
+    this.#sendStored(stalled)
   }
 
   /** `retainHandling` is 0 here if the subscription is owed retained messages. */
   #subscribed(granted: SubscriptionRequest[]): void {
-    for (const { retainHandling, ...owed } of granted) {
-      this.#inherited?.delete(owed.filter)
-      if (retainHandling !== 0 || this.#parts.dispatcher.retained.surelyHasNone(owed.filter)) continue
+    const { retained, sequence } = this.#parts.dispatcher
+    for (const { retainHandling, ...subscription } of granted) {
+      this.#inherited?.delete(subscription.filter)
+      if (retainHandling !== 0 || retained.surelyHasNone(subscription.filter)) continue
+      const owed = { ...subscription, sequence: sequence.next() }
       this.session.owedRetained.set(owed.filter, owed)
-      this.#stalled?.delete(owed.filter)
-      this.#sendRetained(owed)
+      this.#sendRetained(owed, false)
     }
     this.#parts.listening.emit(this)
   }
@@ -209,21 +208,31 @@ export class ActiveSession implements Peer {
 
   #sourceParts(onFailure: (error: unknown) => void): SourceParts {
     const { session, outbox } = this
-    return { settled: this.#settled, store: this.#parts.runtime.store, session, outbox, onFailure }
+    return { settled: this.#settled, runtime: this.#parts.runtime, session, outbox, onFailure }
   }
 
-  #sendBacklog(): void {
+  /** The queue, with the rest of each subscription's retained messages where that was made. */
+  #sendStored(interrupted: OwedRetained[]): void {
+    let after: number | undefined
+    for (const owed of interrupted.sort((a, b) => a.sequence - b.sequence)) {
+      this.#sendBacklog({ after, through: owed.sequence })
+      this.#sendRetained(owed, true)
+      after = owed.sequence
+    }
+    this.#sendBacklog({ after })
+  }
+
+  #sendBacklog(part: QueuePart): void {
     const { queue } = this.session
     const parts = this.#sourceParts(this.line.connection.fail)
-    if (queue) this.outbox.add(backlogSource(parts, queue, this.#parts.dispatcher.routes))
+    if (queue) this.outbox.add(backlogSource(parts, queue, this.#parts.dispatcher.routes, part))
   }
 
-  #sendRetained(owed: OwedRetained): void {
-    const { retained, sequence } = this.#parts.dispatcher
+  #sendRetained(owed: OwedRetained, wasInterrupted: boolean): void {
     const parts = this.#sourceParts(() => {
       this.#stalled ??= new Set()
-      this.#stalled.add(owed.filter)
+      this.#stalled.add(owed)
     })
-    this.outbox.add(retainedSource(parts, retained, owed, sequence.next()))
+    this.outbox.add(retainedSource(parts, this.#parts.dispatcher.retained, owed, wasInterrupted))
   }
 }

@@ -58,7 +58,7 @@ export class Dispatcher {
     this.#onFailure = (err) => runtime.log.warn({ err }, 'The router could not act on a message')
     this.routes = routes
     this.sequence = sequence
-    this.retained = new RetainedMessages(runtime)
+    this.retained = new RetainedMessages(runtime, sequence)
     this.space = space
     this.watchers = watchers
     this.#runtime = runtime

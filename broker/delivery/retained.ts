@@ -1,4 +1,5 @@
 import { Refusal } from '../../common/errors.js'
+import type { Sequence } from '../../common/ids.js'
 import { shorten } from '../../common/text.js'
 import { FilterSet, matches } from '../../common/topics.js'
 import { Change } from '../../persistence/change.js'
@@ -43,11 +44,13 @@ export function indexPathOf(key: string): string {
 export class RetainedMessages {
   readonly index: RetainedIndex
   readonly #runtime: Runtime
+  readonly #sequence: Sequence
   readonly #expiry: RetainedExpiry
   readonly #local = new Map<string, Envelope>()
 
-  constructor(runtime: Runtime) {
+  constructor(runtime: Runtime, sequence: Sequence) {
     this.#runtime = runtime
+    this.#sequence = sequence
     this.index = new RetainedIndex(runtime)
     this.#expiry = new RetainedExpiry(runtime, (change, key) => this.#clear(change, key))
   }
@@ -81,7 +84,7 @@ export class RetainedMessages {
     }
     this.#expiry.stageWrite(change, key, expiresAt)
     this.index.stage(change, path, bytes, device)
-    change.put(key, packRetained(envelope, this.#runtime.clock.now()))
+    change.put(key, packRetained(envelope, this.#runtime.clock.now(), this.#sequence.next()))
   }
 
   stageClear(change: Change, key: string): void {
@@ -137,10 +140,14 @@ export class RetainedMessages {
     return /[+#]/.test(filter) ? this.index.total.messages === 0 : !this.index.has(indexPathOf(keyOf(filter)))
   }
 
-  /** One page of the messages that a filter matches. `next` is the `from` of the page after it, if any. */
+  /**
+   * One page of the messages that a filter matches, less those that came after the sequence number `asOf`. `next` is the
+   * `from` of the page after it, if any.
+   */
   async matching(
     filter: string,
     from: string | undefined,
+    asOf?: number,
   ): Promise<{ envelopes: Envelope[]; next: string | undefined }> {
     const span = spanOf(filter)
     const wanted = new FilterSet([filter])
@@ -152,7 +159,12 @@ export class RetainedMessages {
     const last = entries.at(-1)
     const now = this.#runtime.clock.now()
     const local = from === undefined && filter.startsWith('$') ? this.#local.values() : []
-    const stored = entries.map(({ value }) => unpackRetained(value).envelope)
+    const latest = this.#sequence.next()
+    const stored = entries
+      .map(({ value }) => unpackRetained(value))
+      // One with a number that is yet to come is from before the clock was set back.
+      .filter(({ sequence }) => asOf === undefined || sequence < asOf || sequence > latest)
+      .map(({ envelope }) => envelope)
     return {
       envelopes: [...local, ...stored].filter(
         (envelope) => wanted.covers(envelope.topic) && !hasExpired(envelope, now),

@@ -1,8 +1,8 @@
 import { Change } from '../../persistence/change.js'
-import type { Store } from '../../persistence/store.js'
-import type { OwedRetained, Session } from '../sessions/session.js'
-import type { QueueEntry } from '../sessions/session-keys.js'
-import type { SessionQueue } from '../sessions/session-queue.js'
+import type { Runtime } from '../../persistence/runtime.js'
+import { putSession, type Session } from '../sessions/session.js'
+import type { OwedRetained, QueueEntry } from '../sessions/session-keys.js'
+import type { QueuePart, SessionQueue } from '../sessions/session-queue.js'
 import { DUP_FLAG, RETAIN_FLAG } from '../wire/packets.js'
 import { type Envelope, lower, packEnvelope, unpackEnvelope } from './envelope.js'
 import type { Item, Source } from './items.js'
@@ -16,7 +16,7 @@ import type { Routes } from './routes.js'
  */
 
 export interface SourceParts {
-  store: Store
+  runtime: Runtime
   /** Resolves once all that any node has stored is in line. */
   settled: () => Promise<void>
   session: Session
@@ -24,11 +24,12 @@ export interface SourceParts {
   onFailure: (error: unknown) => void
 }
 
-/** A persistent session's queue, less what this connection has in flight or in line [MQTT-4.4.0-1]. */
+/** A part of a persistent session's queue, less what this connection has in flight or in line [MQTT-4.4.0-1]. */
 export function backlogSource(
   { settled, session, outbox, onFailure }: SourceParts,
   queue: SessionQueue,
   routes: Routes,
+  part: QueuePart,
 ): Source {
   /** Subscription identifiers are not stored with a message, but taken from the subscriptions that match it now. */
   function targetFor({ topic }: Envelope, { group }: QueueEntry): Item['target'] {
@@ -39,7 +40,7 @@ export function backlogSource(
   async function* open(): AsyncGenerator<Item[]> {
     const inFlight = outbox.keysInFlight()
     const { sentThrough, writtenThrough = 0 } = session.record
-    for await (const page of queue.pages()) {
+    for await (const page of queue.pages(part)) {
       await settled()
       yield page
         .filter(({ entry }) => !inFlight.has(entry.key) && !outbox.hasInLine(entry))
@@ -64,15 +65,17 @@ export function backlogSource(
 }
 
 /**
- * The retained messages that a new subscription is owed [MQTT-3.3.1-9]. `sequence` is taken when this gets in line, so
- * that in the stored queue too they come before later messages.
+ * The retained messages that a new subscription is owed [MQTT-3.3.1-9]. If their reading was interrupted, the line no
+ * longer shows all that has come since, so those that were retained after the subscription are told by their numbers.
  */
 export function retainedSource(
-  { store, settled, session, outbox, onFailure }: SourceParts,
+  { runtime, settled, session, outbox, onFailure }: SourceParts,
   retained: RetainedMessages,
   owed: OwedRetained,
-  sequence: number,
+  wasInterrupted: boolean,
 ): Source {
+  const { store, cluster } = runtime
+  const { filter, sequence } = owed
   const target = { identifiers: owed.identifier ? [owed.identifier] : undefined, group: undefined }
 
   function itemOf(envelope: Envelope, change: Change): Item[] {
@@ -87,20 +90,37 @@ export function retainedSource(
     return entry ? [{ envelope, qos, flags: RETAIN_FLAG, entry, target }] : []
   }
 
+  /** A reading that ends with its first page, as most do, never enters the session's record. */
+  function advance(change: Change, next: string | undefined): void {
+    owed.from = next
+    if (session.owedRetained.get(filter) !== owed) return
+    if (!next) session.owedRetained.delete(filter)
+    if (!session.queue || !(next || session.record.owedRetained)) return
+    session.recordOwed()
+    putSession(change, session, cluster)
+  }
+
   async function* open(): AsyncGenerator<Item[]> {
     // A message accepted just before the subscription is not sent live, so it must be found here.
     await settled()
     do {
-      const { envelopes, next } = await retained.matching(owed.filter, owed.from)
+      const { envelopes, next } = await retained.matching(filter, owed.from, wasInterrupted ? sequence : undefined)
       if (envelopes.length > 0) await settled()
       // The session's next connection goes on from here.
       if (session.recipient !== outbox) return
       const change = new Change()
       const items = envelopes.flatMap((envelope) => itemOf(envelope, change))
-      if (change.writes.length > 0) await store.commit(change)
-      owed.from = next
-      if (!next && session.owedRetained.get(owed.filter) === owed) session.owedRetained.delete(owed.filter)
-      yield items
+      const isQueued = change.writes.length > 0
+      if (isQueued && store.outage) {
+        change.abandon()
+        throw store.outage
+      }
+      advance(change, next)
+      // A commit that fails may have been stored, so the page is never read again: it is stored after the outage.
+      if (change.writes.length > 0) await store.commitOrDefer(change)
+      const outage = isQueued && store.outage
+      yield outage ? items.filter(({ entry }) => !entry) : items
+      if (outage) throw outage
     } while (owed.from)
   }
 

@@ -1,8 +1,11 @@
+import { sortable } from '../../common/ids.js'
 import { keyPart } from '../../persistence/keys.js'
 import type { Principal, QoS } from '../port.js'
+import type { Subscription } from '../wire/client-packets.js'
 
 export const SESSION_RECORDS = 'session/'
 export const SESSION_CONTENTS = 'mqtt/'
+const SEQUENCE_DIGITS = 16
 
 export interface SessionRecord {
   id: string
@@ -20,6 +23,16 @@ export interface SessionRecord {
   writtenThrough?: number | undefined
   /** MQTT 5's Session Expiry Interval. Without one, or past it, the setting counts. */
   expirySeconds?: number | undefined
+  /** As it was when last stored. While its client is here, the session has the present state. */
+  owedRetained?: OwedRetained[] | undefined
+}
+
+/** A subscription whose retained messages have not all been read. */
+export interface OwedRetained extends Subscription {
+  /** Taken as it came into effect. Its retained messages have this place in the queue, ahead of later ones. */
+  sequence: number
+  /** The key at which the reading goes on. */
+  from?: string | undefined
 }
 
 /** One message in a session's stored queue. The value is the same for every session, so all else is in the key. */
@@ -81,15 +94,14 @@ export function readerKey({ key, sequence, packetId, payloadId = '' }: QueueEntr
 export function queueKey(queue: string, entry: QueueEntry): string {
   const { sequence, packetId, qos, retain, isDirect, size, payloadId, expiresAt, group } = entry
   const flags = `${qos}${retain ? 'r' : ''}${isDirect ? 'd' : ''}`
-  const key = `${queue}${sixteenDigits(sequence)}/${packetId}/${flags}/${size}`
+  const key = `${queuePlace(queue, sequence)}/${packetId}/${flags}/${size}`
   if (expiresAt !== undefined || group) return `${key}/${payloadId ?? ''}/${expiresAt ?? ''}/${group ?? ''}`
   return payloadId ? `${key}/${payloadId}` : key
 }
 
-/** In two halves, since V8 is slow at printing a number above 2³¹. */
-function sixteenDigits(number: number): string {
-  const low = number % 1e8
-  return String(((number - low) / 1e8) | 0).padStart(8, '0') + String(low | 0).padStart(8, '0')
+/** What the keys of the messages with this sequence number start with. */
+export function queuePlace(queue: string, sequence: number): string {
+  return queue + sortable(sequence, 10, SEQUENCE_DIGITS)
 }
 
 export function isQueueKey(key: string): boolean {

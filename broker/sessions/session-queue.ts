@@ -7,12 +7,26 @@ import { MAX_PACKET_ID } from '../wire/packets.js'
 import { HIGHEST_OWN_ID } from './packet-ids.js'
 import { putEntry, releasePayload } from './payloads.js'
 import type { QueueSpace } from './queue-space.js'
-import { entryOfKey, payloadKey, type QueueEntry, queueKey, queueOf, type SessionRecord } from './session-keys.js'
+import {
+  entryOfKey,
+  payloadKey,
+  type QueueEntry,
+  queueKey,
+  queueOf,
+  queuePlace,
+  type SessionRecord,
+} from './session-keys.js'
 
 export interface QueuedMessage {
   entry: QueueEntry
   /** Empty once a QoS 2 message has been received and only its release remains. */
   packed: Buffer
+}
+
+/** By sequence numbers. */
+export interface QueuePart {
+  after?: number | undefined
+  through?: number | undefined
 }
 
 /** What a node tells the others of a queue, so that they keep its limits. */
@@ -121,15 +135,17 @@ export class SessionQueue {
     this.#isAwaited = true
   }
 
-  /** All that is stored at the start of the reading, oldest first. */
-  async *pages(): AsyncGenerator<QueuedMessage[]> {
+  /** All of the part that is stored at the start of the reading, oldest first. */
+  async *pages({ after, through }: QueuePart = {}): AsyncGenerator<QueuedMessage[]> {
     const { store } = this.#runtime
+    const from = after === undefined ? this.#prefix : queuePlace(this.#prefix, after + 1)
+    const to = through === undefined ? under(this.#prefix).to : queuePlace(this.#prefix, through + 1)
     // Removals that are under way must land first, or acknowledged messages would come again.
     if (this.#removals) await Promise.resolve()
     await store.commit(new Change())
-    const [last] = await store.list({ ...under(this.#prefix), reverse: true, limit: 1, keysOnly: true })
+    const [last] = await store.list({ from, to, reverse: true, limit: 1, keysOnly: true })
     if (!last) return
-    for await (const page of store.scan({ from: this.#prefix, to: keyAfter(last.key) })) {
+    for await (const page of store.scan({ from, to: keyAfter(last.key) })) {
       let messages: QueuedMessage[] = []
       let bytes = 0
       for (const { key, value } of page) {

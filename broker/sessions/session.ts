@@ -7,7 +7,7 @@ import type { QoS, TopicRights } from '../port.js'
 import type { Subscription } from '../wire/client-packets.js'
 import { MAX_PACKET_ID } from '../wire/packets.js'
 import { idInSlot } from './packet-ids.js'
-import type { QueueEntry, SessionRecord } from './session-keys.js'
+import { type OwedRetained, type QueueEntry, recordKey, type SessionRecord } from './session-keys.js'
 import type { SessionQueue } from './session-queue.js'
 
 const never = (): boolean => false
@@ -16,12 +16,6 @@ export const NO_RIGHTS: TopicRights = {
   maySubscribe: never,
   mayReceive: never,
   grantsBroadFilters: false,
-}
-
-/** A subscription whose retained messages have not all been read. */
-export interface OwedRetained extends Subscription {
-  /** The key at which the reading goes on. */
-  from?: string | undefined
 }
 
 /** What is the same for every queue that a message enters. */
@@ -56,7 +50,7 @@ export class Session {
   readonly queue: SessionQueue | undefined
   /** By filter. */
   readonly subscriptions = new Map<string, Subscription>()
-  /** By filter. */
+  /** By filter, while its client is here. */
   readonly owedRetained = new PassingMap<string, OwedRetained>()
   subscriptionsWeight = 0
   /** Whether any of its subscriptions has had a Subscription Identifier. */
@@ -97,6 +91,18 @@ export class Session {
     record.writtenThrough = Math.max(record.writtenThrough ?? 0, sequence)
   }
 
+  /** Takes from the record what an earlier connection was still owed. */
+  recallOwed(): void {
+    for (const owed of this.record.owedRetained ?? []) {
+      if (this.subscriptions.has(owed.filter)) this.owedRetained.set(owed.filter, owed)
+    }
+  }
+
+  /** Puts in the record what a later connection would be owed. */
+  recordOwed(): void {
+    this.record.owedRetained = this.owedRetained.size > 0 ? [...this.owedRetained.values()] : undefined
+  }
+
   nextPacketId(): number {
     this.#packetId = (this.#packetId % (this.queue?.highestOwnId ?? MAX_PACKET_ID)) + 1
     return this.#packetId
@@ -131,4 +137,8 @@ export function announceSession(change: Change, session: Session, cluster: Clust
   const { clientId } = session.record
   cluster?.tellWith(change, 'session', clientId).onFailure(() => cluster.tell('session', clientId, cluster.nodeId))
   return change
+}
+
+export function putSession(change: Change, session: Session, cluster: Cluster | undefined): Change {
+  return announceSession(change, session, cluster).putJson(recordKey(session.record.clientId), session.record)
 }

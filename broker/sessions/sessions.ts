@@ -11,7 +11,7 @@ import type { Gate, Principal } from '../port.js'
 import type { Subscription } from '../wire/client-packets.js'
 import { freeUnreadPayloads } from './payloads.js'
 import type { QueueSpace } from './queue-space.js'
-import { announceSession, NO_RIGHTS, Session } from './session.js'
+import { announceSession, NO_RIGHTS, putSession, Session } from './session.js'
 import { receivedOf, recordKey, SESSION_RECORDS, type SessionRecord, subscriptionsOf } from './session-keys.js'
 import { SessionQueue } from './session-queue.js'
 import { StoredSessions } from './stored-sessions.js'
@@ -19,6 +19,7 @@ import { putSubscription, type Subscriptions } from './subscriptions.js'
 
 const EXPIRY = 'session-expiry'
 export const PURGE = 'session-purge'
+const OPTIONAL_FIELDS = { expiresAt: undefined, expirySeconds: undefined, nodeId: undefined, owedRetained: undefined }
 
 /** What a CONNECT asks for. MQTT 3's clean session is a clean start with an expiry of 0. */
 export interface SessionRequest {
@@ -97,6 +98,7 @@ export class Sessions {
     const session = resumed ?? this.#begin(clientId, principal, isPersistent)
     Object.assign(session.record, { principal, expirySeconds })
     session.isHere = true
+    session.recallOwed()
     if (session.queue) this.#save(change, session, null)
     return { session, isResumed: resumed !== undefined }
   }
@@ -122,6 +124,8 @@ export class Sessions {
 
   /** The client has gone. */
   release(change: Change, session: Session): void {
+    if (session.isHere) session.recordOwed()
+    session.owedRetained.clear()
     session.isHere = false
     if (this.stored(session.record.clientId) !== session) this.#parts.subscriptions.forgetAll(session)
     else if (session.record.expirySeconds === 0) this.#end(change, session)
@@ -147,7 +151,7 @@ export class Sessions {
     if (!record) return
     const session = isSame ? known : this.#keep({ ...record })
     this.#parts.subscriptions.forgetAll(session)
-    Object.assign(session.record, { expiresAt: undefined, expirySeconds: undefined, nodeId: undefined }, record)
+    Object.assign(session.record, OPTIONAL_FIELDS, record)
     session.rights = gate.rightsOf(record.principal, clientId) ?? NO_RIGHTS
     for (const subscription of subscriptions) this.#parts.subscriptions.add(session, subscription)
     if (!isSame) this.#parts.sequence.observe((await session.queue?.recount()) ?? 0)
@@ -205,6 +209,7 @@ export class Sessions {
     const session = this.#keep(record)
     const highest = (await session.queue?.recount()) ?? 0
     sequence.observe(Math.max(highest, record.sentThrough))
+    for (const owed of record.owedRetained ?? []) sequence.observe(owed.sequence)
     for (const entry of await runtime.store.list(under(subscriptionsOf(record.id)))) {
       this.#parts.subscriptions.add(session, jsonOf<Subscription>(entry))
     }
@@ -230,7 +235,7 @@ export class Sessions {
     record.nodeId = idleSince === null ? cluster?.nodeId : undefined
     record.expiresAt = idleSince === null ? undefined : this.#expiryAfter(record, idleSince)
     if (record.expiresAt !== undefined) due.add(change, expiryOf(record, record.expiresAt))
-    announceSession(change, session, cluster).putJson(recordKey(record.clientId), record)
+    putSession(change, session, cluster)
   }
 
   #expiryAfter(
