@@ -2,12 +2,10 @@ import { Signal } from '../common/signal.js'
 import { Change } from './change.js'
 import { under } from './keys.js'
 import type { Runtime } from './runtime.js'
+import { SaveBehind } from './save-behind.js'
 import { jsonOf, type Store } from './store.js'
 
-/**
- * The latest value of something that changes often, by an id that is safe in a key. It takes effect at once and is
- * stored right behind, with one write under way at a time, so an outage or a flood piles nothing up.
- */
+/** The latest value of something that changes often, by an id that is safe in a key. It is stored right behind. */
 export class Notes<Value> {
   readonly changed = new Signal<[string]>()
   readonly #values = new Map<string, Value>()
@@ -16,15 +14,15 @@ export class Notes<Value> {
   readonly #cluster: Runtime['cluster']
   readonly #prefix: string
   readonly #isFrequent: boolean
-  #saving: Promise<void> = Promise.resolve()
-  #nextSave: Promise<void> | undefined
+  readonly #saves: SaveBehind
 
-  /** Of values that are `frequent`, other nodes hear a moment later, and only the latest. */
+  /** Of values that are `frequent`, other nodes hear only that there is one. They find the present one in the store. */
   constructor({ store, cluster }: Runtime, name: string, pace?: 'frequent') {
     this.#isFrequent = pace === 'frequent'
     this.#cluster = cluster
     this.#store = store
     this.#prefix = `${name}/`
+    this.#saves = new SaveBehind(store, () => this.#save())
   }
 
   load(): Promise<void> {
@@ -45,21 +43,21 @@ export class Notes<Value> {
     return this.#values.get(id)
   }
 
+  async stored(id: string): Promise<Value | undefined> {
+    return (await this.#store.getJson<Value>(this.#prefix + id))?.value
+  }
+
   set(id: string, value: Value | undefined): void {
-    if (this.#isFrequent) this.#cluster?.tellSoon(this.#prefix, id, () => [id, this.get(id)])
-    else this.#cluster?.tell(this.#prefix, [id, value])
+    if (!this.#isFrequent || value === undefined || !this.#values.has(id))
+      this.#cluster?.tell(this.#prefix, [id, value])
     this.#unsaved.add(id)
-    this.#nextSave ??= this.#saving.then(() => this.#save())
+    this.#saves.plan()
     this.#note(id, value)
   }
 
   /** Resolves once all that was set is stored, or the store has failed. */
-  async saved(): Promise<void> {
-    if (this.#store.outage) return
-    await new Promise<void>((resolve) => {
-      const stop = this.#store.failed.listen(resolve)
-      ;(this.#nextSave ?? this.#saving).then(resolve).then(stop)
-    })
+  saved(): Promise<void> {
+    return this.#saves.done()
   }
 
   #note(id: string, value: Value | undefined): void {
@@ -76,8 +74,6 @@ export class Notes<Value> {
       else change.putJson(this.#prefix + id, value)
     }
     this.#unsaved.clear()
-    this.#nextSave = undefined
-    this.#saving = this.#store.commitWhenAble(change).catch(() => {})
-    return this.#saving
+    return this.#store.commitWhenAble(change).catch(() => {})
   }
 }

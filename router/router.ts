@@ -9,6 +9,7 @@ import { Activity } from './devices/activity.js'
 import { DeviceMessages } from './devices/device-messages.js'
 import { DeviceState } from './devices/device-state.js'
 import { DeviceViews } from './devices/device-views.js'
+import { InterestedNodes } from './devices/interested-nodes.js'
 import type { Dialects } from './dialects/dialects.js'
 import { Presence } from './presence/presence.js'
 import { Reactions } from './reactions/reactions.js'
@@ -34,6 +35,8 @@ interface Parts {
 export interface Router extends CommandServices {
   dialects: Dialects
   presence: Presence
+  /** Only in a cluster. */
+  interested: InterestedNodes | undefined
   shadows: Shadows
   activity: Activity
   messages: DeviceMessages
@@ -53,16 +56,18 @@ export function createRouter(parts: Parts): Router {
   const { runtime, broker, dialects, retention } = parts
   const { principals, actors, gate, audit } = parts.access
   const presence = new Presence({ runtime, broker })
-  const activity = new Activity({ runtime, principals, presence, gate })
+  const { cluster, store } = runtime
+  const interested = cluster && new InterestedNodes({ cluster, store, broker })
+  const activity = new Activity({ runtime, broker, principals, gate, interested })
   const responses = new Responses({ runtime, broker, gate, audit, dialects, activity })
-  const shadows = new Shadows({ runtime, broker, responses })
+  const shadows = new Shadows({ runtime, broker, responses, interested })
   const outages = new Outages({ runtime, broker, principals, presence, activity })
   const telemetryHistory = new TelemetryHistory({ runtime, principals, shadows, activity, outages })
   const state = new DeviceState({ runtime, broker, principals, dialects, shadows, activity, telemetryHistory })
   const deviceViews = new DeviceViews({ dialects, principals, shadows, presence, activity, state })
   const messages = new DeviceMessages({ runtime, broker, principals, activity })
 
-  const { start, stop, ...commandServices } = createCommandServices({ ...parts, shadows, state, messages })
+  const { start, stop, ...commandServices } = createCommandServices({ ...parts, shadows, state, messages, interested })
   const { commands, batches, rateLimit, queues } = commandServices
 
   const deliveries = new Deliveries(runtime)
@@ -74,12 +79,21 @@ export function createRouter(parts: Parts): Router {
   retention.add((cutoff) => deliveries.sweep(cutoff))
   retention.add(() => triggers.sweep())
   retention.add(() => telemetryHistory.sweep())
-  const devices = inOrder(presence, outages, shadows, activity, telemetryHistory, state, deviceViews)
+  const devices = inOrder(
+    ...(interested ? [interested] : []),
+    presence,
+    outages,
+    shadows,
+    activity,
+    telemetryHistory,
+    state,
+    deviceViews,
+  )
 
   return {
     ...commandServices,
     ...{ dialects, presence, shadows, activity, messages, responses, deviceViews, actions, reactions },
-    ...{ telemetryHistory, outages, deliveries, webhookSender },
+    ...{ interested, telemetryHistory, outages, deliveries, webhookSender },
     attach: (host) => host.start(devices, { start, stop }, reactions, webhookSender, triggers),
   }
 }

@@ -72,7 +72,9 @@ export class RetainedIndex {
     change.onFailure(() => this.#sizes.get(path) === size && this.#note(path, old))
     change.afterCommit(() => {
       if (size) size.isStored = true
-      cluster?.tell('retained', [path, size])
+      // A reading that is a digit longer than the last is no hurry.
+      if (size && old) cluster?.tellSoon('retained', path, () => [path, this.#sizes.get(path)])
+      else cluster?.tell('retained', [path, size])
     })
   }
 

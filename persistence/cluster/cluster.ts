@@ -20,6 +20,11 @@ const SALVAGE_STEP_BYTES = 1024 * 1024
 
 type Handler = (news: never, from: string) => unknown
 
+interface Mirroring<Args> {
+  to?(args: Args): Iterable<string>
+  onRemote?: ((args: Args) => void) | undefined
+}
+
 /** The broker's side of the messages that pass between nodes. */
 export interface MessageTaker {
   /** Returns for how many milliseconds the next one should wait, to let subscribers catch up. */
@@ -146,10 +151,12 @@ export class Cluster {
     this.#handlers.set(kind, handler)
   }
 
-  /** Makes a signal fire on every node. */
-  mirror<Args extends unknown[]>(kind: string, signal: Signal<Args>, onRemote?: (args: Args) => void): void {
+  /** Makes a signal fire on every node, or on some. */
+  mirror<Args extends unknown[]>(kind: string, signal: Signal<Args>, { to, onRemote }: Mirroring<Args> = {}): void {
     let isEcho = false
-    signal.listen((...args) => !isEcho && this.tell(kind, args))
+    signal.listen((...args) => {
+      if (!isEcho) for (const nodeId of to?.(args) ?? [OTHER_NODES]) this.tell(kind, args, nodeId)
+    })
     this.on<Args>(kind, (args) => {
       isEcho = true
       try {

@@ -12,16 +12,15 @@ export const platform: Platform = {
 
   async attach({ addDialect, start, http, runtime, broker, access, router, retention, deviceNews, zone }) {
     const { principals, devices } = access
-    const { shadows, messages } = router
+    const { shadows, messages, interested } = router
     const biotShadows = new BiotShadows({ runtime, broker, principals, shadows })
     const usageSessions = new UsageSessions({ runtime, principals, devices, biotShadows, messages })
     const measurements = new Measurements({ runtime, messages, usageSessions })
 
-    const { cluster } = runtime
     // A device is told of a stop by the node that it is connected to.
-    cluster?.mirror('shadow', shadows.updated, ([thing, name]) => name !== undefined && biotShadows.remind(thing))
-    cluster?.mirror('usage-session', usageSessions.changed)
-    cluster?.mirror('measurement', measurements.added)
+    shadows.updatedElsewhere.listen((thing, name) => name !== undefined && biotShadows.remind(thing))
+    interested?.mirror('usage-session', usageSessions.changed, ({ deviceId }) => deviceId)
+    interested?.mirror('measurement', measurements.added, ({ deviceId }) => deviceId)
 
     usageSessions.changed.listen(({ sessionId, deviceId }) => deviceNews.emit('sessions', sessionId, deviceId))
     measurements.added.listen(({ sessionId, deviceId }, measurement) =>

@@ -2,8 +2,8 @@ import type { Cancel } from '../../common/clock.js'
 import { PassingMap } from '../../common/passing-map.js'
 import type { Signal } from '../../common/signal.js'
 import type { Runtime } from '../../persistence/runtime.js'
+import type { InterestedNodes } from '../devices/interested-nodes.js'
 import { type Command, isOpen } from './command.js'
-import type { CommandNews } from './command-news.js'
 import type { CommandRecords } from './command-records.js'
 import type { Queues } from './queues.js'
 
@@ -18,7 +18,7 @@ interface Parts {
   changed: Signal<[Command, boolean?]>
   queues: Queues
   records: CommandRecords
-  news: CommandNews | undefined
+  interested: InterestedNodes | undefined
 }
 
 function pass(follower: Follower, step: Command): void {
@@ -57,7 +57,7 @@ export class Followers {
 
   /** Tells of every step of every command, on any node. */
   followAll(tell: (step: Command) => void): Cancel {
-    const stops = [this.#parts.changed.listen(tell), this.#parts.news?.hearAll()]
+    const stops = [this.#parts.changed.listen(tell), this.#parts.interested?.hearAll()]
     return () => {
       for (const stop of stops.splice(0)) stop?.()
     }
@@ -65,12 +65,12 @@ export class Followers {
 
   /** Also tells of a change since `known` was read. */
   follow(known: Command, tell: Follower['tell']): Cancel {
-    const { runtime, queues, news } = this.#parts
+    const { runtime, queues, interested } = this.#parts
     const { commandId, deviceId, madeOn } = known
     const follower = { tell, latest: known }
     const followers = this.#byCommand.get(commandId) ?? new Set()
     this.#byCommand.set(commandId, followers.add(follower))
-    const stopHearing = madeOn === runtime.cluster?.nodeId ? undefined : news?.hearAll()
+    const stopHearing = madeOn === runtime.cluster?.nodeId ? undefined : interested?.hearAll()
     if (stopHearing || queues.of(deviceId).open.get(commandId)?.value !== known) {
       Promise.resolve(stopHearing && runtime.cluster?.sync())
         .then(() => this.#catchUp(commandId))

@@ -6,10 +6,10 @@ import type { Change } from '../../persistence/change.js'
 import type { Cluster } from '../../persistence/cluster/cluster.js'
 import type { Due } from '../../persistence/due-index.js'
 import type { DeviceMessages } from '../devices/device-messages.js'
+import type { InterestedNodes } from '../devices/interested-nodes.js'
 import type { Dialects } from '../dialects/dialects.js'
 import type { Shadows } from '../shadows/shadows.js'
 import { answerable, type Command } from './command.js'
-import type { CommandNews } from './command-news.js'
 import { COMMAND_DUE } from './command-records.js'
 import { DeviceQueue, type QueueParts } from './device-queue.js'
 import { correlatedId } from './properties.js'
@@ -20,7 +20,7 @@ interface Parts extends QueueParts {
   dialects: Dialects
   messages: DeviceMessages
   shadows: Shadows
-  news: CommandNews | undefined
+  interested: InterestedNodes | undefined
 }
 
 const isQueued = ({ status }: Command): boolean => status === 'queued'
@@ -37,7 +37,7 @@ export class Queues {
   }
 
   async start(): Promise<void> {
-    const { runtime, broker, principals, publisher, state, shadows, lastSent, news } = this.#parts
+    const { runtime, broker, principals, publisher, state, shadows, lastSent, interested } = this.#parts
     runtime.due.handlers.set(COMMAND_DUE, (entry) => this.#onDeadline(entry))
     this.#listenForAnswers()
     broker.listening.listen((peer) => {
@@ -56,7 +56,7 @@ export class Queues {
     broker.disconnected.listen((change, { principal }, reason) => {
       if (reason === 'SERVER_ERROR') change.afterCommit(() => this.#recovery.repairLater(principal.name))
     })
-    if (runtime.cluster && news) await this.#join(runtime.cluster, news)
+    if (runtime.cluster && interested) this.#join(runtime.cluster, interested)
     await lastSent.load()
     await this.#recovery.start()
   }
@@ -118,7 +118,7 @@ export class Queues {
   }
 
   /** A node holds a device's commands for as long as the device is connected to it. */
-  async #join(cluster: Cluster, news: CommandNews): Promise<void> {
+  #join(cluster: Cluster, interested: InterestedNodes): void {
     const { broker, changed, state, needsOffering } = this.#parts
     broker.connected.listen((change, { principal: { kind, name }, sessionIdentifier }) => {
       if (kind !== 'device' || this.of(name).connections.add(sessionIdentifier).size > 1) return
@@ -132,12 +132,18 @@ export class Queues {
       queue.isComplete = false
       queue.tidy()
     })
-    state.changed.listen(
-      (id) => cluster.members.isLeader && needsOffering(id) && !this.of(id).isHeld && this.of(id).wake(),
-    )
+    state.changed.listen((id) => needsOffering(id) && !this.of(id).isHeld && this.of(id).wake())
+    changed.listen((step, isRemote) => {
+      if (isRemote) return
+      const { deviceId, madeOn } = step
+      const nodes = interested.of(deviceId)
+      // Its sender may be waiting there.
+      if (madeOn && madeOn !== cluster.nodeId && cluster.members.all.includes(madeOn)) nodes.add(madeOn)
+      for (const nodeId of nodes) cluster.tell('command', step, nodeId)
+    })
     // In turns, since a read that has to be repeated would let a later step overtake.
     const turns = new Turns()
-    await news.start((step) =>
+    cluster.on<Command>('command', (step) =>
       turns.take(step.commandId, async () => {
         const queue = this.of(step.deviceId)
         if (queue.isHeld) await queue.open.reread(step.commandId)

@@ -8,12 +8,12 @@ import type { Retention } from '../../persistence/retention.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import type { DeviceMessages } from '../devices/device-messages.js'
 import type { DeviceState } from '../devices/device-state.js'
+import type { InterestedNodes } from '../devices/interested-nodes.js'
 import type { Dialects } from '../dialects/dialects.js'
 import type { Shadows } from '../shadows/shadows.js'
 import { BatchRecords } from './batch-records.js'
 import { Batches } from './batches.js'
 import type { Command } from './command.js'
-import { CommandNews } from './command-news.js'
 import { CommandRecords } from './command-records.js'
 import { Commands } from './commands.js'
 import { CommandDecisions } from './decisions.js'
@@ -40,6 +40,7 @@ interface Parts {
   retention: Retention
   shadows: Shadows
   state: DeviceState
+  interested: InterestedNodes | undefined
   messages: DeviceMessages
   zone: string
 }
@@ -62,7 +63,7 @@ export interface CommandServices {
 }
 
 export function createCommandServices(parts: Parts): CommandServices & Feature {
-  const { runtime, broker, dialects, retention } = parts
+  const { runtime, broker, dialects, retention, interested } = parts
   const { principals, actors, devices, signer, gate, audit } = parts.access
   const records = new CommandRecords(runtime)
   records.ending.listen((change, command) => announceEnd(broker, change, command))
@@ -70,13 +71,11 @@ export function createCommandServices(parts: Parts): CommandServices & Feature {
   const publisher = new CommandPublisher({ runtime, broker, principals, dialects, signer })
   const lastSent = new Notes<number>(runtime, 'last-sent')
   const offersChanged = new Signal<[string]>()
-  const { cluster, store } = runtime
-  const news = cluster && new CommandNews({ cluster, store, broker, changed })
   const needsOffering = (deviceId: string): boolean => {
     const device = principals.device(deviceId)
-    return !!device && !!publisher.fetchingOf(device) && !news?.isConnectedElsewhere(deviceId)
+    return !!device && !!publisher.fetchingOf(device) && !interested?.isConnectedElsewhere(deviceId)
   }
-  const waking = { changed, offersChanged, news, needsOffering, trickle: new Trickle(WAKES_PER_TURN) }
+  const waking = { changed, offersChanged, needsOffering, trickle: new Trickle(WAKES_PER_TURN) }
   const queues = new Queues({ ...parts, ...waking, actors, principals, publisher, lastSent, records })
   const retryPolicies = new RetryPolicies(runtime)
   const idempotency = new Idempotency(runtime)
@@ -84,14 +83,14 @@ export function createCommandServices(parts: Parts): CommandServices & Feature {
   const rateLimit = new RateLimit(runtime)
   const rules = { schemas, rateLimit, retryPolicies }
   const commands = new Commands({ ...parts, ...rules, principals, publisher, audit, queues, idempotency, records })
-  const batchRecords = new BatchRecords(store)
+  const batchRecords = new BatchRecords(runtime.store)
   const rollouts = new Rollouts({ runtime, records, batchRecords, queues, audit, changed })
   const batches = new Batches({ runtime, devices, commands, batchRecords, rollouts, idempotency, rateLimit, audit })
   const decisions = new CommandDecisions({ runtime, principals, gate, audit, commands, queues })
   const mqttAudit = new MqttAudit({ broker, principals, dialects, audit })
   const history = new History({ runtime, queues, batches, records })
   const outcomes = new Outcomes({ runtime, history })
-  const followers = new Followers({ runtime, news, changed, queues, records })
+  const followers = new Followers({ runtime, interested, changed, queues, records })
   for (const keeper of [records, batchRecords]) retention.add((cutoff) => keeper.sweep(cutoff))
   return {
     ...{ ...rules, commands, batches, decisions, queues, history, outcomes, followers },

@@ -1,12 +1,15 @@
 import type { MqttGate } from '../../access/mqtt-gate.js'
 import type { Principals } from '../../access/principals.js'
+import type { BrokerPort } from '../../broker/port.js'
 import { SECOND } from '../../common/clock.js'
-import type { Json, JsonObject } from '../../common/json.js'
+import type { Json } from '../../common/json.js'
 import { Signal } from '../../common/signal.js'
 import { isoTime } from '../../common/time.js'
 import { Notes } from '../../persistence/notes.js'
 import type { Runtime } from '../../persistence/runtime.js'
-import type { Presence } from '../presence/presence.js'
+import { ClusterTelemetry } from './cluster-telemetry.js'
+import type { InterestedNodes } from './interested-nodes.js'
+import { type LatestTelemetry, telemetryInMemory } from './latest-telemetry.js'
 
 const MAX_PROBLEMS = 20
 
@@ -21,48 +24,65 @@ export interface Problem {
 interface Parts {
   runtime: Runtime
   principals: Principals
-  presence: Presence
+  broker: BrokerPort
   gate: MqttGate
+  interested: InterestedNodes | undefined
 }
 
 /** What has been heard from each device. It goes with the device's deletion. */
 export class Activity {
   /** Fires with the id of a device of which any of this has changed. */
   readonly changed = new Signal<[string]>()
-  readonly lastSeen: Notes<number>
   readonly problems: Notes<Problem[]>
-  readonly telemetry: Notes<JsonObject>
+  readonly telemetry: LatestTelemetry
   readonly operations: Notes<Json[]>
+  readonly #lastSeen: Notes<number>
   readonly #parts: Parts
 
   constructor(parts: Parts) {
+    const { runtime, principals } = parts
     this.#parts = parts
-    this.lastSeen = new Notes(parts.runtime, 'last-seen', 'frequent')
-    this.problems = new Notes(parts.runtime, 'problems')
-    this.telemetry = new Notes(parts.runtime, 'telemetry', 'frequent')
-    this.operations = new Notes(parts.runtime, 'operations')
+    this.#lastSeen = new Notes(runtime, 'last-seen', 'frequent')
+    this.problems = new Notes(runtime, 'problems')
+    this.telemetry = runtime.cluster ? new ClusterTelemetry(runtime, principals) : telemetryInMemory(runtime)
+    this.operations = new Notes(runtime, 'operations')
   }
 
   async start(): Promise<void> {
-    const { principals, presence, gate } = this.#parts
-    const all = [this.lastSeen, this.problems, this.telemetry, this.operations]
-    for (const notes of all) {
-      await notes.load()
-      notes.changed.listen((id) => this.changed.emit(id))
+    const { principals, broker, gate, interested } = this.#parts
+    const notes = [this.#lastSeen, this.problems, this.operations]
+    for (const each of [...notes, this.telemetry]) {
+      await each.load()
+      each.changed.listen((id) => this.changed.emit(id))
     }
-    presence.changed.listen((id) => this.seen(id))
+    interested?.mirror('telemetry', this.telemetry.changed, (id) => id)
+    interested?.mirror('seen', this.#lastSeen.changed, (id) => id)
+    broker.connected.listen((_change, { principal }) => this.seen(principal.name))
+    broker.disconnected.listen((_change, { principal }) => this.seen(principal.name))
     gate.refusals.listen(({ name }, description) => this.report(name, 'topic_refused', description))
     principals.changed.listen((row, old) => {
-      if (!row && old?.kind === 'device') for (const notes of all) notes.set(old.name, undefined)
+      if (row || old?.kind !== 'device') return
+      for (const each of notes) each.set(old.name, undefined)
+      this.telemetry.remove(old.name)
     })
+  }
+
+  hasBeenSeen(id: string): boolean {
+    return this.#lastSeen.get(id) !== undefined
+  }
+
+  async lastSeenAt(id: string): Promise<number | undefined> {
+    const here = this.#lastSeen.get(id)
+    if (here === undefined || !this.#parts.runtime.cluster) return here
+    return Math.max(here, (await this.#lastSeen.stored(id)) ?? 0)
   }
 
   seen(id: string): void {
     const { principals, runtime } = this.#parts
     const now = runtime.clock.now()
     // A busy device would otherwise cost a write with each of its messages.
-    const isRecent = Math.abs(now - (this.lastSeen.get(id) ?? 0)) < SECOND
-    if (!isRecent && principals.device(id)) this.lastSeen.set(id, now)
+    const isRecent = Math.abs(now - (this.#lastSeen.get(id) ?? 0)) < SECOND
+    if (!isRecent && principals.device(id)) this.#lastSeen.set(id, now)
   }
 
   report(id: string, code: string, message: string): void {

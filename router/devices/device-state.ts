@@ -49,7 +49,7 @@ export class DeviceState {
 
   async of(id: string): Promise<JsonObject> {
     const { shadows, activity } = this.#parts
-    return { ...(await shadows.reported(id)), ...activity.telemetry.get(id) }
+    return { ...(await shadows.reported(id)), ...(await activity.telemetry.of(id)) }
   }
 
   /** One interceptor serves all of a device's filters, so a message that matches several counts once. */
@@ -103,10 +103,7 @@ export class DeviceState {
       activity.report(id, 'too_large', message)
       return
     }
-    const merged = { ...activity.telemetry.get(id), ...fields }
-    // A device that keeps inventing field names would otherwise grow for ever.
-    activity.telemetry.set(id, JSON.stringify(merged).length > limit ? fields : merged)
-    await activity.telemetry.saved()
+    await activity.telemetry.add(id, fields)
   }
 }
 

@@ -43,6 +43,7 @@ export class DeviceViews {
   async of(device: Device): Promise<object> {
     const { activity, state } = this.#parts
     const { name: id, label, dialect, groups, topics, minCommandIntervalMs, completeOn, signCommands } = device
+    const [lastSeenAt, current] = await Promise.all([activity.lastSeenAt(id), state.of(id)])
     return {
       id,
       name: label,
@@ -57,8 +58,8 @@ export class DeviceViews {
       certificate: device.certificate,
       createdAt: device.createdAt,
       online: this.isOnline(device),
-      lastSeenAt: timeOrNull(activity.lastSeen.get(id)),
-      state: await state.of(id),
+      lastSeenAt: timeOrNull(lastSeenAt),
+      state: current,
       operations: activity.operations.get(id) ?? [],
       problems: activity.problems.get(id) ?? [],
     }

@@ -7,6 +7,7 @@ import { shorten } from '../../common/text.js'
 import { topicFault } from '../../common/topics.js'
 import type { Change } from '../../persistence/change.js'
 import type { Runtime } from '../../persistence/runtime.js'
+import type { InterestedNodes } from '../devices/interested-nodes.js'
 import type { Responses } from '../responses.js'
 import { decide, type Outcome } from './decide.js'
 import type { Shadow, ShadowState } from './document.js'
@@ -24,22 +25,33 @@ export interface NamePage {
   timestamp: number
 }
 
+interface Parts {
+  runtime: Runtime
+  broker: BrokerPort
+  responses: Responses
+  interested: InterestedNodes | undefined
+}
+
 const NO_PAYLOAD = Buffer.alloc(0)
 const DEFAULT_PAGE_SIZE = 25
 
 /** Device shadows, as AWS IoT has them. `get`, `update` and `delete` give the `accepted` document or throw a `Refusal`. */
 export class Shadows {
-  /** Fires after the commit with the thing, the shadow's name and its new state, which is empty after a delete. */
-  readonly updated = new Signal<[string, string | undefined, ShadowState]>()
+  /** Fires after the commit with the thing and the shadow's name. */
+  readonly updated = new Signal<[string, string | undefined]>()
+  /** Follows `updated` when the change was made on another node. */
+  readonly updatedElsewhere = new Signal<[string, string | undefined]>()
   /** Fires after the commit, on this node alone, with what an update has reported to a thing's classic shadow. */
   readonly reportedTo = new Signal<[string, JsonObject]>()
   readonly #runtime: Runtime
   readonly #broker: BrokerPort
   readonly #responses: Responses
+  readonly #interested: InterestedNodes | undefined
   readonly #records: ShadowRecords
   #holdsDeltas: (id: ShadowId, state: ShadowState) => boolean = () => false
 
-  constructor({ runtime, broker, responses }: { runtime: Runtime; broker: BrokerPort; responses: Responses }) {
+  constructor({ runtime, broker, responses, interested }: Parts) {
+    this.#interested = interested
     this.#responses = responses
     this.#runtime = runtime
     this.#broker = broker
@@ -47,6 +59,12 @@ export class Shadows {
   }
 
   start(): void {
+    this.#interested?.mirror(
+      'shadow',
+      this.updated,
+      (thing) => thing,
+      (args) => this.updatedElsewhere.emit(...args),
+    )
     for (const filter of REQUEST_FILTERS) this.#broker.intercept(filter, (message) => this.#answer(message))
   }
 
@@ -85,7 +103,7 @@ export class Shadows {
   /** For the router's own writing. Of the usual replies, only `documents` is published, and not to the thing itself. */
   draft(id: ShadowId): Promise<ShadowDraft> {
     return this.#records.draft(id, (change, previous, shadow) => {
-      change.afterCommit(() => this.updated.emit(id.thing, id.name, shadow.state))
+      change.afterCommit(() => this.updated.emit(id.thing, id.name))
       const build = (): object =>
         updateDocuments(previous, shadow, { timestamp: this.#timestamp(), clientToken: undefined })
       this.#stage(change, `${shadowTopic(id)}/update/documents`, build, { except: id.thing, isQuiet: true })
@@ -141,7 +159,7 @@ export class Shadows {
     const outcome = this.#decide(id, shadow, request, hasRoom)
     if ('refusal' in outcome) return outcome
     // Before the replies, so that whoever reads one finds the listeners up to date.
-    if (outcome.shadow !== shadow) change.afterCommit(() => this.updated.emit(id.thing, id.name, outcome.shadow.state))
+    if (outcome.shadow !== shadow) change.afterCommit(() => this.updated.emit(id.thing, id.name))
     const reported = request.kind === 'update' && id.name === undefined && request.patch?.reported
     if (reported) change.afterCommit(() => this.reportedTo.emit(id.thing, reported))
     const topic = `${shadowTopic(id)}/${request.kind}`

@@ -77,7 +77,7 @@ export class Outages {
     }
     // No event says so if it left before history was on, or left two nodes at the same moment.
     if (after.length === 0 && !presence.isOnline(name)) {
-      offSince ??= activity.lastSeen.get(name)
+      offSince ??= await activity.lastSeenAt(name)
       if (offSince !== undefined) spans.push([offSince, undefined])
     }
     return spans

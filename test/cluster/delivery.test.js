@@ -92,6 +92,38 @@ t.test('a message reaches Redis and another node only while that node has a subs
   await (await b.connect({ clientId: 'absent' })).end()
 })
 
+t.test("a device's telemetry and shadow updates reach no other node, which reads them when asked", async (t) => {
+  const device = await a.addDevice('busy-sensor')
+  const client = await a.connect({ as: device })
+  await a.ok('GET', '/nodes')
+  await clock.advance(1000)
+  const report = async () => {
+    await client.publish(`default/devices/${device.id}/telemetry`, { celsius: 21 })
+    await client.publish(`$aws/things/${device.id}/shadow/update`, { state: { reported: { mode: 'eco' } } })
+    await a.ok('GET', '/nodes')
+  }
+  t.same(await takersOf(device.id, report), ['Redis'])
+  const { state, lastSeenAt } = await c.ok('GET', `/devices/${device.id}`)
+  t.same([state, Date.parse(lastSeenAt)], [{ celsius: 21, mode: 'eco' }, clock.now()])
+})
+
+t.test('telemetry that comes while its node is cut off is stored afterwards, among what others took', async (t) => {
+  const device = await a.addDevice('cut-sensor')
+  const topic = `default/devices/${device.id}/telemetry`
+  const [here, there] = [await b.connect({ as: device }), await a.connect({ as: device })]
+  await here.publish(topic, { before: 1 })
+  cut('b', 'reset')
+  here.fire(topic, { during: 2 }, { qos: 0 })
+  await until(
+    () => b.request('GET', '/health'),
+    ({ status }) => status === 503,
+  )
+  await there.publish(topic, { elsewhere: 3 })
+  network.heal()
+  const read = () => clock.advance(100).then(() => c.ok('GET', `/devices/${device.id}`))
+  t.same((await until(read, ({ state }) => state.during)).state, { before: 1, during: 2, elsewhere: 3 })
+})
+
 t.test("a plugin's subscription hears the other nodes from its callback on", async (t) => {
   const heard = []
   const listener = ({ payload }, done) => done(void heard.push(String(payload)))

@@ -137,6 +137,32 @@ t.test('a condition is met by telemetry or a shadow report that came to the othe
   t.equal((await client.take()).json.commandId, second.commandId)
 })
 
+t.test('telemetry fields that come to both nodes at once all count, and go with their device', async (t) => {
+  const device = await onA.add()
+  const [path, topic] = [`/devices/${device.id}`, `default/devices/${device.id}/telemetry`]
+  const clients = [await a.connect({ as: device }), await b.connect({ as: device })]
+  for (const n of range(20))
+    await Promise.all(clients.map((client, side) => client.publish(topic, { [`${side}-${n}`]: n })))
+  for (const node of [a, b]) t.equal(Object.keys((await node.ok('GET', path)).state).length, 40)
+  await a.ok('DELETE', path)
+  await (await b.connect({ as: await a.addDevice(device.id) })).publish(topic, { fresh: true })
+  for (const node of [a, b]) t.same((await node.ok('GET', path)).state, { fresh: true })
+})
+
+t.test('a watching socket hears of telemetry and shadow updates that came to the other node', async (t) => {
+  const [sensor, thing] = [await onA.add(), await onA.add()]
+  const clients = [await b.connect({ as: sensor }), await b.connect({ as: thing })]
+  const socket = await socketTo(t, a)
+  socket.emit('watch')
+  await socket.emitWithAck('command', {})
+  await a.ok('GET', '/nodes')
+  await clients[0].publish(`default/devices/${sensor.id}/telemetry`, { x: 1 })
+  await clients[1].publish(`$aws/things/${thing.id}/shadow/update`, { state: { reported: { y: 2 } } })
+  const named = () => socket.heard.flatMap(([, { devices = [] }]) => devices)
+  await hears(socket, 'changes', () => named().includes(thing.id))
+  t.ok(named().includes(sensor.id))
+})
+
 t.test('a reaction fires once, whichever node takes the message', async (t) => {
   const watcher = await b.watch(['alarm', 'end'])
   const when = { topic: 'heat', condition: { field: 'c', operator: '>', value: 75 } }

@@ -61,7 +61,7 @@ export class Enrolments {
 
   /** Open are a device that waits for its first certificate, and one whose unit may have missed the reply. */
   isOpenTo(template: Template, { name, certificate, enrolment }: Device): boolean {
-    if (this.#parts.activity.lastSeen.get(name) !== undefined) return false
+    if (this.#parts.activity.hasBeenSeen(name)) return false
     if (!enrolment) return certificate === null
     return enrolment.through === template.name && enrolment.fingerprint === certificate?.fingerprint
   }

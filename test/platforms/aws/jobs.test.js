@@ -226,6 +226,12 @@ t.test('a job made on one node is announced and run on another', { skip: redisMi
   await onA.cancel(job)
   t.same(Object.keys(await client.hears('notify-next')), ['timestamp'])
   t.same(await unread(client), [])
+
+  const away = await onA.add({ dialect: 'aws', telemetryTopics: ['gateway/away'] })
+  const gateway = await b.watch(`$aws/things/${away.id}/jobs/notify-next`)
+  const { commandId } = await onA.send(away, 'a', { options: { condition: { field: 'x', operator: '>', value: 1 } } })
+  await gateway.publish('gateway/away', { x: 2 })
+  t.equal((await gateway.take()).json.execution.jobId, commandId, 'so is one that is away, when its condition is met')
 })
 
 for (const version of [5, 4]) {

@@ -1,0 +1,37 @@
+import type { JsonObject } from '../../common/json.js'
+import type { Signal } from '../../common/signal.js'
+import { Notes } from '../../persistence/notes.js'
+import type { Runtime } from '../../persistence/runtime.js'
+
+export const TELEMETRY = 'telemetry'
+
+/** The latest value of each telemetry field, by device. */
+export interface LatestTelemetry {
+  readonly changed: Signal<[string]>
+  load(): Promise<void>
+  of(id: string): Promise<JsonObject | undefined> | JsonObject | undefined
+  /** Resolves once the fields are stored, or the store has failed. */
+  add(id: string, fields: JsonObject): Promise<void>
+  remove(id: string): void
+}
+
+/** A device that keeps inventing field names would otherwise grow for ever. */
+export function mergeWithin(limit: number, earlier: JsonObject | undefined, fields: JsonObject): JsonObject {
+  const merged = { ...earlier, ...fields }
+  return JSON.stringify(merged).length > limit ? fields : merged
+}
+
+/** A lone server has all of it in memory. */
+export function telemetryInMemory(runtime: Runtime): LatestTelemetry {
+  const notes = new Notes<JsonObject>(runtime, TELEMETRY)
+  return {
+    changed: notes.changed,
+    load: () => notes.load(),
+    of: (id) => notes.get(id),
+    add(id, fields) {
+      notes.set(id, mergeWithin(runtime.limits.maxShadowBytes, notes.get(id), fields))
+      return notes.saved()
+    },
+    remove: (id) => notes.set(id, undefined),
+  }
+}
