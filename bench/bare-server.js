@@ -57,4 +57,6 @@ const http = Fastify().post('/devices/:id/commands/:type', async ({ params: { id
 })
 
 await http.listen({ port: 0, host: '127.0.0.1' })
-mqtt.listen(0, '127.0.0.1', () => process.send({ http: http.server.address().port, mqtt: mqtt.address().port }))
+mqtt.listen({ port: 0, host: '127.0.0.1', backlog: 4096 }, () =>
+  process.send({ http: http.server.address().port, mqtt: mqtt.address().port }),
+)

@@ -1,5 +1,5 @@
 import { startMosquittos, startScript } from './brokers.js'
-import { median, printTable, readingsInTurn, whole } from './measure.js'
+import { cellsAgainstMosquitto, printTable } from './measure.js'
 import { costOfTelemetry, rateOfConnecting } from './telemetry.js'
 import { runOnce } from './throughput.js'
 import { requestAndReply, trackedCommands } from './workloads.js'
@@ -26,9 +26,7 @@ export async function floor(scope, { only }) {
   ]
   const rows = [['Workload', `Mosquitto ${mosquittos[0].version}`, 'Bare Node', 'Ratio', 'Stock Aedes', 'Ratio']]
   for (const [name, best, measure] of WORKLOADS.filter(([name]) => only.test(name))) {
-    const [first, second, ...others] = (await readingsInTurn(brokers, measure)).map(median)
-    const theirs = best(first, second)
-    rows.push([name, whole(theirs), ...others.flatMap((reading) => [whole(reading), (reading / theirs).toFixed(2)])])
+    rows.push([name, ...(await cellsAgainstMosquitto(brokers, best, measure))])
   }
   printTable(rows)
 }

@@ -24,6 +24,13 @@ export async function readingsInTurn(brokers, measure) {
   return readings
 }
 
+/** The first two brokers are Mosquitto's. The cells are its better median, and each other broker's with its ratio to that. */
+export async function cellsAgainstMosquitto(brokers, best, measure) {
+  const [first, second, ...others] = (await readingsInTurn(brokers, measure)).map(median)
+  const theirs = best(first, second)
+  return [whole(theirs), ...others.flatMap((reading) => [whole(reading), (reading / theirs).toFixed(2)])]
+}
+
 /** Counts what a closed loop finishes, and how long each took. */
 export class Meter {
   isRunning = true

@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { processorTimeOf, scoped, startMosquittos, startSignalbox } from './brokers.js'
-import { median, printTable, ROUNDS, readingsInTurn, whole } from './measure.js'
+import { cellsAgainstMosquitto, printTable, ROUNDS, whole } from './measure.js'
 import { encodeSized } from './mqtt-client.js'
 import { times } from './workloads.js'
 
@@ -87,9 +87,7 @@ export async function telemetry(scope, { stores, only }) {
   async function compare(name, best, measure) {
     if (!only.test(name)) return
     console.error(`${name}…`)
-    const [first, second, ...ours] = (await readingsInTurn(brokers, measure)).map(median)
-    const theirs = best(first, second)
-    rows.push([name, whole(theirs), ...ours.flatMap((reading) => [whole(reading), (reading / theirs).toFixed(2)])])
+    rows.push([name, ...(await cellsAgainstMosquitto(brokers, best, measure))])
   }
 
   for (const [name, options] of Object.entries(WORKLOADS)) {

@@ -32,7 +32,7 @@ export const PAGE_BYTES = 2 * 1024 * 1024
 export const PAGE_ENTRIES = 500
 
 /** How many writes of a large batch are dealt with before others may get a turn of the event loop. */
-export const WRITES_A_SLICE = 1000
+export const WRITES_A_STEP = 1000
 
 /** A write failed and stored nothing, and one that frees space may still succeed. */
 export class StoreFull extends Error {}

@@ -23,7 +23,7 @@ interface Commit {
 }
 
 const MOST_UNHURRIED = 500
-const EFFECTS_A_SLICE = 1000
+const EFFECTS_A_STEP = 1000
 const UNHURRIED_MS = 5
 /** LMDB's limit, kept on both back ends. */
 const MAX_KEY_LENGTH = 1978
@@ -242,7 +242,7 @@ export class Store extends StoreReader {
     }
     const completing = this.#complete(batch, conflicts)
     // Later commits wait for a batch that has to be completed in slices, so that effects keep their order.
-    const isLong = batch.some(({ change }) => change.effects.length > EFFECTS_A_SLICE)
+    const isLong = batch.some(({ change }) => change.effects.length > EFFECTS_A_STEP)
     if (isLong) await runSliced(completing)
     this.#flushing = false
     this.#scheduleFlush()
@@ -257,7 +257,7 @@ export class Store extends StoreReader {
       }
       let done = 0
       for (const effect of commit.change.effects) {
-        if (done++ === EFFECTS_A_SLICE) {
+        if (done++ === EFFECTS_A_STEP) {
           done = 1
           yield
         }

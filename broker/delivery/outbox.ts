@@ -1,4 +1,5 @@
 import { Fifo } from '../../common/fifo.js'
+import { PassingMap } from '../../common/passing-map.js'
 import { shorten } from '../../common/text.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import type { QoS, Tracker } from '../port.js'
@@ -44,7 +45,7 @@ export class Outbox implements Recipient {
   /** The live messages behind a source: stored ones by their key, and the last retained one of each topic. */
   #behind: { keys: Set<string>; retained: Map<string, Item> } | undefined
   #reading: { pages: AsyncIterator<Item[]>; page: Fifo<Item>; isBusy: boolean } | undefined
-  #undelivered: Set<Tracker> | undefined
+  readonly #undelivered = new PassingMap<Tracker, true>()
   #waitingBytes = 0
   #skippedThrough = 0
   #isClosed = false
@@ -90,7 +91,7 @@ export class Outbox implements Recipient {
       return
     }
     detach(envelope)
-    if (tracker) this.#undelivered = (this.#undelivered ?? new Set()).add(tracker)
+    if (tracker) this.#undelivered.set(tracker, true)
     if (entry) this.#behind?.keys.add(entry.key)
     if (envelope.retain && !item.isDirect) this.#behind?.retained.set(envelope.topic, item)
     this.#line.push(item)
@@ -139,8 +140,8 @@ export class Outbox implements Recipient {
   close(): void {
     const { dispatcher } = this.#parts
     this.#isClosed = true
-    for (const tracker of this.#undelivered ?? []) tracker.onLost()
-    this.#undelivered = undefined
+    for (const tracker of this.#undelivered.keys()) tracker.onLost()
+    this.#undelivered.clear()
     // What a group gave this client, and no queue keeps, goes to another member. Not so at QoS 2, once sent [MQTT-4.8.2-5].
     for (const { envelope, group, qos } of this.#inFlight.flights.values()) {
       if (envelope && group && qos === 1) dispatcher.handOver(envelope, group)
@@ -151,19 +152,12 @@ export class Outbox implements Recipient {
     }
   }
 
-  /** Returns whether it was still waiting. An empty set goes, for the reason that `PassingMap` gives. */
-  #untrack(tracker: Tracker): boolean {
-    const wasWaiting = this.#undelivered?.delete(tracker) === true
-    if (this.#undelivered?.size === 0) this.#undelivered = undefined
-    return wasWaiting
-  }
-
   #delivered(tracker: Tracker): void {
-    if (this.#untrack(tracker)) tracker.onDelivered()
+    if (this.#undelivered.delete(tracker)) tracker.onDelivered()
   }
 
   #refuse(tracker: Tracker | undefined, code: 'rejected' | 'too_large', cause: string): void {
-    if (tracker && this.#untrack(tracker)) tracker.onRefused(code, cause)
+    if (tracker && this.#undelivered.delete(tracker)) tracker.onRefused(code, cause)
   }
 
   #hasRoom(qos: QoS, entry: QueueEntry | undefined): boolean {
@@ -225,7 +219,7 @@ export class Outbox implements Recipient {
   }
 
   #lose(tracker: Tracker | undefined): void {
-    if (tracker && this.#untrack(tracker)) tracker.onLost()
+    if (tracker && this.#undelivered.delete(tracker)) tracker.onLost()
   }
 
   #advance(): void {
@@ -254,7 +248,7 @@ export class Outbox implements Recipient {
     const { rights, queue } = this.#parts.session
     if (entry && entry.sequence <= this.#skippedThrough) return
     if (!envelope) this.#inFlight.release((entry as QueueEntry).packetId, entry)
-    else if (tracker && !tracker.isWanted()) this.#untrack(tracker)
+    else if (tracker && !tracker.isWanted()) this.#undelivered.delete(tracker)
     else if (isDirect || rights.mayReceive(envelope.topic)) this.#write(item, envelope)
     else if (entry) queue?.remove(entry)
     else this.#lose(tracker)

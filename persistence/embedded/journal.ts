@@ -3,7 +3,7 @@ import { closeSync, constants, existsSync, fdatasync, openSync, readFileSync, rm
 import { join } from 'node:path'
 import { crc32 } from 'node:zlib'
 import { runSliced, type Sliced } from '../../common/slices.js'
-import { WRITES_A_SLICE } from '../backend.js'
+import { WRITES_A_STEP } from '../backend.js'
 import { syncFolder } from '../data-folder.js'
 import { type Outcomes, removal } from './outcomes.js'
 
@@ -112,7 +112,7 @@ export class Journal {
       record.writeUIntBE(version, end + 2, 6)
       record.writeUInt32BE(length, end + 8)
       end = valueStart + length
-      if (++done % WRITES_A_SLICE === 0) yield
+      if (++done % WRITES_A_STEP === 0) yield
     }
     for (let start = HEAD_BYTES; start < end; start += BUFFER_BYTES) {
       this.#checksum = crc32(record.subarray(start, Math.min(start + BUFFER_BYTES, end)), this.#checksum)

@@ -1,5 +1,5 @@
 import type { Sliced } from '../../common/slices.js'
-import { WRITES_A_SLICE } from '../backend.js'
+import { WRITES_A_STEP } from '../backend.js'
 import type { Write } from '../change.js'
 
 /** What a batch leaves under a key. With no value, it is removed. */
@@ -50,13 +50,13 @@ export function* resolveCommits(
     let isPassing = true
     for (let at = 0; at < writes.length && isPassing; at++) {
       isPassing = passes(writes[at] as Write)
-      if (++done % WRITES_A_SLICE === 0) yield
+      if (++done % WRITES_A_STEP === 0) yield
     }
     if (!isPassing) conflicts.push(index)
     for (let at = 0; at < writes.length && isPassing; at++) {
       const write = writes[at] as Write
       outcomes.set(write.key, outcomeOf(write))
-      if (++done % WRITES_A_SLICE === 0) yield
+      if (++done % WRITES_A_STEP === 0) yield
     }
   }
   return { outcomes, conflicts }

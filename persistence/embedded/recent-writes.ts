@@ -1,5 +1,5 @@
 import type { Sliced } from '../../common/slices.js'
-import { type Span, WRITES_A_SLICE } from '../backend.js'
+import { type Span, WRITES_A_STEP } from '../backend.js'
 import type { Outcome, Outcomes } from './outcomes.js'
 
 /** Up to this many new keys are put in their places one by one; more are sorted in. */
@@ -81,7 +81,7 @@ export class RecentWrites {
     const generation = new Generation()
     for (const outcome of outcomes.values()) {
       generation.set(outcome)
-      if (generation.byKey.size % WRITES_A_SLICE === 0) yield
+      if (generation.byKey.size % WRITES_A_STEP === 0) yield
     }
     this.#generations.unshift(generation)
   }

@@ -1,5 +1,5 @@
 import type { Sliced } from '../../common/slices.js'
-import { WRITES_A_SLICE } from '../backend.js'
+import { WRITES_A_STEP } from '../backend.js'
 import type { Write } from '../change.js'
 import { CHECK_MEMBER, DELIVER_POSTS } from './mailbox-scripts.js'
 
@@ -124,7 +124,7 @@ export function* packBatch(commits: readonly (readonly Write[])[]): Sliced<Buffe
       const write = writes[index] as Write
       const valueBytes = kindOf(write, writes[index - 1]) === PUT_AGAIN ? 0 : Buffer.byteLength(write.value ?? '')
       size += WRITE_OVERHEAD + write.key.length + valueBytes
-      if (++done % WRITES_A_SLICE === 0) yield
+      if (++done % WRITES_A_STEP === 0) yield
     }
   }
   const packed = Buffer.allocUnsafe(size)
@@ -134,7 +134,7 @@ export function* packBatch(commits: readonly (readonly Write[])[]): Sliced<Buffe
     for (let index = 0; index < writes.length; index++) {
       const write = writes[index] as Write
       end = packWrite(write, kindOf(write, writes[index - 1]), packed, end)
-      if (++done % WRITES_A_SLICE === 0) yield
+      if (++done % WRITES_A_STEP === 0) yield
     }
   }
   return packed.subarray(0, end)

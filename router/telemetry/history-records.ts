@@ -1,6 +1,7 @@
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { HOUR, MINUTE } from '../../common/clock.js'
 import { timeKey, timeOfKey } from '../../common/ids.js'
+import { Slices } from '../../common/slices.js'
 import type { Entry } from '../../persistence/backend.js'
 import { Change, retryOnConflict } from '../../persistence/change.js'
 import { under } from '../../persistence/keys.js'
@@ -75,11 +76,11 @@ export class HistoryRecords {
 
   /** Oldest first. The first and the last may reach out of the range. */
   async *hours(uid: string, startTime: number, endTime: number): AsyncGenerator<Piece> {
-    let count = 0
+    const slices = new Slices()
     for await (const page of this.#store.scan(timeSpan(`${HOURS}${uid}/`, { startTime: hourOf(startTime), endTime }))) {
       for (const { key, value } of page) {
         yield { key, start: startOf(key), rows: inflateRows(value) }
-        if (++count % HOURS_A_TURN === 0 || value.length > 4096) await nextTurn()
+        if (slices.isOver) await slices.next()
       }
     }
   }
