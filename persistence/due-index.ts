@@ -43,4 +43,9 @@ export class DueIndex {
   remove(change: Change, due: Due): Change {
     return change.remove(dueKey(due))
   }
+
+  /** Has the change conflict if another has removed the entry first. */
+  claim(change: Change, due: Due): Change {
+    return change.remove(dueKey(due), 1)
+  }
 }

@@ -113,11 +113,11 @@ export class LocalSession {
         if (entry.retain && packed.length > 0) waiting.add(unpackEnvelope(packed, entry.qos).topic)
     }
     for (const [filter, filterQos] of filters) {
-      // Above QoS 0, those that come meanwhile enter the queue by themselves.
-      const asOf = filterQos > 0 ? sequence : undefined
       let from: string | undefined
       do {
-        const { envelopes, next } = await dispatcher.retained.matching(filter, from, asOf)
+        const { envelopes, later, next } = await dispatcher.retained.matching(filter, from, sequence)
+        // Above QoS 0, those that have come meanwhile have entered the queue by themselves.
+        for (const { envelope } of later) if (lower(envelope.qos, filterQos) === 0) envelopes.push(envelope)
         const change = new Change()
         for (const envelope of envelopes) {
           if (waiting.has(envelope.topic) || envelope.isLocal) continue

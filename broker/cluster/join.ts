@@ -34,6 +34,12 @@ export async function joinCluster(cluster: Cluster, parts: Parts): Promise<void>
     dispatcher.sequence.observe(news.sequence)
     sessions.stored(news.clientId)?.queue?.hear(news)
   })
+  // So what a client does after its login or its SUBACK is numbered above all before, though the clocks differ.
+  cluster.answering.listen((asker) => cluster.tell('sequence', dispatcher.sequence.next(), asker))
+  cluster.on<number>('sequence', (number) => dispatcher.sequence.observe(number))
+  cluster.gapEnded.listen(() => {
+    for (const connection of connections) connection.active?.bridgeGap()
+  })
   // Nothing has been sent here since this node was given up, and its clients' sessions may have moved on.
   cluster.members.lapsed.listen(() => {
     for (const connection of connections) connection.close('SERVER_ERROR')

@@ -59,7 +59,7 @@ export class Relay implements OtherNodes {
     // Any write will do: Redis refuses it if this node has been given up, and so may have missed a subscription.
     if (!isPosted && envelope.qos > 0 && !cluster.members.holdsLease)
       cluster.tellWith(change, 'lease', null, cluster.nodeId)
-    if (envelope.qos === 2 && envelope.sender?.peer) this.#doubts.stage(change, envelope, delivery)
+    this.#doubts.stage(change, envelope, delivery)
     if (delivery.entries.length > 0) this.#followEntries(change, delivery)
   }
 

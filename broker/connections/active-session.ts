@@ -38,6 +38,8 @@ export class ActiveSession implements Peer {
   readonly #parts: ActiveSessionParts
   /** The readings of retained messages that an outage has interrupted. */
   #stalled: Set<OwedRetained> | undefined
+  /** As a sequence number. */
+  readonly #connectedAt: number
   /** The session's filters that this connection has not subscribed to itself. */
   readonly #inherited: Set<string> | undefined
 
@@ -51,6 +53,7 @@ export class ActiveSession implements Peer {
     this.session = session
     this.isConfined = client.admission.isConfined === true
     this.#inherited = session.subscriptions.size > 0 ? new Set(session.subscriptions.keys()) : undefined
+    this.#connectedAt = dispatcher.sequence.next()
     this.#parts = parts
     this.client = client
     this.line = line
@@ -183,6 +186,13 @@ export class ActiveSession implements Peer {
     this.#sendStored(stalled)
   }
 
+  /** Some of the other nodes' messages have not come here. A queue has them, and they must go before those that follow. */
+  bridgeGap(): void {
+    if (!this.session.queue) return
+    this.outbox.leaveToQueue()
+    this.catchUp()
+  }
+
   /** `retainHandling` is 0 here if the subscription is owed retained messages. */
   #subscribed(granted: SubscriptionRequest[]): void {
     const { retained, sequence } = this.#parts.dispatcher
@@ -191,7 +201,7 @@ export class ActiveSession implements Peer {
       if (retainHandling !== 0 || retained.surelyHasNone(subscription.filter)) continue
       const owed = { ...subscription, sequence: sequence.next() }
       this.session.owedRetained.set(owed.filter, owed)
-      this.#sendRetained(owed, false)
+      this.#sendRetained(owed)
     }
     this.#parts.listening.emit(this)
   }
@@ -216,7 +226,7 @@ export class ActiveSession implements Peer {
     let after: number | undefined
     for (const owed of interrupted.sort((a, b) => a.sequence - b.sequence)) {
       this.#sendBacklog({ after, through: owed.sequence })
-      this.#sendRetained(owed, true)
+      this.#sendRetained(owed, this.#connectedAt)
       after = owed.sequence
     }
     this.#sendBacklog({ after })
@@ -228,11 +238,11 @@ export class ActiveSession implements Peer {
     if (queue) this.outbox.add(backlogSource(parts, queue, this.#parts.dispatcher.routes, part))
   }
 
-  #sendRetained(owed: OwedRetained, wasInterrupted: boolean): void {
+  #sendRetained(owed: OwedRetained, connectedAt?: number): void {
     const parts = this.#sourceParts(() => {
       this.#stalled ??= new Set()
       this.#stalled.add(owed)
     })
-    this.outbox.add(retainedSource(parts, this.#parts.dispatcher.retained, owed, wasInterrupted))
+    this.outbox.add(retainedSource(parts, this.#parts.dispatcher.retained, owed, connectedAt))
   }
 }

@@ -151,9 +151,12 @@ export class ConnectionRecords {
     const records = (await store.list(under(CONNECTIONS))).map(jsonOf<ConnectionRecord>)
     const foreign = records.filter(({ nodeId }) => !cluster || nodeId !== cluster.nodeId)
     const check = async ({ info, nodeId = '' }: ConnectionRecord): Promise<void> => {
-      if (!(await cluster?.members.isAlive(nodeId))) return this.endOrphan(info)
       // Asked again, since its end may have been heard of while the list was being read.
-      this.#noteRemote(info, await this.isOpen(info.sessionIdentifier))
+      if (await cluster?.members.isAlive(nodeId))
+        return this.#noteRemote(info, await this.isOpen(info.sessionIdentifier))
+      // Its will must not pass its last messages.
+      await cluster?.caughtUp().catch(() => {})
+      await this.endOrphan(info)
     }
     const listed = new Set(records.map(({ info }) => info.sessionIdentifier))
     for (const info of noted) if (!listed.has(info.sessionIdentifier)) this.#noteRemote(info, false)

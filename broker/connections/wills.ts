@@ -103,9 +103,13 @@ export class Wills {
 
   /** Its client id has logged in again. If that has ended the session, the will is due. */
   endDelay(change: Change, { info, will, at }: DelayedWill, isResumed: boolean): void {
-    const { due, clock } = this.#parts.runtime
-    due.remove(change, dueOf(info.clientId, at)).remove(keyOf(info.clientId))
-    if (!isResumed || at <= clock.now()) this.#publish(change, willOf(will), info)
+    const { due, clock, cluster } = this.#parts.runtime
+    const entry = dueOf(info.clientId, at)
+    due.remove(change, entry).remove(keyOf(info.clientId))
+    if (isResumed && at > clock.now()) return
+    // The leader may be publishing it at this moment.
+    if (cluster) due.claim(change, entry)
+    this.#publish(change, willOf(will), info)
   }
 
   #publish(change: Change, will: Will, info: ConnectionInfo, client?: object): void {

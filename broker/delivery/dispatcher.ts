@@ -1,6 +1,7 @@
 import type { Sequence } from '../../common/ids.js'
 import { shorten } from '../../common/text.js'
 import { Change } from '../../persistence/change.js'
+import { commitOnce } from '../../persistence/commit-once.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import type { Message, Principal } from '../port.js'
 import { isWorthSharing } from '../sessions/payloads.js'
@@ -117,7 +118,8 @@ export class Dispatcher {
   handOver(envelope: Envelope, group: string): void {
     const change = new Change()
     this.stageHandOver(change, envelope, group)
-    this.#runtime.store.commitInBackground(change)
+    if (this.otherNodes && envelope.qos === 2) void commitOnce(this.#runtime, change)
+    else this.#runtime.store.commitInBackground(change)
   }
 
   stageHandOver(change: Change, envelope: Envelope, group: string): void {

@@ -128,6 +128,20 @@ export class Outbox implements Recipient {
     return this.keysInFlight()
   }
 
+  /**
+   * A source that is in line would find the messages of a gap in the queue, and send them ahead of the earlier ones that
+   * wait behind it. So those are left to the queue too, and the ones at QoS 0 between them become part of the gap.
+   */
+  leaveToQueue(): void {
+    if (!this.#behind) return
+    this.#behind.keys.clear()
+    for (let count = this.#line.length; count > 0; count--) {
+      const next = this.#line.shift() as Item | Source
+      if ('open' in next || next.tracker || (next.isDirect && !next.entry)) this.#line.push(next)
+      else this.#waitingBytes -= weightOf(next.envelope as Envelope)
+    }
+  }
+
   /** Whether a stored message waits behind the source that is being read. */
   hasInLine({ key }: QueueEntry): boolean {
     return this.#behind?.keys.has(key) === true
@@ -187,7 +201,7 @@ export class Outbox implements Recipient {
         : original
     if (!envelope) return 'forward_refused'
 
-    let packetId = entry?.packetId ?? 0
+    let packetId = qos > 0 && entry ? entry.packetId : 0
     if (qos > 0) while (packetId === 0 || flights.has(packetId)) packetId = session.nextPacketId()
     const own =
       now > 0 || target?.identifiers
@@ -196,6 +210,7 @@ export class Outbox implements Recipient {
     if (!writer.message(flags | (qos << 1), packetId, envelope, own)) return 'too_large_for_client'
     dispatcher.messages.out++
     if (qos === 0 && tracker) writer.whenWritten(() => this.#delivered(tracker))
+    if (qos === 0 && entry) session.queue?.remove(entry)
     if (qos === 0) return undefined
 
     const group = entry ? undefined : target?.group

@@ -9,11 +9,18 @@ import type { RetainedMessage } from '../port.js'
 import { type Envelope, hasExpired, propertiesOf } from './envelope.js'
 import { RetainedExpiry } from './retained-expiry.js'
 import { RetainedIndex } from './retained-index.js'
-import { packRetained, unpackRetained } from './retained-record.js'
+import { packRetained, type RetainedRecord, unpackRetained } from './retained-record.js'
 
 export const RETAINED = 'retained/'
 const MAX_KEY_LENGTH = 1500
 const PAGE_SIZE = 500
+
+interface RetainedPage {
+  envelopes: Envelope[]
+  later: RetainedRecord[]
+  /** The `from` of the page after it, if any. */
+  next: string | undefined
+}
 
 function prefixOf(topic: string): string {
   return RETAINED + escapePath(topic)
@@ -140,15 +147,8 @@ export class RetainedMessages {
     return /[+#]/.test(filter) ? this.index.total.messages === 0 : !this.index.has(indexPathOf(keyOf(filter)))
   }
 
-  /**
-   * One page of the messages that a filter matches, less those that came after the sequence number `asOf`. `next` is the
-   * `from` of the page after it, if any.
-   */
-  async matching(
-    filter: string,
-    from: string | undefined,
-    asOf?: number,
-  ): Promise<{ envelopes: Envelope[]; next: string | undefined }> {
+  /** One page of the messages that a filter matches. Those that came after the sequence number `asOf` are set apart. */
+  async matching(filter: string, from: string | undefined, asOf = Number.POSITIVE_INFINITY): Promise<RetainedPage> {
     const span = spanOf(filter)
     const wanted = new FilterSet([filter])
     const { entries, more } = await this.#runtime.store.range({
@@ -158,17 +158,15 @@ export class RetainedMessages {
     })
     const last = entries.at(-1)
     const now = this.#runtime.clock.now()
-    const local = from === undefined && filter.startsWith('$') ? this.#local.values() : []
+    const isWanted = (envelope: Envelope): boolean => wanted.covers(envelope.topic) && !hasExpired(envelope, now)
+    const local = from === undefined && filter.startsWith('$') ? [...this.#local.values()].filter(isWanted) : []
+    const stored = entries.map(({ value }) => unpackRetained(value)).filter(({ envelope }) => isWanted(envelope))
     const latest = this.#sequence.next()
-    const stored = entries
-      .map(({ value }) => unpackRetained(value))
-      // One with a number that is yet to come is from before the clock was set back.
-      .filter(({ sequence }) => asOf === undefined || sequence < asOf || sequence > latest)
-      .map(({ envelope }) => envelope)
+    // One with a number that is yet to come is from before the clock was set back.
+    const isLater = ({ sequence }: RetainedRecord): boolean => sequence >= asOf && sequence <= latest
     return {
-      envelopes: [...local, ...stored].filter(
-        (envelope) => wanted.covers(envelope.topic) && !hasExpired(envelope, now),
-      ),
+      envelopes: [...local, ...stored.filter((record) => !isLater(record)).map(({ envelope }) => envelope)],
+      later: stored.filter(isLater),
       next: more && last ? keyAfter(last.key) : undefined,
     }
   }

@@ -8,6 +8,7 @@ import { type Envelope, lower, packEnvelope, unpackEnvelope } from './envelope.j
 import type { Item, Source } from './items.js'
 import type { Outbox } from './outbox.js'
 import type { RetainedMessages } from './retained.js'
+import type { RetainedRecord } from './retained-record.js'
 import type { Routes } from './routes.js'
 
 /*
@@ -47,7 +48,7 @@ export function backlogSource(
         .map(({ entry, packed }) => {
           const { qos, isDirect } = entry
           const envelope = packed.length > 0 ? unpackEnvelope(packed, qos) : undefined
-          const flags = (entry.sequence <= sentThrough ? DUP_FLAG : 0) | (entry.retain ? RETAIN_FLAG : 0)
+          const flags = (qos > 0 && entry.sequence <= sentThrough ? DUP_FLAG : 0) | (entry.retain ? RETAIN_FLAG : 0)
           return {
             envelope,
             qos,
@@ -67,27 +68,37 @@ export function backlogSource(
 /**
  * The retained messages that a new subscription is owed [MQTT-3.3.1-9]. If their reading was interrupted, the line no
  * longer shows all that has come since, so those that were retained after the subscription are told by their numbers.
+ * `connectedAt` is then the sequence number at which this connection began.
  */
 export function retainedSource(
   { runtime, settled, session, outbox, onFailure }: SourceParts,
   retained: RetainedMessages,
   owed: OwedRetained,
-  wasInterrupted: boolean,
+  connectedAt: number | undefined,
 ): Source {
   const { store, cluster } = runtime
   const { filter, sequence } = owed
+  const asOf = connectedAt === undefined ? undefined : sequence
   const target = { identifiers: owed.identifier ? [owed.identifier] : undefined, group: undefined }
 
+  const isOwed = ({ topic }: Envelope): boolean =>
+    !outbox.hasRetainedInLine(topic) && session.matchedTopicIsAllowed(topic)
+
+  function enqueue(change: Change, envelope: Envelope, place: number): QueueEntry | undefined {
+    const queued = { packed: packEnvelope(envelope), sequence: place, expiresAt: envelope.expiresAt }
+    return session.enqueue(change, queued, { qos: lower(envelope.qos, owed.qos), retain: true })
+  }
+
   function itemOf(envelope: Envelope, change: Change): Item[] {
-    if (outbox.hasRetainedInLine(envelope.topic) || !session.matchedTopicIsAllowed(envelope.topic)) return []
     const qos = lower(envelope.qos, owed.qos)
     if (qos === 0 || !session.queue) return [{ envelope, qos, flags: RETAIN_FLAG, target }]
-    const entry = session.enqueue(
-      change,
-      { packed: packEnvelope(envelope), sequence, expiresAt: envelope.expiresAt },
-      { qos, retain: true },
-    )
+    const entry = enqueue(change, envelope, sequence)
     return entry ? [{ envelope, qos, flags: RETAIN_FLAG, entry, target }] : []
+  }
+
+  /** At QoS 0 it was not queued while the client was away, so it is now, or the client would learn nothing of its topic. */
+  function wasMissed(record: RetainedRecord): boolean {
+    return record.sequence < (connectedAt ?? 0) && lower(record.envelope.qos, owed.qos) === 0 && isOwed(record.envelope)
   }
 
   /** A reading that ends with its first page, as most do, never enters the session's record. */
@@ -104,23 +115,23 @@ export function retainedSource(
     // A message accepted just before the subscription is not sent live, so it must be found here.
     await settled()
     do {
-      const { envelopes, next } = await retained.matching(filter, owed.from, wasInterrupted ? sequence : undefined)
-      if (envelopes.length > 0) await settled()
+      const { envelopes, later, next } = await retained.matching(filter, owed.from, asOf)
+      if (envelopes.length + later.length > 0) await settled()
       // The session's next connection goes on from here.
       if (session.recipient !== outbox) return
       const change = new Change()
-      const items = envelopes.flatMap((envelope) => itemOf(envelope, change))
+      const items = envelopes.filter(isOwed).flatMap((envelope) => itemOf(envelope, change))
+      for (const record of later.filter(wasMissed)) enqueue(change, record.envelope, record.sequence)
       const isQueued = change.writes.length > 0
       if (isQueued && store.outage) {
         change.abandon()
         throw store.outage
       }
       advance(change, next)
-      // A commit that fails may have been stored, so the page is never read again: it is stored after the outage.
-      if (change.writes.length > 0) await store.commitOrDefer(change)
-      const outage = isQueued && store.outage
-      yield outage ? items.filter(({ entry }) => !entry) : items
-      if (outage) throw outage
+      // A commit that fails may have been stored, so the page cannot be read again, and nothing may pass it meanwhile.
+      if (isQueued) await store.commitWhenAble(change)
+      else if (change.writes.length > 0) store.commitInBackground(change)
+      yield items
     } while (owed.from)
   }
 

@@ -1,4 +1,4 @@
-import { DAY, SECOND } from '../../common/clock.js'
+import { DAY, MINUTE, SECOND } from '../../common/clock.js'
 import type { Sequence } from '../../common/ids.js'
 import type { Turns } from '../../common/turns.js'
 import { Change } from '../../persistence/change.js'
@@ -95,6 +95,8 @@ export class Sessions {
     const isPersistent = expirySeconds !== 0
     if (!earlier && isPersistent) this.#makeRoom(change, principal)
     if (earlier && !resumed) this.#end(change, earlier)
+    if (resumed && hasExpired(resumed.record, this.#parts.runtime.clock.now() + MINUTE))
+      this.#claimIdle(change, resumed)
     const session = resumed ?? this.#begin(clientId, principal, isPersistent)
     Object.assign(session.record, { principal, expirySeconds })
     session.isHere = true
@@ -201,7 +203,14 @@ export class Sessions {
     const fields = { clientId: session.record.clientId, queued: session.queue?.length }
     const message = `Ended the longest-idle session of ${principal.name}, to make room for its new one (${setting})`
     this.#parts.runtime.drops.record('session_replaced', fields, message)
+    this.#claimIdle(change, session)
     this.#end(change, session)
+  }
+
+  /** Of two nodes that end an idle session and log its client in at the same moment, one fails. */
+  #claimIdle(change: Change, { record }: Session): void {
+    const { due, cluster } = this.#parts.runtime
+    if (cluster && record.expiresAt !== undefined) due.claim(change, expiryOf(record, record.expiresAt))
   }
 
   async #restore(record: SessionRecord): Promise<void> {
@@ -267,7 +276,8 @@ export class Sessions {
         const isAsAsked =
           (session.record.expirySeconds ?? Number.POSITIVE_INFINITY) * SECOND < limits.sessionExpiryDays * DAY
         const cause = isAsAsked ? 'its Session Expiry Interval has passed' : 'SIGNALBOX_SESSION_EXPIRY_DAYS'
-        drops.record('session_expired', fields, `Ended an unused session (${cause})`)
+        change.afterCommit(() => drops.record('session_expired', fields, `Ended an unused session (${cause})`))
+        this.#claimIdle(change, session)
         this.#end(change, session)
       }
       return store.commitWhenAble(change)

@@ -4,7 +4,7 @@ import type { Drops } from '../../common/drops.js'
 import { isRefusal, messageOf, Refusal, SetupError } from '../../common/errors.js'
 import type { Limits } from '../../common/limits.js'
 import type { Log } from '../../common/log.js'
-import type { Signal } from '../../common/signal.js'
+import { Signal } from '../../common/signal.js'
 import { type Change, OTHER_NODES } from '../change.js'
 import type { Mailbox, Parcel } from '../redis/mailbox.js'
 import type { Store } from '../store.js'
@@ -50,6 +50,10 @@ interface Parts {
 export class Cluster {
   readonly nodeId: string
   readonly members: Membership
+  /** Fires after a gap in the mailbox, before anything that follows it is taken. */
+  readonly gapEnded = new Signal()
+  /** Fires with the id of a node whose sync is being answered. What it is told now comes before the answer. */
+  readonly answering = new Signal<[string]>()
   messages: MessageTaker | undefined
   readonly #parts: Parts
   readonly #outgoing: Outgoing
@@ -61,6 +65,7 @@ export class Cluster {
   #isRejoining = false
   #isReloadPlanned = false
   #owesGap = false
+  #isInGap = false
   #isStopped = false
 
   constructor(parts: Parts) {
@@ -72,7 +77,14 @@ export class Cluster {
       drops.record('cluster_news_lost', { cause: messageOf(cause) }, 'Could not tell the other nodes of some changes')
     })
     const handled = (): Promise<unknown> => Promise.all(this.#handling)
-    this.#syncs = new Syncs({ nodeId, store, members: this.members, outgoing: this.#outgoing, handled })
+    this.#syncs = new Syncs({
+      nodeId,
+      store,
+      members: this.members,
+      outgoing: this.#outgoing,
+      handled,
+      answering: this.answering,
+    })
   }
 
   async start(): Promise<void> {
@@ -196,6 +208,10 @@ export class Cluster {
   }
 
   async #take({ from, bytes }: Parcel): Promise<void> {
+    if (this.#isInGap && bytes.length > 0) {
+      this.#isInGap = false
+      this.gapEnded.emit()
+    }
     for (const { items, message } of framesOf(bytes)) {
       if (this.#isStopped) return
       if (items) for (const [kind, news] of items) this.#handle(kind, news, from)
@@ -236,6 +252,7 @@ export class Cluster {
   #onGap(bytes: number): void {
     // A node that was given up has counted that already, and its new mailbox starts from nothing.
     if (this.#isRejoining) return
+    this.#isInGap = true
     const cause =
       bytes > 0
         ? 'this node fell too far behind (SIGNALBOX_MAX_NODE_BACKLOG_BYTES)'

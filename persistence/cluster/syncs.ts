@@ -1,3 +1,4 @@
+import type { Signal } from '../../common/signal.js'
 import { OTHER_NODES } from '../change.js'
 import type { Store } from '../store.js'
 import type { Membership } from './membership.js'
@@ -22,6 +23,7 @@ interface Parts {
   outgoing: Outgoing
   /** Resolves once the news that has come so far has been acted on. */
   handled(): Promise<unknown>
+  answering: Signal<[string]>
 }
 
 /** Finds out that nodes have read their mailboxes up to now, by a question that stands in line there. */
@@ -53,10 +55,11 @@ export class Syncs {
   }
 
   async answer(id: number, asker: string): Promise<void> {
-    const { store, outgoing, handled } = this.#parts
+    const { store, outgoing, handled, answering } = this.#parts
     await handled()
     await store.settled()
     outgoing.hurry()
+    answering.emit(asker)
     outgoing.add('synced', id, asker)
   }
 

@@ -34,9 +34,11 @@ async function sentOnResuming(server, name) {
 /** `move` gives the server at which the session resumes. */
 async function getsEachOnce(t, server, name, move) {
   const publisher = await server.connect()
-  for (const topic of ['kept', 'replaced', 'overtaken']) await publisher.publish(`${name}/${topic}`, topic, KEPT)
+  for (const topic of ['kept', 'replaced', 'overtaken', 'quiet'])
+    await publisher.publish(`${name}/${topic}`, topic, KEPT)
   await leaveUnserved(server, name)
   await publisher.publish(`${name}/replaced`, 'replacement', KEPT)
+  await publisher.publish(`${name}/quiet`, 'at QoS 0', { qos: 0, retain: true })
   await publisher.publish(`${name}/overtaken`, 'later', ONCE)
   await publisher.publish(`${name}/new`, 'new', KEPT)
   const next = await move()
@@ -46,6 +48,7 @@ async function getsEachOnce(t, server, name, move) {
     'kept, retained',
     'overtaken, retained',
     'replacement',
+    'at QoS 0, retained',
     'later',
     'new',
   ])
@@ -117,8 +120,8 @@ t.test('an outage in their reading repeats none', { skip: redisMissing }, async 
     await client.sync()
     await admin.config('SET', 'maxmemory', 1)
     await client.subscribe('unqueued/#')
-    t.equal((await client.take()).text, 'QoS 0')
-    t.strictSame(await recover(client, 'unqueued/end'), ['QoS 1'])
+    await healthTurns(server, 503)
+    t.strictSame(await recover(client, 'unqueued/end'), ['QoS 0', 'QoS 1'])
   })
 })
 

@@ -3,35 +3,24 @@ import { connect } from 'node:net'
 import { setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
 import { dropsOf, leaveSession, range, resume, texts } from '../broker/support.js'
-import { Network } from '../faults/partition/network.js'
 import { Bench, until } from '../router/commands/bench.js'
-import { FakeClock } from '../support/fake-clock.js'
-import { startRedis } from '../support/redis.js'
 import { startTestServer } from '../support/server.js'
 import { redisClient } from './sentinel.js'
-import { allFrom, needRedis } from './support.js'
+import { allFrom, needRedis, startCuttable } from './support.js'
 
 needRedis(t)
 const NAMES = ['a', 'b', 'c']
-const users = NAMES.flatMap((name) => ['--user', name, 'on', '>secret', '~*', '&*', '+@all'])
-const redis = await startRedis(t, { args: ['--appendonly', 'no', ...users] })
+const plugged = { a: {}, b: {}, c: {} }
+const { a, b, c, redis, network, clock, cut } = await startCuttable(t, NAMES, (name) => ({
+  settings: {
+    loginAttempts: 2,
+    plugins: [({ aedes }) => void Object.assign(plugged[name], { aedes })],
+    ...(name === 'c' && { maxNodeBacklogBytes: '64KiB' }),
+  },
+}))
+const nodes = [a, b, c]
 const admin = redisClient(t, redis.port)
-const network = new Network()
-const proxy = await network.addProxy(t, 'redis')
-proxy.pointAt(redis.port)
-const clock = new FakeClock()
-const nodes = []
-for (const name of NAMES) {
-  const settings = { redisUrl: `redis://${name}:secret@127.0.0.1:${proxy.port}`, cluster: true, loginAttempts: 2 }
-  if (name === 'c') settings.maxNodeBacklogBytes = '64KiB'
-  const plugin = {}
-  const plugins = [(host) => void Object.assign(plugin, { aedes: host.aedes })]
-  nodes.push(Object.assign(await startTestServer(t, { clock, settings: { ...settings, plugins } }), plugin))
-  await clock.advance(1000)
-}
-const [a, b, c] = nodes
 const ids = (await a.ok('GET', '/nodes')).map(({ id }) => id).reverse()
-const cut = (name, manner) => network.cut(manner, (from) => from === name)
 const numbers = (messages) => texts(messages).map(Number)
 const publishAll = (client, topic, count, options) =>
   Promise.all(range(count).map((n) => client.publish(topic, String(n), options)))
@@ -120,7 +109,7 @@ t.test('telemetry that comes while its node is cut off is stored afterwards, amo
   )
   await there.publish(topic, { elsewhere: 3 })
   network.heal()
-  const read = () => clock.advance(100).then(() => c.ok('GET', `/devices/${device.id}`))
+  const read = () => c.ok('GET', `/devices/${device.id}`)
   t.same((await until(read, ({ state }) => state.during)).state, { before: 1, during: 2, elsewhere: 3 })
 })
 
@@ -128,11 +117,11 @@ t.test("a plugin's subscription hears the other nodes from its callback on", asy
   const heard = []
   const listener = ({ payload }, done) => done(void heard.push(String(payload)))
   const publisher = await a.connect()
-  await new Promise((resolve) => b.aedes.subscribe('plugin/+', listener, resolve))
+  await new Promise((resolve) => plugged.b.aedes.subscribe('plugin/+', listener, resolve))
   await publisher.publish('plugin/x', 'first')
   await b.ok('GET', '/nodes')
   t.same(heard, ['first'])
-  b.aedes.unsubscribe('plugin/+', listener)
+  plugged.b.aedes.unsubscribe('plugin/+', listener)
   await b.ok('GET', '/nodes')
   t.same(await takersOf('needle', () => publisher.publish('plugin/x', 'needle')), [])
 })

@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto'
+import { Network } from '../faults/partition/network.js'
 import { Bench } from '../router/commands/bench.js'
 import { FakeClock } from '../support/fake-clock.js'
 import { redisMissing, startRedis } from '../support/redis.js'
@@ -25,6 +26,33 @@ export async function startPair(t) {
   await clock.advance(1000)
   const b = await startNode(t, redis, clock)
   return { redis, clock, a, b, onA: new Bench(a), onB: new Bench(b) }
+}
+
+/**
+ * Nodes by their names, which reach Redis through a network that can be cut. The first leads. `optionsFor` gives a node's
+ * own settings, and by how much its clock is `aheadMs`.
+ */
+export async function startCuttable(t, names, optionsFor = () => ({})) {
+  const users = names.flatMap((name) => ['--user', name, 'on', '>secret', '~*', '&*', '+@all'])
+  const redis = await startRedis(t, { args: ['--appendonly', 'no', ...users] })
+  const network = new Network()
+  const proxy = await network.addProxy(t, 'redis')
+  proxy.pointAt(redis.port)
+  const clock = new FakeClock()
+  const nodes = {}
+  for (const name of names) {
+    const { settings, aheadMs = 0 } = optionsFor(name)
+    const own = {
+      now: () => clock.now() + aheadMs,
+      after: (ms, callback) => clock.after(ms, callback),
+      everySecond: (tick) => clock.everySecond(tick),
+    }
+    const redisUrl = `redis://${name}:secret@127.0.0.1:${proxy.port}`
+    nodes[name] = await startTestServer(t, { clock: own, settings: { redisUrl, cluster: true, ...settings } })
+    await clock.advance(1000)
+  }
+  const cut = (name, manner) => network.cut(manner, (from) => from === name)
+  return { ...nodes, redis, network, clock, cut }
 }
 
 /** All that `client` has been sent, once a last message from each node has arrived. It must subscribe to `end`. */

@@ -33,9 +33,14 @@ export class Network {
     for (const pair of this.#pairs) pair.review()
   }
 
-  /** Cuts a caller off as it sends this text. Any sooner, an unanswered write of its own could keep the text from going. */
+  /**
+   * Cuts a caller off as it sends this text, and resolves then. Any sooner, an unanswered write of its own could keep the
+   * text from going.
+   */
   cutAt(text, manner, caller) {
-    this.#planned = { text, manner, caller }
+    return new Promise((onCut) => {
+      this.#planned = { text, manner, caller, onCut }
+    })
   }
 
   heal() {
@@ -73,6 +78,7 @@ export class Network {
       if (planned && planned.caller === caller && chunk.includes(planned.text)) {
         this.#planned = undefined
         this.cut(planned.manner, (from) => from === caller)
+        planned.onCut()
       }
       pass(() => far.write(chunk))
     })
