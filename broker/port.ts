@@ -124,6 +124,10 @@ export interface Tracker {
 /** An open connection. */
 export interface Peer {
   readonly info: ConnectionInfo
+  /** Higher than that of any connection which logged in before it, on any node. */
+  readonly sequence: number
+  /** Of its subscriptions, less the shared ones. */
+  filters(): string[]
   /** `inherited` if only by a subscription that an earlier connection to its session made. */
   listensTo(topic: string): 'subscribed' | 'inherited' | undefined
   /** The message never enters the session's stored queue, so nothing sends it again but the caller. */

@@ -1,6 +1,6 @@
 import { isRefusal } from '../../common/errors.js'
 import type { Signal } from '../../common/signal.js'
-import { matches } from '../../common/topics.js'
+import { isShared, matches } from '../../common/topics.js'
 import { Change } from '../../persistence/change.js'
 import { envelopeOf, lower, packEnvelope, type Sender } from '../delivery/envelope.js'
 import { Inbox } from '../delivery/inbox.js'
@@ -27,6 +27,7 @@ export interface ActiveSessionParts extends SubscriberParts {
 /** What a client does between its CONNACK and its end: messages both ways, and subscriptions. */
 export class ActiveSession implements Peer {
   readonly info: ConnectionInfo
+  readonly sequence: number
   readonly session: Session
   readonly client: ConnectedClient
   readonly line: Line
@@ -38,8 +39,6 @@ export class ActiveSession implements Peer {
   readonly #parts: ActiveSessionParts
   /** The readings of retained messages that an outage has interrupted. */
   #stalled: Set<OwedRetained> | undefined
-  /** As a sequence number. */
-  readonly #connectedAt: number
   /** The session's filters that this connection has not subscribed to itself. */
   readonly #inherited: Set<string> | undefined
 
@@ -53,7 +52,7 @@ export class ActiveSession implements Peer {
     this.session = session
     this.isConfined = client.admission.isConfined === true
     this.#inherited = session.subscriptions.size > 0 ? new Set(session.subscriptions.keys()) : undefined
-    this.#connectedAt = dispatcher.sequence.next()
+    this.sequence = dispatcher.sequence.next()
     this.#parts = parts
     this.client = client
     this.line = line
@@ -116,6 +115,10 @@ export class ActiveSession implements Peer {
   handle(reader: FrameReader): Promise<void> | undefined {
     if (this.line.writer.version === 5 && reader.isPadded) throw malformed('its packet length is malformed') // [MQTT-1.5.5-1]
     return reader.header >> 4 === PUBLISH ? void this.inbox.publish(reader) : handleControlPacket(this, reader)
+  }
+
+  filters(): string[] {
+    return [...this.session.subscriptions.keys()].filter((filter) => !isShared(filter))
   }
 
   /** A shared subscription does not count, since another member may get the message. */
@@ -226,7 +229,7 @@ export class ActiveSession implements Peer {
     let after: number | undefined
     for (const owed of interrupted.sort((a, b) => a.sequence - b.sequence)) {
       this.#sendBacklog({ after, through: owed.sequence })
-      this.#sendRetained(owed, this.#connectedAt)
+      this.#sendRetained(owed, this.sequence)
       after = owed.sequence
     }
     this.#sendBacklog({ after })

@@ -8,6 +8,7 @@ import { canBeSigned, SIGNATURE_KEYS } from '../../common/signatures.js'
 import { quote } from '../../common/text.js'
 import type { Change } from '../../persistence/change.js'
 import type { Runtime } from '../../persistence/runtime.js'
+import type { OtherConnections } from '../devices/other-connections.js'
 import type { Dialects } from '../dialects/dialects.js'
 import type { Fetching } from '../dialects/fetching.js'
 import { notLoaded } from '../dialects/missing.js'
@@ -22,6 +23,7 @@ interface Parts {
   principals: Principals
   dialects: Dialects
   signer: Signer
+  others: OtherConnections | undefined
 }
 
 /** Knows where and in what form a command goes to its device. */
@@ -71,7 +73,8 @@ export class CommandPublisher implements Dispatch {
     if (isMissing || fetching) return undefined
     const topic = this.#topicOf(device, command)
     const peer = this.#parts.broker.peersOf(device.name).findLast((each) => each.listensTo(topic))
-    const mustWait = peer && resumeDelayMs && !this.#settledIn.has(peer) && peer.listensTo(topic) === 'inherited'
+    if (!peer || this.#parts.others?.hasNewerListener(peer, topic)) return undefined
+    const mustWait = resumeDelayMs && !this.#settledIn.has(peer) && peer.listensTo(topic) === 'inherited'
     return mustWait ? undefined : peer
   }
 

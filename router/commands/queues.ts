@@ -7,6 +7,7 @@ import type { Cluster } from '../../persistence/cluster/cluster.js'
 import type { Due } from '../../persistence/due-index.js'
 import type { DeviceMessages } from '../devices/device-messages.js'
 import type { InterestedNodes } from '../devices/interested-nodes.js'
+import type { OtherConnections } from '../devices/other-connections.js'
 import type { Dialects } from '../dialects/dialects.js'
 import type { Shadows } from '../shadows/shadows.js'
 import { answerable, type Command } from './command.js'
@@ -21,6 +22,7 @@ interface Parts extends QueueParts {
   messages: DeviceMessages
   shadows: Shadows
   interested: InterestedNodes | undefined
+  others: OtherConnections | undefined
 }
 
 const isQueued = ({ status }: Command): boolean => status === 'queued'
@@ -119,7 +121,9 @@ export class Queues {
 
   /** A node holds a device's commands for as long as the device is connected to it. */
   #join(cluster: Cluster, interested: InterestedNodes): void {
-    const { broker, changed, state, needsOffering } = this.#parts
+    const { broker, changed, state, others, needsOffering } = this.#parts
+    others?.start()
+    others?.changed.listen((id) => this.#wakeIf(id, isQueued))
     broker.connected.listen((change, { principal: { kind, name }, sessionIdentifier }) => {
       if (kind !== 'device' || this.of(name).connections.add(sessionIdentifier).size > 1) return
       // The first reading is done before the login is. A node that had not yet heard of that may then add a command.

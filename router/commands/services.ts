@@ -9,6 +9,7 @@ import type { Runtime } from '../../persistence/runtime.js'
 import type { DeviceMessages } from '../devices/device-messages.js'
 import type { DeviceState } from '../devices/device-state.js'
 import type { InterestedNodes } from '../devices/interested-nodes.js'
+import { OtherConnections } from '../devices/other-connections.js'
 import type { Dialects } from '../dialects/dialects.js'
 import type { Shadows } from '../shadows/shadows.js'
 import { BatchRecords } from './batch-records.js'
@@ -68,14 +69,16 @@ export function createCommandServices(parts: Parts): CommandServices & Feature {
   const records = new CommandRecords(runtime)
   records.ending.listen((change, command) => announceEnd(broker, change, command))
   const changed = new Signal<[Command, boolean?]>()
-  const publisher = new CommandPublisher({ runtime, broker, principals, dialects, signer })
+  const { cluster, store } = runtime
+  const others = cluster && interested && new OtherConnections({ cluster, store, broker, interested })
+  const publisher = new CommandPublisher({ runtime, broker, principals, dialects, signer, others })
   const lastSent = new Notes<number>(runtime, 'last-sent')
   const offersChanged = new Signal<[string]>()
   const needsOffering = (deviceId: string): boolean => {
     const device = principals.device(deviceId)
     return !!device && !!publisher.fetchingOf(device) && !interested?.isConnectedElsewhere(deviceId)
   }
-  const waking = { changed, offersChanged, needsOffering, trickle: new Trickle(WAKES_PER_TURN) }
+  const waking = { changed, offersChanged, others, needsOffering, trickle: new Trickle(WAKES_PER_TURN) }
   const queues = new Queues({ ...parts, ...waking, actors, principals, publisher, lastSent, records })
   const retryPolicies = new RetryPolicies(runtime)
   const idempotency = new Idempotency(runtime)
@@ -83,7 +86,7 @@ export function createCommandServices(parts: Parts): CommandServices & Feature {
   const rateLimit = new RateLimit(runtime)
   const rules = { schemas, rateLimit, retryPolicies }
   const commands = new Commands({ ...parts, ...rules, principals, publisher, audit, queues, idempotency, records })
-  const batchRecords = new BatchRecords(runtime.store)
+  const batchRecords = new BatchRecords(store)
   const rollouts = new Rollouts({ runtime, records, batchRecords, queues, audit, changed })
   const batches = new Batches({ runtime, devices, commands, batchRecords, rollouts, idempotency, rateLimit, audit })
   const decisions = new CommandDecisions({ runtime, principals, gate, audit, commands, queues })

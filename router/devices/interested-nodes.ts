@@ -48,7 +48,19 @@ export class InterestedNodes {
   }
 
   of(deviceId: string): Set<string> {
-    return new Set([...this.#hearingAll, ...(this.#nodesOf.get(deviceId)?.values() ?? [])])
+    return new Set([...this.#hearingAll, ...this.connectedTo(deviceId)])
+  }
+
+  connectedTo(deviceId: string): Iterable<string> {
+    return this.#nodesOf.get(deviceId)?.values() ?? []
+  }
+
+  isOpen(deviceId: string, sessionIdentifier: string): boolean {
+    return this.#nodesOf.get(deviceId)?.has(sessionIdentifier) === true
+  }
+
+  devicesElsewhere(): Iterable<string> {
+    return this.#nodesOf.keys()
   }
 
   isConnectedElsewhere(deviceId: string): boolean {

@@ -56,14 +56,37 @@ t.test(
   },
 )
 
-t.test('a device that listens on both nodes gets each command once', async (t) => {
-  const [device, here] = await onA.online()
-  const there = await onB.listen(device)
-  const commands = await Promise.all(range(20).map((n) => [onA, onB][n % 2].send(device, 'config')))
-  for (const command of commands) await onA.reaches(command, 'delivered')
-  const got = [...(await unreadIds(here)), ...(await unreadIds(there))]
-  t.same(got.sort(), commands.map(({ commandId }) => commandId).sort())
-})
+for (const [name, onOld, onNew] of [
+  ['the leader', onA, onB],
+  ['the other node', onB, onA],
+]) {
+  t.test(`a device's older connection, to ${name}, gets commands only while no newer one listens`, async (t) => {
+    const device = await onA.add()
+    const older = await onOld.listen(device)
+    async function goTo(client, other, why) {
+      await onOld.server.ok('GET', '/nodes')
+      const commands = await Promise.all(range(10).map((n) => [onA, onB][n % 2].send(device, 'config')))
+      for (const command of commands) await onA.reaches(command, 'delivered')
+      const got = [(await unreadIds(client)).sort(), await unreadIds(other)]
+      t.same(got, [commands.map(({ commandId }) => commandId).sort(), []], why)
+    }
+    const filter = `default/devices/${device.id}/commands/#`
+    const newer = await onNew.server.connect({ as: device })
+    await goTo(older, newer, 'it has not subscribed')
+    await newer.subscribe(filter)
+    await goTo(newer, older, 'it has')
+    await newer.unsubscribe(filter)
+    await goTo(older, newer, 'it has unsubscribed')
+
+    await newer.subscribe(filter)
+    await onOld.server.ok('GET', '/nodes')
+    newer.autoAck = false
+    const { commandId } = await onOld.send(device, 'config')
+    await newer.take()
+    await newer.drop()
+    t.equal((await older.take()).json.commandId, commandId, 'it has gone with a command unacknowledged')
+  })
+}
 
 t.test('the leader times out and retries a command that the other node sent', async (t) => {
   const device = await onA.add()
