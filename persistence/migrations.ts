@@ -1,9 +1,7 @@
-import { setTimeout as sleep } from 'node:timers/promises'
 import { SetupError } from '../common/errors.js'
 import type { Log } from '../common/log.js'
 import type { Entry } from './backend.js'
 import { Change, VersionConflict } from './change.js'
-import { BEAT_MS, NODES } from './cluster/membership.js'
 import { keyAfter, under } from './keys.js'
 import type { Store } from './store.js'
 
@@ -54,7 +52,6 @@ async function raiseFormat(store: Store, migrations: readonly Migration[], log: 
   if (format === FORMAT_VERSION && version > 0) return
   const change = new Change().putJson(FORMAT_KEY, FORMAT_VERSION, version)
   if (format < FORMAT_VERSION) {
-    await refuseBesideOlderNodes(store)
     const unfinished = await store.getJson<Progress>(PROGRESS_KEY)
     const names = migrations.filter(({ toFormat }) => toFormat > format).map(({ name }) => name)
     const left = [...(unfinished?.value.left ?? []), ...names]
@@ -83,18 +80,4 @@ async function convertPage(store: Store, migrations: readonly Migration[]): Prom
   }
   await store.commit(change)
   return migration !== undefined
-}
-
-/** A node that is running raises the version of its record at each beat. */
-async function refuseBesideOlderNodes(store: Store): Promise<void> {
-  const beats = async (): Promise<string> =>
-    (await store.list(under(NODES))).map(({ key, version }) => `${key} ${version}`).join()
-  const before = store.kind === 'redis' ? await beats() : ''
-  if (before === '') return
-  await sleep(3 * BEAT_MS)
-  // Nodes of this release, started together, begin to beat once one of them has converted the data.
-  if ((await beats()) === before || (await store.getJson<number>(FORMAT_KEY))?.value === FORMAT_VERSION) return
-  throw new SetupError(
-    'Nodes of an earlier release are running on this Redis, and could not read what this one stores. Stop them all, then start this one',
-  )
 }

@@ -49,5 +49,6 @@ export async function openRuntime(settings: Settings, { clock, log, signal }: Su
       throw error
     },
   )
-  return { ...runtime, cluster: new Cluster({ ...runtime, mailbox, nodeId }) }
+  const shared = { SIGNALBOX_REDIS_REPLICAS: replicas, SIGNALBOX_WORKSPACE: settings.workspace }
+  return { ...runtime, cluster: new Cluster({ ...runtime, mailbox, nodeId, settings: shared }) }
 }

@@ -9,7 +9,7 @@ import { type Change, OTHER_NODES } from '../change.js'
 import type { Mailbox, Parcel } from '../redis/mailbox.js'
 import type { Store } from '../store.js'
 import { framesOf, messageFrame, newsFrame } from './frames.js'
-import { Membership } from './membership.js'
+import { Membership, type SharedSettings } from './membership.js'
 import { Outgoing } from './outgoing.js'
 import { Syncs } from './syncs.js'
 
@@ -41,6 +41,7 @@ interface Parts {
   log: Log
   drops: Drops
   limits: Limits
+  settings: SharedSettings
 }
 
 /**

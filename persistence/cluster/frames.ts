@@ -2,6 +2,8 @@ import { deserialize, serialize } from 'node:v8'
 
 /* A parcel is a row of frames, each with its length and its type in front. */
 
+/** Raise this with any change that a running node of the release before would misread in what nodes tell each other. */
+export const PROTOCOL = 2
 const HEAD_BYTES = 5
 const [NEWS, MESSAGE] = [0, 1]
 

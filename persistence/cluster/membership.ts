@@ -1,20 +1,16 @@
-import { setTimeout as sleep } from 'node:timers/promises'
 import type { Cancel, Clock } from '../../common/clock.js'
 import { Refusal, SetupError } from '../../common/errors.js'
 import type { Limits } from '../../common/limits.js'
+import type { Log } from '../../common/log.js'
 import { Signal } from '../../common/signal.js'
-import { printable } from '../../common/text.js'
-import { VERSION } from '../../common/version.js'
 import { Change, retryOnConflict } from '../change.js'
 import { under } from '../keys.js'
 import { lastLevel } from '../listing.js'
 import type { Store } from '../store.js'
 
 export const NODES = 'node/'
-export const BEAT_MS = 900
+const BEAT_MS = 900
 export const MOST_NODES = 32
-/** Raise this with any change that a running node of the release before would misread in what nodes tell each other. */
-const PROTOCOL = 2
 /** Each node that joins raises its version, so that two never take the same slot. */
 const JOINS_KEY = 'meta/joins'
 /** After so many of our own beats without one of its own, a node is not waited for; and then, it is dead. */
@@ -23,10 +19,12 @@ const DEAD_BEATS = 7
 /** For so long after a beat, no other node can have given this one up. */
 const LEASE_MS = (DEAD_BEATS - 2) * BEAT_MS
 
+/** By name, the settings in which a node that differs does harm that nobody would see. */
+export type SharedSettings = Record<string, string | number>
+
 interface NodeRecord {
-  protocol?: number
-  release?: string
   slot?: number
+  settings?: SharedSettings
 }
 
 interface Pulse {
@@ -39,6 +37,8 @@ interface Parts {
   store: Store
   clock: Clock
   limits: Limits
+  log: Log
+  settings: SharedSettings
   tellWith(change: Change, kind: string, news: unknown): Change
 }
 
@@ -69,7 +69,6 @@ export class Membership {
 
   async start(): Promise<void> {
     this.#setMember(false)
-    await this.#refuseBesideOtherReleases()
     await retryOnConflict(() => this.#beat())
     this.#beatLater()
   }
@@ -135,19 +134,6 @@ export class Membership {
     )
   }
 
-  async #refuseBesideOtherReleases(): Promise<void> {
-    const strangers = [...(await this.#read())].filter(([, { protocol }]) => protocol !== PROTOCOL)
-    if (strangers.length === 0) return
-    await sleep(SILENT_BEATS * BEAT_MS)
-    const later = await this.#read()
-    const [, running] = strangers.find(([id, { version }]) => (later.get(id)?.version ?? 0) > version) ?? []
-    if (!running) return
-    const release = running.release ? `Signalbox ${printable(running.release)}` : 'an earlier release'
-    throw new SetupError(
-      `Nodes of ${release} are running on this Redis, and pass on messages in another way than this one (${VERSION}). Stop them all, then start this one`,
-    )
-  }
-
   #beatLater(): void {
     const { clock, store } = this.#parts
     if (this.#isStopped) return
@@ -173,7 +159,7 @@ export class Membership {
     change.mayUseReserve = true
     this.slot = own?.slot ?? freeSlot([...records.values()])
     if (joins !== undefined) tellWith(change.put(JOINS_KEY, '', joins), 'hello', null)
-    const record: NodeRecord = { protocol: PROTOCOL, release: VERSION, slot: this.slot }
+    const record: NodeRecord = { slot: this.slot, settings: this.#parts.settings }
     const sentAt = performance.now()
     await store.commit(change.putJson(NODES + nodeId, record, own?.version ?? 0))
     this.#leaseEnd = sentAt + LEASE_MS
@@ -200,14 +186,24 @@ export class Membership {
   }
 
   /** Returns those that have been silent for too long. What has been heard of a node during the reading goes first. */
-  #notePulses(known: Map<string, Pulse>, records: Map<string, { version: number }>): [string, Pulse][] {
+  #notePulses(known: Map<string, Pulse>, records: Map<string, NodeRecord & { version: number }>): [string, Pulse][] {
     for (const [id, pulse] of known) if (!records.has(id) && this.#others.get(id) === pulse) this.forget(id)
-    for (const [id, { version }] of records) {
+    for (const [id, { version, settings }] of records) {
       const last = known.get(id)
       if (this.#others.get(id) !== last) continue
+      if (!last?.version) this.#warnOfDifferences(id, settings)
       this.#others.set(id, { version, missed: last?.version === version ? last.missed + 1 : 0 })
     }
     return [...this.#others].filter(([, { missed }]) => missed >= DEAD_BEATS)
+  }
+
+  /** Not refused, since a setting is changed by restarting one node after the other. */
+  #warnOfDifferences(node: string, theirs: SharedSettings | undefined): void {
+    const { log, settings } = this.#parts
+    for (const [name, here] of Object.entries(settings)) {
+      const there = theirs?.[name] ?? here
+      if (there !== here) log.warn({ node, here, there }, `Another node has another ${name}. Give all nodes the same`)
+    }
   }
 }
 

@@ -3,14 +3,16 @@ import { hostname } from 'node:os'
 import type { Redis } from 'ioredis'
 import { SetupError } from '../../common/errors.js'
 import { printable } from '../../common/text.js'
+import { VERSION } from '../../common/version.js'
+import { PROTOCOL } from '../cluster/frames.js'
 import { keepSubscribed } from './subscription.js'
 
 export const OWNER_KEY = 'signalbox:owner'
 /** How often the owner had reconnected at its last write. */
 export const EPOCH_KEY = 'signalbox:epoch'
 const ANSWER_WITHIN_MS = 2000
-/** All nodes of a cluster hold the same claim. */
-const CLUSTER_CLAIM = 'cluster'
+/** The claim of the nodes of protocol 1, and the start of that of later ones. */
+const CLUSTER = 'cluster'
 const ALIVE = 'alive'
 const SWAP_SCRIPT = `
 if (redis.call('GET', KEYS[1]) or '') ~= ARGV[1] then return 0 end
@@ -19,16 +21,27 @@ redis.call('DEL', KEYS[2])
 return 1
 `
 
+export class RedisInUse extends SetupError {
+  /** The message without its advice. */
+  readonly fact: string
+
+  constructor(fact: string, advice: string) {
+    super(`${fact}. ${advice}`)
+    this.fact = fact
+  }
+}
+
 /**
  * Takes a Redis for this server and returns the claim that its writes must show. The holder listens on a channel, so a
  * crashed one is known at once by its absence, with no lease to wait out. One that was only frozen finds its writes
- * refused.
+ * refused. All nodes that can work together hold the same claim, which so keeps those of other releases out too.
  */
 export async function claimRedis(redis: Redis, listener: Redis, isCluster: boolean): Promise<string> {
-  const claim = isCluster ? CLUSTER_CLAIM : `${randomUUID()}@${hostname()}`
   // Channels are shared by all of a Redis's databases, and each may have a cluster.
-  const channelOf = (holder: string): string =>
-    `signalbox:claim:${holder}${holder === CLUSTER_CLAIM ? `:${redis.options.db ?? 0}` : ''}`
+  const db = redis.options.db ?? 0
+  // Protocol 1 shows what follows the @ as the holder's host.
+  const claim = isCluster ? `${CLUSTER}-${PROTOCOL}:${db}@nodes of a later release` : `${randomUUID()}@${hostname()}`
+  const channelOf = (holder: string): string => `signalbox:claim:${holder}${holder === CLUSTER ? `:${db}` : ''}`
   let answered = (): void => {}
   listener.on('message', (channel: string, message: string) => {
     if (channel !== channelOf(claim)) return
@@ -47,15 +60,27 @@ export async function claimRedis(redis: Redis, listener: Redis, isCluster: boole
   for (;;) {
     const holder = await redis.get(OWNER_KEY)
     if (holder === claim) return claim
-    if (holder && (await isAlive(holder))) {
-      if (holder === CLUSTER_CLAIM)
-        throw new SetupError(
-          'Another Signalbox server is using this Redis, as part of a cluster. Stop the cluster, or join it with SIGNALBOX_CLUSTER=true',
-        )
-      throw new SetupError(
-        `Another Signalbox server, on ${printable(holder.split('@')[1] ?? '')}, is using this Redis. Stop it, or set SIGNALBOX_REDIS_URL to another database, or SIGNALBOX_CLUSTER=true on both`,
-      )
-    }
+    if (holder && (await isAlive(holder))) throw inUseBy(holder, isCluster)
     if (await redis.eval(SWAP_SCRIPT, 2, OWNER_KEY, EPOCH_KEY, holder ?? '', claim)) return claim
   }
+}
+
+function inUseBy(holder: string, isCluster: boolean): RedisInUse {
+  if (!holder.startsWith(CLUSTER)) {
+    return new RedisInUse(
+      `Another Signalbox server, on ${printable(holder.split('@')[1] ?? '')}, is using this Redis`,
+      'Stop it, or set SIGNALBOX_REDIS_URL to another database, or SIGNALBOX_CLUSTER=true on both',
+    )
+  }
+  if (!isCluster) {
+    return new RedisInUse(
+      'Another Signalbox server is using this Redis, as part of a cluster',
+      'Stop the cluster, or join it with SIGNALBOX_CLUSTER=true',
+    )
+  }
+  const release = Number(/^\w+-(\d+)/.exec(holder)?.[1] ?? 1) < PROTOCOL ? 'an earlier' : 'a later'
+  return new RedisInUse(
+    `Nodes of ${release} release are running on this Redis, and pass on messages in another way than this one (${VERSION})`,
+    'Stop them all, then start this one',
+  )
 }

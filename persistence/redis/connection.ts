@@ -91,11 +91,10 @@ export function connectRedis(url: string, log: Log, signal?: AbortSignal): Promi
         giveUp(new SetupError(`Redis at ${redisAddress(url)} says: ${error.message}. Check SIGNALBOX_REDIS_URL`))
       } else if (performance.now() - remindedAt > REMIND_EVERY_MS) {
         remindedAt = performance.now()
-        // ioredis does not pass on why a handshake with a Sentinel has failed.
-        const hint = url.startsWith('rediss+')
-          ? '. If a private CA has signed its certificates, set NODE_EXTRA_CA_CERTS'
-          : ''
-        log.warn({ cause: error.message }, `Waiting for Redis at ${redisAddress(url)}${hint}`)
+        log.warn(
+          { cause: error.message },
+          `Waiting for Redis at ${redisAddress(url)}${sentinelHint(url, error.message)}`,
+        )
       }
     }
     signal?.addEventListener('abort', abort)
@@ -108,14 +107,30 @@ export function connectRedis(url: string, log: Log, signal?: AbortSignal): Promi
   })
 }
 
+/** ioredis calls every fault of the Sentinels unreachability, and does not pass on why a handshake has failed. */
+function sentinelHint(url: string, cause: string): string {
+  if (!SENTINEL_SCHEME.test(url)) return ''
+  if (/Last error: (NOAUTH|WRONGPASS)/.test(cause)) return '. Its Sentinels want their password, as ?sentinelPassword=…'
+  if (cause.includes('No such master')) return '. Its Sentinels know no master of that name'
+  if (/unknown command .sentinel/i.test(cause)) return '. That is no Sentinel: for Redis itself, use redis://'
+  if (url.startsWith('rediss')) return '. If a private CA has signed its certificates, set NODE_EXTRA_CA_CERTS'
+  return cause.includes('Connection is closed') ? '. If its Sentinels speak TLS, use rediss+sentinel://' : ''
+}
+
 /** On a silent connection each later command would wait out its timeout too, and TCP may never give up. */
 export function dropIfSilent(redis: Redis, error: unknown): void {
   if (messageOf(error) === 'Command timed out' && redis.status === 'ready') redis.stream.destroy()
 }
 
-/** Warns of settings with which Redis loses what it has acknowledged. */
-export async function warnOfUnsafeRedis(redis: Redis, log: Log): Promise<void> {
+/** Refuses a Sentinel in Redis's place, and warns of settings that are ignored, or with which Redis loses data. */
+export async function checkRedis(redis: Redis, url: string, log: Log): Promise<void> {
   const info = await redis.info().catch(() => '')
+  if (info.includes('redis_mode:sentinel'))
+    throw new SetupError(
+      `${redisAddress(url)} is a Sentinel. Write SIGNALBOX_REDIS_URL as redis+sentinel://host:port/name`,
+    )
+  for (const option of SENTINEL_SCHEME.test(url) ? new URLSearchParams(/\?[^@]*$/.exec(url)?.[0]).keys() : [])
+    if (option !== 'sentinelPassword') log.warn({ option }, 'SIGNALBOX_REDIS_URL has an option that is not known')
   // Hosted Redis often forbids CONFIG.
   const [, fsync] = (await redis.config('GET', 'appendfsync').catch(() => [])) as string[]
   if (info.includes('aof_enabled:0')) {

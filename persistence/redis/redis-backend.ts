@@ -15,7 +15,7 @@ import {
 } from '../backend.js'
 import type { Write } from '../change.js'
 import { claimRedis, EPOCH_KEY, OWNER_KEY } from './claim.js'
-import { COMMAND_TIMEOUT_MS, connectRedis, dropIfSilent, redisAddress, warnOfUnsafeRedis } from './connection.js'
+import { COMMAND_TIMEOUT_MS, checkRedis, connectRedis, dropIfSilent, redisAddress } from './connection.js'
 import { Replicas, ReplicasMissing } from './replicas.js'
 import { packBatch, RANGE_SCRIPT, unpackRecord, WRITE_SCRIPT } from './scripts.js'
 import { type DataKeys, readSnapshot, replaceEntries } from './whole-store.js'
@@ -68,7 +68,7 @@ export class RedisBackend implements Backend {
     let listener: Redis | undefined
     try {
       listener = await connectRedis(url, log, signal)
-      await warnOfUnsafeRedis(redis, log)
+      await checkRedis(redis, url, log)
       const claim = await claimRedis(redis, listener, cluster)
       await replicas?.untilPresent(log, signal)
       const backend = new RedisBackend({ redis, listener, claim, replicas, log, address: redisAddress(url) })

@@ -12,10 +12,13 @@ import type { Backend, Entry } from '../../persistence/backend.js'
 import { type BackupHeader, decodeBackup } from '../../persistence/backup/file-format.js'
 import { type ScratchStore, withScratchStore } from '../../persistence/backup/scratch-store.js'
 import { Change } from '../../persistence/change.js'
+import { NODES } from '../../persistence/cluster/membership.js'
 import { DueIndex } from '../../persistence/due-index.js'
+import { under } from '../../persistence/keys.js'
 import { migrate } from '../../persistence/migrations.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import { Store } from '../../persistence/store.js'
+import { purge } from '../../persistence/sweep.js'
 import { MIGRATIONS } from '../migrations.js'
 import { adminTokenFile } from '../server-file.js'
 import type { Settings } from '../settings/schema.js'
@@ -50,11 +53,11 @@ export interface Restored extends BackupHeader {
 /** The backup is read, changed and checked in a scratch store. The real one sees only the last step, which is atomic. */
 export async function restore(chunks: AsyncIterable<Buffer>, options: RestoreOptions): Promise<Restored> {
   const { settings, clock, log, force, bytes, onProgress } = options
-  const { dataDir, redisUrl } = settings
+  const { dataDir, redisUrl, redisReplicas } = settings
   const { header, pages } = await decodeBackup(
     reported(chunks, (done) => onProgress?.({ step: 'Reading', done, total: bytes, unit: 'bytes' })),
   )
-  const target = await openTarget({ dataDir, redisUrl, clock, log })
+  const target = await openTarget({ dataDir, redisUrl, redisReplicas, clock, log })
   const into = target.name
   try {
     if (!force && (await target.hasData()))
@@ -84,6 +87,8 @@ async function adjust(
   const runtime = runtimeOn(scratch, options)
   options.onProgress?.({ step: 'Preparing', done: scratch.size, total: undefined, unit: 'records' })
   await migrate(runtime.store, MIGRATIONS, options.log)
+  // Else the first node to start would wait for those that ran when the backup was taken.
+  await purge(runtime.store, under(NODES))
   const kinds = options.resume ? undefined : await callOffStaleWork(runtime, header.workspace)
   const calledOff = kinds && Object.fromEntries(kinds.map(({ name, count }) => [name, count]))
   const calledOffLines = kinds?.map(({ description, count }) => `${description}: ${count}`) ?? []

@@ -11,6 +11,7 @@ import { damageOf } from '../../persistence/embedded/file-check.js'
 import { DATA_FILE, moveDatabase, storePath, takeStoreFolder } from '../../persistence/embedded/store-folder.js'
 import { EVERYTHING } from '../../persistence/keys.js'
 import { openBackend, type StoreOptions } from '../../persistence/open-store.js'
+import { RedisInUse } from '../../persistence/redis/claim.js'
 import { redisAddress } from '../../persistence/redis/connection.js'
 
 const REDIS_PATIENCE_MS = 10 * SECOND
@@ -62,7 +63,9 @@ async function redisTarget(redisUrl: string, { dataDir, redisReplicas, clock, lo
   const signal = AbortSignal.timeout(REDIS_PATIENCE_MS)
   // Never as a node of a cluster, whatever the settings say: that would get in beside the running ones.
   const backend = await openBackend({ dataDir, redisUrl, redisReplicas, clock, log, signal }).catch((error) => {
-    throw error === signal.reason ? new SetupError(`Cannot reach ${name}`) : error
+    if (error instanceof RedisInUse) throw new SetupError(`${error.fact}. Stop it before you restore`)
+    if (error === signal.reason) throw new SetupError(`Cannot reach ${name}`)
+    throw signal.aborted ? new SetupError(`${name} has fewer replicas than SIGNALBOX_REDIS_REPLICAS asks for`) : error
   })
   return {
     name,

@@ -4,10 +4,10 @@ import { gunzipSync } from 'node:zlib'
 import t from 'tap'
 import { BROKER_MIGRATIONS } from '../../dist/broker/migrations.js'
 import { decodeBackup } from '../../dist/persistence/backup/file-format.js'
-import { Change } from '../../dist/persistence/change.js'
 import { migrate } from '../../dist/persistence/migrations.js'
 import { Store } from '../../dist/persistence/store.js'
 import { entriesOf, KINDS, needs, newPlace, restoreInto, withBackend } from '../backup/support.js'
+import { holdAs } from '../cluster/support.js'
 import { FakeClock } from '../support/fake-clock.js'
 import { scratchFolder } from '../support/folders.js'
 import { TestLog } from '../support/log.js'
@@ -105,13 +105,8 @@ t.test('two nodes that start together convert each page once', needs('Redis'), a
 
 t.test('nothing is converted under a running node of the earlier release', needs('Redis'), async (t) => {
   const place = { ...(await placeInFormat1(t, 'Redis')), cluster: true }
-  await withBackend(place, async (backend) => {
-    let version = 0
-    const beat = () => backend.write([new Change().put('node/old', '', version++).writes])
-    await beat()
-    const beating = setInterval(beat, 500)
-    await t.rejects(startTestServer(t, { settings: place }), /earlier release are running.*Stop them all/)
-    clearInterval(beating)
-    t.equal(String((await backend.get('meta/format')).value), '1')
-  })
+  const earlier = await holdAs(t, place.redisUrl, 'cluster')
+  await t.rejects(startTestServer(t, { settings: place }), /earlier release are running.*Stop them all/)
+  earlier.freeze()
+  t.equal(String((await withBackend(place, (backend) => backend.get('meta/format'))).value), '1')
 })

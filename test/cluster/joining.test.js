@@ -4,7 +4,7 @@ import { answer, Bench } from '../router/commands/bench.js'
 import { startRedis } from '../support/redis.js'
 import { startTestServer } from '../support/server.js'
 import { redisClient } from './sentinel.js'
-import { allFrom, needRedis, startNode, startPair } from './support.js'
+import { allFrom, holdAs, needRedis, startNode, startPair } from './support.js'
 
 needRedis(t)
 
@@ -38,13 +38,25 @@ t.test('a lone server and a cluster refuse each other, and take over the data of
 
 t.test('a node says why it cannot run beside one whose release passes on messages in another way', async (t) => {
   const redis = await startRedis(t)
-  const admin = redisClient(t, redis.port)
-  let version = 0
-  const beat = () => admin.hset('signalbox:records', 'node/other', `${++version}:{"protocol":99,"release":"9.0.0"}`)
-  await Promise.all([beat(), admin.zadd('signalbox:index', 0, 'node/other')])
-  const beating = setInterval(beat, 500)
-  await t.rejects(startNode(t, redis), /Nodes of Signalbox 9.0.0 are running on this Redis.*Stop them all/)
-  clearInterval(beating)
+  await holdAs(t, redis.url, 'cluster-99:0@nodes')
+  await t.rejects(startNode(t, redis), /Nodes of a later release are running on this Redis.*Stop them all/)
+})
+
+t.test('a frozen node of the earlier release loses the claim that its writes must show', async (t) => {
+  const redis = await startRedis(t)
+  const earlier = await holdAs(t, redis.url, 'cluster')
+  earlier.freeze()
+  await startNode(t, redis)
+  t.not(await earlier.owner(), 'cluster')
+})
+
+t.test('nodes say so if they differ in a setting that they must share', async (t) => {
+  const redis = await startRedis(t)
+  const first = await startNode(t, redis)
+  const settings = { redisUrl: redis.url, cluster: true, workspace: 'other' }
+  const second = await startTestServer(t, { clock: first.clock, settings })
+  t.match(await second.log.seen(/another SIGNALBOX_WORKSPACE/), { level: 'warn', here: 'other', there: 'default' })
+  t.match(await first.log.seen(/another SIGNALBOX_WORKSPACE/), { here: 'default', there: 'other' })
 })
 
 t.test('a leader that stops hands its deadlines over at once', async (t) => {

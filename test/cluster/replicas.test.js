@@ -3,6 +3,7 @@ import { join } from 'node:path'
 import t from 'tap'
 import { issue, NO_EXPIRY } from '../../dist/access/certificates/issuing.js'
 import { connectRedis } from '../../dist/persistence/redis/connection.js'
+import { backUp, restoreInto } from '../backup/support.js'
 import { until } from '../router/commands/bench.js'
 import { scratchFolder } from '../support/folders.js'
 import { freePort } from '../support/ports.js'
@@ -10,7 +11,7 @@ import { startRedis } from '../support/redis.js'
 import { startTestServer } from '../support/server.js'
 import { serverProcess } from '../support/server-process.js'
 import { redisClient, startSentinel, startSentinelSet } from './sentinel.js'
-import { needRedis } from './support.js'
+import { needRedis, startNode } from './support.js'
 
 needRedis(t)
 t.jobs = 2
@@ -39,6 +40,47 @@ t.test('with SIGNALBOX_REDIS_REPLICAS, nothing is acknowledged or shown that the
     ({ status }) => status < 300,
   )
   t.equal(await has(replica, 'pump'), 0)
+})
+
+t.test(
+  "a cluster's backup is restored only once it has stopped and the replicas are there, without its nodes",
+  async (t) => {
+    const master = await startRedis(t, { args: ['--repl-diskless-sync-delay', '0'] })
+    const node = await startNode(t, master)
+    await node.addDevice('pump')
+    const backup = await backUp(node)
+    const place = { ...node.settings, redisReplicas: 1 }
+    const restore = () => restoreInto(place, backup, { force: true })
+    await t.rejects(restore(), /as part of a cluster. Stop it before you restore$/)
+    await node.stop()
+    await t.rejects(restore(), /has fewer replicas than SIGNALBOX_REDIS_REPLICAS asks for/)
+    const replica = await startRedis(t, { args: ['--replicaof', '127.0.0.1', String(master.port)] })
+    await restore()
+    const keys = await redisClient(t, replica.port).hkeys('signalbox:records')
+    t.same(
+      keys.filter((key) => /^(node\/|principal\/pump)/.test(key)),
+      ['principal/pump'],
+    )
+  },
+)
+
+t.test('a mistake in the address of the Sentinels is named', async (t) => {
+  const redis = await startRedis(t)
+  const sentinel = `127.0.0.1:${await startSentinel(t, redis.port, {})}`
+  const guarded = `127.0.0.1:${await startSentinel(t, redis.port, {}, () => ['requirepass secret'])}`
+  for (const [url, hint] of [
+    [`${sentinel}/signalbax`, /know no master of that name/],
+    [`${guarded}/signalbox`, /want their password/],
+    [`${guarded}/signalbox?sentinelPassword=wrong`, /want their password/],
+    [`127.0.0.1:${redis.port}/signalbox`, /That is no Sentinel/],
+  ]) {
+    const stop = new AbortController()
+    const log = { warn: (_, message) => hint.test(message) && stop.abort(new Error(message)) }
+    await t.rejects(connectRedis(`redis+sentinel://${url}`, log, stop.signal), hint)
+  }
+  await t.rejects(startNode(t, { url: `redis://${sentinel}` }), /is a Sentinel. Write SIGNALBOX_REDIS_URL as/)
+  const node = await startNode(t, { url: `redis+sentinel://${sentinel}/signalbox?sentinelpassword=x` })
+  t.match(await node.log.seen(/option that is not known/), { option: 'sentinelpassword' })
 })
 
 t.test('without the Sentinels, a write that every replica has is acknowledged', async (t) => {

@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto'
+import { Redis } from 'ioredis'
 import { Network } from '../faults/partition/network.js'
 import { Bench } from '../router/commands/bench.js'
 import { FakeClock } from '../support/fake-clock.js'
@@ -65,4 +66,14 @@ export async function allFrom(nodes, client) {
     await publisher.end()
   }
   return client.received.splice(0)
+}
+
+/** Holds a Redis as the running nodes of another release do. The release of format 1 has the claim `cluster`. */
+export async function holdAs(t, url, claim) {
+  const [redis, listener] = [new Redis(url), new Redis(url)]
+  t.teardown(() => [redis, listener].map((client) => client.disconnect()))
+  listener.on('message', (_channel, asker) => redis.publish(`signalbox:claim:${asker}`, 'alive'))
+  await listener.subscribe(`signalbox:claim:${claim === 'cluster' ? 'cluster:0' : claim}`)
+  await redis.set('signalbox:owner', claim)
+  return { freeze: () => listener.removeAllListeners('message'), owner: () => redis.get('signalbox:owner') }
 }
