@@ -57,7 +57,9 @@ export interface Backend {
    * those that failed a version check. It is not called again before it has settled. With `useReserve` it may
    * take room that other writes are denied.
    */
-  write(commits: readonly (readonly Write[])[], useReserve?: boolean): Promise<number[]>
+  write(commits: readonly (readonly Write[])[], useReserve?: boolean, mark?: string): Promise<number[]>
+  /** For a back end whose failed writes may have been stored: what the last with a mark gave, if this was its mark. */
+  conflictsOf?(mark: string): Promise<number[] | undefined>
   /** All entries in key order, as they were when the first page was asked for. Writes go on meanwhile. */
   snapshot(): AsyncGenerator<Entry[]>
   /** Puts these entries, versions included, in place of all others. A failure or a crash leaves the old ones. */

@@ -23,6 +23,7 @@ export class Change {
   readonly effects: (() => void)[] = []
   /** Lets the change into a full store, although it does more than remove. */
   mayUseReserve = false
+  lateEffects: (() => void)[] | undefined
   #undo: (() => void)[] | undefined
 
   put(key: string, value: Buffer | string, expect?: number): this {
@@ -60,6 +61,12 @@ export class Change {
   afterCommit(effect: () => void): this {
     this.effects.push(effect)
     return this
+  }
+
+  /** For a commit that is reported as failed, and after the outage turns out to have been stored. */
+  ifStoredAfterAll(effect: () => void): void {
+    this.lateEffects ??= []
+    this.lateEffects.push(effect)
   }
 
   /** For giving back what was reserved in memory for this change. */

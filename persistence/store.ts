@@ -11,6 +11,7 @@ import { FlushTimer } from './flush-timer.js'
 import { PROBE_KEY, probe, probeRemoval } from './probe.js'
 import { mustPrecede, onlyRemoves } from './reserve-rules.js'
 import { StoreReader } from './store-reader.js'
+import { Unanswered } from './unanswered.js'
 
 export { jsonOf, type Versioned } from './store-reader.js'
 
@@ -34,6 +35,7 @@ export class Store extends StoreReader {
   readonly recovered = new Signal()
   readonly failed = new Signal()
   readonly #backend: Backend
+  readonly #unanswered: Unanswered
   readonly #clock: Clock
   readonly #log: Log
   /** Set within `withReserve`. It slows every promise, so it is enabled only while the store is full. */
@@ -55,6 +57,7 @@ export class Store extends StoreReader {
   constructor({ backend, clock, log }: { backend: Backend; clock: Clock; log: Log }) {
     super(backend)
     this.#backend = backend
+    this.#unanswered = new Unanswered(backend)
     this.#clock = clock
     this.#log = log
     backend.onLost((cause) => this.#fail(cause))
@@ -229,14 +232,16 @@ export class Store extends StoreReader {
 
   readonly #flush = async (): Promise<void> => {
     const batch = takeBatch(this.#waiting)
+    const mark = this.#unanswered.markFor(batch)
     let conflicts: Set<number>
     try {
       const commits = batch.map(({ change }) => change.writes)
       const hasWrites = commits.some((writes) => writes.length > 0)
-      conflicts = new Set(hasWrites ? await this.#backend.write(commits, this.#isFull) : [])
+      conflicts = new Set(hasWrites ? await this.#backend.write(commits, this.#isFull, mark) : [])
     } catch (error) {
       this.#flushing = false
       this.#waiting = [...batch, ...this.#waiting]
+      this.#unanswered.noteFailure(mark, batch)
       this.#fail(error)
       return
     }
@@ -261,13 +266,17 @@ export class Store extends StoreReader {
           done = 1
           yield
         }
-        try {
-          effect()
-        } catch (err) {
-          this.#log.error({ err }, 'A step after a commit failed')
-        }
+        this.#run(effect)
       }
       commit.resolve()
+    }
+  }
+
+  #run(effect: () => void): void {
+    try {
+      effect()
+    } catch (err) {
+      this.#log.error({ err }, 'A step after a commit failed')
     }
   }
 
@@ -295,6 +304,7 @@ export class Store extends StoreReader {
     this.#flushing = true
     try {
       await probe(this.#backend, this.#isFull)
+      for (const effect of await this.#unanswered.lateEffects()) this.#run(effect)
     } catch (error) {
       this.#flushing = false
       this.#outage = unwritable(error)

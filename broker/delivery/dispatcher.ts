@@ -156,8 +156,11 @@ export class Dispatcher {
   }
 
   #stageDelivery(change: Change, envelope: Envelope, delivery: Delivery): void {
-    this.otherNodes?.stage(change, envelope, delivery)
     change.afterCommit(() => this.#publish(envelope, delivery))
+    if (this.otherNodes) this.otherNodes.stage(change, envelope, delivery)
+    // The queues then have it, and are read again. Clean sessions would miss it.
+    else if (envelope.qos > 0 && this.#runtime.store.kind === 'redis')
+      change.ifStoredAfterAll(() => this.handOut(envelope, { ...delivery, entries: NO_ENTRIES }))
   }
 
   #publish(envelope: Envelope, delivery: Delivery): void {

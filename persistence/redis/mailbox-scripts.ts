@@ -14,11 +14,11 @@ export const LEFTOVERS = 'signalbox:leftovers:'
 const OFFSETS = 'signalbox:mailbox-offsets'
 const LEFTOVERS_LIFE_MS = 10 * MINUTE
 
-/** The first part of the write script. ARGV 5 to 7 are the writer's id, 1 if it is a member, and the largest backlog. */
+/** The first part of the write script. ARGV 6 to 8 are the writer's id, 1 if it is a member, and the largest backlog. */
 export const CHECK_MEMBER = `
-local writer = ARGV[5]
+local writer = ARGV[6]
 local function isMember(node) return redis.call('HEXISTS', KEYS[1], '${NODES}' .. node) == 1 end
-if ARGV[6] == '1' and not isMember(writer) then return redis.error_reply('the other nodes have given this one up') end
+if ARGV[7] == '1' and not isMember(writer) then return redis.error_reply('the other nodes have given this one up') end
 `
 
 /** The last part of the write script, which has gathered `removed` keys and `posts`. */
@@ -58,7 +58,7 @@ if writer then
     if isMember(node) then
       local offset = redis.call('HINCRBY', '${OFFSETS}', node, #bytes)
       local backlog = offset - #bytes - tonumber(redis.call('HGET', '${OFFSETS}', node .. ':cleared') or 0)
-      if backlog > tonumber(ARGV[7]) then bytes = '' end
+      if backlog > tonumber(ARGV[8]) then bytes = '' end
       redis.call('XADD', '${MAILBOX}' .. node, '*', 'from', writer, 'offset', offset, 'bytes', bytes)
     else
       redis.call('XADD', '${LEFTOVERS}' .. node, '*', 'from', writer, 'offset', 0, 'bytes', bytes)

@@ -22,6 +22,8 @@ import { type DataKeys, readSnapshot, replaceEntries } from './whole-store.js'
 
 const RECORDS_KEY = 'signalbox:records'
 const INDEX_KEY = 'signalbox:index'
+/** The mark of the last write that had one, and its conflicts. */
+const OUTCOME_KEY = 'signalbox:outcome'
 const MAX_GATHERED_READS = 500
 const LIVE_KEYS: DataKeys = [RECORDS_KEY, INDEX_KEY]
 /** The slowest pace at which Redis still counts as writing: 5 MB a second. */
@@ -84,7 +86,7 @@ export class RedisBackend implements Backend {
   }
 
   private constructor({ redis, listener, claim, replicas, log, address }: Parts) {
-    redis.defineCommand('writeBatch', { numberOfKeys: 4, lua: WRITE_SCRIPT })
+    redis.defineCommand('writeBatch', { numberOfKeys: 5, lua: WRITE_SCRIPT })
     redis.defineCommand('readRange', { numberOfKeys: 2, lua: RANGE_SCRIPT })
     redis.on('close', () => this.#epoch++)
     this.#redis = redis as ScriptedRedis
@@ -118,7 +120,7 @@ export class RedisBackend implements Backend {
     return this.#outcomeOf(this.#redis.zlexcount(INDEX_KEY, `[${from}`, `(${to}`))
   }
 
-  async write(commits: readonly (readonly Write[])[], useReserve = false): Promise<number[]> {
+  async write(commits: readonly (readonly Write[])[], useReserve = false, mark = ''): Promise<number[]> {
     const batch = await runSliced(packBatch(commits))
     let bytes = 0
     for (const writes of commits) for (const { value } of writes) bytes += value?.length ?? 0
@@ -126,10 +128,15 @@ export class RedisBackend implements Backend {
     this.#redis.options.commandTimeout = COMMAND_TIMEOUT_MS + Math.floor(bytes / SLOWEST_BYTES_PER_MS)
     // While they are missing, a write is refused before it is made.
     if (this.#replicas?.areMissing) await this.#replicas.confirm().catch(this.#explain)
-    const keys = [RECORDS_KEY, INDEX_KEY, OWNER_KEY, this.#epochKey]
+    const keys = [RECORDS_KEY, INDEX_KEY, OWNER_KEY, this.#epochKey, OUTCOME_KEY]
     return this.#outcomeOf(
-      this.#redis.writeBatch(...keys, this.#claim, batch, this.#epoch, Number(useReserve), ...this.#writer),
+      this.#redis.writeBatch(...keys, this.#claim, batch, this.#epoch, Number(useReserve), mark, ...this.#writer),
     )
+  }
+
+  async conflictsOf(mark: string): Promise<number[] | undefined> {
+    const [last, ...conflicts] = ((await this.#outcomeOf(this.#redis.get(OUTCOME_KEY))) ?? '').trim().split(' ')
+    return last === mark ? conflicts.map(Number) : undefined
   }
 
   writeAs({ nodeId, isMember, maxBacklogBytes }: Writer): void {

@@ -17,8 +17,8 @@ const POST = 4
 const UNCHECKED = -1
 
 /**
- * KEYS: records, index, owner, epoch. ARGV: this server's claim, the packed batch, the number of its connection,
- * 1 if it may go past maxmemory, and in a cluster the writer. Returns the commits that conflicted.
+ * KEYS: records, index, owner, epoch, outcome. ARGV: this server's claim, the packed batch, the number of its connection,
+ * 1 if it may go past maxmemory, its mark if any, and in a cluster the writer. Returns the commits that conflicted.
  */
 export const WRITE_SCRIPT = `
 local owner = redis.call('GET', KEYS[3])
@@ -95,6 +95,7 @@ inSlices('ZREM', KEYS[2], removed)
 ${DELIVER_POSTS}
 if not owner then redis.call('SET', KEYS[3], ARGV[1]) end
 if tonumber(ARGV[3]) > epoch then redis.call('SET', KEYS[4], ARGV[3]) end
+if ARGV[5] ~= '' then redis.call('SET', KEYS[5], ARGV[5] .. ' ' .. table.concat(conflicts, ' ')) end
 return conflicts
 `
 

@@ -1,0 +1,53 @@
+import t from 'tap'
+import { resume, texts } from '../broker/support.js'
+import { redisClient } from '../cluster/sentinel.js'
+import { allFrom, needRedis, startCuttable } from '../cluster/support.js'
+import { until } from '../router/commands/bench.js'
+import { healthTurns } from './outage.js'
+
+/* A lone server gets no answer from Redis to a commit. */
+
+needRedis(t)
+const { server, redis, network, clock, cut } = await startCuttable(t, ['server'], () => ({
+  settings: { cluster: false },
+}))
+const admin = redisClient(t, redis.port)
+const ONCE = { qos: 2 }
+
+/** `manner` is `mute` for a commit that is stored, and `reset` for one that is not. */
+async function loseAnswerTo(text, manner, act) {
+  const outcome = () => admin.get('signalbox:outcome')
+  const recoveries = () => server.log.lines.filter(({ msg }) => /can be written again/.test(msg)).length
+  const before = { outcome: await outcome(), recoveries: recoveries() }
+  const isCut = network.cutAt(text, manner, 'server')
+  const acting = act()
+  await isCut
+  if (manner === 'mute') await until(outcome, (now) => now !== before.outcome)
+  cut('server', 'reset')
+  await healthTurns(server, 503)
+  network.heal()
+  await until(recoveries, (count) => count > before.recoveries)
+  await acting
+}
+
+for (const [manner, fate] of Object.entries({ mute: 'stored', reset: 'not stored' })) {
+  t.test(`a QoS 2 message that was ${fate} reaches clean and persistent sessions once`, async (t) => {
+    const filters = [manner, 'end']
+    const watchers = [await server.watch(filters, ONCE), await server.watch(filters, { ...ONCE, clean: false })]
+    const publisher = await resume(server, manner)
+    await loseAnswerTo('only-once', manner, () => publisher.fire(manner, 'only-once', { ...ONCE, messageId: 9 }))
+    await (await resume(server, manner)).publish(manner, 'only-once', { ...ONCE, messageId: 9, dup: true })
+    for (const watcher of watchers) t.same(texts(await allFrom([server], watcher)), ['only-once'])
+    server.dropClients()
+  })
+
+  t.test(`a schedule's message that was ${fate} reaches a clean session once`, async (t) => {
+    const topic = `valve/${manner}`
+    const watcher = await server.watch([topic, 'end'])
+    const schedule = { time: new Date(clock.now() + 5000).toISOString() }
+    await server.ok('POST', '/schedules', { schedule, publish: { topic, payload: 'close-it', qos: 1 } })
+    await loseAnswerTo('close-it', manner, () => clock.advance(5000))
+    await clock.advance(1000)
+    t.same(texts(await allFrom([server], watcher)), ['close-it'])
+  })
+}
