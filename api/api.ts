@@ -70,6 +70,8 @@ declare module 'fastify' {
     logins?: readonly string[]
     /** The route's name in the audit log, and the field of its reply that has the id of what it made. */
     audit?: { action: string; idField?: string; refusalsOnly?: boolean }
+    /** Served by a node that is cut off from its cluster, and so may not know of a revocation. */
+    whileCutOff?: boolean
     /** Hands the body over unparsed. */
     rawBody?: boolean
     /** For routes whose errors have another form than the API's own. */

@@ -65,6 +65,14 @@ export function guardRoutes(app: Api, services: Services): void {
     if (!ACCESS_LEVELS.includes(access as Access))
       throw new Error(`The access of ${url} must be one of ${ACCESS_LEVELS.join(', ')}, not ${quote(access)}`)
   })
+  const { cluster } = services.runtime
+  if (cluster) {
+    app.addHook('onRequest', ({ routeOptions: { config } }, _reply, done) => {
+      const confirming = config.access === 'public' || config.whileCutOff ? undefined : cluster.confirmInTouch()
+      if (confirming) confirming.then(() => done(), done)
+      else done()
+    })
+  }
   app.addHook('onRequest', guard(false))
   // Again after the body, which its sender can hold back until long after they have lost their rights.
   app.addHook('preValidation', guard(true))

@@ -2,10 +2,12 @@ import { Signal } from '../common/signal.js'
 import { Change } from './change.js'
 import { under } from './keys.js'
 import type { Runtime } from './runtime.js'
-import { SaveBehind } from './save-behind.js'
 import { jsonOf, type Store } from './store.js'
 
-/** The latest value of something that changes often, by an id that is safe in a key. It is stored right behind. */
+/**
+ * The latest value of something that changes often, by an id that is safe in a key. It takes effect at once and is
+ * stored right behind, with one write under way at a time, so an outage or a flood piles nothing up.
+ */
 export class Notes<Value> {
   readonly changed = new Signal<[string]>()
   readonly #values = new Map<string, Value>()
@@ -14,7 +16,8 @@ export class Notes<Value> {
   readonly #cluster: Runtime['cluster']
   readonly #prefix: string
   readonly #isFrequent: boolean
-  readonly #saves: SaveBehind
+  #saving: Promise<void> = Promise.resolve()
+  #nextSave: Promise<void> | undefined
 
   /** Of values that are `frequent`, other nodes hear only that there is one. They find the present one in the store. */
   constructor({ store, cluster }: Runtime, name: string, pace?: 'frequent') {
@@ -22,7 +25,6 @@ export class Notes<Value> {
     this.#cluster = cluster
     this.#store = store
     this.#prefix = `${name}/`
-    this.#saves = new SaveBehind(store, () => this.#save())
   }
 
   load(): Promise<void> {
@@ -51,13 +53,17 @@ export class Notes<Value> {
     if (!this.#isFrequent || value === undefined || !this.#values.has(id))
       this.#cluster?.tell(this.#prefix, [id, value])
     this.#unsaved.add(id)
-    this.#saves.plan()
+    this.#nextSave ??= this.#saving.then(() => this.#save())
     this.#note(id, value)
   }
 
   /** Resolves once all that was set is stored, or the store has failed. */
-  saved(): Promise<void> {
-    return this.#saves.done()
+  async saved(): Promise<void> {
+    if (this.#store.outage) return
+    await new Promise<void>((resolve) => {
+      const stop = this.#store.failed.listen(resolve)
+      ;(this.#nextSave ?? this.#saving).then(resolve).then(stop)
+    })
   }
 
   #note(id: string, value: Value | undefined): void {
@@ -74,6 +80,8 @@ export class Notes<Value> {
       else change.putJson(this.#prefix + id, value)
     }
     this.#unsaved.clear()
-    return this.#store.commitWhenAble(change).catch(() => {})
+    this.#nextSave = undefined
+    this.#saving = this.#store.commitWhenAble(change).catch(() => {})
+    return this.#saving
   }
 }

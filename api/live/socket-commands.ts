@@ -46,6 +46,7 @@ export function serveCommands(
     const actor = currentActor()
     if (!actor) return
     try {
+      if (runtime.cluster) await runtime.cluster.confirmInTouch()
       checkJson(args[0], runtime.limits.maxJsonDepth)
       // Through JSON and back, since Socket.IO also carries binary values, which would not be stored as they came.
       const { deviceId, ...order } = checkRequest(JSON.parse(JSON.stringify(args[0] ?? {})))

@@ -28,6 +28,7 @@ export function createSocketServer(services: Services): Server {
   })
 
   async function admit({ handshake: { auth }, request }: Socket): Promise<Proof> {
+    await runtime.cluster?.confirmInTouch()
     const token = typeof auth.token === 'string' ? auth.token : ''
     const proof = logins.prove(token) ?? (await refuseToken(services, clientAddress(request)))
     if ((auth.workspace ?? workspace) === workspace) return proof

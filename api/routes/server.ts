@@ -24,7 +24,7 @@ export function serverRoutes(app: Api, services: Services): void {
 
   app.get(
     '/metrics',
-    { config: { access: 'user' }, schema: { summary: "This node's figures, for Prometheus", tags } },
+    { config: { access: 'user', whileCutOff: true }, schema: { summary: "This node's figures, for Prometheus", tags } },
     async ({ actor }, reply) => {
       if (!actor.role?.seesEveryDevice)
         throw new Refusal('forbidden', 'The metrics cover all devices, and this role does not')

@@ -33,8 +33,11 @@ export class Doubts {
     store.failed.listen(() => this.#outages++)
     store.keepFresh(async () => {
       const ids = [...this.#open.keys()]
-      if (ids.length > 0) await cluster.caughtUp()
-      for (const id of ids) this.#open.delete(id)
+      const forget = (): void => {
+        for (const id of ids) this.#open.delete(id)
+      }
+      // A node that is cut off again tries after that.
+      if (ids.length > 0) await cluster.caughtUp().then(forget, () => {})
     })
   }
 

@@ -61,6 +61,7 @@ export class Cluster {
   readonly #syncs: Syncs
   readonly #handlers = new Map<string, Handler>()
   readonly #handling = new Set<Promise<unknown>>()
+  #confirming: Promise<void> | undefined
   #pauseMs = 0
   #lapses = 0
   #isRejoining = false
@@ -137,6 +138,19 @@ export class Cluster {
   /** Why this node may take no client, from when the others give it up until it has read all that it missed. */
   get refusal(): Refusal | undefined {
     return this.#isRejoining ? new Refusal('store_unavailable', 'This node is joining its cluster again') : undefined
+  }
+
+  /**
+   * For what goes by this node's copy of users and rights. It is `undefined` while the others surely wait for this node
+   * before they answer a change to those. Else it finds that out, and rejects if it cannot.
+   */
+  confirmInTouch(): Promise<void> | undefined {
+    if (this.#isRejoining) return Promise.reject(this.refusal)
+    if (this.#confirming || this.members.holdsLease) return this.#confirming
+    this.#confirming = this.caughtUp().finally(() => {
+      this.#confirming = undefined
+    })
+    return this.#confirming
   }
 
   /** Tells the other nodes, or one of them, in the order of the calls. */

@@ -12,8 +12,8 @@ export const platform: Platform = {
 
   async attach({ addDialect, start, http, runtime, broker, access, router, retention, deviceNews, zone }) {
     const { principals, devices } = access
-    const { shadows, messages, interested } = router
-    const biotShadows = new BiotShadows({ runtime, broker, principals, shadows })
+    const { shadows, messages, interested, newestListener } = router
+    const biotShadows = new BiotShadows({ runtime, broker, principals, shadows, newestListener })
     const usageSessions = new UsageSessions({ runtime, principals, devices, biotShadows, messages })
     const measurements = new Measurements({ runtime, messages, usageSessions })
 

@@ -6,6 +6,7 @@ import { type JsonObject, jsonBytes } from '../../common/json.js'
 import { Turns } from '../../common/turns.js'
 import { Change, retryOnConflict } from '../../persistence/change.js'
 import type { Runtime } from '../../persistence/runtime.js'
+import type { NewestListener } from '../../router/devices/other-connections.js'
 import { metadataOf } from '../../router/shadows/document.js'
 import type { ShadowDraft } from '../../router/shadows/draft.js'
 import { readRequest } from '../../router/shadows/requests.js'
@@ -20,6 +21,7 @@ interface Parts {
   broker: BrokerPort
   principals: Principals
   shadows: Shadows
+  newestListener: NewestListener
 }
 
 /** One named shadow of a biot device, read for rewriting. */
@@ -62,12 +64,16 @@ export class BiotShadows {
   }
 
   start(): void {
-    const { broker, shadows, principals } = this.#parts
+    const { runtime, broker, shadows, principals } = this.#parts
     // A delta in answer to the device's own report would start the work again.
     shadows.holdDeltasIf(({ thing, name }, { desired }) => {
       return name !== undefined && principals.device(thing)?.dialect === biot.name && 'context' in metadataIn(desired)
     })
     broker.listening.listen((peer) => this.remind(peer.info.principal.name))
+    // A stop may have been stored with no answer, or another node's news of it lost.
+    runtime.store.keepFresh(async () => {
+      for (const { name } of principals.all()) if (broker.peersOf(name).length > 0) this.remind(name)
+    })
   }
 
   /** Refuses what no shadow could hold. */
@@ -169,6 +175,6 @@ export class BiotShadows {
   }
 
   #listener({ deviceId, name }: Slot): Peer | undefined {
-    return this.#parts.broker.peersOf(deviceId).findLast((peer) => peer.listensTo(biot.commandTopic(deviceId, name)))
+    return this.#parts.newestListener(deviceId, biot.commandTopic(deviceId, name))
   }
 }

@@ -79,8 +79,9 @@ export class CommandDecisions {
     const { command = found } = await this.#apply(actor, found, 'cancelled', `Cancelled by ${actor.name}`)
     if (command.status !== 'cancelled')
       throw new Refusal('command_ended', `The command has already ended: it is ${command.status}`)
-    // From the reply on, no node may still be about to send it.
-    if (command.attempts > 0) await this.#parts.runtime.cluster?.agree()
+    // From the reply on, no node may still be about to send it. In a full Redis they cannot answer.
+    const { cluster, store } = this.#parts.runtime
+    if (command.attempts > 0 || command.offer) await (store.isFull ? cluster?.agree() : cluster?.agreeOrRefuse())
     return command
   }
 

@@ -10,12 +10,13 @@ import type { Runtime } from '../../persistence/runtime.js'
 import type { Versioned } from '../../persistence/store.js'
 import { evaluate } from '../conditions.js'
 import type { DeviceState } from '../devices/device-state.js'
+import type { InterestedNodes } from '../devices/interested-nodes.js'
 import type { OfferRequest } from '../dialects/fetching.js'
 import type { Dispatch } from '../dialects/transport.js'
 import { type Command, inSendingOrder, isOpen } from './command.js'
 import type { CommandRecords } from './command-records.js'
 import { advance, isOnItsWay, isSendable } from './lifecycle.js'
-import { OpenCommands } from './open-commands.js'
+import { isFresh, OpenCommands } from './open-commands.js'
 import { Pace } from './pace.js'
 import type { CommandPublisher } from './publisher.js'
 import { type Outcome, QueueUpdate, type Task } from './queue-update.js'
@@ -23,6 +24,8 @@ import { objectionTo } from './rules/sender-rights.js'
 
 /** Bounds what an outage can leave waiting in memory for one device. */
 const MAX_KEPT_TASKS = 5000
+/** The news that has a node read a command again. Unlike that of a step, it is part of the commit. */
+export const URGENT_NEWS = 'command-urgent'
 const ONLY_FOR_OPEN = ['delivered', 'lost', 'refused', 'acknowledged', 'progressed']
 
 export interface QueueParts {
@@ -32,6 +35,7 @@ export interface QueueParts {
   records: CommandRecords
   publisher: CommandPublisher
   state: DeviceState
+  interested: InterestedNodes | undefined
   /** When each paced device was last sent a command. */
   lastSent: Notes<number>
   /** Fires with each state that a command gets into, and whether that was on another node. */
@@ -112,6 +116,8 @@ export class DeviceQueue {
     change.afterCommit(() => {
       count(-1)
       this.open.remember(record)
+      // In the same step, since a long batch is completed in slices, and a repair between two would take it for lost.
+      if (peer) this.open.carried.add(draft.commandId)
       changed.emit(record.value)
       // Rights that were taken while it was being stored found no command to cancel.
       this.screen(record.value)
@@ -246,6 +252,10 @@ export class DeviceQueue {
     const offers = fetching && update.offers()
     if (offers) fetching.announce(change, this.#deviceId, ...offers)
     for (const [id, command] of update.changed) saved.push(records.save(change, command, update.stored.get(id)))
+    for (const nodeId of this.#parts.interested?.connectedTo(this.#deviceId) ?? []) {
+      for (const { commandId } of update.urgent())
+        runtime.cluster?.tellWith(change, URGENT_NEWS, [this.#deviceId, commandId], nodeId)
+    }
     tasks.forEach((task, index) => {
       task.alongside?.(change, outcomes[index] as Outcome)
     })
@@ -301,12 +311,17 @@ export class DeviceQueue {
   #send(change: Change, dispatch: Dispatch, command: Command, peer: Peer): void {
     const { commandId, attempts: attempt, expiresAt } = command
     const { cluster } = this.#parts.runtime
-    const stagedAt = cluster ? performance.now() : 0
+    let checkedAt = cluster ? performance.now() : 0
     let isInDoubt = false
     const tracker: Tracker = {
       isWanted: () => {
         const current = this.open.get(commandId)?.value
         if (!current || isInDoubt || !isOnItsWay(current, attempt)) return false
+        // The others may have given this node up while the command waited in line, and then answered a cancellation.
+        if (cluster && !cluster.members.holdsLease && !isFresh(checkedAt)) {
+          tracker.onLost()
+          return false
+        }
         return this.#parts.runtime.clock.now() < expiresAt && this.screen(current)
       },
       onDelivered: () => this.report({ commandId, event: { kind: 'delivered', attempt }, isFact: true }),
@@ -316,10 +331,15 @@ export class DeviceQueue {
     }
     if (cluster) {
       tracker.recheck = () =>
-        this.open.rereadIfOlder(commandId, stagedAt)?.catch(() => {
-          isInDoubt = true
-          tracker.onLost()
-        })
+        this.open.rereadIfOlder(commandId, checkedAt)?.then(
+          () => {
+            checkedAt = performance.now()
+          },
+          () => {
+            isInDoubt = true
+            tracker.onLost()
+          },
+        )
     }
     change.afterCommit(() => {
       this.open.carried.add(commandId)

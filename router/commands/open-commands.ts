@@ -46,7 +46,7 @@ export class OpenCommands extends PassingMap<string, Versioned<Command>> {
   /** While the store's answer was held up, or this node was frozen, another node may have cancelled the command. */
   rereadIfOlder(commandId: string, askedAt: number, tries = MOST_REREADS): Promise<void> | undefined {
     const now = performance.now()
-    if (now - askedAt < FRESH_FOR_MS || tries === 0) return undefined
+    if (isFresh(askedAt) || tries === 0) return undefined
     return this.reread(commandId).then(() => this.rereadIfOlder(commandId, now, tries - 1))
   }
 
@@ -59,4 +59,8 @@ export class OpenCommands extends PassingMap<string, Versioned<Command>> {
     if (!record) this.delete(commandId)
     else if (record.version !== before?.version) this.remember(record)
   }
+}
+
+export function isFresh(askedAt: number): boolean {
+  return performance.now() - askedAt < FRESH_FOR_MS
 }

@@ -8,7 +8,7 @@ import { canBeSigned, SIGNATURE_KEYS } from '../../common/signatures.js'
 import { quote } from '../../common/text.js'
 import type { Change } from '../../persistence/change.js'
 import type { Runtime } from '../../persistence/runtime.js'
-import type { OtherConnections } from '../devices/other-connections.js'
+import type { NewestListener } from '../devices/other-connections.js'
 import type { Dialects } from '../dialects/dialects.js'
 import type { Fetching } from '../dialects/fetching.js'
 import { notLoaded } from '../dialects/missing.js'
@@ -23,7 +23,7 @@ interface Parts {
   principals: Principals
   dialects: Dialects
   signer: Signer
-  others: OtherConnections | undefined
+  newestListener: NewestListener
 }
 
 /** Knows where and in what form a command goes to its device. */
@@ -67,14 +67,12 @@ export class CommandPublisher implements Dispatch {
     })
   }
 
-  /** Only the newest connection gets it: an older one is most likely dead, and two would run it twice. */
   listenerFor(device: Device, command: Command): Peer | undefined {
     const { resumeDelayMs, isMissing, fetching } = this.#parts.dialects.of(device)
     if (isMissing || fetching) return undefined
     const topic = this.#topicOf(device, command)
-    const peer = this.#parts.broker.peersOf(device.name).findLast((each) => each.listensTo(topic))
-    if (!peer || this.#parts.others?.hasNewerListener(peer, topic)) return undefined
-    const mustWait = resumeDelayMs && !this.#settledIn.has(peer) && peer.listensTo(topic) === 'inherited'
+    const peer = this.#parts.newestListener(device.name, topic)
+    const mustWait = peer && resumeDelayMs && !this.#settledIn.has(peer) && peer.listensTo(topic) === 'inherited'
     return mustWait ? undefined : peer
   }
 

@@ -80,9 +80,10 @@ export class QueueRecovery {
   }
 
   async #repair(deviceId: string, mustRead: boolean): Promise<void> {
-    const { principals, broker, records, queueOf } = this.#parts
+    const { runtime, principals, broker, records, queueOf } = this.#parts
     const queue = queueOf(deviceId)
-    if (mustRead && queue.isHeld) await queue.open.load()
+    // A read can see a command as sent before its commit has handed it to the connection.
+    if (mustRead && queue.isHeld) await queue.open.load().then(() => runtime.store.settled())
     const open = queue.isHeld ? queue.open.commands() : (await records.readOpen(deviceId)).map(({ value }) => value)
     for (const { commandId, status, attempts, sentVia = '' } of open) {
       const report = (event: CommandEvent): void => queue.report({ commandId, event, isFact: true })

@@ -87,6 +87,14 @@ export class QueueUpdate {
     )
   }
 
+  /** The commands of which their device's node must hear without fail: their time has come, or they are cancelled. */
+  urgent(): Command[] {
+    return [...this.changed.values()].filter(({ commandId, status, notBefore }) => {
+      const before = this.stored.get(commandId)?.value
+      return status === 'queued' ? notBefore !== before?.notBefore : status === 'cancelled'
+    })
+  }
+
   /** What was on offer and what will be, if any offer has changed. */
   offers(): [before: Command[], after: Command[]] | undefined {
     if (![...this.changed].some(([id, { offer }]) => offer !== this.stored.get(id)?.value.offer)) return undefined

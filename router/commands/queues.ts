@@ -12,7 +12,7 @@ import type { Dialects } from '../dialects/dialects.js'
 import type { Shadows } from '../shadows/shadows.js'
 import { answerable, type Command } from './command.js'
 import { COMMAND_DUE } from './command-records.js'
-import { DeviceQueue, type QueueParts } from './device-queue.js'
+import { DeviceQueue, type QueueParts, URGENT_NEWS } from './device-queue.js'
 import { correlatedId } from './properties.js'
 import { QueueRecovery } from './queue-recovery.js'
 
@@ -21,7 +21,6 @@ interface Parts extends QueueParts {
   dialects: Dialects
   messages: DeviceMessages
   shadows: Shadows
-  interested: InterestedNodes | undefined
   others: OtherConnections | undefined
 }
 
@@ -147,6 +146,12 @@ export class Queues {
     })
     // In turns, since a read that has to be repeated would let a later step overtake.
     const turns = new Turns()
+    cluster.on<[string, string]>(URGENT_NEWS, ([deviceId, commandId]) =>
+      turns.take(commandId, async () => {
+        if (this.of(deviceId).isHeld) await this.of(deviceId).open.reread(commandId)
+        this.#wakeIf(deviceId, isQueued)
+      }),
+    )
     cluster.on<Command>('command', (step) =>
       turns.take(step.commandId, async () => {
         const queue = this.of(step.deviceId)

@@ -9,7 +9,7 @@ import type { Runtime } from '../../persistence/runtime.js'
 import type { DeviceMessages } from '../devices/device-messages.js'
 import type { DeviceState } from '../devices/device-state.js'
 import type { InterestedNodes } from '../devices/interested-nodes.js'
-import { OtherConnections } from '../devices/other-connections.js'
+import { type NewestListener, newestListenerOf, OtherConnections } from '../devices/other-connections.js'
 import type { Dialects } from '../dialects/dialects.js'
 import type { Shadows } from '../shadows/shadows.js'
 import { BatchRecords } from './batch-records.js'
@@ -61,6 +61,7 @@ export interface CommandServices {
   commandChanged: Signal<[Command, boolean?]>
   /** Fires with the id of a device that fetches its commands, when those on offer to it have changed. */
   offersChanged: Signal<[string]>
+  newestListener: NewestListener
 }
 
 export function createCommandServices(parts: Parts): CommandServices & Feature {
@@ -71,7 +72,8 @@ export function createCommandServices(parts: Parts): CommandServices & Feature {
   const changed = new Signal<[Command, boolean?]>()
   const { cluster, store } = runtime
   const others = cluster && interested && new OtherConnections({ cluster, store, broker, interested })
-  const publisher = new CommandPublisher({ runtime, broker, principals, dialects, signer, others })
+  const newestListener = newestListenerOf(broker, others)
+  const publisher = new CommandPublisher({ runtime, broker, principals, dialects, signer, newestListener })
   const lastSent = new Notes<number>(runtime, 'last-sent')
   const offersChanged = new Signal<[string]>()
   const needsOffering = (deviceId: string): boolean => {
@@ -97,7 +99,7 @@ export function createCommandServices(parts: Parts): CommandServices & Feature {
   for (const keeper of [records, batchRecords]) retention.add((cutoff) => keeper.sweep(cutoff))
   return {
     ...{ ...rules, commands, batches, decisions, queues, history, outcomes, followers },
-    ...{ commandChanged: changed, offersChanged },
+    ...{ commandChanged: changed, offersChanged, newestListener },
     ...inOrder(queues, retryPolicies, idempotency, schemas, commands, decisions, rollouts, mqttAudit, followers),
   }
 }

@@ -52,7 +52,7 @@ export class Activity {
     const { principals, broker, gate, interested } = this.#parts
     const notes = [this.#lastSeen, this.problems, this.operations]
     for (const each of [...notes, this.telemetry]) {
-      await each.load()
+      await each.load?.()
       each.changed.listen((id) => this.changed.emit(id))
     }
     interested?.mirror('telemetry', this.telemetry.changed, (id) => id)

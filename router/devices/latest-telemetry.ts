@@ -8,9 +8,9 @@ export const TELEMETRY = 'telemetry'
 /** The latest value of each telemetry field, by device. */
 export interface LatestTelemetry {
   readonly changed: Signal<[string]>
-  load(): Promise<void>
+  load?(): Promise<void>
   of(id: string): Promise<JsonObject | undefined> | JsonObject | undefined
-  /** Resolves once the fields are stored, or the store has failed. */
+  /** Resolves once the fields are stored. In an outage a lone server keeps them for later, and a node rejects. */
   add(id: string, fields: JsonObject): Promise<void>
   remove(id: string): void
 }

@@ -39,9 +39,9 @@ export class OtherConnections {
     const { cluster, store, broker } = this.#parts
     cluster.on<[string, Listening[], boolean]>(NEWS, ([deviceId, connections, wantsAnswer], from) => {
       this.#note(deviceId, from, connections)
-      if (wantsAnswer) this.#tell(deviceId)
+      if (wantsAnswer) this.#tell(deviceId, false)
     })
-    const tellOf = ({ principal }: ConnectionInfo): void => this.#tell(principal.name)
+    const tellOf = ({ principal }: ConnectionInfo): void => this.#tell(principal.name, true)
     broker.listening.listen(({ info }) => tellOf(info))
     broker.unsubscribed.listen((_change, info) => tellOf(info))
     broker.elsewhere.listen((info, isOpen) => (isOpen ? tellOf(info) : this.#forget(info)))
@@ -60,7 +60,7 @@ export class OtherConnections {
       .some((other) => isNewer(other) && other.filters.some((each) => matches(each, topic)))
   }
 
-  #tell(deviceId: string, wantsAnswer = false): void {
+  #tell(deviceId: string, wantsAnswer: boolean): void {
     const { cluster, broker, interested } = this.#parts
     if (!interested.isConnectedElsewhere(deviceId)) return
     const connections = broker.peersOf(deviceId).map((peer) => ({
@@ -89,5 +89,16 @@ export class OtherConnections {
     if (nodes.size > 0) this.#known.set(deviceId, nodes)
     else this.#known.delete(deviceId)
     this.changed.emit(deviceId)
+  }
+}
+
+/** Finds the connection to this node that is to get a device's message, if it is to get it here. */
+export type NewestListener = (deviceId: string, topic: string) => Peer | undefined
+
+/** Only the newest connection gets it: an older one is most likely dead, and two would act on it twice. */
+export function newestListenerOf(broker: BrokerPort, others: OtherConnections | undefined): NewestListener {
+  return (deviceId, topic) => {
+    const peer = broker.peersOf(deviceId).findLast((each) => each.listensTo(topic))
+    return peer && others?.hasNewerListener(peer, topic) ? undefined : peer
   }
 }

@@ -96,23 +96,6 @@ t.test("a device's telemetry and shadow updates reach no other node, which reads
   t.same([state, Date.parse(lastSeenAt)], [{ celsius: 21, mode: 'eco' }, clock.now()])
 })
 
-t.test('telemetry that comes while its node is cut off is stored afterwards, among what others took', async (t) => {
-  const device = await a.addDevice('cut-sensor')
-  const topic = `default/devices/${device.id}/telemetry`
-  const [here, there] = [await b.connect({ as: device }), await a.connect({ as: device })]
-  await here.publish(topic, { before: 1 })
-  cut('b', 'reset')
-  here.fire(topic, { during: 2 }, { qos: 0 })
-  await until(
-    () => b.request('GET', '/health'),
-    ({ status }) => status === 503,
-  )
-  await there.publish(topic, { elsewhere: 3 })
-  network.heal()
-  const read = () => c.ok('GET', `/devices/${device.id}`)
-  t.same((await until(read, ({ state }) => state.during)).state, { before: 1, during: 2, elsewhere: 3 })
-})
-
 t.test("a plugin's subscription hears the other nodes from its callback on", async (t) => {
   const heard = []
   const listener = ({ payload }, done) => done(void heard.push(String(payload)))

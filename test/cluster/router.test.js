@@ -3,9 +3,9 @@ import { io } from 'socket.io-client'
 import t from 'tap'
 import { range } from '../broker/support.js'
 import { hears } from '../governance/support.js'
-import { answer, report, statusesOf, unreadIds, until } from '../router/commands/bench.js'
+import { answer, report, statusesOf, unread, unreadIds, until } from '../router/commands/bench.js'
 import { ADMIN } from '../support/server.js'
-import { allFrom, needRedis, startPair } from './support.js'
+import { allFrom, inStep, needRedis, startPair } from './support.js'
 
 needRedis(t)
 const { a, b, onA, onB, clock } = await startPair(t)
@@ -64,7 +64,7 @@ for (const [name, onOld, onNew] of [
     const device = await onA.add()
     const older = await onOld.listen(device)
     async function goTo(client, other, why) {
-      await onOld.server.ok('GET', '/nodes')
+      await inStep(a, b)
       const commands = await Promise.all(range(10).map((n) => [onA, onB][n % 2].send(device, 'config')))
       for (const command of commands) await onA.reaches(command, 'delivered')
       const got = [(await unreadIds(client)).sort(), await unreadIds(other)]
@@ -79,7 +79,7 @@ for (const [name, onOld, onNew] of [
     await goTo(older, newer, 'it has unsubscribed')
 
     await newer.subscribe(filter)
-    await onOld.server.ok('GET', '/nodes')
+    await inStep(a, b)
     newer.autoAck = false
     const { commandId } = await onOld.send(device, 'config')
     await newer.take()
@@ -87,6 +87,42 @@ for (const [name, onOld, onNew] of [
     t.equal((await older.take()).json.commandId, commandId, 'it has gone with a command unacknowledged')
   })
 }
+
+t.test('an AWS job and a biot session go to the newest connection alone', async (t) => {
+  const [thing, machine] = [await onA.add({ dialect: 'aws' }), await onA.add({ dialect: 'biot' })]
+  for (const [device, options, start] of [
+    [thing, { filter: `$aws/things/${thing.id}/jobs/notify-next` }, () => onA.send(thing, 'open')],
+    [machine, deltasOf(machine, 'pulse'), () => a.ok('POST', `/devices/${machine.id}/sessions/pulse`, {})],
+  ]) {
+    const [older, newer] = [await onA.listen(device, options), await onB.listen(device, options)]
+    await inStep(a, b)
+    await start()
+    await newer.take()
+    await inStep(a, b)
+    t.same([await unread(older), await unread(newer)], [[], []], device.dialect)
+  }
+})
+
+t.test(
+  "a command goes out at its time, and again after its retry's interval, though the leader keeps the time",
+  async (t) => {
+    const device = await onA.add()
+    const client = await onB.listen(device)
+    const options = { scheduledTime: onA.timeIn(10), timeout: 5, retry: { count: 1, interval: 20 } }
+    const command = await onB.send(device, 'config', { options })
+    for (const [before, then] of [
+      [9, 1],
+      [24, 1],
+    ]) {
+      await onA.pass(before)
+      await inStep(a, b)
+      t.same(await unreadIds(client), [])
+      await onA.pass(then)
+      t.equal((await client.take()).json.commandId, command.commandId)
+      await onB.reaches(command, 'delivered')
+    }
+  },
+)
 
 t.test('the leader times out and retries a command that the other node sent', async (t) => {
   const device = await onA.add()

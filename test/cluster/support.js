@@ -56,6 +56,11 @@ export async function startCuttable(t, names, optionsFor = () => ({})) {
   return { ...nodes, redis, network, clock, cut }
 }
 
+/** Resolves once the nodes have acted on each other's news, and on what that has set off. */
+export async function inStep(...nodes) {
+  for (const node of [...nodes, ...nodes]) await node.addUser(randomUUID(), 'operator')
+}
+
 /** All that `client` has been sent, once a last message from each node has arrived. It must subscribe to `end`. */
 export async function allFrom(nodes, client) {
   for (const node of nodes) {

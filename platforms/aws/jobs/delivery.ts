@@ -29,10 +29,18 @@ export class JobDelivery {
     if (!job || !isOpen(job)) return { ...quiet, isWanted: () => true, onRefused: () => {} }
     const { commandId, deviceId, attempts: attempt } = job
     const queue = this.#queues.of(deviceId)
+    let isInDoubt = false
     return {
       ...quiet,
+      // A node that was frozen may have been given up, and the job cancelled without it.
+      recheck: () =>
+        this.#runtime.cluster?.members.holdsLease === false
+          ? queue.open.reread(commandId).catch(() => {
+              isInDoubt = true
+            })
+          : undefined,
       isWanted: () => {
-        const current = queue.open.get(commandId)?.value
+        const current = isInDoubt ? undefined : queue.open.get(commandId)?.value
         return current !== undefined && (current.attempts > 0 || this.#runtime.clock.now() < current.expiresAt)
       },
       onRefused: (code, message) =>

@@ -9,6 +9,7 @@ import type { Runtime } from '../../../persistence/runtime.js'
 import type { Command } from '../../../router/commands/command.js'
 import { isOnOffer } from '../../../router/commands/lifecycle.js'
 import type { Queues } from '../../../router/commands/queues.js'
+import type { NewestListener } from '../../../router/devices/other-connections.js'
 import type { JobDelivery } from './delivery.js'
 import { aws, jobsTopic } from './dialect.js'
 import { epochSeconds, execution, inPendingOrder, notifiedLists } from './documents.js'
@@ -24,6 +25,7 @@ interface Parts {
   principals: Principals
   queues: Queues
   offersChanged: Signal<[string]>
+  newestListener: NewestListener
   delivery: JobDelivery
 }
 
@@ -93,8 +95,7 @@ export class JobNotifications {
     const peers = this.#parts.broker.peersOf(thing)
     const pending = this.#pending(thing)
     for (const kind of KINDS) {
-      // Only the newest connection: an older one is most likely dead, and two would run the job twice.
-      const peer = peers.findLast((each) => each.listensTo(jobsTopic(thing, kind)))
+      const peer = this.#parts.newestListener(thing, jobsTopic(thing, kind))
       const mark = markOf(kind, pending)
       if (peer && (this.#marksOf(peer)[kind] ?? '') !== mark) this.#send(peer, thing, kind, pending)
       for (const each of peers) this.#marksOf(each)[kind] = each.listensTo(jobsTopic(thing, kind)) && mark
