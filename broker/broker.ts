@@ -132,8 +132,13 @@ export class Broker implements BrokerPort {
     await this.bridges.start()
     gate.changed.listen((name) => clients.review(name))
     gate.guestsChanged.listen((which) => clients.reviewGuests(which))
+    let mayHaveGap = false
+    store.failed.listen(() => {
+      mayHaveGap = store.kind === 'redis'
+    })
     store.recovered.listen(() => {
-      for (const connection of this.#connections) connection.active?.catchUp()
+      for (const { active } of this.#connections) active?.catchUp(mayHaveGap)
+      mayHaveGap &&= store.outage !== undefined
     })
     await host.start()
   }

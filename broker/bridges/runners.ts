@@ -25,14 +25,10 @@ export class Runners {
   }
 
   async start(): Promise<void> {
-    const { runtime, sessions } = this.#parts
     this.#isRunning = true
-    runtime.cluster?.members.left.listen(() => void this.review())
+    this.#parts.runtime.cluster?.members.left.listen(() => void this.#reviewAll())
     this.#table.changed.listen((bridge, old) => void this.review(bridge?.uid === old?.uid ? undefined : old?.uid))
-    // A crash may have come between a bridge's deletion and its session's end.
-    for (const { record } of [...sessions.allStored()])
-      if (record.principal.kind === 'bridge') await this.review(record.id)
-    await this.review()
+    await this.#reviewAll()
   }
 
   async stop(): Promise<void> {
@@ -56,6 +52,13 @@ export class Runners {
       if (cluster && this.#isRunning) this.#cancelReview = clock.after(SECOND, () => void this.review())
     }
     return this.#turns.take('', step).catch((err) => log.error({ err }, 'Could not start or stop a bridge'))
+  }
+
+  /** A crash, or the leader's death, may have come between a bridge's deletion and its session's end. */
+  async #reviewAll(): Promise<void> {
+    await this.review()
+    for (const { record } of [...this.#parts.sessions.allStored()])
+      if (record.principal.kind === 'bridge') await this.review(record.id)
   }
 
   #run(bridge: Bridge): void {

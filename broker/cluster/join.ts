@@ -38,7 +38,7 @@ export async function joinCluster(cluster: Cluster, parts: Parts): Promise<void>
   cluster.answering.listen((asker) => cluster.tell('sequence', dispatcher.sequence.next(), asker))
   cluster.on<number>('sequence', (number) => dispatcher.sequence.observe(number))
   cluster.gapEnded.listen(() => {
-    for (const connection of connections) connection.active?.bridgeGap()
+    for (const { active } of connections) if (active?.session.queue) active.catchUp(true)
   })
   // Nothing has been sent here since this node was given up, and its clients' sessions may have moved on.
   cluster.members.lapsed.listen(() => {

@@ -182,18 +182,12 @@ export class ActiveSession implements Peer {
     await this.#settled()
   }
 
-  /** After an outage the queue may hold messages whose commit was reported as failed. */
-  catchUp(): void {
+  /** The queue may hold messages that never got in line: their commit got no answer, or they fell in a mailbox's gap. */
+  catchUp(mayHaveGap = false): void {
+    if (mayHaveGap && this.session.queue) this.outbox.leaveToQueue()
     const stalled = [...this.session.owedRetained.values()].filter((owed) => this.#stalled?.has(owed))
     this.#stalled = undefined
     this.#sendStored(stalled)
-  }
-
-  /** Some of the other nodes' messages have not come here. A queue has them, and they must go before those that follow. */
-  bridgeGap(): void {
-    if (!this.session.queue) return
-    this.outbox.leaveToQueue()
-    this.catchUp()
   }
 
   /** `retainHandling` is 0 here if the subscription is owed retained messages. */

@@ -134,11 +134,18 @@ export class Outbox implements Recipient {
    */
   leaveToQueue(): void {
     if (!this.#behind) return
-    this.#behind.keys.clear()
+    let isBehind = false
     for (let count = this.#line.length; count > 0; count--) {
       const next = this.#line.shift() as Item | Source
-      if ('open' in next || next.tracker || (next.isDirect && !next.entry)) this.#line.push(next)
-      else this.#waitingBytes -= weightOf(next.envelope as Envelope)
+      isBehind ||= 'open' in next
+      if ('open' in next || !isBehind || next.tracker || (next.isDirect && !next.entry)) {
+        this.#line.push(next)
+        continue
+      }
+      this.#waitingBytes -= weightOf(next.envelope as Envelope)
+      // One that the queue has still stands in for its topic's retained message.
+      if (next.entry) this.#behind.keys.delete(next.entry.key)
+      else this.#forget(next)
     }
   }
 

@@ -1,4 +1,4 @@
-import { DAY, MINUTE, SECOND } from '../../common/clock.js'
+import { DAY, SECOND } from '../../common/clock.js'
 import type { Sequence } from '../../common/ids.js'
 import type { Turns } from '../../common/turns.js'
 import { Change } from '../../persistence/change.js'
@@ -74,9 +74,9 @@ export class Sessions {
     return this.#persistent.ownedBy(name)
   }
 
-  /** The client id of the stored session whose key ends in `part`, as entries in the due index name it. */
-  async clientIdAt(part: string): Promise<string> {
-    return (await this.#parts.runtime.store.getJson<SessionRecord>(SESSION_RECORDS + part))?.value.clientId ?? ''
+  /** The record whose key ends in `part`, as entries in the due index name it. */
+  async recordAt(part: string): Promise<SessionRecord | undefined> {
+    return (await this.#parts.runtime.store.getJson<SessionRecord>(SESSION_RECORDS + part))?.value
   }
 
   /** The stored session that this login would go on with. */
@@ -95,8 +95,7 @@ export class Sessions {
     const isPersistent = expirySeconds !== 0
     if (!earlier && isPersistent) this.#makeRoom(change, principal)
     if (earlier && !resumed) this.#end(change, earlier)
-    if (resumed && hasExpired(resumed.record, this.#parts.runtime.clock.now() + MINUTE))
-      this.#claimIdle(change, resumed)
+    if (resumed) this.#claimIdle(change, resumed)
     const session = resumed ?? this.#begin(clientId, principal, isPersistent)
     Object.assign(session.record, { principal, expirySeconds })
     session.isHere = true
@@ -203,7 +202,8 @@ export class Sessions {
     const fields = { clientId: session.record.clientId, queued: session.queue?.length }
     const message = `Ended the longest-idle session of ${principal.name}, to make room for its new one (${setting})`
     this.#parts.runtime.drops.record('session_replaced', fields, message)
-    this.#claimIdle(change, session)
+    // Nobody can resume one that has expired, and its entry may be gone.
+    if (!hasExpired(session.record, this.#parts.runtime.clock.now())) this.#claimIdle(change, session)
     this.#end(change, session)
   }
 
@@ -267,10 +267,13 @@ export class Sessions {
 
   async #expire(entry: Due): Promise<void> {
     const { store, due, drops, limits } = this.#parts.runtime
-    const clientId = await this.clientIdAt(entry.id)
-    await this.#parts.turns.take(clientId, () => {
+    const record = await this.recordAt(entry.id)
+    const clientId = record?.clientId ?? ''
+    await this.#parts.turns.take(clientId, async () => {
       const change = due.remove(new Change(), entry)
       const session = this.stored(clientId)
+      // The news of its client's leaving is still on its way here, so the entry stays for the next tick.
+      if (record?.expiresAt === entry.at && session?.record.expiresAt !== entry.at) return
       if (session?.record.expiresAt === entry.at) {
         const fields = { clientId, queued: session.queue?.length }
         const isAsAsked =
@@ -280,7 +283,7 @@ export class Sessions {
         this.#claimIdle(change, session)
         this.#end(change, session)
       }
-      return store.commitWhenAble(change)
+      await store.commitWhenAble(change)
     })
   }
 }

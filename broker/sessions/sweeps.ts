@@ -1,15 +1,18 @@
 import { MINUTE, SECOND } from '../../common/clock.js'
 import { shorten } from '../../common/text.js'
+import { isShared } from '../../common/topics.js'
 import type { Turns } from '../../common/turns.js'
 import { Change } from '../../persistence/change.js'
 import type { Due } from '../../persistence/due-index.js'
 import { under } from '../../persistence/keys.js'
 import type { Runtime } from '../../persistence/runtime.js'
+import { jsonOf, type Store } from '../../persistence/store.js'
 import type { Dispatcher } from '../delivery/dispatcher.js'
 import { hasExpired, unpackEnvelope } from '../delivery/envelope.js'
+import type { Subscription } from '../wire/client-packets.js'
 import { releasePayload } from './payloads.js'
 import type { Session } from './session.js'
-import { contentsOf, entryOfKey, isQueueKey, payloadKey, queueOf } from './session-keys.js'
+import { contentsOf, entryOfKey, isQueueKey, payloadKey, queueOf, subscriptionsOf } from './session-keys.js'
 import { QUEUE_EXPIRY } from './session-queue.js'
 import { PURGE, type Sessions } from './sessions.js'
 
@@ -26,7 +29,7 @@ export function startSweeps(parts: Parts): void {
   const { store, due } = runtime
   due.handlers.set(PURGE, (entry) => purgeSession(parts, entry))
   due.handlers.set(QUEUE_EXPIRY, async (entry) => {
-    const clientId = await sessions.clientIdAt(entry.id)
+    const clientId = (await sessions.recordAt(entry.id))?.clientId ?? ''
     await turns.take(clientId, async () => {
       const change = due.remove(new Change(), entry)
       const session = sessions.stored(clientId)
@@ -38,7 +41,9 @@ export function startSweeps(parts: Parts): void {
 }
 
 async function purgeSession({ runtime, dispatcher }: Parts, purge: Due): Promise<void> {
-  const { store, due, clock } = runtime
+  const { store, due, clock, cluster } = runtime
+  // A node that has not heard of its end would go on giving it the group's messages. In a full Redis none can answer.
+  if (cluster && !store.isFull && (await wasInGroup(store, purge.id))) await cluster.agreeOrRefuse()
   for await (const page of store.scan(under(contentsOf(purge.id)))) {
     let change = new Change()
     for (const { key, value } of page) {
@@ -58,6 +63,11 @@ async function purgeSession({ runtime, dispatcher }: Parts, purge: Due): Promise
     await store.commit(change)
   }
   await store.commit(due.remove(new Change(), purge))
+}
+
+async function wasInGroup(store: Store, sessionId: string): Promise<boolean> {
+  const subscriptions = (await store.list(under(subscriptionsOf(sessionId)))).map(jsonOf<Subscription>)
+  return subscriptions.some(({ filter }) => isShared(filter))
 }
 
 /** Returns when to look again, if ever. */

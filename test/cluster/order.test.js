@@ -1,5 +1,5 @@
 import t from 'tap'
-import { range, resume, takeUntil, texts } from '../broker/support.js'
+import { dropsOf, range, resume, takeUntil, texts } from '../broker/support.js'
 import { until } from '../router/commands/bench.js'
 import { needRedis, startCuttable } from './support.js'
 
@@ -14,11 +14,14 @@ const ONE_AT_A_TIME = { ...VERSION_5, autoAck: false, properties: { ...VERSION_5
 
 /** Publishes ten messages that overflow node b's mailbox, and an eleventh once that works again. */
 async function overflow(publisher, topic, first) {
-  const gaps = () => b.log.lines.filter(({ msg }) => /BACKLOG_BYTES/.test(msg)).length
+  const before = await dropsOf(b, 'cluster_gap')
   cut('b', 'hold')
   for (const n of range(10, first)) await publisher.publish(topic, String(n).padEnd(30_000), ONCE)
   network.heal()
-  await until(gaps, Boolean)
+  await until(
+    () => dropsOf(b, 'cluster_gap'),
+    (gaps) => gaps > before,
+  )
   await b.ok('GET', '/nodes')
   await publisher.publish(topic, String(first + 10), ONCE)
 }
@@ -44,6 +47,20 @@ t.test('and through a second gap, while it has not caught up with the first', as
   client.autoAck = true
   client.send({ cmd: 'pubrec', messageId: client.received[0].messageId })
   t.same(texts(await takeUntil(client, 'end')).map(Number), range(24))
+})
+
+t.test("a gap does not put a subscription's retained messages ahead of earlier live ones", async (t) => {
+  await b.watch('elsewhere')
+  const client = await b.watch('door', { ...ONE_AT_A_TIME, ...ONCE, clientId: 'door', clean: false })
+  const publisher = await a.connect()
+  for (const text of ['1', '2']) await publisher.publish('door', text, ONCE)
+  await publisher.publish('state', '3', { ...ONCE, retain: true })
+  await client.subscribe('state', 2)
+  await overflow(publisher, 'elsewhere', 0)
+  await publisher.publish('door', 'end', ONCE)
+  client.autoAck = true
+  client.send({ cmd: 'pubrec', messageId: client.received[0].messageId })
+  t.same(texts(await takeUntil(client, 'end')), ['1', '2', '3'])
 })
 
 t.test("a publisher's messages keep their order in a queue when it leaves a node whose clock is ahead", async (t) => {

@@ -1,5 +1,5 @@
 import t from 'tap'
-import { resume, texts } from '../broker/support.js'
+import { resume, takeUntil, texts } from '../broker/support.js'
 import { redisClient } from '../cluster/sentinel.js'
 import { allFrom, needRedis, startCuttable } from '../cluster/support.js'
 import { until } from '../router/commands/bench.js'
@@ -51,3 +51,19 @@ for (const [manner, fate] of Object.entries({ mute: 'stored', reset: 'not stored
     t.same(texts(await allFrom([server], watcher)), ['close-it'])
   })
 }
+
+t.test('a message that was stored does not pass an earlier one that waits for a slow subscriber', async (t) => {
+  const properties = { sessionExpiryInterval: 3600, receiveMaximum: 1 }
+  const client = await server.watch('slow', { ...ONCE, protocolVersion: 5, autoAck: false, clean: false, properties })
+  const send = async (text, options) => (await resume(server, 'sender')).publish('slow', text, { ...ONCE, ...options })
+  for (const text of ['0', '1']) await send(text)
+  // Each outage leaves a reading of the queue in the client's line.
+  await loseAnswerTo('never-stored', 'reset', () => send('never-stored').catch(() => {}))
+  await send('2')
+  await loseAnswerTo('3-unanswered', 'mute', () => send('3-unanswered', { messageId: 77 }).catch(() => {}))
+  await send('3-unanswered', { messageId: 77, dup: true })
+  await send('end')
+  client.autoAck = true
+  client.send({ cmd: 'pubrec', messageId: client.received[0].messageId })
+  t.same(texts(await takeUntil(client, 'end')), ['0', '1', '2', '3-unanswered'])
+})
