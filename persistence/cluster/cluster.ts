@@ -20,11 +20,6 @@ const SALVAGE_STEP_BYTES = 1024 * 1024
 
 type Handler = (news: never, from: string) => unknown
 
-interface Mirroring<Args> {
-  to?(args: Args): Iterable<string>
-  onRemote?: ((args: Args) => void) | undefined
-}
-
 /** The broker's side of the messages that pass between nodes. */
 export interface MessageTaker {
   /** Returns for how many milliseconds the next one should wait, to let subscribers catch up. */
@@ -179,7 +174,7 @@ export class Cluster {
   }
 
   /** Makes a signal fire on every node, or on some. */
-  mirror<Args extends unknown[]>(kind: string, signal: Signal<Args>, { to, onRemote }: Mirroring<Args> = {}): void {
+  mirror<Args extends unknown[]>(kind: string, signal: Signal<Args>, to?: (args: Args) => Iterable<string>): void {
     let isEcho = false
     signal.listen((...args) => {
       if (!isEcho) for (const nodeId of to?.(args) ?? [OTHER_NODES]) this.tell(kind, args, nodeId)
@@ -191,7 +186,6 @@ export class Cluster {
       } finally {
         isEcho = false
       }
-      onRemote?.(args)
     })
   }
 

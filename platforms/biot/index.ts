@@ -13,12 +13,10 @@ export const platform: Platform = {
   async attach({ addDialect, start, http, runtime, broker, access, router, retention, deviceNews, zone }) {
     const { principals, devices } = access
     const { shadows, messages, interested, newestListener } = router
-    const biotShadows = new BiotShadows({ runtime, broker, principals, shadows, newestListener })
+    const biotShadows = new BiotShadows({ runtime, broker, principals, shadows, newestListener, interested })
     const usageSessions = new UsageSessions({ runtime, principals, devices, biotShadows, messages })
     const measurements = new Measurements({ runtime, messages, usageSessions })
 
-    // A device is told of a stop by the node that it is connected to.
-    shadows.updatedElsewhere.listen((thing, name) => name !== undefined && biotShadows.remind(thing))
     interested?.mirror('usage-session', usageSessions.changed, ({ deviceId }) => deviceId)
     interested?.mirror('measurement', measurements.added, ({ deviceId }) => deviceId)
 

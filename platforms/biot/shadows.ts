@@ -6,6 +6,7 @@ import { type JsonObject, jsonBytes } from '../../common/json.js'
 import { Turns } from '../../common/turns.js'
 import { Change, retryOnConflict } from '../../persistence/change.js'
 import type { Runtime } from '../../persistence/runtime.js'
+import type { InterestedNodes } from '../../router/devices/interested-nodes.js'
 import type { NewestListener } from '../../router/devices/other-connections.js'
 import { metadataOf } from '../../router/shadows/document.js'
 import type { ShadowDraft } from '../../router/shadows/draft.js'
@@ -14,6 +15,7 @@ import type { Shadows } from '../../router/shadows/shadows.js'
 import { biot, metadataIn } from './dialect.js'
 
 const ENVIRONMENT = 'environmentData'
+const DELTA_NEWS = 'biot-delta'
 const UNTRACKED: Tracker = { isWanted: () => true, onDelivered: () => {}, onLost: () => {}, onRefused: () => {} }
 
 interface Parts {
@@ -22,6 +24,14 @@ interface Parts {
   principals: Principals
   shadows: Shadows
   newestListener: NewestListener
+  interested: InterestedNodes | undefined
+}
+
+/** The last that a connection was told of one shadow. */
+interface Told {
+  name: string
+  signature: string
+  version: number
 }
 
 /** One named shadow of a biot device, read for rewriting. */
@@ -56,7 +66,7 @@ function signatureOf(desired: JsonObject | undefined): string {
  */
 export class BiotShadows {
   readonly #parts: Parts
-  readonly #told = new WeakMap<Peer, Map<string, string>>()
+  readonly #told = new WeakMap<Peer, Map<string, Told>>()
   readonly #turns = new Turns()
 
   constructor(parts: Parts) {
@@ -70,6 +80,13 @@ export class BiotShadows {
       return name !== undefined && principals.device(thing)?.dialect === biot.name && 'context' in metadataIn(desired)
     })
     broker.listening.listen((peer) => this.remind(peer.info.principal.name))
+    runtime.cluster?.on<[string, Told, Message]>(DELTA_NEWS, ([deviceId, told, message]) => {
+      const peer = this.#listener({ deviceId, name: told.name })
+      if (!peer) return
+      // This node has read a later state in the store, or the shadow has begun anew.
+      if (told.version <= (this.#told.get(peer)?.get(told.name)?.version ?? 0)) this.remind(deviceId)
+      else this.#tell(peer, told, message, UNTRACKED)
+    })
     // A stop may have been stored with no answer, or another node's news of it lost.
     runtime.store.keepFresh(async () => {
       for (const { name } of principals.all()) if (broker.peersOf(name).length > 0) this.remind(name)
@@ -103,7 +120,7 @@ export class BiotShadows {
     desired: JsonObject,
     to?: { peer: Peer; tracker: Tracker; properties: Message['properties'] },
   ): void {
-    const { runtime, broker } = this.#parts
+    const { runtime, broker, interested } = this.#parts
     const timestamp = Math.floor(runtime.clock.now() / SECOND)
     const topic = biot.commandTopic(slot.deviceId, slot.name)
     const peer = to?.peer ?? this.#listener(slot)
@@ -116,11 +133,15 @@ export class BiotShadows {
     }
     const message: Message = { topic, payload: jsonBytes(delta), qos: 1 }
     broker.stage(change, { ...message, except: slot.deviceId, isQuiet: true })
-    if (!peer) return
-    change.afterCommit(() => {
-      this.#told.set(peer, (this.#told.get(peer) ?? new Map()).set(slot.name, signatureOf(desired)))
-      peer.send({ ...message, properties: to?.properties }, to?.tracker ?? UNTRACKED)
-    })
+    const told = { name: slot.name, signature: signatureOf(desired), version: delta.version }
+    if (peer) {
+      const own = { ...message, properties: to?.properties }
+      change.afterCommit(() => this.#tell(peer, told, own, to?.tracker ?? UNTRACKED))
+      return
+    }
+    // Left to read it from the store, the device's node could find a stop replaced by the next start.
+    for (const nodeId of new Set(interested?.connectedTo(slot.deviceId)))
+      runtime.cluster?.tellWith(change, DELTA_NEWS, [slot.deviceId, told, message], nodeId)
   }
 
   clear(slot: Slot): void {
@@ -132,7 +153,7 @@ export class BiotShadows {
     const { desired, reported } = slot.draft.shadow.state
     const { state } = metadataIn(desired)
     const peer = this.#listener(slot)
-    if (!desired || !peer || this.#told.get(peer)?.get(slot.name) === signatureOf(desired)) return
+    if (!desired || !peer || this.#told.get(peer)?.get(slot.name)?.signature === signatureOf(desired)) return
     const isUnconfirmedStop = (state === 'IDLE' || state === 'SESSION_IDLE') && metadataIn(reported).state !== state
     if (state === 'SESSION_ACTIVE' || isUnconfirmedStop) this.desire(change, slot, desired)
   }
@@ -174,7 +195,12 @@ export class BiotShadows {
     await this.#turns.take(deviceId, () => retryOnConflict(() => this.#remindOf(deviceId, ENVIRONMENT)))
   }
 
-  #listener({ deviceId, name }: Slot): Peer | undefined {
+  #tell(peer: Peer, told: Told, message: Message, tracker: Tracker): void {
+    this.#told.set(peer, (this.#told.get(peer) ?? new Map()).set(told.name, told))
+    peer.send(message, tracker)
+  }
+
+  #listener({ deviceId, name }: Omit<Slot, 'draft'>): Peer | undefined {
     return this.#parts.newestListener(deviceId, biot.commandTopic(deviceId, name))
   }
 }

@@ -32,6 +32,7 @@ function heldBy({ draft }: Slot): string | undefined {
 
 function dispatchTo(slots: Slot[], shadows: BiotShadows, clock: Clock): Dispatch {
   const slotOf = ({ type }: Command): Slot => slots.find(({ name }) => name === type) as Slot
+  const asRead = new Set(slots.map(({ draft }) => draft.shadow))
   return {
     isBlocked(command, open) {
       const { commandId, type } = command
@@ -42,7 +43,10 @@ function dispatchTo(slots: Slot[], shadows: BiotShadows, clock: Clock): Dispatch
 
     send(change, command, peer, tracker) {
       const properties = commandProperties(biot, command, peer, clock.now())
-      shadows.desire(change, slotOf(command), biot.encode(command, clock.now()), { peer, tracker, properties })
+      const slot = slotOf(command)
+      // Another node's stop may be in the store before its news is here.
+      if (asRead.has(slot.draft.shadow)) shadows.repeatIfUnheard(change, slot)
+      shadows.desire(change, slot, biot.encode(command, clock.now()), { peer, tracker, properties })
     },
 
     finish(change, command) {

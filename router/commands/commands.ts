@@ -123,15 +123,15 @@ export class Commands {
     deviceIds: string[],
     origin: Origin,
   ): Promise<(deviceId: string) => Command> {
-    const counts = await this.#parts.queues.storedCounts(deviceIds)
-    return (deviceId) => this.#stage(change, permit, deviceId, origin, counts?.get(deviceId))
+    const bases = await this.#parts.queues.readBases(deviceIds)
+    return (deviceId) => this.#stage(change, permit, deviceId, origin, bases?.get(deviceId))
   }
 
-  #stage(change: Change, permit: Permit, deviceId: string, origin: Origin, stored: number | undefined): Command {
+  #stage(change: Change, permit: Permit, deviceId: string, origin: Origin, base: number | undefined): Command {
     const { runtime, queues, audit } = this.#parts
     const device = this.checkTarget(permit, deviceId)
     const queue = queues.of(deviceId)
-    const size = queue.size(stored)
+    const size = queue.size(base)
     if (size >= runtime.limits.maxOpenCommands) {
       const message = `${deviceId} has ${size} open commands, which is the limit (SIGNALBOX_MAX_OPEN_COMMANDS)`
       runtime.drops.record('too_many_commands', { device: deviceId }, `Refused a command: ${message}`)

@@ -71,6 +71,7 @@ export class DeviceQueue {
   #isRunning = false
   #wantsUpdate = false
   #staged = 0
+  #added = 0
   /** New commands that are not stored yet, and lost ones that are not queued again yet: both are ahead in line. */
   #aheadInLine = 0
   readonly #pace: Pace
@@ -93,9 +94,19 @@ export class DeviceQueue {
     return this.#tasks.length > 0
   }
 
-  /** `stored` is the store's count, for a queue that is not complete. */
-  size(stored = this.open.size): number {
-    return stored + this.#staged
+  /** For a queue that is not complete, `base` is from `readBase`. */
+  size(base?: number): number {
+    return (base === undefined ? this.open.size : base + this.#added) + this.#staged
+  }
+
+  /** The store's count, less all that this node had added, so that those which it adds meanwhile are not missed. */
+  async readBase(): Promise<number> {
+    const { runtime, records } = this.#parts
+    const added = this.#added
+    const base = (await records.countOpen(this.#deviceId)) - added
+    // Those that landed during the reading may count twice.
+    const isInDoubt = added !== this.#added && this.size(base) >= runtime.limits.maxOpenCommands
+    return isInDoubt ? this.readBase() : base
   }
 
   /** Adds a new command to someone else's commit. If nothing stands in its way, that same commit sends it. */
@@ -115,6 +126,7 @@ export class DeviceQueue {
     change.onFailure(() => count(-1))
     change.afterCommit(() => {
       count(-1)
+      this.#added++
       this.open.remember(record)
       // In the same step, since a long batch is completed in slices, and a repair between two would take it for lost.
       if (peer) this.open.carried.add(draft.commandId)
@@ -277,8 +289,10 @@ export class DeviceQueue {
   async #ready(update: QueueUpdate, device: Device): Promise<Command[]> {
     const { runtime, state, publisher } = this.#parts
     const now = runtime.clock.now()
+    // The node that has the device makes its offers, since it keeps their pace.
+    const mayOffer = this.isHeld || this.#parts.needsOffering(device.name)
     const hasWay = (command: Command): unknown =>
-      publisher.fetchingOf(device) ? !command.offer : publisher.listenerFor(device, command)
+      publisher.fetchingOf(device) ? mayOffer && !command.offer : publisher.listenerFor(device, command)
     const due = update.open().filter((command) => isSendable(command, now) && hasWay(command))
     const current = due.some(({ options }) => options.condition) ? await state.of(device.name) : {}
     return due.filter(({ options: { condition } }) => !condition || evaluate(condition, current)).sort(inSendingOrder)

@@ -80,12 +80,12 @@ export class Queues {
     return runtime.cluster ? (await records.readOpen(deviceId)).map(({ value }) => value) : this.held(deviceId)
   }
 
-  /** How many open commands the store has for each of these devices whose queue is not complete here. */
-  async storedCounts(deviceIds: string[]): Promise<Map<string, number> | undefined> {
-    const { runtime, principals, records } = this.#parts
+  /** What `size` needs, for each of these devices whose queue is not complete here. */
+  async readBases(deviceIds: string[]): Promise<Map<string, number> | undefined> {
+    const { runtime, principals } = this.#parts
     if (!runtime.cluster) return undefined
     const unknown = deviceIds.filter((id) => principals.device(id) && !this.of(id).isComplete)
-    return new Map(await Promise.all(unknown.map(async (id) => [id, await records.countOpen(id)] as const)))
+    return new Map(await Promise.all(unknown.map(async (id) => [id, await this.of(id).readBase()] as const)))
   }
 
   /** The command that a message from a device is an answer to, if it is one. */

@@ -81,8 +81,7 @@ export class InterestedNodes {
     kind: string,
     signal: Signal<Args>,
     deviceIdOf: (first: NoInfer<Args>[0]) => string,
-    onRemote?: (args: Args) => void,
   ): void {
-    this.#parts.cluster.mirror(kind, signal, { to: ([first]) => this.of(deviceIdOf(first)), onRemote })
+    this.#parts.cluster.mirror(kind, signal, ([first]) => this.of(deviceIdOf(first)))
   }
 }

@@ -39,8 +39,6 @@ const DEFAULT_PAGE_SIZE = 25
 export class Shadows {
   /** Fires after the commit with the thing and the shadow's name. */
   readonly updated = new Signal<[string, string | undefined]>()
-  /** Follows `updated` when the change was made on another node. */
-  readonly updatedElsewhere = new Signal<[string, string | undefined]>()
   /** Fires after the commit, on this node alone, with what an update has reported to a thing's classic shadow. */
   readonly reportedTo = new Signal<[string, JsonObject]>()
   readonly #runtime: Runtime
@@ -59,12 +57,7 @@ export class Shadows {
   }
 
   start(): void {
-    this.#interested?.mirror(
-      'shadow',
-      this.updated,
-      (thing) => thing,
-      (args) => this.updatedElsewhere.emit(...args),
-    )
+    this.#interested?.mirror('shadow', this.updated, (thing) => thing)
     for (const filter of REQUEST_FILTERS) this.#broker.intercept(filter, (message) => this.#answer(message))
   }
 

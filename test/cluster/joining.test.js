@@ -1,5 +1,5 @@
 import t from 'tap'
-import { resume, texts } from '../broker/support.js'
+import { range, resume, texts } from '../broker/support.js'
 import { answer, Bench } from '../router/commands/bench.js'
 import { startRedis } from '../support/redis.js'
 import { startTestServer } from '../support/server.js'
@@ -57,6 +57,18 @@ t.test('nodes say so if they differ in a setting that they must share', async (t
   const second = await startTestServer(t, { clock: first.clock, settings })
   t.match(await second.log.seen(/another SIGNALBOX_WORKSPACE/), { level: 'warn', here: 'other', there: 'default' })
   t.match(await first.log.seen(/another SIGNALBOX_WORKSPACE/), { here: 'default', there: 'other' })
+})
+
+t.test('requests that come to a node at once keep to SIGNALBOX_MAX_OPEN_COMMANDS', async (t) => {
+  const settings = { redisUrl: (await startRedis(t)).url, cluster: true, maxOpenCommands: 2 }
+  const bench = new Bench(await startTestServer(t, { settings }))
+  const counts = []
+  for (const _ of range(15)) {
+    const device = await bench.add()
+    const outcomes = await Promise.allSettled(range(4).map(() => bench.send(device, 'config')))
+    counts.push(outcomes.filter(({ status }) => status === 'fulfilled').length)
+  }
+  t.same(counts, Array(15).fill(2))
 })
 
 t.test('a leader that stops hands its deadlines over at once', async (t) => {
