@@ -1,6 +1,6 @@
 import type { Actors } from '../../access/actors.js'
 import type { Device, Principals } from '../../access/principals.js'
-import type { Peer, Tracker } from '../../broker/port.js'
+import type { Peer } from '../../broker/port.js'
 import { isRefusal } from '../../common/errors.js'
 import type { Signal } from '../../common/signal.js'
 import type { Trickle } from '../../common/trickle.js'
@@ -15,12 +15,13 @@ import type { OfferRequest } from '../dialects/fetching.js'
 import type { Dispatch } from '../dialects/transport.js'
 import { type Command, inSendingOrder, isOpen } from './command.js'
 import type { CommandRecords } from './command-records.js'
-import { advance, isOnItsWay, isSendable } from './lifecycle.js'
-import { isFresh, OpenCommands } from './open-commands.js'
+import { advance, isSendable } from './lifecycle.js'
+import { OpenCommands } from './open-commands.js'
 import { Pace } from './pace.js'
 import type { CommandPublisher } from './publisher.js'
 import { type Outcome, QueueUpdate, type Task } from './queue-update.js'
 import { objectionTo } from './rules/sender-rights.js'
+import { trackerOf } from './tracker.js'
 
 /** Bounds what an outage can leave waiting in memory for one device. */
 const MAX_KEPT_TASKS = 5000
@@ -323,42 +324,11 @@ export class DeviceQueue {
   }
 
   #send(change: Change, dispatch: Dispatch, command: Command, peer: Peer): void {
-    const { commandId, attempts: attempt, expiresAt } = command
-    const { cluster } = this.#parts.runtime
-    let checkedAt = cluster ? performance.now() : 0
-    let isInDoubt = false
-    const tracker: Tracker = {
-      isWanted: () => {
-        const current = this.open.get(commandId)?.value
-        if (!current || isInDoubt || !isOnItsWay(current, attempt)) return false
-        // The others may have given this node up while the command waited in line, and then answered a cancellation.
-        if (cluster && !cluster.members.holdsLease && !isFresh(checkedAt)) {
-          tracker.onLost()
-          return false
-        }
-        return this.#parts.runtime.clock.now() < expiresAt && this.screen(current)
-      },
-      onDelivered: () => this.report({ commandId, event: { kind: 'delivered', attempt }, isFact: true }),
-      onLost: () => this.report({ commandId, event: { kind: 'lost', attempt }, isFact: true }),
-      onRefused: (code, message) =>
-        this.report({ commandId, event: { kind: 'refused', attempt, failure: { code, message } }, isFact: true }),
-    }
-    if (cluster) {
-      tracker.recheck = () =>
-        this.open.rereadIfOlder(commandId, checkedAt)?.then(
-          () => {
-            checkedAt = performance.now()
-          },
-          () => {
-            isInDoubt = true
-            tracker.onLost()
-          },
-        )
-    }
+    const { commandId } = command
     change.afterCommit(() => {
       this.open.carried.add(commandId)
       this.lastSentId = commandId
     })
-    dispatch.send(change, command, peer, tracker)
+    dispatch.send(change, command, peer, trackerOf(command, this, this.#parts.runtime))
   }
 }
