@@ -2,9 +2,9 @@ import { Turns } from '../../common/turns.js'
 import type { Cluster } from '../../persistence/cluster/cluster.js'
 import { under } from '../../persistence/keys.js'
 import { jsonOf, type Store } from '../../persistence/store.js'
-import { recordKey, SESSION_RECORDS, type SessionRecord, subscriptionsOf } from '../sessions/session-keys.js'
+import { recordKey, SESSION_RECORDS, type SessionRecord } from '../sessions/session-keys.js'
 import type { Sessions } from '../sessions/sessions.js'
-import type { Subscription } from '../wire/client-packets.js'
+import { readSubscriptions } from '../sessions/subscriptions.js'
 
 /** Every node knows every persistent session, since any of them may have to queue a message for it. */
 export function mirrorSessions(cluster: Cluster, store: Store, sessions: Sessions): void {
@@ -15,10 +15,9 @@ export function mirrorSessions(cluster: Cluster, store: Store, sessions: Session
         const before = sessions.stored(clientId)?.localChanges
         await store.settled()
         const record = (await store.getJson<SessionRecord>(recordKey(clientId)))?.value
-        const entries = record ? await store.list(under(subscriptionsOf(record.id))) : []
+        const subscriptions = record ? await readSubscriptions(store, record.id) : []
         // What this node did meanwhile may be newer than what it read.
-        if (sessions.stored(clientId)?.localChanges === before)
-          return sessions.adopt(clientId, record, entries.map(jsonOf<Subscription>))
+        if (sessions.stored(clientId)?.localChanges === before) return sessions.adopt(clientId, record, subscriptions)
       }
     })
 

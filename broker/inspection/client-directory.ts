@@ -9,7 +9,8 @@ import type { ConnectedClients } from '../connections/connected-clients.js'
 import { Connection } from '../connections/connection.js'
 import { CONNECTIONS } from '../connections/connection-records.js'
 import type { ConnectionInfo } from '../port.js'
-import { queueOf, recordKey, SESSION_RECORDS, type SessionRecord, subscriptionsOf } from '../sessions/session-keys.js'
+import { queueOf, recordKey, SESSION_RECORDS, type SessionRecord } from '../sessions/session-keys.js'
+import { readSubscriptions } from '../sessions/subscriptions.js'
 import type { Subscription } from '../wire/client-packets.js'
 import type { ClientFilter, ClientView } from './views.js'
 
@@ -124,7 +125,7 @@ export class ClientDirectory {
     const { store } = this.#parts.runtime
     const record = (await store.getJson<SessionRecord>(recordKey(clientId)))?.value
     if (!record) return undefined
-    const subscriptions = await store.list(under(subscriptionsOf(record.id)))
+    const subscriptions = await readSubscriptions(store, record.id)
     return {
       clientId,
       principal: record.principal.name,
@@ -134,7 +135,7 @@ export class ClientDirectory {
       ...{ address: null, protocolVersion: null, transport: null, connectedAt: null },
       disconnectedAt: timeOrNull(record.idleSince),
       keepalive: null,
-      subscriptions: subscriptions.map((entry) => subscriptionView(jsonOf(entry))),
+      subscriptions: subscriptions.map(subscriptionView),
       queued: await store.count(under(queueOf(record.id))),
       inFlight: 0,
       node: null,

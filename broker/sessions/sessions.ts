@@ -12,10 +12,10 @@ import type { Subscription } from '../wire/client-packets.js'
 import { freeUnreadPayloads } from './payloads.js'
 import type { QueueSpace } from './queue-space.js'
 import { announceSession, NO_RIGHTS, putSession, Session } from './session.js'
-import { receivedOf, recordKey, SESSION_RECORDS, type SessionRecord, subscriptionsOf } from './session-keys.js'
+import { receivedOf, recordKey, SESSION_RECORDS, type SessionRecord } from './session-keys.js'
 import { SessionQueue } from './session-queue.js'
 import { StoredSessions } from './stored-sessions.js'
-import { putSubscription, type Subscriptions } from './subscriptions.js'
+import { putSubscription, readSubscriptions, type Subscriptions } from './subscriptions.js'
 
 const EXPIRY = 'session-expiry'
 export const PURGE = 'session-purge'
@@ -219,8 +219,8 @@ export class Sessions {
     const highest = (await session.queue?.recount()) ?? 0
     sequence.observe(Math.max(highest, record.sentThrough))
     for (const owed of record.owedRetained ?? []) sequence.observe(owed.sequence)
-    for (const entry of await runtime.store.list(under(subscriptionsOf(record.id)))) {
-      this.#parts.subscriptions.add(session, jsonOf<Subscription>(entry))
+    for (const subscription of await readSubscriptions(runtime.store, record.id)) {
+      this.#parts.subscriptions.add(session, subscription)
     }
     // In a cluster its client may well be connected to another node.
     if (runtime.cluster && record.idleSince === null) return this.applyRights(session)

@@ -1,7 +1,8 @@
 import { sharedFilterOf } from '../../common/topics.js'
 import { Change } from '../../persistence/change.js'
-import { keyPart } from '../../persistence/keys.js'
+import { keyPart, under } from '../../persistence/keys.js'
 import type { Runtime } from '../../persistence/runtime.js'
+import { jsonOf, type Store } from '../../persistence/store.js'
 import type { Interests } from '../cluster/interests.js'
 import type { Listener, Routes } from '../delivery/routes.js'
 import type { TopicRights } from '../port.js'
@@ -21,6 +22,10 @@ export function maySubscribe({ rights }: Session, filter: string): boolean {
 
 export function putSubscription(change: Change, sessionId: string, subscription: Subscription): Change {
   return change.putJson(subscriptionsOf(sessionId) + keyPart(subscription.filter), subscription)
+}
+
+export async function readSubscriptions(store: Store, sessionId: string): Promise<Subscription[]> {
+  return (await store.list(under(subscriptionsOf(sessionId)))).map(jsonOf<Subscription>)
 }
 
 /** Keeps each session's subscriptions the same in the store, in memory and in the routes. */

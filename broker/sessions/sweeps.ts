@@ -6,15 +6,15 @@ import { Change } from '../../persistence/change.js'
 import type { Due } from '../../persistence/due-index.js'
 import { under } from '../../persistence/keys.js'
 import type { Runtime } from '../../persistence/runtime.js'
-import { jsonOf, type Store } from '../../persistence/store.js'
+import type { Store } from '../../persistence/store.js'
 import type { Dispatcher } from '../delivery/dispatcher.js'
 import { hasExpired, unpackEnvelope } from '../delivery/envelope.js'
-import type { Subscription } from '../wire/client-packets.js'
 import { releasePayload } from './payloads.js'
 import type { Session } from './session.js'
-import { contentsOf, entryOfKey, isQueueKey, payloadKey, queueOf, subscriptionsOf } from './session-keys.js'
+import { contentsOf, entryOfKey, isQueueKey, payloadKey, queueOf } from './session-keys.js'
 import { QUEUE_EXPIRY } from './session-queue.js'
 import { PURGE, type Sessions } from './sessions.js'
+import { readSubscriptions } from './subscriptions.js'
 
 interface Parts {
   runtime: Runtime
@@ -66,8 +66,7 @@ async function purgeSession({ runtime, dispatcher }: Parts, purge: Due): Promise
 }
 
 async function wasInGroup(store: Store, sessionId: string): Promise<boolean> {
-  const subscriptions = (await store.list(under(subscriptionsOf(sessionId)))).map(jsonOf<Subscription>)
-  return subscriptions.some(({ filter }) => isShared(filter))
+  return (await readSubscriptions(store, sessionId)).some(({ filter }) => isShared(filter))
 }
 
 /** Returns when to look again, if ever. */

@@ -13,12 +13,18 @@ export function redisAddress(url: string): string {
   return url.replace(/\/\/.*@/, '//').replace(/\?.*/, '')
 }
 
+/** Without its list of hosts, it is a URL like any other. */
+function splitSentinelUrl(url: string): { hosts: string[]; rest: URL } {
+  const [, login = '', hosts = '', path = ''] = /\/\/(.*@)?([^/]+)(.*)/.exec(url) ?? []
+  return { hosts: hosts.split(','), rest: new URL(`redis://${login}sentinel${path}`) }
+}
+
 /** Reads `redis[s]+sentinel://[[user]:password@]host[:port][,host[:port]]…/name[/db][?sentinelPassword=…]`. */
 function sentinelOptions(url: string): RedisOptions {
-  const [, login = '', hosts = '', rest = ''] = /\/\/(.*@)?([^/]+)(.*)/.exec(url) ?? []
-  const { username, password, pathname, searchParams } = new URL(`redis://${login}sentinel${rest}`)
+  const { hosts, rest } = splitSentinelUrl(url)
+  const { username, password, pathname, searchParams } = rest
   const [, name = '', db] = pathname.split('/')
-  const sentinels = hosts.split(',').map((address) => {
+  const sentinels = hosts.map((address) => {
     const { hostname, port } = new URL(`redis://${address.trim()}`)
     return { host: hostname.replace(/^\[|\]$/g, ''), port: Number(port || 26_379) }
   })
@@ -129,7 +135,7 @@ export async function checkRedis(redis: Redis, url: string, log: Log): Promise<v
     throw new SetupError(
       `${redisAddress(url)} is a Sentinel. Write SIGNALBOX_REDIS_URL as redis+sentinel://host:port/name`,
     )
-  for (const option of SENTINEL_SCHEME.test(url) ? new URLSearchParams(/\?[^@]*$/.exec(url)?.[0]).keys() : [])
+  for (const option of SENTINEL_SCHEME.test(url) ? splitSentinelUrl(url).rest.searchParams.keys() : [])
     if (option !== 'sentinelPassword') log.warn({ option }, 'SIGNALBOX_REDIS_URL has an option that is not known')
   // Hosted Redis often forbids CONFIG.
   const [, fsync] = (await redis.config('GET', 'appendfsync').catch(() => [])) as string[]

@@ -140,8 +140,7 @@ export class BiotShadows {
       return
     }
     // Left to read it from the store, the device's node could find a stop replaced by the next start.
-    for (const nodeId of new Set(interested?.connectedTo(slot.deviceId)))
-      runtime.cluster?.tellWith(change, DELTA_NEWS, [slot.deviceId, told, message], nodeId)
+    interested?.tellWith(change, slot.deviceId, DELTA_NEWS, [slot.deviceId, told, message])
   }
 
   clear(slot: Slot): void {

@@ -238,7 +238,7 @@ export class DeviceQueue {
   }
 
   async #update(tasks: Task[], isRetry: boolean): Promise<Outcome[]> {
-    const { runtime, principals, records, publisher, changed } = this.#parts
+    const { runtime, principals, records, publisher, changed, interested } = this.#parts
     if (isRetry || !this.isComplete) await this.open.load()
     const ended = tasks.some(this.#needsEnded) ? await this.#readEnded(tasks) : []
     const update = new QueueUpdate(this.open)
@@ -265,9 +265,9 @@ export class DeviceQueue {
     const offers = fetching && update.offers()
     if (offers) fetching.announce(change, this.#deviceId, ...offers)
     for (const [id, command] of update.changed) saved.push(records.save(change, command, update.stored.get(id)))
-    for (const nodeId of this.#parts.interested?.connectedTo(this.#deviceId) ?? []) {
-      for (const { commandId } of update.urgent())
-        runtime.cluster?.tellWith(change, URGENT_NEWS, [this.#deviceId, commandId], nodeId)
+    if (interested?.isConnectedElsewhere(this.#deviceId)) {
+      for (const { deviceId, commandId } of update.urgent())
+        interested.tellWith(change, deviceId, URGENT_NEWS, [deviceId, commandId])
     }
     tasks.forEach((task, index) => {
       task.alongside?.(change, outcomes[index] as Outcome)

@@ -1,6 +1,7 @@
 import type { BrokerPort } from '../../broker/port.js'
 import type { Cancel } from '../../common/clock.js'
 import type { Signal } from '../../common/signal.js'
+import type { Change } from '../../persistence/change.js'
 import type { Cluster } from '../../persistence/cluster/cluster.js'
 import type { Store } from '../../persistence/store.js'
 
@@ -48,11 +49,18 @@ export class InterestedNodes {
   }
 
   of(deviceId: string): Set<string> {
-    return new Set([...this.#hearingAll, ...this.connectedTo(deviceId)])
+    const nodes = this.connectedTo(deviceId)
+    for (const nodeId of this.#hearingAll) nodes.add(nodeId)
+    return nodes
   }
 
-  connectedTo(deviceId: string): Iterable<string> {
-    return this.#nodesOf.get(deviceId)?.values() ?? []
+  connectedTo(deviceId: string): Set<string> {
+    return new Set(this.#nodesOf.get(deviceId)?.values())
+  }
+
+  /** Tells the nodes that a device is connected to, in the same commit as the change. */
+  tellWith(change: Change, deviceId: string, kind: string, news: unknown): void {
+    for (const nodeId of this.connectedTo(deviceId)) this.#parts.cluster.tellWith(change, kind, news, nodeId)
   }
 
   isOpen(deviceId: string, sessionIdentifier: string): boolean {

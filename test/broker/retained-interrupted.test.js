@@ -4,12 +4,10 @@ import { startPair } from '../cluster/support.js'
 import { healthTurns } from '../faults/outage.js'
 import { redisMissing, startRedis } from '../support/redis.js'
 import { eachStore, startTestServer } from '../support/server.js'
-import { range, resume, takeUntil, texts } from './support.js'
+import { lasting, ONE_AT_A_TIME, range, resume, takeUntil, texts } from './support.js'
 
 const ONCE = { qos: 2 }
 const KEPT = { qos: 2, retain: true }
-const VERSION_5 = { protocolVersion: 5, properties: { sessionExpiryInterval: 3600 } }
-const ONE_AT_A_TIME = { ...VERSION_5, autoAck: false, properties: { ...VERSION_5.properties, receiveMaximum: 1 } }
 
 /** Subscribes to `<name>/#`, and leaves while the retained messages of that wait behind an unacknowledged one. */
 async function leaveUnserved(server, name) {
@@ -23,7 +21,7 @@ async function leaveUnserved(server, name) {
 }
 
 async function sentOnResuming(server, name) {
-  const client = await resume(server, name, VERSION_5)
+  const client = await resume(server, name, lasting(3600))
   await (await server.connect()).publish(`${name}/end`, 'end', ONCE)
   const messages = await takeUntil(client, 'end')
   await client.sync()

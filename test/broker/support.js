@@ -6,6 +6,15 @@ export const range = (count, from = 0) => Array.from({ length: count }, (_, inde
 
 export const texts = (messages) => messages.map(({ text }) => text)
 
+/** The login of an MQTT 5 session that outlasts its connection by so many seconds. */
+export const lasting = (seconds, more) => ({
+  protocolVersion: 5,
+  properties: { sessionExpiryInterval: seconds, ...more },
+})
+
+/** Of one that is sent a message only when the test has acknowledged the last. */
+export const ONE_AT_A_TIME = { ...lasting(3600, { receiveMaximum: 1 }), autoAck: false }
+
 /** Takes all that the server has for the client so far. */
 export async function drain(client) {
   await client.sync()

@@ -1,13 +1,12 @@
 import t from 'tap'
 import { range } from '../broker/support.js'
 import { report, unread } from '../router/commands/bench.js'
-import { inStep, needRedis, startPair } from './support.js'
+import { deltasOf, inStep, needRedis, startPair } from './support.js'
 
 /* The device is on node b, and the leader takes the requests and keeps the time. */
 
 needRedis(t)
 const { a, b, onA, onB } = await startPair(t)
-const deltasOf = ({ id }) => `$aws/things/${id}/shadow/name/dose/update/delta`
 
 async function statesFor(client) {
   await inStep(a, b)
@@ -16,7 +15,7 @@ async function statesFor(client) {
 
 async function biotDevice() {
   const device = await onA.add({ dialect: 'biot' })
-  return [device, await onB.listen(device, { filter: deltasOf(device) })]
+  return [device, await onB.listen(device, deltasOf(device, 'dose'))]
 }
 
 for (const [how, end] of Object.entries({
@@ -36,7 +35,7 @@ for (const [how, end] of Object.entries({
 
 t.test('a biot session is started once, and stopped before the command that waited for it starts', async (t) => {
   const [device, client] = await biotDevice()
-  const watcher = await a.watch(deltasOf(device))
+  const watcher = await a.watch(deltasOf(device, 'dose').filter)
   const { sessionId } = await a.ok('POST', `/devices/${device.id}/sessions/dose`, {})
   await report(client, device, 'dose', { metadata: (await client.take()).json.state.metadata })
   const command = await onA.send(device, 'dose')

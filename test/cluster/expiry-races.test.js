@@ -1,5 +1,5 @@
 import t from 'tap'
-import { range, resume, texts } from '../broker/support.js'
+import { lasting, range, resume, texts } from '../broker/support.js'
 import { until } from '../router/commands/bench.js'
 import { startTestServer } from '../support/server.js'
 import { redisClient } from './sentinel.js'
@@ -12,7 +12,6 @@ const { a, b, redis, network, clock, cut } = await startCuttable(t, ['a', 'b'], 
 const admin = redisClient(t, redis.port)
 const recordOf = (clientId) => admin.hget('signalbox:records', `session/${clientId}`)
 const keysLike = async (pattern) => (await admin.hkeys('signalbox:records')).filter((key) => pattern.test(key))
-const lasting = (seconds) => ({ protocolVersion: 5, properties: { sessionExpiryInterval: seconds } })
 
 async function leave(client, clientId) {
   await client.drop()

@@ -1,5 +1,5 @@
 import t from 'tap'
-import { dropsOf, range, resume, takeUntil, texts } from '../broker/support.js'
+import { dropsOf, lasting, ONE_AT_A_TIME, range, resume, takeUntil, texts } from '../broker/support.js'
 import { until } from '../router/commands/bench.js'
 import { needRedis, startCuttable } from './support.js'
 
@@ -9,8 +9,6 @@ const { a, b, c, network, cut } = await startCuttable(t, ['a', 'b', 'c'], (name)
   aheadMs: name === 'a' ? 250 : 0,
 }))
 const ONCE = { qos: 2 }
-const VERSION_5 = { protocolVersion: 5, properties: { sessionExpiryInterval: 3600 } }
-const ONE_AT_A_TIME = { ...VERSION_5, autoAck: false, properties: { ...VERSION_5.properties, receiveMaximum: 1 } }
 
 /** Publishes ten messages that overflow node b's mailbox, and an eleventh once that works again. */
 async function overflow(publisher, topic, first) {
@@ -70,5 +68,5 @@ t.test("a publisher's messages keep their order in a queue when it leaves a node
   await first.end()
   await (await resume(b, 'mover')).publish('moving', '3', ONCE)
   await slow.drop()
-  t.same(texts(await (await resume(c, 'slow', VERSION_5)).takeMany(3)), ['1', '2', '3'])
+  t.same(texts(await (await resume(c, 'slow', lasting(3600))).takeMany(3)), ['1', '2', '3'])
 })

@@ -5,7 +5,7 @@ import { range } from '../broker/support.js'
 import { hears } from '../governance/support.js'
 import { answer, report, statusesOf, unread, unreadIds, until } from '../router/commands/bench.js'
 import { ADMIN } from '../support/server.js'
-import { allFrom, inStep, needRedis, startPair } from './support.js'
+import { allFrom, deltasOf, inStep, needRedis, startPair } from './support.js'
 
 needRedis(t)
 const { a, b, onA, onB, clock } = await startPair(t)
@@ -18,9 +18,6 @@ async function socketTo(t, node) {
   await once(socket, 'connect')
   return socket
 }
-
-/** A wildcard would bring the deltas of `environmentData` too. */
-const deltasOf = ({ id }, name) => ({ filter: `$aws/things/${id}/shadow/name/${name}/update/delta` })
 
 const ANSWERS = {
   deiot: (client, { id }, { commandId }) => answer(client, { deviceId: id, commandId }, 'response', 'success'),

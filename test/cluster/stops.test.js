@@ -1,14 +1,13 @@
 import t from 'tap'
 import { healthTurns } from '../faults/outage.js'
 import { Bench, unreadIds, until } from '../router/commands/bench.js'
-import { inStep, needRedis, startCuttable } from './support.js'
+import { deltasOf, inStep, needRedis, startCuttable } from './support.js'
 
 /* Cancellations and stops that meet a fault between the nodes. */
 
 needRedis(t)
 const { a, b, network } = await startCuttable(t, ['a', 'b'])
 const [onA, onB] = [new Bench(a), new Bench(b)]
-const deltasOf = ({ id }) => ({ filter: `$aws/things/${id}/shadow/name/pulse/update/delta` })
 const nextState = async (client) => (await client.take()).json.state.metadata.state
 
 t.afterEach(async () => {
@@ -34,7 +33,7 @@ async function deleteUnanswered(path, text, status) {
 for (const [name, on] of Object.entries({ 'the same node': onA, 'the other node': onB })) {
   t.test(`the unanswered stop of a biot session reaches its device on ${name}`, async (t) => {
     const device = await onA.add({ dialect: 'biot' })
-    const client = await on.listen(device, deltasOf(device))
+    const client = await on.listen(device, deltasOf(device, 'pulse'))
     const { sessionId } = await a.ok('POST', `/devices/${device.id}/sessions/pulse`, {})
     t.equal(await nextState(client), 'SESSION_ACTIVE')
     await inStep(a, b)
@@ -44,7 +43,7 @@ for (const [name, on] of Object.entries({ 'the same node': onA, 'the other node'
 
   t.test(`so does the cancellation of a running biot command on ${name}`, async (t) => {
     const device = await onA.add({ dialect: 'biot' })
-    const client = await on.listen(device, deltasOf(device))
+    const client = await on.listen(device, deltasOf(device, 'pulse'))
     const { commandId } = await on.deliver(device, client, 'pulse')
     await inStep(a, b)
     t.equal(await deleteUnanswered(`/commands/${commandId}`, 'Cancelled by', 'cancelled'), 503)

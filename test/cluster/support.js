@@ -8,6 +8,9 @@ import { startTestServer } from '../support/server.js'
 
 export const PRESENCE = '$aws/events/presence/+'
 
+/** One shadow's deltas. A wildcard would bring those of a biot device's `environmentData` too. */
+export const deltasOf = ({ id }, name) => ({ filter: `$aws/things/${id}/shadow/name/${name}/update/delta` })
+
 /** Skips the whole file without Redis. */
 export function needRedis(t) {
   if (!redisMissing) return

@@ -1,6 +1,6 @@
 import t from 'tap'
 import { resume, texts, together } from '../broker/support.js'
-import { healthTurns } from '../faults/outage.js'
+import { healthTurns, recoveriesOf } from '../faults/outage.js'
 import { until } from '../router/commands/bench.js'
 import { allFrom, needRedis, startCuttable } from './support.js'
 
@@ -15,7 +15,7 @@ async function loseAnswerTo(text, witness, act) {
   network.cutAt(text, 'mute', 'a')
   const acting = act()
   await until(() => witness.received.length, Boolean)
-  const outages = () => a.log.lines.filter(({ msg }) => /can be written again/.test(msg)).length
+  const outages = () => recoveriesOf(a)
   const before = outages()
   network.heal()
   await until(outages, (count) => count > before)

@@ -13,6 +13,8 @@ export async function healthTurns(server, status) {
   }
 }
 
+export const recoveriesOf = ({ log }) => log.lines.filter(({ msg }) => /can be written again/.test(msg)).length
+
 /** What must hold through an outage of any kind, which `begin` causes and `end` mends. */
 export async function outlastsOutage(t, server, { begin, end, cause }) {
   await (await server.watch('queued/#', SESSION)).end()

@@ -1,9 +1,9 @@
 import t from 'tap'
-import { resume, takeUntil, texts } from '../broker/support.js'
+import { ONE_AT_A_TIME, resume, takeUntil, texts } from '../broker/support.js'
 import { redisClient } from '../cluster/sentinel.js'
 import { allFrom, needRedis, startCuttable } from '../cluster/support.js'
 import { until } from '../router/commands/bench.js'
-import { healthTurns } from './outage.js'
+import { healthTurns, recoveriesOf } from './outage.js'
 
 /* A lone server gets no answer from Redis to a commit. */
 
@@ -17,7 +17,7 @@ const ONCE = { qos: 2 }
 /** `manner` is `mute` for a commit that is stored, and `reset` for one that is not. */
 async function loseAnswerTo(text, manner, act) {
   const outcome = () => admin.get('signalbox:outcome')
-  const recoveries = () => server.log.lines.filter(({ msg }) => /can be written again/.test(msg)).length
+  const recoveries = () => recoveriesOf(server)
   const before = { outcome: await outcome(), recoveries: recoveries() }
   const isCut = network.cutAt(text, manner, 'server')
   const acting = act()
@@ -53,8 +53,7 @@ for (const [manner, fate] of Object.entries({ mute: 'stored', reset: 'not stored
 }
 
 t.test('a message that was stored does not pass an earlier one that waits for a slow subscriber', async (t) => {
-  const properties = { sessionExpiryInterval: 3600, receiveMaximum: 1 }
-  const client = await server.watch('slow', { ...ONCE, protocolVersion: 5, autoAck: false, clean: false, properties })
+  const client = await server.watch('slow', { ...ONCE, ...ONE_AT_A_TIME, clean: false })
   const send = async (text, options) => (await resume(server, 'sender')).publish('slow', text, { ...ONCE, ...options })
   for (const text of ['0', '1']) await send(text)
   // Each outage leaves a reading of the queue in the client's line.
