@@ -17,7 +17,7 @@ t.teardown(() => socket.close())
 await once(socket, 'connect')
 const [tank, valve] = [await onA.add(), await onA.add()]
 const readings = `default/devices/${tank.id}/telemetry`
-const tankOnB = await b.connect({ as: tank })
+const [tankOnB, gauge] = [await b.connect({ as: tank }), await b.connect({ as: tank })]
 const valveOnB = await onB.listen(valve, { protocolVersion: 5, autoAck: false, properties: { receiveMaximum: 1 } })
 await onB.send(valve, 'first')
 const unacknowledged = await valveOnB.take()
@@ -27,8 +27,11 @@ await onB.reaches(waiting, 'sent')
 cut('b', 'reset')
 await healthTurns(b, 503)
 tankOnB.fire(readings, { level: 90 }, { qos: 0 })
-await tankOnB.end()
+gauge.fire(readings, { level: 91 })
+await Promise.all([tankOnB.end(), gauge.closed])
 await a.ok('DELETE', '/users/former')
+
+t.test('it acknowledges no telemetry', async (t) => t.same(gauge.packets, []))
 
 t.test('it serves no request, since it cannot know who has lost their rights, but for its metrics', async (t) => {
   t.equal((await b.request('GET', '/users', undefined, former)).status, 503)
