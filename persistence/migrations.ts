@@ -6,7 +6,7 @@ import { keyAfter, under } from './keys.js'
 import type { Store } from './store.js'
 
 /** Raise this, and add a migration, with any change that an earlier release would misread. */
-export const FORMAT_VERSION = 2
+export const FORMAT_VERSION = 3
 export const FORMAT_KEY = 'meta/format'
 const PROGRESS_KEY = 'meta/migration'
 const PAGE_SIZE = 500

@@ -6,7 +6,7 @@ import { gzipSync } from 'node:zlib'
 import { Redis } from 'ioredis'
 import { FORMAT_VERSION } from '../dist/persistence/migrations.js'
 import { backUp } from '../test/backup/support.js'
-import { fillDataSet } from '../test/support/data-set.js'
+import { fillDataSet2, START } from '../test/support/data-set-2.js'
 import { startRedis } from '../test/support/redis.js'
 import { startTestServer } from '../test/support/server.js'
 import { ROOT } from './lib/run.js'
@@ -25,17 +25,24 @@ const teardowns = []
 const t = { teardown: (step) => teardowns.unshift(step) }
 
 async function filledServer(name, settings) {
-  const server = await startTestServer(t, { settings })
-  writeFileSync(join(folder, `${name}.json`), `${JSON.stringify(await fillDataSet(server), null, 2)}\n`)
+  const server = await startTestServer(t, { settings, now: START })
+  writeFileSync(join(folder, `${name}.json`), `${JSON.stringify(await fillDataSet2(t, server), null, 2)}\n`)
   return server
+}
+
+function keepStoreFile({ settings }, name, as) {
+  writeFileSync(join(folder, as), gzipSync(readFileSync(join(settings.dataDir, 'store', name))))
 }
 
 try {
   const embedded = await filledServer('embedded')
   await backUp(embedded, join(folder, 'embedded.backup'))
   await embedded.stop()
-  const store = readFileSync(join(embedded.settings.dataDir, 'store/data.mdb'))
-  writeFileSync(join(folder, 'data.mdb.gz'), gzipSync(store))
+  keepStoreFile(embedded, 'data.mdb', 'data.mdb.gz')
+
+  // Copied in one turn from an idle server, the files are as a kill leaves them: the latest writes are in the journal.
+  const killed = await filledServer('killed')
+  for (const name of ['data.mdb', 'journal-0', 'journal-1']) keepStoreFile(killed, name, `killed-${name}.gz`)
 
   const { url, dir } = await startRedis(t)
   await (await filledServer('redis', { redisUrl: url })).stop()

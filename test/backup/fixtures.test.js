@@ -4,6 +4,7 @@ import { fileURLToPath } from 'node:url'
 import { gunzipSync } from 'node:zlib'
 import t from 'tap'
 import { findDataSet } from '../support/data-set.js'
+import { findDataSet2, startPeers } from '../support/data-set-2.js'
 import { scratchFolder } from '../support/folders.js'
 import { startRedis } from '../support/redis.js'
 import { startTestServer } from '../support/server.js'
@@ -11,13 +12,15 @@ import { needs, restoreInto } from './support.js'
 
 // If one of these fails, users' data would not open either. Mend the code or add a migration; leave the fixtures alone.
 
-const FOLDER = fileURLToPath(new URL('../fixtures/format-1', import.meta.url))
-const read = (name) => readFileSync(join(FOLDER, name))
+const FOLDER = fileURLToPath(new URL('../fixtures', import.meta.url))
+const pathOf = (format, name) => join(FOLDER, `format-${format}`, name)
+const read = (format, name) => readFileSync(pathOf(format, name))
 
-async function opensWhole(t, settings, factsFile) {
-  const facts = JSON.parse(read(factsFile))
+async function opensWhole(t, settings, format, factsFile) {
+  const facts = JSON.parse(read(format, factsFile))
+  const peers = format > 1 && (await startPeers(t, facts))
   const server = await startTestServer(t, { settings: { ...settings, adminToken: undefined }, now: facts.now })
-  await findDataSet(t, server, facts)
+  await (format > 1 ? findDataSet2(t, server, facts, peers) : findDataSet(t, server, facts))
   for (const [path, fields] of [
     ['/commands', ['deviceId', 'type', 'status']],
     ['/audit', ['actor', 'action', 'target']],
@@ -36,22 +39,32 @@ async function opensWhole(t, settings, factsFile) {
 
 const otherLayout = !['x64', 'arm64'].includes(process.arch) && "LMDB's file is for 64-bit little-endian machines"
 
-t.test('an embedded store in format 1 opens whole', { skip: otherLayout }, async (t) => {
+function unpack(format, names, prefix = '') {
   const dataDir = scratchFolder()
   mkdirSync(join(dataDir, 'store'))
-  writeFileSync(join(dataDir, 'store/data.mdb'), gunzipSync(read('data.mdb.gz')))
-  await opensWhole(t, { dataDir }, 'embedded.json')
-})
+  for (const name of names) writeFileSync(join(dataDir, 'store', name), gunzipSync(read(format, `${prefix}${name}.gz`)))
+  return { dataDir }
+}
 
-t.test('a Redis in format 1 opens whole', needs('Redis'), async (t) => {
-  const dir = scratchFolder()
-  writeFileSync(join(dir, 'dump.rdb'), read('dump.rdb'))
-  const { url } = await startRedis(t, { args: ['--dir', dir, '--appendonly', 'no'] })
-  await opensWhole(t, { redisUrl: url }, 'redis.json')
-})
+for (const format of [1, 2]) {
+  t.test(`an embedded store in format ${format} opens whole`, { skip: otherLayout }, (t) =>
+    opensWhole(t, unpack(format, ['data.mdb']), format, 'embedded.json'),
+  )
 
-t.test('a backup in format 1 restores whole', async (t) => {
-  const place = { dataDir: scratchFolder() }
-  await restoreInto(place, join(FOLDER, 'embedded.backup'), { resume: true })
-  await opensWhole(t, place, 'embedded.json')
-})
+  t.test(`a Redis in format ${format} opens whole`, needs('Redis'), async (t) => {
+    const dir = scratchFolder()
+    writeFileSync(join(dir, 'dump.rdb'), read(format, 'dump.rdb'))
+    const { url } = await startRedis(t, { args: ['--dir', dir, '--appendonly', 'no'] })
+    await opensWhole(t, { redisUrl: url }, format, 'redis.json')
+  })
+
+  t.test(`a backup in format ${format} restores whole`, async (t) => {
+    const place = { dataDir: scratchFolder() }
+    await restoreInto(place, pathOf(format, 'embedded.backup'), { resume: true })
+    await opensWhole(t, place, format, 'embedded.json')
+  })
+}
+
+t.test('an embedded store in format 2 opens whole after a kill', { skip: otherLayout }, (t) =>
+  opensWhole(t, unpack(2, ['data.mdb', 'journal-0', 'journal-1'], 'killed-'), 2, 'killed.json'),
+)

@@ -72,7 +72,7 @@ for (const kind of KINDS) {
           () => true,
           (error) => error.message !== 'cut off' && Promise.reject(error),
         )
-        t.equal(String((await backend.get('meta/format')).value), '2', 'the earlier release would refuse it')
+        t.equal(String((await backend.get('meta/format')).value), '3', 'the earlier release would refuse it')
       }
     })
     t.ok(cuts > 8, `${cuts} cuts`)

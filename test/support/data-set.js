@@ -57,12 +57,17 @@ export async function fillDataSet(server) {
   return { now: server.clock.now(), pump: { id: 'pump', token: pump.token, cert, key }, annToken: ann.token, replies }
 }
 
-/** The server's clock must stand at `facts.now`. Replies may have gained fields. */
-export async function findDataSet(t, server, { pump, annToken, replies }) {
+/** Replies may have gained fields. */
+export async function findReplies(t, server, replies) {
   for (const [path, reply] of Object.entries(replies)) {
     const found = await server.ok('GET', path)
     t.hasStrict({ found, length: found.length }, { found: reply, length: reply.length }, path)
   }
+}
+
+/** The server's clock must stand at `facts.now`. */
+export async function findDataSet(t, server, { pump, annToken, replies }) {
+  await findReplies(t, server, replies)
   t.match(await server.ok('GET', '/me', undefined, { token: annToken }), { name: 'ann' }, "a user's token")
   t.equal((await server.request('POST', '/auth/login', { name: 'ann', password: PASSWORD })).status, 200, 'a password')
 

@@ -3,7 +3,7 @@ import { createServer } from 'node:http'
 import { text } from 'node:stream/consumers'
 
 /** A web server on loopback. Each request waits in `calls` until the test takes it, and answers it or not. */
-export async function startReceiver(t) {
+export async function startReceiver(t, port = 0) {
   const calls = []
   const news = new EventEmitter().setMaxListeners(0)
   const server = createServer(async (request, response) => {
@@ -11,7 +11,7 @@ export async function startReceiver(t) {
     calls.push({ path: request.url, headers: request.headers, body: await text(request).catch(() => ''), answer })
     news.emit('call')
   })
-  await once(server.listen(0, '127.0.0.1'), 'listening')
+  await once(server.listen(port, '127.0.0.1'), 'listening')
   t.teardown(() => server.close().closeAllConnections())
   return {
     url: `http://127.0.0.1:${server.address().port}`,
