@@ -16,8 +16,8 @@ services:
       - "${SIGNALBOX_HTTPS_PORT:-8443}:${SIGNALBOX_HTTPS_PORT:-8443}"
       # Uncomment the next line for plain MQTT, which sends tokens unencrypted.
       # - "${SIGNALBOX_MQTT_PORT:-1883}:${SIGNALBOX_MQTT_PORT:-1883}"
-      # Uncomment the next line for mqtts on 443 too, which AWS's Python SDK dials unless given a port.
-      # - "443:${SIGNALBOX_MQTTS_PORT:-8883}"
+      # Uncomment the next line for HTTPS, WebSockets and MQTT on 443 too, where AWS's SDKs look for them.
+      # - "443:${SIGNALBOX_HTTPS_PORT:-8443}"
     volumes:
       - signalbox-data:/data
     environment:

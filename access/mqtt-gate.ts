@@ -2,6 +2,7 @@ import type { Admission, Gate, LoginAttempt, Principal, TopicRights } from '../b
 import { Refusal } from '../common/errors.js'
 import { Signal } from '../common/signal.js'
 import { quote } from '../common/text.js'
+import { withoutSdkQuery } from '../common/usernames.js'
 import type { Runtime } from '../persistence/runtime.js'
 import type { Actors } from './actors.js'
 import { ANONYMOUS, type Audit } from './audit.js'
@@ -89,7 +90,9 @@ export class MqttGate implements Gate {
       const admission = answer && (await answer)
       if (admission) return admission
     }
-    return this.#byCertificate(attempt) ?? this.#asAnonymous(attempt) ?? this.#byToken(attempt, vouch)
+    const { username: given = '' } = attempt
+    const named = { ...attempt, username: this.#parts.principals.get(given) ? given : withoutSdkQuery(given) }
+    return this.#byCertificate(named) ?? this.#asAnonymous(named) ?? this.#byToken(named, given, vouch)
   }
 
   checkClientId(principal: Principal, clientId: string): void {
@@ -140,8 +143,10 @@ export class MqttGate implements Gate {
     return { principal: { kind: 'device', name: device.name }, isValid }
   }
 
+  /** A guest keeps the username as `given`, since that is the one which a plugin vouches for. */
   async #byToken(
     { address, username = '', password, urlToken, certificate }: LoginAttempt,
+    given: string,
     vouch: Vouch | undefined,
   ): Promise<Admission> {
     const name = username.replace(/^d:/, '')
@@ -153,8 +158,8 @@ export class MqttGate implements Gate {
         named ??
         (urlToken ? this.#asUser(urlToken) : undefined) ??
         (password && (await this.#byPassword(username, password, address)))
-      if (known || !vouch || isServersName(username) || this.#parts.actors.named(name)) return known
-      return this.#asGuest(username || NAMELESS, vouch).catch((error) => {
+      if (known || !vouch || isServersName(given) || this.#parts.actors.named(given.replace(/^d:/, ''))) return known
+      return this.#asGuest(given || NAMELESS, vouch).catch((error) => {
         guestRefusal = error
         return undefined
       })

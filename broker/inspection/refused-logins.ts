@@ -1,6 +1,7 @@
 import { type ErrorCode, isRefusal, messageOf } from '../../common/errors.js'
 import { shorten } from '../../common/text.js'
 import { isoTime } from '../../common/time.js'
+import { withoutSdkQuery } from '../../common/usernames.js'
 import { NodeQuery } from '../../persistence/node-query.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import type { Gate } from '../port.js'
@@ -56,7 +57,9 @@ export class RefusedLogins {
 
   /** `connect` is absent if the client did not get as far as a CONNECT that could be read. */
   noteLogin(source: Source, error: unknown, connect?: Connect): void {
-    const { clientId: given = '', username = '', password } = connect ?? {}
+    const { clientId: given = '', password } = connect ?? {}
+    // The query may hold a token.
+    const username = withoutSdkQuery(connect?.username ?? '')
     const isKnown = this.#gate.resemblesName(username)
     // A name that is nobody's may be a token in the wrong field, and some firmware makes its client id of that.
     const secret = password?.length ? password.toString() : isKnown ? '' : username

@@ -1,10 +1,10 @@
 import { createServer, type Server } from 'node:net'
-import { createServer as createTlsServer, type TlsOptions, type Server as TlsServer } from 'node:tls'
+import { createServer as createTlsServer, type TLSSocket, type TlsOptions, type Server as TlsServer } from 'node:tls'
 import { plainAddress } from '../../common/addresses.js'
 import type { Broker } from '../broker.js'
 
 /** AWS's SDKs offer the first on port 443. */
-const ALPN_PROTOCOLS = ['x-amzn-mqtt-ca', 'mqtt']
+export const MQTT_PROTOCOLS = ['x-amzn-mqtt-ca', 'mqtt']
 // TCP's own keep-alive finds dead clients that have turned MQTT's off.
 const SOCKET_OPTIONS = { noDelay: true, keepAlive: true, keepAliveInitialDelay: 120_000 }
 
@@ -19,16 +19,24 @@ export function createMqttsServer(broker: Broker, tls: TlsOptions): TlsServer {
   const options = {
     ...SOCKET_OPTIONS,
     ...tls,
-    ALPNProtocols: ALPN_PROTOCOLS,
+    ALPNProtocols: MQTT_PROTOCOLS,
     requestCert: true,
     rejectUnauthorized: false,
   }
-  return createTlsServer(options, (socket) => {
-    socket.disableRenegotiation()
-    broker.accept(socket, {
-      socket,
-      address: plainAddress(socket.remoteAddress),
-      certificate: socket.getPeerX509Certificate()?.raw,
-    })
+  return createTlsServer(options, (socket) => acceptSecure(broker, socket))
+}
+
+export function asksForMqtt({ alpnProtocol }: TLSSocket): boolean {
+  return MQTT_PROTOCOLS.includes(alpnProtocol || '')
+}
+
+/** Takes a socket of either TLS port, after its handshake. */
+export function acceptSecure(broker: Broker, socket: TLSSocket): void {
+  socket.disableRenegotiation()
+  socket.setKeepAlive(true, SOCKET_OPTIONS.keepAliveInitialDelay)
+  broker.accept(socket, {
+    socket,
+    address: plainAddress(socket.remoteAddress),
+    certificate: socket.getPeerX509Certificate()?.raw,
   })
 }

@@ -7,7 +7,13 @@ import type { ServerCertificate } from '../../access/certificates/server-certifi
 import type { Api, Scheme } from '../../api/api.js'
 import { SOCKET_IO_PATH, type SocketIo } from '../../api/live/socket-io.js'
 import type { Broker } from '../../broker/broker.js'
-import { createMqttServer, createMqttsServer } from '../../broker/listeners/mqtt-servers.js'
+import {
+  acceptSecure,
+  asksForMqtt,
+  createMqttServer,
+  createMqttsServer,
+  MQTT_PROTOCOLS,
+} from '../../broker/listeners/mqtt-servers.js'
 import { mqttOverWebSocket, offersMqtt, type UpgradeHandler } from '../../broker/listeners/websocket.js'
 import { plainAddress } from '../../common/addresses.js'
 import { MINUTE } from '../../common/clock.js'
@@ -36,7 +42,11 @@ const HTTP_OPTIONS = {
   IncomingMessage: WebSocketAwareRequest,
 }
 /** As on the mqtts port, any client certificate passes the handshake, and its fingerprint decides. */
-const HTTPS_OPTIONS = { requestCert: true, rejectUnauthorized: false, ALPNProtocols: ['http/1.1', 'x-amzn-http-ca'] }
+const HTTPS_OPTIONS = {
+  requestCert: true,
+  rejectUnauthorized: false,
+  ALPNProtocols: ['http/1.1', 'x-amzn-http-ca', ...MQTT_PROTOCOLS],
+}
 
 interface Parts {
   runtime: Runtime
@@ -107,13 +117,26 @@ export class Listeners {
     if (scheme === 'http') return this.#serveHttp(createHttpServer(HTTP_OPTIONS))
     if (scheme === 'https') {
       const server = createHttpsServer({ ...HTTP_OPTIONS, ...HTTPS_OPTIONS, ...this.#contextFor(scheme) })
-      server.on('secureConnection', (socket) => socket.disableRenegotiation())
+      this.#divertMqtt(server)
       return this.#serveHttp(this.#secure(server, scheme))
     }
     const server = this.#secure(createMqttsServer(broker, certificate.tlsOptions), scheme)
     return server.prependListener('secureConnection', (socket) => {
       setRemoteAddress(socket, tcpSocketOf(socket).remoteAddress)
       this.#sockets.greeted(socket)
+    })
+  }
+
+  /** A client that asks for MQTT by ALPN goes to the broker, and never meets the HTTP parser. */
+  #divertMqtt(server: TlsServer): void {
+    const handlers = server.listeners('secureConnection')
+    server.removeAllListeners('secureConnection').on('secureConnection', (socket) => {
+      if (asksForMqtt(socket)) {
+        this.#sockets.greeted(socket)
+        return acceptSecure(this.#parts.broker, socket)
+      }
+      socket.disableRenegotiation()
+      for (const handler of handlers) handler.call(server, socket)
     })
   }
 

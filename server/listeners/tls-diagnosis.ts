@@ -1,6 +1,7 @@
 import type { Server, TLSSocket } from 'node:tls'
 import type { ServerCertificate } from '../../access/certificates/server-certificate.js'
 import type { RefusedLogins } from '../../broker/inspection/refused-logins.js'
+import { asksForMqtt } from '../../broker/listeners/mqtt-servers.js'
 import { plainAddress } from '../../common/addresses.js'
 import type { Drops } from '../../common/drops.js'
 import { quote } from '../../common/text.js'
@@ -44,8 +45,8 @@ export function explainTlsFailures(
     socket.destroy()
   })
   // Some clients check the name only after the handshake, and then just hang up. Browsers open spare connections.
-  if (scheme !== 'mqtts') return
   server.on('secureConnection', (socket) => {
+    if (scheme !== 'mqtts' && !asksForMqtt(socket)) return
     socket.once('close', () => socket.bytesRead === 0 && report(socket, 'closed without a word', distrust()))
   })
 }

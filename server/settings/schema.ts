@@ -38,7 +38,11 @@ export const SETTINGS = {
   mqttPort: { kind: port, default: '1883', about: 'Plain MQTT' },
   mqttsPort: { kind: port, default: '8883', about: 'MQTT over TLS' },
   httpPort: { kind: port, default: '8080', about: 'The API, the console and MQTT over WebSocket' },
-  httpsPort: { kind: port, default: '8443', about: 'The same over TLS' },
+  httpsPort: {
+    kind: port,
+    default: '8443',
+    about: 'The same over TLS, and MQTT for a client that asks for it by ALPN',
+  },
   requireTls: { kind: flag, default: 'false', about: 'Binds the two plain listeners to loopback only' },
   adminToken: {
     kind: matching(/^[!-~]{8,512}$/, 'token', 'at least 8 ASCII characters with no spaces'),

@@ -34,9 +34,9 @@ t.test('with no edits, the server runs with its defaults on a durable, private R
   t.match(JSON.stringify(signalbox.volumes), /signalbox-data.*\/data/)
 })
 
-t.test('plain MQTT and mqtts on 443 are each one line to uncomment', needsCompose, async (t) => {
+t.test('plain MQTT and port 443 are each one line to uncomment', needsCompose, async (t) => {
   const { signalbox } = services({ file: read('docker-compose.yml').replaceAll('# - "', '- "') })
-  t.same(portsOf(signalbox), ['1883:1883', '443:8883', '8080:8080', '8443:8443', '8883:8883'])
+  t.same(portsOf(signalbox), ['1883:1883', '443:8443', '8080:8080', '8443:8443', '8883:8883'])
 })
 
 t.test('the settings of .env.example reach the server, and a port moves on both sides', needsCompose, async (t) => {

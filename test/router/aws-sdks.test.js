@@ -1,9 +1,9 @@
 import { once } from 'node:events'
 import v1 from 'aws-iot-device-sdk'
-import { iotshadow } from 'aws-iot-device-sdk-v2'
+import { iot, iotshadow, mqtt } from 'aws-iot-device-sdk-v2'
 import t from 'tap'
 import { certifiedDevice, connectV2, v1Options } from '../support/aws-sdks.js'
-import { eachStore } from '../support/server.js'
+import { eachStore, startTestServer } from '../support/server.js'
 
 eachStore(t, "AWS's device SDKs work unchanged over mutual TLS", async (t, start) => {
   const server = await start()
@@ -78,5 +78,42 @@ eachStore(t, "AWS's device SDKs work unchanged over mutual TLS", async (t, start
         }
       },
     )
+})
+
+t.test("the query that AWS's SDKs add to a username is not part of the name", async (t) => {
+  const server = await startTestServer(t, { settings: { anonymousRole: 'viewer' } })
+  const pump = await server.addDevice('pump')
+  const loginOf = async (clientId) => (await server.ok('GET', `/clients/${clientId}`)).principal
+
+  const url = {
+    protocol: 'wss-custom-auth',
+    host: '127.0.0.1',
+    port: server.ports.https,
+    region: 'local',
+    customAuthHeaders: {},
+  }
+  const websocketOptions = { ca: server.caPem }
+  const old = v1.device({ ...url, websocketOptions, clientId: 'v1', username: 'pump', password: pump.token })
+  t.teardown(() => old.end(true))
+  await once(old, 'connect')
+  t.equal(await loginOf('v1'), 'pump')
+
+  for (const [clientId, port, logIn, name] of [
+    ['token', 'mqtts', (builder) => builder.with_username('pump').with_password(pump.token), 'pump'],
+    ['authorizer', 'https', (builder) => builder.with_custom_authorizer('pump', 'mine', '', pump.token), 'pump'],
+    ['nobody', 'mqtts', (builder) => builder, '(anonymous)'],
+  ]) {
+    const builder = logIn(iot.AwsIotMqttConnectionConfigBuilder.new_default_builder())
+    builder.with_certificate_authority(server.caPem).with_endpoint('127.0.0.1').with_port(server.ports[port])
+    const connection = new mqtt.MqttClient().new_connection(builder.with_client_id(clientId).build())
+    await connection.connect()
+    t.equal(await loginOf(clientId), name)
+    await connection.disconnect()
+  }
+
+  const odd = await server.addUser('who?', 'viewer')
+  for (const name of ['who?', 'who??SDK=JavaScript']) await t.resolves(server.connect({ as: { ...odd, name } }))
+  await t.rejects(server.connect({ as: { name: 'pump?token=secret&SDK=Python', token: 'wrong' } }))
+  t.hasStrict(await server.ok('GET', '/refused-logins'), [{ username: 'pump', cause: 'Wrong token for pump' }])
 })
 t.end()

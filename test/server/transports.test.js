@@ -98,3 +98,24 @@ t.test('plain text on a TLS port, and a name that the certificate lacks, are log
   await once(tls({ servername: 'broker.lan' }), 'error')
   t.match(await server.log.seen(/It dialled "broker.lan"/), { msg: /SIGNALBOX_TLS_NAMES/ })
 })
+
+t.test('the HTTPS port serves MQTT to a client that asks for it by ALPN, and HTTP to any other', async (t) => {
+  const dial = (ALPNProtocols, more) => tls({ port: server.ports.https, ALPNProtocols, ...more })
+  await server.addDevice('meter')
+  const { certificatePem: cert, privateKeyPem: key } = await server.ok('POST', '/devices/meter/certificate', {})
+  const [byToken, byCertificate] = [dial(['mqtt']), dial(['x-amzn-mqtt-ca'], { cert, key })].map(
+    (socket) => new TestClient(socket),
+  )
+  t.equal((await byToken.logIn({ clientId: 'pi', username: 'pi', password: token })).returnCode, 0)
+  t.equal((await byCertificate.logIn({ clientId: 'meter' })).returnCode, 0)
+  // Longer than any wait for a handshake or a login.
+  await server.clock.advance(120_000)
+  t.strictSame(await byCertificate.subscribe('default/devices/meter/x'), [1])
+  t.match(await server.ok('GET', '/clients/meter'), { transport: 'mqtts', address: '127.0.0.1' })
+  for (const offer of [undefined, ['h2', 'http/1.1'], ['x-amzn-http-ca'], ['mqtt', 'http/1.1']]) {
+    const socket = dial(offer)
+    socket.write('GET /health HTTP/1.1\r\nHost: x\r\n\r\n')
+    t.match(String((await once(socket, 'data'))[0]), /^HTTP\/1.1 200/)
+    socket.destroy()
+  }
+})
