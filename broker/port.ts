@@ -3,11 +3,13 @@ import type { MessageProperties } from '../common/message-properties.js'
 import type { Signal } from '../common/signal.js'
 import type { Change } from '../persistence/change.js'
 import type { BridgesPort } from './bridges/bridge.js'
+import type { Takeover } from './connections/takeovers.js'
 import type { AedesImport, AedesImportResult } from './import/deployment.js'
 import type { Inspection } from './inspection/views.js'
 
 export type { Aedes } from 'aedes'
 export { BridgeEdit, type BridgeView, NewBridge } from './bridges/bridge.js'
+export { idConflictOf } from './connections/takeovers.js'
 export { AedesImport } from './import/deployment.js'
 export type { ClientView, Inspection, RefusedLogin } from './inspection/views.js'
 
@@ -55,6 +57,8 @@ export interface ConnectionInfo {
   nodeId?: string | undefined
   /** Another broker's bridge, by its own word. */
   isBridge?: true | undefined
+  /** If it pushed out a connection that had not lasted long. */
+  takeover?: Takeover | undefined
 }
 
 export type DisconnectReason =

@@ -18,6 +18,7 @@ import type { Session } from '../sessions/session.js'
 import type { SessionRequest, Sessions } from '../sessions/sessions.js'
 import type { Connect, Will } from '../wire/connect-packet.js'
 import type { ConnectionRecords } from './connection-records.js'
+import { idConflictOf, takeoverOf } from './takeovers.js'
 import { mayPublish, type Wills } from './wills.js'
 
 /** During an outage each connection leaves commits waiting in memory; this bounds them. */
@@ -112,6 +113,7 @@ export class ConnectedClients {
     const { store } = runtime
     const { admission, clientId, cleanStart, will, address, version: protocolVersion } = login
     const { principal } = admission
+    const elsewhere = connectionRecords.remote(clientId)
     const enter = async (): Promise<ConnectedClient> => {
       this.#checkOwner(clientId, principal)
       const isClean = cleanStart && login.expirySeconds === 0
@@ -123,6 +125,7 @@ export class ConnectedClients {
       // A clean login ends the stored session of its client id, which makes room.
       const freesSpace = store.isFull && !runtime.cluster && isClean && sessions.stored(clientId) !== undefined
       if (store.outage && needsStore && !freesSpace) throw store.outage
+      const takeover = takeoverOf(this.get(clientId)?.info ?? elsewhere, address, runtime.clock.now())
       await this.#endEarlier(clientId)
       if (this.#clientIds) await this.#clearWay(connection, clientId)
       const stored = sessions.resumable(login, principal)
@@ -151,7 +154,10 @@ export class ConnectedClients {
         nodeId: runtime.cluster?.nodeId,
         isBridge,
         connectedAt: runtime.clock.now(),
+        takeover,
       }
+      const conflict = idConflictOf(info, info.connectedAt)
+      if (conflict) runtime.drops.record('client_id_conflict', { addresses: conflict.addresses }, conflict.message)
       const { session, isResumed } = sessions.open(change, login, principal)
       if (delayedWill) wills.endDelay(change, delayedWill, isResumed)
       // The session may have ended during the reading.
@@ -169,8 +175,7 @@ export class ConnectedClients {
     }
     if (!this.#clientIds) return turns.take(clientId, enter)
     this.#checkOwner(clientId, principal)
-    const isOpenElsewhere = connectionRecords.remote(clientId) !== undefined
-    const client = await this.#clientIds.take(clientId, isOpenElsewhere, () => turns.take(clientId, enter))
+    const client = await this.#clientIds.take(clientId, elsewhere !== undefined, () => turns.take(clientId, enter))
     // A takeover waits for this login to end, and the sync waits for that takeover.
     const agreed = client.session.queue ? runtime.cluster?.agree() : runtime.cluster?.sync()
     // A node that does not know where a persistent session is would queue for it, and send nothing here.

@@ -8,6 +8,7 @@ import { jsonOf } from '../../persistence/store.js'
 import type { ConnectedClients } from '../connections/connected-clients.js'
 import { Connection } from '../connections/connection.js'
 import { CONNECTIONS } from '../connections/connection-records.js'
+import { idConflictOf } from '../connections/takeovers.js'
 import type { ConnectionInfo } from '../port.js'
 import { queueOf, recordKey, SESSION_RECORDS, type SessionRecord } from '../sessions/session-keys.js'
 import { readSubscriptions } from '../sessions/subscriptions.js'
@@ -117,6 +118,7 @@ export class ClientDirectory {
       keepalive: connection.keepAliveSeconds,
       subscriptions: Array.from(session.subscriptions.values(), subscriptionView),
       ...outbox.depth,
+      idConflict: idConflictOf(info, this.#parts.runtime.clock.now()) ?? null,
       node: this.#parts.runtime.cluster?.nodeId ?? null,
     }
   }
@@ -138,6 +140,7 @@ export class ClientDirectory {
       subscriptions: subscriptions.map(subscriptionView),
       queued: await store.count(under(queueOf(record.id))),
       inFlight: 0,
+      idConflict: null,
       node: null,
     }
   }

@@ -1,4 +1,5 @@
 import type { Page, PageRequest } from '../../common/paging.js'
+import type { IdConflict } from '../connections/takeovers.js'
 
 /** `bridge` is one of this server's own bridges, which has no socket on this side. */
 export type Transport = 'mqtt' | 'mqtts' | 'ws' | 'wss' | 'bridge'
@@ -22,6 +23,7 @@ export interface ClientView {
   queued: number
   /** Messages that have been sent, and not yet acknowledged. */
   inFlight: number
+  idConflict: IdConflict | null
   node: string | null
 }
 

@@ -51,7 +51,7 @@ async function list(options: ListOptions): Promise<void> {
   const rows = all.map((each) => [
     each.clientId,
     each.principal,
-    each.connected ? 'connected' : 'away',
+    each.idConflict ? 'id conflict' : each.connected ? 'connected' : 'away',
     localTime(each.connectedAt ?? each.disconnectedAt),
     each.address,
     each.transport,
@@ -59,7 +59,8 @@ async function list(options: ListOptions): Promise<void> {
     each.queued,
   ])
   const heads = ['CLIENT ID', 'LOGIN', 'STATUS', 'SINCE', 'ADDRESS', 'OVER', 'SUBSCRIPTIONS', 'QUEUED']
-  report(options, all, () => table(heads, rows, 'No clients'))
+  const conflicts = all.flatMap(({ idConflict }) => (idConflict ? ['', idConflict.message] : []))
+  report(options, all, () => [...table(heads, rows, 'No clients'), ...conflicts])
 }
 
 function describe(client: ClientView): string[] {
@@ -74,6 +75,7 @@ function describe(client: ClientView): string[] {
     Session: client.persistent ? 'stored' : 'ends with the connection',
     Messages: `${client.queued} queued, ${client.inFlight} unacknowledged`,
     Node: client.node,
+    Problem: client.idConflict?.message ?? null,
   }
   const rows = client.subscriptions.map(({ filter, qos }) => [filter, qos])
   return [...facts(known), '', ...table(['FILTER', 'QOS'], rows, 'No subscriptions')]

@@ -1,6 +1,6 @@
 import type { MqttGate } from '../../access/mqtt-gate.js'
 import type { Principals } from '../../access/principals.js'
-import type { BrokerPort } from '../../broker/port.js'
+import { type BrokerPort, idConflictOf } from '../../broker/port.js'
 import { SECOND } from '../../common/clock.js'
 import type { Json } from '../../common/json.js'
 import { Signal } from '../../common/signal.js'
@@ -57,7 +57,11 @@ export class Activity {
     }
     interested?.mirror('telemetry', this.telemetry.changed, (id) => id)
     interested?.mirror('seen', this.#lastSeen.changed, (id) => id)
-    broker.connected.listen((_change, { principal }) => this.seen(principal.name))
+    broker.connected.listen((_change, info) => {
+      this.seen(info.principal.name)
+      const conflict = idConflictOf(info, this.#parts.runtime.clock.now())
+      if (conflict) this.report(info.principal.name, 'client_id_conflict', conflict.message)
+    })
     broker.disconnected.listen((_change, { principal }) => this.seen(principal.name))
     gate.refusals.listen(({ name }, description) => this.report(name, 'topic_refused', description))
     principals.changed.listen((row, old) => {

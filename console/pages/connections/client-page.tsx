@@ -3,7 +3,7 @@ import { call, path } from '../../client/api'
 import { hasTopics, isAdmin } from '../../client/rights'
 import { link, replace } from '../../client/route'
 import { useLoad } from '../../client/use-load'
-import { Await, Card, Facts, Heading } from '../../ui/basics'
+import { Await, Card, Facts, Heading, Problem } from '../../ui/basics'
 import { Button, tell } from '../../ui/buttons'
 import { Table } from '../../ui/list'
 import { counted, legible } from '../../ui/words'
@@ -66,6 +66,7 @@ export function ClientPage({ id }: { id: string }): VNode {
       <Heading title={legible(id)} isExpanded note={loaded.body && <Presence client={loaded.body} />}>
         {loaded.body && <Controls {...loaded.body} />}
       </Heading>
+      {loaded.body?.idConflict && <Problem>{legible(loaded.body.idConflict.message)}</Problem>}
       <Await loaded={loaded}>
         {(client) => (
           <div class="columns">

@@ -25,6 +25,7 @@ export interface Client {
   subscriptions: { filter: string; qos: number }[]
   queued: number
   inFlight: number
+  idConflict: { addresses: string[]; takeovers: number; message: string } | null
   node: string | null
 }
 
@@ -71,7 +72,12 @@ export function ClientTable({ query, empty }: { query: Record<string, string>; e
           </>
         ),
         ...(!query.principal && { Login: (client: Client) => <Login client={client} /> }),
-        Status: (client) => <Presence client={client} />,
+        Status: (client) => (
+          <>
+            <Presence client={client} />
+            {client.idConflict && <small class="below warn">Id conflict with {client.idConflict.addresses[1]}</small>}
+          </>
+        ),
         'Listens to': (client) => <Subscriptions {...client} />,
         Queued: ({ queued }) => <span class={queued > 0 ? 'warn' : 'muted'}>{queued.toLocaleString()}</span>,
       }}
