@@ -60,7 +60,7 @@ export class Statistics {
       if (this.#published.get(topic) === text) continue
       this.#published.set(topic, text)
       const envelope = envelopeOf({ topic, payload: Buffer.from(text), qos: 0, retain: true, isLocal: true }, 0)
-      dispatcher.deliver(envelope, dispatcher.routes.of(topic))
+      void dispatcher.deliver(envelope, dispatcher.routes.of(topic))
     }
   }
 

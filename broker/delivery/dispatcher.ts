@@ -40,7 +40,6 @@ export interface OtherNodes {
   pass(envelope: Envelope, delivery: Delivery): void
 }
 
-const LARGEST_UNAWAITED_BYTES = 4096
 const NO_ENTRIES: readonly never[] = []
 
 /** Takes a message to its subscribers: first into the store where that is due, then to the connected ones. */
@@ -72,18 +71,16 @@ export class Dispatcher {
   /** Whether it must be stored before it is delivered. */
   needsStoring(envelope: Envelope, route: Route): boolean {
     if (this.otherNodes?.needsCommit(envelope, route)) return true
-    if (envelope.qos > 0) return envelope.retain === true || route.reachesQueue
-    // Nothing is promised at QoS 0, but behind a store that does not keep up such writes would pile up in memory.
-    if (!envelope.retain || envelope.isLocal) return false
-    return envelope.payload.length > LARGEST_UNAWAITED_BYTES || this.#runtime.store.isBehind
+    return envelope.qos > 0 && (envelope.retain === true || route.reachesQueue)
   }
 
-  /** For a message that need not be stored first. */
-  deliver(envelope: Envelope, route: Route): void {
-    if (envelope.retain) this.retained.keep(envelope)
+  /** For a message that need not be stored first. Returns what its sender must wait for, if anything. */
+  deliver(envelope: Envelope, route: Route): Promise<void> | undefined {
+    const kept = envelope.retain ? this.retained.keep(envelope) : undefined
     const delivery = { targets: this.routes.targetsFor(envelope, route), entries: NO_ENTRIES, route }
     this.otherNodes?.pass(envelope, delivery)
     this.#publish(envelope, delivery)
+    return kept
   }
 
   /** Messages are delivered in the order of their commits, which is what keeps each publisher's in order. */

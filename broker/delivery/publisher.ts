@@ -87,13 +87,18 @@ export class Publisher {
 
   #forward(envelope: Envelope, route: Route): Promise<void> | undefined {
     // A message that needs no storing still queues behind this sender's earlier ones that do.
-    if (this.#uncommitted === 0 && !this.#dispatcher.needsStoring(envelope, route)) {
-      this.#dispatcher.deliver(envelope, route)
-      return undefined
-    }
+    if (this.#uncommitted === 0 && !this.#dispatcher.needsStoring(envelope, route))
+      return this.#dispatcher.deliver(envelope, route)
     const change = new Change()
     this.#dispatcher.stage(change, envelope, route)
-    return this.commit(change)
+    if (envelope.qos > 0) return this.commit(change)
+    // Nobody would send it again, so it goes out even if the store fails.
+    this.#uncommitted++
+    change.afterCommit(this.#committed).onFailure(() => {
+      this.#uncommitted--
+      void this.#dispatcher.deliver(envelope, route)
+    })
+    return this.#runtime.store.commit(change).catch(() => {})
   }
 
   #intercept(envelope: Envelope, { interceptors, observers }: Route): Promise<unknown> {

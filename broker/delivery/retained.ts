@@ -2,11 +2,13 @@ import { Refusal } from '../../common/errors.js'
 import type { Sequence } from '../../common/ids.js'
 import { shorten } from '../../common/text.js'
 import { FilterSet, matches } from '../../common/topics.js'
+import type { Span } from '../../persistence/backend.js'
 import { Change } from '../../persistence/change.js'
 import { boundKey, escapePath, keyAfter, under } from '../../persistence/keys.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import type { RetainedMessage } from '../port.js'
 import { type Envelope, hasExpired, propertiesOf } from './envelope.js'
+import { type Found, HeldRetained } from './held-retained.js'
 import { RetainedExpiry } from './retained-expiry.js'
 import { RetainedIndex } from './retained-index.js'
 import { packRetained, type RetainedRecord, unpackRetained } from './retained-record.js'
@@ -14,6 +16,7 @@ import { packRetained, type RetainedRecord, unpackRetained } from './retained-re
 export const RETAINED = 'retained/'
 const MAX_KEY_LENGTH = 1500
 const PAGE_SIZE = 500
+const LARGEST_UNAWAITED_BYTES = 4096
 
 interface RetainedPage {
   envelopes: Envelope[]
@@ -42,6 +45,11 @@ function sizeOf({ topicBytes, propertyBytes, payload }: Envelope): number {
   return topicBytes.length + propertyBytes.length + payload.length
 }
 
+function deviceOf({ sender }: Envelope): string | undefined {
+  const { kind, name } = sender?.principal ?? {}
+  return kind === 'device' || kind === 'guest' ? name : undefined
+}
+
 /** A retained message's name in the index. It is kept short, since all of those are in memory. */
 export function indexPathOf(key: string): string {
   return boundKey(key.slice(RETAINED.length), 150)
@@ -53,51 +61,37 @@ export class RetainedMessages {
   readonly #runtime: Runtime
   readonly #sequence: Sequence
   readonly #expiry: RetainedExpiry
+  readonly #held: HeldRetained
   readonly #local = new Map<string, Envelope>()
 
   constructor(runtime: Runtime, sequence: Sequence) {
     this.#runtime = runtime
     this.#sequence = sequence
+    this.#held = new HeldRetained(runtime.store)
     this.index = new RetainedIndex(runtime)
     this.#expiry = new RetainedExpiry(runtime, (change, key) => this.#clear(change, key))
   }
 
   start(): Promise<void> {
     this.#expiry.start()
+    // Before the index, which is read again after an outage and must then find them.
+    this.#held.start()
     return this.index.start()
   }
 
-  /** An empty payload clears the topic [MQTT-3.3.1-6]. */
   stage(change: Change, envelope: Envelope): void {
-    const { topic, payload, expiresAt, sender } = envelope
     if (envelope.isLocal) {
       change.afterCommit(() => this.keep(envelope))
       return
     }
-    const key = keyOf(topic)
-    const path = indexPathOf(key)
-    if (payload.length === 0) {
-      this.stageClear(change, key)
-      return
-    }
-    const { kind, name } = sender?.principal ?? {}
-    const device = kind === 'device' || kind === 'guest' ? name : undefined
-    const bytes = sizeOf(envelope)
-    const setting = this.index.limitPassedBy(path, bytes, device)
-    if (setting) {
-      const message = `Delivered a message without retaining it: there is no room (${setting})`
-      this.#runtime.drops.record('retained_full', { topic: shorten(topic), device }, message)
-      return
-    }
-    this.#expiry.stageWrite(change, key, expiresAt)
-    this.index.stage(change, path, bytes, device)
-    change.put(key, packRetained(envelope, this.#runtime.clock.now(), this.#sequence.next()))
+    const key = keyOf(envelope.topic)
+    this.#held.release(key)
+    if (this.#hasRoom(key, envelope)) this.#write(change, key, envelope)
   }
 
   stageClear(change: Change, key: string): void {
-    this.#expiry.stageWrite(change, key, undefined)
-    change.mayUseReserve = true
-    this.#clear(change, key)
+    this.#held.release(key)
+    this.#write(change, key, undefined)
   }
 
   stageIfAbsent(change: Change, envelope: Envelope): boolean {
@@ -109,14 +103,74 @@ export class RetainedMessages {
     return true
   }
 
-  /** For a message that has been delivered without waiting for the store. */
-  keep(envelope: Envelope): void {
-    if (!envelope.isLocal) {
-      const change = new Change()
-      this.stage(change, envelope)
-      this.#runtime.store.commitSoon(change)
-    } else if (envelope.payload.length > 0) this.#local.set(envelope.topic, envelope)
-    else this.#local.delete(envelope.topic)
+  /** For a message that is delivered without waiting for the store. Returns what its sender must wait for, if anything. */
+  keep(envelope: Envelope): Promise<void> | undefined {
+    const { store } = this.#runtime
+    const { topic, payload } = envelope
+    if (envelope.isLocal) {
+      if (payload.length > 0) this.#local.set(topic, envelope)
+      else this.#local.delete(topic)
+      return undefined
+    }
+    const change = new Change()
+    const makesRoom = store.isFull && payload.length === 0
+    if (store.outage && !makesRoom) {
+      const key = keyOf(topic)
+      if (this.#hasRoom(key, envelope)) this.#held.replace(key, () => this.#write(change, key, envelope))
+      return undefined
+    }
+    this.stage(change, envelope)
+    // Nothing is promised at QoS 0, but behind a store that does not keep up such writes would pile up in memory.
+    if (payload.length > LARGEST_UNAWAITED_BYTES || store.isBehind) return store.commitOrDefer(change)
+    store.commitSoon(change)
+    return undefined
+  }
+
+  #hasRoom(key: string, envelope: Envelope): boolean {
+    const device = deviceOf(envelope)
+    const setting = envelope.payload.length > 0 && this.index.limitPassedBy(indexPathOf(key), sizeOf(envelope), device)
+    if (!setting) return true
+    const message = `Delivered a message without retaining it: there is no room (${setting})`
+    this.#runtime.drops.record('retained_full', { topic: shorten(envelope.topic), device }, message)
+    return false
+  }
+
+  /** An empty payload clears the topic [MQTT-3.3.1-6]. */
+  #write(change: Change, key: string, envelope: Envelope | undefined): Change {
+    if (!envelope?.payload.length) {
+      this.#expiry.stageWrite(change, key, undefined)
+      change.mayUseReserve = true
+      this.#clear(change, key)
+      return change
+    }
+    this.#expiry.stageWrite(change, key, envelope.expiresAt)
+    this.index.stage(change, indexPathOf(key), sizeOf(envelope), deviceOf(envelope))
+    return change.put(key, packRetained(envelope, this.#runtime.clock.now(), this.#sequence.next()))
+  }
+
+  async #page(query: Span & { keysOnly?: boolean }): Promise<{ entries: Found[]; next: string | undefined }> {
+    const { entries, more } = await this.#runtime.store.range({ ...query, limit: PAGE_SIZE })
+    const last = entries.at(-1)
+    const next = more && last ? keyAfter(last.key) : undefined
+    return { entries: this.#held.over(entries, { from: query.from, to: next ?? query.to }), next }
+  }
+
+  /** The records in a span of keys, a page at a time. */
+  async *scan(query: Span & { keysOnly?: boolean }): AsyncGenerator<Found[]> {
+    const { store, cluster } = this.#runtime
+    // One at QoS 0 is stored behind its delivery.
+    await store.settled()
+    await cluster?.sync()
+    for (let from: string | undefined = query.from; from !== undefined; ) {
+      const { entries, next } = await this.#page({ ...query, from })
+      yield entries
+      from = next
+    }
+  }
+
+  async at(key: string): Promise<RetainedRecord | undefined> {
+    const [found] = (await this.#page({ from: key, to: keyAfter(key) })).entries
+    return found && unpackRetained(found.value)
   }
 
   #clear(change: Change, key: string): void {
@@ -124,13 +178,10 @@ export class RetainedMessages {
   }
 
   async *read(filter: string | undefined, after?: string): AsyncGenerator<RetainedMessage> {
-    const { store, cluster, clock } = this.#runtime
-    // One at QoS 0 is stored behind its delivery.
-    await store.settled()
-    await cluster?.sync()
+    const { clock } = this.#runtime
     const span = spanOf(filter ?? '#')
     if (after !== undefined && RETAINED + after >= span.from) span.from = keyAfter(RETAINED + after)
-    for await (const page of store.scan(span)) {
+    for await (const page of this.scan(span)) {
       for (const { key, value } of page) {
         const { envelope, storedAt } = unpackRetained(value)
         const { topic, payload, qos } = envelope
@@ -151,12 +202,7 @@ export class RetainedMessages {
   async matching(filter: string, from: string | undefined, asOf = Number.POSITIVE_INFINITY): Promise<RetainedPage> {
     const span = spanOf(filter)
     const wanted = new FilterSet([filter])
-    const { entries, more } = await this.#runtime.store.range({
-      from: from ?? span.from,
-      to: span.to,
-      limit: PAGE_SIZE,
-    })
-    const last = entries.at(-1)
+    const { entries, next } = await this.#page({ from: from ?? span.from, to: span.to })
     const now = this.#runtime.clock.now()
     const isWanted = (envelope: Envelope): boolean => wanted.covers(envelope.topic) && !hasExpired(envelope, now)
     const local = from === undefined && filter.startsWith('$') ? [...this.#local.values()].filter(isWanted) : []
@@ -167,7 +213,7 @@ export class RetainedMessages {
     return {
       envelopes: [...local, ...stored.filter((record) => !isLater(record)).map(({ envelope }) => envelope)],
       later: stored.filter(isLater),
-      next: more && last ? keyAfter(last.key) : undefined,
+      next,
     }
   }
 }

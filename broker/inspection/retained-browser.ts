@@ -4,9 +4,8 @@ import { matches } from '../../common/topics.js'
 import { Change } from '../../persistence/change.js'
 import { unescapeKey } from '../../persistence/keys.js'
 import type { Runtime } from '../../persistence/runtime.js'
-import { type Envelope, hasExpired } from '../delivery/envelope.js'
+import { hasExpired } from '../delivery/envelope.js'
 import { RETAINED, type RetainedMessages, spanOf } from '../delivery/retained.js'
-import { unpackRetained } from '../delivery/retained-record.js'
 import type { Inspection, ListedMessage } from './views.js'
 
 /** A list holds no more of each payload, unless its filter names one topic. */
@@ -59,16 +58,12 @@ export class RetainedBrowser implements Browser {
   }
 
   async *#keys(filter: string | undefined, where: (topic: string) => boolean): AsyncGenerator<string[]> {
-    const { store, cluster } = this.#runtime
-    // One at QoS 0 is stored behind its delivery.
-    await store.settled()
-    await cluster?.sync()
-    for await (const page of store.scan({ ...spanOf(filter ?? '#'), keysOnly: true })) {
+    for await (const page of this.#retained.scan({ ...spanOf(filter ?? '#'), keysOnly: true })) {
       const keys: string[] = []
       for (const { key } of page) {
         // The key of a very long topic is cut, and ends in a hash.
         const isCut = key.includes('~')
-        const topic = isCut ? (await this.#read(key))?.envelope.topic : unescapeKey(key.slice(RETAINED.length))
+        const topic = isCut ? (await this.#retained.at(key))?.envelope.topic : unescapeKey(key.slice(RETAINED.length))
         if (topic !== undefined && (filter === undefined || matches(filter, topic)) && where(topic)) keys.push(key)
       }
       if (keys.length > 0) yield keys
@@ -77,15 +72,10 @@ export class RetainedBrowser implements Browser {
   }
 
   async #listed(key: string, mostBytes: number | undefined): Promise<ListedMessage | undefined> {
-    const record = await this.#read(key)
+    const record = await this.#retained.at(key)
     if (!record || hasExpired(record.envelope, this.#runtime.clock.now())) return undefined
     const { topic, qos, payload } = record.envelope
     const shown = Buffer.from(payload.subarray(0, mostBytes))
     return { topic, qos, payload: shown, bytes: payload.length, storedAt: record.storedAt }
-  }
-
-  async #read(key: string): Promise<{ envelope: Envelope; storedAt: number | undefined } | undefined> {
-    const entry = await this.#runtime.store.get(key)
-    return entry && unpackRetained(entry.value)
   }
 }

@@ -42,3 +42,32 @@ t.test('a disk that fills up keeps all that was acknowledged, and SIGTERM is cle
   const messages = await (await server.connect(session)).takeMany(acknowledged.length)
   t.ok(messages.every(({ payload }, number) => payload.equals(Buffer.alloc(300_000, number))))
 })
+
+t.test(
+  'QoS 0 goes on from the write that finds the disk full, and new subscribers get the latest',
+  { skip },
+  async (t) => {
+    const server = await startServerProcess(t)
+    const listener = await server.watch('tank/#')
+    const [sensor, mixed] = [await server.connect(), await server.connect()]
+    const large = 'x'.repeat(5000)
+    limitFiles(server, 0)
+    mixed.fire('tank/unheard', 'not stored', { retain: true })
+    mixed.fire('tank/behind', 'waits its turn', { qos: 0 })
+    sensor.fire('tank/level', large, { qos: 0, retain: true })
+    t.equal((await listener.take('tank/level')).text, large)
+    t.equal((await listener.take('tank/behind')).text, 'waits its turn')
+
+    await healthTurns(server, 503)
+    for (let count = 1; count <= 5000; count++) sensor.fire('tank/level', `${count}`, { qos: 0, retain: true })
+    await listener.takeMany(5000)
+    t.equal((await (await server.watch('tank/level')).take()).text, '5000')
+    t.match(await server.ok('GET', '/retained'), [{ topic: 'tank/level', payload: '5000' }])
+
+    limitFiles(server, 'unlimited')
+    await healthTurns(server, 200)
+    await sensor.publish('other', 'a later write', { retain: true })
+    await server.crashAndRestart()
+    t.equal((await (await server.watch('tank/level')).take()).text, '5000')
+  },
+)

@@ -15,10 +15,34 @@ export async function healthTurns(server, status) {
 
 export const recoveriesOf = ({ log }) => log.lines.filter(({ msg }) => /can be written again/.test(msg)).length
 
+const LARGE = '59'.padEnd(5000)
+const LEVELS = { 'level/large': LARGE, 'level/small': '59' }
+
+async function levelsOn(server) {
+  const late = await server.watch('level/#')
+  const messages = await late.takeMany(2)
+  await late.sync()
+  return Object.fromEntries([...messages, ...late.received].map(({ topic, text }) => [topic, text]))
+}
+
+async function retainAtQos0(t, sensor, listener) {
+  const sent = [['level/cleared', 'during']]
+  for (let count = 0; count < 60; count++)
+    sent.push(['level/small', `${count}`], ['level/large', `${count}`.padEnd(5000)])
+  sent.push(['level/cleared', ''])
+  for (const message of sent) sensor.fire(...message, { qos: 0, retain: true })
+  const heard = await listener.takeMany(sent.length)
+  t.same(
+    heard.map(({ topic, text }) => [topic, text]),
+    sent,
+    'retained messages at QoS 0 reach live subscribers',
+  )
+}
+
 /** What must hold through an outage of any kind, which `begin` causes and `end` mends. */
 export async function outlastsOutage(t, server, { begin, end, cause }) {
   await (await server.watch('queued/#', SESSION)).end()
-  const bystander = await server.watch(['live', `${SHADOW}/accepted`, 'cmd/neo/schedule/res'])
+  const bystander = await server.watch(['live', 'level/#', `${SHADOW}/accepted`, 'cmd/neo/schedule/res'])
   await bystander.publish('queued/a', 'before', { qos: 2, retain: true })
   const attempts = [
     ['queued/a', 'during', { qos: 1 }],
@@ -28,6 +52,9 @@ export async function outlastsOutage(t, server, { begin, end, cause }) {
     ['cmd/neo/schedule/req', SCHEDULE],
   ]
   const senders = await Promise.all(attempts.map(() => server.connect()))
+  const sensor = await server.connect()
+  await sensor.publish('level/cleared', 'before', { retain: true })
+  await bystander.take()
 
   await begin()
   // Before the server can know of the outage, and again once it does.
@@ -49,6 +76,8 @@ export async function outlastsOutage(t, server, { begin, end, cause }) {
   await (await server.connect()).publish('live', 'still flows')
   t.equal((await bystander.take()).text, 'still flows')
 
+  await retainAtQos0(t, sensor, bystander)
+
   await end()
   await healthTurns(server, 200)
   await server.log.seen(/can be written again/)
@@ -63,4 +92,5 @@ export async function outlastsOutage(t, server, { begin, end, cause }) {
   t.equal(next, 'after')
   t.equal((await (await server.watch('queued/a')).take()).text, 'before')
   await sleeper.end()
+  t.same(await levelsOn(server), LEVELS, 'the latest retained values have been stored')
 }
