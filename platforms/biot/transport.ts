@@ -55,7 +55,9 @@ function dispatchTo(slots: Slot[], shadows: BiotShadows, clock: Clock): Dispatch
       const isDeviceDone = command.status === 'completed' || command.failure?.code === 'device_error'
       const start = biot.encode(command, clock.now())
       if (isDeviceDone) shadows.clear(slot)
-      else shadows.desire(change, slot, { ...start, metadata: { ...metadataIn(start), state: 'IDLE' } })
+      // A result after its cancelling finds the device stopped already.
+      else if (metadataIn(slot.draft.shadow.state.desired).state !== 'IDLE')
+        shadows.desire(change, slot, { ...start, metadata: { ...metadataIn(start), state: 'IDLE' } })
     },
 
     save(change) {

@@ -123,10 +123,11 @@ function takeTurn(command: Command, now: number): Command {
   return { ...command, turn: 'given', expiresAt, notBefore: notBefore > now ? notBefore : undefined }
 }
 
-/** The end of a fetched command is final, since its device is told of it: no late result replaces a failure. */
+/** The end of a fetched command is final, since its device is told of it: a late result is only put on record. */
 function takeReport(command: Command, { answer, via, stepSeconds }: Report, now: number): Command {
   const { offer } = command
-  if (!offer || !isOpen(command)) return command
+  if (!offer) return command
+  if (!isOpen(command)) return noteLateResult(command, answer, now)
   const next = copyOf(takeAnswer(command.status === 'queued' ? send(command, via, now) : command, answer, now))
   const stepEndsAt = stepSeconds === null ? undefined : stepSeconds ? after(now, stepSeconds) : offer.stepEndsAt
   next.offer = { at: offer.at, changedAt: now, version: offer.version + 1, stepEndsAt }
@@ -158,14 +159,11 @@ function markDelivered(command: Command, now: number): Command {
 function takeAnswer(command: Command, answer: Answer, now: number): Command {
   // Nothing that was never sent can be answered. One that waits for its retry can, and is then not retried.
   if (command.attempts === 0) return command
-  const isResult = answer.kind === 'succeeded' || answer.kind === 'failed'
-  if (!isOpen(command)) {
-    const wasGivenUp = command.failure?.code === 'timeout' || command.failure?.code === 'no_result'
-    return wasGivenUp && isResult ? takeResult({ ...command, failure: undefined }, answer, now) : command
-  }
+  if (wasGivenUp(command) && isResult(answer)) return takeResult({ ...command, failure: undefined }, answer, now)
+  if (!isOpen(command)) return noteLateResult(command, answer, now)
   if (answer.kind === 'acknowledged' && hasAnswered(command)) return command
   const reached = command.status === 'queued' || command.status === 'sent' ? markDelivered(command, now) : command
-  if (isResult) return takeResult(reached, answer, now)
+  if (isResult(answer)) return takeResult(reached, answer, now)
 
   const status = answer.kind === 'acknowledged' ? 'acknowledged' : 'executing'
   const next = reached.status === status ? copyOf(reached) : enter(reached, status, now)
@@ -181,6 +179,27 @@ function takeResult(command: Command, answer: Answer, now: number): Command {
   ended.deliveredAt ??= now
   ended.response = answer.data ?? command.response
   return ended
+}
+
+function isResult({ kind }: Answer): boolean {
+  return kind === 'succeeded' || kind === 'failed'
+}
+
+function wasGivenUp({ failure }: Command): boolean {
+  return failure?.code === 'timeout' || failure?.code === 'no_result'
+}
+
+/** A command that was ended without its device's result keeps its status, but tells what the device then did. */
+function noteLateResult(command: Command, answer: Answer, now: number): Command {
+  const { status, timeline } = command
+  const lacksResult = status === 'cancelled' || status === 'expired' || wasGivenUp(command)
+  const isNoted = timeline.at(-2)?.[0] === status
+  if (!lacksResult || isNoted || !isResult(answer)) return command
+  const note =
+    answer.kind === 'failed'
+      ? `The device then reported a failure: ${answer.failure.message}`
+      : 'The device then reported that it had carried it out'
+  return { ...enter(command, status, now, note), response: answer.data ?? command.response }
 }
 
 function tick(command: Command, now: number): Command {

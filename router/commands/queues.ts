@@ -8,6 +8,7 @@ import type { Due } from '../../persistence/due-index.js'
 import type { DeviceMessages } from '../devices/device-messages.js'
 import type { InterestedNodes } from '../devices/interested-nodes.js'
 import type { OtherConnections } from '../devices/other-connections.js'
+import type { Reply } from '../dialects/dialect.js'
 import type { Dialects } from '../dialects/dialects.js'
 import type { Shadows } from '../shadows/shadows.js'
 import { answerable, type Command } from './command.js'
@@ -181,9 +182,18 @@ export class Queues {
           const commandId =
             reply.commandId ?? correlated ?? (channel && (await dialect.transport?.commandIn(device.name, channel)))
           const alongside = dialect.transport?.settlesAnswers ? undefined : settleWith
-          await this.of(device.name).submit({ commandId, pick, event, alongside, isFact: true })
+          const { command } = await this.of(device.name).submit({ commandId, pick, event, alongside, isFact: true })
+          if (!command && !commandId) await this.#answerCancelled(device.name, reply)
         })
       }
     })
+  }
+
+  /** An answer with no id that fits no open command may be for the last one sent, if that was cancelled meanwhile. */
+  async #answerCancelled(deviceId: string, { pick, answer: event }: Reply): Promise<void> {
+    const queue = this.of(deviceId)
+    const commandId = queue.lastSentId
+    const last = pick && commandId ? (await this.#parts.records.read(commandId))?.value : undefined
+    if (last?.status === 'cancelled' && pick?.([last])) await queue.submit({ commandId, event, isFact: true })
   }
 }

@@ -51,10 +51,12 @@ const steps = fc.array(
 function faultIn(before, after, kind, now, hasAnswered) {
   const rank = ({ status }) => Math.min(STATUSES.indexOf(status), STATUSES.indexOf('completed'))
   const wasGivenUp = ['timeout', 'no_result'].includes(before.failure?.code)
+  const wasCutShort = ['cancelled', 'expired'].includes(before.status)
   const isResult = kind === 'succeeded' || kind === 'failed'
   const isSent = after.attempts > before.attempts
   const faults = {
-    'an ended command changed': !isOpen(before) && after !== before && !(wasGivenUp && isResult),
+    'an ended command changed': !isOpen(before) && after !== before && !((wasGivenUp || wasCutShort) && isResult),
+    'a result undid a cancelling or an expiry': wasCutShort && after.status !== before.status,
     'a late result was ignored': wasGivenUp && isResult && after === before,
     'it went back': rank(after) < rank(before) && !(after.status === 'queued' && ['lost', 'tick'].includes(kind)),
     'it was sent again after an answer': isSent && hasAnswered,

@@ -74,8 +74,11 @@ function update(jobId: string | undefined, request: UpdateRequest, offers: Offer
   const { status, executionNumber, expectedVersion, includeJobExecutionState, includeJobDocument } = request
   const found = named(offers, executionNumber)
   if (!found) return notFound(jobId)
-  if (!isOpen(found))
+  if (!isOpen(found)) {
+    // The job stays as it ended, but what the device did goes on record.
+    offers.report(found.commandId, reportOf(status, request, via))
     return rejected('InvalidStateTransition', `The job is ${statusOf(found)}, and cannot become ${status}`, found)
+  }
   const { version } = offerOf(found)
   if ((expectedVersion ?? version) !== version)
     return rejected('VersionMismatch', `Expected version ${expectedVersion}, but found version ${version}`, found)
