@@ -107,6 +107,24 @@ export class Audit {
     return { items: records.flatMap((record) => record?.value ?? []), total }
   }
 
+  /** The newest refusal of each actor for these actions, newest first, so that one actor's flood hides nobody else. */
+  async latestRefusals(
+    { actions, startTime, limit }: { actions: string[]; startTime: number; limit: number },
+    isShown: (actor: string) => boolean,
+  ): Promise<AuditEntry[]> {
+    const { store } = this.#runtime
+    const fits = ([actor = '', , action = '']: string[]): boolean => actions.includes(action) && isShown(actor)
+    const lists = await BY_KIND.find(store, [undefined, 'refused'], fits)
+    const ids: string[] = []
+    for (const { prefix } of lists) {
+      const newest = { ...timeSpan(prefix, { startTime }), limit: 1, reverse: true, keysOnly: true }
+      for (const { key } of await store.list(newest)) ids.push(lastLevel(key))
+    }
+    const wanted = ids.sort().reverse().slice(0, limit)
+    const records = await Promise.all(wanted.map((id) => store.getJson<AuditEntry>(PREFIX + id)))
+    return records.flatMap((record) => record?.value ?? [])
+  }
+
   sweep(cutoff: number): Promise<void> {
     return purge(this.#runtime.store, { from: PREFIX, to: PREFIX + timeKey(cutoff) }, (change, entry) => {
       // With its version, since two nodes that swept it would both count it down.

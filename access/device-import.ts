@@ -8,7 +8,7 @@ import { Change } from '../persistence/change.js'
 import type { Runtime } from '../persistence/runtime.js'
 import type { Audit } from './audit.js'
 import type { DeviceRow } from './device-file.js'
-import { type Devices, NewDevice } from './devices.js'
+import { type Devices, NewDevice, refusePaddedFilters } from './devices.js'
 import { type Device, type Principals, refuseIfTaken } from './principals.js'
 import { newToken } from './secrets.js'
 
@@ -99,6 +99,7 @@ export async function importDevices(
 function draftOf(devices: Devices, { row, fields, fault }: DeviceRow, dialect: string | undefined): Draft {
   if (fault) throw new Refusal('invalid_request', fault)
   const { certificatePem, ...given } = checkRow(fields)
+  refusePaddedFilters(given)
   const token = given.token === undefined ? newToken() : undefined
   const device = devices.draft({ ...(dialect && { dialect }), ...given, token: given.token ?? (token as string) })
   if (certificatePem !== undefined) device.certificate = devices.readCertificate(certificatePem)

@@ -3,7 +3,7 @@ import { Closed, NullableLabel, OneOf } from '../common/shapes.js'
 import type { Signal } from '../common/signal.js'
 import { quote } from '../common/text.js'
 import { isoTime } from '../common/time.js'
-import { filterFault } from '../common/topics.js'
+import { filterFault, refusePadded } from '../common/topics.js'
 import { Turns } from '../common/turns.js'
 import { type Static, Type } from '../common/typebox.js'
 import { choiceOf } from '../common/validation.js'
@@ -76,6 +76,15 @@ export function checkFilters(lists: Partial<TopicLists>, field: string): void {
   }
 }
 
+type FilterFields = Pick<Static<typeof DeviceEdit>, 'topics' | 'telemetryTopics'>
+
+/** For what someone has typed. A stored template is not held to it. */
+export function refusePaddedFilters({ topics = {}, telemetryTopics = [] }: FilterFields, stored?: Device): void {
+  for (const right of ['publish', 'subscribe'] as const)
+    refusePadded(`topics.${right}`, topics[right] ?? [], stored?.topics[right])
+  refusePadded('telemetryTopics', telemetryTopics, stored?.telemetryTopics)
+}
+
 function checkTelemetryTopics(filters: string[] = []): void {
   const field = 'telemetryTopics'
   checkFilters({ subscribe: filters }, field)
@@ -123,6 +132,7 @@ export class Devices {
     token = newToken(),
     ...fields
   }: Static<typeof NewDevice>): Promise<{ device: Device; token: string }> {
+    refusePaddedFilters(fields)
     const draft = this.draft({ ...fields, token })
     const device = await this.#parts.principals.update(draft.name, (row) => {
       refuseIfTaken(row)
@@ -162,7 +172,10 @@ export class Devices {
   }
 
   edit(id: string, edit: Static<typeof DeviceEdit>): Promise<Device> {
-    return this.#revise(id, (device) => this.edited(device, edit))
+    return this.#revise(id, (device) => {
+      refusePaddedFilters(edit, device)
+      return this.edited(device, edit)
+    })
   }
 
   async remove(id: string): Promise<Device> {
@@ -239,6 +252,15 @@ export class Devices {
 /** A group's name is the same however its accents were typed. */
 export function groupName(typed: string): string {
   return typed.trim().normalize('NFC')
+}
+
+export function emptyGroupWarning(principals: Principals, groups: string[]): string | undefined {
+  const empty = new Set(groups.map(groupName))
+  for (const row of empty.size > 0 ? principals.all() : []) {
+    if (row.kind === 'device') for (const group of row.groups) empty.delete(group)
+    if (empty.size === 0) break
+  }
+  return empty.size > 0 ? `No device is in the group ${[...empty].map(quote).join(' or ')}` : undefined
 }
 
 function asDevice(device: Device | undefined, id: string): Device {

@@ -125,7 +125,10 @@ export class MqttGate implements Gate {
   }
 
   refused(principal: Principal, action: 'publish' | 'subscribe', topic: string): void {
-    const description = `${principal.name} may not ${action} to ${quote(topic)}`
+    // A role's filters are shown with %c, as they are written.
+    const rights = this.rightsOf(principal, '%c')
+    const explanation = rights instanceof GrantedTopics ? `. ${rights.explain(action, topic)}` : ''
+    const description = `${principal.name} may not ${action} to ${quote(topic)}${explanation}`
     this.#parts.runtime.drops.record(`${action}_refused`, { [principal.kind]: principal.name }, description)
     void this.#parts.audit.refused(
       { actor: principal.name, action: `mqtt.${action}`, target: topic },

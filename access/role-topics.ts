@@ -38,7 +38,7 @@ function rulesOf({ publish, subscribe, deny = [] }: RulesEdit): TopicRules {
   return { publish: publish || [], subscribe: subscribe || [], ...(deny.length > 0 && { deny }) }
 }
 
-function filtersIn({ publish, subscribe, deny, fallback }: Static<typeof MqttEdit>): string[] {
+export function filtersIn({ publish, subscribe, deny, fallback }: Static<typeof MqttEdit>): string[] {
   const own = [publish, subscribe, deny].flatMap((list) => (Array.isArray(list) ? list : []))
   return fallback ? [...own, ...filtersIn(fallback)] : own
 }

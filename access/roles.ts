@@ -2,14 +2,16 @@ import type { Static } from 'typebox'
 import { Refusal } from '../common/errors.js'
 import { Signal } from '../common/signal.js'
 import { quote } from '../common/text.js'
+import { refusePadded } from '../common/topics.js'
 import { choiceOf } from '../common/validation.js'
 import type { Change } from '../persistence/change.js'
 import type { Runtime } from '../persistence/runtime.js'
 import { Table } from '../persistence/table.js'
+import { emptyGroupWarning } from './devices.js'
 import { ANY_TYPE, type Permissions, type PermissionsEdit, type Rule } from './permissions.js'
 import type { Principals } from './principals.js'
 import { Role } from './role.js'
-import { editMqtt, type MqttPermissions } from './role-topics.js'
+import { editMqtt, filtersIn, type MqttPermissions } from './role-topics.js'
 
 const EVERYTHING: Permissions = {
   commands: { [ANY_TYPE]: { allowed: true } },
@@ -92,12 +94,27 @@ export class Roles {
     }
     for (const [type, rule] of Object.entries(commands)) checkRule(type, rule)
     await this.#table.update(name, (row = { name, ...NOTHING }) => {
+      refusePadded('mqtt', filtersIn(mqtt), filtersIn(row.mqtt))
+      const stored = approversIn(row.commands)
+      for (const approver of approversIn(commands))
+        if (approver !== name && !stored.includes(approver)) this.#refuseUserAsApprover(approver)
       const rules = Object.entries({ ...row.commands, ...commands }).filter(
         (entry): entry is [string, Rule] => entry[1] !== null,
       )
       return { name, commands: Object.fromEntries(rules), mqtt: editMqtt(mqtt, row.mqtt) }
     })
     return this.get(name)
+  }
+
+  /** What its rules name that is not there. It may be added later, so this is no refusal. */
+  warningOf({ permissions: { commands } }: Role): string | undefined {
+    const groups = Object.values(commands).flatMap(({ deviceGroups = [] }) => deviceGroups)
+    const unknown = [...new Set(approversIn(commands))].filter((name) => !this.#roles.has(name))
+    const warnings = [
+      emptyGroupWarning(this.#principals, groups),
+      unknown.length > 0 && `There is no role ${unknown.map(quote).join(' or ')} to approve its commands`,
+    ]
+    return warnings.filter(Boolean).join('. ') || undefined
   }
 
   /** Adds a new role that has topics and no commands. */
@@ -114,10 +131,21 @@ export class Roles {
     return role
   }
 
+  #refuseUserAsApprover(name: string): void {
+    const user = this.#principals.user(name)
+    if (!user || this.#roles.has(name)) return
+    const message = `"approvers" takes roles, and ${quote(name)} is a user. Their role is ${quote(user.role)}`
+    throw new Refusal('invalid_request', message, { field: 'approvers' })
+  }
+
   #refuseBuiltIn(name: string): void {
     if (Object.hasOwn(BUILT_IN, name))
       throw new Refusal('built_in_role', `The role ${name} is built in and stays as it is. Make a new one`)
   }
+}
+
+function approversIn(commands: Record<string, Rule | null>): string[] {
+  return Object.values(commands).flatMap((rule) => rule?.approvers ?? [])
 }
 
 function checkRule(type: string, rule: Rule | null): void {

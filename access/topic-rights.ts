@@ -1,8 +1,10 @@
 import type { TopicRights } from '../broker/port.js'
+import { printable, shorten } from '../common/text.js'
 import { FilterSet } from '../common/topics.js'
 import type { TopicLists } from './principals.js'
 
 const SHADOW_REQUESTS = ['get', 'update', 'delete']
+const MOST_NAMED = 8
 const JOB_NEWS = ['accepted', 'rejected', 'notify', 'notify-next']
 
 /** `true` is every topic, those that start with `$` too. */
@@ -46,11 +48,13 @@ function setOf(grant: Grant = []): Pick<FilterSet, 'covers'> {
 export class GrantedTopics implements Rights {
   readonly grantsBroadFilters: boolean
   readonly #grantsEveryFilter: boolean
+  readonly #rules: TopicRules[]
   readonly #tiers: Tier[]
 
   constructor(rules: TopicRules[], grantsEveryFilter = false) {
     this.#grantsEveryFilter = grantsEveryFilter
     this.grantsBroadFilters = grantsEveryFilter || rules.some(({ deny = [] }) => deny.length > 0)
+    this.#rules = rules
     this.#tiers = rules.map(({ publish, subscribe, deny }) => ({
       publish: setOf(publish),
       subscribe: setOf(subscribe),
@@ -72,6 +76,16 @@ export class GrantedTopics implements Rights {
 
   denies(topic: string): boolean {
     return this.#decide('subscribe', topic) === false
+  }
+
+  /** For whoever was refused a topic: what stands against it, or what they may use instead. */
+  explain(right: 'publish' | 'subscribe', topic: string): string {
+    if (right === 'publish' && isServerOnly(topic)) return 'Only the server publishes there'
+    if (this.#decide(right, topic) === false) return 'Its role denies that topic'
+    const granted = this.#rules.flatMap(({ [right]: grant }) => (grant === true ? '#' : grant))
+    const named = granted.slice(0, MOST_NAMED).map((filter) => printable(shorten(filter)))
+    const more = granted.length > MOST_NAMED ? ` and ${granted.length - MOST_NAMED} more` : ''
+    return `It may ${right} to ${named.join(', ') || 'no topic'}${more}`
   }
 
   #decide(right: 'publish' | 'subscribe', topicOrFilter: string): boolean | undefined {

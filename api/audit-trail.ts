@@ -1,6 +1,7 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import { ANONYMOUS, type AuditEvent } from '../access/audit.js'
-import { isObject } from '../common/json.js'
+import { isObject, type JsonObject } from '../common/json.js'
+import { shorten } from '../common/text.js'
 import { textOf } from '../router/dialects/dialect.js'
 import { type Api, PLUGIN_PREFIX, type Services } from './api.js'
 import { addressOf } from './authentication.js'
@@ -62,6 +63,23 @@ const REFUSALS_ONLY: Record<string, string> = {
 const READS = ['GET', 'HEAD', 'OPTIONS']
 const ID_FIELDS = ['scheduleId', 'reactionId', 'panelId', 'id', 'name']
 
+/** The records whose routes take no field but their own, so that a field's name cannot be a secret. */
+const DESCRIBED = /^\/(users|devices|schedules|reactions|panels|bridges|batches|workspace\/roles)(\/|$)/
+
+/** What a change was: the name behind an id, the fields that were given, and the values that grant or stop something. */
+function particulars({ method, body, routeOptions }: FastifyRequest, reply: JsonObject): object {
+  if (!DESCRIBED.test(routeOptions.url ?? '')) return {}
+  const given = isObject(body) && !Buffer.isBuffer(body) ? body : {}
+  const name = (reply.scheduleId ?? reply.reactionId ?? reply.panelId) && textOf(reply.name ?? reply.title)
+  return {
+    name: name ? shorten(name) : undefined,
+    type: (reply.scheduleId ?? reply.batchId) && textOf(reply.type),
+    fields: method === 'PATCH' ? Object.keys(given) : undefined,
+    role: given.role && reply.role,
+    status: given.status && reply.status,
+  }
+}
+
 /** Of a request, only names and ids go on record. */
 export function auditEventOf(request: FastifyRequest, { actors }: Services, reply?: unknown): AuditEvent {
   const route = `${request.method} ${request.routeOptions.url}`
@@ -78,7 +96,11 @@ export function auditEventOf(request: FastifyRequest, { actors }: Services, repl
     action: action ?? ACTIONS[route] ?? REFUSALS_ONLY[route] ?? route,
     target:
       named ?? made ?? claimed ?? (isObject(request.body) ? textOf(request.body.panelId) : undefined) ?? 'workspace',
-    details: { address: addressOf(request), ...(named && made !== named && { id: made }) },
+    details: {
+      address: addressOf(request),
+      ...(named && made !== named && { id: made }),
+      ...(isObject(reply) && particulars(request, reply)),
+    },
   }
 }
 

@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from 'node:util'
 import { messageOf, Refusal } from './errors.js'
 import { decodeText, printable } from './text.js'
 
@@ -48,6 +49,11 @@ export function checkJson(value: unknown, maxDepth: number, depth = 1): void {
     throw new Refusal('too_large', `JSON is nested deeper than ${maxDepth} levels (SIGNALBOX_MAX_JSON_DEPTH)`)
   }
   for (const child of Object.values(value)) checkJson(child, maxDepth, depth + 1)
+}
+
+/** Whether two values would be the same JSON, but for the order of their keys. */
+export function isSameJson(one: unknown, other: unknown): boolean {
+  return isDeepStrictEqual(JSON.parse(JSON.stringify([one])), JSON.parse(JSON.stringify([other])))
 }
 
 export function jsonBytes(value: unknown): Buffer {

@@ -1,3 +1,4 @@
+import { Refusal } from './errors.js'
 import { quote } from './text.js'
 
 const MAX_LEVELS = 100
@@ -19,6 +20,17 @@ export function filterFault(filter: string): string | undefined {
   )
   if (misplaced) return `in the filter ${quote(filter)}, + must be a whole level and # the whole last level`
   return nameFault(filter)
+}
+
+/**
+ * MQTT allows a space at either end of a topic, but in a setting it is a slip that nobody can see. Those in `stored`
+ * pass, so that a record which has one can still be edited.
+ */
+export function refusePadded(field: string, typed: readonly string[], stored: readonly string[] = []): void {
+  const padded = typed.find((each) => each !== each.trim() && !stored.includes(each))
+  if (padded === undefined) return
+  const message = `${quote(padded)} ${padded === padded.trimEnd() ? 'starts' : 'ends'} with a space, which counts in MQTT`
+  throw new Refusal('invalid_topic', `${field}: ${message}. Remove the space`, { field })
 }
 
 function nameFault(name: string): string | undefined {

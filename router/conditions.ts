@@ -1,5 +1,7 @@
-import { isObject, type Json, own } from '../common/json.js'
+import { Refusal } from '../common/errors.js'
+import { isObject, isSameJson, type Json, own } from '../common/json.js'
 import { Closed, OneOf } from '../common/shapes.js'
+import { quote } from '../common/text.js'
 import { type Static, Type } from '../common/typebox.js'
 
 export const Condition = Closed({
@@ -21,6 +23,24 @@ export function valueAt(subject: Json | undefined, path: string): Json | undefin
 /** Firmware often sends a number as text. */
 function asNumber(value: Json): Json {
   return typeof value === 'string' && /^\s*[+-]?\d+(\.\d+)?\s*$/.test(value) ? Number(value) : value
+}
+
+/** A number with a comma, an exponent, a bare point or a unit. As text, it compares with no number. */
+const MISWRITTEN_NUMBER = /^[+\-−]?(?:\d[\d, ]*(?:\.[\d,]*)?|[.,]\d+)(?:e[+-]?\d+)? ?[\p{L}°%/]{0,4}$/iu
+
+/** Refuses one that could never be true as it was meant. The `stored` one passes, so that its record stays editable. */
+export function checkCondition(path: string, condition: Condition | undefined, stored?: Condition): void {
+  if (!condition || isSameJson(condition, stored)) return
+  const { field, operator, value } = condition
+  const refuse = (part: string, complaint: string): never => {
+    throw new Refusal('invalid_request', `"${path}.${part}" ${complaint}`, { field: `${path}.${part}` })
+  }
+  if (field !== field.trim()) refuse('field', `must name a field, with no space at either end, not ${quote(field)}`)
+  const limit = asNumber(value)
+  if (operator === '==' || operator === '!=' || typeof limit === 'number') return
+  // Other text is compared as text, which suits dates.
+  if (typeof limit !== 'string' || limit.trim() === '' || MISWRITTEN_NUMBER.test(limit.trim()))
+    refuse('value', `must be a number to compare with ${operator}, written like 30.5, not ${quote(value)}`)
 }
 
 /** `undefined` if the subject lacks the field, which makes no condition true, not even one with `!=`. */

@@ -67,13 +67,14 @@ export function createRouter(parts: Parts): Router {
   const deviceViews = new DeviceViews({ dialects, principals, shadows, presence, activity, state })
   const messages = new DeviceMessages({ runtime, broker, principals, activity })
 
-  const { start, stop, ...commandServices } = createCommandServices({ ...parts, shadows, state, messages, interested })
-  const { commands, batches, rateLimit, queues } = commandServices
+  const aboutDevices = { shadows, state, messages, interested, presence }
+  const { start, stop, ...commandServices } = createCommandServices({ ...parts, ...aboutDevices })
+  const { commands, batches, rateLimit, queues, idempotency } = commandServices
 
   const deliveries = new Deliveries(runtime)
   const webhookSender = new WebhookSender(runtime, deliveries)
   const actions = new Actions({ broker, principals, actors, dialects, commands, batches, rateLimit, audit, deliveries })
-  const reactions = new Reactions({ runtime, actions, dialects })
+  const reactions = new Reactions({ runtime, actions, dialects, idempotency })
   const triggers = new Triggers({ runtime, actors, broker, principals, dialects, queues, actions, reactions })
   webhookSender.sources.push((id) => reactions.table.get(id)?.action.webhook)
   retention.add((cutoff) => deliveries.sweep(cutoff))

@@ -35,7 +35,7 @@ export interface Run extends Performance {
   requestedBy?: string
 }
 
-export function scheduleView(reader: Actor, schedule: Schedule): object {
+export function scheduleView(reader: Actor, schedule: Schedule, actionWarning?: string): object {
   const { scheduleId, name, status, timing, action, creator, createdAt, nextRunAt, lastRunAt, runCount } = schedule
   return {
     scheduleId,
@@ -43,7 +43,7 @@ export function scheduleView(reader: Actor, schedule: Schedule): object {
     status,
     schedule: timingView(timing),
     wallTime: skippedWallTime(timing),
-    warning: timingWarning(timing),
+    warning: [timingWarning(timing), actionWarning].filter(Boolean).join('. ') || undefined,
     ...actionView(action, reader),
     // The per-device routes take these three at the top level.
     ...(action.command && {

@@ -13,10 +13,10 @@ export interface Scheduler extends Feature {
 }
 
 export function createScheduler(runtime: Runtime, router: Router, zone: string): Scheduler {
-  const { dialects, actions, rateLimit, webhookSender } = router
+  const { dialects, actions, rateLimit, idempotency, webhookSender } = router
   const records = new ScheduleRecords({ runtime, dialects })
   const runner = new Runner({ runtime, records, actions })
-  const schedules = new Schedules({ runtime, records, actions, runner, rateLimit, zone })
+  const schedules = new Schedules({ runtime, records, actions, runner, rateLimit, idempotency, zone })
   webhookSender.sources.push(async (id) => {
     const schedule = (await records.read(id))?.value
     return schedule?.status === 'cancelled' ? undefined : schedule?.action.webhook

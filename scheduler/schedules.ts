@@ -14,10 +14,11 @@ import type { Runtime } from '../persistence/runtime.js'
 import type { Versioned } from '../persistence/store.js'
 import { ACTION_FIELDS, type Action, hasTarget, readAction } from '../router/actions/action.js'
 import type { Actions } from '../router/actions/actions.js'
+import type { Idempotency } from '../router/commands/idempotency.js'
 import type { RateLimit } from '../router/commands/rules/rate-limit.js'
 import { nextOccurrence, occurrencesAfter } from './recurrence.js'
 import type { Runner } from './runner.js'
-import type { Run, Schedule } from './schedule.js'
+import { type Run, type Schedule, scheduleView } from './schedule.js'
 import type { ScheduleFilter, ScheduleRecords } from './schedule-records.js'
 import { readTiming, type Timing, TimingInput } from './timing.js'
 
@@ -31,10 +32,12 @@ export const ScheduleEdit = Closed({
   status: Type.Optional(OneOf(['active', 'paused'])),
   ...ACTION_FIELDS,
 })
+const Count = Type.Optional(Type.Integer({ minimum: 1, maximum: 1000, description: '10 unless given' }))
+export const Upcoming = Closed({ count: Count })
 export const Preview = Closed({
   schedule: TimingInput,
   from: Type.Optional(WrittenTime),
-  count: Type.Optional(Type.Integer({ minimum: 1, maximum: 1000, description: '10 unless given' })),
+  count: Count,
 })
 
 interface Parts {
@@ -43,6 +46,7 @@ interface Parts {
   actions: Actions
   runner: Runner
   rateLimit: RateLimit
+  idempotency: Idempotency
   zone: string
 }
 
@@ -63,20 +67,20 @@ export class Schedules {
     this.changed = parts.records.changed
   }
 
-  async create(actor: Actor, input: Static<typeof NewSchedule>): Promise<Schedule> {
-    const { runtime, zone } = this.#parts
-    const action = readAction(input)
-    this.#check(actor, action)
-    const timing = readTiming(input.schedule, zone, runtime.clock.now())
-    const change = new Change()
-    const schedule = this.stageNew(change, actor, {
-      name: input.name ?? null,
-      timing,
-      action,
-      nextRunAt: this.#firstRun(timing, null),
+  create(actor: Actor, input: Static<typeof NewSchedule>, idempotencyKey?: string): Promise<Schedule> {
+    const { runtime, idempotency, zone } = this.#parts
+    return idempotency.commit(actor, 'schedule', idempotencyKey, {
+      make: (change) => {
+        const action = readAction(input)
+        this.#check(actor, action)
+        const timing = readTiming(input.schedule, zone, runtime.clock.now())
+        const nextRunAt = this.#firstRun(timing, null)
+        return this.stageNew(change, actor, { name: input.name ?? null, timing, action, nextRunAt })
+      },
+      idOf: ({ scheduleId }) => scheduleId,
+      // The reply may show a webhook's secret again, so seeing the schedule is not enough.
+      recall: async (id) => (await this.#controlled(actor, id)).value,
     })
-    await runtime.store.commit(change)
-    return schedule
   }
 
   /** The caller has checked the action. */
@@ -97,17 +101,24 @@ export class Schedules {
     return schedule
   }
 
-  preview({ schedule, from, count = 10 }: Static<typeof Preview>): string[] {
+  preview({ schedule, from, count }: Static<typeof Preview>): string[] {
     const { runtime, zone } = this.#parts
     const ownZone = schedule.timezone === undefined ? zone : readZone(schedule.timezone)
     const start = from === undefined ? runtime.clock.now() : readTime(from, ownZone, 'from')
     const timing = readTiming(schedule, zone, start)
-    const times: string[] = []
     // A cron line starts after `from`, as it would after its making. A time at `from` is still ahead.
-    for (const at of occurrencesAfter(timing, start === timing.firstRunAt ? start - 1 : start)) {
-      if (times.push(isoTime(at)) === count) break
-    }
-    return times
+    return timesAfter(timing, start === timing.firstRunAt ? start - 1 : start, count)
+  }
+
+  /** Unlike a preview, this knows when the schedule began, from which its end and its rate count. */
+  async upcoming(actor: Actor, id: string, count?: number): Promise<string[]> {
+    const { timing, nextRunAt } = await this.get(actor, id)
+    return nextRunAt === null ? [] : timesAfter(timing, nextRunAt - 1, count)
+  }
+
+  view(reader: Actor, schedule: Schedule): object {
+    const warning = schedule.endedAt === null ? this.#parts.actions.warningOf(schedule.action) : undefined
+    return scheduleView(reader, schedule, warning)
   }
 
   async get(actor: Actor, id: string): Promise<Schedule> {
@@ -171,19 +182,23 @@ export class Schedules {
   }
 
   /** An extra run, which leaves the planned ones as they are. It needs the rights of both its creator and the caller. */
-  async runNow(actor: Actor, id: string): Promise<Run> {
-    const { runtime, records, actions, runner } = this.#parts
-    this.#parts.rateLimit.admit(actor.name)
-    let run: Run | undefined
-    await this.#revise(actor, id, async (schedule, change) => {
+  runNow(actor: Actor, id: string, idempotencyKey?: string): Promise<Run> {
+    const { runtime, records, actions, runner, rateLimit, idempotency } = this.#parts
+    rateLimit.admit(actor.name)
+    const make = async (change: Change): Promise<Run> => {
+      const stored = await this.#controlled(actor, id)
+      const schedule = stored.value
       if (schedule.status === 'cancelled') throw hasEnded(schedule)
       const now = runtime.clock.now()
       if (actor.uid !== schedule.creator.uid) actions.check(actor, schedule.action)
-      run = { ...(await runner.perform(change, schedule.creator, schedule, now)), requestedBy: actor.name }
+      const run = { ...(await runner.perform(change, schedule.creator, schedule, now)), requestedBy: actor.name }
       records.addRun(change, id, run)
-      return { ...schedule, lastRunAt: now, runCount: schedule.runCount + 1 }
-    })
-    return run as Run
+      records.save(change, { ...schedule, lastRunAt: now, runCount: schedule.runCount + 1 }, stored)
+      return run
+    }
+    // A run has no id, so the key remembers all of it.
+    const request = { make, idOf: JSON.stringify, recall: async (json: string): Promise<Run> => JSON.parse(json) }
+    return retryOnConflict(() => idempotency.commit(actor, 'run', idempotencyKey && `${id} ${idempotencyKey}`, request))
   }
 
   #check(actor: Actor, action: Action): void {
@@ -208,21 +223,22 @@ export class Schedules {
     )
   }
 
-  #revise(
-    actor: Actor,
-    id: string,
-    revise: (schedule: Schedule, change: Change) => Schedule | Promise<Schedule>,
-  ): Promise<Schedule> {
-    const { runtime, records, actions } = this.#parts
+  #revise(actor: Actor, id: string, revise: (schedule: Schedule, change: Change) => Schedule): Promise<Schedule> {
+    const { runtime, records } = this.#parts
     return retryOnConflict(async () => {
-      const stored = await this.#read(actor, id)
-      actions.checkControl(actor, stored.value.creator, stored.value.action)
+      const stored = await this.#controlled(actor, id)
       const change = new Change()
-      const next = await revise(stored.value, change)
+      const next = revise(stored.value, change)
       records.save(change, next, stored)
       await runtime.store.commit(change)
       return next
     })
+  }
+
+  async #controlled(actor: Actor, id: string): Promise<Versioned<Schedule>> {
+    const stored = await this.#read(actor, id)
+    this.#parts.actions.checkControl(actor, stored.value.creator, stored.value.action)
+    return stored
   }
 
   async #read(actor: Actor, id: string): Promise<Versioned<Schedule>> {
@@ -235,6 +251,12 @@ export class Schedules {
   #maySee(actor: Actor, { creator, action }: Schedule): boolean {
     return this.#parts.actions.maySee(actor, creator, action)
   }
+}
+
+function timesAfter(timing: Timing, after: number, count = 10): string[] {
+  const times: string[] = []
+  for (const at of occurrencesAfter(timing, after)) if (times.push(isoTime(at)) === count) break
+  return times
 }
 
 function hasEnded({ status }: Schedule): Refusal {

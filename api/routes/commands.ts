@@ -1,7 +1,7 @@
-import type { FastifyRequest } from 'fastify'
 import { checkSees } from '../../access/actors.js'
 import { SECOND } from '../../common/clock.js'
 import type { JsonObject } from '../../common/json.js'
+import { pageOf } from '../../common/paging.js'
 import { Closed, Label, OneOf } from '../../common/shapes.js'
 import { jsonWithLongList } from '../../common/slices.js'
 import { type Static, Type } from '../../common/typebox.js'
@@ -9,6 +9,7 @@ import { TARGET_FIELDS } from '../../router/commands/batches.js'
 import { commandView, STATUSES } from '../../router/commands/command.js'
 import { COMMAND_FIELDS, OptionsInput } from '../../router/commands/options.js'
 import type { Api, Services } from '../api.js'
+import { idempotencyKey } from '../idempotency-key.js'
 import { listed, PAGING, pageRequest, readTimeRange, TIME_RANGE } from '../paging.js'
 
 const tags = ['Commands']
@@ -28,10 +29,6 @@ const Payload = Type.Unsafe<JsonObject & { options?: Static<typeof OptionsInput>
 )
 const FILTERS = { ...PAGING, ...TIME_RANGE, type: Type.Optional(Type.String()), status: Type.Optional(OneOf(STATUSES)) }
 const AllFilters = Closed({ ...FILTERS, deviceId: Type.Optional(Type.String()), batchId: Type.Optional(Type.String()) })
-
-function idempotencyKey({ headers }: FastifyRequest): string | undefined {
-  return headers['idempotency-key']?.toString() || undefined
-}
 
 export function commandRoutes(
   app: Api,
@@ -75,6 +72,22 @@ export function commandRoutes(
       reply.status(202).type('application/json; charset=utf-8')
       return jsonWithLongList(head, 'results', results, (result) => ('error' in result ? result : commandView(result)))
     },
+  )
+
+  app.get(
+    '/batches',
+    { config, schema: { summary: 'List batches', tags, querystring: Closed(PAGING) } },
+    async ({ actor, query }, reply) => listed(reply, await batches.list(actor, pageRequest(query))),
+  )
+
+  app.get(
+    '/batches/:id/rejections',
+    {
+      config,
+      schema: { summary: "List a batch's devices that got no command", tags, params, querystring: Closed(PAGING) },
+    },
+    async ({ actor, params, query }, reply) =>
+      listed(reply, pageOf(await batches.rejections(actor, params.id), pageRequest(query))),
   )
 
   app.get(

@@ -4,6 +4,7 @@ import { Type } from '../../common/typebox.js'
 import { withNewSecret } from '../../router/actions/action.js'
 import { NewReaction, ReactionEdit } from '../../router/reactions/reaction.js'
 import type { Api, Services } from '../api.js'
+import { idempotencyKey } from '../idempotency-key.js'
 import { listed, PAGING, pageRequest } from '../paging.js'
 
 const tags = ['Reactions']
@@ -15,9 +16,10 @@ export function reactionRoutes(app: Api, { reactions, deliveries }: Services): v
   app.post(
     '/reactions',
     { config: senders, schema: { summary: 'Add a reaction', tags, body: NewReaction } },
-    async ({ actor, body }, reply) => {
+    async (request, reply) => {
+      const { actor, body } = request
       reply.status(201)
-      const reaction = await reactions.create(actor, body)
+      const reaction = await reactions.create(actor, body, idempotencyKey(request))
       return withNewSecret(reactions.view(actor, reaction), reaction.action, body)
     },
   )

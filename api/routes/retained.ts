@@ -13,6 +13,7 @@ import { listed, PAGING, pageRequest } from '../paging.js'
 
 const tags = ['Retained messages']
 const filter = Type.Optional(Type.String({ description: 'An MQTT filter. In a URL, # is written %23' }))
+const dryRun = Type.Optional(Type.Boolean({ description: 'Only count them' }))
 const action = 'retained.clear'
 
 function readFilter({ url }: FastifyRequest, given = ''): string {
@@ -52,7 +53,11 @@ export function retainedRoutes(app: Api, { broker, audit }: Services): void {
     '/retained',
     {
       config: { access: 'sender', audit: { action, refusalsOnly: true } },
-      schema: { summary: 'Clear the retained messages where you may publish', tags, querystring: Closed({ filter }) },
+      schema: {
+        summary: 'Clear the retained messages where you may publish',
+        tags,
+        querystring: Closed({ filter, dryRun }),
+      },
     },
     async (request) => {
       const { name, role, rights } = request.actor
@@ -67,6 +72,8 @@ export function retainedRoutes(app: Api, { broker, audit }: Services): void {
         if (rights.mayReceive(topic)) kept++
         return false
       }
+      if (request.query.dryRun)
+        return { deleted: (await retained.list(target, mayClear, { offset: 0, limit: 0 })).total, dryRun: true }
       const record = (): Promise<void> =>
         audit.record({ actor: name, action, target, details: { address: addressOf(request), deleted } })
       try {

@@ -3,10 +3,11 @@ import { Closed, NullableLabel, OneOf } from '../../common/shapes.js'
 import { Type } from '../../common/typebox.js'
 import { withNewSecret } from '../../router/actions/action.js'
 import { COMMAND_FIELDS } from '../../router/commands/options.js'
-import { SCHEDULE_STATUSES, scheduleView } from '../../scheduler/schedule.js'
-import { NewSchedule, Preview, ScheduleEdit } from '../../scheduler/schedules.js'
+import { SCHEDULE_STATUSES } from '../../scheduler/schedule.js'
+import { NewSchedule, Preview, ScheduleEdit, Upcoming } from '../../scheduler/schedules.js'
 import { TimingInput } from '../../scheduler/timing.js'
 import type { Api, Services } from '../api.js'
+import { idempotencyKey } from '../idempotency-key.js'
 import { listed, PAGING, pageRequest } from '../paging.js'
 
 const tags = ['Schedules']
@@ -25,10 +26,11 @@ export function scheduleRoutes(app: Api, { schedules, devices, deliveries }: Ser
   app.post(
     '/schedules',
     { config: senders, schema: { summary: 'Add a schedule', tags, body: NewSchedule } },
-    async ({ actor, body }, reply) => {
+    async (request, reply) => {
+      const { actor, body } = request
       reply.status(201)
-      const schedule = await schedules.create(actor, body)
-      return withNewSecret(scheduleView(actor, schedule), schedule.action, body)
+      const schedule = await schedules.create(actor, body, idempotencyKey(request))
+      return withNewSecret(schedules.view(actor, schedule), schedule.action, body)
     },
   )
 
@@ -36,7 +38,7 @@ export function scheduleRoutes(app: Api, { schedules, devices, deliveries }: Ser
     '/schedules',
     { config, schema: { summary: 'List schedules', tags, querystring: Filter } },
     async ({ actor, query }, reply) =>
-      listed(reply, await schedules.list(actor, query, pageRequest(query))).map((each) => scheduleView(actor, each)),
+      listed(reply, await schedules.list(actor, query, pageRequest(query))).map((each) => schedules.view(actor, each)),
   )
 
   app.post(
@@ -48,7 +50,7 @@ export function scheduleRoutes(app: Api, { schedules, devices, deliveries }: Ser
   app.get(
     '/schedules/:id',
     { config, schema: { summary: 'Read a schedule', tags, params } },
-    async ({ actor, params }) => scheduleView(actor, await schedules.get(actor, params.id)),
+    async ({ actor, params }) => schedules.view(actor, await schedules.get(actor, params.id)),
   )
 
   app.patch(
@@ -57,7 +59,7 @@ export function scheduleRoutes(app: Api, { schedules, devices, deliveries }: Ser
     async ({ actor, params, body }) => {
       const before = await schedules.get(actor, params.id)
       const schedule = await schedules.edit(actor, params.id, body)
-      return withNewSecret(scheduleView(actor, schedule), schedule.action, body, before.action)
+      return withNewSecret(schedules.view(actor, schedule), schedule.action, body, before.action)
     },
   )
 
@@ -65,14 +67,20 @@ export function scheduleRoutes(app: Api, { schedules, devices, deliveries }: Ser
     app.delete(
       path,
       { config: senders, schema: { summary: 'Cancel a schedule', tags, params } },
-      async ({ actor, params }) => scheduleView(actor, await schedules.cancel(actor, params.id)),
+      async ({ actor, params }) => schedules.view(actor, await schedules.cancel(actor, params.id)),
     )
   }
 
   app.post(
     '/schedules/:id/run',
     { config: senders, schema: { summary: 'Run a schedule now', tags, params } },
-    ({ actor, params }) => schedules.runNow(actor, params.id),
+    (request) => schedules.runNow(request.actor, request.params.id, idempotencyKey(request)),
+  )
+
+  app.get(
+    '/schedules/:id/upcoming',
+    { config, schema: { summary: 'The times of its next runs', tags, params, querystring: Upcoming } },
+    ({ actor, params, query }) => schedules.upcoming(actor, params.id, query.count),
   )
 
   app.get(
@@ -97,12 +105,12 @@ export function scheduleRoutes(app: Api, { schedules, devices, deliveries }: Ser
   app.post(
     '/devices/:id/commands/schedule',
     { config: senders, schema: { summary: 'Schedule a command for a device', tags, params, body: DeviceSchedule } },
-    async ({ actor, params, body: { name, schedule, ...order } }, reply) => {
+    async (request, reply) => {
+      const { actor, params, body } = request
+      const { name, schedule, ...order } = body
+      const input = { name, schedule, command: { deviceId: params.id, ...order } }
       reply.status(201)
-      return scheduleView(
-        actor,
-        await schedules.create(actor, { name, schedule, command: { deviceId: params.id, ...order } }),
-      )
+      return schedules.view(actor, await schedules.create(actor, input, idempotencyKey(request)))
     },
   )
 
@@ -112,7 +120,7 @@ export function scheduleRoutes(app: Api, { schedules, devices, deliveries }: Ser
     async ({ actor, params, query }, reply) => {
       checkSees(actor, params.id)
       return listed(reply, await schedules.stillToRunFor(actor, devices.get(params.id), pageRequest(query))).map(
-        (each) => scheduleView(actor, each),
+        (each) => schedules.view(actor, each),
       )
     },
   )

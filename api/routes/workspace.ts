@@ -57,19 +57,20 @@ export function workspaceRoutes(app: Api, { retryPolicies, schemas, roles, audit
     }),
   )
 
+  const withWarning = (role: Role): object => ({ ...roleView(role), warning: roles.warningOf(role) })
   const permissions = '/workspace/roles/:role/permissions'
   app.get(
     '/workspace/roles',
     { schema: { summary: 'List roles', tags, querystring: Closed(PAGING) } },
-    async ({ query }, reply) => listed(reply, pageOf(roles.all(), pageRequest(query))).map(roleView),
+    async ({ query }, reply) => listed(reply, pageOf(roles.all(), pageRequest(query))).map(withWarning),
   )
   app.get(permissions, { schema: { summary: 'Read a role', tags, params: byRole } }, async ({ params }) =>
-    roleView(roles.get(params.role)),
+    withWarning(roles.get(params.role)),
   )
   app.patch(
     permissions,
     { schema: { summary: 'Make or change a role', tags, params: byRole, body: PermissionsEdit } },
-    async ({ params, body }) => roleView(await roles.edit(params.role, body)),
+    async ({ params, body }) => withWarning(await roles.edit(params.role, body)),
   )
   app.delete(
     '/workspace/roles/:role',

@@ -2,11 +2,12 @@ import { randomBytes } from 'node:crypto'
 import { Refusal } from '../../common/errors.js'
 import { quote } from '../../common/text.js'
 import { isoTime } from '../../common/time.js'
+import { refusePadded } from '../../common/topics.js'
 import { checker } from '../../common/validation.js'
 import type { Change } from '../../persistence/change.js'
 import { Table } from '../../persistence/table.js'
 import { BRIDGES, type Bridge, type BridgeEdit, type BridgesPort, type BridgeView, NewBridge } from './bridge.js'
-import { checkBeside, settingsOf } from './check.js'
+import { checkBeside, maskedUrl, settingsOf, unmaskedUrl } from './check.js'
 import { LocalSession } from './local.js'
 import type { RunnerParts } from './runner.js'
 import { Runners } from './runners.js'
@@ -47,7 +48,8 @@ export class Bridges implements BridgesPort {
   async create(input: NewBridge): Promise<BridgeView> {
     const bridge = await this.#table.update(input.name, (old, change) => {
       if (old) throw new Refusal('already_exists', `There is a bridge named ${quote(input.name)} already`)
-      return this.#revise(change, input, undefined)
+      refusePadded('topics', filtersOf(input))
+      return this.#revise(change, { ...input, url: unmaskedUrl(input.url) }, undefined)
     })
     return this.#view(bridge)
   }
@@ -70,7 +72,10 @@ export class Bridges implements BridgesPort {
     const bridge = await this.#table.update(name, (row, change) => {
       const old = found(name, row)
       const hasNewLogin = /^[^/]*(\/\/)?[^/]*@/.test(edit.url ?? '')
-      return this.#revise(change, { ...old, ...(hasNewLogin && { username: null, password: null }), ...edit }, old)
+      const url = edit.url === undefined ? old.url : unmaskedUrl(edit.url, old.url)
+      refusePadded('topics', filtersOf(edit), filtersOf(old))
+      const login = hasNewLogin && { username: null, password: null }
+      return this.#revise(change, { ...old, ...login, ...edit, url }, old)
     })
     await this.runners.review()
     return this.#view(bridge)
@@ -98,8 +103,7 @@ export class Bridges implements BridgesPort {
     const { name, url, clientId, protocolVersion, topics, createdAt } = bridge
     return {
       name,
-      // Some services take their credential in the query.
-      url: url.replace(/\?.*/, '?…'),
+      url: maskedUrl(url),
       username: bridge.username ?? null,
       clientId,
       protocolVersion,
@@ -112,6 +116,13 @@ export class Bridges implements BridgesPort {
       createdAt,
     }
   }
+}
+
+function filtersOf({ topics = [] }: BridgeEdit): string[] {
+  return topics.flatMap(({ filter, localPrefix = '', remotePrefix = '' }) => [
+    localPrefix + filter,
+    remotePrefix + filter,
+  ])
 }
 
 function found(name: string, bridge: Bridge | undefined): Bridge {

@@ -17,6 +17,20 @@ export function portOf(url: URL): number {
   return Number(url.port || DEFAULT_PORTS[url.protocol])
 }
 
+/** Some services take their credential in the query. */
+export function maskedUrl(url: string): string {
+  return url.replace(/\?.*/, '?…')
+}
+
+/** An address as it was shown stands for the stored query. But what was meant for one server is not sent to another. */
+export function unmaskedUrl(typed: string, stored?: string): string {
+  if (!/\?[^?]*…/.test(typed)) return typed
+  const [url, old] = [readUrl(typed), stored === undefined ? undefined : new URL(stored)]
+  if (!typed.trim().endsWith('?…') || !old?.search || old.origin !== url.origin)
+    throw invalid('url', 'has "…" in the place of its hidden query. Give the whole address')
+  return Object.assign(url, { search: old.search }).href
+}
+
 /** Fills in the defaults, and refuses what could not work. No refusal repeats a secret. */
 export function settingsOf(input: NewBridge, defaultClientId: string): BridgeSettings {
   const url = readUrl(input.url)

@@ -1,5 +1,6 @@
 import type { Command } from 'commander'
 import { path } from '../../common/api-client.js'
+import { printable } from '../../common/text.js'
 import type { Attempt } from '../../router/webhooks/deliveries.js'
 import { type ClientOptions, clientCommand, connect } from './connect.js'
 import { localTime, report, table } from './output.js'
@@ -9,6 +10,12 @@ export interface ActionView {
   publish?: { topic: string }
   command?: { type: string; deviceId?: string; deviceIds?: string[]; group?: string }
   webhook?: { url: string; secret?: string }
+  warning?: string
+}
+
+/** On standard error, so that it is also seen with --json. */
+export function warnOf({ warning }: ActionView): void {
+  if (warning) console.error(printable(`Warning: ${warning}`))
 }
 
 export function describeAction({ publish, command, webhook }: ActionView): string {

@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { type ApiClient, path } from '../../common/api-client.js'
 import { printable } from '../../common/text.js'
+import type { HoldUp } from '../../router/commands/hold-ups.js'
 import { progressBar } from './output.js'
 
 const ENDED = ['completed', 'failed', 'expired', 'cancelled']
@@ -8,12 +9,17 @@ const POLL_MS = 300
 
 export interface BatchView {
   batchId: string
+  type: string
+  createdAt: string
+  createdBy: string
   state: string
+  rejected: number
   total: number
   counts: Record<string, number>
   done: boolean
   awaitingTurn?: number
   note?: string
+  holdUp?: HoldUp
 }
 
 export function describeCounts({ counts, awaitingTurn }: BatchView): string {
@@ -27,9 +33,13 @@ export async function showProgress(api: ApiClient, batchId: string): Promise<Bat
   let batch = await read()
   const bar = progressBar(batch.total)
   for (;;) {
-    const { counts, state, note, done } = batch
+    const { counts, state, note, done, holdUp } = batch
+    const [first] = holdUp?.commands ?? []
     const ended = ENDED.reduce((sum, status) => sum + (counts[status] ?? 0), 0)
-    bar.show(ended, (note ? `${state}: ` : '') + describeCounts(batch))
+    bar.show(
+      ended,
+      (note ? `${state}: ` : '') + describeCounts(batch) + (first ? `; ${first.deviceId} ${first.cause}` : ''),
+    )
     if (done) break
     await sleep(POLL_MS)
     batch = await read()

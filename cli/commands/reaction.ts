@@ -3,7 +3,7 @@ import { path } from '../../common/api-client.js'
 import { SetupError } from '../../common/errors.js'
 import type { Json } from '../../common/json.js'
 import { shorten } from '../../common/text.js'
-import { type ActionView, addDeliveries, describeAction } from '../client/actions.js'
+import { type ActionView, addDeliveries, describeAction, warnOf } from '../client/actions.js'
 import { collect, FIELDS_HELP, isBareText, readFields, readNumber, readTarget, readValue } from '../client/arguments.js'
 import { type ClientOptions, clientCommand, connect, readTextFile } from '../client/connect.js'
 import { facts, localTime, report, table } from '../client/output.js'
@@ -144,6 +144,7 @@ async function add(topic: string, words: string[], options: AddOptions): Promise
   const { name = shorten(topic, 199), if: condition, cooldown } = options
   const body = { name, when: { topic, condition }, cooldown, ...readAction(words, options) }
   const made = await connect(options).call<ReactionView>('POST', '/reactions', body)
+  warnOf(made)
   const secret = made.webhook?.secret
   report(options, made, () => [
     `Added ${made.reactionId}: on ${describeWhen(made.when)}, ${describeAction(made)}`,
@@ -160,6 +161,7 @@ function describe(reaction: ReactionView): string[] {
     When: describeWhen(reaction.when),
     Cooldown: cooldown ? `${cooldown} s` : null,
     Does: `${describeAction(reaction)}, as ${reaction.createdBy}`,
+    Warning: reaction.warning,
     Fired: lastFiredAt ? `${fireCount}, last at ${localTime(lastFiredAt)}` : 'never',
     Failed: lastFailure && `${localTime(lastFailure.timestamp)}: ${lastFailure.message}`,
   })

@@ -1,7 +1,7 @@
 import type { Command } from 'commander'
 import { path } from '../../common/api-client.js'
 import { SetupError } from '../../common/errors.js'
-import { type ActionView, addDeliveries, describeAction } from '../client/actions.js'
+import { type ActionView, addDeliveries, describeAction, warnOf } from '../client/actions.js'
 import { FIELDS_HELP, readFields, readNumber, readTarget } from '../client/arguments.js'
 import { type ClientOptions, clientCommand, connect } from '../client/connect.js'
 import { localTime, report, table } from '../client/output.js'
@@ -83,6 +83,7 @@ async function add(target: string, type: string, words: string[], options: AddOp
     schedule: { time, recurring: every && (PERIODS[every] ?? every), cron, timezone, endAfter },
     command: { ...readTarget(target, options.group), type, payload: readFields(words) },
   })
+  warnOf(made)
   report(options, made, () => [
     `Added ${made.scheduleId}: ${describeAction(made)}, first at ${localTime(made.nextRunAt)}`,
   ])

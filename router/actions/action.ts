@@ -1,9 +1,13 @@
 import { type Actor, isAdmin } from '../../access/actors.js'
+import { groupName } from '../../access/devices.js'
 import { Refusal } from '../../common/errors.js'
+import { isSameJson } from '../../common/json.js'
 import { Closed } from '../../common/shapes.js'
+import { refusePadded } from '../../common/topics.js'
 import { type Static, Type } from '../../common/typebox.js'
 import { TARGET_FIELDS } from '../commands/batches.js'
 import { COMMAND_FIELDS } from '../commands/options.js'
+import { checkCondition } from '../conditions.js'
 import { readWebhook, type Webhook, WebhookInput, webhookView } from '../webhooks/webhook.js'
 import { type Publish, PublishInput, readPublish } from './publish-action.js'
 
@@ -28,8 +32,17 @@ export interface ActionInput {
   webhook?: Static<typeof WebhookInput>
 }
 
-/** An edit may leave the action out, and then keeps `current`. */
-export function readAction({ publish, command, webhook }: ActionInput, current?: Action): Action {
+/** An edit that leaves the action out, or gives an equal one, gets `current` itself. */
+export function readAction(input: ActionInput, current?: Action): Action {
+  const action = actionIn(input, current)
+  if (current && isSameJson(meaningOf(action), meaningOf(current))) return current
+  const { publish, command } = action
+  if (publish) refusePadded('publish.topic', [publish.topic], current?.publish && [current.publish.topic])
+  checkCondition('command.options.condition', command?.options?.condition, current?.command?.options?.condition)
+  return action
+}
+
+function actionIn({ publish, command, webhook }: ActionInput, current: Action | undefined): Action {
   if ([publish, command, webhook].filter(Boolean).length <= 1) {
     if (publish) return { publish: readPublish(publish) }
     if (command) return { command }
@@ -37,6 +50,14 @@ export function readAction({ publish, command, webhook }: ActionInput, current?:
     if (current) return current
   }
   throw new Refusal('invalid_request', 'Give either "publish" or "command" or "webhook"')
+}
+
+/** What an action does, however it was written. */
+function meaningOf({ publish, command, webhook }: Action): object {
+  if (publish) return { ...publish, properties: publish.properties ?? {}, text: undefined, isQuiet: undefined }
+  if (!command) return { ...webhook, headers: Object.fromEntries(webhook.headers) }
+  const { payload = {}, options = {}, group } = command
+  return { ...command, payload, options, group: group && groupName(group) }
 }
 
 export function actionView({ publish, command, webhook }: Action, reader: Actor): object {

@@ -1,5 +1,6 @@
 import { type Actor, type Actors, type Creator, isAdmin } from '../../access/actors.js'
 import type { Audit } from '../../access/audit.js'
+import { emptyGroupWarning } from '../../access/devices.js'
 import { coversDevice, coversGroup } from '../../access/permissions.js'
 import type { Principals } from '../../access/principals.js'
 import type { BrokerPort, Message } from '../../broker/port.js'
@@ -87,6 +88,11 @@ export class Actions {
     if (actor.uid === creator.uid || actor.role?.isOperator) return
     if (!publish) throw new Refusal('forbidden', `Only ${creator.name}, an operator or an admin may change this`)
     checkPublish(actor, publish)
+  }
+
+  /** A group may be filled later, so an empty one is not refused. */
+  warningOf({ command }: Action): string | undefined {
+    return command?.group === undefined ? undefined : emptyGroupWarning(this.#parts.principals, [command.group])
   }
 
   makesCommands({ publish, command }: Action): boolean {

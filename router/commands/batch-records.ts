@@ -1,8 +1,9 @@
 import type { ErrorBody } from '../../common/errors.js'
 import { timeKey } from '../../common/ids.js'
+import type { Page, PageRequest } from '../../common/paging.js'
 import { Change } from '../../persistence/change.js'
 import { keyPart, under } from '../../persistence/keys.js'
-import { lastLevel } from '../../persistence/listing.js'
+import { lastLevel, listPage } from '../../persistence/listing.js'
 import { jsonOf, type Store, type Versioned } from '../../persistence/store.js'
 import { OPEN_STATUSES, type Status } from './command.js'
 import { batchCounts, WAITING } from './command-keys.js'
@@ -58,6 +59,10 @@ export class BatchRecords {
 
   async read(batchId: string): Promise<BatchRecord | undefined> {
     return (await this.#store.getJson<BatchRecord>(RECORDS + keyPart(batchId)))?.value
+  }
+
+  list(page: PageRequest, where?: (record: BatchRecord) => boolean): Promise<Page<BatchRecord>> {
+    return listPage(this.#store, { span: under(RECORDS), read: jsonOf<BatchRecord>, where }, page)
   }
 
   add(change: Change, record: BatchRecord): void {

@@ -2,15 +2,18 @@ import type { Actor } from '../../access/actors.js'
 import type { Audit } from '../../access/audit.js'
 import { type Devices, groupName } from '../../access/devices.js'
 import { isRefusal, Refusal } from '../../common/errors.js'
+import type { Page, PageRequest } from '../../common/paging.js'
 import { Slices } from '../../common/slices.js'
 import { quote } from '../../common/text.js'
 import { isoTime } from '../../common/time.js'
 import { Type } from '../../common/typebox.js'
 import type { Change } from '../../persistence/change.js'
 import type { Runtime } from '../../persistence/runtime.js'
+import { checkCondition } from '../conditions.js'
 import { BATCH_ID_PREFIX, type BatchRecord, type BatchRecords, commandIdsIn, type Rejection } from './batch-records.js'
 import type { Command } from './command.js'
 import type { Commands, Order, Origin, Permit } from './commands.js'
+import type { HoldUps } from './hold-ups.js'
 import type { Idempotency } from './idempotency.js'
 import { RolloutPlan } from './rollout-plan.js'
 import type { Rollouts } from './rollouts.js'
@@ -43,9 +46,14 @@ interface Parts {
   commands: Commands
   batchRecords: BatchRecords
   rollouts: Rollouts
+  holdUps: HoldUps
   rateLimit: RateLimit
   audit: Audit
   idempotency: Idempotency
+}
+
+function maySee(actor: Actor, record: BatchRecord): boolean {
+  return record.createdBy === actor.name || (actor.role?.seesEveryDevice ?? false)
 }
 
 /** One order to many devices, stored all at once. A device that cannot have it fails alone. */
@@ -59,6 +67,7 @@ export class Batches {
   async send(actor: Actor, request: Targets & Order, idempotencyKey?: string): Promise<BatchResult> {
     const { idempotency, commands, rollouts, rateLimit } = this.#parts
     rateLimit.admit(actor.name)
+    checkCondition('options.condition', request.options?.condition)
     const result = await idempotency.commit(actor, 'batch', idempotencyKey, {
       make: (change) => this.stage(change, commands.permit(actor, request), request),
       idOf: ({ batchId }) => batchId,
@@ -141,12 +150,27 @@ export class Batches {
     throw new Refusal('too_large', message)
   }
 
+  async list(actor: Actor, page: PageRequest): Promise<Page<object>> {
+    const where = actor.role?.seesEveryDevice ? undefined : (record: BatchRecord): boolean => maySee(actor, record)
+    const { items, total } = await this.#parts.batchRecords.list(page, where)
+    return { items: await Promise.all(items.map((record) => this.#view(record))), total }
+  }
+
   async progress(actor: Actor, batchId: string): Promise<object> {
+    return this.#view(await this.#read(actor, batchId), this.#parts.holdUps)
+  }
+
+  async rejections(actor: Actor, batchId: string): Promise<Rejection[]> {
+    return (await this.#read(actor, batchId)).results.filter((result) => typeof result !== 'string')
+  }
+
+  async #view(record: BatchRecord, holdUps?: HoldUps): Promise<object> {
     const { batchRecords } = this.#parts
-    const record = await this.#read(actor, batchId)
     const { results, createdAt, ...batch } = record
-    const { counts, open, waiting } = await batchRecords.tally(batchId)
-    const { plan, stop } = (await batchRecords.control(batchId))?.value ?? {}
+    const tally = await batchRecords.tally(batch.batchId)
+    const control = (await batchRecords.control(batch.batchId))?.value
+    const { counts, open, waiting } = tally
+    const { plan, stop } = control ?? {}
     const total = commandIdsIn(record).length
     return {
       ...batch,
@@ -158,6 +182,7 @@ export class Batches {
       state: stop?.state ?? (open === 0 ? 'finished' : 'running'),
       note: stop?.note,
       ...(plan && { rollout: plan, awaitingTurn: waiting }),
+      holdUp: control && !stop && open > 0 ? await holdUps?.of(record, control, tally) : undefined,
     }
   }
 
@@ -180,8 +205,7 @@ export class Batches {
   async #read(actor: Actor, batchId: string): Promise<BatchRecord> {
     const record = await this.#parts.batchRecords.read(batchId)
     if (!record) throw new Refusal('unknown_batch', `There is no batch ${quote(batchId)}`)
-    if (record.createdBy !== actor.name && !actor.role?.seesEveryDevice)
-      throw new Refusal('forbidden', `${actor.name} may not see others' batches`)
+    if (!maySee(actor, record)) throw new Refusal('forbidden', `${actor.name} may not see others' batches`)
     return record
   }
 

@@ -53,10 +53,10 @@ export class CommandRecords {
     return open
   }
 
-  async openIds(deviceId: string): Promise<string[]> {
-    return (await this.#runtime.store.list({ ...under(openOf(deviceId)), keysOnly: true })).map(({ key }) =>
-      lastLevel(key),
-    )
+  /** Of one device, or of all. */
+  async openIds(deviceId?: string): Promise<string[]> {
+    const span = under(deviceId === undefined ? OPEN : openOf(deviceId))
+    return (await this.#runtime.store.list({ ...span, keysOnly: true })).map(({ key }) => lastLevel(key))
   }
 
   countOpen(deviceId: string): Promise<number> {

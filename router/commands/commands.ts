@@ -9,6 +9,7 @@ import type { JsonObject } from '../../common/json.js'
 import { quote } from '../../common/text.js'
 import type { Change } from '../../persistence/change.js'
 import type { Runtime } from '../../persistence/runtime.js'
+import { checkCondition } from '../conditions.js'
 import type { Command, Source } from './command.js'
 import { ID_PREFIX } from './command-keys.js'
 import type { CommandRecords } from './command-records.js'
@@ -76,6 +77,7 @@ export class Commands {
 
   send(actor: Actor, deviceId: string, order: Order, idempotencyKey?: string): Promise<Command> {
     this.#parts.rateLimit.admit(actor.name)
+    checkCondition('options.condition', order.options?.condition)
     return this.#parts.idempotency.commit(actor, 'command', idempotencyKey, {
       make: (change) => this.stage(change, this.permit(actor, order), deviceId),
       idOf: ({ commandId }) => commandId,

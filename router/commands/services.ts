@@ -11,6 +11,7 @@ import type { DeviceState } from '../devices/device-state.js'
 import type { InterestedNodes } from '../devices/interested-nodes.js'
 import { type NewestListener, newestListenerOf, OtherConnections } from '../devices/other-connections.js'
 import type { Dialects } from '../dialects/dialects.js'
+import type { Presence } from '../presence/presence.js'
 import type { Shadows } from '../shadows/shadows.js'
 import { BatchRecords } from './batch-records.js'
 import { Batches } from './batches.js'
@@ -21,6 +22,7 @@ import { CommandDecisions } from './decisions.js'
 import { announceEnd } from './end-notices.js'
 import { Followers } from './followers.js'
 import { History } from './history.js'
+import { HoldUps } from './hold-ups.js'
 import { Idempotency } from './idempotency.js'
 import { MqttAudit } from './mqtt-audit.js'
 import { Outcomes } from './outcomes.js'
@@ -40,6 +42,7 @@ interface Parts {
   dialects: Dialects
   retention: Retention
   shadows: Shadows
+  presence: Presence
   state: DeviceState
   interested: InterestedNodes | undefined
   messages: DeviceMessages
@@ -57,6 +60,7 @@ export interface CommandServices {
   retryPolicies: RetryPolicies
   schemas: CommandSchemas
   rateLimit: RateLimit
+  idempotency: Idempotency
   /** Fires with each state that a command gets into here, and with those that other nodes tell of, marked as such. */
   commandChanged: Signal<[Command, boolean?]>
   /** Fires with the id of a device that fetches its commands, when those on offer to it have changed. */
@@ -90,7 +94,9 @@ export function createCommandServices(parts: Parts): CommandServices & Feature {
   const commands = new Commands({ ...parts, ...rules, principals, publisher, audit, queues, idempotency, records })
   const batchRecords = new BatchRecords(store)
   const rollouts = new Rollouts({ runtime, records, batchRecords, queues, audit, changed })
-  const batches = new Batches({ runtime, devices, commands, batchRecords, rollouts, idempotency, rateLimit, audit })
+  const holdUps = new HoldUps({ runtime, records, presence: parts.presence })
+  const batching = { batchRecords, rollouts, holdUps }
+  const batches = new Batches({ ...batching, runtime, devices, commands, idempotency, rateLimit, audit })
   const decisions = new CommandDecisions({ runtime, principals, gate, audit, commands, queues })
   const mqttAudit = new MqttAudit({ broker, principals, dialects, audit })
   const history = new History({ runtime, queues, batches, records })
@@ -98,7 +104,7 @@ export function createCommandServices(parts: Parts): CommandServices & Feature {
   const followers = new Followers({ runtime, interested, changed, queues, records })
   for (const keeper of [records, batchRecords]) retention.add((cutoff) => keeper.sweep(cutoff))
   return {
-    ...{ ...rules, commands, batches, decisions, queues, history, outcomes, followers },
+    ...{ ...rules, commands, batches, decisions, queues, history, outcomes, followers, idempotency },
     ...{ commandChanged: changed, offersChanged, newestListener },
     ...inOrder(queues, retryPolicies, idempotency, schemas, commands, decisions, rollouts, mqttAudit, followers),
   }

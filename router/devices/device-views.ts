@@ -50,6 +50,7 @@ export class DeviceViews {
       dialect,
       groups,
       topics,
+      telemetryTopic: this.#parts.dialects.of(device).telemetryFilter?.replace('+', id) ?? null,
       telemetryTopics: device.telemetryTopics ?? [],
       dialectTopics: this.#parts.dialects.of(device).topics(id),
       minCommandIntervalMs,

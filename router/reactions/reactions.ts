@@ -1,14 +1,18 @@
 import type { Static } from 'typebox'
 import type { Actor } from '../../access/actors.js'
 import { Refusal } from '../../common/errors.js'
+import { isSameJson } from '../../common/json.js'
 import { Signal } from '../../common/signal.js'
 import { quote } from '../../common/text.js'
-import { filterFault } from '../../common/topics.js'
+import { filterFault, refusePadded } from '../../common/topics.js'
+import type { Change } from '../../persistence/change.js'
 import { Notes } from '../../persistence/notes.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import { Table } from '../../persistence/table.js'
 import { readAction } from '../actions/action.js'
 import type { Actions } from '../actions/actions.js'
+import type { Idempotency } from '../commands/idempotency.js'
+import { checkCondition } from '../conditions.js'
 import type { Dialects } from '../dialects/dialects.js'
 import { type NewReaction, type Reaction, type ReactionEdit, reactionView, type Track } from './reaction.js'
 
@@ -16,6 +20,12 @@ interface Parts {
   runtime: Runtime
   actions: Actions
   dialects: Dialects
+  idempotency: Idempotency
+}
+
+function checkTyped({ topic, condition }: Reaction['when'], stored?: Reaction['when']): void {
+  refusePadded('when.topic', [topic], stored && [stored.topic])
+  checkCondition('when.condition', condition, stored?.condition)
 }
 
 /** The register of reactions. */
@@ -42,7 +52,8 @@ export class Reactions {
   }
 
   view(reader: Actor, reaction: Reaction): object {
-    return reactionView(reaction, this.tracks.get(reaction.reactionId), reader)
+    const warning = this.#parts.actions.warningOf(reaction.action)
+    return { ...reactionView(reaction, this.tracks.get(reaction.reactionId), reader), warning }
   }
 
   maySee(actor: Actor, { creator, action, when }: Reaction): boolean {
@@ -72,7 +83,22 @@ export class Reactions {
     return reaction
   }
 
-  create(actor: Actor, input: Static<typeof NewReaction>): Promise<Reaction> {
+  async create(actor: Actor, input: Static<typeof NewReaction>, idempotencyKey?: string): Promise<Reaction> {
+    const { runtime, idempotency } = this.#parts
+    const reaction = await idempotency.commit(actor, 'reaction', idempotencyKey, {
+      make: (change) => this.#stageNew(change, actor, input),
+      idOf: ({ reactionId }) => reactionId,
+      recall: async (id) => {
+        await runtime.cluster?.sync()
+        // The reply may show a webhook's secret again, so seeing the reaction is not enough.
+        return this.#controlled(actor, id)
+      },
+    })
+    await runtime.cluster?.agree()
+    return reaction
+  }
+
+  #stageNew(change: Change, actor: Actor, input: Static<typeof NewReaction>): Reaction {
     const { ids, clock } = this.#parts.runtime
     const { name, when, cooldown = 0, status = 'active' } = input
     const reaction: Reaction = {
@@ -82,8 +108,10 @@ export class Reactions {
       creator: { name: actor.name, uid: actor.uid },
       createdAt: clock.now(),
     }
+    checkTyped(when)
     this.#check(actor, reaction)
-    return this.table.update(reaction.reactionId, () => reaction)
+    this.table.stageNew(change, reaction.reactionId, reaction)
+    return reaction
   }
 
   /** Whoever changes its trigger or its action becomes its creator, since it then acts with their rights. */
@@ -95,7 +123,8 @@ export class Reactions {
     return this.table.update(id, () => {
       const old = this.#controlled(actor, id)
       const next = { ...old, ...plain, action: readAction({ publish, command, webhook }, old.action) }
-      const isNewTrigger = JSON.stringify(next.when) !== JSON.stringify(old.when)
+      const isNewTrigger = !isSameJson(next.when, old.when)
+      checkTyped(next.when, old.when)
       const isResumed = next.status === 'active' && old.status === 'paused'
       if (isNewTrigger || next.action !== old.action) next.creator = { name: actor.name, uid: actor.uid }
       if (next.creator !== old.creator || isResumed) this.#check(actor, next)

@@ -1,7 +1,7 @@
 import t from 'tap'
 import { HOUR, MINUTE } from '../../dist/common/clock.js'
 import { eachStore, startTestServer } from '../support/server.js'
-import { addSchedule, commandsOf, logOf, PUBLISH, pathOf, reread, runsOf, unreadTexts } from './support.js'
+import { addSchedule, brief, commandsOf, logOf, PUBLISH, pathOf, reread, runsOf, unreadTexts } from './support.js'
 
 const ONCE = { time: '2027-03-01 13:00' }
 const HOURLY = { ...ONCE, recurring: 'hourly' }
@@ -230,4 +230,14 @@ t.test('a bad request is refused with its cause and a good value, and stores not
   await refuses('/devices/pump/commands/schedule', { type: 'ping', schedule: over }, /no run ahead.*2027-02-08/)
   await refuses('/schedules/nothing/run', undefined, /no schedule/, 404)
   t.strictSame(await server.ok('GET', '/schedules'), [])
+})
+
+t.test("a schedule's upcoming runs count its end and its rate from when it began", async (t) => {
+  const server = await startTestServer(t, { now: '2027-03-01T12:00:00Z' })
+  const ending = await addSchedule(server, { cron: '0 22 * * *', endAfter: 3 })
+  const rate = await addSchedule(server, { cron: 'rate(5 hours)' })
+  await server.clock.advanceTo('2027-03-02T12:00:00Z')
+  const upcoming = async (schedule) => (await server.ok('GET', `${pathOf(schedule)}/upcoming?count=3`)).map(brief)
+  t.strictSame(await upcoming(ending), ['2027-03-02 22:00', '2027-03-03 22:00'])
+  t.strictSame(await upcoming(rate), ['2027-03-02 13:00', '2027-03-02 18:00', '2027-03-02 23:00'])
 })

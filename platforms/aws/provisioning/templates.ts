@@ -1,6 +1,6 @@
 import type { CertificateAuthority } from '../../../access/certificates/authority.js'
 import { describeCertificate } from '../../../access/certificates/fingerprint.js'
-import type { Devices } from '../../../access/devices.js'
+import { type Devices, refusePaddedFilters } from '../../../access/devices.js'
 import { newestFirst, type Principals, type RegisteredCertificate } from '../../../access/principals.js'
 import { newToken } from '../../../access/secrets.js'
 import { Refusal } from '../../../common/errors.js'
@@ -99,6 +99,7 @@ export class Templates {
   async create(fields: Static<typeof NewTemplate>): Promise<{ template: Template; claim: Claim | undefined }> {
     const { runtime, principals, devices, authority } = this.#parts
     const { name, deviceId, device = {}, maxDevices = DEFAULT_MAX_DEVICES, claimCertificatePem } = fields
+    refusePaddedFilters(device)
     const { dialect } = devices.draft(sampleDevice({ deviceId, device }))
     const claim =
       claimCertificatePem === undefined ? await authority.issueDeviceCertificate(`Claim ${name}`) : undefined

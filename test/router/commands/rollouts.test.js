@@ -135,3 +135,35 @@ t.test(
     t.equal((await onB.server.ok('GET', batch.path)).awaitingTurn, 2)
   },
 )
+
+t.test('batches are listed, name whom they left out, and say what a rollout waits for', async (t) => {
+  const bench = await startBench(t)
+  const { server } = bench
+  const [away, [here, client], last] = [await bench.add(), await bench.online(), await bench.add()]
+  const send = (body, options) => server.ok('POST', '/devices/batch/commands', { type: 'flash', ...body }, options)
+  const deviceIds = [away.id, 'nobody', here.id, last.id]
+  const { batchId } = await send({ deviceIds, rollout: { maxInFlight: 2 }, options: { expireAfter: 600 } })
+  await client.take()
+  t.match(await server.ok('GET', `/batches/${batchId}/rejections`), [
+    { deviceId: 'nobody', error: { code: 'unknown_device' } },
+  ])
+  t.match((await server.ok('GET', `/batches/${batchId}`)).holdUp, {
+    message: /allows 2 at a time/,
+    commands: [
+      { deviceId: away.id, cause: 'is offline', until: bench.timeIn(600) },
+      { deviceId: here.id, cause: 'has not answered yet' },
+    ],
+  })
+  const paced = await send({ deviceIds: [away.id, last.id], rollout: { perMinute: 1 } })
+  t.match((await server.ok('GET', `/batches/${paced.batchId}`)).holdUp.message, 'pace of 1 a minute')
+
+  const rule = { allowed: true, devices: [last.id], requireApproval: true }
+  await server.ok('PATCH', '/workspace/roles/trainee/permissions', { commands: { flash: rule } })
+  const trainee = await server.addUser('tom', 'trainee')
+  const asked = await send({ deviceIds: [last.id], rollout: { maxInFlight: 1 } }, trainee)
+  t.match((await server.ok('GET', `/batches/${asked.batchId}`)).holdUp.commands, [{ cause: 'awaits approval' }])
+  const listed = async (as) => (await server.ok('GET', '/batches', undefined, as)).map((each) => each.batchId)
+  t.strictSame(await listed(), [asked.batchId, paced.batchId, batchId])
+  t.strictSame(await listed(trainee), [asked.batchId])
+  t.equal((await server.request('GET', `/batches/${batchId}/rejections`, undefined, trainee)).status, 403)
+})
