@@ -75,7 +75,7 @@ export function createRouter(parts: Parts): Router {
   const webhookSender = new WebhookSender(runtime, deliveries)
   const actions = new Actions({ broker, principals, actors, dialects, commands, batches, rateLimit, audit, deliveries })
   const reactions = new Reactions({ runtime, actions, dialects, idempotency })
-  const triggers = new Triggers({ runtime, actors, broker, principals, dialects, queues, actions, reactions })
+  const triggers = new Triggers({ runtime, actors, audit, broker, principals, dialects, queues, actions, reactions })
   webhookSender.sources.push((id) => reactions.table.get(id)?.action.webhook)
   retention.add((cutoff) => deliveries.sweep(cutoff))
   retention.add(() => triggers.sweep())

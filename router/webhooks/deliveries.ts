@@ -47,10 +47,12 @@ export class Deliveries {
   /** Throws, and leaves the change as it was, if too much waits for this owner's receiver. */
   async stage(change: Change, owner: string, body: string): Promise<string> {
     const { store, ids, clock, limits } = this.#runtime
-    const [messages, bytes] = await Promise.all([
-      store.counter(`${COUNTS}${owner}/messages`),
-      store.counter(`${COUNTS}${owner}/bytes`),
-    ])
+    const keys = [`${COUNTS}${owner}/messages`, `${COUNTS}${owner}/bytes`]
+    const stored = await Promise.all(keys.map((key) => store.counter(key)))
+    // Firings share a change.
+    const [messages = 0, bytes = 0] = keys.map((key, index) =>
+      change.writes.reduce((sum, write) => sum + (write.key === key ? (write.add ?? 0) : 0), stored[index] ?? 0),
+    )
     const hasTooMany = messages >= limits.maxQueuedMessages
     if (hasTooMany || bytes + Buffer.byteLength(body) > limits.maxQueuedBytes) {
       const setting = hasTooMany ? 'SIGNALBOX_MAX_QUEUED_MESSAGES' : 'SIGNALBOX_MAX_QUEUED_BYTES'
