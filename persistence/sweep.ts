@@ -2,7 +2,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises'
 import type { Entry, Span } from './backend.js'
 import { Change } from './change.js'
 import { keyAfter, under } from './keys.js'
-import type { Store } from './store.js'
+import { jsonOf, type Store } from './store.js'
 
 const NAMES_A_TURN = 50
 
@@ -18,6 +18,15 @@ export async function purge(
       change.remove(entry.key)
       alsoRemove?.(change, entry)
     }
+    await store.commit(change)
+  }
+}
+
+/** Removes the JSON records of a span that are stale. */
+export async function purgeWhere<Value>(store: Store, span: Span, isStale: (value: Value) => boolean): Promise<void> {
+  for await (const page of store.scan(span)) {
+    const change = new Change()
+    for (const entry of page) if (isStale(jsonOf<Value>(entry))) change.remove(entry.key)
     await store.commit(change)
   }
 }

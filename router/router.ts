@@ -4,6 +4,7 @@ import { type Feature, inOrder } from '../common/feature.js'
 import type { Retention } from '../persistence/retention.js'
 import type { Runtime } from '../persistence/runtime.js'
 import { Actions } from './actions/actions.js'
+import { Troubles } from './actions/troubles.js'
 import { type CommandServices, createCommandServices } from './commands/services.js'
 import { Activity } from './devices/activity.js'
 import { DeviceMessages } from './devices/device-messages.js'
@@ -19,6 +20,7 @@ import { Shadows } from './shadows/shadows.js'
 import { Outages } from './telemetry/outages.js'
 import { TelemetryHistory } from './telemetry/telemetry-history.js'
 import { Deliveries } from './webhooks/deliveries.js'
+import { Receivers } from './webhooks/receivers.js'
 import { WebhookSender } from './webhooks/sender.js'
 
 interface Parts {
@@ -47,7 +49,9 @@ export interface Router extends CommandServices {
   actions: Actions
   reactions: Reactions
   deliveries: Deliveries
+  receivers: Receivers
   webhookSender: WebhookSender
+  troubles: Troubles
   /** The plugin that has the router intercept its topics. */
   attach(host: { start(...features: Feature[]): Promise<void> }): Promise<void>
 }
@@ -72,12 +76,15 @@ export function createRouter(parts: Parts): Router {
   const { commands, batches, rateLimit, queues, idempotency } = commandServices
 
   const deliveries = new Deliveries(runtime)
-  const webhookSender = new WebhookSender(runtime, deliveries)
+  const receivers = new Receivers(store)
+  const webhookSender = new WebhookSender(runtime, deliveries, receivers)
   const actions = new Actions({ broker, principals, actors, dialects, commands, batches, rateLimit, audit, deliveries })
   const reactions = new Reactions({ runtime, actions, dialects, idempotency })
   const triggers = new Triggers({ runtime, actors, audit, broker, principals, dialects, queues, actions, reactions })
   webhookSender.sources.push((id) => reactions.table.get(id)?.action.webhook)
-  retention.add((cutoff) => deliveries.sweep(cutoff))
+  const troubles = new Troubles({ runtime, actions, deliveries, receivers })
+  commandServices.commandEnding.listen((change, command) => troubles.noteEnd(change, command))
+  for (const keeper of [deliveries, receivers, troubles]) retention.add((cutoff) => keeper.sweep(cutoff))
   retention.add(() => triggers.sweep())
   retention.add(() => telemetryHistory.sweep())
   const devices = inOrder(
@@ -94,7 +101,7 @@ export function createRouter(parts: Parts): Router {
   return {
     ...commandServices,
     ...{ dialects, presence, shadows, activity, messages, responses, deviceViews, actions, reactions },
-    ...{ interested, telemetryHistory, outages, deliveries, webhookSender },
+    ...{ interested, telemetryHistory, outages, deliveries, receivers, webhookSender, troubles },
     attach: (host) => host.start(devices, { start, stop }, reactions, webhookSender, triggers),
   }
 }

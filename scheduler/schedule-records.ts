@@ -96,6 +96,11 @@ export class ScheduleRecords {
     return listPage(this.#runtime.store, { span: under(runsOf(id)), read: jsonOf<Run> }, page)
   }
 
+  async latestRun(id: string): Promise<Run | undefined> {
+    const [latest] = await this.#runtime.store.list({ ...under(runsOf(id)), reverse: true, limit: 1 })
+    return latest && jsonOf<Run>(latest)
+  }
+
   list({ status, sort, where }: ScheduleFilter, page: PageRequest): Promise<Page<Schedule>> {
     const index = sort ? UPCOMING : status && statusIndex(status)
     const listing = { span: under(index ?? RECORDS), read: index ? this.#pointedTo : jsonOf<Schedule>, where }

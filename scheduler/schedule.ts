@@ -3,6 +3,7 @@ import type { ErrorBody } from '../common/errors.js'
 import { isoTime, timeOrNull } from '../common/time.js'
 import { type Action, actionView } from '../router/actions/action.js'
 import type { Performance } from '../router/actions/actions.js'
+import type { Trouble } from '../router/actions/troubles.js'
 import { skippedWallTime, type Timing, timingView, timingWarning } from './timing.js'
 
 export const SCHEDULE_STATUSES = ['active', 'paused', 'finished', 'cancelled'] as const
@@ -33,6 +34,12 @@ export interface Run extends Performance {
   missedUntil?: string
   /** For an extra run. */
   requestedBy?: string
+}
+
+export function runTrouble(run: Run | undefined): Trouble | undefined {
+  if (run?.failure) return { timestamp: run.ranAt ?? run.dueAt, code: 'run_failed', message: run.failure.message }
+  if (run?.outcome !== 'missed') return undefined
+  return { timestamp: run.dueAt, code: 'run_missed', message: 'Its latest run was missed' }
 }
 
 export function scheduleView(reader: Actor, schedule: Schedule, actionWarning?: string): object {

@@ -137,6 +137,10 @@ export class Schedules {
     )
   }
 
+  latestRun({ scheduleId }: Schedule): Promise<Run | undefined> {
+    return this.#parts.records.latestRun(scheduleId)
+  }
+
   async runs(actor: Actor, id: string, page: PageRequest): Promise<Page<Run>> {
     await this.#read(actor, id)
     return this.#parts.records.runs(id, page)

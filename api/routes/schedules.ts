@@ -1,9 +1,9 @@
-import { checkSees } from '../../access/actors.js'
+import { type Actor, checkSees } from '../../access/actors.js'
 import { Closed, NullableLabel, OneOf } from '../../common/shapes.js'
 import { Type } from '../../common/typebox.js'
 import { withNewSecret } from '../../router/actions/action.js'
 import { COMMAND_FIELDS } from '../../router/commands/options.js'
-import { SCHEDULE_STATUSES } from '../../scheduler/schedule.js'
+import { runTrouble, SCHEDULE_STATUSES, type Schedule } from '../../scheduler/schedule.js'
 import { NewSchedule, Preview, ScheduleEdit, Upcoming } from '../../scheduler/schedules.js'
 import { TimingInput } from '../../scheduler/timing.js'
 import type { Api, Services } from '../api.js'
@@ -22,7 +22,18 @@ const Filter = Closed({
 })
 const DeviceSchedule = Closed({ name: Type.Optional(NullableLabel), schedule: TimingInput, ...COMMAND_FIELDS })
 
-export function scheduleRoutes(app: Api, { schedules, devices, deliveries }: Services): void {
+export function scheduleRoutes(app: Api, { schedules, devices, deliveries, receivers, troubles }: Services): void {
+  async function withTrouble(reader: Actor, schedule: Schedule): Promise<object> {
+    const { scheduleId, status, action } = schedule
+    const trouble =
+      status === 'cancelled'
+        ? null
+        : (runTrouble(await schedules.latestRun(schedule)) ?? (await troubles.of(scheduleId, action)))
+    return { ...schedules.view(reader, schedule), trouble }
+  }
+  const allWithTrouble = (reader: Actor, all: Schedule[]): Promise<object[]> =>
+    Promise.all(all.map((each) => withTrouble(reader, each)))
+
   app.post(
     '/schedules',
     { config: senders, schema: { summary: 'Add a schedule', tags, body: NewSchedule } },
@@ -30,7 +41,8 @@ export function scheduleRoutes(app: Api, { schedules, devices, deliveries }: Ser
       const { actor, body } = request
       reply.status(201)
       const schedule = await schedules.create(actor, body, idempotencyKey(request))
-      return withNewSecret(schedules.view(actor, schedule), schedule.action, body)
+      await receivers.revive(schedule.action.webhook, body)
+      return withNewSecret(await withTrouble(actor, schedule), schedule.action, body)
     },
   )
 
@@ -38,7 +50,7 @@ export function scheduleRoutes(app: Api, { schedules, devices, deliveries }: Ser
     '/schedules',
     { config, schema: { summary: 'List schedules', tags, querystring: Filter } },
     async ({ actor, query }, reply) =>
-      listed(reply, await schedules.list(actor, query, pageRequest(query))).map((each) => schedules.view(actor, each)),
+      allWithTrouble(actor, listed(reply, await schedules.list(actor, query, pageRequest(query)))),
   )
 
   app.post(
@@ -50,7 +62,7 @@ export function scheduleRoutes(app: Api, { schedules, devices, deliveries }: Ser
   app.get(
     '/schedules/:id',
     { config, schema: { summary: 'Read a schedule', tags, params } },
-    async ({ actor, params }) => schedules.view(actor, await schedules.get(actor, params.id)),
+    async ({ actor, params }) => withTrouble(actor, await schedules.get(actor, params.id)),
   )
 
   app.patch(
@@ -59,7 +71,8 @@ export function scheduleRoutes(app: Api, { schedules, devices, deliveries }: Ser
     async ({ actor, params, body }) => {
       const before = await schedules.get(actor, params.id)
       const schedule = await schedules.edit(actor, params.id, body)
-      return withNewSecret(schedules.view(actor, schedule), schedule.action, body, before.action)
+      await receivers.revive(schedule.action.webhook, body)
+      return withNewSecret(await withTrouble(actor, schedule), schedule.action, body, before.action)
     },
   )
 
@@ -67,7 +80,7 @@ export function scheduleRoutes(app: Api, { schedules, devices, deliveries }: Ser
     app.delete(
       path,
       { config: senders, schema: { summary: 'Cancel a schedule', tags, params } },
-      async ({ actor, params }) => schedules.view(actor, await schedules.cancel(actor, params.id)),
+      async ({ actor, params }) => withTrouble(actor, await schedules.cancel(actor, params.id)),
     )
   }
 
@@ -98,7 +111,7 @@ export function scheduleRoutes(app: Api, { schedules, devices, deliveries }: Ser
     },
     async ({ actor, params, query }, reply) => {
       const { scheduleId } = await schedules.get(actor, params.id)
-      return listed(reply, await deliveries.attempts(scheduleId, pageRequest(query)))
+      return listed(reply, await deliveries.attempts(actor, scheduleId, pageRequest(query)))
     },
   )
 
@@ -110,7 +123,7 @@ export function scheduleRoutes(app: Api, { schedules, devices, deliveries }: Ser
       const { name, schedule, ...order } = body
       const input = { name, schedule, command: { deviceId: params.id, ...order } }
       reply.status(201)
-      return schedules.view(actor, await schedules.create(actor, input, idempotencyKey(request)))
+      return withTrouble(actor, await schedules.create(actor, input, idempotencyKey(request)))
     },
   )
 
@@ -119,8 +132,9 @@ export function scheduleRoutes(app: Api, { schedules, devices, deliveries }: Ser
     { config, schema: { summary: 'List what is still to run for a device', tags, params, querystring: Paging } },
     async ({ actor, params, query }, reply) => {
       checkSees(actor, params.id)
-      return listed(reply, await schedules.stillToRunFor(actor, devices.get(params.id), pageRequest(query))).map(
-        (each) => schedules.view(actor, each),
+      return allWithTrouble(
+        actor,
+        listed(reply, await schedules.stillToRunFor(actor, devices.get(params.id), pageRequest(query))),
       )
     },
   )

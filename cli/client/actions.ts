@@ -1,6 +1,7 @@
 import type { Command } from 'commander'
 import { path } from '../../common/api-client.js'
 import { printable } from '../../common/text.js'
+import type { Trouble } from '../../router/actions/troubles.js'
 import type { Attempt } from '../../router/webhooks/deliveries.js'
 import { type ClientOptions, clientCommand, connect } from './connect.js'
 import { localTime, report, table } from './output.js'
@@ -25,6 +26,26 @@ export function describeAction({ publish, command, webhook }: ActionView): strin
   return `${type} to ${deviceId ?? deviceIds?.join(',') ?? (group ? `group ${group}` : "the message's device")}`
 }
 
+export interface Health {
+  status: string
+  /** An older server gives none. */
+  trouble?: Trouble | null
+}
+
+export function describeStatus({ status, trouble }: Health): string {
+  return trouble ? `${status}, FAILING` : status
+}
+
+export function describeTrouble({ trouble }: Health): string | undefined {
+  return trouble ? `${localTime(trouble.timestamp)}: ${trouble.message}` : undefined
+}
+
+/** For under a table, whose cells are too narrow for the causes. */
+export function troubleLines<Row extends Health>(rows: Row[], idOf: (row: Row) => string): string[] {
+  const lines = rows.flatMap((row) => (row.trouble ? `${idOf(row)}  ${describeTrouble(row)}` : []))
+  return lines.length > 0 ? ['', ...lines] : []
+}
+
 export function addDeliveries(parent: Command, exampleId: string): void {
   const kind = parent.name()
   clientCommand(
@@ -41,7 +62,10 @@ export function addDeliveries(parent: Command, exampleId: string): void {
       each.outcome,
       each.error ?? each.status,
       localTime(each.nextAttemptAt),
+      each.answer,
     ])
-    report(options, all, () => table(['TIME', 'ID', 'ATTEMPT', 'OUTCOME', 'ANSWER', 'NEXT'], rows, 'No attempts yet'))
+    report(options, all, () =>
+      table(['TIME', 'ID', 'ATTEMPT', 'OUTCOME', 'ANSWER', 'NEXT', 'ITS TEXT'], rows, 'No attempts yet'),
+    )
   })
 }

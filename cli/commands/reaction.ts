@@ -3,7 +3,16 @@ import { path } from '../../common/api-client.js'
 import { SetupError } from '../../common/errors.js'
 import type { Json } from '../../common/json.js'
 import { shorten } from '../../common/text.js'
-import { type ActionView, addDeliveries, describeAction, warnOf } from '../client/actions.js'
+import {
+  type ActionView,
+  addDeliveries,
+  describeAction,
+  describeStatus,
+  describeTrouble,
+  type Health,
+  troubleLines,
+  warnOf,
+} from '../client/actions.js'
 import { collect, FIELDS_HELP, isBareText, readFields, readNumber, readTarget, readValue } from '../client/arguments.js'
 import { type ClientOptions, clientCommand, connect, readTextFile } from '../client/connect.js'
 import { facts, localTime, report, table } from '../client/output.js'
@@ -32,10 +41,9 @@ interface AddOptions extends ClientOptions {
   secretFile?: string
 }
 
-interface ReactionView extends ActionView {
+interface ReactionView extends ActionView, Health {
   reactionId: string
   name: string
-  status: string
   when: { topic: string; condition?: Condition }
   cooldown: number
   fireCount: number
@@ -88,10 +96,13 @@ export function addReaction(program: Command): void {
       each.name,
       describeWhen(each.when),
       describeAction(each),
-      each.status,
+      describeStatus(each),
       each.fireCount,
     ])
-    report(options, all, () => table(['ID', 'NAME', 'WHEN', 'WHAT', 'STATUS', 'FIRED'], rows, 'No reactions'))
+    report(options, all, () => [
+      ...table(['ID', 'NAME', 'WHEN', 'WHAT', 'STATUS', 'FIRED'], rows, 'No reactions'),
+      ...troubleLines(all, (each) => each.reactionId),
+    ])
   })
 
   const onOne = (
@@ -157,7 +168,8 @@ function describe(reaction: ReactionView): string[] {
   return facts({
     Id: reaction.reactionId,
     Name: reaction.name,
-    Status: reaction.status,
+    Status: describeStatus(reaction),
+    Trouble: describeTrouble(reaction),
     When: describeWhen(reaction.when),
     Cooldown: cooldown ? `${cooldown} s` : null,
     Does: `${describeAction(reaction)}, as ${reaction.createdBy}`,

@@ -1,7 +1,15 @@
 import type { Command } from 'commander'
 import { path } from '../../common/api-client.js'
 import { SetupError } from '../../common/errors.js'
-import { type ActionView, addDeliveries, describeAction, warnOf } from '../client/actions.js'
+import {
+  type ActionView,
+  addDeliveries,
+  describeAction,
+  describeStatus,
+  type Health,
+  troubleLines,
+  warnOf,
+} from '../client/actions.js'
 import { FIELDS_HELP, readFields, readNumber, readTarget } from '../client/arguments.js'
 import { type ClientOptions, clientCommand, connect } from '../client/connect.js'
 import { localTime, report, table } from '../client/output.js'
@@ -18,10 +26,9 @@ interface AddOptions extends ClientOptions {
   name?: string
 }
 
-interface ScheduleView extends ActionView {
+interface ScheduleView extends ActionView, Health {
   scheduleId: string
   name: string | null
-  status: string
   nextRunAt: string | null
   runCount: number
   schedule: { cron?: string; recurring?: string }
@@ -58,13 +65,14 @@ export function addSchedule(program: Command): void {
         each.name,
         describeAction(each),
         each.schedule.cron ?? each.schedule.recurring ?? 'once',
-        each.status,
+        describeStatus(each),
         localTime(each.nextRunAt),
         each.runCount,
       ])
-      report(options, all, () =>
-        table(['ID', 'NAME', 'WHAT', 'WHEN', 'STATUS', 'NEXT RUN', 'RUNS'], rows, 'No schedules'),
-      )
+      report(options, all, () => [
+        ...table(['ID', 'NAME', 'WHAT', 'WHEN', 'STATUS', 'NEXT RUN', 'RUNS'], rows, 'No schedules'),
+        ...troubleLines(all, (each) => each.scheduleId),
+      ])
     })
 
   clientCommand(schedule, 'cancel <id>', 'Cancel a schedule', 'schedule cancel sch_0mgk3…').action(

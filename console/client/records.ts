@@ -117,6 +117,13 @@ export interface Timing {
   graceSeconds?: number
 }
 
+/** Why a schedule or a reaction is not doing its job. */
+export interface Trouble {
+  timestamp: string
+  message: string
+  commandId?: string
+}
+
 export interface Schedule extends Action {
   scheduleId: string
   name: string | null
@@ -127,6 +134,7 @@ export interface Schedule extends Action {
   nextRunAt: string | null
   lastRunAt: string | null
   runCount: number
+  trouble: Trouble | null
   createdBy: string
 }
 
@@ -137,6 +145,7 @@ export interface Reaction extends Action {
   when: { topic: string; condition?: { field: string; operator: string; value: Json } }
   cooldown: number
   fireCount: number
+  trouble: Trouble | null
   lastFiredAt: string | null
   lastFailure: (Failure & { timestamp: string }) | null
   createdBy: string

@@ -7,7 +7,7 @@ import { TIME_UNITS } from './words'
 
 const TONES: Record<string, string[]> = {
   good: ['online', 'connected', 'live', 'completed', 'active', 'ran', 'ok'],
-  bad: ['failed', 'refused', 'interrupted', 'aborted'],
+  bad: ['failed', 'failing', 'refused', 'interrupted', 'aborted'],
   warn: ['awaiting_approval', 'expired', 'missed', 'paused', 'connecting'],
   busy: ['queued', 'sent', 'delivered', 'acknowledged', 'executing', 'starting', 'stopping', 'running'],
 }

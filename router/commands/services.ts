@@ -63,6 +63,7 @@ export interface CommandServices {
   idempotency: Idempotency
   /** Fires with each state that a command gets into here, and with those that other nodes tell of, marked as such. */
   commandChanged: Signal<[Command, boolean?]>
+  commandEnding: CommandRecords['ending']
   /** Fires with the id of a device that fetches its commands, when those on offer to it have changed. */
   offersChanged: Signal<[string]>
   newestListener: NewestListener
@@ -105,7 +106,7 @@ export function createCommandServices(parts: Parts): CommandServices & Feature {
   for (const keeper of [records, batchRecords]) retention.add((cutoff) => keeper.sweep(cutoff))
   return {
     ...{ ...rules, commands, batches, decisions, queues, history, outcomes, followers, idempotency },
-    ...{ commandChanged: changed, offersChanged, newestListener },
+    ...{ commandChanged: changed, commandEnding: records.ending, offersChanged, newestListener },
     ...inOrder(queues, retryPolicies, idempotency, schemas, commands, decisions, rollouts, mqttAudit, followers),
   }
 }

@@ -4,6 +4,7 @@ import { Closed, Label, OneOf } from '../../common/shapes.js'
 import { isoTime, timeOrNull } from '../../common/time.js'
 import { Type } from '../../common/typebox.js'
 import { ACTION_FIELDS, type Action, actionView } from '../actions/action.js'
+import type { Trouble } from '../actions/troubles.js'
 import { Condition } from '../conditions.js'
 
 const When = Closed({ topic: Type.String({ description: 'An MQTT filter' }), condition: Type.Optional(Condition) })
@@ -33,6 +34,11 @@ export interface Track {
   fireCount: number
   lastFiredAt?: number
   lastFailure?: ErrorBody & { timestamp: string }
+}
+
+export function firingTrouble({ lastFailure, lastFiredAt = 0 }: Track = { fireCount: 0 }): Trouble | undefined {
+  if (!lastFailure || Date.parse(lastFailure.timestamp) < lastFiredAt) return undefined
+  return { timestamp: lastFailure.timestamp, code: 'firing_failed', message: lastFailure.message }
 }
 
 export function reactionView(reaction: Reaction, track: Track | undefined, reader: Actor): object {

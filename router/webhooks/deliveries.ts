@@ -1,6 +1,8 @@
+import { type Actor, isAdmin } from '../../access/actors.js'
 import { Refusal } from '../../common/errors.js'
 import { timeKey, timeOfKey } from '../../common/ids.js'
 import type { Page, PageRequest } from '../../common/paging.js'
+import type { Entry } from '../../persistence/backend.js'
 import type { Change } from '../../persistence/change.js'
 import { under } from '../../persistence/keys.js'
 import { listPage } from '../../persistence/listing.js'
@@ -32,6 +34,8 @@ export interface Attempt {
   outcome: 'delivered' | 'retrying' | 'failed'
   status: number | null
   error: string | null
+  /** The start of the receiver's body. Attempts from before format 3 have none. */
+  answer?: string | null
   durationMs: number
   nextAttemptAt: string | null
 }
@@ -89,8 +93,18 @@ export class Deliveries {
     change.putJson(`${ATTEMPTS}${delivery.owner}/${this.#runtime.ids.next()}`, attempt)
   }
 
-  attempts(owner: string, page: PageRequest): Promise<Page<Attempt>> {
-    return listPage(this.#runtime.store, { span: under(`${ATTEMPTS}${owner}/`), read: jsonOf<Attempt> }, page)
+  /** What a server within the network says is for admins alone. */
+  attempts(reader: Actor, owner: string, page: PageRequest): Promise<Page<Attempt>> {
+    const read = (entry: Entry): Attempt => {
+      const attempt = jsonOf<Attempt>(entry)
+      return { ...attempt, answer: (isAdmin(reader) && attempt.answer) || null }
+    }
+    return listPage(this.#runtime.store, { span: under(`${ATTEMPTS}${owner}/`), read }, page)
+  }
+
+  async latestAttempt(owner: string): Promise<Attempt | undefined> {
+    const [latest] = await this.#runtime.store.list({ ...under(`${ATTEMPTS}${owner}/`), reverse: true, limit: 1 })
+    return latest && jsonOf<Attempt>(latest)
   }
 
   async sweep(cutoff: number): Promise<void> {

@@ -1,7 +1,7 @@
 import { createHmac } from 'node:crypto'
 import { request as httpRequest } from 'node:http'
 import { request as httpsRequest } from 'node:https'
-import { type Clock, SECOND } from '../../common/clock.js'
+import { type Clock, DAY, SECOND } from '../../common/clock.js'
 import { messageOf, systemCodeOf } from '../../common/errors.js'
 import { printable, shorten } from '../../common/text.js'
 import { VERSION } from '../../common/version.js'
@@ -9,22 +9,44 @@ import { addressFault, checkedLookup } from './addresses.js'
 import { keyOf, type Webhook } from './webhook.js'
 
 const TIMEOUT_SECONDS = 15
+const ANSWER_LENGTH = 500
+/** The status is what counts, so its body is not waited for long. */
+const BODY_WAIT_MS = SECOND
+/** A shorter value is no credential, and would be found in any text. */
+const SHORTEST_SECRET = 4
 
 export interface Answer {
   /** `null` if the receiver gave none. */
   status: number | null
   /** `null` for a success. */
   error: string | null
+  /** The start of the receiver's body. */
+  answer?: string | undefined
   retryAfterMs?: number
 }
 
 function faultOf(status: number): string | null {
   if (status >= 200 && status < 300) return null
+  if (status === 410) return 'The receiver answered 410: it is gone'
   const isRedirect = status >= 300 && status < 400
   return `The receiver answered ${status}${isRedirect ? '. Redirects are not followed: give the final URL' : ''}`
 }
 
-/** One attempt, signed as Standard Webhooks says. It never rejects, and reads no more of the answer than its head. */
+/** Seconds or an HTTP date, whose oldest form leaves its GMT out. No call waits for more than a day. */
+function readRetryAfter(header = '', now: number): number {
+  const seconds = Number(header)
+  const ms = Number.isNaN(seconds) ? Date.parse(header.replace(/ \d{4}$/, '$& GMT')) - now : seconds * SECOND
+  return Math.ceil(Math.min(Math.max(ms || 0, 0), DAY))
+}
+
+/** A receiver may repeat a header that it refuses, and headers are never shown again. */
+function startOfAnswer(body: string, headers: Webhook['headers']): string {
+  const secrets = headers.flatMap(([, value]) => value.split(' ')).filter(({ length }) => length >= SHORTEST_SECRET)
+  const text = secrets.reduce((rest, secret) => rest.replaceAll(secret, '…'), body)
+  return printable(shorten(text.replace(/\s+/g, ' ').trim(), ANSWER_LENGTH))
+}
+
+/** One attempt, signed as Standard Webhooks says. It never rejects, and reads only the start of the answer. */
 export function post(
   { url, headers, secret }: Webhook,
   { webhookId, body }: { webhookId: string; body: string },
@@ -51,19 +73,31 @@ export function post(
     },
   })
   return new Promise((resolve) => {
-    const finish = (answer: Answer): void => {
+    let head: Answer | undefined
+    let text = ''
+    /** Once there is a status, nothing that befalls the body changes it. */
+    const finish = (error: string): void => {
       cancelTimer()
       request.destroy()
-      resolve(answer)
+      resolve(head ? { ...head, answer: startOfAnswer(text, headers) } : { status: null, error })
     }
-    const fail = (error: string): void => finish({ status: null, error })
-    const cancelTimer = clock.after(TIMEOUT_SECONDS * SECOND, () => fail(`No answer within ${TIMEOUT_SECONDS} seconds`))
-    request.on('response', ({ statusCode: status = 0, headers }) =>
-      finish({ status, error: faultOf(status), retryAfterMs: Number(headers['retry-after']) * SECOND || 0 }),
-    )
+    let cancelTimer = clock.after(TIMEOUT_SECONDS * SECOND, () => finish(`No answer within ${TIMEOUT_SECONDS} seconds`))
+    request.on('response', (response) => {
+      const { statusCode: status = 0 } = response
+      const error = faultOf(status)
+      head = { status, error, retryAfterMs: error ? readRetryAfter(response.headers['retry-after'], clock.now()) : 0 }
+      const enough = (): void => finish('')
+      cancelTimer()
+      cancelTimer = clock.after(BODY_WAIT_MS, enough)
+      response.setEncoding('utf8').on('end', enough).on('error', enough)
+      response.on('data', (chunk: string) => {
+        text += chunk
+        if (text.length > ANSWER_LENGTH) enough()
+      })
+    })
     // When each of a name's addresses has failed, the error has a code and no message.
-    request.on('error', (error) => fail(printable(shorten(messageOf(error).trim() || `${systemCodeOf(error)}`))))
-    request.on('close', () => fail('The receiver hung up without an answer'))
+    request.on('error', (error) => finish(printable(shorten(messageOf(error).trim() || `${systemCodeOf(error)}`))))
+    request.on('close', () => finish('The receiver hung up without an answer'))
     request.end(body)
   })
 }

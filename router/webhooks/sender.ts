@@ -6,8 +6,9 @@ import { Turns } from '../../common/turns.js'
 import { Change } from '../../persistence/change.js'
 import type { Due } from '../../persistence/due-index.js'
 import type { Runtime } from '../../persistence/runtime.js'
-import { type Attempt, type Deliveries, type Delivery, WEBHOOK_DUE } from './deliveries.js'
+import { type Attempt, type Deliveries, WEBHOOK_DUE } from './deliveries.js'
 import { type Answer, post } from './post.js'
+import { afterAnswer, isPaused, type Receiver, type Receivers } from './receivers.js'
 import type { Webhook } from './webhook.js'
 
 /** For one URL. Each has its own, so a receiver that hangs holds up no other. */
@@ -26,6 +27,22 @@ interface Lane {
   calls: number
   /** The owners that have more to send. */
   waiting: Set<string>
+  receiver: Receiver | undefined
+  /** While a change of `receiver` is being stored, the lane knows more than the store. */
+  saving: number
+}
+
+function isFull({ calls, receiver }: Lane): boolean {
+  return calls >= (receiver?.pausedUntil === undefined ? CALLS_AT_ONCE : 1)
+}
+
+function notSent(webhook: Webhook | undefined, receiver: Receiver | undefined): Answer {
+  const cause = !webhook
+    ? 'the webhook has been removed'
+    : receiver?.isGone
+      ? 'the receiver is gone (410)'
+      : 'it is over a day old'
+  return { status: null, error: `Not sent, since ${cause}` }
 }
 
 /** Makes the calls that are due. It works beside the due loop, which never waits for a receiver. */
@@ -33,6 +50,7 @@ export class WebhookSender {
   readonly sources: WebhookSource[] = []
   readonly #runtime: Runtime
   readonly #deliveries: Deliveries
+  readonly #receivers: Receivers
   readonly #lanes = new Map<string, Lane>()
   /** The keys of the deliveries that are under way. */
   readonly #busy = new Set<string>()
@@ -41,9 +59,10 @@ export class WebhookSender {
   readonly #work = new Turns()
   readonly #stopping = new AbortController()
 
-  constructor(runtime: Runtime, deliveries: Deliveries) {
+  constructor(runtime: Runtime, deliveries: Deliveries, receivers: Receivers) {
     this.#runtime = runtime
     this.#deliveries = deliveries
+    this.#receivers = receivers
   }
 
   start(): void {
@@ -61,10 +80,20 @@ export class WebhookSender {
     const { store, due, clock } = this.#runtime
     const [owner = ''] = entry.id.split('/')
     const change = due.remove(new Change(), entry)
-    const at = (Math.floor(clock.now() / WATCH_MS) + 1) * WATCH_MS
-    if ((await this.#deliveries.due(owner, 1)).length > 0) due.add(change, { at, kind: WEBHOOK_DUE, id: owner })
+    if ((await this.#deliveries.due(owner, 1)).length > 0) {
+      const { receiver } = await this.#addresseeOf(owner)
+      const now = clock.now()
+      const watchAt = (Math.floor(now / WATCH_MS) + 1) * WATCH_MS
+      const at = isPaused(receiver, now) ? Math.min(watchAt, receiver?.pausedUntil ?? watchAt) : watchAt
+      due.add(change, { at, kind: WEBHOOK_DUE, id: owner })
+    }
     await store.commit(change)
     this.#wake(owner)
+  }
+
+  async #addresseeOf(owner: string): Promise<{ webhook: Webhook | undefined; receiver: Receiver | undefined }> {
+    const webhook = (await Promise.all(this.sources.map((source) => source(owner)))).find(Boolean)
+    return { webhook, receiver: webhook && (await this.#receivers.read(webhook.url)) }
   }
 
   #wake(owner: string): void {
@@ -79,11 +108,13 @@ export class WebhookSender {
   async #startCalls(owner: string): Promise<void> {
     const keys = await this.#deliveries.due(owner, 2 * CALLS_AT_ONCE)
     if (keys.length === 0) return
-    const webhook = (await Promise.all(this.sources.map((source) => source(owner)))).find(Boolean)
+    const { webhook, receiver } = await this.#addresseeOf(owner)
     const name = webhook?.url ?? owner
-    const lane = this.#lanes.get(name) ?? { name, calls: 0, waiting: new Set<string>() }
+    const lane = this.#lanes.get(name) ?? { name, calls: 0, waiting: new Set<string>(), receiver, saving: 0 }
+    if (lane.saving === 0) lane.receiver = receiver
+    if (isPaused(lane.receiver, this.#runtime.clock.now())) return
     for (const key of keys.filter((each) => !this.#busy.has(each))) {
-      if (lane.calls >= CALLS_AT_ONCE) {
+      if (isFull(lane)) {
         lane.waiting.add(owner)
         return
       }
@@ -92,7 +123,7 @@ export class WebhookSender {
       this.#busy.add(key)
       this.#inBackground(key, async () => {
         try {
-          await this.#attempt(key, webhook)
+          await this.#attempt(key, webhook, lane)
           // Not after a failure to store the result, or the receiver would be called in a tight loop.
           lane.waiting.add(owner)
         } finally {
@@ -108,42 +139,48 @@ export class WebhookSender {
   #passOn(lane: Lane): void {
     const [next] = lane.waiting
     if (next === undefined && lane.calls === 0 && this.#lanes.get(lane.name) === lane) this.#lanes.delete(lane.name)
-    if (next === undefined || lane.calls >= CALLS_AT_ONCE) return
+    if (next === undefined || isFull(lane)) return
     lane.waiting.delete(next)
     this.#inBackground(next, () => this.#startCalls(next).finally(() => this.#passOn(lane)))
   }
 
-  async #attempt(key: string, webhook: Webhook | undefined): Promise<void> {
-    const { store, clock, drops } = this.#runtime
+  async #attempt(key: string, webhook: Webhook | undefined, lane: Lane): Promise<void> {
+    const { store, clock, due, drops } = this.#runtime
     const { signal } = this.#stopping
     const delivery = await this.#deliveries.read(key)
-    if (!delivery) return
-    const { webhookId, owner, createdAt, attempts } = delivery
     const start = clock.now()
-    const { status, error, retryAfterMs = 0 } = await this.#call(delivery, webhook)
+    if (!delivery || isPaused(lane.receiver, start)) return
+    const { webhookId, owner, createdAt, attempts } = delivery
+    const isWanted = webhook && !lane.receiver?.isGone && start <= createdAt + GIVE_UP_AFTER_MS
+    const reply = isWanted ? await post(webhook, delivery, { clock, signal }) : notSent(webhook, lane.receiver)
+    const { status, error, answer = null, retryAfterMs = 0 } = reply
     if (signal.aborted && status === null) return
-    const wait = Math.min(Math.max(FIRST_WAIT_MS * 2 ** attempts, retryAfterMs), LONGEST_WAIT_MS)
-    const mayRetry = error !== null && webhook && clock.now() + wait <= createdAt + GIVE_UP_AFTER_MS
-    const nextAt = mayRetry ? Math.ceil(clock.now() + wait) : undefined
+    const now = clock.now()
+    const before = lane.receiver
+    const receiver = isWanted ? afterAnswer(before, reply, now) : before
+    const wait = Math.max(Math.min(FIRST_WAIT_MS * 2 ** attempts, LONGEST_WAIT_MS), retryAfterMs)
+    const mayRetry = error !== null && isWanted && !receiver?.isGone && now + wait <= createdAt + GIVE_UP_AFTER_MS
+    const nextAt = mayRetry ? Math.ceil(Math.max(now + wait, receiver?.pausedUntil ?? 0)) : undefined
     const attempt: Attempt = {
       ...{ webhookId, attempt: attempts + 1, time: isoTime(start) },
       outcome: error === null ? 'delivered' : mayRetry ? 'retrying' : 'failed',
-      ...{ status, error, durationMs: Math.max(clock.now() - start, 0), nextAttemptAt: timeOrNull(nextAt) },
+      ...{ status, error, answer, durationMs: Math.max(now - start, 0), nextAttemptAt: timeOrNull(nextAt) },
     }
     const change = new Change()
     this.#deliveries.settle(change, key, delivery, attempt)
     if (nextAt !== undefined) this.#deliveries.plan(change, { ...delivery, attempts: attempts + 1 }, nextAt)
-    await store.commit(change)
+    const saves = Number(receiver !== before)
+    if (saves) this.#receivers.save(change, lane.name, receiver)
+    if (saves && receiver?.pausedUntil) due.add(change, { at: receiver.pausedUntil, kind: WEBHOOK_DUE, id: owner })
+    lane.receiver = receiver
+    lane.saving += saves
+    await store.commit(change).finally(() => {
+      lane.saving -= saves
+    })
     if (attempt.outcome === 'failed')
       drops.record('webhook_failed', { owner, webhookId }, `Gave up a webhook call. ${error}`)
-  }
-
-  async #call(delivery: Delivery, webhook: Webhook | undefined): Promise<Answer> {
-    const { clock } = this.#runtime
-    if (!webhook) return { status: null, error: 'Not sent, since the webhook has been removed' }
-    if (clock.now() > delivery.createdAt + GIVE_UP_AFTER_MS)
-      return { status: null, error: 'Not sent, since it is over a day old' }
-    return post(webhook, delivery, { clock, signal: this.#stopping.signal })
+    else if (isPaused(receiver, now) && before?.pausedUntil === undefined)
+      drops.record('webhook_paused', { owner }, `Paused the calls to a webhook's receiver. ${error}`)
   }
 
   /** What fails stays stored, and the due index brings it up again. */

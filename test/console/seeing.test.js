@@ -160,12 +160,13 @@ t.test('an admin sees what the fleet does, and connects more of it', IN_BROWSER,
       await user.click('Close')
       await server.ok('POST', '/devices/lamp/commands/on', { options: { expireAfter: 1 } })
       await server.clock.advance(2 * SECOND)
-      await user.sees(/Not delivered: .*503/, user.row('Tell'))
+      await user.sees(/answered 503.*failing/, user.row('Tell'))
       await user.click('Tell')
       await user.submit('Edit', { 'Cooldown (s)': '5' })
       await user.sees('5 s for each topic')
       await server.clock.advance(MINUTE)
       await user.sees(/2deliveredHTTP 204.*503/, user.card('Deliveries'))
+      await user.lacks(user.main.getByText('failing'), 'a success clears the mark')
       t.same(
         calls.map((headers) => headers['x-key']),
         ['a:b', 'a:b'],

@@ -132,6 +132,93 @@ t.test('a receiver that hangs holds up nothing else, and what waits for it is bo
   t.equal((await attempts(server, slow, 20)).length, 20)
 })
 
+/** Publishes `count` messages, and takes the calls that go out at once. */
+async function burst(topic, count) {
+  const client = await server.connect()
+  for (let n = 0; n < count; n++) await client.publish(topic, { n })
+  return Promise.all(Array.from({ length: Math.min(count, 8) }, () => receiver.take(`/${topic}`)))
+}
+
+/** A call to another URL gets through, so whatever else was due has been started too. */
+async function callsMeanwhile() {
+  ;(await burst('witness', 1))[0].answer()
+  return receiver.calls.splice(0).length
+}
+const witness = await hook(server, 'witness')
+const troubleOf = async (owner) => (await server.ok('GET', pathOf(owner))).trouble
+
+for (const [form, write] of Object.entries({ seconds: () => '120', date: (at) => new Date(at).toUTCString() }))
+  t.test(`Retry-After as ${form} pauses the whole receiver, through a restart`, async (t) => {
+    await clock.advance(SECOND - (clock.now() % SECOND))
+    const end = clock.now() + 120 * SECOND
+    const reaction = await hook(server, form)
+    const other = await hook(server, `${form}-too`, { url: reaction.webhook.url })
+    const [refused, ...taken] = await burst(form, 15)
+    refused.answer(429, { 'retry-after': write(end) })
+    await attempts(server, reaction, 1)
+    for (const { answer } of taken) answer()
+    await attempts(server, reaction, 8)
+    await (await server.connect()).publish(`${form}-too`, '1')
+    await server.restart({ downFor: 60 * SECOND })
+    await clock.advanceTo(new Date(end - 1).toISOString())
+    t.equal(await callsMeanwhile(), 0)
+    t.match(await troubleOf(other), {
+      code: 'webhook_failing',
+      message: `429. Calls wait until ${new Date(end).toISOString()}`,
+    })
+
+    await clock.advance(1)
+    const probe = await receiver.take(`/${form}`)
+    t.equal(await callsMeanwhile(), 0, 'one goes first')
+    probe.answer()
+    for (let n = 0; n < 8; n++) (await receiver.take(`/${form}`)).answer()
+    await Promise.all([attempts(server, reaction, 16), attempts(server, other, 1)])
+    t.strictSame([await troubleOf(reaction), await troubleOf(other)], [null, null])
+  })
+
+t.test('a receiver that is down gets one call at a time, ever more rarely, and then all that waited', async (t) => {
+  const reaction = await hook(server, 'down')
+  for (const { answer } of await burst('down', 8)) answer(503)
+  await attempts(server, reaction, 8)
+  const client = await server.connect()
+  for (let n = 0; n < 10; n++) await client.publish('down', { n })
+  for (const [index, seconds] of [5, 10, 20, 40, 60, 60].entries()) {
+    await clock.advance(seconds * SECOND - 1)
+    t.equal(await callsMeanwhile(), 0)
+    await clock.advance(1)
+    ;(await receiver.take('/down')).answer(index < 5 ? 503 : 200)
+    await attempts(server, reaction, 9 + index)
+  }
+  for (let n = 0; n < 17; n++) (await receiver.take('/down')).answer()
+  t.equal((await attempts(server, reaction, 31)).filter(({ outcome }) => outcome === 'delivered').length, 18)
+})
+
+t.test('410 ends all calls until the webhook is resumed, and admins see the start of an answer', async (t) => {
+  const reaction = await hook(server, 'retired', { headers: { authorization: 'Bearer key-410' } })
+  ;(await burst('retired', 1))[0].answer(410, {}, `No hook\n for key-410 \x1b[2J${'x'.repeat(5000)}`)
+  const [gone] = await attempts(server, reaction, 1)
+  t.match(gone, { outcome: 'failed', nextAttemptAt: null, answer: /^No hook for … \\u001b\[2Jx{400,500}…$/ })
+  const viewer = { token: (await server.addUser('vera', 'viewer')).token }
+  t.equal((await server.ok('GET', `${pathOf(reaction)}/deliveries`, undefined, viewer))[0].answer, null)
+  await (await server.connect()).publish('retired', '2')
+  t.match((await attempts(server, reaction, 2))[0], { outcome: 'failed', error: /Not sent.*gone/ })
+  t.match([await troubleOf(reaction), await callsMeanwhile()], [{ code: 'webhook_gone' }, 0])
+
+  await server.ok('PATCH', pathOf(reaction), { status: 'active' })
+  ;(await burst('retired', 1))[0].answer(200, {}, 'ok')
+  t.match((await attempts(server, reaction, 3))[0], { outcome: 'delivered', answer: 'ok' })
+  t.strictSame([await troubleOf(reaction), await troubleOf(witness)], [null, null])
+})
+
+t.test('a receiver that refuses some messages still gets the others at once', async (t) => {
+  const reaction = await hook(server, 'picky')
+  for (const { answer } of await burst('picky', 5)) answer(422)
+  await attempts(server, reaction, 5)
+  ;(await burst('picky', 1))[0].answer()
+  t.match((await attempts(server, reaction, 6))[0], { outcome: 'delivered' })
+  await server.ok('DELETE', pathOf(reaction))
+})
+
 t.test('calls are given up after a day, or with their schedule', async (t) => {
   const webhook = { url: `http://127.0.0.1:${await freePort()}` }
   const reaction = await hook(server, 'gone', webhook)

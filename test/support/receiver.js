@@ -7,7 +7,7 @@ export async function startReceiver(t, port = 0) {
   const calls = []
   const news = new EventEmitter().setMaxListeners(0)
   const server = createServer(async (request, response) => {
-    const answer = (status = 204, headers = {}) => response.writeHead(status, headers).end()
+    const answer = (status = 204, headers = {}, body = '') => response.writeHead(status, headers).end(body)
     calls.push({ path: request.url, headers: request.headers, body: await text(request).catch(() => ''), answer })
     news.emit('call')
   })

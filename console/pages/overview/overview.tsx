@@ -13,6 +13,7 @@ import { Decision } from '../commands/command-page'
 import { RecentRefusals } from '../connections/refused-logins'
 import { AddDevice } from '../devices/device-form'
 import { DeviceLink } from '../devices/device-list'
+import { HEALTH_EVERY_MS, TroubleNote } from '../schedules/health'
 import { ScheduleLink } from '../schedules/schedule-list'
 import { Traffic } from './traffic'
 
@@ -155,11 +156,16 @@ export function Overview(): VNode {
                 <Card title="Runs next">
                   <List<Schedule>
                     route="/schedules?sort=next"
-                    watch={{ schedules: true }}
+                    watch={{ schedules: true, everyMs: HEALTH_EVERY_MS }}
                     limit={6}
                     empty="Nothing is scheduled."
                     columns={{
-                      Schedule: (schedule) => <ScheduleLink schedule={schedule} />,
+                      Schedule: (schedule) => (
+                        <>
+                          <ScheduleLink schedule={schedule} />
+                          <TroubleNote {...schedule} />
+                        </>
+                      ),
                       When: ({ nextRunAt }) => <Time at={nextRunAt} />,
                     }}
                   />

@@ -4,10 +4,11 @@ import type { Reaction } from '../../client/records'
 import { mayControl } from '../../client/rights'
 import { link, replace } from '../../client/route'
 import { useLoad } from '../../client/use-load'
-import { Await, Badge, Card, Facts, Heading } from '../../ui/basics'
+import { Await, Card, Facts, Heading } from '../../ui/basics'
 import { Button, DialogButton } from '../../ui/buttons'
 import { counted } from '../../ui/words'
 import { ActionCard } from './action-fields'
+import { HEALTH_EVERY_MS, Health, TroubleNote } from './health'
 import { ReactionForm } from './reaction-form'
 import { LastFired, Trigger } from './reactions'
 import { PauseButton } from './schedule-page'
@@ -32,7 +33,7 @@ function Controls({ reaction, route }: { reaction: Reaction; route: string }): V
 export function ReactionPage({ id }: { id: string }): VNode {
   const route = path`/reactions/${id}`
   return (
-    <Await loaded={useLoad<Reaction>(route, { reactions: id })}>
+    <Await loaded={useLoad<Reaction>(route, { reactions: id, everyMs: HEALTH_EVERY_MS })}>
       {(reaction) => (
         <>
           <Heading
@@ -40,7 +41,8 @@ export function ReactionPage({ id }: { id: string }): VNode {
             isExpanded
             note={
               <>
-                <Badge status={reaction.status} /> by {reaction.createdBy}
+                <Health {...reaction} /> by {reaction.createdBy}
+                <TroubleNote {...reaction} />
               </>
             }
           >

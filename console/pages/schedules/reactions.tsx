@@ -1,15 +1,14 @@
 import type { VNode } from 'preact'
-import { path } from '../../client/api'
 import type { Reaction } from '../../client/records'
 import { mayAct } from '../../client/rights'
 import { link } from '../../client/route'
-import { Badge, Card, Time } from '../../ui/basics'
+import { Card, Time } from '../../ui/basics'
 import { DialogButton } from '../../ui/buttons'
 import { List } from '../../ui/list'
 import { SharedHeading } from '../../ui/tabs'
 import { describeAction } from './action-fields'
+import { HEALTH_EVERY_MS, Health, TroubleNote } from './health'
 import { ReactionForm } from './reaction-form'
-import { DeliveryTrouble } from './webhook'
 
 export function Trigger({ when: { topic, condition } }: Reaction): VNode {
   return (
@@ -20,11 +19,11 @@ export function Trigger({ when: { topic, condition } }: Reaction): VNode {
   )
 }
 
-export function LastFired({ lastFiredAt, lastFailure }: Reaction): VNode {
+export function LastFired({ lastFiredAt, lastFailure, trouble }: Reaction): VNode {
   return (
     <>
       <Time at={lastFiredAt} otherwise="never" />
-      {lastFailure && (
+      {lastFailure && lastFailure.timestamp !== trouble?.timestamp && (
         <small class="below bad">
           Failed <Time at={lastFailure.timestamp} />: {lastFailure.message}
         </small>
@@ -46,7 +45,7 @@ export function Reactions(): VNode {
       <Card>
         <List<Reaction>
           route="/reactions"
-          watch={{ reactions: true }}
+          watch={{ reactions: true, everyMs: HEALTH_EVERY_MS }}
           keyOf={({ reactionId }) => reactionId}
           empty="No reactions. One sends a command, publishes or calls a webhook when a message arrives, or when a command fails."
           columns={{
@@ -54,11 +53,11 @@ export function Reactions(): VNode {
               <>
                 <a href={link('reactions', reaction.reactionId)}>{reaction.name}</a>
                 <small class="below">{describeAction(reaction)}</small>
-                {reaction.webhook && <DeliveryTrouble route={path`/reactions/${reaction.reactionId}`} />}
+                <TroubleNote {...reaction} />
               </>
             ),
             When: (reaction) => <Trigger {...reaction} />,
-            Status: ({ status }) => <Badge status={status} />,
+            Status: (reaction) => <Health {...reaction} />,
             'Last fired': (reaction) => <LastFired {...reaction} />,
           }}
         />

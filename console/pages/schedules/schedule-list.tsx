@@ -1,18 +1,18 @@
 import type { VNode } from 'preact'
 import { useState } from 'preact/hooks'
-import { path, withQuery } from '../../client/api'
+import { withQuery } from '../../client/api'
 import type { Schedule } from '../../client/records'
 import { mayAct } from '../../client/rights'
 import { link } from '../../client/route'
-import { Badge, Card, Time } from '../../ui/basics'
+import { Card, Time } from '../../ui/basics'
 import { DialogButton } from '../../ui/buttons'
 import { Field, Row } from '../../ui/form'
 import { List } from '../../ui/list'
 import { SharedHeading } from '../../ui/tabs'
 import { describeAction } from './action-fields'
+import { HEALTH_EVERY_MS, Health, TroubleNote } from './health'
 import { ScheduleForm } from './schedule-form'
 import { timingInWords } from './timing-words'
-import { DeliveryTrouble } from './webhook'
 
 /** In words, with the cron line beside them if there is one. */
 export function When({ schedule: { schedule: timing, wallTime } }: { schedule: Schedule }): VNode {
@@ -32,7 +32,7 @@ export function ScheduleTable({ route }: { route: string }): VNode {
   return (
     <List<Schedule>
       route={route}
-      watch={{ schedules: true }}
+      watch={{ schedules: true, everyMs: HEALTH_EVERY_MS }}
       keyOf={({ scheduleId }) => scheduleId}
       empty="No schedules. One acts at a time that you choose, once or again and again."
       columns={{
@@ -40,11 +40,11 @@ export function ScheduleTable({ route }: { route: string }): VNode {
           <>
             <ScheduleLink schedule={schedule} />
             {schedule.name && <small class="below">{describeAction(schedule)}</small>}
-            {schedule.webhook && <DeliveryTrouble route={path`/schedules/${schedule.scheduleId}`} />}
+            <TroubleNote {...schedule} />
           </>
         ),
         When: (schedule) => <When schedule={schedule} />,
-        Status: ({ status }) => <Badge status={status} />,
+        Status: (schedule) => <Health {...schedule} />,
         'Next run': ({ nextRunAt }) => <Time at={nextRunAt} />,
       }}
     />

@@ -8,6 +8,7 @@ import { Await, Badge, Card, Empty, fullTime, Heading } from '../../ui/basics'
 import { Button, DialogButton } from '../../ui/buttons'
 import { List } from '../../ui/list'
 import { ActionCard, describeAction } from './action-fields'
+import { HEALTH_EVERY_MS, Health, TroubleNote } from './health'
 import { Preview } from './preview'
 import { ScheduleForm } from './schedule-form'
 import { When } from './schedule-list'
@@ -65,7 +66,7 @@ function Result({ commandId, batchId, webhookId, failure }: Run): VNode {
 
 export function SchedulePage({ id }: { id: string }): VNode {
   return (
-    <Await loaded={useLoad<Schedule>(path`/schedules/${id}`, { schedules: id })}>
+    <Await loaded={useLoad<Schedule>(path`/schedules/${id}`, { schedules: id, everyMs: HEALTH_EVERY_MS })}>
       {(schedule) => (
         <>
           <Heading
@@ -73,7 +74,8 @@ export function SchedulePage({ id }: { id: string }): VNode {
             isExpanded
             note={
               <>
-                <Badge status={schedule.status} /> <When schedule={schedule} /> · by {schedule.createdBy}
+                <Health {...schedule} /> <When schedule={schedule} /> · by {schedule.createdBy}
+                <TroubleNote {...schedule} />
               </>
             }
           >

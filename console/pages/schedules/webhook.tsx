@@ -1,6 +1,5 @@
 import type { VNode } from 'preact'
 import type { Action } from '../../client/records'
-import { useLoad } from '../../client/use-load'
 import { Card, Facts, fullTime, Time } from '../../ui/basics'
 import { Secret } from '../../ui/buttons'
 import { Check, Field, type Values } from '../../ui/form'
@@ -18,6 +17,7 @@ interface Attempt {
   outcome: 'delivered' | 'retrying' | 'failed'
   status: number | null
   error: string | null
+  answer: string | null
   durationMs: number
   nextAttemptAt: string | null
 }
@@ -87,12 +87,6 @@ export function WebhookFacts({ webhook: { url, hasHeaders } }: { webhook: Webhoo
   )
 }
 
-/** Says so if the latest attempt did not get through. `route` is that of the schedule or reaction. */
-export function DeliveryTrouble({ route }: { route: string }): VNode | null {
-  const [last] = useLoad<Attempt[]>(`${route}/deliveries?limit=1`, WATCH).body ?? []
-  return last && last.outcome !== 'delivered' ? <small class="below bad">Not delivered: {last.error}</small> : null
-}
-
 function Outcome({ outcome, nextAttemptAt }: Attempt): VNode {
   const isPast = nextAttemptAt !== null && Date.parse(nextAttemptAt) <= Date.now()
   return (
@@ -123,7 +117,11 @@ export function Deliveries({ route }: { route: string }): VNode {
           ),
           Attempt: ({ attempt }) => attempt,
           Outcome: (attempt) => <Outcome {...attempt} />,
-          Answer: ({ status, error }) => error ?? `HTTP ${status}`,
+          Answer: ({ status, error, answer }) => (
+            <>
+              {error ?? `HTTP ${status}`} {answer && <small class="below">{answer}</small>}
+            </>
+          ),
           Took: ({ durationMs }) => `${Math.round(durationMs).toLocaleString()} ms`,
         }}
       />
