@@ -45,7 +45,7 @@ export async function startMosquitto(t, { 'mosquitto.conf': options = '', ...fil
     while (!pattern.test(log)) await once(child.stderr, 'data')
   }
   await Promise.race([
-    broker.logged(/ running/),
+    broker.logged(/version \S+ running/),
     exited.then(() => Promise.reject(new Error(`Mosquitto ended: ${log}`))),
   ])
   return broker
