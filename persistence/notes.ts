@@ -45,6 +45,10 @@ export class Notes<Value> {
     return this.#values.get(id)
   }
 
+  ids(): string[] {
+    return [...this.#values.keys()]
+  }
+
   async stored(id: string): Promise<Value | undefined> {
     return (await this.#store.getJson<Value>(this.#prefix + id))?.value
   }

@@ -22,6 +22,7 @@ const ImportQuery = Closed({
   dryRun: Type.Optional(Type.Boolean()),
   dialect: Type.Optional(Type.String({ description: 'For the devices that name none' })),
 })
+const DeleteQuery = Type.Object({ shadows: Type.Optional(Type.Boolean({ description: 'Delete its shadows too' })) })
 const NewToken = Closed({ token: Type.Optional(DeviceToken) })
 const Certificate = Closed({ certificatePem: Type.Optional(Type.String({ description: 'One that the device has' })) })
 
@@ -30,7 +31,7 @@ function mentions({ name, label, groups }: Device, search: string): boolean {
 }
 
 export function deviceRoutes(app: Api, services: Services): void {
-  const { devices, deviceViews, authority } = services
+  const { devices, deviceViews, authority, shadows, audit, principals } = services
   const withToken = async ({ device, token }: { device: Device; token: string }): Promise<object> => ({
     ...(await deviceViews.of(device)),
     token,
@@ -99,8 +100,19 @@ export function deviceRoutes(app: Api, services: Services): void {
 
   app.delete(
     '/devices/:id',
-    { schema: { summary: 'Delete a device and end its connections', tags, params } },
-    async ({ params }) => deviceViews.of(await devices.remove(params.id)),
+    { schema: { summary: 'Delete a device and end its connections', tags, params, querystring: DeleteQuery } },
+    async ({ actor, params: { id }, query }) => {
+      // Whoever kept the shadows at first may still have them go.
+      const isLeftover = query.shadows && !principals.device(id) && (await shadows.allOf(id)).length > 0
+      const view = isLeftover ? { id } : await deviceViews.of(await devices.remove(id))
+      // After the device, which would act on their loss or write them again. One that cannot go is counted as kept.
+      const doomed = query.shadows ? await shadows.allOf(id) : []
+      const outcomes = await Promise.allSettled(doomed.map((shadow) => shadows.delete(shadow)))
+      const deleted = outcomes.filter(({ status }) => status === 'fulfilled').length
+      if (deleted > 0)
+        await audit.record({ actor: actor.name, action: 'shadow.delete', target: id, details: { deleted } })
+      return { ...view, shadows: { deleted, kept: (await shadows.allOf(id)).length } }
+    },
   )
 
   app.post(

@@ -72,10 +72,24 @@ export function addDevice(program: Command): void {
     async (id: string, options: ClientOptions) => printJson(await connect(options).call('GET', path`/devices/${id}`)),
   )
 
-  clientCommand(device, 'remove <id>', 'Delete a device', 'device remove hubble').action(
-    async (id: string, options: ClientOptions) =>
-      report(options, await connect(options).call('DELETE', path`/devices/${id}`), () => [`Removed ${id}`]),
-  )
+  clientCommand(device, 'remove <id>', 'Delete a device', 'device remove hubble --shadows')
+    .option('--shadows', 'delete its shadows too; otherwise a new device with this id starts with their state')
+    .action(remove)
+}
+
+async function remove(id: string, options: ClientOptions & { shadows?: boolean }): Promise<void> {
+  const route = path`/devices/${id}` + (options.shadows ? '?shadows=true' : '')
+  const removed = await connect(options).call<{ shadows?: { deleted: number; kept: number } }>('DELETE', route)
+  const { deleted = 0, kept = 0 } = removed.shadows ?? {}
+  const counted = (count: number): string => (count === 1 ? '1 shadow' : `${count} shadows`)
+  const advice = [
+    `Kept ${counted(kept)}, whose state a new device with this id would start with. To delete what is left:`,
+    `  ${programName()} device remove ${shellWord(id)} --shadows`,
+  ]
+  report(options, removed, () => [
+    deleted > 0 ? `Removed ${id} and ${counted(deleted)}` : `Removed ${id}`,
+    ...(kept > 0 ? advice : []),
+  ])
 }
 
 async function add(id: string, options: AddOptions): Promise<void> {

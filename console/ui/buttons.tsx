@@ -90,7 +90,7 @@ export function Dialog({ title, onClose, children }: Parent & { title: string; o
 interface OpenerProps {
   label: string
   title?: string
-  kind?: 'primary'
+  kind?: 'primary' | 'danger'
   children(close: () => void): ComponentChildren
 }
 

@@ -24,6 +24,8 @@ export interface BatchRecord {
   type: string
   createdAt: number
   createdBy: string
+  /** Tells its sender from a later one of the same name. Before format 3 it was not noted. */
+  senderUid?: string | undefined
   /** A command's id, or why there is none. */
   results: (string | Rejection)[]
 }

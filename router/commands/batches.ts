@@ -52,8 +52,13 @@ interface Parts {
   idempotency: Idempotency
 }
 
+/** Ids are in the order of their making, and nobody sent a batch that is older than they are. */
+function isOwn({ name, uid }: Actor, { createdBy, senderUid, batchId }: BatchRecord): boolean {
+  return createdBy === name && (senderUid ? senderUid === uid : BATCH_ID_PREFIX + uid < batchId)
+}
+
 function maySee(actor: Actor, record: BatchRecord): boolean {
-  return record.createdBy === actor.name || (actor.role?.seesEveryDevice ?? false)
+  return isOwn(actor, record) || (actor.role?.seesEveryDevice ?? false)
 }
 
 /** One order to many devices, stored all at once. A device that cannot have it fails alone. */
@@ -118,6 +123,7 @@ export class Batches {
       type: order.type,
       createdAt: runtime.clock.now(),
       createdBy: actor.name,
+      senderUid: actor.uid,
       results: results.map((result) => ('error' in result ? result : result.commandId)),
     }
     batchRecords.add(change, record)
@@ -166,7 +172,7 @@ export class Batches {
 
   async #view(record: BatchRecord, holdUps?: HoldUps): Promise<object> {
     const { batchRecords } = this.#parts
-    const { results, createdAt, ...batch } = record
+    const { results, createdAt, senderUid, ...batch } = record
     const tally = await batchRecords.tally(batch.batchId)
     const control = (await batchRecords.control(batch.batchId))?.value
     const { counts, open, waiting } = tally
@@ -189,8 +195,9 @@ export class Batches {
   /** Cancels the commands that have not been sent. Cancelling twice is harmless. */
   async cancel(actor: Actor, batchId: string): Promise<object> {
     const { batchRecords, rollouts } = this.#parts
-    const { createdBy } = await this.#read(actor, batchId)
-    if (createdBy !== actor.name && !actor.role?.isOperator)
+    const record = await this.#read(actor, batchId)
+    const { createdBy } = record
+    if (!isOwn(actor, record) && !actor.role?.isOperator)
       throw new Refusal('forbidden', `Only ${createdBy}, an operator or an admin may cancel this batch`)
     if ((await batchRecords.tally(batchId)).open === 0 && !(await batchRecords.control(batchId))?.value.stop)
       throw new Refusal('batch_ended', 'All commands of the batch have already ended')

@@ -61,6 +61,8 @@ export interface Command {
   options: Options
   metadata: JsonObject
   createdBy: string
+  /** Tells its sender from a later one of the same name. Before format 3 it was not noted. */
+  senderUid?: string | undefined
   createdAt: number
   source?: Source | undefined
   /** The node of a cluster that was asked for it, where its sender most likely waits. */
@@ -107,6 +109,7 @@ export function copyOf(command: Command): Command {
     options: command.options,
     metadata: command.metadata,
     createdBy: command.createdBy,
+    senderUid: command.senderUid,
     createdAt: command.createdAt,
     source: command.source,
     madeOn: command.madeOn,

@@ -178,6 +178,7 @@ export class Commands {
       options,
       metadata: input.metadata ?? {},
       createdBy: actor.name,
+      senderUid: actor.uid,
       createdAt: now,
       source,
       madeOn: source ? undefined : runtime.cluster?.nodeId,

@@ -3,14 +3,16 @@ import type { Audit } from '../../access/audit.js'
 import type { MqttGate } from '../../access/mqtt-gate.js'
 import type { Principals } from '../../access/principals.js'
 import { Refusal } from '../../common/errors.js'
+import type { Signal } from '../../common/signal.js'
 import type { Change } from '../../persistence/change.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import { type Command, hasAnswered } from './command.js'
 import type { Commands } from './commands.js'
 import type { Outcome } from './queue-update.js'
 import type { Queues } from './queues.js'
+import type { RateLimit } from './rules/rate-limit.js'
 import { isApprover } from './rules/role-rules.js'
-import { checkCouldSend } from './rules/sender-rights.js'
+import { checkCouldSend, isSentBy } from './rules/sender-rights.js'
 
 interface Parts {
   runtime: Runtime
@@ -19,6 +21,8 @@ interface Parts {
   audit: Audit
   commands: Commands
   queues: Queues
+  rateLimit: RateLimit
+  changed: Signal<[Command, boolean?]>
 }
 
 const ACTIONS = { approved: 'command.approve', denied: 'command.deny', cancelled: 'command.cancel' }
@@ -32,6 +36,7 @@ function mayYetBeSent(command: Command): boolean {
 /** What people decide about a command that exists: to approve, deny or cancel it, or to take its sender's rights. */
 export class CommandDecisions {
   readonly #parts: Parts
+  readonly #senders = new Set<string>()
   readonly #plannedReviews = new Set<string | undefined>()
 
   constructor(parts: Parts) {
@@ -39,10 +44,17 @@ export class CommandDecisions {
   }
 
   async start(): Promise<void> {
-    const { runtime, gate, queues, principals } = this.#parts
+    const { runtime, gate, queues, principals, changed, rateLimit } = this.#parts
+    changed.listen(({ createdBy }) => this.#senders.add(createdBy))
     gate.changed.listen((name) => {
-      this.#review(queues.held().filter(({ createdBy }) => createdBy === name))
-      if (runtime.cluster && !principals.device(name)) this.#reviewStored()
+      // Few devices have ever sent a command, and changing any other must not cost a look at every queue.
+      if (this.#senders.has(name) || principals.user(name)) this.#reviewSender(name)
+    })
+    principals.changed.listen((row, old) => {
+      if (!old || row?.uid === old.uid) return
+      if (old.kind === 'user') this.#reviewSender(old.name)
+      this.#senders.delete(old.name)
+      rateLimit.forget(old.name)
     })
     // A device that leaves a group leaves the roles that had it through that group.
     principals.changed.listen((row, old) => {
@@ -70,11 +82,7 @@ export class CommandDecisions {
   /** Cancelling twice is harmless. */
   async cancel(actor: Actor, commandId: string): Promise<Command> {
     const found = await this.#parts.commands.get(actor, commandId)
-    if (
-      found.createdBy !== actor.name &&
-      !actor.role?.isOperator &&
-      checkCouldSend(actor, found, this.#parts.principals)
-    )
+    if (!isSentBy(found, actor) && !actor.role?.isOperator && checkCouldSend(actor, found, this.#parts.principals))
       throw new Refusal('forbidden', `${actor.name} needs approval for such commands, so may cancel only their own`)
     const { command = found } = await this.#apply(actor, found, 'cancelled', `Cancelled by ${actor.name}`)
     if (command.status !== 'cancelled')
@@ -99,6 +107,12 @@ export class CommandDecisions {
     return queues.of(deviceId).submit({ commandId, event: { kind, note }, alongside })
   }
 
+  #reviewSender(name: string): void {
+    const { runtime, queues } = this.#parts
+    this.#review(queues.held().filter(({ createdBy }) => createdBy === name))
+    if (runtime.cluster) this.#reviewStored()
+  }
+
   /** For the commands that no node holds. If the reading fails, each is still screened before it is sent. */
   #reviewStored(deviceId?: string): void {
     if (this.#plannedReviews.has(deviceId)) return
@@ -114,6 +128,8 @@ export class CommandDecisions {
   }
 
   #review(commands: Command[]): void {
-    for (const command of commands) if (mayYetBeSent(command)) this.#parts.queues.of(command.deviceId).screen(command)
+    for (const command of commands.filter(mayYetBeSent)) {
+      if (this.#parts.queues.of(command.deviceId).screen(command)) this.#senders.add(command.createdBy)
+    }
   }
 }

@@ -68,6 +68,7 @@ export class DeviceQueue {
   lastSentId: string | undefined
   readonly #parts: QueueParts
   readonly #deviceId: string
+  readonly #all: Map<string, DeviceQueue>
   #tasks: Pending[] = []
   #isRunning = false
   #wantsUpdate = false
@@ -77,7 +78,9 @@ export class DeviceQueue {
   #aheadInLine = 0
   readonly #pace: Pace
 
-  constructor(parts: QueueParts, deviceId: string) {
+  /** `all` is where it is kept, which it leaves when its device is gone. */
+  constructor(parts: QueueParts, deviceId: string, all: Map<string, DeviceQueue>) {
+    this.#all = all
     this.#parts = parts
     this.#deviceId = deviceId
     this.isComplete = !parts.runtime.cluster
@@ -171,14 +174,18 @@ export class DeviceQueue {
     else this.tidy()
   }
 
-  /** Lets go of what was read for a device that is not connected here. */
+  /** Lets go of what was read for a device that is not connected here, and of the whole queue if there is no device. */
   tidy(): void {
+    const id = this.#deviceId
+    const isIdle = !this.#isRunning && !this.hasTasks && this.size() + this.connections.size === 0
+    if (isIdle && !this.#parts.principals.device(id) && this.#all.get(id) === this) this.#all.delete(id)
     if (this.isHeld || this.open.size === 0) return
     // Not at once, so that whoever has just made a command need not read it.
     setImmediate(() => {
       if (this.isHeld || this.#isRunning) return
       this.open.clear()
       this.open.carried.clear()
+      this.tidy()
     })
   }
 

@@ -6,6 +6,7 @@ import type { Change } from '../../persistence/change.js'
 import type { Cluster } from '../../persistence/cluster/cluster.js'
 import type { Due } from '../../persistence/due-index.js'
 import type { DeviceMessages } from '../devices/device-messages.js'
+import { loadDeviceNotes } from '../devices/device-notes.js'
 import type { InterestedNodes } from '../devices/interested-nodes.js'
 import type { OtherConnections } from '../devices/other-connections.js'
 import type { Reply } from '../dialects/dialect.js'
@@ -59,12 +60,12 @@ export class Queues {
       if (reason === 'SERVER_ERROR') change.afterCommit(() => this.#recovery.repairLater(principal.name))
     })
     if (runtime.cluster && interested) this.#join(runtime.cluster, interested)
-    await lastSent.load()
+    await loadDeviceNotes(lastSent, principals)
     await this.#recovery.start()
   }
 
   of(deviceId: string): DeviceQueue {
-    const queue = this.#queues.get(deviceId) ?? new DeviceQueue(this.#parts, deviceId)
+    const queue = this.#queues.get(deviceId) ?? new DeviceQueue(this.#parts, deviceId, this.#queues)
     this.#queues.set(deviceId, queue)
     return queue
   }
@@ -159,6 +160,7 @@ export class Queues {
         if (queue.isHeld) await queue.open.reread(step.commandId)
         changed.emit(step, true)
         if (queue.isHeld ? queue.open.some(isQueued) : isQueued(step) && !step.offer) queue.wake()
+        else queue.tidy()
       }),
     )
   }

@@ -98,7 +98,7 @@ export function createCommandServices(parts: Parts): CommandServices & Feature {
   const holdUps = new HoldUps({ runtime, records, presence: parts.presence })
   const batching = { batchRecords, rollouts, holdUps }
   const batches = new Batches({ ...batching, runtime, devices, commands, idempotency, rateLimit, audit })
-  const decisions = new CommandDecisions({ runtime, principals, gate, audit, commands, queues })
+  const decisions = new CommandDecisions({ runtime, principals, gate, audit, commands, queues, rateLimit, changed })
   const mqttAudit = new MqttAudit({ broker, principals, dialects, audit })
   const history = new History({ runtime, queues, batches, records })
   const outcomes = new Outcomes({ runtime, history })

@@ -8,6 +8,7 @@ import { isoTime } from '../../common/time.js'
 import { Notes } from '../../persistence/notes.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import { ClusterTelemetry } from './cluster-telemetry.js'
+import { loadDeviceNotes } from './device-notes.js'
 import type { InterestedNodes } from './interested-nodes.js'
 import { type LatestTelemetry, telemetryInMemory } from './latest-telemetry.js'
 
@@ -44,17 +45,20 @@ export class Activity {
     this.#parts = parts
     this.#lastSeen = new Notes(runtime, 'last-seen', 'frequent')
     this.problems = new Notes(runtime, 'problems')
-    this.telemetry = runtime.cluster ? new ClusterTelemetry(runtime, principals) : telemetryInMemory(runtime)
+    this.telemetry = runtime.cluster
+      ? new ClusterTelemetry(runtime, principals)
+      : telemetryInMemory(runtime, principals)
     this.operations = new Notes(runtime, 'operations')
   }
 
   async start(): Promise<void> {
     const { principals, broker, gate, interested } = this.#parts
-    const notes = [this.#lastSeen, this.problems, this.operations]
-    for (const each of [...notes, this.telemetry]) {
-      await each.load?.()
-      each.changed.listen((id) => this.changed.emit(id))
-    }
+    await loadDeviceNotes(this.#lastSeen, principals)
+    await loadDeviceNotes(this.problems, principals)
+    await loadDeviceNotes(this.operations, principals)
+    await this.telemetry.start()
+    for (const { changed } of [this.#lastSeen, this.problems, this.operations, this.telemetry])
+      changed.listen((id) => this.changed.emit(id))
     interested?.mirror('telemetry', this.telemetry.changed, (id) => id)
     interested?.mirror('seen', this.#lastSeen.changed, (id) => id)
     broker.connected.listen((_change, info) => {
@@ -64,11 +68,6 @@ export class Activity {
     })
     broker.disconnected.listen((_change, { principal }) => this.seen(principal.name))
     gate.refusals.listen(({ name }, description) => this.report(name, 'topic_refused', description))
-    principals.changed.listen((row, old) => {
-      if (row || old?.kind !== 'device') return
-      for (const each of notes) each.set(old.name, undefined)
-      this.telemetry.remove(old.name)
-    })
   }
 
   hasBeenSeen(id: string): boolean {

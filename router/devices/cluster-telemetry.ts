@@ -49,9 +49,12 @@ export class ClusterTelemetry implements LatestTelemetry {
     return waiting.saved
   }
 
-  remove(id: string): void {
-    this.#written.delete(id)
-    this.#runtime.store.commitInBackground(new Change().remove(keyOf(id)))
+  start(): void {
+    this.#principals.changed.listen((row, old) => {
+      if (row || old?.kind !== 'device') return
+      this.#written.delete(old.name)
+      this.#runtime.store.commitInBackground(new Change().remove(keyOf(old.name)))
+    })
   }
 
   #merge(earlier: JsonObject | undefined, fields: JsonObject): JsonObject {

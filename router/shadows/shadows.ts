@@ -88,6 +88,13 @@ export class Shadows {
     }
   }
 
+  /** Every shadow that a thing has. */
+  async allOf(thing: string): Promise<ShadowId[]> {
+    const names = await this.#records.names(thing, Number.POSITIVE_INFINITY)
+    const { exists } = await this.#records.read({ thing })
+    return [...(exists ? [{ thing }] : []), ...names.map((name) => ({ thing, name }))]
+  }
+
   /** The classic shadow's reported state. */
   async reported(thing: string): Promise<JsonObject | undefined> {
     return (await this.#records.read({ thing })).state.reported

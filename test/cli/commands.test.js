@@ -87,6 +87,14 @@ t.test('shadows, schedules and users are managed, also through --url and --token
   t.match(await json('schedule', 'cancel', schedule.scheduleId, ...remote), { status: 'cancelled' })
 })
 
+t.test('removing a device tells of its shadows, and how to delete them', async (t) => {
+  await server.addDevice('retired')
+  await server.ok('POST', '/things/retired/shadow', { state: { reported: { on: true } } })
+  t.match((await signalbox('device', 'remove', 'retired')).stdout, /Kept 1 shadow.*\n.*device remove retired --shadows/)
+  t.equal((await signalbox('device', 'remove', 'retired', '--shadows')).stdout, 'Removed retired and 1 shadow\n')
+  t.equal((await server.request('GET', '/things/retired/shadow')).status, 404)
+})
+
 t.test('an error is one line with its cause', async (t) => {
   const cases = [
     [['send', 'nobody', 'x'], /no device "nobody"/],

@@ -106,8 +106,13 @@ t.test('an admin manages roles, users, schemas, retries, panels and credentials'
     t.match(await user.main.getByRole('link', { name: 'key.pem' }).getAttribute('href'), 'PRIVATE%20KEY')
     await user.submit('Edit', { Name: 'Porch lamp' })
     await user.sees('Porch lamp', user.main.locator('h1'))
+    await server.ok('POST', '/things/lamp/shadow', { state: { reported: { on: true } } })
     await user.click('Delete')
+    await user.sees('Its shadows stay', user.dialog)
+    await user.field('Delete its shadows too').check()
+    await user.click('Delete', user.dialog)
     await user.sees('No devices yet')
+    t.equal((await server.request('GET', '/things/lamp/shadow')).status, 404)
   })
 })
 

@@ -1,12 +1,10 @@
 import type { VNode } from 'preact'
-import { call, path } from '../../client/api'
+import { path } from '../../client/api'
 import type { Device } from '../../client/records'
 import { hasTopics, isAdmin, mayCommand } from '../../client/rights'
-import { go, link } from '../../client/route'
 import { useLoad } from '../../client/use-load'
 import { panelTabs, usePanels } from '../../panels/panel-frame'
 import { Await, Badge, Card, Empty, Fields, Heading, Time } from '../../ui/basics'
-import { Button } from '../../ui/buttons'
 import { Table } from '../../ui/list'
 import { Tabs } from '../../ui/tabs'
 import { SendButton } from '../commands/command-form'
@@ -18,6 +16,7 @@ import { LatestMeasurements } from '../sessions/measurements'
 import { SessionTable, StartSession } from '../sessions/session-list'
 import { AgentControls } from './agent-controls'
 import { Credentials } from './credentials'
+import { DeleteDevice } from './delete-device'
 import { EditDevice } from './device-form'
 import { Operations } from './operations'
 import { Shadows } from './shadows'
@@ -59,7 +58,6 @@ function Summary({ device }: { device: Device }): VNode {
 export function DevicePage({ id }: { id: string }): VNode {
   const loaded = useLoad<Device>(path`/devices/${id}`, { devices: id })
   const panels = usePanels('device')
-  const remove = (): Promise<void> => call('DELETE', path`/devices/${id}`).then(() => go(link('devices')))
   return (
     <Await loaded={loaded}>
       {(device) => (
@@ -77,15 +75,7 @@ export function DevicePage({ id }: { id: string }): VNode {
           >
             {mayCommand(device) && <SendButton device={device} />}
             {isAdmin() && <EditDevice device={device} />}
-            {isAdmin() && (
-              <Button
-                kind="danger"
-                confirm={`Delete ${id}? Its credentials stop working, and its open commands are cancelled.`}
-                onClick={remove}
-              >
-                Delete
-              </Button>
-            )}
+            {isAdmin() && <DeleteDevice id={id} />}
           </Heading>
           <Tabs
             base={['devices', id]}

@@ -9,6 +9,7 @@ import type { Runtime } from '../../../persistence/runtime.js'
 import type { Command } from '../../../router/commands/command.js'
 import { isOnOffer } from '../../../router/commands/lifecycle.js'
 import type { Queues } from '../../../router/commands/queues.js'
+import { loadDeviceNotes } from '../../../router/devices/device-notes.js'
 import type { NewestListener } from '../../../router/devices/other-connections.js'
 import type { JobDelivery } from './delivery.js'
 import { aws, jobsTopic } from './dialect.js'
@@ -53,16 +54,13 @@ export class JobNotifications {
 
   async start(): Promise<void> {
     const { broker, principals, offersChanged } = this.#parts
-    await this.#received.load()
+    await loadDeviceNotes(this.#received, principals)
     broker.listening.listen((peer) => this.#welcome(peer))
     offersChanged.listen((thing) => {
       if (this.#due.has(thing) || broker.peersOf(thing).length === 0) return
       this.#due.add(thing)
       // After the rest of the commit, whose reply goes first.
       queueMicrotask(() => this.#due.delete(thing) && this.#tell(thing))
-    })
-    principals.changed.listen((row, old) => {
-      if (!row && old && this.#received.get(old.name)) this.#received.set(old.name, undefined)
     })
   }
 

@@ -56,6 +56,10 @@ export class RateLimit {
     if (this.#buckets.automatic.has(name)) this.#take('automatic', name, -1)
   }
 
+  forget(name: string): void {
+    for (const buckets of Object.values(this.#buckets)) buckets.delete(name)
+  }
+
   /** Returns how many are left. */
   #take(kind: Kind, name: string, count: number): number {
     const bucket = this.#refill(kind, name)

@@ -5,6 +5,10 @@ import { isRefusal, Refusal } from '../../../common/errors.js'
 import type { Command } from '../command.js'
 import { approversUnder, checkCovered, permittingRule } from './role-rules.js'
 
+export function isSentBy({ createdBy, senderUid }: Command, actor: Actor): boolean {
+  return createdBy === actor.name && (senderUid ?? actor.uid) === actor.uid
+}
+
 /** Returns the roles that would have to approve it. */
 export function checkCouldSend(actor: Actor, command: Command, principals: Principals): string[] | undefined {
   const { type, payload, deviceId, verbatim } = command
@@ -20,7 +24,7 @@ export function checkCouldSend(actor: Actor, command: Command, principals: Princ
 /** Why the command's sender could not send it now, if so. */
 export function objectionTo(command: Command, actors: Actors, principals: Principals): string | undefined {
   const sender = actors.named(command.createdBy)
-  if (!sender) return `Its sender, ${command.createdBy}, has been deleted`
+  if (!sender || !isSentBy(command, sender)) return `Its sender, ${command.createdBy}, has been deleted`
   try {
     const approvers = checkCouldSend(sender, command, principals)
     if (!approvers) return undefined
