@@ -19,7 +19,7 @@ export interface StoreOptions {
 export async function openBackend(options: StoreOptions): Promise<Backend> {
   const { dataDir, redisUrl } = options
   if (redisUrl) return (await import('./redis/redis-backend.js')).RedisBackend.open(redisUrl, options)
-  return (await import('./embedded/journaled-backend.js')).JournaledBackend.open(dataDir)
+  return (await import('./embedded/journaled-backend.js')).JournaledBackend.open(dataDir, options.log)
 }
 
 export async function openStore(options: StoreOptions, migrations: readonly Migration[] = []): Promise<Store> {

@@ -18,11 +18,16 @@ import { type Database, openDatabase, UNMAP_AFTER_BYTES, writeBatch } from './da
 import { damageOf } from './file-check.js'
 import { type Outcome, resolveCommits, type Stored } from './outcomes.js'
 import { Reserve } from './reserve.js'
-import { DATA_FILE, storePath, takeStoreFolder } from './store-folder.js'
+import { DATA_FILE, damaged, journalPath, storePath, takeStoreFolder } from './store-folder.js'
 import { readSnapshot, replaceEntries } from './whole-store.js'
 
 const EMPTY = Buffer.alloc(0)
 const FIRST_RELEASE_BYTES = 64 * 1024
+
+interface OpenOptions {
+  hasReserve?: boolean
+  check?(backend: EmbeddedBackend): Promise<void>
+}
 
 /** LMDB in the data folder, for one process. */
 export class EmbeddedBackend implements Backend, Stored {
@@ -38,25 +43,28 @@ export class EmbeddedBackend implements Backend, Stored {
   #bytesSinceMapping = 0
   #isClosed = false
 
-  static async open(folder: string, { hasReserve = true } = {}): Promise<EmbeddedBackend> {
+  /** `check` may read the database, and throw, before anything is written. */
+  static async open(folder: string, { hasReserve = true, check }: OpenOptions = {}): Promise<EmbeddedBackend> {
     const unlock = await takeStoreFolder(folder)
+    let backend: EmbeddedBackend | undefined
     try {
       const path = storePath(folder)
       const file = join(path, DATA_FILE)
-      // A first start that is killed must not leave half a file, which would pass for damage.
-      if (!existsSync(file)) await replaceEntries(path, [])
-      const damage = damageOf(file)
-      if (damage) {
-        throw new SetupError(
-          `The store ${file} is damaged: ${damage}. Load a backup with "signalbox restore <file> --force", or move the file away to start with no data`,
-        )
+      if (!existsSync(file)) {
+        if ([0, 1].some((generation) => existsSync(journalPath(path, generation))))
+          throw damaged(file, 'it is missing, though its journal is there')
+        // A first start that is killed must not leave half a file, which would pass for damage.
+        await replaceEntries(path, [])
       }
+      const damage = damageOf(file)
+      if (damage) throw damaged(file, damage)
       const reserve = hasReserve ? new Reserve(path) : undefined
-      const backend = new EmbeddedBackend(path, unlock, reserve)
+      backend = new EmbeddedBackend(path, unlock, reserve)
+      await check?.(backend)
       await reserve?.fill()
       return backend
     } catch (error) {
-      await unlock()
+      await (backend ? backend.close() : unlock())
       throw error instanceof SetupError ? error : unwritableFolder(folder, error)
     }
   }

@@ -1,145 +1,88 @@
 import { randomUUID } from 'node:crypto'
-import { closeSync, constants, existsSync, fdatasync, openSync, readFileSync, rmSync, writeSync } from 'node:fs'
-import { join } from 'node:path'
-import { crc32 } from 'node:zlib'
-import { runSliced, type Sliced } from '../../common/slices.js'
-import { WRITES_A_STEP } from '../backend.js'
+import { closeSync, constants, fdatasync, openSync, rmSync, writeSync } from 'node:fs'
+import { runSliced } from '../../common/slices.js'
 import { syncFolder } from '../data-folder.js'
-import { type Outcomes, removal } from './outcomes.js'
+import { BUFFER_BYTES, encodeRecord, LAYOUT, type Position, TITLE } from './journal-format.js'
+import type { Outcomes } from './outcomes.js'
+import { journalPath } from './store-folder.js'
 
-/*
- * A record is its length and checksum, four bytes each, and then for each key: its length (2 bytes), the version (6; 0
- * for a removal), the value's length (4), the key and the value. Two files take turns, one for each generation, and are
- * overwritten in place, which spares a sync the file's size. Each checksum starts from the one before it, and the first
- * from the position, so what an earlier generation or another store has left in a file is never taken for a record.
+/**
+ * Makes batches durable with one sequential write each. Two files take turns, one for each generation, and are
+ * overwritten in place, which spares a sync the file's size.
  */
-
-const HEAD_BYTES = 8
-const ITEM_HEAD_BYTES = 12
-const BUFFER_BYTES = 256 * 1024
-
-/** Where a journal begins. The database holds the position up to which it has taken the journal in. */
-export interface Position {
-  run: string
-  generation: number
-}
-
-/** Makes batches durable with one sequential write each. */
 export class Journal {
-  position: Position = { run: randomUUID(), generation: 0 }
-  /** Of this generation. */
+  /** Of this generation's records. */
   bytes = 0
   readonly #folder: string
-  readonly #files: (number | undefined)[] = []
+  readonly #run = randomUUID()
   readonly #buffer = Buffer.allocUnsafeSlow(BUFFER_BYTES)
-  #checksum = 0
+  #files: number[] = []
+  #generation = 0
+  #before = 0
 
   constructor(folder: string) {
     this.#folder = folder
   }
 
-  /** The whole batches from a position on. The last one may have been cut short, and was then never acknowledged. */
-  *read(from: Position): Generator<Outcomes> {
-    for (const generation of [from.generation, from.generation + 1]) {
-      const path = this.#pathOf(generation)
-      const file = existsSync(path) ? readFileSync(path) : Buffer.alloc(0)
-      let checksum = firstChecksum({ ...from, generation })
-      for (let start = HEAD_BYTES; start < file.length; ) {
-        const body = file.subarray(start, start + file.readUInt32BE(start - HEAD_BYTES))
-        checksum = crc32(body, checksum)
-        if (body.length === 0 || checksum !== file.readUInt32BE(start - 4)) break
-        yield decode(body)
-        start += body.length + HEAD_BYTES
-      }
+  /** Makes both files, so that one which a start misses has been lost. The database must have all that they hold. */
+  async open(): Promise<void> {
+    if (this.#files.length > 0) return
+    const files: number[] = []
+    try {
+      for (const generation of [0, 1])
+        files.push(openSync(journalPath(this.#folder, generation), constants.O_RDWR | constants.O_CREAT, 0o600))
+      for (const file of files) writeAt(file, TITLE, 0)
+      await Promise.all([...files.map(sync), syncFolder(this.#folder)])
+    } catch (error) {
+      for (const file of files) closeSync(file)
+      throw error
     }
+    this.#files = files
   }
 
-  /** Goes on in the other file. Nothing may be appended until the database has all that is in that one. */
-  rotate(): Position {
-    this.position = { ...this.position, generation: this.position.generation + 1 }
+  /**
+   * Goes on in the other file. Nothing may be appended until the database has all that is in that one. A journal that is
+   * not open has no position.
+   */
+  rotate(): Position | undefined {
+    this.#generation++
+    this.#before = TITLE.length + this.bytes
     this.bytes = 0
-    this.#checksum = firstChecksum(this.position)
-    return this.position
+    return this.#files.length > 0 ? { run: this.#run, generation: this.#generation, layout: LAYOUT } : undefined
   }
 
   /** After a failure, the generation must not be appended to again. */
   async append(outcomes: Outcomes): Promise<void> {
-    const { generation } = this.position
-    const file = this.#files[generation % 2] ?? (await this.#open(generation))
-    const record = await runSliced(this.#encode(outcomes))
+    const place = {
+      run: this.#run,
+      generation: this.#generation,
+      before: this.#before,
+      offset: TITLE.length + this.bytes,
+    }
+    const file = this.#files[place.generation % 2] as number
+    const record = await runSliced(encodeRecord(outcomes, place, this.#buffer))
     // This only copies to the system's cache, which costs less than handing it to a thread. The sync is what waits.
-    for (let done = 0; done < record.length; ) {
-      done += writeSync(file, record, done, record.length - done, this.bytes + done)
-    }
+    writeAt(file, record, place.offset)
     this.bytes += record.length
-    await new Promise<void>((resolve, reject) => fdatasync(file, (error) => (error ? reject(error) : resolve())))
+    await sync(file)
   }
 
-  close({ isEmpty }: { isEmpty: boolean }): void {
-    for (const file of this.#files.splice(0)) if (file !== undefined) closeSync(file)
-    if (isEmpty) for (const generation of [0, 1]) rmSync(this.#pathOf(generation), { force: true })
+  /** Returns whether it was open. */
+  close(): boolean {
+    const files = this.#files.splice(0)
+    for (const file of files) closeSync(file)
+    return files.length > 0
   }
 
-  async #open(generation: number): Promise<number> {
-    const file = openSync(this.#pathOf(generation), constants.O_RDWR | constants.O_CREAT, 0o600)
-    try {
-      await syncFolder(this.#folder)
-    } catch (error) {
-      closeSync(file)
-      throw error
-    }
-    this.#files[generation % 2] = file
-    return file
-  }
-
-  #pathOf(generation: number): string {
-    return join(this.#folder, `journal-${generation % 2}`)
-  }
-
-  *#encode(outcomes: Outcomes): Sliced<Buffer> {
-    let most = HEAD_BYTES
-    for (const { key, value = '' } of outcomes.values()) {
-      most += ITEM_HEAD_BYTES + key.length + value.length * (typeof value === 'string' ? 3 : 1)
-    }
-    const record = most <= BUFFER_BYTES ? this.#buffer : Buffer.allocUnsafeSlow(most)
-    let end = HEAD_BYTES
-    let done = 0
-    for (const { key, value = '', version } of outcomes.values()) {
-      const valueStart = end + ITEM_HEAD_BYTES + record.write(key, end + ITEM_HEAD_BYTES, 'latin1')
-      const length =
-        value.length && (typeof value === 'string' ? record.write(value, valueStart) : value.copy(record, valueStart))
-      record.writeUInt16BE(key.length, end)
-      record.writeUIntBE(version, end + 2, 6)
-      record.writeUInt32BE(length, end + 8)
-      end = valueStart + length
-      if (++done % WRITES_A_STEP === 0) yield
-    }
-    for (let start = HEAD_BYTES; start < end; start += BUFFER_BYTES) {
-      this.#checksum = crc32(record.subarray(start, Math.min(start + BUFFER_BYTES, end)), this.#checksum)
-      yield
-    }
-    record.writeUInt32BE(end - HEAD_BYTES, 0)
-    record.writeUInt32BE(this.#checksum, 4)
-    return record.subarray(0, end)
+  remove(): void {
+    for (const generation of [0, 1]) rmSync(journalPath(this.#folder, generation), { force: true })
   }
 }
 
-function firstChecksum({ run, generation }: Position): number {
-  return crc32(`${run}/${generation}`)
+function writeAt(file: number, bytes: Buffer, offset: number): void {
+  for (let done = 0; done < bytes.length; ) done += writeSync(file, bytes, done, bytes.length - done, offset + done)
 }
 
-function decode(body: Buffer): Outcomes {
-  const outcomes: Outcomes = new Map()
-  for (let start = 0; start < body.length; ) {
-    const valueStart = start + ITEM_HEAD_BYTES + body.readUInt16BE(start)
-    const end = valueStart + body.readUInt32BE(start + 8)
-    const version = body.readUIntBE(start + 2, 6)
-    const key = body.toString('latin1', start + ITEM_HEAD_BYTES, valueStart)
-    outcomes.set(
-      key,
-      version === 0 ? removal(key) : { key, value: body.subarray(valueStart, end), version, isNew: false },
-    )
-    start = end
-  }
-  return outcomes
+function sync(file: number): Promise<void> {
+  return new Promise((resolve, reject) => fdatasync(file, (error) => (error ? reject(error) : resolve())))
 }

@@ -1,16 +1,21 @@
 import { statfs } from 'node:fs/promises'
+import { join } from 'node:path'
+import { messageOf } from '../../common/errors.js'
+import type { Log } from '../../common/log.js'
 import { runSliced } from '../../common/slices.js'
 import { Turns } from '../../common/turns.js'
 import type { Backend, Entry, RangePage, RangeQuery, Span } from '../backend.js'
 import type { Write } from '../change.js'
 import { PROBE_KEY } from '../probe.js'
 import { EmbeddedBackend, pageOf } from './embedded-backend.js'
-import { Journal, type Position } from './journal.js'
-import { type Outcome, type Outcomes, resolveCommits, type Stored } from './outcomes.js'
+import { Journal } from './journal.js'
+import type { Position } from './journal-format.js'
+import { readJournal } from './journal-reader.js'
+import { type Outcome, type Outcomes, removal, resolveCommits, type Stored } from './outcomes.js'
 import { RecentWrites } from './recent-writes.js'
-import { storePath } from './store-folder.js'
+import { DATA_FILE, damaged, storePath } from './store-folder.js'
 
-/** Below every key of the store's own, so it is in no range and no backup. */
+/** Below every key of the store's own, so it is in no range and no backup. While it is there, so must the journal be. */
 const POSITION_KEY = '\x1fjournal'
 const CHECKPOINT_BYTES = 2 * 1024 * 1024
 /** So that the database is never far behind, however little is written. */
@@ -28,6 +33,8 @@ const LEAST_FREE_BYTES = 256 * 1024 * 1024
 const RETRY_MS = 5000
 /** The database skips entries faster than they can be merged with recent writes. */
 const LARGEST_MERGED_OFFSET = 1000
+const APPEND_FAILED = 'The journal cannot be written, so writes go straight to the database'
+const CHECKPOINT_FAILED = 'The journal cannot be moved into the database, and is kept'
 const EMPTY = Buffer.alloc(0)
 
 /**
@@ -39,6 +46,9 @@ export class JournaledBackend implements Backend, Stored {
   readonly #path: string
   readonly #base: EmbeddedBackend
   readonly #journal: Journal
+  readonly #log: Log
+  /** What has been logged as failing, and has not worked since. */
+  readonly #failing = new Set<string>()
   readonly #recent = new RecentWrites()
   /** A write and the start of a checkpoint exclude each other. */
   readonly #turns = new Turns()
@@ -49,22 +59,23 @@ export class JournaledBackend implements Backend, Stored {
   #retryAt = 0
   #timer: NodeJS.Timeout | undefined
 
-  static async open(folder: string): Promise<JournaledBackend> {
-    const base = await EmbeddedBackend.open(folder)
-    try {
+  static async open(folder: string, log: Log): Promise<JournaledBackend> {
+    const path = storePath(folder)
+    let batches: Outcomes[] = []
+    const check = async (base: EmbeddedBackend): Promise<void> => {
       const position = await base.get(POSITION_KEY)
-      return new JournaledBackend(storePath(folder), base, position && JSON.parse(position.value.toString()))
-    } catch (error) {
-      await base.close()
-      throw error
+      if (position) batches = readJournal(path, positionIn(position, path), log)
     }
+    const base = await EmbeddedBackend.open(folder, { check })
+    return new JournaledBackend(path, base, batches, log)
   }
 
-  private constructor(path: string, base: EmbeddedBackend, position: Position | undefined) {
+  private constructor(path: string, base: EmbeddedBackend, batches: Outcomes[], log: Log) {
     this.#path = path
     this.#base = base
+    this.#log = log
     this.#journal = new Journal(path)
-    for (const outcomes of position ? this.#journal.read(position) : []) this.#recent.add(outcomes)
+    for (const outcomes of batches) this.#recent.add(outcomes)
     this.#isAhead = !this.#recent.isEmpty
   }
 
@@ -140,9 +151,14 @@ export class JournaledBackend implements Backend, Stored {
 
   /** After a clean stop the database is all that there is. */
   async close(): Promise<void> {
-    await this.#caughtUp(async () => {}).catch(() => {})
-    this.#journal.close({ isEmpty: !this.#isAhead && this.#isUsable })
-    this.#isUsable = false
+    const empty = async (): Promise<void> => {
+      await this.#checkpointing
+      this.#isUsable = false
+      const isUsed = this.#journal.close() || this.#isAhead
+      await this.#catchUp({ force: isUsed })
+      if (isUsed) this.#journal.remove()
+    }
+    await this.#turns.take('', empty).catch(() => {})
     clearTimeout(this.#timer)
     await this.#base.close()
   }
@@ -152,7 +168,9 @@ export class JournaledBackend implements Backend, Stored {
     this.#isAhead = true
     try {
       await this.#journal.append(outcomes)
-    } catch {
+      this.#failing.delete(APPEND_FAILED)
+    } catch (error) {
+      this.#report(APPEND_FAILED, error)
       this.#suspend()
       return false
     }
@@ -185,8 +203,19 @@ export class JournaledBackend implements Backend, Stored {
   async #tryJournal(): Promise<void> {
     this.#suspend()
     if (!(await this.#hasRoom())) return
+    await this.#catchUp()
+    try {
+      await this.#journal.open()
+    } catch (error) {
+      return this.#report(APPEND_FAILED, error)
+    }
     await this.#catchUp({ force: true })
     this.#isUsable = true
+  }
+
+  #report(failure: string, error: unknown): void {
+    if (!this.#failing.has(failure)) this.#log.error({ folder: this.#path }, `${failure}: ${messageOf(error)}`)
+    this.#failing.add(failure)
   }
 
   async #hasRoom(): Promise<boolean> {
@@ -214,12 +243,19 @@ export class JournaledBackend implements Backend, Stored {
   /** A crash between its transactions does no harm: the position moves with the last, and the journal is read again. */
   async #checkpoint(): Promise<void> {
     const { outcomes, forget } = this.#recent.seal()
-    const position = { key: POSITION_KEY, value: JSON.stringify(this.#journal.rotate()), version: 1, isNew: false }
-    const all = outcomes.concat([position])
-    for (let start = 0; start < all.length; start += CHECKPOINT_KEYS) {
-      // All of it has been acknowledged, so it may use the reserve.
-      await this.#base.store(all.slice(start, start + CHECKPOINT_KEYS), outcomes.length > 0)
+    const position = this.#journal.rotate()
+    const moved = position && { key: POSITION_KEY, value: JSON.stringify(position), version: 1, isNew: false }
+    const all = outcomes.concat([moved ?? removal(POSITION_KEY)])
+    try {
+      for (let start = 0; start < all.length; start += CHECKPOINT_KEYS) {
+        // All of it has been acknowledged, so it may use the reserve.
+        await this.#base.store(all.slice(start, start + CHECKPOINT_KEYS), outcomes.length > 0)
+      }
+    } catch (error) {
+      this.#report(CHECKPOINT_FAILED, error)
+      throw error
     }
+    this.#failing.delete(CHECKPOINT_FAILED)
     forget()
   }
 
@@ -250,6 +286,14 @@ export class JournaledBackend implements Backend, Stored {
       else yield entry
     }
     while (next < keys.length) yield recent(keys[next++] as string)
+  }
+}
+
+function positionIn({ value }: Entry, path: string): Position {
+  try {
+    return JSON.parse(value.toString())
+  } catch {
+    throw damaged(join(path, DATA_FILE), 'its place in the journal cannot be read')
   }
 }
 

@@ -1,6 +1,6 @@
 import { existsSync, mkdirSync, readdirSync, rmSync } from 'node:fs'
 import { chown, open, rename, stat } from 'node:fs/promises'
-import { join } from 'node:path'
+import { dirname, join } from 'node:path'
 import { SetupError } from '../../common/errors.js'
 import { prepareFolder, syncFolder, unwritableFolder } from '../data-folder.js'
 import { lockFolder } from './folder-lock.js'
@@ -10,6 +10,17 @@ export const SCRATCH_PREFIX = 'signalbox-restore-'
 
 export function storePath(dataFolder: string): string {
   return join(dataFolder, 'store')
+}
+
+export function journalPath(storeFolder: string, generation: number): string {
+  return join(storeFolder, `journal-${generation % 2}`)
+}
+
+export function damaged(file: string, cause: string, ...more: string[]): SetupError {
+  const advice = `Keep a copy of ${dirname(file)}. Then load a backup with "signalbox restore <file> --force", or move that folder away to start with no data`
+  return new SetupError(
+    [`The store ${file} is damaged: ${cause}`, 'Nothing has been changed', advice, ...more].join('. '),
+  )
 }
 
 /** Makes the store's folder and takes it for this process. Returns the function that gives it back. */

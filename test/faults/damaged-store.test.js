@@ -1,4 +1,6 @@
-import { readFileSync, writeFileSync } from 'node:fs'
+import { execSync } from 'node:child_process'
+import { hash } from 'node:crypto'
+import { cpSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
 import { Change } from '../../dist/persistence/change.js'
@@ -6,7 +8,7 @@ import { damageOf } from '../../dist/persistence/embedded/file-check.js'
 import { backUp, restoreInto, withBackend } from '../backup/support.js'
 import { scratchFolder } from '../support/folders.js'
 import { startTestServer } from '../support/server.js'
-import { serverProcess } from '../support/server-process.js'
+import { serverProcess, startServerProcess } from '../support/server-process.js'
 
 const server = await startTestServer(t)
 await server.addDevice('pump')
@@ -38,6 +40,60 @@ for (const [name, content, cause] of DAMAGES) {
     await server.stop()
   })
 }
+
+t.test('a damaged journal ends the start, and changes nothing', async (t) => {
+  const killed = await startServerProcess(t)
+  await killed.addDevice('early')
+  await killed.kill('SIGTERM')
+  const client = await (await killed.start()).connect()
+  const texts = Array.from({ length: 20 }, (_, number) => `message ${number}.`)
+  for (const [number, text] of texts.entries()) await client.publish(`kept/${number}`, text, { retain: true })
+  await killed.kill()
+
+  const original = join(killed.settings.dataDir, 'store')
+  const filesIn = (store) =>
+    readdirSync(store).flatMap((name) =>
+      name === 'lock.mdb' ? [] : `${name} ${hash('sha1', readFileSync(join(store, name)))}`,
+    )
+  const used = readdirSync(original).find((name) => readFileSync(join(original, name)).includes(texts[2]))
+  const flip = (path) => {
+    const bytes = readFileSync(path)
+    bytes[bytes.indexOf(texts[2])] ^= 1
+    writeFileSync(path, bytes)
+  }
+  const copyWith = (harm, name = used) => {
+    const dataDir = scratchFolder()
+    const store = join(dataDir, 'store')
+    cpSync(original, store, { recursive: true, filter: (path) => !path.endsWith('reserve') })
+    harm(join(store, name))
+    return { dataDir, store }
+  }
+  for (const [name, harm, cause] of [
+    [used, flip, 'the write at byte \\d+ cannot be read'],
+    [used, rmSync, 'it is missing'],
+    [used, (path) => writeFileSync(path, ''), 'it is empty'],
+    [used, (path) => writeFileSync(path, readFileSync(path).fill(0)), 'it does not begin as a journal'],
+    ['data.mdb', rmSync, 'it is missing'],
+  ]) {
+    const { dataDir, store } = copyWith(harm, name)
+    const before = filesIn(store)
+    await t.rejects(
+      startTestServer(t, { settings: { dataDir } }),
+      new RegExp(`${name} is damaged: ${cause}.*signalbox restore`),
+    )
+    t.same(filesIn(store), before)
+    await restoreInto({ dataDir }, backup, { force: true })
+    t.match(await (await startTestServer(t, { settings: { dataDir } })).ok('GET', '/devices'), [{ id: 'pump' }])
+  }
+
+  const { dataDir } = copyWith(flip)
+  const manual = readFileSync(new URL('../../docs/backup.md', import.meta.url), 'utf8')
+  execSync(/^for .*journal.*$/m.exec(manual)[0], { cwd: dataDir })
+  const devices = await (await startTestServer(t, { settings: { dataDir } })).ok('GET', '/devices')
+  t.match(devices, [{ id: 'early' }], "the manual's way starts with what the database has")
+  const sound = await startTestServer(t, { settings: { dataDir: copyWith(() => {}).dataDir } })
+  t.equal((await sound.ok('GET', '/retained')).length, 20)
+})
 
 t.test('a sound store never passes for a damaged one, whatever has been written and removed', async (t) => {
   const dataDir = scratchFolder()

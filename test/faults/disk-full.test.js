@@ -20,6 +20,8 @@ t.test('a disk that takes no writes is outlasted', { skip }, async (t) => {
     end: () => limitFiles(server, 'unlimited'),
     cause: /cannot be written: File too large/,
   })
+  for (const failure of [/journal cannot be written.*too large/i, /journal cannot be moved.*too large/i])
+    t.equal(server.log.lines.filter(({ msg }) => failure.test(msg)).length, 1, `${failure} is logged once`)
 })
 
 t.test('a disk that fills up keeps all that was acknowledged, and SIGTERM is clean meanwhile', { skip }, async (t) => {

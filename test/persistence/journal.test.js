@@ -1,14 +1,19 @@
 import { cpSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs'
-import { join } from 'node:path'
+import { dirname, join } from 'node:path'
 import t from 'tap'
 import { Change } from '../../dist/persistence/change.js'
 import { EmbeddedBackend } from '../../dist/persistence/embedded/embedded-backend.js'
+import { TITLE } from '../../dist/persistence/embedded/journal-format.js'
+import { readJournal } from '../../dist/persistence/embedded/journal-reader.js'
 import { JournaledBackend } from '../../dist/persistence/embedded/journaled-backend.js'
 import { EVERYTHING, under } from '../../dist/persistence/keys.js'
 import { seededRandom } from '../faults/random.js'
 import { scratchFolder } from '../support/folders.js'
+import { TestLog } from '../support/log.js'
 import { smallDisk, smallDiskMissing } from '../support/small-disk.js'
 
+const log = new TestLog()
+const open = (folder) => JournaledBackend.open(folder, log)
 const put = (backend, key, value) => backend.write([new Change().put(key, value).writes])
 const plain = (entries) =>
   entries.map(({ key, value, version }) => `${key} ${version} ${value.length} ${value.subarray(0, 20)}`).join('\n')
@@ -26,8 +31,13 @@ function crashCopy(folder) {
   return copy
 }
 
+async function positionIn(folder) {
+  const backend = await EmbeddedBackend.open(folder)
+  return JSON.parse((await backend.get('\x1fjournal').finally(() => backend.close())).value)
+}
+
 async function contentsIn(folder, Backend = JournaledBackend) {
-  const backend = await Backend.open(folder)
+  const backend = await Backend.open(folder, Backend === JournaledBackend ? log : undefined)
   return contentsOf(backend).finally(() => backend.close())
 }
 
@@ -36,7 +46,7 @@ t.test(
   async (t) => {
     const random = seededRandom(Number(process.env.SEED ?? 1))
     const folder = scratchFolder()
-    const [journaled, model] = [await JournaledBackend.open(folder), await EmbeddedBackend.open(scratchFolder())]
+    const [journaled, model] = [await open(folder), await EmbeddedBackend.open(scratchFolder())]
     const key = () => `${random.pick(['a/', 'a/b/', 'ab/', 'b/', 'a'])}${random.below(900)}`
     const value = () =>
       random.pick(['', `ü${random.below(100)}`, Buffer.alloc(random.below(random.below(9) ? 300 : 90_000), key())])
@@ -96,7 +106,7 @@ t.test(
 
 t.test('a torn last record is left out, and a journal never enters another database', async (t) => {
   const folder = scratchFolder()
-  const backend = await JournaledBackend.open(folder)
+  const backend = await open(folder)
   t.teardown(() => backend.close())
   for (const key of ['first', 'second']) await put(backend, key, key)
   const [torn, foreign, again] = [crashCopy(folder), crashCopy(folder), crashCopy(folder)]
@@ -105,13 +115,14 @@ t.test('a torn last record is left out, and a journal never enters another datab
   const file = join(torn, 'store', 'journal-1')
   writeFileSync(file, Buffer.concat([readFileSync(file).subarray(0, -2), Buffer.alloc(2)]))
   t.equal(await contentsIn(torn), 'first 1 5 first')
+  t.match(log.lines, [{ level: 'warn', msg: /Left out the last write in .*journal-1/ }], 'only this is logged')
 
   const restored = await EmbeddedBackend.open(foreign)
   await restored.replace([[{ key: 'restored', value: Buffer.from('x'), version: 1 }]])
   await restored.close()
   t.equal(await contentsIn(foreign), 'restored 1 1 x')
 
-  const restarted = await JournaledBackend.open(again)
+  const restarted = await open(again)
   t.teardown(() => restarted.close())
   await put(restarted, 'first', 'newer')
   t.equal(
@@ -121,9 +132,63 @@ t.test('a torn last record is left out, and a journal never enters another datab
   )
 })
 
+t.test(
+  'a flipped bit anywhere is damage, unless it is in the last write or in what is left of older ones',
+  async (t) => {
+    const folder = scratchFolder()
+    const backend = await open(folder)
+    t.teardown(() => backend.close())
+    // Records of one size, so that old ones lie just where new ones would.
+    for (const count of [6, 6, 3]) {
+      await contentsOf(backend)
+      for (let number = 0; number < count; number++) await put(backend, `key/${number}`, `${count}`)
+    }
+    const copy = join(crashCopy(folder), 'store')
+    const file = join(copy, 'journal-1')
+    const whole = readFileSync(file)
+    const position = await positionIn(dirname(copy))
+    const size = (whole.length - TITLE.length) / 6
+    const outcomes = Array.from(whole, (byte, at) => {
+      writeFileSync(file, Buffer.from(whole).fill(byte ^ (1 << (at % 8)), at, at + 1))
+      try {
+        return readJournal(copy, position, new TestLog()).length
+      } catch (error) {
+        return /journal-1 is damaged/.test(error.message) ? 'damage' : error
+      }
+    })
+    const times = (count, outcome) => Array(count).fill(outcome)
+    t.same(outcomes, [...times(TITLE.length + 2 * size, 'damage'), ...times(size, 2), ...times(3 * size, 3)])
+  },
+)
+
+t.test('the end of one file is missed if the other goes on, and so is a database that is too old', async (t) => {
+  const folder = scratchFolder()
+  const backend = await open(folder)
+  t.teardown(() => backend.close())
+  const withOldDatabase = () => {
+    const copy = crashCopy(folder)
+    writeFileSync(join(copy, 'store/data.mdb'), old)
+    return copy
+  }
+  for (const key of ['a', 'b']) await put(backend, key, key)
+  const old = readFileSync(join(folder, 'store/data.mdb'))
+  await contentsOf(backend)
+  await put(backend, 'c', 'c')
+  t.equal(await contentsIn(withOldDatabase()), 'a 1 1 a\nb 1 1 b\nc 1 1 c', 'as after a crash within a checkpoint')
+
+  const cut = withOldDatabase()
+  const file = join(cut, 'store/journal-1')
+  writeFileSync(file, readFileSync(file).subarray(0, -1))
+  await t.rejects(open(cut), /journal-1 is damaged/)
+
+  await contentsOf(backend)
+  await put(backend, 'd', 'd')
+  await t.rejects(open(withOldDatabase()), /data.mdb is damaged: it is older than its journal/)
+})
+
 t.test('when something else fills the disk, nothing in the journal is lost', { skip: smallDiskMissing }, async (t) => {
   const folder = await smallDisk(t, 300)
-  const backend = await JournaledBackend.open(folder)
+  const backend = await open(folder)
   let count = 0
   const putNext = async () => {
     await put(backend, `key/${count}`, Buffer.alloc(20_000))
@@ -134,6 +199,7 @@ t.test('when something else fills the disk, nothing in the journal is lost', { s
   await t.rejects(async () => {
     while (count < 2000) await putNext()
   }, /No space left/)
+  t.ok(log.lines.some(({ level, msg }) => level === 'error' && /journal cannot be .*space left/i.test(msg)))
   await backend.write([new Change().remove('key/0').writes], true)
   rmSync(join(folder, 'other'))
   await putNext()

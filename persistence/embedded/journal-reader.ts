@@ -1,0 +1,63 @@
+import { existsSync, readFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { SetupError } from '../../common/errors.js'
+import type { Log } from '../../common/log.js'
+import { decodeBody, findRecords, firstLayoutBodies, LAYOUT, type Position, TITLE } from './journal-format.js'
+import type { Outcomes } from './outcomes.js'
+import { DATA_FILE, damaged, journalPath } from './store-folder.js'
+
+/** The batches that a database lacks, in order. Throws if some that had been synced cannot be read. */
+export function readJournal(folder: string, from: Position, log: Log): Outcomes[] {
+  const generations = [from.generation, from.generation + 1]
+  if (from.layout === undefined) {
+    return generations.flatMap((generation) => {
+      const path = journalPath(folder, generation)
+      return existsSync(path)
+        ? Array.from(firstLayoutBodies(readFileSync(path), { ...from, generation }), decodeBody)
+        : []
+    })
+  }
+  if (from.layout > LAYOUT) throw new SetupError(`The journal in ${folder} is from a newer release. Run that one`)
+
+  const batches: Outcomes[] = []
+  const torn: { file: string; offset: number }[] = []
+  let before: number | undefined
+  for (const generation of generations) {
+    const path = journalPath(folder, generation)
+    const { whole, broken } = findRecords(readFile(path), from)
+    let end = TITLE.length
+    for (const record of whole) {
+      if (record.generation !== generation) throw damaged(join(folder, DATA_FILE), 'it is older than its journal')
+      if (before !== undefined && record.before !== before) throw lostAt(journalPath(folder, from.generation), before)
+      if (record.offset !== end) throw lostAt(path, end)
+      batches.push(decodeBody(record.body))
+      end = record.end
+    }
+    if (broken.includes(end)) torn.push({ file: path, offset: end })
+    before = end
+  }
+  for (const { file, offset } of torn) {
+    const message = `Left out the last write in ${file}, which is not whole. If a crash cut it short, it was never acknowledged`
+    log.warn({ offset }, message)
+  }
+  return batches
+}
+
+function readFile(path: string): Buffer {
+  if (!existsSync(path)) throw damagedJournal(path, 'it is missing, and the server had not stopped cleanly')
+  const file = readFileSync(path)
+  if (file.subarray(0, TITLE.length).equals(TITLE)) return file
+  throw damagedJournal(path, file.length === 0 ? 'it is empty' : 'it does not begin as a journal does')
+}
+
+function lostAt(path: string, offset: number): SetupError {
+  return damagedJournal(path, `the write at byte ${offset} cannot be read, and others followed it`)
+}
+
+function damagedJournal(path: string, cause: string): SetupError {
+  return damaged(
+    path,
+    cause,
+    'To start without the last seconds\' writes instead, see "A damaged store" in docs/backup.md',
+  )
+}
