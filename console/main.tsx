@@ -3,6 +3,7 @@ import { loadMe, logIn, me } from './client/api'
 import { link, replace } from './client/route'
 import { Login } from './pages/login'
 import { Shell } from './shell'
+import { Revealed } from './ui/secrets'
 import './styles/theme.css'
 import './styles/layout.css'
 import './styles/controls.css'
@@ -33,6 +34,12 @@ async function begin(): Promise<void> {
   await loadMe().catch(() => me.value === undefined && setTimeout(begin, RETRY_MS))
 }
 
-render(<App />, document.getElementById('app') as HTMLElement)
+render(
+  <>
+    <App />
+    <Revealed />
+  </>,
+  document.getElementById('app') as HTMLElement,
+)
 void begin()
 addEventListener('hashchange', ({ newURL }) => newURL.includes('#token=') && begin())

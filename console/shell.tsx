@@ -13,7 +13,7 @@ import { Icon } from './ui/icons'
 import { appearance, switchTheme } from './ui/theme'
 
 /** Reached by links alone. */
-const UNLISTED = ['batches', 'entity']
+const UNLISTED = ['entity']
 
 function pageAt(key: string, id: string, panels: Panel[]): VNode {
   const panel = panels.find(({ panelId }) => panelId === key)
@@ -46,7 +46,7 @@ export function Shell({ user }: { user: Me }): VNode {
     ...menu(),
     ...panels.map(({ panelId, title }): MenuEntry => ({ title, icon: 'panel', pages: [[panelId, title]] })),
   ]
-  const current = entryOf(key === 'batches' ? 'commands' : key, entries)
+  const current = entryOf(key, entries)
   const main = useRef<HTMLElement>(null)
   useEffect(watchServer, [])
   useEffect(listenForSlash, [])

@@ -5,6 +5,8 @@ import { SERVER_PATH, SERVER_URL } from './server-url'
 // Servers under one proxy share the browser's storage.
 const STORAGE_KEY = `signalbox.refreshToken${SERVER_PATH}`
 const RENEW_EARLY_MS = 60_000
+/** After this, the same request is meant as a new one. */
+const REPEAT_MS = 3_600_000
 
 /** `undefined` until it is known whether anyone is logged in. */
 export const me = signal<Me | null | undefined>(undefined)
@@ -30,6 +32,8 @@ export interface Reply<Body> {
 }
 
 let access: { token: Promise<string>; renewAt: number } | undefined
+/** The last request of `postOnce`, if nobody knows what came of it. */
+let unanswered: { text: string; key: string; at: number } | undefined
 
 /** A path whose values stay within their own segments. */
 export function path(parts: TemplateStringsArray, ...values: (string | number)[]): string {
@@ -71,7 +75,8 @@ export function accessToken(): Promise<string> {
     },
     (error: ApiError) => {
       access = undefined
-      if (error.status === 401) forget()
+      // A newer login may have taken this one's place meanwhile.
+      if (error.status === 401 && (localStorage.getItem(STORAGE_KEY) ?? '') === refreshToken) forget()
       throw error
     },
   )
@@ -103,6 +108,21 @@ export async function call<Body>(
   headers?: Record<string, string>,
 ): Promise<Body> {
   return (await request<Body>(method, route, body, headers)).body
+}
+
+/** A second try after a lost reply has the same Idempotency-Key, so that it does nothing twice. */
+export async function postOnce<Body>(route: string, body?: unknown): Promise<Body> {
+  const text = JSON.stringify([route, body])
+  const earlier = unanswered?.text === text && Date.now() - unanswered.at < REPEAT_MS ? unanswered.key : undefined
+  // `crypto.randomUUID` is missing on a plain-http page.
+  const key = earlier ?? crypto.getRandomValues(new Uint32Array(4)).join('-')
+  unanswered = undefined
+  return call<Body>('POST', route, body, { 'idempotency-key': key }).catch((error: ApiError) => {
+    const isInDoubt = error.status === 0 || error.status >= 500
+    if (isInDoubt || earlier) unanswered = { text, key, at: Date.now() }
+    if (!isInDoubt) throw error
+    throw new ApiError(error.status, `${error.message}. This may have gone through. Trying again will not do it twice`)
+  })
 }
 
 export async function loadMe(): Promise<void> {

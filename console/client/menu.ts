@@ -28,7 +28,7 @@ export function menu(): MenuEntry[] {
       hasDialect('biot') && ['sessions', 'Usage sessions'],
       hasDialect('aws') && isAdmin() && ['provisioning', 'Provisioning'],
     ),
-    entry('Commands', 'commands', ['commands', 'Commands']),
+    entry('Commands', 'commands', ['commands', 'Commands'], ['batches', 'Batches']),
     entry('Automation', 'automation', ['schedules', 'Schedules'], ['reactions', 'Reactions']),
     entry('Topics', 'topics', (hasTopics('subscribe') || hasTopics('publish')) && ['topics', 'Topics']),
     entry(

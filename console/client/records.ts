@@ -19,6 +19,7 @@ export interface Role {
   builtIn: boolean
   commands: Record<string, { allowed: boolean; devices?: string[]; deviceGroups?: string[] }>
   mqtt: TopicRules & { broadFilters?: boolean; fallback?: TopicRules }
+  warning?: string
 }
 
 export interface TopicRules {
@@ -50,6 +51,8 @@ export interface Device {
   completeOn: string
   signCommands: boolean
   certificate: { fingerprint: string } | null
+  /** That of its dialect, as a filter. */
+  telemetryTopic: string | null
   telemetryTopics: string[]
   createdAt: string
   online: boolean
@@ -93,6 +96,21 @@ export interface Rollout {
   abort?: { failedPercent: number; minEnded?: number | undefined } | undefined
 }
 
+export interface Batch {
+  batchId: string
+  type: string
+  createdAt: string
+  createdBy: string
+  total: number
+  rejected: number
+  counts: Record<string, number>
+  state: string
+  note?: string
+  rollout?: Rollout
+  awaitingTurn?: number
+  holdUp?: { message: string; commands: { commandId: string; deviceId: string; cause: string; until: string | null }[] }
+}
+
 export interface Action {
   /** The server never shows the headers, and a secret only as it makes one. */
   webhook?: { url: string; hasHeaders?: boolean; headers?: Record<string, string>; secret?: string }
@@ -131,6 +149,7 @@ export interface Schedule extends Action {
   schedule: Timing
   /** The time that recurs, where summer time moved the first run away from it. */
   wallTime?: string
+  warning?: string
   nextRunAt: string | null
   lastRunAt: string | null
   runCount: number
@@ -144,6 +163,7 @@ export interface Reaction extends Action {
   status: string
   when: { topic: string; condition?: { field: string; operator: string; value: Json } }
   cooldown: number
+  warning?: string
   fireCount: number
   trouble: Trouble | null
   lastFiredAt: string | null

@@ -43,9 +43,21 @@ export function replace(hash: string): void {
   route.value = read()
 }
 
+export function queryValue(name: string): string {
+  return route.value.query.get(name) ?? ''
+}
+
+/** A list keeps its search, filters and page in the address, so that Back finds them. Other rows start at page 1. */
+export function setQuery(name: string, value: string): void {
+  const isPage = (key: string): boolean => key.endsWith('Page')
+  const kept = [...route.value.query].filter(([key]) => key !== name && (isPage(name) || !isPage(key)))
+  const query = String(new URLSearchParams(value ? [...kept, [name, value]] : kept))
+  replace(link(...route.value.steps) + (query && `?${query}`))
+}
+
 /** An item that was opened by its address has nothing behind it, so its list stands in. */
 export function back(): void {
   const [section = ''] = route.value.steps
   if (depth > 0) history.back()
-  else replace(link(section === 'batches' ? 'commands' : section === 'entity' ? '' : section))
+  else replace(link(section === 'entity' ? '' : section))
 }

@@ -1,6 +1,7 @@
 import type { VNode } from 'preact'
 import { ForeignEntity } from '../panels/foreign-entity'
 import { Admin } from './admin/admin'
+import { BatchList } from './commands/batch-list'
 import { BatchPage } from './commands/batch-page'
 import { CommandList } from './commands/command-list'
 import { CommandPage } from './commands/command-page'
@@ -28,7 +29,7 @@ export const PAGES: Record<string, (id: string) => VNode> = {
   sessions: (id) => (id ? <SessionPage key={id} id={id} /> : <SessionList />),
   provisioning: () => <Templates />,
   commands: (id) => (id ? <CommandPage key={id} id={id} /> : <CommandList />),
-  batches: (id) => <BatchPage key={id} id={id} />,
+  batches: (id) => (id ? <BatchPage key={id} id={id} /> : <BatchList />),
   schedules: (id) => (id ? <SchedulePage key={id} id={id} /> : <ScheduleList />),
   reactions: (id) => (id ? <ReactionPage key={id} id={id} /> : <Reactions />),
   topics: () => <Topics />,

@@ -35,6 +35,11 @@ export function fullTime(at: string, timeZone?: string): string {
   return new Date(at).toLocaleString(undefined, { dateStyle: 'medium', timeStyle: 'medium', timeZone })
 }
 
+/** For the runs of a schedule, where the day of the week matters. */
+export function timeWithDay(at: string, timeZone: string): string {
+  return `${new Date(at).toLocaleDateString(undefined, { weekday: 'short', timeZone })} ${fullTime(at, timeZone)}`
+}
+
 export function Time({ at, otherwise = '–' }: { at: string | null | undefined; otherwise?: string }): VNode {
   if (!at) return <span class="muted">{otherwise}</span>
   const seconds = (Date.parse(at) - Math.max(now.value, Date.now())) / 1000
@@ -124,6 +129,12 @@ export function Problem({ children }: Parent): VNode {
       {children}
     </p>
   )
+}
+
+/** What the server has taken, but expects not to work. In a list it goes below a name. */
+export function Warning({ of: { warning }, isBrief }: { of: { warning?: string }; isBrief?: boolean }): VNode | null {
+  if (!warning) return null
+  return isBrief ? <small class="below warn">{warning}</small> : <p class="notice">{warning}</p>
 }
 
 /** The loading and error states of anything that comes from the server. */

@@ -58,26 +58,52 @@ export function Button({ onClick, confirm, kind, isOn, children }: ButtonProps):
   )
 }
 
-export function Dialog({ title, onClose, children }: Parent & { title: string; onClose(): void }): VNode {
+interface DialogProps extends Parent {
+  title: string
+  /** Escape does nothing while something in it is unsaved. */
+  isSticky?: boolean
+  onClose(): void
+}
+
+/** It asks before it closes over anything that is marked `data-unsaved`, or over a request whose reply it would show. */
+export function Dialog({ title, isSticky, onClose, children }: DialogProps): VNode {
   const dialog = useRef<HTMLDialogElement>(null)
+  const loss = (): string | undefined =>
+    dialog.current?.querySelector<HTMLElement>('[data-unsaved]')?.dataset.unsaved ??
+    (dialog.current?.querySelector('[aria-busy=true]') ? 'The server has not answered yet.' : undefined)
+  const close = (): void => {
+    if (!loss() || window.confirm(`${loss()} Close all the same?`)) onClose()
+  }
   useLayoutEffect(() => {
     const element = dialog.current
     const opener = document.activeElement as HTMLElement | null
+    const holdPage = (event: Event): unknown => loss() && event.preventDefault()
+    addEventListener('beforeunload', holdPage)
     element?.showModal()
     const first = element?.querySelector<HTMLElement>('input, select, textarea')
     if (first instanceof HTMLTextAreaElement) first.setSelectionRange(0, 0)
     first?.focus()
     return () => {
+      removeEventListener('beforeunload', holdPage)
       element?.close()
       opener?.focus()
     }
   }, [])
   // Outside of whatever opened it, whose styles are not meant for a form.
   return createPortal(
-    <dialog ref={dialog} aria-label={title} onClose={onClose}>
+    <dialog
+      ref={dialog}
+      aria-label={title}
+      onCancel={(event) => {
+        event.preventDefault()
+        if (!isSticky || !loss()) close()
+      }}
+      // At a second Escape, a browser closes it whatever the page says.
+      onClose={({ currentTarget }) => currentTarget.isConnected && currentTarget.showModal()}
+    >
       <header>
         <h2>{title}</h2>
-        <button type="button" class="back" aria-label="Close" onClick={onClose}>
+        <button type="button" class="back" aria-label="Close" onClick={close}>
           ×
         </button>
       </header>
@@ -108,14 +134,5 @@ export function DialogButton({ label, title = label, kind, children }: OpenerPro
         </Dialog>
       )}
     </>
-  )
-}
-
-export function Secret({ label, value }: { label: string; value: string }): VNode {
-  return (
-    <div class="field">
-      <span class="label">{label}</span>
-      <pre class="secret">{value}</pre>
-    </div>
   )
 }

@@ -1,8 +1,10 @@
 import uPlot from 'uplot'
-import { rounded } from './words'
+import { decimalsFor, reading, spreadOf } from './words'
 
+const LEAST_AXIS_WIDTH = 52
+const DIGIT_WIDTH = 7
+const AXIS_MARGIN = 10
 /** As in plots.css, so that what stands above a chart lines up with it. */
-const AXIS_WIDTH = 52
 const RIGHT_MARGIN = 16
 const FONT = '12px system-ui, sans-serif'
 const WHOLE_STEPS = [1, 10, 100, 1e3, 1e4, 1e5, 1e6].flatMap((unit) => [unit, 2 * unit, 5 * unit])
@@ -35,6 +37,8 @@ export interface ChartProps {
   scale?: 'counts' | 'rates' | undefined
   range?: [number, number] | undefined
   height?: number
+  /** For charts that must line up. */
+  axisWidth?: number
   /** The lowest and highest values, as a band around the line. */
   band?: [Values, Values]
   marks?: Mark[]
@@ -64,11 +68,30 @@ function timeLabels(_: uPlot, ticks: number[], __: number, ___: number, step: nu
   })
 }
 
+/** Whether 1.2M and the like still tell the values apart. */
+function suitsCompact(values: Values): boolean {
+  const spread = spreadOf(values)
+  const sizes = values.map((value) => Math.abs(value ?? 0))
+  return sizes.some((size) => size >= 1e5) && sizes.every((size) => size < 50 * spread)
+}
+
 function valueLabels(_: uPlot, ticks: number[]): string[] {
-  const isLarge = ticks.some((tick) => Math.abs(tick) >= 1e5)
-  return ticks.map((tick) =>
-    tick.toLocaleString(undefined, { notation: isLarge ? 'compact' : 'standard', maximumSignificantDigits: 5 }),
-  )
+  const format: Intl.NumberFormatOptions = suitsCompact(ticks)
+    ? { notation: 'compact', maximumSignificantDigits: 5 }
+    : { maximumSignificantDigits: 15 }
+  return ticks.map((tick) => tick.toLocaleString(undefined, format))
+}
+
+/** Room for the longest label that an axis through these values may have. */
+export function axisWidthFor(values: Values): number {
+  if (suitsCompact(values)) return LEAST_AXIS_WIDTH + DIGIT_WIDTH
+  const largest = values.reduce<number>((most, value) => Math.max(most, Math.abs(value ?? 0)), 0)
+  const label = largest.toLocaleString(undefined, {
+    minimumFractionDigits: decimalsFor(spreadOf(values) / 3 || largest),
+    maximumFractionDigits: decimalsFor(spreadOf(values) / 3 || largest),
+  })
+  const sign = values.some((value) => value !== null && value < 0) ? 1 : 0
+  return Math.max(LEAST_AXIS_WIDTH, (label.length + sign) * DIGIT_WIDTH + AXIS_MARGIN)
 }
 
 function drawMarks(plot: uPlot, marks: Mark[], colour: (name: string) => string): void {
@@ -139,7 +162,7 @@ export function optionsOf(element: HTMLElement, latest: { current: ChartProps })
       { ...axis, show: !hidesTimes, size: 30, grid: { show: false }, space: 80, values: timeLabels },
       {
         ...axis,
-        size: AXIS_WIDTH,
+        size: latest.current.axisWidth,
         space: height < 120 ? 18 : 26,
         values: valueLabels,
         ...(scale === 'counts' && { incrs: WHOLE_STEPS }),
@@ -152,8 +175,9 @@ export function optionsOf(element: HTMLElement, latest: { current: ChartProps })
         label,
         stroke: colour(tone),
         value: (_: uPlot, __: number, ___: number, at: number | null) => {
-          const value = at === null ? null : latest.current.series[index]?.values[at]
-          return typeof value === 'number' ? rounded(value) : ''
+          const values = latest.current.series[index]?.values ?? []
+          const value = at === null ? null : values[at]
+          return typeof value === 'number' ? reading(value, spreadOf(values)) : ''
         },
         ...(isStacked ? bars(tone) : line(tone)),
       })),

@@ -1,60 +1,14 @@
-import type { ComponentChildren, VNode } from 'preact'
-import { useId, useLayoutEffect, useState } from 'preact/hooks'
+import { type ComponentChildren, createContext, type VNode } from 'preact'
+import { useContext, useId, useLayoutEffect, useRef, useState } from 'preact/hooks'
 import { reloadAll } from '../client/live'
-import { isObject, type Json, type JsonObject } from '../client/records'
+import { queryValue, setQuery } from '../client/route'
 import { type Parent, Problem } from './basics'
+import { NUMBER_PATTERN, Values } from './values'
 
-/** What was typed into a form. An empty field is `undefined`. */
-export class Values {
-  readonly #data: FormData
+/** What has been typed into a form, by name, so that a field which is hidden for a while comes back as it was. */
+const Typed = createContext<Map<string, string> | undefined>(undefined)
 
-  constructor(form: HTMLFormElement) {
-    this.#data = new FormData(form)
-  }
-
-  raw(name: string): string {
-    return String(this.#data.get(name) ?? '')
-  }
-
-  text(name: string): string | undefined {
-    return this.raw(name).trim() || undefined
-  }
-
-  number(name: string): number | undefined {
-    return this.text(name) === undefined ? undefined : Number(this.text(name))
-  }
-
-  list(name: string): string[] {
-    return this.raw(name)
-      .split(/[,\n]/)
-      .map((item) => item.trim())
-      .filter(Boolean)
-  }
-
-  isOn(name: string): boolean {
-    return this.#data.has(name)
-  }
-
-  /** JSON if it is that, else the text. */
-  loose(name: string): Json {
-    try {
-      return JSON.parse(this.raw(name))
-    } catch {
-      return this.raw(name)
-    }
-  }
-
-  object(name: string): JsonObject {
-    let value: Json
-    try {
-      value = JSON.parse(this.text(name) ?? '{}')
-    } catch (error) {
-      throw new Error(`That is not valid JSON: ${(error as Error).message}`)
-    }
-    if (!isObject(value)) throw new Error('That must be a JSON object, such as {"mode": "eco"}')
-    return value
-  }
-}
+export type { Values }
 
 interface FormProps extends Parent {
   submit: string
@@ -67,11 +21,17 @@ interface FormProps extends Parent {
 export function Form({ submit, onSubmit, onInput, buttons, children }: FormProps): VNode {
   const [problem, setProblem] = useState('')
   const [isBusy, setBusy] = useState(false)
+  const [typed] = useState(() => new Map<string, string>())
+  const element = useRef<HTMLFormElement>(null)
+  const opened = useRef<Values>(undefined)
+  useLayoutEffect(() => {
+    opened.current = new Values(element.current as HTMLFormElement)
+  }, [])
   const run = async (form: HTMLFormElement): Promise<void> => {
     setBusy(true)
     setProblem('')
     try {
-      await onSubmit(new Values(form))
+      await onSubmit(new Values(form, opened.current))
       reloadAll()
     } catch (error) {
       setProblem((error as Error).message)
@@ -80,13 +40,17 @@ export function Form({ submit, onSubmit, onInput, buttons, children }: FormProps
   }
   return (
     <form
-      onInput={(event) => onInput?.(new Values(event.currentTarget))}
+      ref={element}
+      onInput={(event) => {
+        setProblem('')
+        onInput?.(new Values(event.currentTarget, opened.current))
+      }}
       onSubmit={(event) => {
         event.preventDefault()
         if (!isBusy) void run(event.currentTarget)
       }}
     >
-      {children}
+      <Typed.Provider value={typed}>{children}</Typed.Provider>
       {problem && <Problem>{problem}</Problem>}
       <div class="actions">
         <button type="submit" class="primary" aria-busy={isBusy}>
@@ -106,7 +70,7 @@ interface FieldProps {
   name?: string
   value?: string | number | null | undefined
   hint?: string | undefined
-  type?: 'text' | 'number' | 'password' | 'search' | 'datetime-local' | 'url'
+  type?: 'text' | 'number' | 'password' | 'search' | 'datetime-local' | 'time' | 'url'
   required?: boolean
   choices?: Choice[]
   suggestions?: Choice[]
@@ -114,9 +78,18 @@ interface FieldProps {
   rows?: number
   autocomplete?: string
   placeholder?: string | undefined
+  /** It shows its `value` whenever that changes, and not what was typed earlier. */
+  isBound?: boolean
   onChange?(value: string): void
-  /** At Enter, or on leaving a field that has changed. Such a field follows its `value`. */
+  /** At Enter, or on leaving a field that has changed. */
   onCommit?(value: string): void
+}
+
+const INPUTS: Record<string, object> = {
+  // A browser's own number field drops a comma as it is typed, which makes 305 of 30,5.
+  number: { type: 'text', pattern: NUMBER_PATTERN, title: 'A number, written like 30.5' },
+  // Else a time with seconds is not valid.
+  'datetime-local': { type: 'datetime-local', step: 'any' },
 }
 
 export function Field({
@@ -131,19 +104,23 @@ export function Field({
   rows,
   autocomplete = 'off',
   placeholder,
+  isBound,
   onChange,
   onCommit,
 }: FieldProps): VNode {
   const id = useId()
-  const [typed, setTyped] = useState(String(value ?? (choices?.[0] && [choices[0]].flat()[0]) ?? ''))
+  const memory = useContext(Typed)
+  const earlier = name && !isBound ? memory?.get(name) : undefined
+  const [typed, setTyped] = useState(String(earlier ?? value ?? (choices?.[0] && [choices[0]].flat()[0]) ?? ''))
   useLayoutEffect(() => {
-    if (onCommit) setTyped(String(value ?? ''))
+    if (isBound) setTyped(String(value ?? ''))
   }, [value])
   const shared = {
     ...{ id, name, required, placeholder, value: typed },
     'aria-describedby': hint && `${id}-hint`,
     onInput({ currentTarget }: { currentTarget: { value: string } }): void {
       setTyped(currentTarget.value)
+      if (name) memory?.set(name, currentTarget.value)
       onChange?.(currentTarget.value)
     },
   }
@@ -162,8 +139,7 @@ export function Field({
       {!choices && !rows && (
         <input
           {...shared}
-          type={type as 'text'}
-          step={type === 'number' ? 'any' : undefined}
+          {...(INPUTS[type] ?? { type: type as 'text' })}
           list={suggestions && `${id}-list`}
           autocomplete={autocomplete}
           autocapitalize="off"
@@ -176,10 +152,17 @@ export function Field({
   )
 }
 
+/** A list's search or filter. `queryValue(name)` gives its value. */
+export function Filter({ name, ...field }: FieldProps & { name: string }): VNode {
+  return <Field {...field} isBound value={queryValue(name)} onChange={(typed) => setQuery(name, typed)} />
+}
+
 export function Check({ label, name, isOn }: { label: string; name: string; isOn?: boolean | undefined }): VNode {
+  // A record that changes under an open form must not tick its boxes.
+  const [wasOn] = useState(isOn)
   return (
     <label class="check">
-      <input type="checkbox" name={name} defaultChecked={isOn} /> {label}
+      <input type="checkbox" name={name} defaultChecked={wasOn} /> {label}
     </label>
   )
 }

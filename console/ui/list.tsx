@@ -1,6 +1,6 @@
 import type { ComponentChildren, VNode } from 'preact'
-import { useEffect, useState } from 'preact/hooks'
 import { withQuery } from '../client/api'
+import { queryValue, setQuery } from '../client/route'
 import { useLoad, type Watch } from '../client/use-load'
 import { Await, Empty } from './basics'
 
@@ -49,8 +49,10 @@ export function List<Row>({
   limit = 25,
   ...table
 }: TableProps<Row> & { route: string; watch?: Watch; limit?: number }): VNode {
-  const [page, setPage] = useState(1)
-  useEffect(() => setPage(1), [route])
+  // Named after what is listed, since a page may have several lists.
+  const key = `${route.split('?')[0]?.split('/').at(-1)}Page`
+  const page = Math.max(Number.parseInt(queryValue(key), 10) || 1, 1)
+  const setPage = (next: number): void => setQuery(key, next > 1 ? String(next) : '')
   const loaded = useLoad<Row[]>(withQuery(route, { limit, page }), watch)
   const { total = 0 } = loaded
   return (

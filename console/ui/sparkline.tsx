@@ -1,5 +1,5 @@
 import type { VNode } from 'preact'
-import { rounded } from './words'
+import { reading } from './words'
 
 interface Props {
   description: string
@@ -17,7 +17,7 @@ export function Sparkline({ description, points, isLarge }: Props): VNode | null
     const x = to > from ? (time - from) / (to - from) : index / (points.length - 1)
     return `${x},${most > least ? (most - value) / (most - least) : 0.5}`
   })
-  const range = `${rounded(least)} to ${rounded(most)}`
+  const range = `${reading(least, most - least)} to ${reading(most, most - least)}`
   return (
     <>
       <svg

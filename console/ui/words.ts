@@ -23,6 +23,23 @@ export function rounded(value: number): string {
   )
 }
 
+/** How far apart the lowest and the highest are. */
+export function spreadOf(values: (number | null)[]): number {
+  const numbers = values.filter((value) => value !== null)
+  return numbers.length > 0 ? numbers.reduce((a, b) => Math.max(a, b)) - numbers.reduce((a, b) => Math.min(a, b)) : 0
+}
+
+/** The decimals that tell a tenth of `size` from nothing. */
+export function decimalsFor(size: number): number {
+  return size > 0 ? Math.min(Math.max(Math.ceil(-Math.log10(size)) + 1, 0), 12) : 0
+}
+
+/** A measured value, with the decimals that tell it from others that are at most `spread` away. */
+export function reading(value: number, spread: number): string {
+  const maximumFractionDigits = Math.max(2, decimalsFor(spread), decimalsFor(Math.abs(value) / 10))
+  return value.toLocaleString(undefined, { maximumFractionDigits })
+}
+
 export function capitalised(text: string): string {
   return text.charAt(0).toUpperCase() + text.slice(1)
 }

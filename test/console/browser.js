@@ -40,6 +40,8 @@ async function appears(locator) {
 class Visitor {
   /** Script errors, breaches of the content security policy, and requests to hosts that were not expected. */
   faults = []
+  /** The next question's answer, and who waits for its text. Any other question gets a yes. */
+  #expected
 
   constructor(t, page, server) {
     Object.assign(this, { t, page, server })
@@ -104,6 +106,34 @@ class Visitor {
     this.t.pass(what)
   }
 
+  hear(question) {
+    const { isYes = true, resolve } = this.#expected ?? {}
+    this.#expected = undefined
+    return (isYes ? question.accept() : question.dismiss()).then(() => resolve?.(question.message()))
+  }
+
+  /** Does `act`, which must make the page ask something that fits `text`, and answers it. */
+  async isAsked(text, isYes, act) {
+    const asked = new Promise((resolve) => {
+      this.#expected = { isYes, resolve }
+    })
+    await act()
+    const silence = sleep(PATIENCE_MS, 'Nothing was asked', { ref: false })
+    this.t.match(await Promise.race([asked, silence]), text, `asks ${text}`)
+    this.#expected = undefined
+  }
+
+  /** The server carries out the next POST to `path`, but its reply never arrives. */
+  loseReplyTo(path) {
+    const lose = async (route) => {
+      if (route.request().method() !== 'POST') return route.fallback()
+      await route.fetch()
+      await route.abort()
+      await this.page.unroute(this.server.url + path, lose)
+    }
+    return this.page.route(this.server.url + path, lose)
+  }
+
   /** The names of what could be pressed, but for what only changes the view. */
   buttons(within = this.main) {
     return within.locator('button:not(.back, .periods *, .chips *)').allTextContents()
@@ -128,7 +158,7 @@ export async function visit(t, server, { as = ADMIN, otherOrigins = [], ...optio
     page.on('request', (request) => checkHost(request.url())).on('websocket', (socket) => checkHost(socket.url()))
     page.on('pageerror', (error) => visitor.faults.push(error.stack))
     page.on('console', (line) => /Content.Security.Policy/i.test(line.text()) && visitor.faults.push(line.text()))
-    page.on('dialog', (question) => question.accept())
+    page.on('dialog', (question) => visitor.hear(question))
     await page.goto(server.url)
     if (as) {
       await visitor.logIn(as)
@@ -139,6 +169,17 @@ export async function visit(t, server, { as = ADMIN, otherOrigins = [], ...optio
   } finally {
     await context.close()
   }
+}
+
+/** Gives a function that runs tests in one visit, each from a freshly loaded page. */
+export function stepsOf(t, user) {
+  return (name, steps, body) =>
+    t.test(name, async (t) => {
+      user.t = t
+      await user.page.goto('about:blank')
+      await user.go(steps)
+      await body(t)
+    })
 }
 
 /** Registers a device, and connects a simulator as it. */

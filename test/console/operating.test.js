@@ -119,7 +119,7 @@ t.test('shadows, schedules, reactions and sessions are edited and follow the ser
     await user.click('Add schedule')
     const timing = { Repeat: choose('cron'), 'Cron line': '0 22 * * *', 'Time zone': 'Asia/Tokyo' }
     await user.fill({ Name: 'Night', ...timing, Action: choose('publish'), 'Publish to': 'out/night', Message: 'off' })
-    await user.sees(/^1 Mar 2027, 22:00:00 Asia\/Tokyo2 Mar/, user.field('Next runs in Asia/Tokyo'))
+    await user.sees(/^Mon 1 Mar 2027, 22:00:00 Asia\/TokyoTue 2 Mar/, user.field('Next runs in Asia/Tokyo'))
     await user.sees('Every day at 22:00, Tokyo time', user.dialog)
     await user.click('Save')
     await user.sees('every day at 22:00, Tokyo time 0 22 * * *')

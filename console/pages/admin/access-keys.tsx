@@ -3,8 +3,9 @@ import { useState } from 'preact/hooks'
 import { call, path } from '../../client/api'
 import { SERVER_URL } from '../../client/server-url'
 import { Time } from '../../ui/basics'
-import { Button, Secret } from '../../ui/buttons'
+import { Button } from '../../ui/buttons'
 import { List } from '../../ui/list'
+import { Secret } from '../../ui/secrets'
 
 interface AccessKey {
   accessKeyId: string
@@ -32,7 +33,11 @@ export function AccessKeys({ user }: { user: string }): VNode {
           Key: ({ accessKeyId }) => <code>{accessKeyId}</code>,
           Added: ({ createdAt }) => <Time at={createdAt} />,
           '': ({ accessKeyId }) => (
-            <Button kind="danger" confirm="The key stops working at once. Go on?" onClick={() => remove(accessKeyId)}>
+            <Button
+              kind="danger"
+              confirm={`${accessKeyId} stops working at once. Go on?`}
+              onClick={() => remove(accessKeyId)}
+            >
               Delete
             </Button>
           ),

@@ -3,8 +3,9 @@ import { call, path } from '../../client/api'
 import type { Panel } from '../../client/records'
 import { Card } from '../../ui/basics'
 import { Button, DialogButton } from '../../ui/buttons'
-import { Field, Form, type Values } from '../../ui/form'
+import { Field, type Values } from '../../ui/form'
 import { List } from '../../ui/list'
+import { RecordForm } from '../../ui/record-form'
 
 const PLACES = {
   main: 'The main menu',
@@ -13,11 +14,12 @@ const PLACES = {
   'usage-session': 'Each usage session',
 }
 
+function read(values: Values): object {
+  return { title: values.text('title'), url: values.text('url'), placement: values.raw('placement') }
+}
+
 function Editor({ panel }: { panel?: Panel }): VNode {
-  const save = (values: Values): Promise<unknown> => {
-    const body = { title: values.text('title'), url: values.text('url'), placement: values.raw('placement') }
-    return panel ? call('PATCH', path`/panels/${panel.panelId}`, body) : call('POST', '/panels', body)
-  }
+  const route = panel ? path`/panels/${panel.panelId}` : '/panels'
   return (
     <DialogButton
       label={panel ? 'Edit' : 'Add panel'}
@@ -25,7 +27,7 @@ function Editor({ panel }: { panel?: Panel }): VNode {
       kind={panel ? undefined : 'primary'}
     >
       {(close) => (
-        <Form submit="Save" onSubmit={(values) => save(values).then(close)}>
+        <RecordForm stored={panel} route={route} read={read} onSaved={close}>
           <Field label="Title" name="title" value={panel?.title} required />
           <Field
             label="Address"
@@ -36,7 +38,7 @@ function Editor({ panel }: { panel?: Panel }): VNode {
             hint="The page can act as whoever opens it, so add only one that you trust."
           />
           <Field label="A tab of" name="placement" value={panel?.placement} choices={Object.entries(PLACES)} />
-        </Form>
+        </RecordForm>
       )}
     </DialogButton>
   )

@@ -1,9 +1,10 @@
 import type { VNode } from 'preact'
 import { type ApiError, call, path } from '../../client/api'
 import { isObject, type JsonObject, type Role, type TopicRules } from '../../client/records'
-import { Card } from '../../ui/basics'
+import { Card, Warning } from '../../ui/basics'
 import { Button } from '../../ui/buttons'
 import { List } from '../../ui/list'
+import { askBeforeUndoing, changedKeys, tellWarning } from '../../ui/record-form'
 import { DefinitionEditor } from './definition-editor'
 
 const NO_TOPICS = { publish: [], subscribe: [], deny: [], broadFilters: false }
@@ -12,36 +13,43 @@ const EXAMPLE = {
   mqtt: NO_TOPICS,
 }
 const HINT =
-  'A rule takes allowed, devices, deviceGroups, fields, maxValue, requireApproval and approvers. ' +
+  'A rule takes allowed, devices, deviceGroups, fields, maxValue, requireApproval and approvers, which are roles. ' +
   'In mqtt, deny wins over the other filters, a level may be %u (the name) or %c (the client id), ' +
   'broadFilters grants any filter but delivers only what is permitted, ' +
   'and fallback decides the topics that the other lists leave open.'
 
-function exists(name: string): Promise<boolean> {
-  return call('GET', path`/workspace/roles/${name}/permissions`).then(
-    () => true,
-    (error: ApiError) => (error.status === 404 ? false : Promise.reject(error)),
+function definitionOf({ commands, mqtt }: Role): object {
+  return { commands, mqtt: { ...NO_TOPICS, ...mqtt } }
+}
+
+function load(name: string): Promise<object | undefined> {
+  return call<Role>('GET', path`/workspace/roles/${name}/permissions`).then(definitionOf, (error: ApiError) =>
+    error.status === 404 ? undefined : Promise.reject(error),
   )
 }
 
-function Editor({ role }: { role?: Role }): VNode {
-  const save = async (name: string, { commands = {}, mqtt = {}, ...others }: JsonObject): Promise<unknown> => {
-    if (!isObject(commands) || !isObject(mqtt)) throw new Error('"commands" and "mqtt" must each be an object')
-    // The server merges, so what was deleted in the editor must be taken away by name.
-    return call('PATCH', path`/workspace/roles/${name}/permissions`, {
-      ...others,
-      commands: { ...Object.fromEntries(Object.keys(role?.commands ?? {}).map((type) => [type, null])), ...commands },
-      mqtt: { ...NO_TOPICS, fallback: {}, ...mqtt },
-    })
+/** The server merges, so only what was changed is sent, and what was deleted in the editor is taken away by name. */
+async function save(name: string, typed: JsonObject, opened: JsonObject = {}, current: object = {}): Promise<unknown> {
+  const edit = (section: string, blanks: JsonObject): JsonObject => {
+    const [before = {}, after = {}, now = {}] = [opened, typed, current as JsonObject].map((each) => each[section])
+    if (!isObject(after)) throw new Error('"commands" and "mqtt" must each be an object')
+    const keys = changedKeys(before as object, after)
+    askBeforeUndoing(before as object, now as object, keys)
+    return Object.fromEntries(keys.map((key) => [key, after[key] ?? blanks[key] ?? null]))
   }
+  const body = { ...typed, commands: edit('commands', {}), mqtt: edit('mqtt', { ...NO_TOPICS, fallback: {} }) }
+  return tellWarning(await call<Role>('PATCH', path`/workspace/roles/${name}/permissions`, body))
+}
+
+function Editor({ role }: { role?: Role }): VNode {
   return (
     <DefinitionEditor
       noun="role"
       nameLabel="Name"
       name={role?.name}
-      value={role ? { commands: role.commands, mqtt: { ...NO_TOPICS, ...role.mqtt } } : EXAMPLE}
+      value={role ? definitionOf(role) : EXAMPLE}
       hint={HINT}
-      exists={exists}
+      load={load}
       save={save}
     />
   )
@@ -61,7 +69,12 @@ export function Roles(): VNode {
         empty="No roles."
         keyOf={({ name }) => name}
         columns={{
-          Name: ({ name }) => name,
+          Name: (role) => (
+            <>
+              {role.name}
+              <Warning of={role} isBrief />
+            </>
+          ),
           Commands: ({ commands }) =>
             Object.keys(commands)
               .filter((type) => commands[type]?.allowed)

@@ -5,27 +5,37 @@ import { useLoad } from '../../client/use-load'
 import { Await, Card } from '../../ui/basics'
 import { Button } from '../../ui/buttons'
 import { Table } from '../../ui/list'
+import { askBeforeUndoing, changedKeys } from '../../ui/record-form'
 import { DefinitionEditor } from './definition-editor'
 
 const ROUTE = '/workspace/config/command-schemas'
 const EXAMPLE = { properties: { delay: { type: 'integer', minimum: 0, maximum: 300 } }, required: ['delay'] }
 
-async function exists(name: string): Promise<boolean> {
-  return (await call<{ schemas: CommandSchema[] }>('GET', ROUTE)).schemas.some(({ type }) => type === name)
+function definitionOf(schema: CommandSchema | undefined): object | undefined {
+  return schema && { ...schema, type: undefined }
+}
+
+async function load(name: string): Promise<object | undefined> {
+  return definitionOf(
+    (await call<{ schemas: CommandSchema[] }>('GET', ROUTE)).schemas.find(({ type }) => type === name),
+  )
+}
+
+async function save(type: string, value: JsonObject, opened?: JsonObject, current?: object): Promise<void> {
+  if (opened && changedKeys(opened, value).length === 0) return
+  askBeforeUndoing({ [type]: opened }, { [type]: current }, [type])
+  await call('POST', ROUTE, { schemas: [{ ...value, type }] })
 }
 
 function Editor({ schema }: { schema?: CommandSchema }): VNode {
-  const save = (type: string, value: JsonObject): Promise<unknown> =>
-    call('POST', ROUTE, { schemas: [{ ...value, type }] })
-  const value = schema ? { ...schema, type: undefined } : EXAMPLE
   return (
     <DefinitionEditor
       noun="schema"
       nameLabel="Command type"
       name={schema?.type}
-      value={value}
+      value={definitionOf(schema) ?? EXAMPLE}
       hint="JSON Schema for the payload."
-      exists={exists}
+      load={load}
       save={save}
     />
   )

@@ -1,13 +1,14 @@
 import type { VNode } from 'preact'
-import { useState } from 'preact/hooks'
-import { call, path } from '../../client/api'
+import { call, logIn, me, path } from '../../client/api'
 import { hasDialect } from '../../client/menu'
 import type { Role } from '../../client/records'
 import { useLoad } from '../../client/use-load'
 import { Card, Time } from '../../ui/basics'
-import { Button, Dialog, DialogButton, Secret } from '../../ui/buttons'
-import { Check, Field, Form } from '../../ui/form'
+import { Button, DialogButton } from '../../ui/buttons'
+import { Check, Field, Form, type Values } from '../../ui/form'
 import { List } from '../../ui/list'
+import { RecordForm } from '../../ui/record-form'
+import { reveal, Secret } from '../../ui/secrets'
 import { AccessKeys } from './access-keys'
 
 interface User {
@@ -21,23 +22,33 @@ interface User {
 
 const MQTT_ONLY = 'For MQTT only, with no access to the API or this console'
 
+function read(values: Values): object {
+  return { role: values.raw('role'), password: values.raw('password') || undefined, mqttOnly: values.isOn('mqttOnly') }
+}
+
+function showToken({ name, token = '' }: User): void {
+  reveal(name, <Secret label="The token, shown this once" value={token} />)
+}
+
+async function replaceToken(name: string): Promise<void> {
+  const isOwn = name === me.value?.name
+  const user = await call<User>('POST', path`/users/${name}/token`)
+  showToken(user)
+  // This login has ended with the old token.
+  if (isOwn) await logIn(name, user.token ?? '')
+}
+
 export function Users(): VNode {
   const roles = useLoad<Role[]>('/workspace/roles?limit=1000').body?.map(({ name }) => name) ?? []
-  const [revealed, reveal] = useState<User>()
   const add = (
     <DialogButton label="Add user" kind="primary">
       {(close) => (
         <Form
           submit="Add"
           onSubmit={async (values) => {
-            const made = await call<User>('POST', '/users', {
-              name: values.text('name'),
-              role: values.raw('role'),
-              password: values.raw('password') || undefined,
-              mqttOnly: values.isOn('mqttOnly'),
-            })
+            const made = await call<User>('POST', '/users', { name: values.text('name'), ...read(values) })
             close()
-            reveal(made)
+            showToken(made)
           }}
         >
           <Field label="Name" name="name" required />
@@ -54,20 +65,11 @@ export function Users(): VNode {
       )}
     </DialogButton>
   )
-  const controls = ({ name, role, mqttOnly }: User): VNode => (
+  const controls = (user: User, { name, role, mqttOnly } = user): VNode => (
     <>
       <DialogButton label="Edit" title={`Edit ${name}`}>
         {(close) => (
-          <Form
-            submit="Save"
-            onSubmit={(values) =>
-              call('PATCH', path`/users/${name}`, {
-                role: values.raw('role'),
-                password: values.raw('password') || undefined,
-                mqttOnly: values.isOn('mqttOnly'),
-              }).then(close)
-            }
-          >
+          <RecordForm stored={user} route={path`/users/${name}`} read={read} onSaved={close}>
             <Field label="Role" name="role" value={role} choices={roles} />
             <Field
               label="New password"
@@ -77,7 +79,7 @@ export function Users(): VNode {
               hint="Empty keeps the present one."
             />
             <Check label={MQTT_ONLY} name="mqttOnly" isOn={mqttOnly} />
-          </Form>
+          </RecordForm>
         )}
       </DialogButton>
       {hasDialect('aws') && !mqttOnly && (
@@ -87,7 +89,7 @@ export function Users(): VNode {
       )}
       <Button
         confirm={`The present token and logins of ${name} stop working at once. Go on?`}
-        onClick={async () => reveal(await call('POST', path`/users/${name}/token`))}
+        onClick={() => replaceToken(name)}
       >
         New token
       </Button>
@@ -115,11 +117,6 @@ export function Users(): VNode {
           '': controls,
         }}
       />
-      {revealed?.token && (
-        <Dialog title={revealed.name} onClose={() => reveal(undefined)}>
-          <Secret label="The token, shown this once" value={revealed.token} />
-        </Dialog>
-      )}
     </Card>
   )
 }

@@ -1,14 +1,14 @@
 import type { VNode } from 'preact'
 import { useState } from 'preact/hooks'
-import { call } from '../../client/api'
-import type { Device, JsonObject } from '../../client/records'
+import { postOnce } from '../../client/api'
+import type { Device, JsonObject, Schedule } from '../../client/records'
 import { mayCommand } from '../../client/rights'
 import { link } from '../../client/route'
 import { DialogButton, tell } from '../../ui/buttons'
 import { Field, Form, Row, type Values } from '../../ui/form'
 import { PayloadFields, readPayload, useSchemas } from './payload-fields'
 import { RolloutFields, readRollout } from './rollout-fields'
-import { newKey, sendCommand, type Target, withRollout } from './send'
+import { sendCommand, type Target, withRollout } from './send'
 import { readTarget, TargetFields } from './target-fields'
 
 interface Props {
@@ -21,38 +21,52 @@ export function CommandForm({ device, operation, onDone }: Props): VNode {
   const schemas = useSchemas()
   const [type, setType] = useState(operation?.type ?? '')
   const [later, setLater] = useState('')
-  const [key, setKey] = useState(newKey)
   const schema = operation?.schema ?? schemas.find((each) => each.type === type && each.properties)
 
   const submit = async (values: Values): Promise<void> => {
     const target = device ? { deviceId: device.id } : withRollout(readTarget(values) as Target, readRollout(values))
     const payload = readPayload(values, schema)
     const options = {
+      expireAfter: values.number('expireAfter'),
       timeout: values.number('timeout'),
       retryCount: values.number('retries'),
       priority: values.text('priority'),
     }
     if (later) {
       const body = { schedule: { time: new Date(later).toISOString() }, command: { ...target, type, payload, options } }
-      const { scheduleId } = await call<{ scheduleId: string }>('POST', '/schedules', body)
-      tell(<a href={link('schedules', scheduleId)}>{type} is scheduled</a>)
+      const { scheduleId, warning } = await postOnce<Schedule>('/schedules', body)
+      tell(
+        <>
+          <a href={link('schedules', scheduleId)}>{type} is scheduled</a>
+          {warning && `. ${warning}`}
+        </>,
+        warning !== undefined,
+      )
     } else {
-      await sendCommand(target, type, payload, options, key)
+      await sendCommand(target, type, payload, options)
     }
     onDone()
   }
   const types = schemas.map((each) => each.type).filter((each) => mayCommand(device, each))
   return (
-    <Form submit={later ? 'Schedule' : 'Send now'} onSubmit={submit} onInput={() => setKey(newKey())}>
+    <Form submit={later ? 'Schedule' : 'Send now'} onSubmit={submit}>
       {!device && <TargetFields />}
       {!operation && <Field label="Type" required suggestions={types} onChange={(typed) => setType(typed.trim())} />}
-      <PayloadFields key={schema && type} schema={schema} />
-      <Field
-        label="Run later, at"
-        type="datetime-local"
-        onChange={setLater}
-        hint="In this browser's time zone. Empty is now."
-      />
+      <PayloadFields schema={schema} />
+      <Row>
+        <Field
+          label="Run later, at"
+          type="datetime-local"
+          onChange={setLater}
+          hint="In this browser's time zone. Empty is now."
+        />
+        <Field
+          label="Expires after (s)"
+          name="expireAfter"
+          type="number"
+          hint="If it is not delivered by then. Empty is an hour, or 30 days for an aws device."
+        />
+      </Row>
       <details>
         <summary>Options</summary>
         <Row>

@@ -1,12 +1,12 @@
 import type { VNode } from 'preact'
-import { useState } from 'preact/hooks'
 import { withQuery } from '../../client/api'
 import type { Command } from '../../client/records'
 import { mayCommand } from '../../client/rights'
-import { link, route } from '../../client/route'
-import { Badge, Card, Heading, Time } from '../../ui/basics'
-import { type Choice, Field, Row } from '../../ui/form'
+import { link, queryValue } from '../../client/route'
+import { Badge, Card, Time } from '../../ui/basics'
+import { type Choice, Filter, Row } from '../../ui/form'
 import { List } from '../../ui/list'
+import { SharedHeading } from '../../ui/tabs'
 import { SendButton } from './command-form'
 
 export const ENDED = ['completed', 'failed', 'expired', 'cancelled']
@@ -17,13 +17,12 @@ const STATUS_CHOICES: Choice[] = [
 ]
 
 export function CommandTable({ query = {} }: { query?: { deviceId?: string; batchId?: string } }): VNode {
-  const [status, setStatus] = useState(route.value.query.get('status') ?? '')
-  const [type, setType] = useState('')
+  const [status, type] = [queryValue('status'), queryValue('type')]
   return (
     <Card>
       <Row>
-        <Field label="Type" type="search" onChange={setType} />
-        <Field label="Status" value={status} choices={STATUS_CHOICES} onChange={setStatus} />
+        <Filter label="Type" name="type" type="search" />
+        <Filter label="Status" name="status" choices={STATUS_CHOICES} />
       </Row>
       <List<Command>
         route={withQuery('/commands', { ...query, status, type: type.trim() })}
@@ -47,7 +46,7 @@ export function CommandTable({ query = {} }: { query?: { deviceId?: string; batc
 export function CommandList(): VNode {
   return (
     <>
-      <Heading title="Commands">{mayCommand() && <SendButton />}</Heading>
+      <SharedHeading>{mayCommand() && <SendButton />}</SharedHeading>
       <CommandTable />
     </>
   )

@@ -16,9 +16,11 @@ export function Decision({ command }: { command: Command }): VNode | null {
   if (!mayDecide(command) || command.createdBy === me.value?.name) return null
   const decide = (verb: string, reason?: string): Promise<unknown> =>
     call('POST', path`/commands/${command.commandId}/${verb}`, { reason })
+  // It names the command, since a list may have moved just before the click.
+  const question = `Approve ${command.type} to ${command.deviceId}, from ${command.createdBy}?\n${JSON.stringify(command.payload)}`
   return (
     <>
-      <Button kind="primary" onClick={() => decide('approve')}>
+      <Button kind="primary" confirm={question} onClick={() => decide('approve')}>
         Approve
       </Button>
       <DialogButton label="Deny" title={`Deny ${command.type} to ${command.deviceId}`}>
@@ -29,6 +31,20 @@ export function Decision({ command }: { command: Command }): VNode | null {
         )}
       </DialogButton>
     </>
+  )
+}
+
+function CancelButton({ command: { commandId, deviceId, status, attempts } }: { command: Command }): VNode {
+  const has = status === 'sent' || status === 'queued' ? 'may already have' : 'already has'
+  const warning = `${deviceId} ${has} this command, and may carry it out even if you cancel. A result that it sends is still recorded. Cancel it?`
+  return (
+    <Button
+      kind="danger"
+      confirm={attempts > 0 ? warning : undefined}
+      onClick={() => call('DELETE', path`/commands/${commandId}`)}
+    >
+      Cancel command
+    </Button>
   )
 }
 
@@ -107,11 +123,7 @@ export function CommandPage({ id }: { id: string }): VNode {
             }
           >
             <Decision command={command} />
-            {!ENDED.includes(command.status) && mayControl(command) && (
-              <Button kind="danger" onClick={() => call('DELETE', path`/commands/${id}`)}>
-                Cancel command
-              </Button>
-            )}
+            {!ENDED.includes(command.status) && mayControl(command) && <CancelButton command={command} />}
           </Heading>
           <Tabs
             base={['commands', id]}

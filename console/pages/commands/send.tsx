@@ -1,6 +1,6 @@
 import type { VNode } from 'preact'
-import { call, path } from '../../client/api'
-import type { Command, JsonObject, Rollout } from '../../client/records'
+import { path, postOnce } from '../../client/api'
+import type { Batch, Command, JsonObject, Rollout } from '../../client/records'
 import { go, link } from '../../client/route'
 import { useLoad } from '../../client/use-load'
 import { Badge } from '../../ui/basics'
@@ -14,11 +14,6 @@ export function withRollout(target: Target, rollout: Rollout | undefined): Targe
   return 'deviceId' in target ? { deviceIds: [target.deviceId], rollout } : { ...target, rollout }
 }
 
-/** `crypto.randomUUID` is missing on a plain-http page. */
-export function newKey(): string {
-  return crypto.getRandomValues(new Uint32Array(4)).join('-')
-}
-
 function Progress({ sent }: { sent: Command }): VNode {
   const { commandId, type } = sent
   const { status, failure } = useLoad<Command>(path`/commands/${commandId}`, { commands: commandId }).body ?? sent
@@ -29,23 +24,18 @@ function Progress({ sent }: { sent: Command }): VNode {
   )
 }
 
-/** With the same key, a second try after a lost reply does not send the command twice. */
 export async function sendCommand(
   target: Target,
   type: string,
   payload: JsonObject,
   options: object = {},
-  key = newKey(),
 ): Promise<void> {
-  const headers = { 'idempotency-key': key }
   if (!('deviceId' in target)) {
-    const body = { ...target, type, payload, options }
-    const { batchId } = await call<{ batchId: string }>('POST', '/devices/batch/commands', body, headers)
+    const { batchId } = await postOnce<Batch>('/devices/batch/commands', { ...target, type, payload, options })
     go(link('batches', batchId))
     return
   }
   if ('options' in payload) throw new Error('A payload cannot have the key "options"')
-  const route = path`/devices/${target.deviceId}/commands/${type}`
-  const command = await call<Command>('POST', route, { ...payload, options }, headers)
+  const command = await postOnce<Command>(path`/devices/${target.deviceId}/commands/${type}`, { ...payload, options })
   tell(<Progress key={command.commandId} sent={command} />)
 }

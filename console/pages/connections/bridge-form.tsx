@@ -1,7 +1,8 @@
 import type { VNode } from 'preact'
 import { useState } from 'preact/hooks'
-import { call, path } from '../../client/api'
-import { Check, type Choice, Field, Form, Row, type Values } from '../../ui/form'
+import { path } from '../../client/api'
+import { Check, type Choice, Field, Row, type Values } from '../../ui/form'
+import { RecordForm } from '../../ui/record-form'
 
 export interface BridgeTopic {
   filter: string
@@ -64,10 +65,11 @@ export function BridgeForm({ bridge, onDone }: { bridge?: Bridge; onDone(): void
   const [topics, setTopics] = useState<(BridgeTopic | undefined)[]>(bridge?.topics ?? [NEW_TOPIC])
   const places = topics.flatMap((topic, at) => (topic ? [at] : []))
   const kept = (isSet: boolean | undefined): string | undefined => (isSet ? 'Empty keeps the present one' : undefined)
-  const save = (values: Values): Promise<unknown> => {
+  const read = (values: Values): object => {
     const username = values.text('username')
     const absent = values.isOn('removePems') ? null : undefined
-    const body = {
+    return {
+      name: values.text('name'),
       url: values.text('url'),
       username: username ?? (bridge && null),
       password: values.raw('password') || (bridge?.username && !username ? null : undefined),
@@ -76,23 +78,34 @@ export function BridgeForm({ bridge, onDone }: { bridge?: Bridge; onDone(): void
       caPem: values.text('caPem') ?? absent,
       certificatePem: values.text('certificatePem') ?? absent,
       privateKeyPem: values.text('privateKeyPem') ?? absent,
-      topics: places.map((at) => ({
-        filter: values.raw(`filter${at}`).trim(),
-        direction: values.raw(`direction${at}`),
-        qos: values.number(`qos${at}`),
-        localPrefix: values.text(`localPrefix${at}`),
-        remotePrefix: values.text(`remotePrefix${at}`),
-      })),
+      topics: [...topics.keys()]
+        .filter((at) => values.isOn(`filter${at}`))
+        .map((at) => ({
+          filter: values.raw(`filter${at}`).trim(),
+          direction: values.raw(`direction${at}`),
+          qos: values.number(`qos${at}`),
+          localPrefix: values.text(`localPrefix${at}`),
+          remotePrefix: values.text(`remotePrefix${at}`),
+        })),
     }
-    return bridge
-      ? call('PATCH', path`/bridges/${bridge.name}`, body)
-      : call('POST', '/bridges', { name: values.text('name'), ...body })
   }
   return (
-    <Form submit="Save" onSubmit={(values) => save(values).then(onDone)}>
+    <RecordForm
+      stored={bridge}
+      route={bridge ? path`/bridges/${bridge.name}` : '/bridges'}
+      read={read}
+      onSaved={onDone}
+    >
       <Row>
         {!bridge && <Field label="Name" name="name" required />}
-        <Field label="Address" name="url" value={bridge?.url} required placeholder="mqtts://host:8883" />
+        <Field
+          label="Address"
+          name="url"
+          value={bridge?.url}
+          required
+          placeholder="mqtts://host:8883"
+          hint={bridge?.url.endsWith('?…') ? '?… keeps the present query, which is hidden.' : undefined}
+        />
       </Row>
       <Row>
         <Field label="Username" name="username" value={bridge?.username} />
@@ -132,6 +145,6 @@ export function BridgeForm({ bridge, onDone }: { bridge?: Bridge; onDone(): void
           )}
         </div>
       </details>
-    </Form>
+    </RecordForm>
   )
 }

@@ -1,9 +1,8 @@
 import type { VNode } from 'preact'
-import { useState } from 'preact/hooks'
 import { withQuery } from '../../client/api'
-import { link } from '../../client/route'
+import { link, queryValue } from '../../client/route'
 import { Badge, Card, Time } from '../../ui/basics'
-import { Field, Row } from '../../ui/form'
+import { Filter, Row } from '../../ui/form'
 import { List } from '../../ui/list'
 import { SharedHeading } from '../../ui/tabs'
 import { legible } from '../../ui/words'
@@ -86,22 +85,21 @@ export function ClientTable({ query, empty }: { query: Record<string, string>; e
 }
 
 export function Clients(): VNode {
-  const [search, setSearch] = useState('')
-  const [connected, setConnected] = useState('')
+  const [search, connected] = [queryValue('search'), queryValue('connected')]
   return (
     <>
       <SharedHeading />
       <Card>
         <Row>
-          <Field label="Search" placeholder="Id, login or address" type="search" onChange={setSearch} />
-          <Field
+          <Filter name="search" label="Search" placeholder="Id, login or address" type="search" />
+          <Filter
+            name="connected"
             label="Status"
             choices={[
               ['', 'All'],
               ['true', 'Connected'],
               ['false', 'Away, with a stored session'],
             ]}
-            onChange={setConnected}
           />
         </Row>
         <ClientTable

@@ -4,11 +4,16 @@ import { call, me, path } from '../../client/api'
 import type { Device } from '../../client/records'
 import { SERVER_URL } from '../../client/server-url'
 import { Card, Facts } from '../../ui/basics'
-import { Button, DialogButton, Secret } from '../../ui/buttons'
+import { Button, DialogButton } from '../../ui/buttons'
 import { CertificateFiles, type Issued } from '../../ui/downloads'
 import { Field, Form } from '../../ui/form'
+import { Secret, Snippet } from '../../ui/secrets'
 
-export function HowToConnect({ device: { id, dialect, dialectTopics, token } }: { device: Device }): VNode {
+export function HowToConnect({
+  device: { id, dialect, dialectTopics, telemetryTopic, token },
+}: {
+  device: Device
+}): VNode {
   const { urls = {}, usesBuiltInCa } = me.value?.server ?? {}
   const url = new URL(urls.mqtts ?? urls.mqtt ?? 'mqtt://localhost:1883')
   // The name that reached this page is a better guess than the server's own, which in a container is no use.
@@ -16,6 +21,7 @@ export function HowToConnect({ device: { id, dialect, dialectTopics, token } }: 
   const needsCa = urls.mqtts && usesBuiltInCa
   const trust = needsCa ? ' --cafile ca.pem' : urls.mqtts ? ' --capath /etc/ssl/certs' : ''
   const secret = token ?? 'TOKEN'
+  const login = `-h ${url.hostname} -p ${url.port}${trust} -u ${id} -P ${secret}`
   return (
     <>
       {token && <Secret label="Its token, shown this once" value={token} />}
@@ -31,12 +37,15 @@ export function HowToConnect({ device: { id, dialect, dialectTopics, token } }: 
           </>
         )}
       </p>
-      <Secret
-        label="See what it is sent"
-        value={`mosquitto_sub -h ${url.hostname} -p ${url.port}${trust} -u ${id} -P ${secret} -v -t '${dialectTopics.subscribe[0]}'`}
-      />
+      <Snippet label="See what it is sent" value={`mosquitto_sub ${login} -v -t '${dialectTopics.subscribe[0]}'`} />
+      {telemetryTopic && (
+        <Snippet
+          label="Send a reading as it"
+          value={`mosquitto_pub ${login} -t '${telemetryTopic.replace('/#', '').replaceAll('+', 'a')}' -m '{"temperature": 21.5}'`}
+        />
+      )}
       {dialect === 'neo' && (
-        <Secret
+        <Snippet
           label="Or run the agent as it"
           value={`signalbox agent --url ${url.href} --id ${id} --token ${secret}${needsCa ? ' --ca ca.pem' : ''} --simulate`}
         />

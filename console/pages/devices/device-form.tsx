@@ -5,6 +5,7 @@ import type { Device } from '../../client/records'
 import { link } from '../../client/route'
 import { DialogButton } from '../../ui/buttons'
 import { Check, Field, Form, Row, type Values } from '../../ui/form'
+import { RecordForm } from '../../ui/record-form'
 import { HowToConnect } from './credentials'
 
 function CommonFields({ device }: { device?: Device }): VNode {
@@ -63,19 +64,18 @@ export function AddDevice(): VNode {
 }
 
 export function EditDevice({ device }: { device: Device }): VNode {
-  const save = (values: Values): Promise<unknown> =>
-    call('PATCH', path`/devices/${device.id}`, {
-      ...readCommon(values),
-      topics: { publish: values.list('publish'), subscribe: values.list('subscribe') },
-      telemetryTopics: values.list('telemetryTopics'),
-      minCommandIntervalMs: values.number('interval') ?? 0,
-      completeOn: values.text('completeOn'),
-      signCommands: values.isOn('signCommands'),
-    })
+  const read = (values: Values): object => ({
+    ...readCommon(values),
+    topics: { publish: values.list('publish'), subscribe: values.list('subscribe') },
+    telemetryTopics: values.list('telemetryTopics'),
+    minCommandIntervalMs: values.number('interval') ?? 0,
+    completeOn: values.text('completeOn'),
+    signCommands: values.isOn('signCommands'),
+  })
   return (
     <DialogButton label="Edit" title={`Edit ${device.id}`}>
       {(close) => (
-        <Form submit="Save" onSubmit={(values) => save(values).then(close)}>
+        <RecordForm stored={device} route={path`/devices/${device.id}`} read={read} onSaved={close}>
           <CommonFields device={device} />
           <Row>
             <Field label="May also publish to" name="publish" rows={2} value={device.topics.publish.join('\n')} />
@@ -103,7 +103,7 @@ export function EditDevice({ device }: { device: Device }): VNode {
             />
           </Row>
           <Check label="Sign its commands" name="signCommands" isOn={device.signCommands} />
-        </Form>
+        </RecordForm>
       )}
     </DialogButton>
   )

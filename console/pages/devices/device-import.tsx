@@ -5,6 +5,7 @@ import { Problem } from '../../ui/basics'
 import { DialogButton } from '../../ui/buttons'
 import { saveFile } from '../../ui/downloads'
 import { Field, Form } from '../../ui/form'
+import { reveal } from '../../ui/secrets'
 import { counted } from '../../ui/words'
 
 const MOST_NAMED = 5
@@ -17,9 +18,16 @@ interface Imported {
 /** As JSON, since a spreadsheet would turn an id such as 007 or -1 into something else. */
 function Tokens({ devices }: Imported): VNode {
   const made = devices.filter(({ token }) => token).map(({ id, token }) => ({ id, token }))
-  const save = (): void => saveFile('device-tokens.json', new Blob([JSON.stringify(made, null, 2)]))
+  const [isSaved, setSaved] = useState(made.length === 0)
+  const save = (): void => {
+    saveFile('device-tokens.json', new Blob([JSON.stringify(made, null, 2)]))
+    setSaved(true)
+  }
   return (
-    <div class="stack">
+    <div
+      class="stack"
+      data-unsaved={isSaved ? undefined : 'The tokens have not been saved, and cannot be shown again.'}
+    >
       <p role="status">
         Added {counted(devices.length, 'device')}.{' '}
         {made.length > 0 && 'Save their new tokens now, since they cannot be shown again.'}
@@ -53,12 +61,11 @@ function Findings({ devices, warnings }: Imported): VNode {
 }
 
 /** A file is checked as soon as it is chosen, and nothing is added until the button is pressed. */
-function Steps(): VNode {
+function Steps({ onDone }: { onDone(): void }): VNode {
   const dialects = me.value?.server.dialects ?? []
   const [file, setFile] = useState<File>()
   const [dialect, setDialect] = useState(dialects[0])
   const [checked, setChecked] = useState<Imported | Error>()
-  const [added, setAdded] = useState<Imported>()
   const send = (dryRun?: 'true'): Promise<Imported> =>
     call('POST', withQuery('/devices/import', { dialect, dryRun }), file, { 'content-type': 'text/plain' })
   useEffect(() => {
@@ -70,18 +77,36 @@ function Steps(): VNode {
       isWanted = false
     }
   }, [file, dialect])
-  if (added) return <Tokens {...added} />
+  const choose = async (input: HTMLInputElement): Promise<void> => {
+    const [chosen] = input.files ?? []
+    if (!chosen) return
+    // A copy, so that what is added is what was checked.
+    setFile(new File([await chosen.arrayBuffer()], chosen.name))
+    // Else a browser takes no notice when the same file is chosen again, however it has changed.
+    input.value = ''
+  }
+  const add = async (): Promise<void> => {
+    if (!file) throw new Error('Choose a file first')
+    if (checked instanceof Error) throw new Error('Correct the file, and choose it again')
+    const added = await send()
+    onDone()
+    reveal('Imported devices', <Tokens {...added} />)
+  }
   return (
-    <Form submit="Add them" onSubmit={async () => checked instanceof Error || setAdded(await send())}>
+    <Form submit="Add them" onSubmit={add}>
       <p class="muted">
         The file is CSV with a column <code>id</code>, and any of <code>name</code>, <code>dialect</code>,{' '}
         <code>groups</code>, <code>token</code> and <code>certificatePem</code>. A JSON array works too, and so does the
         output of <code>aws iot list-things</code>. All of its devices are added, or none.
       </p>
-      <label class="field">
-        <span class="label">File</span>
-        <input type="file" required onChange={({ currentTarget }) => setFile(currentTarget.files?.[0])} />
-      </label>
+      <div class="file">
+        {file ? `${file.name}. Choose it again after a change` : 'Choose a file, or drop one here'}
+        <input
+          type="file"
+          aria-label="File"
+          onChange={({ currentTarget }) => choose(currentTarget).catch(setChecked)}
+        />
+      </div>
       <Field label="Dialect, where the file names none" choices={dialects} onChange={setDialect} />
       {checked instanceof Error ? <Problem>{checked.message}</Problem> : checked && <Findings {...checked} />}
       {file && !checked && <p class="muted">Checking the file…</p>}
@@ -92,7 +117,7 @@ function Steps(): VNode {
 export function ImportDevices(): VNode {
   return (
     <DialogButton label="Import" title="Import devices">
-      {() => <Steps />}
+      {(close) => <Steps onDone={close} />}
     </DialogButton>
   )
 }

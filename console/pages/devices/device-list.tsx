@@ -1,11 +1,10 @@
 import type { VNode } from 'preact'
-import { useState } from 'preact/hooks'
 import { withQuery } from '../../client/api'
 import type { Device } from '../../client/records'
 import { isAdmin } from '../../client/rights'
-import { link } from '../../client/route'
+import { link, queryValue } from '../../client/route'
 import { Badge, Card, Time } from '../../ui/basics'
-import { Field, Row } from '../../ui/form'
+import { Filter, Row } from '../../ui/form'
 import { List } from '../../ui/list'
 import { SharedHeading } from '../../ui/tabs'
 import { AddDevice } from './device-form'
@@ -20,8 +19,7 @@ export function DeviceLink({ device: { id, name } }: { device: Device }): VNode 
 }
 
 export function DeviceList(): VNode {
-  const [search, setSearch] = useState('')
-  const [online, setOnline] = useState('')
+  const [search, online] = [queryValue('search'), queryValue('online')]
   return (
     <>
       <SharedHeading>
@@ -30,15 +28,15 @@ export function DeviceList(): VNode {
       </SharedHeading>
       <Card>
         <Row>
-          <Field label="Search" placeholder="Id, name or group" type="search" onChange={setSearch} />
-          <Field
+          <Filter name="search" label="Search" placeholder="Id, name or group" type="search" />
+          <Filter
+            name="online"
             label="Presence"
             choices={[
               ['', 'All'],
               ['true', 'Online'],
               ['false', 'Offline'],
             ]}
-            onChange={setOnline}
           />
         </Row>
         <List<Device>

@@ -6,7 +6,8 @@ import { hasTopics } from '../../client/rights'
 import { useLoad } from '../../client/use-load'
 import { Await, Card, JsonView } from '../../ui/basics'
 import { DialogButton } from '../../ui/buttons'
-import { Field, Form, pretty } from '../../ui/form'
+import { type Choice, Field, Form, pretty, type Values } from '../../ui/form'
+import { ask } from '../../ui/record-form'
 
 interface Shadow {
   state: Partial<Record<'desired' | 'reported' | 'delta', JsonObject>>
@@ -27,27 +28,25 @@ function patchBetween(before: JsonObject, after: JsonObject): JsonObject {
   return Object.fromEntries([...removed, ...changed])
 }
 
-function Editor({
-  route,
-  section,
-  current,
-  close,
-}: {
+interface EditorProps {
   route: string
-  section: string
-  current: JsonObject
+  section: 'desired' | 'reported'
+  shadow: Shadow
   close(): void
-}): VNode {
+}
+
+function Editor({ route, section, shadow, close }: EditorProps): VNode {
   // Against what was opened, so that what the device writes meanwhile is kept.
-  const [opened] = useState(current)
+  const [opened] = useState(shadow)
+  const shown = opened.state[section] ?? {}
+  const save = (values: Values): Promise<unknown> => {
+    const isGone = opened.version > 0 && shadow.version === 0
+    if (isGone) ask('This shadow has been deleted since you opened this form. Make it anew?')
+    return call('POST', route, { state: { [section]: patchBetween(isGone ? {} : shown, values.object('state')) } })
+  }
   return (
-    <Form
-      submit="Save"
-      onSubmit={(values) =>
-        call('POST', route, { state: { [section]: patchBetween(opened, values.object('state')) } }).then(close)
-      }
-    >
-      <Field label={`The ${section} state`} name="state" rows={12} value={pretty(opened)} />
+    <Form submit="Save" onSubmit={(values) => save(values).then(close)}>
+      <Field label={`The ${section} state`} name="state" rows={12} value={pretty(shown)} />
     </Form>
   )
 }
@@ -67,10 +66,11 @@ function Sections({ thing, name }: { thing: string; name: string }): VNode {
                 actions={
                   section !== 'delta' &&
                   hasTopics('publish', '$aws') && (
-                    <DialogButton label={`Edit ${section}`}>
-                      {(close) => (
-                        <Editor route={route} section={section} current={state[section] ?? {}} close={close} />
-                      )}
+                    <DialogButton
+                      label={`Edit ${section}`}
+                      title={`Edit the ${name ? `shadow ${name}` : 'classic shadow'}`}
+                    >
+                      {(close) => <Editor route={route} section={section} shadow={{ state, version }} close={close} />}
                     </DialogButton>
                   )
                 }
@@ -94,9 +94,11 @@ export function Shadows({ thing }: { thing: string }): VNode {
     useLoad<{ results: string[] }>(path`/api/things/shadow/ListNamedShadowsForThing/${thing}?pageSize=100`, {
       devices: thing,
     }).body?.results ?? []
+  // The chosen one stays in the list, or the list would show another than the one that is edited.
+  const choices: Choice[] = name && !names.includes(name) ? [...names, [name, `${name} (deleted)`]] : names
   return (
     <>
-      {names.length > 0 && <Field label="Shadow" choices={[['', 'Classic'], ...names]} onChange={setName} />}
+      {choices.length > 0 && <Field label="Shadow" choices={[['', 'Classic'], ...choices]} onChange={setName} />}
       <Sections key={name} thing={thing} name={name} />
     </>
   )

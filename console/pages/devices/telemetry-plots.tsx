@@ -4,8 +4,8 @@ import type { Command } from '../../client/records'
 import { link } from '../../client/route'
 import { fullTime, toneOf } from '../../ui/basics'
 import { Chart } from '../../ui/chart'
-import type { Mark } from '../../ui/chart-options'
-import { rounded } from '../../ui/words'
+import { axisWidthFor, type Mark } from '../../ui/chart-options'
+import { reading, spreadOf } from '../../ui/words'
 
 /** With more commands than this, a line through the plots for each would hide them. */
 const MOST_LINES = 25
@@ -45,6 +45,10 @@ export function isSwitch(points: Point[]): boolean {
   return points.every(({ min, max }) => [0, 1].includes(min) && [0, 1].includes(max))
 }
 
+function extremesOf(points: Point[]): number[] {
+  return points.flatMap(({ min, max }) => [min, max])
+}
+
 function withGaps(points: Point[]): { time: number; point?: Point }[] {
   const times = points.map(({ time }) => secondsOf(time))
   const waits = times.map((time, at) => time - (times[at - 1] ?? time))
@@ -59,20 +63,23 @@ interface PlotProps extends Pick<Props, 'range' | 'stepSeconds' | 'onZoom'> {
   name: string
   points: Point[]
   marks: Mark[]
+  axisWidth: number
   isLast: boolean
 }
 
-function Plot({ name, points, marks, range, stepSeconds, isLast, onZoom }: PlotProps): VNode {
+function Plot({ name, points, marks, range, stepSeconds, axisWidth, isLast, onZoom }: PlotProps): VNode {
   const [pointedAt, setPointedAt] = useState<number>()
   const steps = withGaps(points)
   const column = (figure: 'min' | 'mean' | 'max'): (number | null)[] =>
     steps.map(({ point }) => point?.[figure] ?? null)
   const point = steps[pointedAt ?? steps.length - 1]?.point
+  const spread = spreadOf(extremesOf(points))
+  const shown = (value: number): string => reading(value, spread)
   return (
     <div>
       <p class="caption">
-        <span>{name}</span> <strong>{point && rounded(point.mean)}</strong>
-        {point && point.min < point.max && <small>{`mean of ${rounded(point.min)} to ${rounded(point.max)}`}</small>}
+        <span>{name}</span> <strong>{point && shown(point.mean)}</strong>
+        {point && point.min < point.max && <small>{`mean of ${shown(point.min)} to ${shown(point.max)}`}</small>}
         {point && pointedAt !== undefined && <small>{fullTime(point.time)}</small>}
       </p>
       <Chart
@@ -80,6 +87,7 @@ function Plot({ name, points, marks, range, stepSeconds, isLast, onZoom }: PlotP
         group="telemetry"
         height={isSwitch(points) ? 56 : 110}
         scale={isSwitch(points) ? 'counts' : undefined}
+        axisWidth={axisWidth}
         hasGaps
         hidesTimes={!isLast}
         range={[range[0] / 1000, range[1] / 1000]}
@@ -96,7 +104,13 @@ function Plot({ name, points, marks, range, stepSeconds, isLast, onZoom }: PlotP
 }
 
 /** Commands and outages, along the same time axis as the plots below. */
-function Events({ range: [start, end], outages, commands, commandCount }: Props): VNode {
+function Events({
+  range: [start, end],
+  outages,
+  commands,
+  commandCount,
+  axisWidth,
+}: Props & { axisWidth: number }): VNode {
   const share = (time: string | null): number =>
     time ? Math.min(Math.max((Date.parse(time) - start) / (end - start), 0), 1) : 1
   return (
@@ -112,7 +126,7 @@ function Events({ range: [start, end], outages, commands, commandCount }: Props)
           <i class="good" /> completed <i class="bad" /> failed <i class="warn" /> expired <i class="outage" /> offline
         </small>
       </p>
-      <div class="events">
+      <div class="events" style={{ marginLeft: `${axisWidth}px` }}>
         {outages.map(({ from, to }) => (
           <span
             key={from}
@@ -156,11 +170,16 @@ export function TelemetryPlots(props: Props): VNode | null {
       return { from: secondsOf(timestamp), to: secondsOf(timestamp), tone }
     }),
   ]
+  const axisWidth = Math.max(axisWidthFor([]), ...fields.map(([, points]) => axisWidthFor(extremesOf(points))))
   return (
     <div class="plots">
-      <Events {...props} />
+      <Events {...props} axisWidth={axisWidth} />
       {fields.map(([name, points], at) => (
-        <Plot key={name} {...{ name, points, marks, range, stepSeconds, onZoom }} isLast={at === fields.length - 1} />
+        <Plot
+          key={name}
+          {...{ name, points, marks, range, stepSeconds, axisWidth, onZoom }}
+          isLast={at === fields.length - 1}
+        />
       ))}
     </div>
   )

@@ -64,8 +64,24 @@ function FieldChooser({
   )
 }
 
+function Sources({ id, telemetryTopic, telemetryTopics }: Device): VNode {
+  const topics = [telemetryTopic ?? [], telemetryTopics].flat()
+  return (
+    <small>
+      From{' '}
+      {topics.map((topic) => (
+        <span key={topic}>
+          <code>{topic}</code>,{' '}
+        </span>
+      ))}
+      {topics.length > 0 && 'and '}what it reports on <code>$aws/things/{id}/shadow/update</code>
+    </small>
+  )
+}
+
 /** A device's numbers over time, with its commands and the times that it was offline. */
-export function Telemetry({ device: { id, createdAt, lastSeenAt } }: { device: Device }): VNode {
+export function Telemetry({ device }: { device: Device }): VNode {
+  const { id, createdAt, lastSeenAt } = device
   const [hours, setHours] = useState('24')
   const [fixed, setFixed] = useState<Range>()
   const [chosen, setChosen] = useState<string[]>()
@@ -138,14 +154,11 @@ export function Telemetry({ device: { id, createdAt, lastSeenAt } }: { device: D
               commandCount={commands.total ?? 0}
               onZoom={show}
             />
-            {all.length === 0 && (
-              <Empty>
-                It has sent no numbers in this time. Those in its telemetry and its shadow are plotted here.
-              </Empty>
-            )}
+            {all.length === 0 && <Empty>It has sent no numbers in this time.</Empty>}
           </>
         )}
       </Await>
+      <Sources {...device} />
     </Card>
   )
 }

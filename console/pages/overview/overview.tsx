@@ -9,12 +9,13 @@ import { Chart } from '../../ui/chart'
 import { type Choice, Field } from '../../ui/form'
 import { List } from '../../ui/list'
 import { counted } from '../../ui/words'
-import { Decision } from '../commands/command-page'
 import { RecentRefusals } from '../connections/refused-logins'
 import { AddDevice } from '../devices/device-form'
 import { DeviceLink } from '../devices/device-list'
 import { HEALTH_EVERY_MS, TroubleNote } from '../schedules/health'
 import { ScheduleLink } from '../schedules/schedule-list'
+import { Approvals } from './approvals'
+import { RefusedTopics } from './refused-topics'
 import { Traffic } from './traffic'
 
 const PERIODS: Choice[] = [
@@ -69,7 +70,8 @@ function Outcomes({ outcomes }: Summary): VNode {
 export function Overview(): VNode {
   const [hours, setHours] = useState('24')
   const loaded = useLoad<Summary>(`/overview?hours=${hours}`, { devices: true, commands: true })
-  const { total: waiting = 0 } = useLoad('/commands?status=awaiting_approval&limit=1', { commands: true })
+  const approvals = useLoad<Command[]>('/commands?status=awaiting_approval', { commands: true })
+  const { total: waiting = 0 } = approvals
   const sum = (ending: Ending): number => loaded.body?.outcomes.reduce((total, step) => total + step[ending], 0) ?? 0
   const isEmpty = loaded.body?.devices.total === 0
   return (
@@ -91,6 +93,7 @@ export function Overview(): VNode {
                 </Empty>
               </Card>
               {seesEveryDevice() && <Traffic hours={hours} />}
+              <RefusedTopics hours={hours} />
             </>
           ) : (
             <>
@@ -119,24 +122,8 @@ export function Overview(): VNode {
                 />
               </div>
               {seesEveryDevice() && <Traffic hours={hours} />}
-              {waiting > 0 && (
-                <Card title="Waiting for approval">
-                  <List<Command>
-                    route="/commands?status=awaiting_approval"
-                    watch={{ commands: true }}
-                    limit={5}
-                    empty="Nothing waits."
-                    keyOf={({ commandId }) => commandId}
-                    columns={{
-                      Command: ({ commandId, type }) => <a href={link('commands', commandId)}>{type}</a>,
-                      Device: ({ deviceId }) => deviceId,
-                      Payload: ({ payload }) => <code>{JSON.stringify(payload)}</code>,
-                      From: ({ createdBy }) => createdBy,
-                      '': (command) => <Decision command={command} />,
-                    }}
-                  />
-                </Card>
-              )}
+              <Approvals waiting={approvals.body ?? []} total={waiting} />
+              <RefusedTopics hours={hours} />
               <Card title="Command outcomes">
                 <Outcomes {...summary} />
               </Card>

@@ -1,10 +1,13 @@
 import type { VNode } from 'preact'
 import { useState } from 'preact/hooks'
+import { me } from '../../client/api'
 import type { Action } from '../../client/records'
 import { hasTopics, isAdmin, mayCommand } from '../../client/rights'
 import { Card, JsonView } from '../../ui/basics'
-import { Check, type Choice, Field, type Values } from '../../ui/form'
-import { PayloadFields, useSchemas } from '../commands/payload-fields'
+import { Check, type Choice, Field, pretty, type Values } from '../../ui/form'
+import { ask } from '../../ui/record-form'
+import { inexactNumberIn, parsed } from '../../ui/values'
+import { useSchemas } from '../commands/payload-fields'
 import { withRollout } from '../commands/send'
 import { readTarget, TargetFields } from '../commands/target-fields'
 import { readWebhook, WebhookFacts, WebhookFields } from './webhook'
@@ -56,7 +59,7 @@ export function ActionFields({
         <div class="stack" key="command">
           <TargetFields value={command} allowsSource={allowsSource} />
           <Field label="Command type" name="type" value={command?.type} required suggestions={types} />
-          <PayloadFields schema={undefined} value={command?.payload} />
+          <Field label="Payload (JSON)" name="payload" rows={4} value={pretty(command?.payload ?? {})} />
         </div>
       )}
       {kind === 'publish' && (
@@ -74,7 +77,7 @@ export function ActionFields({
 export function readAction(values: Values, old: Action = {}): Action {
   if (values.text('url')) return { webhook: readWebhook(values) }
   const type = values.text('type')
-  const target = type ? readTarget(values) : undefined
+  const target = type ? readTarget(values, old.command) : undefined
   if (type)
     return {
       command: {
@@ -84,9 +87,20 @@ export function readAction(values: Values, old: Action = {}): Action {
         options: old.command?.options,
       },
     }
-  const parsed = values.loose('message')
-  const payload = typeof parsed === 'object' ? parsed : values.raw('message')
+  // Text is sent as it is, and so keeps a number that JSON would round.
+  const text = values.raw('message')
+  const json = parsed(text)
+  const payload = typeof json === 'object' && !inexactNumberIn(text) ? json : text
   return {
     publish: { ...old.publish, topic: values.raw('publishTopic'), payload, retain: values.isOn('retain') },
   }
+}
+
+/** Whoever changes what a schedule or reaction does, or what sets a reaction off, becomes its creator. */
+export function askBeforeTakingOver(keys: string[], { createdBy }: { createdBy: string }): void {
+  if (createdBy === me.value?.name || !keys.some((key) => ['command', 'publish', 'webhook', 'when'].includes(key)))
+    return
+  ask(
+    `${createdBy} set this up. With your change it becomes yours: it then acts with your rights, without the limits and approvals of ${createdBy}'s role. Save it?`,
+  )
 }

@@ -1,58 +1,65 @@
 import type { VNode } from 'preact'
 import { useEffect, useState } from 'preact/hooks'
-import { call } from '../../client/api'
-import type { Timing } from '../../client/records'
-import { Empty, fullTime, Problem } from '../../ui/basics'
+import { call, path } from '../../client/api'
+import type { Schedule, Timing } from '../../client/records'
+import { useLoad } from '../../client/use-load'
+import { Await, Empty, Problem, timeWithDay } from '../../ui/basics'
 import { capitalised } from '../../ui/words'
 import { timingInWords } from './timing-words'
 
+const COUNT = 5
 const TYPING_MS = 250
 
 function inZone(at: string, zone: string): string {
   try {
-    return fullTime(at, zone)
+    return timeWithDay(at, zone)
   } catch {
     // The server reads spellings of a zone that a browser does not.
     return at
   }
 }
 
-/** The next runs, on the clocks of the schedule's own zone. */
-export function Preview({
-  timing,
-  version,
-  isWorded,
-}: {
-  timing: Timing
-  version?: unknown
-  isWorded?: boolean
-}): VNode {
+/** On the clocks of the schedule's own zone. */
+function Runs({ runs, zone }: { runs: string[]; zone: string }): VNode {
+  if (runs.length === 0) return <Empty>It has no run ahead.</Empty>
+  return (
+    <ol class="preview" aria-label={`Next runs in ${zone}`}>
+      {runs.map((at) => (
+        <li key={at}>
+          {inZone(at, zone)} <span class="muted">{zone}</span>
+        </li>
+      ))}
+    </ol>
+  )
+}
+
+export function Upcoming({ schedule: { scheduleId, schedule } }: { schedule: Schedule }): VNode {
+  const loaded = useLoad<string[]>(path`/schedules/${scheduleId}/upcoming?count=${COUNT}`, { schedules: scheduleId })
+  return <Await loaded={loaded}>{(runs) => <Runs runs={runs} zone={schedule.timezone} />}</Await>
+}
+
+/** The runs that a timing would have if it were saved now. */
+export function Preview({ timing }: { timing: Timing }): VNode {
   const [result, setResult] = useState<{ runs: string[]; of: Timing } | Error>()
   useEffect(() => {
     let isWanted = true
     const show = (found: string[] | Error): unknown =>
       isWanted && setResult(found instanceof Error ? found : { runs: found, of: timing })
     const timer = setTimeout(
-      () => call<string[]>('POST', '/schedules/preview', { schedule: timing, count: 5 }).then(show, show),
+      () => call<string[]>('POST', '/schedules/preview', { schedule: timing, count: COUNT }).then(show, show),
       result ? TYPING_MS : 0,
     )
     return () => {
       isWanted = false
       clearTimeout(timer)
     }
-  }, [JSON.stringify(timing), version])
+  }, [JSON.stringify(timing)])
   if (result instanceof Error) return <Problem>{result.message}</Problem>
-  if (!result?.runs.length) return <Empty>{result ? 'It has no run ahead.' : 'Loading…'}</Empty>
+  if (!result) return <Empty>Loading…</Empty>
   return (
     <>
-      {isWorded && <strong>{capitalised(timingInWords(result.of) ?? '')}</strong>}
-      <ol class="preview" aria-label={`Next runs in ${timing.timezone}`}>
-        {result.runs.map((at) => (
-          <li key={at}>
-            {inZone(at, timing.timezone)} <span class="muted">{timing.timezone}</span>
-          </li>
-        ))}
-      </ol>
+      <strong>{capitalised(timingInWords(result.of) ?? '')}</strong>
+      <Runs runs={result.runs} zone={result.of.timezone} />
     </>
   )
 }

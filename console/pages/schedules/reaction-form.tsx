@@ -1,9 +1,11 @@
 import type { VNode } from 'preact'
 import { useState } from 'preact/hooks'
-import { call, path } from '../../client/api'
+import { path } from '../../client/api'
 import type { Reaction } from '../../client/records'
-import { type Choice, Field, Form, Row, type Values } from '../../ui/form'
-import { ActionFields, readAction } from './action-fields'
+import { type Choice, Field, Row, type Values } from '../../ui/form'
+import { RecordForm } from '../../ui/record-form'
+import { parsed } from '../../ui/values'
+import { ActionFields, askBeforeTakingOver, readAction } from './action-fields'
 import { NewSecret } from './webhook'
 
 const COMMON_FILTERS: Choice[] = [
@@ -13,30 +15,33 @@ const COMMON_FILTERS: Choice[] = [
   ['$aws/events/presence/connected/+', 'A client connects'],
 ]
 
+function readCondition(values: Values): Reaction['when']['condition'] {
+  const [field, typed] = [values.text('field'), values.text('value')]
+  if (field === undefined && typed === undefined) return undefined
+  if (field === undefined) throw new Error(`Name the field to compare with ${typed}, or empty the value`)
+  if (typed === undefined) throw new Error(`Give the value to compare ${field} with. Empty text is written ""`)
+  if (/^[+-]?\d+,\d+$/.test(typed)) throw new Error(`Write a number like 30.5. If ${typed} is text, put it in quotes`)
+  return { field, operator: values.raw('operator'), value: parsed(typed) === undefined ? typed : values.loose('value') }
+}
+
 export function ReactionForm({ reaction, onDone }: { reaction?: Reaction; onDone(): void }): VNode {
   const condition = reaction?.when.condition
   const [secret, setSecret] = useState<string>()
   if (secret) return <NewSecret secret={secret} />
-  const save = (values: Values): Promise<Reaction> => {
-    const field = values.text('field')
-    const when = {
-      topic: values.raw('filter'),
-      condition: field && { field, operator: values.raw('operator'), value: values.loose('value') },
-    }
-    const body = {
-      name: values.raw('name'),
-      when,
-      cooldown: values.number('cooldown') ?? 0,
-      ...readAction(values, reaction),
-    }
-    return reaction ? call('PATCH', path`/reactions/${reaction.reactionId}`, body) : call('POST', '/reactions', body)
-  }
+  const read = (values: Values): object => ({
+    name: values.raw('name'),
+    when: { topic: values.raw('filter'), condition: readCondition(values) },
+    cooldown: values.number('cooldown') ?? 0,
+    ...readAction(values, reaction),
+  })
   return (
-    <Form
-      submit="Save"
-      onSubmit={(values) =>
-        save(values).then(({ webhook }) => (webhook?.secret ? setSecret(webhook.secret) : onDone()))
-      }
+    <RecordForm<Reaction>
+      stored={reaction}
+      route={reaction ? path`/reactions/${reaction.reactionId}` : '/reactions'}
+      isRepeatable
+      read={read}
+      beforeChange={askBeforeTakingOver}
+      onSaved={({ webhook }) => (webhook?.secret ? setSecret(webhook.secret) : onDone())}
     >
       <Field label="Name" name="name" value={reaction?.name} required />
       <Row>
@@ -54,6 +59,6 @@ export function ReactionForm({ reaction, onDone }: { reaction?: Reaction; onDone
         <Field label="the value" name="value" value={JSON.stringify(condition?.value)} />
       </Row>
       <ActionFields value={reaction} allowsSource />
-    </Form>
+    </RecordForm>
   )
 }

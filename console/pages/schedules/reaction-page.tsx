@@ -4,7 +4,7 @@ import type { Reaction } from '../../client/records'
 import { mayControl } from '../../client/rights'
 import { link, replace } from '../../client/route'
 import { useLoad } from '../../client/use-load'
-import { Await, Card, Facts, Heading } from '../../ui/basics'
+import { Await, Card, Facts, Heading, Warning } from '../../ui/basics'
 import { Button, DialogButton } from '../../ui/buttons'
 import { counted } from '../../ui/words'
 import { ActionCard } from './action-fields'
@@ -48,6 +48,7 @@ export function ReactionPage({ id }: { id: string }): VNode {
           >
             <Controls reaction={reaction} route={route} />
           </Heading>
+          <Warning of={reaction} />
           <div class="columns">
             <Card title="Trigger">
               <Facts

@@ -2,7 +2,7 @@ import type { VNode } from 'preact'
 import type { Reaction } from '../../client/records'
 import { mayAct } from '../../client/rights'
 import { link } from '../../client/route'
-import { Card, Time } from '../../ui/basics'
+import { Card, Time, Warning } from '../../ui/basics'
 import { DialogButton } from '../../ui/buttons'
 import { List } from '../../ui/list'
 import { SharedHeading } from '../../ui/tabs'
@@ -53,6 +53,7 @@ export function Reactions(): VNode {
               <>
                 <a href={link('reactions', reaction.reactionId)}>{reaction.name}</a>
                 <small class="below">{describeAction(reaction)}</small>
+                <Warning of={reaction} isBrief />
                 <TroubleNote {...reaction} />
               </>
             ),

@@ -1,12 +1,11 @@
 import type { VNode } from 'preact'
-import { useState } from 'preact/hooks'
 import { withQuery } from '../../client/api'
 import type { Schedule } from '../../client/records'
 import { mayAct } from '../../client/rights'
-import { link } from '../../client/route'
-import { Card, Time } from '../../ui/basics'
+import { link, queryValue } from '../../client/route'
+import { Card, Time, Warning } from '../../ui/basics'
 import { DialogButton } from '../../ui/buttons'
-import { Field, Row } from '../../ui/form'
+import { Filter, Row } from '../../ui/form'
 import { List } from '../../ui/list'
 import { SharedHeading } from '../../ui/tabs'
 import { describeAction } from './action-fields'
@@ -40,6 +39,7 @@ export function ScheduleTable({ route }: { route: string }): VNode {
           <>
             <ScheduleLink schedule={schedule} />
             {schedule.name && <small class="below">{describeAction(schedule)}</small>}
+            <Warning of={schedule} isBrief />
             <TroubleNote {...schedule} />
           </>
         ),
@@ -52,7 +52,7 @@ export function ScheduleTable({ route }: { route: string }): VNode {
 }
 
 export function ScheduleList(): VNode {
-  const [status, setStatus] = useState('')
+  const status = queryValue('status')
   return (
     <>
       <SharedHeading>
@@ -64,11 +64,7 @@ export function ScheduleList(): VNode {
       </SharedHeading>
       <Card>
         <Row>
-          <Field
-            label="Status"
-            choices={[['', 'All'], 'active', 'paused', 'finished', 'cancelled']}
-            onChange={setStatus}
-          />
+          <Filter name="status" label="Status" choices={[['', 'All'], 'active', 'paused', 'finished', 'cancelled']} />
         </Row>
         <ScheduleTable route={withQuery('/schedules', { status })} />
       </Card>

@@ -1,15 +1,15 @@
 import type { VNode } from 'preact'
-import { call, path } from '../../client/api'
+import { call, path, postOnce } from '../../client/api'
 import type { Failure, Schedule } from '../../client/records'
 import { mayControl } from '../../client/rights'
 import { link } from '../../client/route'
 import { useLoad } from '../../client/use-load'
-import { Await, Badge, Card, Empty, fullTime, Heading } from '../../ui/basics'
+import { Await, Badge, Card, Empty, Heading, timeWithDay, Warning } from '../../ui/basics'
 import { Button, DialogButton } from '../../ui/buttons'
 import { List } from '../../ui/list'
 import { ActionCard, describeAction } from './action-fields'
 import { HEALTH_EVERY_MS, Health, TroubleNote } from './health'
-import { Preview } from './preview'
+import { Upcoming } from './preview'
 import { ScheduleForm } from './schedule-form'
 import { When } from './schedule-list'
 import { Deliveries } from './webhook'
@@ -38,7 +38,7 @@ function Controls({ schedule }: { schedule: Schedule }): VNode | null {
   if (!mayControl(schedule) || status === 'cancelled') return null
   return (
     <>
-      <Button onClick={() => call('POST', `${route}/run`)}>Run now</Button>
+      <Button onClick={() => postOnce(`${route}/run`)}>Run now</Button>
       {status !== 'finished' && (
         <>
           <PauseButton route={route} status={status} />
@@ -81,10 +81,11 @@ export function SchedulePage({ id }: { id: string }): VNode {
           >
             <Controls schedule={schedule} />
           </Heading>
+          <Warning of={schedule} />
           <div class="columns">
             <Card title="Next runs">
               {schedule.status === 'active' ? (
-                <Preview timing={schedule.schedule} version={schedule.nextRunAt} />
+                <Upcoming schedule={schedule} />
               ) : (
                 <Empty>None, since it is {schedule.status}.</Empty>
               )}
@@ -99,7 +100,7 @@ export function SchedulePage({ id }: { id: string }): VNode {
               empty="It has not run yet."
               columns={{
                 Due: ({ dueAt, requestedBy }) =>
-                  `${fullTime(dueAt, schedule.schedule.timezone)}${requestedBy ? `, for ${requestedBy}` : ''}`,
+                  `${timeWithDay(dueAt, schedule.schedule.timezone)}${requestedBy ? `, for ${requestedBy}` : ''}`,
                 Outcome: ({ outcome }) => <Badge status={outcome} />,
                 Result: (run) => <Result {...run} />,
               }}

@@ -1,9 +1,9 @@
 import type { VNode } from 'preact'
 import type { Action } from '../../client/records'
 import { Card, Facts, fullTime, Time } from '../../ui/basics'
-import { Secret } from '../../ui/buttons'
 import { Check, Field, type Values } from '../../ui/form'
 import { List } from '../../ui/list'
+import { Secret } from '../../ui/secrets'
 
 type Webhook = NonNullable<Action['webhook']>
 

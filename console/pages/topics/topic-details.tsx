@@ -1,11 +1,11 @@
 import type { VNode } from 'preact'
 import { useState } from 'preact/hooks'
-import { call, withQuery } from '../../client/api'
+import { withQuery } from '../../client/api'
 import { hasTopics } from '../../client/rights'
 import { useLoad } from '../../client/use-load'
 import { Card, Time } from '../../ui/basics'
-import { Button, tell } from '../../ui/buttons'
 import { counted, legible } from '../../ui/words'
+import { ClearRetained } from './clear-retained'
 import type { Feed } from './feed'
 import type { Sample } from './feed-protocol'
 import { PayloadView, RawPayload } from './payload-view'
@@ -20,24 +20,6 @@ interface Props {
   now: number
   /** Starts the tree afresh. */
   onStale(): void
-}
-
-function ClearButton({ feed, branch, onStale }: Props): VNode {
-  const filter = branch.sorted.length > 0 ? `${branch.topic}/#` : branch.topic
-  const clear = async (): Promise<void> => {
-    const shown = branch.retained
-    const { deleted } = await call<{ deleted: number }>('DELETE', withQuery('/retained', { filter }))
-    tell(`Cleared ${counted(deleted, 'retained message')}`)
-    // The role may lack the right to some of them.
-    if (deleted < shown) onStale()
-    else feed.tree.forgetRetained(branch)
-  }
-  const question = `Clear every retained message at ${legible(filter)}? This page knows of ${branch.retained.toLocaleString()}. It cannot be undone.`
-  return (
-    <Button kind="danger" confirm={question} onClick={clear}>
-      Clear retained
-    </Button>
-  )
 }
 
 function StoredAt({ topic }: { topic: string }): VNode {
@@ -97,7 +79,7 @@ export function TopicDetails(props: Props): VNode {
             topic={last ? topic : `${topic}/`}
             text={last?.isBinary || last?.isCut ? undefined : last?.text}
           />
-          {branch.retained > 0 && <ClearButton {...props} />}
+          {branch.retained > 0 && <ClearRetained {...props} />}
         </div>
       )}
       {last && <PayloadView samples={samples} />}

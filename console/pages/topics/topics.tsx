@@ -1,9 +1,9 @@
 import type { VNode } from 'preact'
 import { useEffect, useMemo, useState } from 'preact/hooks'
 import { hasTopics } from '../../client/rights'
-import { link, replace, route } from '../../client/route'
+import { link, queryValue, setQuery } from '../../client/route'
 import { Badge, Card, Empty, Heading, Problem } from '../../ui/basics'
-import { Field, Row } from '../../ui/form'
+import { Field, Filter, Row } from '../../ui/form'
 import { counted } from '../../ui/words'
 import { Feed, ownFilters } from './feed'
 import { MOST_TOPICS } from './feed-protocol'
@@ -67,9 +67,9 @@ function Chosen({ feed, onStale }: { feed: Feed; onStale(): void }): VNode {
 }
 
 export function Topics(): VNode {
-  const filter = route.value.query.get('filter') ?? ''
+  const filter = queryValue('filter')
   const fault = faultOf(filter)
-  const [search, setSearch] = useState('')
+  const search = queryValue('search')
   const [restarts, setRestarts] = useState(0)
   const feed = useMemo(() => new Feed(fault ? [] : filter ? [filter] : ownFilters()), [filter, restarts])
   useEffect(() => {
@@ -94,12 +94,13 @@ export function Topics(): VNode {
         <div class="explorer">
           <Card>
             <Row>
-              <Field label="Search" placeholder="Topic or value" type="search" onChange={setSearch} />
+              <Filter name="search" label="Search" placeholder="Topic or value" type="search" />
               <Field
                 label="Listen to"
                 value={filter}
                 placeholder="All, or a/+/#"
-                onCommit={(typed) => replace(topicsLink(typed.trim()))}
+                isBound
+                onCommit={(typed) => setQuery('filter', typed.trim())}
               />
             </Row>
             {fault ? <Problem>{fault}</Problem> : <Rows feed={feed} search={search.trim()} />}

@@ -104,10 +104,10 @@ export class TopicTree {
   }
 
   /** Takes the mark from all at and below a branch. A topic of which nothing else was heard goes. */
-  forgetRetained(top: Branch): void {
+  forgetRetained(top: Branch, withChildren = true): void {
     const all = [top]
     for (const branch of all) {
-      for (const child of branch.sorted) if (child.retained > 0) all.push(child)
+      for (const child of branch.sorted) if (withChildren && child.retained > 0) all.push(child)
       if (branch.isRetained && branch.samples.every(({ isStored, bytes }) => isStored || bytes === 0))
         this.#drop(branch)
       this.#mark(branch, false)

@@ -1,0 +1,100 @@
+import type { VNode } from 'preact'
+import { useLayoutEffect, useRef, useState } from 'preact/hooks'
+import type { Schedule, Timing } from '../../client/records'
+import { Check, type Choice, Field, Row, type Values } from '../../ui/form'
+
+const REPEATS: Choice[] = [
+  ['', 'Once'],
+  ['hourly', 'Hourly'],
+  ['daily', 'Daily'],
+  ['days', 'On chosen days of the week'],
+  ['weekly', 'Weekly'],
+  ['monthly', 'Monthly'],
+  ['cron', 'By a cron line'],
+]
+/** With their numbers in a cron line. */
+const DAYS = Object.entries({ Mon: 1, Tue: 2, Wed: 3, Thu: 4, Fri: 5, Sat: 6, Sun: 0 })
+const WORKDAYS = [1, 2, 3, 4, 5]
+
+function wallTime({ time, timezone }: Timing): string | undefined {
+  return time && new Date(time).toLocaleString('sv-SE', { timeZone: timezone }).replace(' ', 'T')
+}
+
+/** What a cron line says, if it is of the kind that the choice of days makes. */
+function chosenDays(cron = ''): { clock: string; days: number[] } | undefined {
+  const [, minute, hour, days] = /^(\d\d?) (\d\d?) \* \* ([0-6](?:,[0-6])*)$/.exec(cron) ?? []
+  if (!minute || !hour || !days) return undefined
+  return { clock: `${hour.padStart(2, '0')}:${minute.padStart(2, '0')}`, days: days.split(',').map(Number) }
+}
+
+function cronForDays(values: Values): string | undefined {
+  const [hour, minute] = values.text('clock')?.split(':').map(Number) ?? []
+  const days = DAYS.filter(([name]) => values.isOn(name)).map(([, number]) => number)
+  return hour === undefined || days.length === 0 ? undefined : `${minute} ${hour} * * ${days.join()}`
+}
+
+export function readTiming(values: Values, old: Timing | undefined): Timing {
+  const repeat = values.text('repeat')
+  const byCron = { cron: repeat === 'days' ? cronForDays(values) : values.text('cron') }
+  return {
+    ...(repeat === 'cron' || repeat === 'days' ? byCron : { time: values.text('time'), recurring: repeat }),
+    timezone: values.text('timezone') ?? 'UTC',
+    endAfter: values.number('endAfter'),
+    graceSeconds: old?.graceSeconds,
+  }
+}
+
+export function TimingFields({ schedule }: { schedule: Schedule | undefined }): VNode {
+  const [old] = useState(schedule?.schedule)
+  const chosen = chosenDays(old?.cron)
+  const [repeat, setRepeat] = useState(chosen ? 'days' : old?.cron ? 'cron' : (old?.recurring ?? ''))
+  const element = useRef<HTMLDivElement>(null)
+  // Another choice brings other fields, which the form's preview must read.
+  useLayoutEffect(() => void element.current?.dispatchEvent(new Event('input', { bubbles: true })), [repeat])
+  return (
+    <div class="stack" ref={element}>
+      <Row>
+        <Field label="Repeat" name="repeat" value={repeat} choices={REPEATS} onChange={setRepeat} />
+        {repeat === 'cron' && (
+          <Field
+            key="cron"
+            label="Cron line"
+            name="cron"
+            value={old?.cron}
+            required
+            hint="Such as 0 22 * * 1-5, or AWS's cron(…) or rate(…)"
+          />
+        )}
+        {repeat === 'days' && <Field key="clock" label="At" name="clock" type="time" value={chosen?.clock} required />}
+        {repeat !== 'cron' && repeat !== 'days' && (
+          <Field
+            key="time"
+            label={repeat ? 'First run' : 'Time'}
+            name="time"
+            type="datetime-local"
+            value={schedule?.wallTime ?? (old && wallTime(old))}
+            required
+          />
+        )}
+      </Row>
+      {repeat === 'days' && (
+        <fieldset class="days">
+          <legend class="label">Days</legend>
+          {DAYS.map(([name, number]) => (
+            <Check key={name} label={name} name={name} isOn={(chosen?.days ?? WORKDAYS).includes(number)} />
+          ))}
+        </fieldset>
+      )}
+      <Row>
+        <Field
+          label="Time zone"
+          name="timezone"
+          value={old?.timezone ?? Intl.DateTimeFormat().resolvedOptions().timeZone}
+          required
+          suggestions={Intl.supportedValuesOf('timeZone')}
+        />
+        {repeat && <Field label="End after (days)" name="endAfter" type="number" value={old?.endAfter} />}
+      </Row>
+    </div>
+  )
+}
