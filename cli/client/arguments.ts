@@ -16,6 +16,7 @@ export function readFields(words: string[]): JsonObject {
     if (word.startsWith('@') || text.trimStart().startsWith('{')) {
       const value = parseJson(Buffer.from(text), MAX_DEPTH)
       if (!isObject(value)) throw new SetupError(`${word} must hold a JSON object`)
+      warnOfRounding(text)
       fields = { ...fields, ...value }
     } else {
       const [, key, value] = /^([^=]+)=(.*)$/s.exec(word) ?? []
@@ -25,6 +26,14 @@ export function readFields(words: string[]): JsonObject {
     }
   }
   return fields
+}
+
+/** Scripts may send such numbers, as times in nanoseconds for one, so they are not refused. */
+function warnOfRounding(json: string): void {
+  const isRounded = (token: string): boolean => /^-?\d{16,}$/.test(token) && String(Number(token)) !== token
+  const number = json.match(/"[^"\\]*(?:\\.[^"\\]*)*"|-?\d[\d.e+-]*/gi)?.find(isRounded)
+  if (number)
+    console.error(`Warning: ${number} is sent rounded, as ${Number(number)}. Put it in quotes to keep its digits`)
 }
 
 /** Whether a payload is meant as it stands, and not as fields to join. Base64 ends in `=`, and is no `key=value`. */

@@ -142,14 +142,19 @@ t.test('send starts a rollout and tells of its abort, and batch cancels and foll
   t.match(await following, { status: 2, stderr: /1\/1/ })
 })
 
-t.test('batches are listed and explained, and an empty group or a mistyped limit is told of', async (t) => {
-  await server.addDevice('far')
-  await server.addDevice('farther')
-  const { batchId } = await json('send', 'far,gone,farther', 'flash', '--max-in-flight', '1', '--no-wait')
-  t.match((await signalbox('batch', 'list')).stdout, new RegExp(`${batchId} +flash .* running`))
-  t.match((await signalbox('batch', 'show', batchId)).stdout, /far is offline.*\nLeft out gone: There is no device/)
-  const scheduled = await signalbox('schedule', 'add', '--group', 'celar', 'flash', '--cron', '0 3 * * *')
-  t.match(scheduled, { status: 0, stderr: 'Warning: No device is in the group "celar"' })
-  const reaction = await signalbox('reaction', 'add', 'a', '--if', 'heat > 30,5', '--send', 'cool')
-  t.match(reaction, { status: 1, stderr: /written like 30\.5/ })
-})
+t.test(
+  'batches are listed and explained, and a long number, an empty group or a mistyped limit is told of',
+  async (t) => {
+    await server.addDevice('far')
+    await server.addDevice('farther')
+    const { batchId } = await json('send', 'far,gone,farther', 'flash', '--max-in-flight', '1', '--no-wait')
+    t.match((await signalbox('batch', 'list')).stdout, new RegExp(`${batchId} +flash .* running`))
+    t.match((await signalbox('batch', 'show', batchId)).stdout, /far is offline.*\nLeft out gone: There is no device/)
+    const long = await signalbox('send', 'far', 'sim', '{"iccid": 89490200001234567891}', '--no-wait')
+    t.match(long, { status: 0, stderr: '89490200001234567891 is sent rounded' })
+    const scheduled = await signalbox('schedule', 'add', '--group', 'celar', 'flash', '--cron', '0 3 * * *')
+    t.match(scheduled, { status: 0, stderr: 'Warning: No device is in the group "celar"' })
+    const reaction = await signalbox('reaction', 'add', 'a', '--if', 'heat > 30,5', '--send', 'cool')
+    t.match(reaction, { status: 1, stderr: /written like 30\.5/ })
+  },
+)
