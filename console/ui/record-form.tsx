@@ -35,6 +35,8 @@ interface Props<Stored> extends Parent {
   /** For a new one, if its route takes an Idempotency-Key. */
   isRepeatable?: boolean
   read(values: Values): object
+  /** A field that an edit sends even if it was not changed. */
+  resent?: string | undefined
   /** It may `ask`. */
   beforeChange?(keys: string[], current: Stored): void
   onInput?(values: Values): void
@@ -43,16 +45,17 @@ interface Props<Stored> extends Parent {
 
 /** Adds or edits a record. An edit sends only the fields that were changed, so that others' changes stay. */
 export function RecordForm<Stored extends object>(props: Props<Stored>): VNode {
-  const { stored, route, isRepeatable, read, beforeChange, onInput, onSaved, children } = props
+  const { stored, route, isRepeatable, read, resent, beforeChange, onInput, onSaved, children } = props
   const [opened] = useState(stored)
   const save = async (values: Values): Promise<Stored> => {
     const body = read(values) as Fields
     if (!opened) return isRepeatable ? postOnce(route, body) : call('POST', route, body)
-    const keys = changedKeys(read(values.opened), body)
+    const changed = changedKeys(read(values.opened), body)
+    const keys = resent ? [...changed, resent] : changed
     if (keys.length === 0) return opened
     const current = await call<Stored>('GET', route)
     askBeforeUndoing(opened, current, keys)
-    beforeChange?.(keys, current)
+    beforeChange?.(changed, current)
     return call('PATCH', route, Object.fromEntries(keys.map((key) => [key, body[key]])))
   }
   return (

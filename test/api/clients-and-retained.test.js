@@ -110,6 +110,10 @@ function behaves(t, here, there) {
     const clear = (filter, as) => here.request('DELETE', `/retained?${new URLSearchParams({ filter })}`, undefined, as)
     t.equal((await here.ok('GET', '/retained', undefined, tenant)).length, 3)
     t.equal((await clear('home/b/#', tenant)).status, 403)
+    t.strictSame(await here.ok('DELETE', '/retained?filter=%23&dryRun=true', undefined, tenant), {
+      deleted: 1,
+      dryRun: true,
+    })
     t.strictSame((await clear('#', tenant)).body, { deleted: 1 })
     for (const path of ['/retained', '/retained?filter=', '/retained?filter=a/%23/b'])
       t.equal((await here.request('DELETE', path)).status, 400, path)

@@ -1,4 +1,6 @@
+import { once } from 'node:events'
 import { writeFileSync } from 'node:fs'
+import { createServer } from 'node:http'
 import { join } from 'node:path'
 import t from 'tap'
 import { until } from '../router/commands/bench.js'
@@ -264,6 +266,27 @@ t.test('forms save what they show, and lose nothing', IN_BROWSER, async (t) =>
         await closes()
         t.strictSame((await get('/things/pump/shadow')).state.desired, { on: true })
         t.equal((await server.request('GET', '/things/pump/shadow?name=extra')).status, 404)
+      },
+    )
+
+    await step(
+      'a webhook that was given up is called again once it is saved, even unchanged',
+      'reactions',
+      async (t) => {
+        const receiver = createServer((_request, response) => response.writeHead(410).end())
+        await once(receiver.listen(0, '127.0.0.1'), 'listening')
+        t.teardown(() => receiver.close().closeAllConnections())
+        const webhook = { url: `http://127.0.0.1:${receiver.address().port}/` }
+        const made = await server.ok('POST', '/reactions', { name: 'Gone', when: { topic: 'bell' }, webhook })
+        const read = () => get(`/reactions/${made.reactionId}`)
+        await (await server.connect()).publish('bell', '1')
+        await until(read, ({ trouble }) => trouble?.code === 'webhook_gone')
+        await user.go(`reactions/${made.reactionId}`)
+        await user.submit('Edit', {})
+        await closes()
+        const { trouble, createdBy } = await read()
+        t.not(trouble?.code, 'webhook_gone')
+        t.equal(createdBy, 'admin')
       },
     )
 

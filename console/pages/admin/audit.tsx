@@ -55,12 +55,12 @@ function Target({ target, details = {} }: Entry): VNode {
       </>
     )
   }
-  const note = message ?? type ?? topic
+  const note = type ?? topic
   return (
     <>
       {legible(name ?? target)}{' '}
       {commandId ? <a href={link('commands', commandId)}>{note}</a> : <span class="muted">{note}</span>}
-      {name && <small class="below">{target}</small>}
+      <small class="below">{message ?? (name && target)}</small>
     </>
   )
 }

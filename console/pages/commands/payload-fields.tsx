@@ -104,7 +104,7 @@ export function PayloadFields({ schema }: { schema: JsonObject | undefined }): V
   const keep = ({ target }: Event): void =>
     setJson(jsonIn(new Values((target as HTMLInputElement).form as HTMLFormElement), schema))
   return (
-    <div class="stack payload" onInput={keep}>
+    <div class="stack" onInput={keep}>
       <Inputs key={JSON.stringify(schema)} schema={schema} json={json} />
     </div>
   )

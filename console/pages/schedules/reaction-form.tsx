@@ -6,7 +6,7 @@ import { type Choice, Field, Row, type Values } from '../../ui/form'
 import { RecordForm } from '../../ui/record-form'
 import { parsed } from '../../ui/values'
 import { ActionFields, askBeforeTakingOver, readAction } from './action-fields'
-import { NewSecret } from './webhook'
+import { fieldToResend, NewSecret } from './webhook'
 
 const COMMON_FILTERS: Choice[] = [
   ['$signalbox/commands/+/failed', 'A command fails'],
@@ -40,6 +40,7 @@ export function ReactionForm({ reaction, onDone }: { reaction?: Reaction; onDone
       route={reaction ? path`/reactions/${reaction.reactionId}` : '/reactions'}
       isRepeatable
       read={read}
+      resent={fieldToResend(reaction)}
       beforeChange={askBeforeTakingOver}
       onSaved={({ webhook }) => (webhook?.secret ? setSecret(webhook.secret) : onDone())}
     >

@@ -7,7 +7,7 @@ import { changedKeys, RecordForm } from '../../ui/record-form'
 import { ActionFields, askBeforeTakingOver, readAction } from './action-fields'
 import { Preview, Upcoming } from './preview'
 import { readTiming, TimingFields } from './timing-fields'
-import { NewSecret } from './webhook'
+import { fieldToResend, NewSecret } from './webhook'
 
 export function ScheduleForm({ schedule, onDone }: { schedule?: Schedule; onDone(): void }): VNode {
   const old = schedule?.schedule
@@ -30,6 +30,7 @@ export function ScheduleForm({ schedule, onDone }: { schedule?: Schedule; onDone
       route={schedule ? path`/schedules/${schedule.scheduleId}` : '/schedules'}
       isRepeatable
       read={read}
+      resent={fieldToResend(schedule)}
       beforeChange={askBeforeTakingOver}
       onInput={follow}
       onSaved={({ webhook }) => (webhook?.secret ? setSecret(webhook.secret) : onDone())}

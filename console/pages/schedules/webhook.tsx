@@ -1,5 +1,5 @@
 import type { VNode } from 'preact'
-import type { Action } from '../../client/records'
+import type { Action, Reaction, Schedule } from '../../client/records'
 import { Card, Facts, fullTime, Time } from '../../ui/basics'
 import { Check, Field, type Values } from '../../ui/form'
 import { List } from '../../ui/list'
@@ -127,4 +127,9 @@ export function Deliveries({ route }: { route: string }): VNode {
       />
     </Card>
   )
+}
+
+/** Saving a webhook that has been given up, even as it is, has it called again. */
+export function fieldToResend(record: Schedule | Reaction | undefined): string | undefined {
+  return record?.webhook && record.trouble ? 'webhook' : undefined
 }
