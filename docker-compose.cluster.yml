@@ -53,15 +53,16 @@ x-replica: &replica
     - |
       [ -f /data/redis.conf ] || echo 'replicaof 172.29.83.2 6379' > /data/redis.conf
       exec docker-entrypoint.sh redis-server /data/redis.conf --protected-mode no \
-        --appendonly yes --appendfsync always --maxmemory-policy noeviction
+        --appendonly yes --appendfsync always --maxmemory-policy noeviction --save ""
 
 services:
   balancer:
     <<: *service
-    image: haproxy:3.2-alpine
+    build:
+      context: .
+      dockerfile: docker/haproxy.Dockerfile
     depends_on: [node-1, node-2]
     ports: ["8883:8883", "8080:8080", "8443:8443"]
-    volumes: ["./docker/haproxy.cfg:/usr/local/etc/haproxy/haproxy.cfg:ro"]
     ulimits:
       nofile: 110000
     networks:
@@ -100,7 +101,7 @@ services:
       - |
         touch /data/redis.conf
         exec docker-entrypoint.sh redis-server /data/redis.conf --protected-mode no \
-          --appendonly yes --appendfsync always --maxmemory-policy noeviction
+          --appendonly yes --appendfsync always --maxmemory-policy noeviction --save ""
     volumes: ["redis-1:/data"]
     networks:
       default:

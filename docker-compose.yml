@@ -37,6 +37,7 @@ services:
       SIGNALBOX_WORKSPACE: ${SIGNALBOX_WORKSPACE:-}
       SIGNALBOX_TLS_CERT: ${SIGNALBOX_TLS_CERT:-}
       SIGNALBOX_TLS_KEY: ${SIGNALBOX_TLS_KEY:-}
+      SIGNALBOX_TLS_CHAIN: ${SIGNALBOX_TLS_CHAIN:-}
       SIGNALBOX_TRUSTED_PROXIES: ${SIGNALBOX_TRUSTED_PROXIES:-}
       SIGNALBOX_TIMEZONE: ${SIGNALBOX_TIMEZONE:-}
       SIGNALBOX_COMMAND_RATE: ${SIGNALBOX_COMMAND_RATE:-}
@@ -82,7 +83,8 @@ services:
   redis:
     image: redis:7-alpine
     # Each write is on disk before it is acknowledged, and no key is ever evicted.
-    command: redis-server --appendonly yes --appendfsync always --maxmemory-policy noeviction
+    # A snapshot would add nothing, and one that fails stops all writes.
+    command: redis-server --appendonly yes --appendfsync always --maxmemory-policy noeviction --save ""
     restart: unless-stopped
     volumes:
       - redis-data:/data

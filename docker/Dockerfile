@@ -20,8 +20,11 @@ COPY package.json ./
 COPY docker/healthcheck.js docker/
 COPY --from=dependencies /app/node_modules node_modules
 COPY --from=build /app/dist dist
-RUN chmod +x dist/cli/main.js \
-  && ln -s /app/dist/cli/main.js /usr/local/bin/signalbox \
+# The clone's files keep their modes, and after a strict umask only root could read them.
+# The server stays in /app, where its settings' relative paths start. The command goes where it may write its files.
+RUN chmod -R a+rX package.json docker dist \
+  && printf '%s\n' '#!/bin/sh' '[ -w . ] || cd /data' 'exec node /app/dist/cli/main.js "$@"' > /usr/local/bin/signalbox \
+  && chmod 755 dist/cli/main.js /usr/local/bin/signalbox \
   && install -d -o node -g node -m 700 /data
 USER node
 VOLUME /data

@@ -85,6 +85,13 @@ async function check(engine) {
   await completeCommand(request, `mqtts://127.0.0.1:${mqttsPort}`, await request('/ca.pem'))
   assert.match(await request('/console/'), /<script/, "The console's page has no script")
   assert.match(engine.inside('signalbox', 'device', 'list'), /pump/)
+  for (const line of ['device add fan', `template add fans --device-id fan-\${Serial}`, 'backup'])
+    engine.inside('signalbox', ...line.split(' '))
+  assert.match(
+    engine.inside('ls', '/data'),
+    /fan\sfans-claim\s.*\.backup/s,
+    "The command's files are not in the volume",
+  )
   assert.deepEqual(await stop(), [0, null], 'The server did not stop cleanly')
 }
 

@@ -2,16 +2,28 @@ import { rmSync } from 'node:fs'
 import { newToken } from '../access/secrets.js'
 import { ADMIN, type Users } from '../access/users.js'
 import { isRefusal, Refusal } from '../common/errors.js'
+import type { Log } from '../common/log.js'
 import { prepareFolder } from '../persistence/data-folder.js'
 import { writePrivateFile } from './private-files.js'
 import { adminTokenFile } from './server-file.js'
 import type { Settings } from './settings/schema.js'
 
+/** One that is shorter may be what Compose has left of a longer one. */
+const SOUND_LENGTH = 16
+
 /** Makes sure that there is an admin. Returns the token if this start made one up. */
-export async function ensureAdmin(users: Users, { adminToken, dataDir }: Settings): Promise<string | undefined> {
+export async function ensureAdmin(
+  users: Users,
+  { adminToken, dataDir }: Settings,
+  log: Log,
+): Promise<string | undefined> {
   const file = adminTokenFile(dataDir)
   prepareFolder(dataDir)
   if (adminToken) {
+    if (adminToken.length < SOUND_LENGTH) {
+      const hint = "Compose cuts a value in .env at a $, unless it is in 'single quotes'"
+      log.warn({}, `SIGNALBOX_ADMIN_TOKEN has only ${adminToken.length} characters. ${hint}`)
+    }
     await users.restoreAdmin(adminToken)
     writePrivateFile(file, `${adminToken}\n`)
     return undefined

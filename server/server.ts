@@ -21,6 +21,7 @@ import type { Plugin } from './plugins/types.js'
 import { removeServerFile, writeServerFile } from './private-files.js'
 import { openRuntime, type Surroundings } from './runtime.js'
 import { resolveSettings, type SettingsInput } from './settings/resolve.js'
+import { lastingTlsNames } from './tls-names.js'
 
 export interface RunningServer {
   ports: Ports
@@ -85,8 +86,9 @@ export async function startServer(
       },
     }
     const services = servicesOf(assembly, host)
-    const { tlsNames: names = [], tlsCert: certFile, tlsKey: keyFile } = settings
-    const certificate = new ServerCertificate({ runtime, authority, names, certFile, keyFile })
+    const { tlsCert: certFile, tlsKey: keyFile, tlsChain: chainFile } = settings
+    const names = await lastingTlsNames(runtime, settings.tlsNames)
+    const certificate = new ServerCertificate({ runtime, authority, names, certFile, keyFile, chainFile })
     const api = await buildApi(services)
     running.onStop(() => api.close())
     const socketIo = new SocketIo(services)
@@ -100,7 +102,7 @@ export async function startServer(
     await running.start({ start: () => broker.recover(), stop: () => broker.stop() }, new DueLoop(runtime))
     await running.start(certificate, socketIo, listeners)
     // Last, so that a start that fails does not use up the one showing of the token.
-    const adminToken = (await ensureAdmin(users, settings)) ?? settings.adminToken
+    const adminToken = (await ensureAdmin(users, settings, runtime.log)) ?? settings.adminToken
     const { http, https } = listeners.ports
     const url = http ? localUrl('http', http, settings) : https && localUrl('https', https, settings)
     if (url) {

@@ -3,11 +3,13 @@ import { readFile } from 'node:fs/promises'
 import { createSecureContext } from 'node:tls'
 import { messageOf, SetupError, systemCodeOf } from '../../common/errors.js'
 import { decodeText, printable } from '../../common/text.js'
+import { certificatesIn, hasIssued, intermediatesOf } from './chain.js'
 import type { KeyPair } from './issuing.js'
 import type { CertificateSource } from './source.js'
 
 const CERT = 'SIGNALBOX_TLS_CERT'
 const KEY = 'SIGNALBOX_TLS_KEY'
+const CHAIN = 'SIGNALBOX_TLS_CHAIN'
 const READ_FAULTS: Record<string, string> = {
   ENOENT: 'there is no such file',
   EISDIR: 'it is a folder',
@@ -18,15 +20,17 @@ const READ_FAULTS: Record<string, string> = {
 export class FileSource implements CertificateSource {
   readonly #certFile: string | undefined
   readonly #keyFile: string | undefined
+  readonly #chainFile: string | undefined
 
-  constructor(certFile: string | undefined, keyFile: string | undefined) {
+  constructor(certFile: string | undefined, keyFile: string | undefined, chainFile?: string) {
     this.#certFile = certFile
     this.#keyFile = keyFile
+    this.#chainFile = chainFile
   }
 
   async obtain(): Promise<KeyPair> {
     if (!this.#certFile || !this.#keyFile) {
-      const [given, missing] = this.#certFile ? [CERT, KEY] : [KEY, CERT]
+      const [given, missing] = this.#certFile ? [CERT, KEY] : [this.#keyFile ? KEY : CHAIN, CERT]
       throw new SetupError(`${given} is set but ${missing} is not. Set both, or neither to use the built-in CA`)
     }
     const certLabel = `${CERT} (${printable(this.#certFile)})`
@@ -35,6 +39,7 @@ export class FileSource implements CertificateSource {
     if (!certificateIn(pair.cert, certLabel).checkPrivateKey(keyIn(pair.key, keyLabel))) {
       throw new SetupError(`${keyLabel} is not the key of the first certificate in ${certLabel}`)
     }
+    if (this.#chainFile) pair.cert = await withChain(pair.cert, this.#chainFile)
     try {
       createSecureContext(pair)
     } catch (error) {
@@ -42,6 +47,22 @@ export class FileSource implements CertificateSource {
     }
     return pair
   }
+}
+
+async function withChain(cert: string, file: string): Promise<string> {
+  const label = `${CHAIN} (${printable(file)})`
+  const pem = await readPem(file, label)
+  let own: X509Certificate[]
+  let others: X509Certificate[]
+  try {
+    own = certificatesIn(cert)
+    others = certificatesIn(pem)
+  } catch (error) {
+    throw new SetupError(`${label} or ${CERT} holds a damaged certificate: ${printable(messageOf(error))}`)
+  }
+  if (!others.some((issuer) => own.some((each) => hasIssued(issuer, each))))
+    throw new SetupError(`${label} holds no issuer of the certificate in ${CERT}`)
+  return [...own, ...intermediatesOf(own, others)].join('')
 }
 
 async function readPem(file: string, label: string): Promise<string> {

@@ -27,6 +27,7 @@ export interface ServerCertificateOptions {
   names: readonly string[]
   certFile?: string
   keyFile?: string
+  chainFile?: string
 }
 
 /** The certificate that the TLS listeners show, kept fit for as long as the server runs. */
@@ -45,11 +46,11 @@ export class ServerCertificate {
   #cancelCheck: Cancel | undefined
   #lastWarning: string | undefined
 
-  constructor({ runtime, authority, names, certFile, keyFile }: ServerCertificateOptions) {
+  constructor({ runtime, authority, names, certFile, keyFile, chainFile }: ServerCertificateOptions) {
     this.#runtime = runtime
     this.#authority = authority
-    if (certFile || keyFile) {
-      this.#source = new FileSource(certFile, keyFile)
+    if (certFile || keyFile || chainFile) {
+      this.#source = new FileSource(certFile, keyFile, chainFile)
     } else {
       this.#source = new BuiltInSource(runtime, authority, names, 'ec')
       this.#rsaSource = new BuiltInSource(runtime, authority, names, 'rsa')

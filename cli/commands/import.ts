@@ -16,6 +16,7 @@ interface Summary extends ImportResult {
   files: string[]
   settings: Record<string, string>
   notCarriedOver: Remark[]
+  differences: string[]
 }
 
 export function addImport(program: Command): void {
@@ -64,6 +65,7 @@ function summaryOf(installation: Installation, result: ImportResult, dryRun: boo
     ...result,
     settings: { ...settings, ...(opens && { SIGNALBOX_ANONYMOUS_ROLE: 'anonymous' }) },
     notCarriedOver: files.remarks,
+    differences: installation.differences,
   }
 }
 
@@ -95,6 +97,7 @@ function describe(summary: Summary): string[] {
       'Not carried over as written:',
       notCarriedOver.map(({ file, line, reason }) => `${file}:${line}: ${reason}`),
     ),
+    ...block('Different here, although no line says so:', summary.differences),
     ...(dryRun ? ['', 'This was a dry run: nothing was changed.'] : []),
   ]
 }

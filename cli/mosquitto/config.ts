@@ -49,9 +49,15 @@ export interface Config {
 const SECURITY = /^(allow_anonymous|password_file|acl_file|psk_file)$/
 const LISTENER = new RegExp(
   '^(protocol|cafile|capath|certfile|keyfile|crlfile|require_certificate|psk_hint|mount_point|max_connections|' +
-    'bind_interface|listener_allow_anonymous|plugin_use|use_(identity|subject)_as_username|use_username_as_clientid)$',
+    'bind_interface|socket_domain|websockets_origin|' +
+    'listener_allow_anonymous|plugin_use|use_(identity|subject)_as_username|use_username_as_clientid)$',
 )
 const BRIDGE = /^(address(es)?|topic|(remote_)?(username|password|clientid)|start_type|bridge_\w+)$/
+
+/** Mosquitto still takes the names that plugins had when they could only check logins. */
+function presentName(name: string): string {
+  return name === 'auth_plugin' ? 'plugin' : name.replace(/^auth_opt_/, 'plugin_opt_')
+}
 
 export function isOn(option: Option): boolean {
   const [word] = firstWord(option.value)
@@ -76,6 +82,11 @@ export function readConfig(files: MosquittoFiles, main: string): Config {
     return section
   }
 
+  function loadedAs(use: Option): Section | undefined {
+    const isNamed = (head: Option): boolean => head.name === 'plugin_load' && wordsOf(head)[0] === wordsOf(use)[0]
+    return config.plugins.find(({ options }) => options.some(isNamed))
+  }
+
   function read(file: string): void {
     // Each file starts outside any section.
     let listener = defaultListener
@@ -90,13 +101,17 @@ export function readConfig(files: MosquittoFiles, main: string): Config {
         if (!config.listeners.includes(listener)) config.listeners.push(listener)
       }
       if (name === 'connection') bridge = begin(config.bridges)
-      if (/^((auth_|global_)?plugin|plugin_load)$/.test(name)) {
+      if (/^((global_)?plugin|plugin_load)$/.test(name)) {
         plugin = begin(config.plugins)
         if (name !== 'plugin_load')
           (isPerListener && name !== 'global_plugin' ? listener : general).options.push(option)
         return plugin
       }
-      if (/^(plugin|auth)_opt_/.test(name)) return plugin
+      if (name === 'plugin_use') plugin = loadedAs(option) ?? general
+      if (name.startsWith('plugin_opt_')) {
+        if (plugin === general) throw faultAt(option, 'this option of a plugin follows no plugin in its file')
+        return plugin
+      }
       if (name === 'connection' || BRIDGE.test(name)) return bridge
       const isOwn = ['listener', 'port', 'bind_address'].includes(name) || LISTENER.test(name)
       return isOwn || (isPerListener && SECURITY.test(name)) ? listener : general
@@ -104,7 +119,7 @@ export function readConfig(files: MosquittoFiles, main: string): Config {
 
     for (const { text, ...place } of files.lines(file)) {
       const [name, value] = firstWord(text)
-      const option: Option = { ...place, name, value }
+      const option: Option = { ...place, name: presentName(name), value }
       config.all.push(option)
       sectionOf(option).options.push(option)
       if (name === 'per_listener_settings') {

@@ -2,10 +2,11 @@ import { isDeepStrictEqual } from 'node:util'
 import { grantsAny, type MqttPermissions } from '../../access/role-topics.js'
 import { quote } from '../../common/text.js'
 import { type Acl, readAclFile, rightsIn } from './acl-file.js'
-import { type Config, isOn, type Option, type Section, wordsOf } from './config.js'
-import type { MosquittoFiles, Place } from './files.js'
-import { type Listener, reachable } from './listeners.js'
+import { type Config, isOn, type Option, type Section } from './config.js'
+import { faultAt, type MosquittoFiles, type Place } from './files.js'
+import { type Listener, reachable, wouldWiden } from './listeners.js'
 import { type Password, readPasswordFile } from './password-file.js'
+import { type Plugin, pluginsOf } from './plugins.js'
 
 export interface Login extends Password {
   mqtt: MqttPermissions
@@ -17,6 +18,8 @@ export interface Logins {
   users: Login[]
   /** `isOpen` if every listener let them in. */
   anonymous?: { mqtt: MqttPermissions; isOpen: boolean; at: Place }
+  /** Some got in with no ACL file over them. */
+  lacksAcl: boolean
 }
 
 /** Who one listener lets in, and to what. */
@@ -29,8 +32,6 @@ interface Policy {
   isNameClientId: boolean
 }
 
-const FILE_PLUGIN = /mosquitto_(acl|password)_file\.\w+$/
-const HARMLESS_PLUGIN = /mosquitto_(persist_sqlite|sparkplug_aware)\.\w+$/
 const CLOSED: Policy = {
   passwords: [],
   acl: undefined,
@@ -39,23 +40,13 @@ const CLOSED: Policy = {
   isNameClientId: false,
 }
 
-function pluginsOf({ general, plugins }: Config, listener: Section): Section[] {
-  const used = listener.takeAll('plugin_use').map(({ value }) => value)
-  return plugins.filter(({ options: [head] }) =>
-    head?.name === 'plugin_load'
-      ? used.includes(wordsOf(head)[0] ?? '')
-      : [general, listener].some(({ options }) => head && options.includes(head)),
-  )
-}
-
 /** An option that restricts in a way which cannot be kept, so that the listener's logins would gain by the import. */
-function obstacleIn(listener: Section, plugins: Section[]): Option | undefined {
+function obstacleIn(listener: Section, plugins: Plugin[]): Option | undefined {
   const certificates = listener.peek('require_certificate')
-  const heads = plugins.flatMap(({ options }) => options.slice(0, 1))
   return (
     listener.peek('mount_point', 'psk_hint') ??
     (certificates && isOn(certificates) ? certificates : undefined) ??
-    heads.find(({ value }) => !FILE_PLUGIN.test(value) && !HARMLESS_PLUGIN.test(value))
+    plugins.find(({ isUnknown }) => isUnknown)?.head
   )
 }
 
@@ -63,18 +54,16 @@ function policyOf(files: MosquittoFiles, config: Config, { section, at }: Listen
   const { general } = config
   const plugins = pluginsOf(config, section)
   const fileOptions = (name: string): Option[] =>
-    [general.take(name), section.take(name), ...plugins.map((each) => each.take(`plugin_opt_${name}`))].filter(
-      (option) => option !== undefined,
-    )
+    [
+      general.take(name),
+      section.take(name),
+      ...plugins.map((each) => (each.fileOption === name ? each.section.take(`plugin_opt_${name}`) : undefined)),
+    ].filter((option) => option !== undefined)
   const [[passwordsAt, ...morePasswords], [aclAt, ...moreAcls]] = [
     fileOptions('password_file'),
     fileOptions('acl_file'),
   ]
   const allowing = section.take('allow_anonymous', 'listener_allow_anonymous') ?? general.take('allow_anonymous')
-  for (const {
-    options: [head],
-  } of plugins)
-    if (head && FILE_PLUGIN.test(head.value)) head.isHandled = true
   const obstacle = obstacleIn(section, plugins) ?? morePasswords[0] ?? moreAcls[0]
   if (obstacle) {
     obstacle.isHandled = true
@@ -118,30 +107,55 @@ function usersOf(files: MosquittoFiles, policies: Policy[]): Login[] {
   return [...users.values()]
 }
 
-function anonymousOf(files: MosquittoFiles, policies: Policy[]): Logins['anonymous'] {
+function anonymousOf(files: MosquittoFiles, policies: Policy[], isWider: boolean): Logins['anonymous'] {
   const hasRules = ({ acl }: Policy): boolean => Object.values(acl?.anonymous ?? {}).some(grantsAny)
   const chosen = policies.find(({ anonymousAt }) => anonymousAt) ?? policies.find(hasRules)
   const at = chosen?.anonymousAt ?? chosen?.aclAt
   if (!chosen || !at) return undefined
   const mqtt = rightsIn(chosen.acl, undefined, false)
-  const isOpen = policies.every(
-    ({ anonymousAt, acl }) => anonymousAt && (!acl || isDeepStrictEqual(rightsIn(acl, undefined, false), mqtt)),
-  )
+  const isOpen =
+    !isWider &&
+    policies.every(
+      ({ anonymousAt, acl }) => anonymousAt && (!acl || isDeepStrictEqual(rightsIn(acl, undefined, false), mqtt)),
+    )
   if (!isOpen && chosen.anonymousAt) {
-    const reason = 'not every listener let anonymous clients do this, and SIGNALBOX_ANONYMOUS_ROLE opens all ports'
+    const reason =
+      'not every listener let anonymous clients do this from anywhere, and SIGNALBOX_ANONYMOUS_ROLE opens all ports'
     files.remark(at, `${reason}. Set it to anonymous only if you want that`)
   }
   return { mqtt, isOpen, at }
 }
 
+/** With such a plugin on every listener, nothing is known of anyone's rights. */
+function checkPlugins(config: Config, listeners: Listener[]): void {
+  const unknown = listeners.map(({ section }) => pluginsOf(config, section).find(({ isUnknown }) => isUnknown))
+  if (!unknown[0] || !unknown.every(Boolean)) return
+  const advice = 'To import the rest, use a copy of the files without it, and check what each role then grants'
+  throw faultAt(unknown[0].head, `this plugin may decide who gets in and to what, and cannot be read. ${advice}`)
+}
+
+/** A client chooses its id, and so its %c, which the prefix kept within bounds. */
+function checkPrefixes({ general }: Config, policies: Policy[]): void {
+  const prefixes = general.peek('clientid_prefixes')
+  const grants = policies.flatMap(({ acl }) => (acl ? [...acl.patterns.publish, ...acl.patterns.subscribe] : []))
+  if (prefixes && grants.some((filter) => filter.split('/').includes('%c')))
+    throw faultAt(prefixes, "client ids are not limited here, so the ACL file's patterns with %c would grant more")
+}
+
 /** Merges the listeners' logins into the one set that Signalbox has. */
 export function loginsOf(files: MosquittoFiles, config: Config, listeners: Listener[]): Logins {
   const open = reachable(listeners)
+  checkPlugins(config, open)
   const policies = open.map((listener) => policyOf(files, config, listener))
+  checkPrefixes(config, policies)
   policies.sort((a, b) => Number(!a.acl) - Number(!b.acl))
   for (const { section } of listeners.filter((listener) => !open.includes(listener))) {
     for (const option of section.takeAll('allow_anonymous', 'listener_allow_anonymous', 'password_file', 'acl_file'))
       files.remark(option, 'this held for this machine alone, and here it would hold for the network')
   }
-  return { users: usersOf(files, policies), anonymous: anonymousOf(files, policies) }
+  return {
+    users: usersOf(files, policies),
+    anonymous: anonymousOf(files, policies, wouldWiden(open)),
+    lacksAcl: policies.some(({ acl, passwords, anonymousAt }) => !acl && (passwords.length > 0 || anonymousAt)),
+  }
 }

@@ -128,10 +128,16 @@ export function dropIfSilent(redis: Redis, error: unknown): void {
   if (messageOf(error) === 'Command timed out' && redis.status === 'ready') redis.stream.destroy()
 }
 
-/** Refuses a Sentinel in Redis's place, and warns of settings that are ignored, or with which Redis loses data. */
+/** Refuses a Sentinel or a Redis Cluster in Redis's place, and warns of settings that are ignored, or with which Redis loses data. */
 export async function checkRedis(redis: Redis, url: string, log: Log): Promise<void> {
   const info = await redis.info().catch(() => '')
-  if (info.includes('redis_mode:sentinel'))
+  // Valkey calls it server_mode.
+  const mode = /^(?:redis|server)_mode:(\w+)/m.exec(info)?.[1]
+  if (mode === 'cluster')
+    throw new SetupError(
+      `${redisAddress(url)} runs in cluster mode, which splits the keys. Use one with "cluster-enabled no", and Sentinel for failover`,
+    )
+  if (mode === 'sentinel')
     throw new SetupError(
       `${redisAddress(url)} is a Sentinel. Write SIGNALBOX_REDIS_URL as redis+sentinel://host:port/name`,
     )

@@ -102,7 +102,7 @@ function isAddressOrRange(text: string): boolean {
 
 export const addressRanges: Kind<string[]> = {
   placeholder: 'addresses',
-  expected: 'addresses and CIDR ranges with commas between them, such as 127.0.0.1,172.16.0.0/12',
+  expected: 'addresses and CIDR ranges with commas between them, such as 127.0.0.1,192.168.1.8/30',
   read(text) {
     const entries = text.split(/[\s,;"']+/).filter(Boolean)
     const bare = entries.map((entry) => entry.replace(/^\[(.*)\]/, '$1'))

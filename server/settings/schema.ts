@@ -45,7 +45,11 @@ export const SETTINGS = {
   },
   requireTls: { kind: flag, default: 'false', about: 'Binds the two plain listeners to loopback only' },
   adminToken: {
-    kind: matching(/^[!-~]{8,512}$/, 'token', 'at least 8 ASCII characters with no spaces'),
+    kind: matching(
+      /^[!-~]{8,512}$/,
+      'token',
+      "at least 8 ASCII characters with no spaces (under Compose, put one with a $ in 'single quotes')",
+    ),
     secret: true,
     about: 'The token of the user admin. Unset, the first start makes one',
   },
@@ -62,9 +66,13 @@ export const SETTINGS = {
     default: 'default',
     about: 'The first level of deiot topics',
   },
-  tlsNames: { kind: hostList, about: "Names and addresses for the server certificate, beside the host's own" },
+  tlsNames: {
+    kind: hostList,
+    about: "Names and addresses for the server certificate, beside the host's own. Unset, the last ones given",
+  },
   tlsCert: { kind: path, about: "Your own certificate chain (PEM), instead of the built-in CA's" },
   tlsKey: { kind: path, about: 'The key of that certificate (PEM)' },
+  tlsChain: { kind: path, about: "A file with its intermediates (PEM), if they are not in the certificate's own" },
   trustedProxies: {
     kind: addressRanges,
     about: "Addresses and CIDR ranges of proxies whose X-Forwarded-For or PROXY header gives the client's address",

@@ -42,6 +42,8 @@ t.test("each has the form of Mosquitto's", { skip: mosquittoMissing }, async (t)
   await server.restart({ settings: { sysIntervalSeconds: 10 } })
   const mosquitto = await startMosquitto(t, { 'mosquitto.conf': 'allow_anonymous true\nsys_interval 1' })
   const theirs = await mosquitto.watch('$SYS/broker/#', { qos: 0 })
+  // 2.1 gives clients/maximum only once that is over 1.
+  await mosquitto.connect()
   const formOf = (text) =>
     text
       .replace(/^\w+ version .*/, 'version')

@@ -1,11 +1,17 @@
+import { execFileSync } from 'node:child_process'
+import { once } from 'node:events'
 import { readFileSync } from 'node:fs'
 import { join } from 'node:path'
+import { connect as connectTls } from 'node:tls'
 import { fileURLToPath } from 'node:url'
 import t from 'tap'
 import { readInstallation } from '../../dist/cli/mosquitto/installation.js'
 import { fetchRetained } from '../../dist/cli/mosquitto/retained.js'
+import { resolveSettings } from '../../dist/server/settings/resolve.js'
 import { startLink } from '../faults/unsteady-link.js'
+import { scratchFolder } from '../support/folders.js'
 import { freePort } from '../support/ports.js'
+import { programMissing } from '../support/programs.js'
 import { eachStore, startTestServer } from '../support/server.js'
 import { mosquittoMissing, runImport, startMosquitto, writeFiles } from './mosquitto-support.js'
 
@@ -228,6 +234,95 @@ t.test('what one listener allowed is not opened on the others', async (t) => {
   const { users, remarks } = read({ 'mosquitto.conf': plugins })
   t.strictSame([users, remarks], [{ bo: EVERYTHING }, {}])
 })
+
+t.test('whatever may limit rights is followed in each spelling, or stops the import', async (t) => {
+  const acl = 'user bo\ntopic read a/#'
+  const withLines = (lines, more) =>
+    read({ 'mosquitto.conf': `listener 1883\npassword_file passwd\n${lines}`, acl, ...more })
+  const library = '/lib/mosquitto_acl_file.so'
+  for (const lines of [
+    `plugin ${library}\nauth_opt_acl_file acl`,
+    `auth_plugin ${library}\nplugin_opt_acl_file acl`,
+    `plugin_load a ${library}\nplugin_load b /lib/mosquitto_persist_sqlite.so\nplugin_use a\nauth_opt_acl_file acl`,
+  ])
+    t.strictSame(withLines(lines).users.bo, { publish: [], subscribe: ['a/#'], deny: [], broadFilters: true }, lines)
+  for (const lines of [
+    'auth_opt_acl_file acl',
+    `plugin ${library}`,
+    `plugin ${library}\nplugin_opt_aclfile acl`,
+    'plugin /lib/mosquitto_password_file.so\nplugin_opt_acl_file acl',
+    'plugin_use nobody',
+    'auth_plugin /lib/go-auth.so\nauth_opt_acl_path acl',
+    'listener_acl_file acl',
+    '\u200bacl_file acl',
+    'plugin_options acl',
+  ])
+    t.throws(() => withLines(lines), /conf:[34]: .*Nothing was imported/, lines)
+  t.throws(() => withLines('clientid_prefixes s-\nacl_file acl', { acl: 'pattern a/%c' }), /conf:3: .*would grant more/)
+
+  const isOpen = (lines) => read({ 'mosquitto.conf': `allow_anonymous true\n${lines}` }).anonymous.isOpen
+  const narrow = ['listener 1883\nbind_interface eth1', 'listener 1 10.0.0.1\nlistener 2 10.0.1.1']
+  for (const lines of [...narrow, 'listener 80\nprotocol websockets\nwebsockets_origin http://a'])
+    t.equal(isOpen(lines), false, lines)
+  t.strictSame(['listener 1883', 'listener 1883 10.0.0.1', ''].map(isOpen), [true, true, true])
+})
+
+t.test('each limit becomes a setting that the server takes, and a default that changes is named', async (t) => {
+  const limits = 'max_keepalive 120\nmax_topic_alias 0\nmax_inflight_messages 0\nmax_queued_messages 0'
+  const { settings, remarks } = read({ 'mosquitto.conf': `listener 8080\n${limits}\nsys_interval 100000` })
+  t.has(resolveSettings({}, settings), {
+    ...{ maxKeepaliveSeconds: 120, maxTopicAliases: 0, receiveMaximum: 65_535, maxQueuedMessages: 1e9 },
+    ...{ mqttPort: 8080, httpPort: 8081, sysIntervalSeconds: 10 },
+  })
+  t.strictSame(Object.keys(remarks), ['mosquitto.conf:6'])
+
+  const server = await startTestServer(t)
+  const printedFor = (lines) =>
+    runImport(server, writeFiles({ 'mosquitto.conf': lines.join('\n'), passwd: `bo:${HASH}`, acl: '' }), '--dry-run')
+  const usual = await printedFor(['listener 1883', 'listener 9001', 'protocol websockets', 'password_file passwd'])
+  const explicit = ['socket_domain ipv4', 'password_file passwd', 'acl_file acl', 'persistent_client_expiration 2w']
+  const other = await printedFor(['listener 1883', ...explicit])
+  for (const change of [
+    /IPv6.*SIGNALBOX_HOST=::/,
+    /read \$SYS/,
+    /expire after 30 days/,
+    /9001 also serves the admin API/,
+  ])
+    t.strictSame([change.test(usual), change.test(other)], [true, false], change.source)
+})
+
+t.test(
+  'a client that Mosquitto served from certfile and cafile connects with the printed settings',
+  { skip: programMissing('openssl') || mosquittoMissing },
+  async (t) => {
+    const cwd = scratchFolder()
+    const issue = (name, issuer, ...more) => {
+      const key = ['-newkey', 'ec', '-pkeyopt', 'ec_paramgen_curve:P-256', '-nodes', '-keyout', `${name}.key`]
+      const signer = issuer ? ['-CA', `${issuer}.pem`, '-CAkey', `${issuer}.key`] : []
+      const out = ['-subj', `/CN=${name}`, '-out', `${name}.pem`]
+      execFileSync('openssl', ['req', '-x509', ...key, ...signer, ...out, ...more], { cwd, stdio: 'ignore' })
+    }
+    issue('root')
+    issue('chain', 'root')
+    issue('cert', 'chain', '-addext', 'subjectAltName=IP:127.0.0.1')
+    const dial = async (port) => {
+      const socket = connectTls({ host: '127.0.0.1', port, ca: readFileSync(join(cwd, 'root.pem')) })
+      await once(socket, 'secureConnect')
+      socket.destroy()
+    }
+    const lines = (cafile) => `certfile ${cwd}/cert.pem\nkeyfile ${cwd}/cert.key\ncafile ${cwd}/${cafile}`
+    const mosquitto = await startMosquitto(t, { 'mosquitto.conf': lines('chain.pem') })
+    await t.resolves(dial(mosquitto.ports.mqtt))
+    const { tlsCert, tlsKey, tlsChain } = resolveSettings({}, readInstallation(mosquitto.config).settings)
+    const server = await startTestServer(t, { settings: { tlsCert, tlsKey, ...(tlsChain && { tlsChain }) } })
+    for (const scheme of ['mqtts', 'https']) await t.resolves(dial(server.ports[scheme]))
+
+    const remarkOn = (cafile) =>
+      read({ 'mosquitto.conf': `listener 8883\n${lines(cafile)}` }).remarks['mosquitto.conf:4']
+    t.match([remarkOn('root.pem'), remarkOn('absent.pem')], [/not needed/, /cannot be read.*SIGNALBOX_TLS_CHAIN/])
+    await t.rejects(server.restart({ settings: { tlsChain: join(cwd, 'root.pem') } }), /TLS_CHAIN .* holds no issuer/)
+  },
+)
 
 t.test("a bridge's lines are read with Mosquitto's defaults", async (t) => {
   const lines = [

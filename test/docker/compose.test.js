@@ -1,13 +1,17 @@
 import { execFileSync } from 'node:child_process'
-import { cpSync, readFileSync, writeFileSync } from 'node:fs'
+import { cpSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
+import { Redis } from 'ioredis'
 import t from 'tap'
 import { parse } from 'yaml'
 import { resolveSettings } from '../../dist/server/settings/resolve.js'
 import { SETTING_LIST, variableOf } from '../../dist/server/settings/schema.js'
 import { ROOT } from '../../scripts/lib/run.js'
+import { until } from '../router/commands/bench.js'
 import { scratchFolder } from '../support/folders.js'
 import { programMissing } from '../support/programs.js'
+import { redisMissing, startRedis } from '../support/redis.js'
+import { startTestServer } from '../support/server.js'
 
 const needsCompose = { skip: programMissing('docker-compose') }
 const read = (file) => readFileSync(join(ROOT, file), 'utf8')
@@ -49,6 +53,37 @@ t.test('the settings of .env.example reach the server, and a port moves on both 
     redisUrl: 'redis://redis:6379',
   })
   t.same(portsOf(signalbox), ['8443:8443', '8883:8883', '9090:9090'])
+})
+
+t.test(
+  "a token with a $ arrives whole in .env.example's form, and a short one is pointed out",
+  needsCompose,
+  async (t) => {
+    const adminToken = 'long-enough$and-the-rest'
+    const dotEnv = read('.env.example').replace(/#(SIGNALBOX_ADMIN_TOKEN='?)/, (_, start) => start + adminToken)
+    // Compose prints its result in its own notation, with each $ doubled.
+    t.equal(services({ dotEnv }).signalbox.environment.SIGNALBOX_ADMIN_TOKEN.replace('$$', '$'), adminToken)
+    const { log } = await startTestServer(t, { settings: { adminToken: 'long-enough' } })
+    t.match(log.lines.map(({ msg }) => msg).join(), /ADMIN_TOKEN has only 11 characters.*single quotes/)
+  },
+)
+
+t.test("Compose's Redis takes writes after a snapshot has failed", { skip: redisMissing }, async (t) => {
+  const flagsIn = (file) => [...read(file).matchAll(/--appendonly yes.*/g)].map(([flags]) => flags)
+  const [flags] = flagsIn('docker-compose.yml')
+  t.same(flagsIn('docker-compose.cluster.yml'), [flags, flags])
+  // The first undoes the tests' own setting.
+  const args = flags.split(' ').map((word) => word.replaceAll('"', ''))
+  const { url, dir } = await startRedis(t, { args: ['--save', '3600 1', ...args] })
+  const redis = new Redis(url)
+  t.teardown(() => redis.disconnect())
+  mkdirSync(join(dir, 'dump.rdb'))
+  await redis.bgsave()
+  await until(
+    () => redis.info(),
+    (info) => info.includes('rdb_last_bgsave_status:err'),
+  )
+  t.equal(await redis.set('a', '1'), 'OK')
 })
 
 t.test('the agent is opt-in, and gets its two devices and no other privilege', needsCompose, async (t) => {

@@ -2,8 +2,9 @@ import { once } from 'node:events'
 import { createServer } from 'node:tls'
 import { Redis } from 'ioredis'
 import t from 'tap'
-import { connectRedis } from '../../dist/persistence/redis/connection.js'
+import { checkRedis, connectRedis } from '../../dist/persistence/redis/connection.js'
 import { TestLog } from '../support/log.js'
+import { freePort } from '../support/ports.js'
 import { redisMissing, startRedis } from '../support/redis.js'
 import { startTestServer } from '../support/server.js'
 
@@ -36,4 +37,11 @@ t.test('a Redis user without channel rights is told the command that gives them'
   const server = await start(true)
   t.equal((await server.request('POST', '/devices', { id: 'pump' })).status, 201)
   await server.stop()
+})
+
+t.test("a Redis in cluster mode is refused, as is a Sentinel in Valkey's words", { skip: redisMissing }, async (t) => {
+  const { url } = await startRedis(t, { args: ['--cluster-enabled', 'yes', '--cluster-port', await freePort()] })
+  await t.rejects(startTestServer(t, { settings: { redisUrl: url } }), /cluster mode.*"cluster-enabled no"/)
+  const valkey = { info: async () => '# Server\r\nserver_name:valkey\r\nserver_mode:sentinel\r\n' }
+  await t.rejects(checkRedis(valkey, url, new TestLog()), /is a Sentinel/)
 })

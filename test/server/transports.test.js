@@ -119,3 +119,15 @@ t.test('the HTTPS port serves MQTT to a client that asks for it by ALPN, and HTT
     socket.destroy()
   }
 })
+
+t.test('a start that gives no names for the certificate keeps the last ones', async (t) => {
+  const hub = await startTestServer(t, { settings: { tlsNames: ['hub.lan'] } })
+  const dial = async () => {
+    const socket = tls({ port: hub.ports.mqtts, ca: hub.caPem, servername: 'hub.lan' })
+    await once(socket, 'secureConnect').finally(() => socket.destroy())
+  }
+  await hub.restart({ settings: { tlsNames: undefined } })
+  await t.resolves(dial())
+  await hub.restart({ settings: { tlsNames: ['localhost'] } })
+  await t.rejects(dial(), { code: 'ERR_TLS_CERT_ALTNAME_INVALID' })
+})

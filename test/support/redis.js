@@ -6,7 +6,9 @@ import { join } from 'node:path'
 import { freePort } from './ports.js'
 import { programMissing } from './programs.js'
 
-export const redisMissing = programMissing('redis-server')
+/** Set REDIS to try another build, such as valkey-server. */
+export const REDIS = process.env.REDIS ?? 'redis-server'
+export const redisMissing = programMissing(REDIS, 'redis-server')
 
 const running = new Set()
 // A test that crashes or times out runs no teardown.
@@ -24,7 +26,7 @@ export async function startRedis(t, { args = [] } = {}) {
 
   async function start() {
     if (running.has(child)) throw new Error('This Redis is already running')
-    const started = spawn('redis-server', [...flags, ...args], { stdio: ['ignore', 'pipe', 'pipe'] })
+    const started = spawn(REDIS, [...flags, ...args], { stdio: ['ignore', 'pipe', 'pipe'] })
     running.add(started)
     started.on('exit', () => running.delete(started))
     child = started
