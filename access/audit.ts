@@ -14,7 +14,7 @@ import { purge } from '../persistence/sweep.js'
 
 export { ANONYMOUS } from '../broker/port.js'
 
-const PREFIX = 'audit/'
+export const AUDIT = 'audit/'
 const BY_KIND = new FacetIndex('audit-by-kind')
 const BY_TARGET = new FacetIndex('audit-by-target')
 /** A flood of refusals must not become a flood of writes. */
@@ -60,7 +60,7 @@ export class Audit {
     }
     const id = ids.next()
     // It must be new, so that a commit which is tried again after an outage is not counted twice.
-    return index(change.putJson(PREFIX + id, entry, 0), entry, id, 1)
+    return index(change.putJson(AUDIT + id, entry, 0), entry, id, 1)
   }
 
   /** Never fails: during an outage the entry waits. */
@@ -95,7 +95,7 @@ export class Audit {
     if ((actor ?? action ?? target ?? outcome) === undefined) {
       const all = (startTime ?? endTime) === undefined ? await BY_KIND.find(store, []) : undefined
       const total = all?.reduce((sum, { count }) => sum + count, 0)
-      return listPage(store, { span: timeSpan(PREFIX, filter), read: jsonOf<AuditEntry>, total }, page)
+      return listPage(store, { span: timeSpan(AUDIT, filter), read: jsonOf<AuditEntry>, total }, page)
     }
     const fits = (found = ''): boolean => action === undefined || found === action || found.startsWith(`${action}.`)
     const lists =
@@ -103,7 +103,7 @@ export class Audit {
         ? await BY_KIND.find(store, [actor, outcome], (facets) => fits(facets[2]))
         : await BY_TARGET.find(store, [target, actor, outcome], (facets) => fits(facets[3]))
     const { ids, total } = await pageOfIds(store, { lists, startTime, endTime }, page)
-    const records = await Promise.all(ids.map((id) => store.getJson<AuditEntry>(PREFIX + id)))
+    const records = await Promise.all(ids.map((id) => store.getJson<AuditEntry>(AUDIT + id)))
     return { items: records.flatMap((record) => record?.value ?? []), total }
   }
 
@@ -121,12 +121,12 @@ export class Audit {
       for (const { key } of await store.list(newest)) ids.push(lastLevel(key))
     }
     const wanted = ids.sort().reverse().slice(0, limit)
-    const records = await Promise.all(wanted.map((id) => store.getJson<AuditEntry>(PREFIX + id)))
+    const records = await Promise.all(wanted.map((id) => store.getJson<AuditEntry>(AUDIT + id)))
     return records.flatMap((record) => record?.value ?? [])
   }
 
   sweep(cutoff: number): Promise<void> {
-    return purge(this.#runtime.store, { from: PREFIX, to: PREFIX + timeKey(cutoff) }, (change, entry) => {
+    return purge(this.#runtime.store, { from: AUDIT, to: AUDIT + timeKey(cutoff) }, (change, entry) => {
       // With its version, since two nodes that swept it would both count it down.
       change.remove(entry.key, entry.version)
       index(change, jsonOf(entry), lastLevel(entry.key), -1)
@@ -144,7 +144,7 @@ function index(change: Change, { actor, outcome, action, target }: AuditEntry, i
 export const indexAudit: Migration = {
   name: 'index-audit',
   toFormat: 2,
-  prefix: PREFIX,
+  prefix: AUDIT,
   convert(change, page) {
     for (const entry of page) index(change, jsonOf(entry), lastLevel(entry.key), 1)
   },

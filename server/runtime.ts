@@ -7,6 +7,7 @@ import { DueIndex } from '../persistence/due-index.js'
 import { removeAbandonedScratch } from '../persistence/embedded/store-folder.js'
 import { openStore } from '../persistence/open-store.js'
 import type { Runtime } from '../persistence/runtime.js'
+import { DEFAULT_KEPT_DAYS } from './kept-days.js'
 import { fitConnections } from './listeners/open-files.js'
 import { MIGRATIONS } from './migrations.js'
 import type { Settings } from './settings/schema.js'
@@ -34,7 +35,7 @@ export async function openRuntime(settings: Settings, { clock, log, signal }: Su
     drops: new Drops({ log, clock }),
     due: new DueIndex(),
     ids: new Ids(clock),
-    limits: { ...settings, maxConnections: fitConnections(settings.maxConnections, log) },
+    limits: { ...settings, ...DEFAULT_KEPT_DAYS, maxConnections: fitConnections(settings.maxConnections, log) },
   }
   if (!settings.cluster || !redisUrl) return runtime
   const [{ Cluster }, { Mailbox }] = await Promise.all([

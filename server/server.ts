@@ -11,6 +11,7 @@ import { systemClock } from '../scheduler/system-clock.js'
 import { localUrl, ownUrl, publicUrl } from './addresses.js'
 import { ensureAdmin, resetAdminToken } from './admin-token.js'
 import { assemble, servicesOf } from './assemble.js'
+import { KeptDays } from './kept-days.js'
 import { Listeners, type Ports } from './listeners/listeners.js'
 import { TrustedProxies } from './listeners/trusted-proxies.js'
 import { createLog } from './logger.js'
@@ -93,7 +94,7 @@ export async function startServer(
     running.onStop(() => api.close())
     const socketIo = new SocketIo(services)
     listeners = new Listeners({ runtime, settings, broker, api, socketIo, certificate, proxies })
-    await running.start(dialects, access, retention)
+    await running.start(new KeptDays(runtime, settings), dialects, access, retention)
     await attachBuiltIns(assembly, api, running)
     await running.start(broker)
     for (const plugin of plugins) await attachPlugin(plugin, { assembly, api, running, signal })

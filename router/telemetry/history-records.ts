@@ -2,7 +2,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises'
 import { HOUR, MINUTE } from '../../common/clock.js'
 import { timeKey, timeOfKey } from '../../common/ids.js'
 import { Slices } from '../../common/slices.js'
-import type { Entry } from '../../persistence/backend.js'
+import type { Entry, Span } from '../../persistence/backend.js'
 import { Change, retryOnConflict } from '../../persistence/change.js'
 import { under } from '../../persistence/keys.js'
 import { timeSpan } from '../../persistence/listing.js'
@@ -51,6 +51,10 @@ function hourOf(time: number): number {
   return Math.floor(time / HOUR) * HOUR
 }
 
+function hoursBefore(uid: string, cutoff: number): Span {
+  return { from: `${HOURS}${uid}/`, to: `${HOURS}${uid}/${timeKey(cutoff - HOUR + 1)}` }
+}
+
 /** Telemetry history in the store. Minutes are packed into hours, which take about a tenth of the room. */
 export class HistoryRecords {
   readonly #store: Store
@@ -89,12 +93,30 @@ export class HistoryRecords {
     return (await this.#store.get(key)) !== undefined
   }
 
+  /** The start of the first hour that has been packed. */
+  async oldest(): Promise<number | undefined> {
+    let oldest: number | undefined
+    for await (const uid of namesUnder(this.#store, HOURS)) {
+      const [first] = await this.#store.list({ ...under(`${HOURS}${uid}/`), limit: 1, keysOnly: true })
+      if (first) oldest = Math.min(oldest ?? Infinity, startOf(first.key))
+    }
+    return oldest
+  }
+
+  async countBefore(cutoff: number): Promise<{ hours: number; devices: number }> {
+    const total = { hours: 0, devices: 0 }
+    for await (const uid of namesUnder(this.#store, HOURS)) {
+      const hours = await this.#store.count(hoursBefore(uid, cutoff))
+      total.hours += hours
+      total.devices += Math.sign(hours)
+    }
+    return total
+  }
+
   /** Removes what is older than `cutoffFor` a device, and moves all other minutes into their hours, oldest first. */
   async sweep(cutoffFor: (uid: string) => number): Promise<void> {
     const store = this.#store
-    for await (const uid of namesUnder(store, HOURS)) {
-      await purge(store, { from: `${HOURS}${uid}/`, to: `${HOURS}${uid}/${timeKey(cutoffFor(uid) - HOUR + 1)}` })
-    }
+    for await (const uid of namesUnder(store, HOURS)) await purge(store, hoursBefore(uid, cutoffFor(uid)))
     const span = under(MINUTES)
     for (let isDone = false; !isDone; ) {
       isDone = await retryOnConflict(async () => {

@@ -19,6 +19,7 @@ import { migrate } from '../../persistence/migrations.js'
 import type { Runtime } from '../../persistence/runtime.js'
 import { Store } from '../../persistence/store.js'
 import { purge } from '../../persistence/sweep.js'
+import { DEFAULT_KEPT_DAYS } from '../kept-days.js'
 import { MIGRATIONS } from '../migrations.js'
 import { adminTokenFile } from '../server-file.js'
 import type { Settings } from '../settings/schema.js'
@@ -124,7 +125,15 @@ function explain(what: string): (error: unknown) => never {
 function runtimeOn(backend: Backend, { settings, clock, log }: RestoreOptions): Runtime {
   const store = new Store({ backend, clock, log })
   const drops = new Drops({ log, clock })
-  return { store, clock, log, drops, due: new DueIndex(), ids: new Ids(clock), limits: settings }
+  return {
+    store,
+    clock,
+    log,
+    drops,
+    due: new DueIndex(),
+    ids: new Ids(clock),
+    limits: { ...settings, ...DEFAULT_KEPT_DAYS },
+  }
 }
 
 async function fitsAdmin(runtime: Runtime, tokenFile: string): Promise<boolean> {

@@ -142,13 +142,13 @@ export const SETTINGS = {
   sessionExpiryDays: { kind: count(), default: '30', about: 'How long an unused MQTT session is kept' },
   retentionDays: {
     kind: count(),
-    default: '30',
-    about: 'How long commands, runs, webhook attempts, measurements and the audit log are kept',
+    about:
+      'How long commands, runs, webhook attempts, measurements and the audit log are kept. Unset, it stays as it last was, at first 30',
   },
   telemetryDays: {
     kind: count(0),
-    default: '30',
-    about: 'How long telemetry history and offline spans are kept; 0 keeps none, and removes what there is',
+    about:
+      'How long telemetry history and offline spans are kept; 0 keeps none, and removes what there is. Unset, it stays as it last was, at first 30',
   },
   loginTimeoutSeconds: {
     kind: count(1, 3600),

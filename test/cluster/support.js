@@ -18,8 +18,8 @@ export function needRedis(t) {
   process.exit(0)
 }
 
-export function startNode(t, redis, clock = new FakeClock()) {
-  return startTestServer(t, { clock, settings: { redisUrl: redis.url, cluster: true } })
+export function startNode(t, redis, clock = new FakeClock(), settings = {}) {
+  return startTestServer(t, { clock, settings: { redisUrl: redis.url, cluster: true, ...settings } })
 }
 
 /** Two nodes on one clock, each with a bench. `a` is the leader. Add devices through `onA` only, as it numbers them. */
