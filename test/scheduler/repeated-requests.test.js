@@ -1,4 +1,6 @@
 import t from 'tap'
+import { startPair } from '../cluster/support.js'
+import { redisMissing } from '../support/redis.js'
 import { eachStore, startTestServer } from '../support/server.js'
 import { commandsOf, PUBLISH, pathOf } from './support.js'
 
@@ -50,4 +52,16 @@ t.test('a repeat is answered after the time of its schedule has passed', async (
   await server.clock.advance(300_000)
   t.match(await server.ok('POST', '/schedules', body, keyed('a')), { scheduleId: first.scheduleId, runCount: 1 })
   t.strictSame(await server.ok('GET', `${pathOf(first)}/upcoming`), [])
+})
+
+t.test('two nodes that get one request at the same moment make one record', { skip: redisMissing }, async (t) => {
+  const { a, b } = await startPair(t)
+  for (const [path, body] of [
+    ['/schedules', { schedule, publish: PUBLISH }],
+    ['/reactions', { name: 'a', when: { topic: 'a' }, publish: PUBLISH }],
+  ]) {
+    const [first, second] = await Promise.all([a, b].map((node) => node.ok('POST', path, body, keyed('a'))))
+    t.strictSame(second, first, path)
+    for (const node of [a, b]) t.equal((await node.ok('GET', path)).length, 1)
+  }
 })
