@@ -6,9 +6,7 @@ import type { Api, Services } from './api.js'
 import { auditChanges, auditEventOf } from './audit-trail.js'
 import { guardRoutes } from './authentication.js'
 import { readRequests } from './bodies.js'
-import { serveConsole } from './console-files.js'
 import { pathOf, refusalOf, sendRefusal } from './errors.js'
-import { describeRoutes } from './openapi.js'
 import { authRoutes } from './routes/auth.js'
 import { backupRoutes } from './routes/backup.js'
 import { bridgeRoutes } from './routes/bridges.js'
@@ -55,7 +53,7 @@ const ROUTES = [
  * The HTTP API. It listens on nothing itself: both the http and the https server hand it their requests. Plugins add
  * their routes, and then it needs `ready()`.
  */
-export async function buildApi(services: Services): Promise<Api> {
+export async function buildApi(services: Services, addPages?: (app: Api) => Promise<void>): Promise<Api> {
   const { runtime } = services
   const app = Fastify({
     bodyLimit: runtime.limits.maxRequestBytes,
@@ -86,8 +84,7 @@ export async function buildApi(services: Services): Promise<Api> {
   app.addHook('preHandler', (request, _reply, done) =>
     request.method === 'DELETE' ? runtime.store.withReserve(done) : done(),
   )
-  await describeRoutes(app)
-  await serveConsole(app)
+  await addPages?.(app)
   for (const addRoutes of ROUTES) addRoutes(app, services)
   return app
 }

@@ -4,6 +4,7 @@ import { plainAddress } from '../common/addresses.js'
 import { Refusal } from '../common/errors.js'
 import { Sequence } from '../common/ids.js'
 import { Signal } from '../common/signal.js'
+import { Trickle } from '../common/trickle.js'
 import { Turns } from '../common/turns.js'
 import type { Change } from '../persistence/change.js'
 import type { Runtime } from '../persistence/runtime.js'
@@ -42,6 +43,8 @@ import { Sessions } from './sessions/sessions.js'
 import { Subscriptions } from './sessions/subscriptions.js'
 import { startSweeps } from './sessions/sweeps.js'
 import { Statistics } from './statistics.js'
+
+const READS_PER_TURN = 128
 
 /** The MQTT broker, put together. Listeners hand it sockets; the router sees it as a `BrokerPort`. */
 export class Broker implements BrokerPort {
@@ -95,6 +98,7 @@ export class Broker implements BrokerPort {
       wills,
       turns,
       host,
+      reading: new Trickle(READS_PER_TURN),
       ...signals,
     }
     this.#disconnections = new Disconnections(this.#parts)

@@ -2,6 +2,7 @@ import type { Clock } from '../common/clock.js'
 import type { Log } from '../common/log.js'
 import type { Backend } from './backend.js'
 import { type Migration, migrate } from './migrations.js'
+import type { Connect } from './redis/connection.js'
 import { Store } from './store.js'
 
 export interface StoreOptions {
@@ -13,6 +14,7 @@ export interface StoreOptions {
   log: Log
   /** Ends the wait for a Redis that is not there yet. */
   signal?: AbortSignal
+  connect?: Connect
 }
 
 /** Each back end is loaded only when chosen, so the other costs no memory. */

@@ -4,8 +4,8 @@ import { SetupError } from '../common/errors.js'
 import { Ids } from '../common/ids.js'
 import type { Log } from '../common/log.js'
 import { DueIndex } from '../persistence/due-index.js'
-import { removeAbandonedScratch } from '../persistence/embedded/store-folder.js'
 import { openStore } from '../persistence/open-store.js'
+import type { Connect } from '../persistence/redis/connection.js'
 import type { Runtime } from '../persistence/runtime.js'
 import { DEFAULT_KEPT_DAYS } from './kept-days.js'
 import { fitConnections } from './listeners/open-files.js'
@@ -17,17 +17,18 @@ export interface Surroundings {
   log: Log
   /** Ends a start that is waiting for Redis. */
   signal?: AbortSignal
+  /** In place of a socket to Redis. */
+  connect?: Connect
 }
 
-export async function openRuntime(settings: Settings, { clock, log, signal }: Surroundings): Promise<Runtime> {
+export async function openRuntime(settings: Settings, surroundings: Surroundings): Promise<Runtime> {
+  const { clock, log, signal, connect } = surroundings
   const { redisUrl } = settings
   if (settings.cluster && !redisUrl)
     throw new SetupError('SIGNALBOX_CLUSTER needs SIGNALBOX_REDIS_URL, since the nodes share a Redis')
   if (settings.redisReplicas > 0 && !redisUrl)
     throw new SetupError('SIGNALBOX_REDIS_REPLICAS needs SIGNALBOX_REDIS_URL, since the embedded store has no replicas')
-  // The embedded store does this as it opens. A data folder that cannot be used is reported further on.
-  if (redisUrl) await removeAbandonedScratch(settings.dataDir).catch(() => {})
-  const store = await openStore({ ...settings, clock, log, signal }, MIGRATIONS)
+  const store = await openStore({ ...settings, ...surroundings }, MIGRATIONS)
   const runtime: Runtime = {
     store,
     clock,
@@ -44,7 +45,7 @@ export async function openRuntime(settings: Settings, { clock, log, signal }: Su
   ])
   const nodeId = runtime.ids.next()
   const { redisReplicas: replicas, maxNodeBacklogBytes: maxBacklogBytes } = settings
-  const mailbox = await Mailbox.open({ url: redisUrl, nodeId, replicas, maxBacklogBytes, log }, signal).catch(
+  const mailbox = await Mailbox.open({ url: redisUrl, nodeId, replicas, maxBacklogBytes, log, connect }, signal).catch(
     async (error) => {
       await store.close()
       throw error

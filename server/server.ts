@@ -1,22 +1,20 @@
 import { ServerCertificate } from '../access/certificates/server-certificate.js'
 import { hashToken, newToken, sameHash } from '../access/secrets.js'
-import type { Host, Scheme } from '../api/api.js'
-import { buildApi } from '../api/app.js'
+import type { Api, Host, Scheme } from '../api/api.js'
+import { serveConsole } from '../api/console-files.js'
 import { SocketIo } from '../api/live/socket-io.js'
+import { describeRoutes } from '../api/openapi.js'
 import type { Aedes } from '../broker/port.js'
 import { Refusal } from '../common/errors.js'
 import { Features } from '../common/feature.js'
-import { DueLoop } from '../scheduler/due-loop.js'
+import { removeAbandonedScratch } from '../persistence/embedded/store-folder.js'
 import { systemClock } from '../scheduler/system-clock.js'
 import { localUrl, ownUrl, publicUrl } from './addresses.js'
 import { ensureAdmin, resetAdminToken } from './admin-token.js'
-import { assemble, servicesOf } from './assemble.js'
-import { KeptDays } from './kept-days.js'
 import { Listeners, type Ports } from './listeners/listeners.js'
 import { TrustedProxies } from './listeners/trusted-proxies.js'
 import { createLog } from './logger.js'
-import { attachPlugin } from './plugins/attach.js'
-import { attachBuiltIns } from './plugins/built-in.js'
+import { startNode } from './node.js'
 import { loadPlugins } from './plugins/load.js'
 import type { Plugin } from './plugins/types.js'
 import { removeServerFile, writeServerFile } from './private-files.js'
@@ -50,6 +48,8 @@ export async function startServer(
   const settings = resolveSettings({ ...input, plugins: typeof given === 'string' ? given : undefined })
   const plugins = await loadPlugins(settings.plugins ?? (typeof given === 'string' ? [] : [given ?? []].flat()))
   const { clock = systemClock, log = await createLog(settings.logLevel), signal } = surroundings
+  // The embedded store does this as it opens. A data folder that cannot be used is reported further on.
+  if (settings.redisUrl) await removeAbandonedScratch(settings.dataDir).catch(() => {})
   const runtime = await openRuntime(settings, { clock, log, signal })
   const running = new Features()
   let listeners: Listeners | undefined
@@ -64,10 +64,6 @@ export async function startServer(
   }
 
   try {
-    if (runtime.cluster) await running.start(runtime.cluster)
-    const assembly = assemble(runtime, settings)
-    const { dialects, access, broker, retention } = assembly
-    const { authority, users } = access
     const recoveryKey = newToken()
     const proxies = new TrustedProxies(settings.trustedProxies)
     const host: Host = {
@@ -86,21 +82,14 @@ export async function startServer(
         return resetAdminToken(users, settings)
       },
     }
-    const services = servicesOf(assembly, host)
+    const { assembly, services, api } = await startNode({ runtime, settings, host, running, plugins, addPages, signal })
+    const { broker } = assembly
+    const { authority, users } = assembly.access
     const { tlsCert: certFile, tlsKey: keyFile, tlsChain: chainFile } = settings
     const names = await lastingTlsNames(runtime, settings.tlsNames)
     const certificate = new ServerCertificate({ runtime, authority, names, certFile, keyFile, chainFile })
-    const api = await buildApi(services)
-    running.onStop(() => api.close())
     const socketIo = new SocketIo(services)
     listeners = new Listeners({ runtime, settings, broker, api, socketIo, certificate, proxies })
-    await running.start(new KeptDays(runtime, settings), dialects, access, retention)
-    await attachBuiltIns(assembly, api, running)
-    await running.start(broker)
-    for (const plugin of plugins) await attachPlugin(plugin, { assembly, api, running, signal })
-    await api.ready()
-    // These two announce what a crash left undone, and all the others must hear of it.
-    await running.start({ start: () => broker.recover(), stop: () => broker.stop() }, new DueLoop(runtime))
     await running.start(certificate, socketIo, listeners)
     // Last, so that a start that fails does not use up the one showing of the token.
     const adminToken = (await ensureAdmin(users, settings, runtime.log)) ?? settings.adminToken
@@ -130,4 +119,9 @@ export async function startServer(
     await stop()
     throw error
   }
+}
+
+async function addPages(api: Api): Promise<void> {
+  await describeRoutes(api)
+  await serveConsole(api)
 }

@@ -5,7 +5,7 @@ import { type Cancel, MINUTE, SECOND } from '../../common/clock.js'
 import { isRefusal } from '../../common/errors.js'
 import type { Signal } from '../../common/signal.js'
 import { shorten } from '../../common/text.js'
-import { Trickle } from '../../common/trickle.js'
+import type { Trickle } from '../../common/trickle.js'
 import { Channel, type ChannelOwner } from '../aedes/channel.js'
 import type { AedesHost } from '../aedes/host.js'
 import type { RefusedLogins } from '../inspection/refused-logins.js'
@@ -35,9 +35,6 @@ const BRIDGE_IN_FLIGHT = 20
 const CONFINED_MINUTES = 10
 const TLS_HANDSHAKE = 0x16
 
-/** When a whole fleet answers or hangs up at once, the event loop still turns, and what is being sent goes on. */
-const reading = new Trickle(128)
-
 export interface Origin extends Pick<LoginAttempt, 'address' | 'urlToken' | 'certificate'> {
   /** The TCP or TLS socket, which for a WebSocket lies under the stream of packets. */
   socket: Socket
@@ -51,6 +48,8 @@ export interface ConnectionParts extends ActiveSessionParts {
   clients: ConnectedClients
   loggedIn: Signal<[Socket]>
   refusedLogins: RefusedLogins
+  /** When a whole fleet answers or hangs up at once, the event loop still turns, and what is being sent goes on. */
+  reading: Trickle
 }
 
 /** One socket, from its first byte to its close: reads each packet in turn, and hands it to whom it concerns. */
@@ -97,7 +96,7 @@ export class Connection implements ChannelOwner, Closable {
     const onEnd = (): void => {
       if (this.#hasEnded) return
       this.#hasEnded = true
-      if (!this.#isClosed) reading.run(this.proceed)
+      if (!this.#isClosed) this.#parts.reading.run(this.proceed)
     }
     readChunks(socket, (chunk) => this.#receive(chunk))
     socket.on('end', onEnd).on('close', onEnd).on('error', onEnd)
@@ -223,11 +222,11 @@ export class Connection implements ChannelOwner, Closable {
     this.#reader.push(chunk)
     if (this.#isResting) {
       this.#setPaused(true)
-    } else if (reading.mayRunNow()) {
+    } else if (this.#parts.reading.mayRunNow()) {
       if (chunk.length >= FAIR_SHARE_BYTES) this.#rest(setImmediate)
       this.proceed()
     } else {
-      this.#rest((goOn) => reading.run(goOn))
+      this.#rest((goOn) => this.#parts.reading.run(goOn))
     }
   }
 

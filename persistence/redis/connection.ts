@@ -65,6 +65,8 @@ class SentinelRedis extends Redis {
   }
 }
 
+export type Connect = typeof connectRedis
+
 /** Connects, waiting for as long as it takes Redis to start. While it is away later, commands fail at once. */
 export function connectRedis(url: string, log: Log, signal?: AbortSignal): Promise<Redis> {
   signal?.throwIfAborted()

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { Redis } from 'ioredis'
 import type { Log } from '../../common/log.js'
-import { connectRedis, dropIfSilent } from './connection.js'
+import { type Connect, connectRedis, dropIfSilent } from './connection.js'
 import { CLEAR_SCRIPT, LEFTOVERS, MAILBOX } from './mailbox-scripts.js'
 import { Replicas } from './replicas.js'
 
@@ -31,6 +31,7 @@ export interface MailboxOptions {
   replicas: number
   maxBacklogBytes: number
   log: Log
+  connect?: Connect | undefined
 }
 
 export interface Reader {
@@ -51,7 +52,7 @@ export class Mailbox {
   #nextToClear = { place: this.#read, since: 0 }
 
   static async open(options: MailboxOptions, signal?: AbortSignal): Promise<Mailbox> {
-    return new Mailbox(options, await connectRedis(options.url, options.log, signal))
+    return new Mailbox(options, await (options.connect ?? connectRedis)(options.url, options.log, signal))
   }
 
   private constructor(options: MailboxOptions, redis: Redis) {
@@ -69,7 +70,11 @@ export class Mailbox {
 
   /** What a node that has left was sent at its end, read or not. It is removed afterwards. */
   async *leftBy(nodeId: string): AsyncGenerator<Parcel> {
-    const redis = await connectRedis(this.#options.url, this.#options.log, this.#closing.signal)
+    const redis = await (this.#options.connect ?? connectRedis)(
+      this.#options.url,
+      this.#options.log,
+      this.#closing.signal,
+    )
     try {
       for (let after = '0'; ; ) {
         const entries = await redis.xrangeBuffer(LEFTOVERS + nodeId, `(${after}`, '+', 'COUNT', 8)

@@ -15,7 +15,7 @@ import {
 } from '../backend.js'
 import type { Write } from '../change.js'
 import { claimRedis, EPOCH_KEY, OWNER_KEY } from './claim.js'
-import { COMMAND_TIMEOUT_MS, checkRedis, connectRedis, dropIfSilent, redisAddress } from './connection.js'
+import { COMMAND_TIMEOUT_MS, type Connect, checkRedis, connectRedis, dropIfSilent, redisAddress } from './connection.js'
 import { Replicas, ReplicasMissing } from './replicas.js'
 import { packBatch, RANGE_SCRIPT, unpackRecord, WRITE_SCRIPT } from './scripts.js'
 import { type DataKeys, readSnapshot, replaceEntries } from './whole-store.js'
@@ -39,6 +39,7 @@ interface Options {
   signal?: AbortSignal
   cluster?: boolean
   redisReplicas?: number
+  connect?: Connect
 }
 
 interface Parts {
@@ -64,12 +65,13 @@ export class RedisBackend implements Backend {
   #epochKey = EPOCH_KEY
   #reads: { keys: string[]; records: Promise<(Buffer | null)[]> } | undefined
 
-  static async open(url: string, { log, signal, cluster = false, redisReplicas = 0 }: Options): Promise<RedisBackend> {
-    const redis = await connectRedis(url, log, signal)
+  static async open(url: string, options: Options): Promise<RedisBackend> {
+    const { log, signal, cluster = false, redisReplicas = 0, connect = connectRedis } = options
+    const redis = await connect(url, log, signal)
     const replicas = redisReplicas > 0 ? new Replicas(redis, redisReplicas) : undefined
     let listener: Redis | undefined
     try {
-      listener = await connectRedis(url, log, signal)
+      listener = await connect(url, log, signal)
       await checkRedis(redis, url, log)
       const claim = await claimRedis(redis, listener, cluster)
       await replicas?.untilPresent(log, signal)

@@ -91,7 +91,8 @@ export class Device extends PersistentClient {
         setTimeout(ping, PING_EVERY_MS)
       })
     }
-    ping()
+    // A simulated socket knows when each message was sent.
+    if (!client.node) ping()
     client.send({
       cmd: 'subscribe',
       messageId: this.nextPacketId(),
@@ -109,9 +110,10 @@ export class Device extends PersistentClient {
 
   onMessage(packet) {
     const { commandId, startedAt, answers } = FIRMWARE[this.name].read(this.name, packet)
+    const sentAfter = startedAt ?? this.client.socket.sentAt ?? this.#sentAfter
     // A device that fetches its work is given what it has started whenever it asks, and that is no new sending.
     if (commandId && !this.#started.has(commandId))
-      this.#ledger.noteArrival(commandId, { deviceId: this.name, sentAfter: startedAt ?? this.#sentAfter })
+      this.#ledger.noteArrival(commandId, { deviceId: this.name, sentAfter })
     if (startedAt) this.#started.add(commandId)
     for (const [topic, body] of answers) this.publish({ topic, body, qos: 1 })
   }

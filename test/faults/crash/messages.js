@@ -20,9 +20,11 @@ export class Messages {
     members: audience.logins.map((login, index) => new Subscriber(`${audience.name}-${index}`, login)),
   }))
 
-  constructor(random) {
+  constructor(random, { window } = {}) {
     this.#random = random
-    this.publishers = Object.entries(PUBLISHERS).map(([name, login]) => new Publisher(name, login, random.fork()))
+    this.publishers = Object.entries(PUBLISHERS).map(
+      ([name, login]) => new Publisher(name, login, random.fork(), window),
+    )
   }
 
   get counts() {

@@ -15,9 +15,10 @@ export class Publisher extends PersistentClient {
   /** The number of its last message. */
   count = 0
 
-  constructor(name, login, random) {
+  constructor(name, login, random, window = WINDOW) {
     super(name, login)
     this.random = random
+    this.window = window
   }
 
   connect(server) {
@@ -31,7 +32,7 @@ export class Publisher extends PersistentClient {
   }
 
   onRoom() {
-    while (this.inFlight.size < WINDOW) this.publish(this.#nextMessage())
+    while (this.inFlight.size < this.window) this.publish(this.#nextMessage())
   }
 
   onAcknowledged(message) {

@@ -1,9 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { ADMIN, ServerUnderTest } from '../../support/server.js'
 
-/** These keep the closed loops of the load to a pace that a long run can account for. */
-const LATENCY_MS = 200
-const LONGEST_PAUSE_MS = 600
 const PACKETS = ['connack', 'publish', 'puback', 'pubrec', 'pubrel', 'pubcomp', 'pingresp']
 
 /** Stands for a server, and gives each connection and request to any of the nodes, whether that is well or not. */
@@ -11,16 +8,17 @@ export class Balancer extends ServerUnderTest {
   #nodes
   #random
   #onFault
-  #isPaced
+  #pace
   #clients = new Map()
   #stopping = new AbortController()
 
-  constructor({ nodes, random, onFault, isPaced = false }) {
-    super()
+  /** The pace keeps the closed loops of the load to what a long run can account for. */
+  constructor({ nodes, random, onFault, isPaced = false, latencyMs = 200, longestPauseMs = 600 }) {
+    super({ dataDir: 'unused' })
     this.#nodes = nodes
     this.#random = random
     this.#onFault = onFault
-    this.#isPaced = isPaced
+    this.#pace = isPaced ? { latencyMs, longestPauseMs } : undefined
   }
 
   get isStopped() {
@@ -33,7 +31,7 @@ export class Balancer extends ServerUnderTest {
       .pick(this.#nodes)
       .request(method, path, body, { ...options, signal: AbortSignal.any([signal]) })
     if (reply.status === 500) this.#onFault(`internal error: ${method} ${path}`)
-    if (this.#isPaced && method === 'POST') await sleep(this.#random.below(LONGEST_PAUSE_MS))
+    if (this.#pace && method === 'POST') await sleep(this.#random.below(this.#pace.longestPauseMs))
     return reply
   }
 
@@ -48,7 +46,7 @@ export class Balancer extends ServerUnderTest {
         throw error
       })
       if (connack.returnCode || connack.reasonCode) throw new Error('The login was refused')
-      if (this.#isPaced && login.username === ADMIN.name) delay(client)
+      if (this.#pace && login.username === ADMIN.name) delay(client, this.#pace.latencyMs)
       return connack
     }
     client.closed = Promise.race([client.closed, new Promise((resolve) => client.once('abandoned', resolve))])
@@ -74,7 +72,7 @@ export class Balancer extends ServerUnderTest {
   }
 }
 
-function delay(client) {
+function delay(client, ms) {
   const send = client.send.bind(client)
-  client.send = (packet) => setTimeout(() => client.isClosed || send(packet), LATENCY_MS)
+  client.send = (packet) => setTimeout(() => client.isClosed || send(packet), ms)
 }
