@@ -1,5 +1,5 @@
 import { type Feature, inOrder } from '../common/feature.js'
-import type { Runtime } from '../persistence/runtime.js'
+import type { Runtime } from '../runtime/runtime.js'
 import { Actors } from './actors.js'
 import { Audit } from './audit.js'
 import { CertificateAuthority } from './certificates/authority.js'

@@ -8,9 +8,9 @@ import { Change } from '../persistence/change.js'
 import { FacetIndex, pageOfIds } from '../persistence/facet-index.js'
 import { lastLevel, listPage, type TimeRange, timeSpan } from '../persistence/listing.js'
 import type { Migration } from '../persistence/migrations.js'
-import type { Runtime } from '../persistence/runtime.js'
 import { jsonOf } from '../persistence/store.js'
 import { purge } from '../persistence/sweep.js'
+import type { Runtime } from '../runtime/runtime.js'
 
 export { ANONYMOUS } from '../broker/port.js'
 

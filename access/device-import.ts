@@ -5,7 +5,7 @@ import { quote } from '../common/text.js'
 import { Type } from '../common/typebox.js'
 import { checker } from '../common/validation.js'
 import { Change } from '../persistence/change.js'
-import type { Runtime } from '../persistence/runtime.js'
+import type { Runtime } from '../runtime/runtime.js'
 import type { Audit } from './audit.js'
 import type { DeviceRow } from './device-file.js'
 import { type Devices, NewDevice, refusePaddedFilters } from './devices.js'
@@ -83,7 +83,7 @@ export async function importDevices(
     await runtime.store.commit(
       audit.stage(change, { actor: options.actor, action: 'device.import', target: 'workspace', details }),
     )
-    await runtime.cluster?.sync()
+    await runtime.nodes.appliedEverywhere()
     for (let start = 0; start < drafts.length; start += ROWS_A_TURN) {
       await Promise.all([
         nextTurn(),

@@ -7,7 +7,7 @@ import { filterFault, refusePadded } from '../common/topics.js'
 import { Turns } from '../common/turns.js'
 import { type Static, Type } from '../common/typebox.js'
 import { choiceOf } from '../common/validation.js'
-import type { Runtime } from '../persistence/runtime.js'
+import type { Runtime } from '../runtime/runtime.js'
 import type { CertificateAuthority } from './certificates/authority.js'
 import { describeCertificate } from './certificates/fingerprint.js'
 import {

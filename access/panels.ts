@@ -2,8 +2,8 @@ import { Refusal } from '../common/errors.js'
 import { Closed, OneOf } from '../common/shapes.js'
 import { quote } from '../common/text.js'
 import { type Static, Type } from '../common/typebox.js'
-import type { Runtime } from '../persistence/runtime.js'
-import { Table } from '../persistence/table.js'
+import type { Runtime } from '../runtime/runtime.js'
+import { Table } from '../runtime/table.js'
 
 const Title = Type.String({ minLength: 1, maxLength: 60 })
 const Url = Type.String({ maxLength: 2000 })

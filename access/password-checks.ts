@@ -1,7 +1,7 @@
 import { createHmac, randomBytes } from 'node:crypto'
 import { MINUTE } from '../common/clock.js'
 import { Refusal } from '../common/errors.js'
-import type { Runtime } from '../persistence/runtime.js'
+import type { Runtime } from '../runtime/runtime.js'
 import { isPassword } from './password-hashes.js'
 import type { User } from './principals.js'
 import { sameHash } from './secrets.js'

@@ -1,7 +1,7 @@
 import { Refusal } from '../common/errors.js'
 import { quote } from '../common/text.js'
-import type { Runtime } from '../persistence/runtime.js'
-import { Table } from '../persistence/table.js'
+import type { Runtime } from '../runtime/runtime.js'
+import { Table } from '../runtime/table.js'
 
 export interface TopicLists {
   publish: string[]

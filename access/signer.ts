@@ -3,7 +3,7 @@ import type { JsonObject } from '../common/json.js'
 import { withSignature } from '../common/signatures.js'
 import { isoTime } from '../common/time.js'
 import { Change, retryOnConflict } from '../persistence/change.js'
-import type { Runtime } from '../persistence/runtime.js'
+import type { Runtime } from '../runtime/runtime.js'
 
 const KEY = 'meta/signing-key'
 

@@ -2,9 +2,9 @@ import { MINUTE } from '../common/clock.js'
 import { Refusal } from '../common/errors.js'
 import { shorten } from '../common/text.js'
 import { Turns } from '../common/turns.js'
-import type { Runtime } from '../persistence/runtime.js'
+import { FeedChannel } from '../runtime/feed-channel.js'
+import type { Runtime } from '../runtime/runtime.js'
 
-const NEWS = 'login-attempt'
 const FIRST_DELAY_MS = 100
 const LONGEST_DELAY_MS = 900
 const FORGET_AFTER_MS = 15 * MINUTE
@@ -26,10 +26,11 @@ export class LoginThrottle {
   readonly #strikes = new Map<string, Strikes>()
   readonly #lines = new Map<string, { length: number }>()
   readonly #turns = new Turns()
+  readonly #attempts: FeedChannel<[key: string, hasFailed: boolean]>
 
   constructor(runtime: Runtime) {
     this.#runtime = runtime
-    runtime.cluster?.on<[string, boolean]>(NEWS, ([key, hasFailed]) => this.#note(key, hasFailed))
+    this.#attempts = new FeedChannel(runtime, 'login-attempt', ([key, hasFailed]) => this.#note(key, hasFailed))
   }
 
   /** Runs `check`, which gives `undefined` for a wrong secret. Attempts take turns, so a burst gains nothing. */
@@ -43,7 +44,7 @@ export class LoginThrottle {
         await this.#delay(key, address, line.length)
         const result = await check()
         const hasFailed = result === undefined
-        if (hasFailed || this.#strikes.has(key)) this.#runtime.cluster?.tell(NEWS, [key, hasFailed])
+        if (hasFailed || this.#strikes.has(key)) this.#attempts.notify([key, hasFailed])
         this.#note(key, hasFailed)
         return result
       })

@@ -8,8 +8,8 @@ import type { BrokerPort } from '../broker/port.js'
 import type { Refusal } from '../common/errors.js'
 import type { Feature } from '../common/feature.js'
 import type { Signal } from '../common/signal.js'
-import type { Runtime } from '../persistence/runtime.js'
 import type { Router } from '../router/router.js'
+import type { Runtime } from '../runtime/runtime.js'
 import type { Scheduler } from '../scheduler/scheduler.js'
 
 export type Api = FastifyInstance<Server, IncomingMessage, ServerResponse, FastifyBaseLogger, TypeBoxTypeProvider>

@@ -3,6 +3,7 @@ import type { Actor } from '../access/actors.js'
 import { clientAddress } from '../common/addresses.js'
 import { Refusal } from '../common/errors.js'
 import { quote } from '../common/text.js'
+import { confirmAuthority } from '../runtime/nodes.js'
 import { ACCESS_LEVELS, type Access, type Api, type RequestLogin, type Services } from './api.js'
 
 export function bearerToken(request: FastifyRequest): string | undefined {
@@ -65,14 +66,12 @@ export function guardRoutes(app: Api, services: Services): void {
     if (!ACCESS_LEVELS.includes(access as Access))
       throw new Error(`The access of ${url} must be one of ${ACCESS_LEVELS.join(', ')}, not ${quote(access)}`)
   })
-  const { cluster } = services.runtime
-  if (cluster) {
-    app.addHook('onRequest', ({ routeOptions: { config } }, _reply, done) => {
-      const confirming = config.access === 'public' || config.whileCutOff ? undefined : cluster.confirmInTouch()
-      if (confirming) confirming.then(() => done(), done)
-      else done()
-    })
-  }
+  app.addHook('onRequest', ({ routeOptions: { config } }, _reply, done) => {
+    const confirming =
+      config.access === 'public' || config.whileCutOff ? undefined : confirmAuthority(services.runtime.nodes)
+    if (confirming) confirming.then(() => done(), done)
+    else done()
+  })
   app.addHook('onRequest', guard(false))
   // Again after the body, which its sender can hold back until long after they have lost their rights.
   app.addHook('preValidation', guard(true))

@@ -1,8 +1,8 @@
 import type { TSchema } from 'typebox'
 import { parseJson } from '../common/json.js'
 import { checker } from '../common/validation.js'
-import type { Runtime } from '../persistence/runtime.js'
 import { readRequest } from '../router/requests.js'
+import type { Runtime } from '../runtime/runtime.js'
 import type { Api } from './api.js'
 
 /** Reads every body as JSON, whatever its content type claims, and checks requests against their routes' schemas. */

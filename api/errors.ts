@@ -1,7 +1,7 @@
 import type { FastifyError, FastifyReply, FastifyRequest } from 'fastify'
 import { isRefusal, Refusal } from '../common/errors.js'
 import { printable, shorten } from '../common/text.js'
-import type { Runtime } from '../persistence/runtime.js'
+import type { Runtime } from '../runtime/runtime.js'
 
 /** The path alone: a query can hold a token. */
 export function pathOf(request: FastifyRequest): string {

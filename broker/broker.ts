@@ -2,17 +2,15 @@ import type { Socket } from 'node:net'
 import type { Duplex } from 'node:stream'
 import { plainAddress } from '../common/addresses.js'
 import { Refusal } from '../common/errors.js'
-import { Sequence } from '../common/ids.js'
 import { Signal } from '../common/signal.js'
 import { Trickle } from '../common/trickle.js'
 import { Turns } from '../common/turns.js'
 import type { Change } from '../persistence/change.js'
-import type { Runtime } from '../persistence/runtime.js'
+import type { Runtime } from '../runtime/runtime.js'
 import { Hooks } from './aedes/hooks.js'
 import { AedesHost, type HostedAedes } from './aedes/host.js'
 import { MessageHooks } from './aedes/message-hooks.js'
 import { Bridges } from './bridges/bridges.js'
-import { joinCluster } from './cluster/join.js'
 import { ConnectedClients } from './connections/connected-clients.js'
 import { Connection, type ConnectionParts, type Origin } from './connections/connection.js'
 import { ConnectionRecords } from './connections/connection-records.js'
@@ -46,6 +44,13 @@ import { Statistics } from './statistics.js'
 
 const READS_PER_TURN = 128
 
+export interface BrokerParts extends ConnectionParts {
+  connectionRecords: ConnectionRecords
+  connections: ReadonlySet<Connection>
+  wills: Wills
+  turns: Turns
+}
+
 /** The MQTT broker, put together. Listeners hand it sockets; the router sees it as a `BrokerPort`. */
 export class Broker implements BrokerPort {
   readonly connected: BrokerPort['connected']
@@ -59,7 +64,7 @@ export class Broker implements BrokerPort {
   readonly aedes: HostedAedes
   readonly bridges: Bridges
   readonly inspection: { clients: ClientDirectory; refusedLogins: RefusedLogins; retained: RetainedBrowser }
-  readonly #parts: ConnectionParts & { connectionRecords: ConnectionRecords; wills: Wills; turns: Turns }
+  readonly parts: BrokerParts
   readonly #disconnections: Disconnections
   readonly #connections = new Set<Connection>()
   readonly #statistics: Statistics
@@ -68,7 +73,7 @@ export class Broker implements BrokerPort {
   constructor({ runtime, gate, sysIntervalSeconds }: { runtime: Runtime; gate: Gate; sysIntervalSeconds: number }) {
     const turns = new Turns()
     const routes = new Routes()
-    const sequence = new Sequence(runtime.clock)
+    const { sequence } = runtime
     const space = new QueueSpace(runtime)
     const hooks = new Hooks(runtime)
     const messageHooks = new MessageHooks(hooks, runtime.clock)
@@ -82,11 +87,11 @@ export class Broker implements BrokerPort {
     const { subscribed, unsubscribed, listening, loggedIn } = this
     const signals = { subscribed, unsubscribed, listening, loggedIn }
     this.inspection = {
-      clients: new ClientDirectory({ runtime, clients, connections: this.#connections }),
+      clients: new ClientDirectory({ runtime, clients, connectionRecords, connections: this.#connections }),
       refusedLogins: new RefusedLogins(runtime, gate),
       retained: new RetainedBrowser(runtime, dispatcher.retained),
     }
-    this.#parts = {
+    this.parts = {
       refusedLogins: this.inspection.refusedLogins,
       runtime,
       gate,
@@ -95,13 +100,14 @@ export class Broker implements BrokerPort {
       subscriptions,
       clients,
       connectionRecords,
+      connections: this.#connections,
       wills,
       turns,
       host,
       reading: new Trickle(READS_PER_TURN),
       ...signals,
     }
-    this.#disconnections = new Disconnections(this.#parts)
+    this.#disconnections = new Disconnections(this.parts)
     this.connected = connectionRecords.connected
     this.elsewhere = connectionRecords.elsewhere
     this.disconnected = connectionRecords.disconnected
@@ -110,7 +116,7 @@ export class Broker implements BrokerPort {
       connect: (stream, origin) => this.#connect(stream, origin).gone,
       hasClient: (clientId, port) => (this.aedes.clients[clientId]?.conn as Socket | undefined)?.remotePort === port,
     })
-    this.#statistics = new Statistics({ ...this.#parts, connections: this.#connections }, sysIntervalSeconds)
+    this.#statistics = new Statistics(this.parts, sysIntervalSeconds)
     this.aedes = host.aedes
     // For a plugin that opens a listener of its own.
     this.aedes.handle = (stream, req) => {
@@ -122,34 +128,23 @@ export class Broker implements BrokerPort {
 
   /** Loads the sessions and retained messages. From here on, messages can be published. */
   async start(): Promise<void> {
-    const { runtime, gate, sessions, clients, dispatcher, wills, host } = this.#parts
-    const { cluster, store } = runtime
-    if (cluster) await joinCluster(cluster, { ...this.#parts, connections: this.#connections })
-    clients.start()
-    this.#disconnections.start()
-    this.inspection.clients.start()
-    this.inspection.refusedLogins.start()
+    const { runtime, gate, sessions, clients, dispatcher, wills, host } = this.parts
     wills.start()
-    startSweeps(this.#parts)
+    startSweeps(this.parts)
     await dispatcher.retained.start()
     await sessions.start()
     await this.bridges.start()
     gate.changed.listen((name) => clients.review(name))
     gate.guestsChanged.listen((which) => clients.reviewGuests(which))
-    let mayHaveGap = false
-    store.failed.listen(() => {
-      mayHaveGap = store.kind === 'redis'
-    })
-    store.recovered.listen(() => {
-      for (const { active } of this.#connections) active?.catchUp(mayHaveGap)
-      mayHaveGap &&= store.outage !== undefined
+    runtime.store.recovered.listen(() => {
+      for (const { active } of this.#connections) active?.catchUp()
     })
     await host.start()
   }
 
   /** Announces the connections that a crash has ended, so all that must hear of them start first. Then clients may come. */
   async recover(): Promise<void> {
-    await this.#parts.connectionRecords.start()
+    await this.parts.connectionRecords.start()
     this.#isAccepting = true
     this.#statistics.start()
     await this.bridges.runners.start()
@@ -162,8 +157,8 @@ export class Broker implements BrokerPort {
     const connections = [...this.#connections]
     for (const connection of connections) connection.close('SERVER_INITIATED_DISCONNECT')
     await Promise.all(connections.map((connection) => connection.gone))
-    await this.#parts.runtime.store.settled()
-    await this.#parts.host.stop()
+    await this.parts.runtime.store.settled()
+    await this.parts.host.stop()
   }
 
   accept(socket: Duplex, origin: Origin): void {
@@ -171,7 +166,7 @@ export class Broker implements BrokerPort {
   }
 
   #connect(socket: Duplex, origin: Origin): Connection {
-    const connection = new Connection(this.#parts, socket, origin)
+    const connection = new Connection(this.parts, socket, origin)
     if (!this.#isAccepting || this.aedes.closed) connection.close('THROTTLED')
     this.#connections.add(connection)
     void connection.gone.then(() => {
@@ -182,29 +177,29 @@ export class Broker implements BrokerPort {
   }
 
   stageRetained(change: Change, message: Message): boolean {
-    const { dispatcher, runtime } = this.#parts
+    const { dispatcher, runtime } = this.parts
     return dispatcher.retained.stageIfAbsent(change, envelopeOf(message, runtime.clock.now()))
   }
 
   stage(change: Change, message: Message): void {
-    this.#parts.dispatcher.announce(change, message)
+    this.parts.dispatcher.announce(change, message)
   }
 
   offer(message: Message, sender: Principal): Promise<void> {
-    return this.#parts.dispatcher.offer(message, sender)
+    return this.parts.dispatcher.offer(message, sender)
   }
 
   readonly importAedes: BrokerPort['importAedes'] = async (input, beforeCommit) => {
     const { importAedes } = await import('./import/import-aedes.js')
-    return importAedes(this.#parts, input, beforeCommit)
+    return importAedes(this.parts, input, beforeCommit)
   }
 
   async publish(message: Message, principal: Principal): Promise<void> {
-    const { runtime, dispatcher } = this.#parts
+    const { runtime, dispatcher } = this.parts
     const { maxPacketBytes } = runtime.limits
     if (message.payload.length > maxPacketBytes)
       throw new Refusal('too_large', `The payload is over ${maxPacketBytes} bytes (SIGNALBOX_MAX_PACKET_BYTES)`)
-    if (runtime.cluster?.refusal) throw runtime.cluster.refusal
+    if (runtime.nodes.refusal) throw runtime.nodes.refusal
     const route = dispatcher.routes.of(message.topic)
     const sent = route.isEchoPrevented ? { ...message, retain: false, except: principal.name } : message
     const envelope = envelopeOf(sent, runtime.clock.now(), route.topicBytes, { principal })
@@ -213,7 +208,7 @@ export class Broker implements BrokerPort {
   }
 
   retained(filter: string | undefined, after?: string): AsyncIterable<RetainedMessage> {
-    return this.#parts.dispatcher.retained.read(filter, after)
+    return this.parts.dispatcher.retained.read(filter, after)
   }
 
   disconnect(clientId: string, how: Disconnection = {}): Promise<boolean> {
@@ -221,38 +216,39 @@ export class Broker implements BrokerPort {
   }
 
   holderOf(clientId: string): Principal | undefined {
-    return this.#parts.clients.holderOf(clientId)
+    return this.parts.clients.holderOf(clientId)
   }
 
   hasAudience(topic: string): boolean {
-    return this.#parts.dispatcher.hasAudience(topic)
+    return this.parts.dispatcher.hasAudience(topic)
   }
 
   load(): Load {
-    const { clients, dispatcher } = this.#parts
+    const { clients, dispatcher } = this.parts
     return { connections: clients.size, queuedMessages: dispatcher.space.messages, messages: dispatcher.messages }
   }
 
   isOpen(sessionIdentifier: string): Promise<boolean> {
-    return this.#parts.connectionRecords.isOpen(sessionIdentifier)
+    return this.parts.connectionRecords.isOpen(sessionIdentifier)
   }
 
   peersOf(name: string): Peer[] {
-    return this.#parts.clients
-      .named(name)
-      .map(({ peer }) => peer)
-      .filter((peer) => peer !== undefined)
+    return this.parts.clients.peersOf(name)
+  }
+
+  newestListener(name: string, topic: string): Peer | undefined {
+    return this.parts.clients.newestListener(name, topic)
   }
 
   observe(filter: string, observer: Observer): () => void {
-    return this.#parts.dispatcher.routes.observe(filter, observer)
+    return this.parts.dispatcher.routes.observe(filter, observer)
   }
 
   preventEcho(filter: string): void {
-    this.#parts.dispatcher.routes.preventEcho(filter)
+    this.parts.dispatcher.routes.preventEcho(filter)
   }
 
   intercept(filter: string, interceptor: Interceptor): () => void {
-    return this.#parts.dispatcher.routes.intercept(filter, interceptor)
+    return this.parts.dispatcher.routes.intercept(filter, interceptor)
   }
 }

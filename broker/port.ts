@@ -198,7 +198,12 @@ export interface BrokerPort {
   readonly elsewhere: Signal<[ConnectionInfo, boolean]>
   /** The connections that a device or user has to this node, oldest first. */
   peersOf(name: string): Peer[]
-  /** Fires when a connection can first be sent to, and after each of its SUBSCRIBEs. */
+  /**
+   * The connection that is to get a device's message, if that is to this node. Only the newest that has subscribed
+   * does: an older one is most likely dead, and two would act on it twice.
+   */
+  newestListener(name: string, topic: string): Peer | undefined
+  /** Fires when a connection can first be sent to, after each of its SUBSCRIBEs, and when a newer one has gone. */
   readonly listening: Signal<[Peer]>
 
   /** Each comes with the change that stores it, to which listeners may add. */

@@ -1,6 +1,6 @@
 import { type Cancel, MINUTE, SECOND } from '../common/clock.js'
 import { VERSION } from '../common/version.js'
-import type { Runtime } from '../persistence/runtime.js'
+import type { Runtime } from '../runtime/runtime.js'
 import type { ConnectedClients } from './connections/connected-clients.js'
 import type { Connection } from './connections/connection.js'
 import type { Dispatcher } from './delivery/dispatcher.js'

@@ -11,7 +11,6 @@ export interface Limits {
   maxQueuedBytes: number
   maxQueuedTotalBytes: number
   maxUnsentBytes: number
-  maxNodeBacklogBytes: number
   maxConnections: number
   maxPendingLogins: number
   maxSessions: number

@@ -37,13 +37,21 @@ export const WRITES_A_STEP = 1000
 /** A write failed and stored nothing, and one that frees space may still succeed. */
 export class StoreFull extends Error {}
 
-/** The node of a cluster from which writes come. */
-export interface Writer {
-  nodeId: string
-  /** If so, its writes are refused once the other nodes have given it up. */
-  isMember: boolean
-  /** The most that its posts may leave unread in a mailbox. */
-  maxBacklogBytes: number
+/** A write got no answer, and so may have been stored. `Backend.settle` finds out. */
+export class Unanswered extends Error {}
+
+/** Holds the position of the last commit. Versions of formats 1 and 2 were counts, and are all below the first. */
+export const POSITION_KEY = 'meta/position'
+export const FIRST_POSITION = 1_000_000_000
+
+/** What became of a batch of commits. */
+export interface Receipt {
+  /** Of the first commit. Each of the others has the next, and gives it as their version to the records that it writes. */
+  position: number
+  /** The indexes of those that failed a version check. */
+  conflicts: number[]
+  /** To be called once their effects have run. */
+  onApplied?: () => void
 }
 
 /** The store port: all that a database must do to hold Signalbox's data. Keys are printable ASCII. */
@@ -53,20 +61,17 @@ export interface Backend {
   range(query: RangeQuery): Promise<RangePage>
   count(span: Span): Promise<number>
   /**
-   * Applies the commits in order, each whole or not at all, and resolves once they are on disk, with the indexes of
-   * those that failed a version check. It is not called again before it has settled. With `useReserve` it may
-   * take room that other writes are denied.
+   * Applies the commits in order, each whole or not at all, and resolves once they are on disk. It is not called again
+   * before it has ended. With `useReserve` it may take room that other writes are denied.
    */
-  write(commits: readonly (readonly Write[])[], useReserve?: boolean, mark?: string): Promise<number[]>
-  /** For a back end whose failed writes may have been stored: what the last with a mark gave, if this was its mark. */
-  conflictsOf?(mark: string): Promise<number[] | undefined>
+  write(commits: readonly (readonly Write[])[], useReserve?: boolean): Promise<Receipt>
+  /** The receipt of the write that went unanswered, if that was stored. If not, it no longer can be. */
+  settle?(): Promise<Receipt | undefined>
   /** All entries in key order, as they were when the first page was asked for. Writes go on meanwhile. */
   snapshot(): AsyncGenerator<Entry[]>
   /** Puts these entries, versions included, in place of all others. A failure or a crash leaves the old ones. */
   replace(pages: AsyncIterable<Entry[]>): Promise<void>
   /** Names the function to call when the database is found to be gone between two writes. */
   onLost(listener: (cause: Error) => void): void
-  /** Only a back end that several nodes can share has this, and takes posts. */
-  writeAs?(writer: Writer): void
   close(): Promise<void>
 }

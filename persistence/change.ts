@@ -4,18 +4,20 @@ export interface Write {
   key: string
   /** With neither this nor `add`, the key is removed. */
   value: Buffer | string | undefined
-  /** The version that the key must have, 0 meaning absent. The written value gets the next one. */
+  /** The version that the key must have: 0 for none, or `ANY_VERSION`. */
   expect: number | undefined
   /** Added to the key's counter. A counter that reaches 0 is removed. */
   add: number | undefined
-  /** The value is not stored, but put in the mailbox of the node that the key names. */
-  isPost?: true
+  /** The value is not stored, but is for the feed of other nodes, whom the key names. */
+  post?: Post
   /** The key has never been stored, so if it is removed soon, the database need not hear of it at all. */
   isNew?: true
 }
 
-/** In place of a node's id. */
-export const OTHER_NODES = '*'
+export type Post = 'event' | 'message' | 'follow' | 'unfollow'
+
+/** The key must be there. */
+export const ANY_VERSION = -1
 
 /** Writes that are stored all together or not at all, and what is to happen once they are. */
 export class Change {
@@ -23,7 +25,8 @@ export class Change {
   readonly effects: (() => void)[] = []
   /** Lets the change into a full store, although it does more than remove. */
   mayUseReserve = false
-  lateEffects: (() => void)[] | undefined
+  /** Its place in the order of all commits, and the version of what it has written. It is set before its effects run. */
+  position = 0
   #undo: (() => void)[] | undefined
 
   put(key: string, value: Buffer | string, expect?: number): this {
@@ -51,25 +54,18 @@ export class Change {
     return this
   }
 
-  /** Has bytes reach a node of the cluster if, and only if, the change is stored. */
-  post(nodeId: string, bytes: Buffer): this {
-    this.writes.push({ key: nodeId, value: bytes, expect: undefined, add: undefined, isPost: true })
+  post(post: Post, key: string, value: Buffer | string): this {
+    this.writes.push({ key, value, expect: undefined, add: undefined, post })
     return this
   }
 
-  /** Effects run in the order of their commits, and never for a commit that failed. */
+  /** Effects run in the order of their commits: for one that got no answer, when it turns out to have been stored. */
   afterCommit(effect: () => void): this {
     this.effects.push(effect)
     return this
   }
 
-  /** For a commit that is reported as failed, and after the outage turns out to have been stored. */
-  ifStoredAfterAll(effect: () => void): void {
-    this.lateEffects ??= []
-    this.lateEffects.push(effect)
-  }
-
-  /** For giving back what was reserved in memory for this change. */
+  /** For giving back what was reserved in memory. It runs in place of the effects, when the change is surely not stored. */
   onFailure(undo: () => void): void {
     this.#undo ??= []
     this.#undo.push(undo)

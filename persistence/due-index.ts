@@ -5,6 +5,9 @@ import type { Change } from './change.js'
 
 const PREFIX = 'due/'
 
+/** How far ahead each tick reads the index. */
+export const LOOK_AHEAD_MS = 2000
+
 /** Something that must happen at a time. `id` is part of a key, so text from outside goes through `keyPart`. */
 export interface Due {
   at: number
@@ -42,10 +45,5 @@ export class DueIndex {
 
   remove(change: Change, due: Due): Change {
     return change.remove(dueKey(due))
-  }
-
-  /** Has the change conflict if another has removed the entry first. */
-  claim(change: Change, due: Due): Change {
-    return change.remove(dueKey(due), 1)
   }
 }

@@ -9,7 +9,6 @@ export interface StoreOptions {
   dataDir: string
   redisUrl?: string
   redisReplicas?: number
-  cluster?: boolean
   clock: Clock
   log: Log
   /** Ends the wait for a Redis that is not there yet. */
@@ -20,12 +19,17 @@ export interface StoreOptions {
 /** Each back end is loaded only when chosen, so the other costs no memory. */
 export async function openBackend(options: StoreOptions): Promise<Backend> {
   const { dataDir, redisUrl } = options
-  if (redisUrl) return (await import('./redis/redis-backend.js')).RedisBackend.open(redisUrl, options)
-  return (await import('./embedded/journaled-backend.js')).JournaledBackend.open(dataDir, options.log)
+  if (!redisUrl) return (await import('./embedded/journaled-backend.js')).JournaledBackend.open(dataDir, options.log)
+  const { RedisBackend, linkToRedis } = await import('./redis/redis-backend.js')
+  return new RedisBackend(await linkToRedis(redisUrl, options))
 }
 
-export async function openStore(options: StoreOptions, migrations: readonly Migration[] = []): Promise<Store> {
-  const store = new Store({ ...options, backend: await openBackend(options) })
+export async function openStore(
+  options: StoreOptions,
+  migrations: readonly Migration[] = [],
+  backend?: Backend,
+): Promise<Store> {
+  const store = new Store({ ...options, backend: backend ?? (await openBackend(options)) })
   try {
     await migrate(store, migrations, options.log)
   } catch (error) {

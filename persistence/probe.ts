@@ -9,9 +9,14 @@ const PIECE_KEYS = Array.from({ length: 64 }, (_, index) => `${PROBE_KEY}/${inde
 
 /** Throws unless the back end takes ordinary writes. */
 export async function probe(backend: Backend, isFull: boolean): Promise<void> {
+  const write = async ({ writes }: Change, useReserve: boolean): Promise<void> =>
+    (await backend.write([writes], useReserve)).onApplied?.()
   // LMDB reuses the pages that a commit has freed only after further commits.
-  if (isFull) await backend.write([new Change().put(PROBE_KEY, '').writes], true)
-  await backend.write([PIECE_KEYS.reduce((change, key) => change.put(key, PIECE), new Change()).writes])
+  if (isFull) await write(new Change().put(PROBE_KEY, ''), true)
+  await write(
+    PIECE_KEYS.reduce((change, key) => change.put(key, PIECE), new Change()),
+    false,
+  )
 }
 
 export function probeRemoval(): Change {

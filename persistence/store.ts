@@ -1,28 +1,28 @@
 import { AsyncLocalStorage } from 'node:async_hooks'
 import { type Cancel, type Clock, SECOND } from '../common/clock.js'
-import { messageOf, Refusal } from '../common/errors.js'
+import { isRefusal, messageOf, Refusal } from '../common/errors.js'
 import type { Log } from '../common/log.js'
 import { Signal } from '../common/signal.js'
 import { runSliced, type Sliced } from '../common/slices.js'
-import { type Backend, StoreFull, type Writer } from './backend.js'
+import { Turns } from '../common/turns.js'
+import { type Backend, type Receipt, StoreFull, Unanswered } from './backend.js'
 import { takeBatch } from './batching.js'
 import { Change, VersionConflict } from './change.js'
 import { FlushTimer } from './flush-timer.js'
 import { PROBE_KEY, probe, probeRemoval } from './probe.js'
 import { mustPrecede, onlyRemoves } from './reserve-rules.js'
 import { StoreReader } from './store-reader.js'
-import { Unanswered } from './unanswered.js'
 
 export { jsonOf, type Versioned } from './store-reader.js'
 
 interface Commit {
   change: Change
-  /** Waits out an outage instead of failing. */
-  patient: boolean
+  outlastsOutage: boolean
   resolve: () => void
   reject: (error: Error) => void
 }
 
+const NOTHING_WRITTEN: Receipt = { position: 0, conflicts: [] }
 const MOST_UNHURRIED = 500
 const EFFECTS_A_STEP = 1000
 const UNHURRIED_MS = 5
@@ -31,19 +31,20 @@ const MAX_KEY_LENGTH = 1978
 
 /** What the server stores through: gathers commits into shared flushes, and knows whether the back end works. */
 export class Store extends StoreReader {
-  /** Fires after an outage, and whenever else this node may have missed a change. */
   readonly recovered = new Signal()
   readonly failed = new Signal()
   readonly #backend: Backend
-  readonly #unanswered: Unanswered
   readonly #clock: Clock
   readonly #log: Log
   /** Set within `withReserve`. It slows every promise, so it is enabled only while the store is full. */
   readonly #mayUseReserve = new AsyncLocalStorage<true>()
-  readonly #reloads = new Set<Promise<unknown>>()
+  readonly #refreshSteps: (() => unknown)[] = []
+  readonly #refreshes = new Turns()
   #waiting: Commit[] = []
-  /** The patient commits that wait for an outage to end. */
+  /** The commits that wait for an outage to end. */
   #deferred: Commit[] = []
+  /** The flush that got no answer. No other begins before it is settled. */
+  #unanswered: Commit[] | undefined
   #unhurried: Commit[] = []
   #cancelUnhurried: Cancel | undefined
   #isFull = false
@@ -57,7 +58,6 @@ export class Store extends StoreReader {
   constructor({ backend, clock, log }: { backend: Backend; clock: Clock; log: Log }) {
     super(backend)
     this.#backend = backend
-    this.#unanswered = new Unanswered(backend)
     this.#clock = clock
     this.#log = log
     backend.onLost((cause) => this.#fail(cause))
@@ -92,7 +92,7 @@ export class Store extends StoreReader {
     return this.#enqueue(change, false)
   }
 
-  /** Like `commit`, but outlasts an outage. The change may be applied twice, so it has no version checks or counters. */
+  /** Like `commit`, but outlasts an outage. */
   commitWhenAble(change: Change): Promise<void> {
     return this.#enqueue(change, true)
   }
@@ -108,7 +108,7 @@ export class Store extends StoreReader {
       this.commitInBackground(change)
       return
     }
-    const count = this.#unhurried.push({ change, patient: true, resolve: ignore, reject: ignore })
+    const count = this.#unhurried.push({ change, outlastsOutage: true, resolve: ignore, reject: ignore })
     if (count >= MOST_UNHURRIED) this.#hurry()
     else this.#cancelUnhurried ??= this.#clock.after(UNHURRIED_MS, this.#hurry)
   }
@@ -142,35 +142,36 @@ export class Store extends StoreReader {
     return this.#testing
   }
 
-  /** Reloads a cache after each outage, since a write that was reported as failed may have been stored. */
-  keepFresh(reload: () => Promise<void>): void {
-    const attempt = (): void => {
-      const reloading: Promise<unknown> = this.settled()
-        .then(reload)
-        .catch((err) => {
-          if (this.#outage) return
-          this.#log.error({ err }, 'Reading the store again after an outage failed')
-          this.#clock.after(SECOND, attempt)
-        })
-        .then(() => this.#reloads.delete(reloading))
-      this.#reloads.add(reloading)
-    }
-    this.recovered.listen(attempt)
+  /** Adds a step to each refresh. Steps run in the order in which they were added. */
+  keepFresh(step: () => unknown): void {
+    this.#refreshSteps.push(step)
   }
 
-  /** Resolves once the reloads that are under way have ended. */
-  async reloaded(): Promise<void> {
-    await Promise.all(this.#reloads)
+  /** Reads all caches again and puts right what a fault has left. A database that was away may have lost writes. */
+  refresh(): Promise<void> {
+    return this.#refreshes.take('', async () => {
+      await this.settled()
+      for (const step of this.#refreshSteps) if (!this.#closed) await step()
+    })
   }
 
-  /** Fails the commits that have not been sent, the patient ones too. */
+  /** It is tried until it has succeeded. The end of an outage brings one anyway. */
+  refreshInBackground(): void {
+    this.refresh().catch((err) => {
+      if (this.#outage) return
+      if (!isRefusal(err)) this.#log.error({ err }, 'Reading the store again failed')
+      this.#clock.after(SECOND, () => this.refreshInBackground())
+    })
+  }
+
+  /** Fails all commits that are not being written, even those that would outlast an outage. */
   discardWaiting(cause: Refusal): void {
     for (const line of [this.#deferred, this.#waiting, this.#unhurried])
       for (const commit of line.splice(0)) refuse(commit, cause)
-  }
-
-  writeAs(writer: Writer): void {
-    this.#backend.writeAs?.(writer)
+    for (const commit of this.#unanswered ?? []) {
+      commit.outlastsOutage = false
+      commit.reject(cause)
+    }
   }
 
   async close(): Promise<void> {
@@ -184,15 +185,15 @@ export class Store extends StoreReader {
     await this.#backend.close()
   }
 
-  #enqueue(change: Change, patient: boolean): Promise<void> {
+  #enqueue(change: Change, outlastsOutage: boolean): Promise<void> {
     return new Promise((resolve, reject) => {
-      const commit = { change, patient, resolve, reject }
+      const commit = { change, outlastsOutage, resolve, reject }
       if (this.#unhurried.length > 0) this.#lineUpUnhurried()
       // Further on it would fail the whole flush, and pass for an outage.
       const misfit = change.writes.find(({ key }) => key.length === 0 || key.length > MAX_KEY_LENGTH)
       if (misfit) return refuse(commit, new RangeError(`A key of ${misfit.key.length} characters cannot be stored`))
       if (!this.#outage || this.#admit(commit)) this.#waiting.push(commit)
-      else if (patient && !this.#closed) this.#deferred.push(commit)
+      else if (outlastsOutage && !this.#closed) this.#deferred.push(commit)
       else refuse(commit, this.#outage)
       this.#scheduleFlush()
     })
@@ -210,9 +211,10 @@ export class Store extends StoreReader {
   }
 
   /** Decides whether a commit is tried during an outage, and if so lines up the deferred ones that it must follow. */
-  #admit({ change, patient }: Commit): boolean {
+  #admit({ change, outlastsOutage }: Commit): boolean {
     if (!this.isFull) return false
-    if (!this.#mayUseReserve.getStore() && !change.mayUseReserve && (patient || !onlyRemoves(change))) return false
+    if (!this.#mayUseReserve.getStore() && !change.mayUseReserve && (outlastsOutage || !onlyRemoves(change)))
+      return false
     const first = new Set(mustPrecede(change, this.#deferred))
     for (const commit of this.#deferred) if (first.has(commit)) this.#waiting.push(commit)
     this.#deferred = this.#deferred.filter((commit) => !first.has(commit))
@@ -232,34 +234,43 @@ export class Store extends StoreReader {
 
   readonly #flush = async (): Promise<void> => {
     const batch = takeBatch(this.#waiting)
-    const mark = this.#unanswered.markFor(batch)
-    let conflicts: Set<number>
+    let receipt = NOTHING_WRITTEN
     try {
       const commits = batch.map(({ change }) => change.writes)
-      const hasWrites = commits.some((writes) => writes.length > 0)
-      conflicts = new Set(hasWrites ? await this.#backend.write(commits, this.#isFull, mark) : [])
+      if (commits.some((writes) => writes.length > 0)) receipt = await this.#backend.write(commits, this.#isFull)
     } catch (error) {
       this.#flushing = false
-      this.#waiting = [...batch, ...this.#waiting]
-      this.#unanswered.noteFailure(mark, batch)
+      if (error instanceof Unanswered) this.#unanswered = batch
+      else this.#waiting = [...batch, ...this.#waiting]
       this.#fail(error)
       return
     }
-    const completing = this.#complete(batch, conflicts)
+    const completing = this.#complete(batch, receipt)
     // Later commits wait for a batch that has to be completed in slices, so that effects keep their order.
     const isLong = batch.some(({ change }) => change.effects.length > EFFECTS_A_STEP)
     if (isLong) await runSliced(completing)
     this.#flushing = false
     this.#scheduleFlush()
     if (!isLong) completing.next()
-  };
+  }
 
-  *#complete(batch: Commit[], conflicts: Set<number>): Sliced<void> {
+  /** The one place where it is found out whether an unanswered commit was stored. */
+  async #settle(batch: Commit[]): Promise<void> {
+    const receipt = await this.#backend.settle?.()
+    this.#unanswered = undefined
+    if (receipt) return runSliced(this.#complete(batch, receipt))
+    for (const { change, outlastsOutage } of batch) if (!outlastsOutage) change.abandon()
+    this.#deferred = [...batch.filter(({ outlastsOutage }) => outlastsOutage), ...this.#deferred]
+  }
+
+  *#complete(batch: Commit[], receipt: Receipt): Sliced<void> {
+    const conflicts = new Set(receipt.conflicts)
     for (const [index, commit] of batch.entries()) {
       if (conflicts.has(index)) {
         refuse(commit, new VersionConflict())
         continue
       }
+      commit.change.position = receipt.position + index
       let done = 0
       for (const effect of commit.change.effects) {
         if (done++ === EFFECTS_A_STEP) {
@@ -270,6 +281,7 @@ export class Store extends StoreReader {
       }
       commit.resolve()
     }
+    receipt.onApplied?.()
   }
 
   #run(effect: () => void): void {
@@ -285,9 +297,11 @@ export class Store extends StoreReader {
     const isNew = !this.#outage
     this.#outage ??= unwritable(cause)
     this.#isFull = cause instanceof StoreFull
+    for (const { outlastsOutage, reject } of this.#unanswered ?? [])
+      if (!outlastsOutage || this.#closed) reject(this.#outage)
     const failed = this.#waiting.splice(0)
-    this.#deferred = [...failed.filter((commit) => commit.patient && !this.#closed), ...this.#deferred]
-    for (const commit of failed) if (!commit.patient || this.#closed) refuse(commit, this.#outage)
+    this.#deferred = [...failed.filter((commit) => commit.outlastsOutage && !this.#closed), ...this.#deferred]
+    for (const commit of failed) if (!commit.outlastsOutage || this.#closed) refuse(commit, this.#outage)
     if (!isNew) return
     this.#log.error({}, `${this.#outage.message}. Nothing that needs storing is acknowledged until it is back`)
     this.#probeLater()
@@ -303,13 +317,14 @@ export class Store extends StoreReader {
     // Commits that use the reserve wait, since the back end takes one write at a time.
     this.#flushing = true
     try {
+      if (this.#unanswered) await this.#settle(this.#unanswered)
       await probe(this.#backend, this.#isFull)
-      for (const effect of await this.#unanswered.lateEffects()) this.#run(effect)
     } catch (error) {
       this.#flushing = false
       this.#outage = unwritable(error)
       if (error instanceof StoreFull) this.#isFull = true
       else this.#fail(error)
+      if (error instanceof Unanswered) this.#unanswered ??= []
       this.#scheduleFlush()
       return this.#probeLater()
     }
@@ -322,6 +337,7 @@ export class Store extends StoreReader {
     this.#log.info({}, 'The store can be written again')
     this.commitInBackground(probeRemoval())
     this.recovered.emit()
+    this.refreshInBackground()
   }
 }
 

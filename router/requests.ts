@@ -1,6 +1,6 @@
 import { isRefusal, Refusal } from '../common/errors.js'
 import { type Json, parseJson } from '../common/json.js'
-import type { Runtime } from '../persistence/runtime.js'
+import type { Runtime } from '../runtime/runtime.js'
 
 /** Reads the JSON of a message to the router, within the limits. An empty message is `null`. */
 export function readRequest(payload: Buffer, { limits, drops }: Runtime): Json {

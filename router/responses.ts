@@ -4,7 +4,7 @@ import { Refusal } from '../common/errors.js'
 import { quote } from '../common/text.js'
 import { topicFault } from '../common/topics.js'
 import type { Change } from '../persistence/change.js'
-import type { Runtime } from '../persistence/runtime.js'
+import type { Runtime } from '../runtime/runtime.js'
 import type { Activity } from './devices/activity.js'
 import type { Dialects } from './dialects/dialects.js'
 

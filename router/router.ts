@@ -1,8 +1,8 @@
 import type { AccessControl } from '../access/access.js'
 import type { BrokerPort } from '../broker/port.js'
 import { type Feature, inOrder } from '../common/feature.js'
-import type { Retention } from '../persistence/retention.js'
-import type { Runtime } from '../persistence/runtime.js'
+import type { Retention } from '../runtime/retention.js'
+import type { Runtime } from '../runtime/runtime.js'
 import { Actions } from './actions/actions.js'
 import { Troubles } from './actions/troubles.js'
 import { type CommandServices, createCommandServices } from './commands/services.js'
@@ -10,7 +10,6 @@ import { Activity } from './devices/activity.js'
 import { DeviceMessages } from './devices/device-messages.js'
 import { DeviceState } from './devices/device-state.js'
 import { DeviceViews } from './devices/device-views.js'
-import { InterestedNodes } from './devices/interested-nodes.js'
 import type { Dialects } from './dialects/dialects.js'
 import { Presence } from './presence/presence.js'
 import { Reactions } from './reactions/reactions.js'
@@ -37,8 +36,6 @@ interface Parts {
 export interface Router extends CommandServices {
   dialects: Dialects
   presence: Presence
-  /** Only in a cluster. */
-  interested: InterestedNodes | undefined
   shadows: Shadows
   activity: Activity
   messages: DeviceMessages
@@ -60,23 +57,21 @@ export function createRouter(parts: Parts): Router {
   const { runtime, broker, dialects, retention } = parts
   const { principals, actors, gate, audit } = parts.access
   const presence = new Presence({ runtime, broker })
-  const { cluster, store } = runtime
-  const interested = cluster && new InterestedNodes({ cluster, store, broker })
-  const activity = new Activity({ runtime, broker, principals, gate, interested })
+  const activity = new Activity({ runtime, broker, principals, gate })
   const responses = new Responses({ runtime, broker, gate, audit, dialects, activity })
-  const shadows = new Shadows({ runtime, broker, responses, interested })
+  const shadows = new Shadows({ runtime, broker, responses })
   const outages = new Outages({ runtime, broker, principals, presence, activity })
   const telemetryHistory = new TelemetryHistory({ runtime, principals, shadows, activity, outages })
   const state = new DeviceState({ runtime, broker, principals, dialects, shadows, activity, telemetryHistory })
   const deviceViews = new DeviceViews({ dialects, principals, shadows, presence, activity, state })
   const messages = new DeviceMessages({ runtime, broker, principals, activity })
 
-  const aboutDevices = { shadows, state, messages, interested, presence }
+  const aboutDevices = { shadows, state, messages, presence }
   const { start, stop, ...commandServices } = createCommandServices({ ...parts, ...aboutDevices })
   const { commands, batches, rateLimit, queues, idempotency } = commandServices
 
   const deliveries = new Deliveries(runtime)
-  const receivers = new Receivers(store)
+  const receivers = new Receivers(runtime.store)
   const webhookSender = new WebhookSender(runtime, deliveries, receivers)
   const actions = new Actions({ broker, principals, actors, dialects, commands, batches, rateLimit, audit, deliveries })
   const reactions = new Reactions({ runtime, actions, dialects, idempotency })
@@ -87,21 +82,12 @@ export function createRouter(parts: Parts): Router {
   for (const keeper of [deliveries, receivers, troubles]) retention.add((cutoff) => keeper.sweep(cutoff))
   retention.add(() => triggers.sweep())
   retention.add(() => telemetryHistory.sweep())
-  const devices = inOrder(
-    ...(interested ? [interested] : []),
-    presence,
-    outages,
-    shadows,
-    activity,
-    telemetryHistory,
-    state,
-    deviceViews,
-  )
+  const devices = inOrder(presence, outages, shadows, activity, telemetryHistory, state, deviceViews)
 
   return {
     ...commandServices,
     ...{ dialects, presence, shadows, activity, messages, responses, deviceViews, actions, reactions },
-    ...{ interested, telemetryHistory, outages, deliveries, receivers, webhookSender, troubles },
+    ...{ telemetryHistory, outages, deliveries, receivers, webhookSender, troubles },
     attach: (host) => host.start(devices, { start, stop }, reactions, webhookSender, triggers),
   }
 }

@@ -2,10 +2,9 @@ import { type Cancel, MINUTE, SECOND } from '../common/clock.js'
 import { isRefusal } from '../common/errors.js'
 import { Fifo } from '../common/fifo.js'
 import type { Span } from '../persistence/backend.js'
-import { type Due, dueBefore, dueKey, dueOfKey } from '../persistence/due-index.js'
-import type { Runtime } from '../persistence/runtime.js'
+import { type Due, dueBefore, dueKey, dueOfKey, LOOK_AHEAD_MS } from '../persistence/due-index.js'
+import type { Runtime } from '../runtime/runtime.js'
 
-const LOOK_AHEAD_MS = 2 * SECOND
 const MAX_READ = 20_000
 /** Enough to share flushes. With more, what they hold lives long enough to burden the garbage collector. */
 const MAX_RUNNING = 128
@@ -36,10 +35,7 @@ export class DueLoop {
   }
 
   start(): void {
-    const { clock, due, cluster } = this.#runtime
-    // The leader would find them at its next tick, which is too late for what is due before.
-    if (cluster) due.added.listen((entry) => entry.at < clock.now() + LOOK_AHEAD_MS && cluster.tell('due', entry))
-    cluster?.on<Due>('due', (entry) => this.#take(entry))
+    const { clock, due } = this.#runtime
     this.#stops = [clock.everySecond(() => this.#tick()), due.added.listen((entry) => this.#take(entry))]
     void this.#tick()
   }
@@ -57,7 +53,7 @@ export class DueLoop {
 
   /** Version checks would keep several nodes from doing a thing twice, but not from all trying. */
   get #isInCharge(): boolean {
-    return this.#runtime.cluster?.members.isLeader ?? true
+    return this.#runtime.nodes.runsDeadlines
   }
 
   /** Resolves when all that is due has been done. */

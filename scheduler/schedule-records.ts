@@ -4,16 +4,16 @@ import type { Device } from '../access/principals.js'
 import { DAY } from '../common/clock.js'
 import { timeKey } from '../common/ids.js'
 import type { Page, PageRequest } from '../common/paging.js'
-import { Signal } from '../common/signal.js'
 import type { Entry } from '../persistence/backend.js'
 import { Change } from '../persistence/change.js'
 import type { Due } from '../persistence/due-index.js'
 import { keyPart, under } from '../persistence/keys.js'
 import { lastLevel, listPage } from '../persistence/listing.js'
-import type { Runtime } from '../persistence/runtime.js'
 import { jsonOf, type Versioned } from '../persistence/store.js'
 import { purge } from '../persistence/sweep.js'
 import type { Dialects } from '../router/dialects/dialects.js'
+import { FeedChannel } from '../runtime/feed-channel.js'
+import type { Runtime } from '../runtime/runtime.js'
 import type { Run, Schedule, ScheduleStatus } from './schedule.js'
 import { timingWarning } from './timing.js'
 
@@ -42,7 +42,7 @@ export interface ScheduleFilter {
 
 /** Schedules and their runs in the store, with the indexes and deadlines that follow from them. */
 export class ScheduleRecords {
-  readonly changed = new Signal<[Schedule]>()
+  readonly changed: FeedChannel<Schedule>
   readonly #runtime: Runtime
 
   readonly #dialects: Dialects
@@ -52,6 +52,7 @@ export class ScheduleRecords {
   constructor({ runtime, dialects }: { runtime: Runtime; dialects: Dialects }) {
     this.#dialects = dialects
     this.#runtime = runtime
+    this.changed = new FeedChannel(runtime, 'schedule')
   }
 
   start(): void {
@@ -73,7 +74,7 @@ export class ScheduleRecords {
     const { due } = this.#runtime
     const before = new Set(stored && this.#indexKeys(stored.value))
     const after = new Set(this.#indexKeys(next))
-    change.putJson(RECORDS + next.scheduleId, next, stored?.version ?? 0).afterCommit(() => this.changed.emit(next))
+    this.changed.publish(change.putJson(RECORDS + next.scheduleId, next, stored?.version ?? 0), next)
     for (const key of before) if (!after.has(key)) change.remove(key)
     for (const key of after) if (!before.has(key)) change.put(key, '')
     const oldDeadline = stored && this.#deadlineOf(stored.value)

@@ -1,6 +1,6 @@
 import { type Feature, inOrder } from '../common/feature.js'
-import type { Runtime } from '../persistence/runtime.js'
 import type { Router } from '../router/router.js'
+import type { Runtime } from '../runtime/runtime.js'
 import { Runner } from './runner.js'
 import { ScheduleRecords } from './schedule-records.js'
 import { Schedules } from './schedules.js'
@@ -21,6 +21,5 @@ export function createScheduler(runtime: Runtime, router: Router, zone: string):
     const schedule = (await records.read(id))?.value
     return schedule?.status === 'cancelled' ? undefined : schedule?.action.webhook
   })
-  runtime.cluster?.mirror('schedule', records.changed)
   return { schedules, records, runner, ...inOrder(records, runner) }
 }

@@ -4,18 +4,18 @@ import { MINUTE } from '../common/clock.js'
 import { Refusal } from '../common/errors.js'
 import { type Page, type PageRequest, pageOf } from '../common/paging.js'
 import { Closed, NullableLabel, OneOf, WrittenTime } from '../common/shapes.js'
-import type { Signal } from '../common/signal.js'
 import { quote } from '../common/text.js'
 import { isoTime, readTime } from '../common/time.js'
 import { type Static, Type } from '../common/typebox.js'
 import { readZone } from '../common/zones.js'
 import { Change, retryOnConflict } from '../persistence/change.js'
-import type { Runtime } from '../persistence/runtime.js'
 import type { Versioned } from '../persistence/store.js'
 import { ACTION_FIELDS, type Action, hasTarget, readAction } from '../router/actions/action.js'
 import type { Actions } from '../router/actions/actions.js'
 import type { Idempotency } from '../router/commands/idempotency.js'
 import type { RateLimit } from '../router/commands/rules/rate-limit.js'
+import type { FeedChannel } from '../runtime/feed-channel.js'
+import type { Runtime } from '../runtime/runtime.js'
 import { nextOccurrence, occurrencesAfter } from './recurrence.js'
 import type { Runner } from './runner.js'
 import { type Run, type Schedule, scheduleView } from './schedule.js'
@@ -59,7 +59,7 @@ export interface Draft {
 
 /** What can be asked of schedules, whichever way the request came. */
 export class Schedules {
-  readonly changed: Signal<[Schedule]>
+  readonly changed: FeedChannel<Schedule>
   readonly #parts: Parts
 
   constructor(parts: Parts) {

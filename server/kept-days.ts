@@ -4,11 +4,11 @@ import { isRefusal } from '../common/errors.js'
 import { timeKey, timeOfKey } from '../common/ids.js'
 import { isoTime } from '../common/time.js'
 import { under } from '../persistence/keys.js'
-import type { Runtime } from '../persistence/runtime.js'
 import type { Store } from '../persistence/store.js'
-import { Table } from '../persistence/table.js'
 import { ID_PREFIX, RECORDS } from '../router/commands/command-keys.js'
 import { HistoryRecords } from '../router/telemetry/history-records.js'
+import type { Runtime } from '../runtime/runtime.js'
+import { Table } from '../runtime/table.js'
 import { type Settings, variableOf } from './settings/schema.js'
 
 const DEFAULT_DAYS = 30

@@ -1,7 +1,8 @@
 import type { Api, Host, Services } from '../api/api.js'
 import { buildApi } from '../api/app.js'
+import type { ClusterNode } from '../cluster/open.js'
 import type { Features } from '../common/feature.js'
-import type { Runtime } from '../persistence/runtime.js'
+import type { Runtime } from '../runtime/runtime.js'
 import { DueLoop } from '../scheduler/due-loop.js'
 import { type Assembly, assemble, servicesOf } from './assemble.js'
 import { KeptDays } from './kept-days.js'
@@ -19,6 +20,7 @@ export interface Node {
 
 interface Options {
   runtime: Runtime
+  cluster?: ClusterNode | undefined
   settings: Settings
   host: Host
   /** Takes each part as it starts, so that the caller can stop them, also after a start that failed halfway. */
@@ -30,8 +32,8 @@ interface Options {
 }
 
 export async function startNode(options: Options): Promise<Node> {
-  const { runtime, settings, host, running, plugins = [], addPages, signal } = options
-  if (runtime.cluster) await running.start(runtime.cluster)
+  const { runtime, cluster, settings, host, running, plugins = [], addPages, signal } = options
+  if (cluster) await running.start(cluster)
   const assembly = assemble(runtime, settings)
   const { dialects, access, broker, retention } = assembly
   const services = servicesOf(assembly, host)
@@ -40,7 +42,7 @@ export async function startNode(options: Options): Promise<Node> {
 
   await running.start(new KeptDays(runtime, settings), dialects, access, retention)
   await attachBuiltIns(assembly, api, running)
-  await running.start(broker)
+  await running.start(broker, ...(cluster ? [cluster.shareBroker(broker.parts)] : []))
   for (const plugin of plugins) await attachPlugin(plugin, { assembly, api, running, signal })
   await api.ready()
   // These two announce what a crash left undone, and all the others must hear of it.

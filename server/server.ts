@@ -50,7 +50,8 @@ export async function startServer(
   const { clock = systemClock, log = await createLog(settings.logLevel), signal } = surroundings
   // The embedded store does this as it opens. A data folder that cannot be used is reported further on.
   if (settings.redisUrl) await removeAbandonedScratch(settings.dataDir).catch(() => {})
-  const runtime = await openRuntime(settings, { clock, log, signal })
+  const opened = await openRuntime(settings, { clock, log, signal })
+  const { runtime } = opened
   const running = new Features()
   let listeners: Listeners | undefined
   let stopping: Promise<void> | undefined
@@ -82,7 +83,15 @@ export async function startServer(
         return resetAdminToken(users, settings)
       },
     }
-    const { assembly, services, api } = await startNode({ runtime, settings, host, running, plugins, addPages, signal })
+    const { assembly, services, api } = await startNode({
+      ...opened,
+      settings,
+      host,
+      running,
+      plugins,
+      addPages,
+      signal,
+    })
     const { broker } = assembly
     const { authority, users } = assembly.access
     const { tlsCert: certFile, tlsKey: keyFile, tlsChain: chainFile } = settings

@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from 'node:util'
 import { Change } from '../persistence/change.js'
-import type { Runtime } from '../persistence/runtime.js'
+import type { Runtime } from '../runtime/runtime.js'
 
 const KEY = 'tls/names'
 

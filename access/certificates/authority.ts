@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto'
 import { Change, retryOnConflict } from '../../persistence/change.js'
-import type { Runtime } from '../../persistence/runtime.js'
 import type { Store } from '../../persistence/store.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import { certify, issue, type KeyPair, NO_EXPIRY, requestedKey } from './issuing.js'
 
 const AUTHORITY_KEY = 'tls/authority'

@@ -1,7 +1,7 @@
 import { X509Certificate } from 'node:crypto'
 import { DAY } from '../../common/clock.js'
 import { Change, retryOnConflict } from '../../persistence/change.js'
-import type { Runtime } from '../../persistence/runtime.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import type { CertificateAuthority } from './authority.js'
 import { expiryOf } from './expiry.js'
 import { type KeyPair, type KeyType, NO_EXPIRY, newKey } from './issuing.js'

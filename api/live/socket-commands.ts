@@ -9,6 +9,7 @@ import { type Command, commandView, isOpen } from '../../router/commands/command
 import { COMMAND_FIELDS } from '../../router/commands/options.js'
 import { maySee } from '../../router/commands/rules/role-rules.js'
 import { textOf } from '../../router/dialects/dialect.js'
+import { confirmAuthority } from '../../runtime/nodes.js'
 import type { Services } from '../api.js'
 import { refusalOf } from '../errors.js'
 
@@ -46,7 +47,8 @@ export function serveCommands(
     const actor = currentActor()
     if (!actor) return
     try {
-      if (runtime.cluster) await runtime.cluster.confirmInTouch()
+      await confirmAuthority(runtime.nodes)
+      if (!currentActor()) return
       checkJson(args[0], runtime.limits.maxJsonDepth)
       // Through JSON and back, since Socket.IO also carries binary values, which would not be stored as they came.
       const { deviceId, ...order } = checkRequest(JSON.parse(JSON.stringify(args[0] ?? {})))

@@ -7,7 +7,8 @@ import { clientAddress } from '../../common/addresses.js'
 import { SECOND } from '../../common/clock.js'
 import { Refusal } from '../../common/errors.js'
 import { quote } from '../../common/text.js'
-import type { Runtime } from '../../persistence/runtime.js'
+import { confirmAuthority } from '../../runtime/nodes.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import type { Services } from '../api.js'
 import { refuseToken } from '../authentication.js'
 import { refusalOf } from '../errors.js'
@@ -28,7 +29,7 @@ export function createSocketServer(services: Services): Server {
   })
 
   async function admit({ handshake: { auth }, request }: Socket): Promise<Proof> {
-    await runtime.cluster?.confirmInTouch()
+    await confirmAuthority(runtime.nodes)
     const token = typeof auth.token === 'string' ? auth.token : ''
     const proof = logins.prove(token) ?? (await refuseToken(services, clientAddress(request)))
     if ((auth.workspace ?? workspace) === workspace) return proof

@@ -1,7 +1,8 @@
 import type { BrokerPort } from '../../broker/port.js'
 import { type Cancel, DAY, SECOND } from '../../common/clock.js'
 import { isoTime } from '../../common/time.js'
-import type { Runtime } from '../../persistence/runtime.js'
+import { FeedChannel } from '../../runtime/feed-channel.js'
+import type { Runtime } from '../../runtime/runtime.js'
 
 const SAMPLE_MS = 10 * SECOND
 const MOST_SAMPLES = DAY / SAMPLE_MS
@@ -25,16 +26,18 @@ export class TrafficHistory {
   readonly #broker: BrokerPort
   readonly #samples: Sample[] = []
   readonly #others = new Map<string, Sample>()
+  readonly #channel: FeedChannel<Omit<Sample, 'at'>>
   #cancel: Cancel | undefined
 
   constructor({ runtime, broker }: { runtime: Runtime; broker: BrokerPort }) {
     this.#runtime = runtime
     this.#broker = broker
+    this.#channel = new FeedChannel(runtime, 'traffic', (sample, { from = '' }) => {
+      this.#others.set(from, { ...sample, at: runtime.clock.now() })
+    })
   }
 
   start(): void {
-    const { cluster, clock } = this.#runtime
-    cluster?.on<Sample>('traffic', (sample, node) => this.#others.set(node, { ...sample, at: clock.now() }))
     this.#sampleLater()
   }
 
@@ -61,14 +64,14 @@ export class TrafficHistory {
   }
 
   #sampleLater(): void {
-    const { clock, cluster } = this.#runtime
+    const { clock } = this.#runtime
     const before = { ...this.#broker.load().messages, at: clock.now() }
     this.#cancel = clock.after(SAMPLE_MS, () => {
       const { messages, connections } = this.#broker.load()
       const at = clock.now()
       const seconds = Math.max(at - before.at, SAMPLE_MS) / SECOND
       const [received, sent] = [(messages.in - before.in) / seconds, (messages.out - before.out) / seconds]
-      cluster?.tell('traffic', { received, sent, connections })
+      this.#channel.notify({ received, sent, connections })
       this.#keep({ at, received, sent, connections })
       this.#sampleLater()
     })

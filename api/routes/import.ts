@@ -108,7 +108,7 @@ export function importRoutes(app: Api, services: Services): void {
     '/import',
     { bodyLimit: MAX_IMPORT_BYTES, schema: { summary, tags: ['Workspace'], body: Import } },
     async ({ body, actor }) => {
-      const { store, cluster } = services.runtime
+      const { store, nodes } = services.runtime
       const change = new Change()
       let result: ImportResult
       try {
@@ -119,7 +119,7 @@ export function importRoutes(app: Api, services: Services): void {
       }
       if (body.dryRun) change.abandon()
       else if (change.writes.length > 0) await store.commit(change)
-      await cluster?.sync()
+      await nodes.appliedEverywhere()
       return result
     },
   )

@@ -3,7 +3,7 @@ import { pageOf } from '../../common/paging.js'
 import { Closed } from '../../common/shapes.js'
 import { isoTime } from '../../common/time.js'
 import { VERSION } from '../../common/version.js'
-import { NodeQuery } from '../../persistence/node-query.js'
+import { NodeQuery } from '../../runtime/node-query.js'
 import type { Api, Services } from '../api.js'
 import { listed, PAGING, pageRequest } from '../paging.js'
 
@@ -11,19 +11,18 @@ import { listed, PAGING, pageRequest } from '../paging.js'
 const UNKNOWN = { address: null, version: null, startedAt: null, connections: null }
 
 export function nodeRoutes(app: Api, { runtime, broker, host }: Services): void {
-  const { cluster, clock } = runtime
-  const ownId = cluster?.nodeId ?? hostname()
+  const { nodes, clock } = runtime
+  const ownId = nodes.id ?? hostname()
   const startedAt = isoTime(clock.now())
   const facts = new NodeQuery(runtime, 'nodes', () => {
     const { connections } = broker.load()
     return { id: ownId, address: host.ownUrl() ?? null, version: VERSION, startedAt, connections }
   })
-  facts.start()
 
   async function list(): Promise<object[]> {
     const answers = await facts.ask(null)
-    const leader = cluster?.members.leader ?? ownId
-    const ids = [ownId, ...(cluster?.members.all ?? [])].sort().reverse()
+    const leader = nodes.leader ?? ownId
+    const ids = [ownId, ...nodes.others].sort().reverse()
     return ids.map((id) => ({ id, ...UNKNOWN, ...answers.find((each) => each.id === id), isLeader: id === leader }))
   }
 

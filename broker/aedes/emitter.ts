@@ -1,6 +1,6 @@
 import type { AedesPublishPacket } from 'aedes'
 import { filterFault, isShared } from '../../common/topics.js'
-import type { Runtime } from '../../persistence/runtime.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import type { Dispatcher } from '../delivery/dispatcher.js'
 import { type Envelope, envelopeOf, type Sender } from '../delivery/envelope.js'
 import { Publisher } from '../delivery/publisher.js'
@@ -98,8 +98,8 @@ export class Emitter {
         subscriptions.listen(filter, (envelope) => this.#deliver(deliver, envelope)),
       )
     if (!done) return
-    const inEffect = runtime.cluster?.agree() ?? new Promise(setImmediate)
-    void inEffect.then(() => hooks.shield('callback of subscribe', done))
+    const finish = (error?: Error): void => void hooks.shield('callback of subscribe', () => done(error))
+    runtime.nodes.appliedEverywhere().then(() => setImmediate(finish), finish)
   }
 
   /** Calls back at once, so that a client is out of `aedes.clients` by the end of its `close`. */

@@ -3,7 +3,7 @@ import type { Aedes, AedesOptions } from 'aedes'
 import { SECOND } from '../../common/clock.js'
 import { messageOf } from '../../common/errors.js'
 import { printable, shorten } from '../../common/text.js'
-import type { Runtime } from '../../persistence/runtime.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import { ProtocolError } from '../wire/packets.js'
 import { Reason } from '../wire/reason-codes.js'
 

@@ -1,6 +1,6 @@
 import { Readable } from 'node:stream'
 import type { AedesPublishPacket, Client, Subscription } from 'aedes'
-import type { Runtime } from '../../persistence/runtime.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import type { RetainedMessages } from '../delivery/retained.js'
 import { Channel, type ChannelHost } from './channel.js'
 import { packetOf } from './packets.js'

@@ -5,7 +5,7 @@ import { isoTime } from '../../common/time.js'
 import { refusePadded } from '../../common/topics.js'
 import { checker } from '../../common/validation.js'
 import type { Change } from '../../persistence/change.js'
-import { Table } from '../../persistence/table.js'
+import { Table } from '../../runtime/table.js'
 import { BRIDGES, type Bridge, type BridgeEdit, type BridgesPort, type BridgeView, NewBridge } from './bridge.js'
 import { checkBeside, maskedUrl, settingsOf, unmaskedUrl } from './check.js'
 import { LocalSession } from './local.js'
@@ -30,7 +30,7 @@ export class Bridges implements BridgesPort {
 
   async start(): Promise<void> {
     await this.#table.start()
-    await this.runners.statuses.load()
+    await this.runners.statuses.start()
     this.#table.changed.listen((bridge) => bridge && new LocalSession(this.#parts, bridge).followTopics())
   }
 

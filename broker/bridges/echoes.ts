@@ -3,7 +3,7 @@ import { SECOND } from '../../common/clock.js'
 import { Change } from '../../persistence/change.js'
 import { under } from '../../persistence/keys.js'
 import { lastLevel } from '../../persistence/listing.js'
-import type { Runtime } from '../../persistence/runtime.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import { decodeProperties, encodeProperties } from '../wire/properties.js'
 import type { Publish } from './line.js'
 

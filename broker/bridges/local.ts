@@ -5,12 +5,12 @@ import { MINUTE } from '../../common/clock.js'
 import { quote } from '../../common/text.js'
 import { Change } from '../../persistence/change.js'
 import { keyPart } from '../../persistence/keys.js'
-import type { Runtime } from '../../persistence/runtime.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import type { Origin } from '../connections/connection.js'
 import type { Dispatcher } from '../delivery/dispatcher.js'
 import { lower, packEnvelope, unpackEnvelope } from '../delivery/envelope.js'
 import type { Principal, QoS } from '../port.js'
-import { announceSession, type Session } from '../sessions/session.js'
+import type { Session } from '../sessions/session.js'
 import { contentsOf, subscriptionsOf } from '../sessions/session-keys.js'
 import type { Sessions } from '../sessions/sessions.js'
 import { putSubscription, type Subscriptions } from '../sessions/subscriptions.js'
@@ -78,7 +78,7 @@ export class LocalSession {
 
   /** Stores the session along with its bridge, so that every node queues for it from that commit on. */
   stage(change: Change): void {
-    const { runtime, sessions } = this.#parts
+    const { sessions } = this.#parts
     const { clientId, session } = this
     const id = this.#bridge.uid
     const wanted = this.#subscriptions()
@@ -88,7 +88,9 @@ export class LocalSession {
     }
     for (const filter of session.subscriptions.keys()) change.remove(subscriptionsOf(id) + keyPart(filter))
     for (const subscription of wanted) putSubscription(change, id, subscription)
-    announceSession(change, session, runtime.cluster).remove(holdKey(id))
+    session
+      .announce(change, { unsubscribed: [...session.subscriptions.keys()], subscribed: wanted })
+      .remove(holdKey(id))
   }
 
   /** Puts changed topics into effect in memory. */

@@ -1,7 +1,7 @@
 import { Change } from '../../persistence/change.js'
 import { under } from '../../persistence/keys.js'
-import type { Runtime } from '../../persistence/runtime.js'
 import { jsonOf } from '../../persistence/store.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import { dropQueued } from '../sessions/drop-queued.js'
 import { receivedOf } from '../sessions/session-keys.js'
 import { BRIDGES, type Bridge } from './bridge.js'

@@ -1,8 +1,7 @@
-import { type Cancel, SECOND } from '../../common/clock.js'
 import { Turns } from '../../common/turns.js'
 import { Change } from '../../persistence/change.js'
-import { Notes } from '../../persistence/notes.js'
-import type { Table } from '../../persistence/table.js'
+import { LatestValues } from '../../runtime/latest-values.js'
+import type { Table } from '../../runtime/table.js'
 import type { Bridge, BridgeStatus } from './bridge.js'
 import { clientIdOf } from './local.js'
 import { Runner, type RunnerParts } from './runner.js'
@@ -10,23 +9,22 @@ import { Runner, type RunnerParts } from './runner.js'
 /** Runs each bridge on record. In a cluster the leader runs them all, and the next leader takes over. */
 export class Runners {
   /** By uid, on every node. */
-  readonly statuses: Notes<BridgeStatus>
+  readonly statuses: LatestValues<BridgeStatus>
   readonly #parts: RunnerParts
   readonly #table: Table<Bridge>
   readonly #runners = new Map<string, Runner>()
   readonly #turns = new Turns()
   #isRunning = false
-  #cancelReview: Cancel | undefined
 
   constructor(parts: RunnerParts, table: Table<Bridge>) {
     this.#parts = parts
     this.#table = table
-    this.statuses = new Notes(parts.runtime, 'bridge-status')
+    this.statuses = new LatestValues(parts.runtime, 'bridge-status')
   }
 
   async start(): Promise<void> {
     this.#isRunning = true
-    this.#parts.runtime.cluster?.members.left.listen(() => void this.#reviewAll())
+    this.#parts.runtime.nodes.changed.listen(() => void this.#reviewAll())
     this.#table.changed.listen((bridge, old) => void this.review(bridge?.uid === old?.uid ? undefined : old?.uid))
     await this.#reviewAll()
   }
@@ -38,18 +36,15 @@ export class Runners {
 
   /** Brings the runners in line with the records. `uid` is that of a bridge which may have been deleted. */
   review(uid?: string): Promise<void> {
-    const { cluster, clock, log } = this.#parts.runtime
+    const { nodes, log } = this.#parts.runtime
     const step = async (): Promise<void> => {
-      const runsHere = this.#isRunning && (cluster?.members.isLeader ?? true)
+      const runsHere = this.#isRunning && nodes.leader === nodes.id && !nodes.refusal
       const bridges = runsHere ? this.#table.all() : []
       const outdated = [...this.#runners.values()].filter(({ bridge }) => !bridges.includes(bridge))
       await Promise.all(outdated.map((runner) => runner.stop()))
       for (const { bridge } of outdated) this.#runners.delete(bridge.uid)
       for (const bridge of bridges) if (!this.#runners.has(bridge.uid)) this.#run(bridge)
       if (runsHere && uid) await this.#endIfDeleted(uid)
-      this.#cancelReview?.()
-      // Nothing tells a node that an older one has come back.
-      if (cluster && this.#isRunning) this.#cancelReview = clock.after(SECOND, () => void this.review())
     }
     return this.#turns.take('', step).catch((err) => log.error({ err }, 'Could not start or stop a bridge'))
   }
@@ -68,8 +63,6 @@ export class Runners {
 
   async #endIfDeleted(uid: string): Promise<void> {
     const { runtime, sessions } = this.#parts
-    // Another node's new session may be known here before its bridge is.
-    await runtime.cluster?.sync()
     if (this.#table.all().some((bridge) => bridge.uid === uid)) return
     const change = new Change()
     sessions.end(change, clientIdOf(uid))

@@ -182,7 +182,7 @@ export class ActiveSession implements Peer {
     await this.#settled()
   }
 
-  /** The queue may hold messages that never got in line: their commit got no answer, or they fell in a mailbox's gap. */
+  /** The queue may hold messages that never got in line: an outage stopped its reading, or this node missed them. */
   catchUp(mayHaveGap = false): void {
     if (mayHaveGap && this.session.queue) this.outbox.leaveToQueue()
     const stalled = [...this.session.owedRetained.values()].filter((owed) => this.#stalled?.has(owed))
@@ -204,9 +204,9 @@ export class ActiveSession implements Peer {
   }
 
   readonly #settled = async (): Promise<void> => {
-    const { store, cluster } = this.#parts.runtime
+    const { store, nodes } = this.#parts.runtime
     await store.settled()
-    await cluster?.caughtUp()
+    await nodes.appliedHere()
   }
 
   #targetFor(topic: string): Target | undefined {

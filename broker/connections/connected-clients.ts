@@ -3,12 +3,13 @@ import { Refusal } from '../../common/errors.js'
 import { quote } from '../../common/text.js'
 import type { Turns } from '../../common/turns.js'
 import { Change } from '../../persistence/change.js'
-import type { Runtime } from '../../persistence/runtime.js'
-import { ClientIds } from '../cluster/client-ids.js'
+import { confirmAuthority } from '../../runtime/nodes.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import {
   type Admission,
   ANONYMOUS,
   type ConnectionInfo,
+  type Disconnection,
   type DisconnectReason,
   type Gate,
   type Peer,
@@ -17,7 +18,7 @@ import {
 import type { Session } from '../sessions/session.js'
 import type { SessionRequest, Sessions } from '../sessions/sessions.js'
 import type { Connect, Will } from '../wire/connect-packet.js'
-import type { ConnectionRecords } from './connection-records.js'
+import type { ConnectionCount, ConnectionRecords } from './connection-records.js'
 import { idConflictOf, takeoverOf } from './takeovers.js'
 import { mayPublish, type Wills } from './wills.js'
 
@@ -61,29 +62,23 @@ interface Parts {
   turns: Turns
 }
 
+/** The connections to the other nodes of a cluster. */
+export interface OtherClients {
+  connectionOf(clientId: string): ConnectionInfo | undefined
+  /** Resolves once its end is stored. */
+  close(info: ConnectionInfo, reason: DisconnectReason, how: Disconnection): Promise<void>
+  hasNewerListener(peer: Peer, topic: string): boolean
+}
+
 /** Who is connected. Logins and takeovers of one client id happen one at a time. */
 export class ConnectedClients {
+  otherNodes: OtherClients | undefined
   readonly #parts: Parts
-  readonly #clientIds: ClientIds | undefined
   readonly #byClientId = new Map<string, ConnectedClient>()
   readonly #byName = new Map<string, Set<ConnectedClient>>()
 
   constructor(parts: Parts) {
-    const { cluster, store } = parts.runtime
     this.#parts = parts
-    this.#clientIds = cluster && new ClientIds(cluster, store)
-  }
-
-  start(): void {
-    this.#parts.connectionRecords.disowned.listen(({ clientId, sessionIdentifier }) => {
-      const client = this.#byClientId.get(clientId)
-      if (client?.info.sessionIdentifier === sessionIdentifier) client.connection.close('SERVER_ERROR')
-    })
-    this.#clientIds?.start((clientId) =>
-      this.#parts.turns.take(clientId, async () => {
-        if (!(await this.#clientIds?.isOurs(clientId))) await this.#endEarlier(clientId)
-      }),
-    )
   }
 
   get size(): number {
@@ -102,84 +97,84 @@ export class ConnectedClients {
     return this.#byClientId.get(clientId)
   }
 
+  /** Oldest first. */
+  peersOf(name: string): Peer[] {
+    return this.named(name).flatMap(({ peer }) => peer ?? [])
+  }
+
+  newestListener(name: string, topic: string): Peer | undefined {
+    const peer = this.peersOf(name).findLast((each) => each.listensTo(topic))
+    return peer && this.otherNodes?.hasNewerListener(peer, topic) ? undefined : peer
+  }
+
   holderOf(clientId: string): Principal | undefined {
-    const { sessions, connectionRecords } = this.#parts
-    return (this.get(clientId)?.info ?? connectionRecords.remote(clientId) ?? sessions.stored(clientId)?.record)
-      ?.principal
+    return (this.connectionOf(clientId) ?? this.#parts.sessions.stored(clientId)?.record)?.principal
+  }
+
+  /** Closes the connection that has a client id, on any node, and returns whether there was one. */
+  async close(clientId: string, reason: DisconnectReason, how: Disconnection = {}): Promise<boolean> {
+    const info = this.connectionOf(clientId)
+    if (info && this.has(clientId)) await this.closeHere(info, reason, how)
+    else if (info) await this.otherNodes?.close(info, reason, how)
+    return info !== undefined
+  }
+
+  /** Resolves once what it has left is stored. */
+  async closeHere(info: ConnectionInfo, reason: DisconnectReason, how: Disconnection = {}): Promise<void> {
+    const client = this.get(info.clientId)
+    if (client?.info.sessionIdentifier !== info.sessionIdentifier) return
+    if (how.dropWill) client.will = undefined
+    if (how.endSession) client.session.record.expirySeconds = 0
+    client.connection.close(reason)
+    await client.connection.gone
+    await this.#parts.runtime.store.settled()
   }
 
   async join(connection: Closable, login: Login): Promise<ConnectedClient> {
-    const { runtime, gate, sessions, connectionRecords, wills, turns } = this.#parts
-    const { store } = runtime
-    const { admission, clientId, cleanStart, will, address, version: protocolVersion } = login
-    const { principal } = admission
-    const elsewhere = connectionRecords.remote(clientId)
-    const enter = async (): Promise<ConnectedClient> => {
-      this.#checkOwner(clientId, principal)
-      const isClean = cleanStart && login.expirySeconds === 0
-      const needsStore =
-        runtime.cluster ||
-        login.expirySeconds !== 0 ||
-        sessions.stored(clientId) ||
-        store.backlog > MAX_DEFERRED_COMMITS
-      // A clean login ends the stored session of its client id, which makes room.
-      const freesSpace = store.isFull && !runtime.cluster && isClean && sessions.stored(clientId) !== undefined
-      if (store.outage && needsStore && !freesSpace) throw store.outage
-      const takeover = takeoverOf(this.get(clientId)?.info ?? elsewhere, address, runtime.clock.now())
-      await this.#endEarlier(clientId)
-      if (this.#clientIds) await this.#clearWay(connection, clientId)
-      const stored = sessions.resumable(login, principal)
-      const [received, delayedWill] = await Promise.all([
-        stored ? sessions.unreleasedIds(stored) : [],
-        wills.delayedFor(clientId),
-      ])
-      const versionNumber = await connectionRecords.nextVersionNumber(clientId)
-      if (runtime.cluster?.refusal) throw runtime.cluster.refusal
-      if (!admission.isValid()) throw new Refusal('unauthorized', 'The credential has been withdrawn')
-      if (this.size >= runtime.limits.maxConnections) {
-        const message = `The server is full, with ${this.size} connections (SIGNALBOX_MAX_CONNECTIONS)`
-        throw new Refusal('too_many_connections', message)
-      }
-
-      const change = new Change()
-      change.mayUseReserve = freesSpace
-      const isBridge = login.isBridge || undefined
-      const info = {
-        sessionIdentifier: randomUUID(),
-        clientId,
-        principal,
-        address,
-        versionNumber,
-        protocolVersion,
-        nodeId: runtime.cluster?.nodeId,
-        isBridge,
-        connectedAt: runtime.clock.now(),
-        takeover,
-      }
-      const conflict = idConflictOf(info, info.connectedAt)
-      if (conflict) runtime.drops.record('client_id_conflict', { addresses: conflict.addresses }, conflict.message)
-      const { session, isResumed } = sessions.open(change, login, principal)
-      if (delayedWill) wills.endDelay(change, delayedWill, isResumed)
-      // The session may have ended during the reading.
-      const unreleasedIds = isResumed ? received : []
-      const client = { connection, info, admission, session, isResumed, unreleasedIds, will }
-      sessions.applyRights(session)
-      if (will && !mayPublish(session.rights, info, will.topic)) gate.refused(principal, 'publish', will.topic)
-      this.#byClientId.set(clientId, client)
-      this.#byName.set(principal.name, (this.#byName.get(principal.name) ?? new Set<ConnectedClient>()).add(client))
-      connectionRecords.open(change, info, will)
-      // Stored after an outage, a login could undo what another node has done with the session meanwhile.
-      if (runtime.cluster) await store.commit(change).catch(() => connection.close('SERVER_ERROR'))
-      else await store.commitOrDefer(change)
-      return client
+    const client = await this.#parts.turns.take(login.clientId, () => this.#enter(connection, login))
+    // A node that does not know where a session is would queue its messages, and send nothing here.
+    if (this.otherNodes && client.isResumed && client.session.subscriptions.size > 0) {
+      const known = this.#parts.runtime.nodes.appliedEverywhere().catch(() => connection.close('SERVER_ERROR'))
+      await Promise.race([known, connection.closed])
     }
-    if (!this.#clientIds) return turns.take(clientId, enter)
-    this.#checkOwner(clientId, principal)
-    const client = await this.#clientIds.take(clientId, elsewhere !== undefined, () => turns.take(clientId, enter))
-    // A takeover waits for this login to end, and the sync waits for that takeover.
-    const agreed = client.session.queue ? runtime.cluster?.agree() : runtime.cluster?.sync()
-    // A node that does not know where a persistent session is would queue for it, and send nothing here.
-    if ((await Promise.race([agreed, connection.closed])) === false) connection.close('SERVER_ERROR')
+    return client
+  }
+
+  async #enter(connection: Closable, login: Login): Promise<ConnectedClient> {
+    const { runtime, gate, sessions, connectionRecords, wills } = this.#parts
+    const { store, nodes } = runtime
+    const { admission, clientId, will, address, version: protocolVersion } = login
+    const { principal } = admission
+    const change = new Change()
+    change.mayUseReserve = this.#checkStore(login)
+    const { earlier, count } = await this.#takeOver(clientId, principal)
+    const stored = sessions.resumable(login, principal)
+    const [received, delayedWill] = await Promise.all([
+      stored ? sessions.unreleasedIds(stored) : [],
+      wills.delayedFor(clientId),
+    ])
+    this.#checkAdmission(admission)
+
+    const now = runtime.clock.now()
+    const info = {
+      ...{ sessionIdentifier: randomUUID(), clientId, principal, address, protocolVersion, nodeId: nodes.id },
+      ...{ versionNumber: count.next, isBridge: login.isBridge || undefined, connectedAt: now },
+      takeover: takeoverOf(earlier, address, now),
+    }
+    const conflict = idConflictOf(info, now)
+    if (conflict) runtime.drops.record('client_id_conflict', { addresses: conflict.addresses }, conflict.message)
+    const { session, isResumed } = sessions.open(change, login, principal)
+    if (delayedWill) wills.endDelay(change, delayedWill, isResumed)
+    // The session may have ended during the reading.
+    const client = { connection, info, admission, session, isResumed, unreleasedIds: isResumed ? received : [], will }
+    sessions.applyRights(session)
+    if (will && !mayPublish(session.rights, info, will.topic)) gate.refused(principal, 'publish', will.topic)
+    this.#byClientId.set(clientId, client)
+    this.#byName.set(principal.name, (this.#byName.get(principal.name) ?? new Set<ConnectedClient>()).add(client))
+    connectionRecords.open(change, info, will, count)
+    // Until it is stored, another node could let a second client in with the same id.
+    if (this.otherNodes) await store.commit(change).catch(() => connection.close('SERVER_ERROR'))
+    else await store.commitOrDefer(change)
     return client
   }
 
@@ -231,22 +226,48 @@ export class ConnectedClients {
     }
   }
 
-  async #clearWay(connection: Closable, clientId: string): Promise<void> {
-    const { connectionRecords } = this.#parts
-    if (!(await this.#clientIds?.isOurs(clientId))) {
-      connection.close('DUPLICATE_CLIENTID')
-      throw new Refusal('conflict', 'A later login on another node has taken its client id')
-    }
-    const orphan = connectionRecords.remote(clientId)
-    if (orphan) await connectionRecords.endOrphan(orphan)
+  /** On any node. */
+  connectionOf(clientId: string): ConnectionInfo | undefined {
+    return this.get(clientId)?.info ?? this.otherNodes?.connectionOf(clientId)
   }
 
-  /** [MQTT-3.1.4-3] */
-  async #endEarlier(clientId: string): Promise<void> {
-    const earlier = this.#byClientId.get(clientId)?.connection
-    earlier?.close('DUPLICATE_CLIENTID')
-    await earlier?.gone
-    // Its last writes, or those of one that has just left, decide what the new connection finds.
-    await this.#parts.runtime.store.settled()
+  /** Refuses a login that an outage stands in the way of. Returns whether it makes room in a full store. */
+  #checkStore({ clientId, cleanStart, expirySeconds }: Login): boolean {
+    const { store } = this.#parts.runtime
+    if (!store.outage) return false
+    const hasSession = this.#parts.sessions.stored(clientId) !== undefined
+    if (this.otherNodes || expirySeconds !== 0) throw store.outage
+    // A clean login ends the stored session of its client id.
+    if (hasSession && cleanStart && store.isFull) return true
+    if (hasSession || store.backlog > MAX_DEFERRED_COMMITS) throw store.outage
+    return false
+  }
+
+  /** Ends the connection that has the client id [MQTT-3.1.4-3]. The count that it gives was read when there was none. */
+  async #takeOver(
+    clientId: string,
+    principal: Principal,
+  ): Promise<{ earlier?: ConnectionInfo; count: ConnectionCount }> {
+    const { runtime, connectionRecords } = this.#parts
+    for (let earlier: ConnectionInfo | undefined; ; await this.close(clientId, 'DUPLICATE_CLIENTID')) {
+      // The last writes of one that has just left decide what the new connection finds.
+      await runtime.store.settled()
+      const count = await connectionRecords.countOf(clientId)
+      await confirmAuthority(runtime.nodes)
+      this.#checkOwner(clientId, principal)
+      const open = this.connectionOf(clientId)
+      if (!open) return { earlier, count }
+      if (earlier && runtime.store.outage) throw runtime.store.outage
+      earlier = open
+    }
+  }
+
+  #checkAdmission(admission: Admission): void {
+    const { nodes, limits } = this.#parts.runtime
+    if (nodes.refusal) throw nodes.refusal
+    if (!admission.isValid()) throw new Refusal('unauthorized', 'The credential has been withdrawn')
+    if (this.size < limits.maxConnections) return
+    const message = `The server is full, with ${this.size} connections (SIGNALBOX_MAX_CONNECTIONS)`
+    throw new Refusal('too_many_connections', message)
   }
 }

@@ -2,7 +2,7 @@ import type { Signal } from '../../common/signal.js'
 import { quote } from '../../common/text.js'
 import { isShared, sharedFilterOf } from '../../common/topics.js'
 import { Change } from '../../persistence/change.js'
-import type { Runtime } from '../../persistence/runtime.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import type { Channel } from '../aedes/channel.js'
 import type { AskAboutFilter } from '../aedes/questions.js'
 import type { Dispatcher } from '../delivery/dispatcher.js'
@@ -52,7 +52,7 @@ export class Subscriber {
     return this.#inTurn(async () => {
       const { session } = this.#client
       const { subscriptions } = this.#parts
-      const interests = session.queue ? undefined : subscriptions.interests
+      const interests = session.queue ? undefined : subscriptions.otherNodes
       const granting = new Map<string, SubscriptionRequest>()
       const refusals = new Map<string, Verdict>()
       const unstored: Subscription[] = []
@@ -98,7 +98,7 @@ export class Subscriber {
       if (!this.#client.admission.isConfined) unsubscribed.emit(change, info, filters)
       if (session.queue) await runtime.store.commitWhenAble(change)
       else await runtime.store.commit(change).catch(() => {})
-      if (session.queue) await runtime.cluster?.sync()
+      if (session.queue && existed.includes(true)) await runtime.nodes.appliedEverywhere('responsive')
       this.#channel.unsubscribed(filters)
       return existed
     })

@@ -1,9 +1,9 @@
 import { SECOND } from '../../common/clock.js'
 import type { Turns } from '../../common/turns.js'
-import { Change, VersionConflict } from '../../persistence/change.js'
-import type { Due } from '../../persistence/due-index.js'
+import { ANY_VERSION, Change, VersionConflict } from '../../persistence/change.js'
+import { type Due, dueKey } from '../../persistence/due-index.js'
 import { keyPart } from '../../persistence/keys.js'
-import type { Runtime } from '../../persistence/runtime.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import type { Dispatcher } from '../delivery/dispatcher.js'
 import { envelopeOf, propertiesOf } from '../delivery/envelope.js'
 import type { ConnectionInfo, Gate, TopicRights } from '../port.js'
@@ -103,12 +103,13 @@ export class Wills {
 
   /** Its client id has logged in again. If that has ended the session, the will is due. */
   endDelay(change: Change, { info, will, at }: DelayedWill, isResumed: boolean): void {
-    const { due, clock, cluster } = this.#parts.runtime
+    const { due, clock, nodes } = this.#parts.runtime
     const entry = dueOf(info.clientId, at)
-    due.remove(change, entry).remove(keyOf(info.clientId))
-    if (isResumed && at > clock.now()) return
+    const isDue = !isResumed || at <= clock.now()
     // The leader may be publishing it at this moment.
-    if (cluster) due.claim(change, entry)
+    if (isDue) nodes.guard(change, dueKey(entry), ANY_VERSION)
+    due.remove(change, entry).remove(keyOf(info.clientId))
+    if (!isDue) return
     this.#publish(change, willOf(will), info)
   }
 

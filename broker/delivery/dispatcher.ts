@@ -1,8 +1,7 @@
 import type { Sequence } from '../../common/ids.js'
 import { shorten } from '../../common/text.js'
 import { Change } from '../../persistence/change.js'
-import { commitOnce } from '../../persistence/commit-once.js'
-import type { Runtime } from '../../persistence/runtime.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import type { Message, Principal } from '../port.js'
 import { isWorthSharing } from '../sessions/payloads.js'
 import type { QueueSpace } from '../sessions/queue-space.js'
@@ -31,13 +30,11 @@ export interface Delivery {
 
 /** The other nodes of a cluster. */
 export interface OtherNodes {
-  /** This node's share of the packet ids of sessions whose clients are not here. */
-  readonly slot: number
-  needsCommit(envelope: Envelope, route: Route): boolean
+  needsCommit(route: Route): boolean
   /** Passes a message on with the change, if another node has a subscriber for it. */
   stage(change: Change, envelope: Envelope, delivery: Delivery): void
-  /** The same for a message that needs no commit. */
-  pass(envelope: Envelope, delivery: Delivery): void
+  /** The same for a message that needs no commit. Returns what its sender must wait for, if anything. */
+  pass(envelope: Envelope, delivery: Delivery): Promise<void> | undefined
 }
 
 const NO_ENTRIES: readonly never[] = []
@@ -70,17 +67,17 @@ export class Dispatcher {
 
   /** Whether it must be stored before it is delivered. */
   needsStoring(envelope: Envelope, route: Route): boolean {
-    if (this.otherNodes?.needsCommit(envelope, route)) return true
-    return envelope.qos > 0 && (envelope.retain === true || route.reachesQueue)
+    if (envelope.qos === 0) return false
+    return envelope.retain === true || route.reachesQueue || this.otherNodes?.needsCommit(route) === true
   }
 
   /** For a message that need not be stored first. Returns what its sender must wait for, if anything. */
   deliver(envelope: Envelope, route: Route): Promise<void> | undefined {
     const kept = envelope.retain ? this.retained.keep(envelope) : undefined
     const delivery = { targets: this.routes.targetsFor(envelope, route), entries: NO_ENTRIES, route }
-    this.otherNodes?.pass(envelope, delivery)
+    const passed = this.otherNodes?.pass(envelope, delivery)
     this.#publish(envelope, delivery)
-    return kept
+    return passed ?? kept
   }
 
   /** Messages are delivered in the order of their commits, which is what keeps each publisher's in order. */
@@ -115,8 +112,7 @@ export class Dispatcher {
   handOver(envelope: Envelope, group: string): void {
     const change = new Change()
     this.stageHandOver(change, envelope, group)
-    if (this.otherNodes && envelope.qos === 2) void commitOnce(this.#runtime, change)
-    else this.#runtime.store.commitInBackground(change)
+    this.#runtime.store.commitInBackground(change)
   }
 
   stageHandOver(change: Change, envelope: Envelope, group: string): void {
@@ -154,10 +150,7 @@ export class Dispatcher {
 
   #stageDelivery(change: Change, envelope: Envelope, delivery: Delivery): void {
     change.afterCommit(() => this.#publish(envelope, delivery))
-    if (this.otherNodes) this.otherNodes.stage(change, envelope, delivery)
-    // The queues then have it, and are read again. Clean sessions would miss it.
-    else if (envelope.qos > 0 && this.#runtime.store.kind === 'redis')
-      change.ifStoredAfterAll(() => this.handOut(envelope, { ...delivery, entries: NO_ENTRIES }))
+    this.otherNodes?.stage(change, envelope, delivery)
   }
 
   #publish(envelope: Envelope, delivery: Delivery): void {
@@ -178,7 +171,7 @@ export class Dispatcher {
         qos: lower(envelope.qos, target.qos),
         retain,
         group: target.group,
-        slot: target.session.isHere ? undefined : this.otherNodes?.slot,
+        slot: this.otherNodes && !target.session.isHere ? this.#runtime.nodes.slot : undefined,
       })
       if (entry) entries.set(target, entry)
     }

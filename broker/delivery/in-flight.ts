@@ -1,6 +1,6 @@
 import { PassingMap } from '../../common/passing-map.js'
 import { quote, shorten } from '../../common/text.js'
-import type { Runtime } from '../../persistence/runtime.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import type { QoS, Tracker } from '../port.js'
 import type { Session } from '../sessions/session.js'
 import type { QueueEntry } from '../sessions/session-keys.js'

@@ -1,6 +1,6 @@
 import { quote } from '../../common/text.js'
 import { Change } from '../../persistence/change.js'
-import type { Runtime } from '../../persistence/runtime.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import type { Gate, QoS } from '../port.js'
 import type { Session } from '../sessions/session.js'
 import { receivedOf } from '../sessions/session-keys.js'

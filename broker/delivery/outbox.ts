@@ -1,7 +1,7 @@
 import { Fifo } from '../../common/fifo.js'
 import { PassingMap } from '../../common/passing-map.js'
 import { shorten } from '../../common/text.js'
-import type { Runtime } from '../../persistence/runtime.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import type { QoS, Tracker } from '../port.js'
 import type { DeliveryOptions, Recipient, Session } from '../sessions/session.js'
 import type { QueueEntry } from '../sessions/session-keys.js'

@@ -1,5 +1,5 @@
 import { Change } from '../../persistence/change.js'
-import type { Runtime } from '../../persistence/runtime.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import type { Request } from '../port.js'
 import { observedKey, receivedOf } from '../sessions/session-keys.js'
 import type { Dispatcher } from './dispatcher.js'

@@ -1,7 +1,6 @@
-import { hash } from 'node:crypto'
-import { Change, VersionConflict } from '../../persistence/change.js'
+import { Change } from '../../persistence/change.js'
 import type { Due } from '../../persistence/due-index.js'
-import type { Runtime } from '../../persistence/runtime.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import { nextLookFor } from './envelope.js'
 import { unpackRetained } from './retained-record.js'
 
@@ -13,7 +12,6 @@ export class RetainedExpiry {
   readonly #clear: (change: Change, key: string) => void
   /** When this node has planned a look at each key, so that a topic which is written often has only one. */
   readonly #planned = new Map<string, number>()
-  readonly #sweeping = new Set<string>()
   #sizeToPrune = 1000
 
   constructor(runtime: Runtime, clear: (change: Change, key: string) => void) {
@@ -27,8 +25,7 @@ export class RetainedExpiry {
 
   /** Goes with each write of a retained message. A look that is no longer needed is taken back. */
   stageWrite(change: Change, key: string, expiresAt: number | undefined): void {
-    const { cluster, clock, due } = this.#runtime
-    if (cluster || this.#sweeping.has(key)) change.remove(guardOf(key))
+    const { clock, due } = this.#runtime
     const planned = this.#planned.get(key)
     if (planned !== undefined && planned > clock.now()) {
       if (expiresAt !== undefined && planned <= expiresAt) return
@@ -48,31 +45,14 @@ export class RetainedExpiry {
     this.#sizeToPrune = 1000 + this.#planned.size * 2
   }
 
-  /** Retained messages have no versions. So a guard is set first, which any write removes, and the clearing needs it. */
   async #sweep(entry: Due): Promise<void> {
     const { store, due, clock } = this.#runtime
     const key = entry.id
-    const guard = guardOf(key)
-    this.#sweeping.add(key)
-    try {
-      const version = (await store.get(guard))?.version ?? 0
-      await store.commit(new Change().put(guard, '', version))
-      const stored = await store.get(key)
-      const expiresAt = stored && unpackRetained(stored.value).envelope.expiresAt
-      const change = due.remove(new Change(), entry).remove(guard, version + 1)
-      if (expiresAt !== undefined && expiresAt <= clock.now()) this.#clear(change, key)
-      else if (expiresAt !== undefined) this.#plan(change, key, expiresAt)
-      await store.commit(change)
-    } catch (error) {
-      if (!(error instanceof VersionConflict)) throw error
-      // The write that came between has planned its own look, if it needs one.
-      await store.commit(due.remove(new Change(), entry))
-    } finally {
-      this.#sweeping.delete(key)
-    }
+    const stored = await store.get(key)
+    const expiresAt = stored && unpackRetained(stored.value).envelope.expiresAt
+    const change = due.remove(new Change(), entry)
+    if (expiresAt !== undefined && expiresAt <= clock.now()) this.#clear(change.remove(key, stored?.version), key)
+    else if (expiresAt !== undefined) this.#plan(change, key, expiresAt)
+    await store.commit(change)
   }
-}
-
-function guardOf(key: string): string {
-  return `retained-sweep/${hash('sha256', key, 'base64url')}`
 }

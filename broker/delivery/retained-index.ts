@@ -1,6 +1,7 @@
 import type { Change } from '../../persistence/change.js'
 import { under } from '../../persistence/keys.js'
-import type { Runtime } from '../../persistence/runtime.js'
+import { FeedChannel } from '../../runtime/feed-channel.js'
+import type { Runtime } from '../../runtime/runtime.js'
 
 const PREFIX = 'retained-size/'
 const DEVICE_SHARE = 10
@@ -30,15 +31,20 @@ export class RetainedIndex {
   readonly #runtime: Runtime
   readonly #sizes = new Map<string, Size>()
   readonly #byDevice = new Map<string, Usage>()
+  readonly #channel: FeedChannel<{ path: string; size?: Size | undefined }>
 
   constructor(runtime: Runtime) {
     this.#runtime = runtime
+    this.#channel = new FeedChannel(runtime, 'retained', ({ path, size }) => this.#note(path, size))
+  }
+
+  /** Another node's write may not have been heard of yet. */
+  get isExact(): boolean {
+    return !this.#runtime.nodes.isCluster
   }
 
   start(): Promise<void> {
-    const { store, cluster } = this.#runtime
-    cluster?.on<[string, Size | undefined]>('retained', ([path, size]) => this.#note(path, size))
-    store.keepFresh(() => this.#load())
+    this.#runtime.store.keepFresh(() => this.#load())
     return this.#load()
   }
 
@@ -59,11 +65,10 @@ export class RetainedIndex {
 
   /** With no bytes, the message is cleared. */
   stage(change: Change, path: string, bytes: number, device: string | undefined): void {
-    const { cluster } = this.#runtime
     const old = this.#sizes.get(path)
-    // A sensor's next reading mostly has the size of its last. Another node's write may not have been heard of yet.
+    // A sensor's next reading mostly has the size of its last.
     const isSame = old?.isStored && old.bytes === bytes && old.device === device
-    if (isSame && cluster) putRetainedSize(change, path, bytes, device)
+    if (isSame && !this.isExact) putRetainedSize(change, path, bytes, device)
     if (isSame) return
     const size = bytes > 0 ? { bytes, device, isStored: false } : undefined
     if (size) putRetainedSize(change, path, bytes, device)
@@ -73,8 +78,8 @@ export class RetainedIndex {
     change.afterCommit(() => {
       if (size) size.isStored = true
       // A reading that is a digit longer than the last is no hurry.
-      if (size && old) cluster?.tellSoon('retained', path, () => [path, this.#sizes.get(path)])
-      else cluster?.tell('retained', [path, size])
+      if (size && old) this.#channel.notifySoon(path, () => ({ path, size: this.#sizes.get(path) }))
+      else this.#channel.notify({ path, size })
     })
   }
 

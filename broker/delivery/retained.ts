@@ -5,7 +5,7 @@ import { FilterSet, matches } from '../../common/topics.js'
 import type { Span } from '../../persistence/backend.js'
 import { Change } from '../../persistence/change.js'
 import { boundKey, escapePath, keyAfter, under } from '../../persistence/keys.js'
-import type { Runtime } from '../../persistence/runtime.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import type { RetainedMessage } from '../port.js'
 import { type Envelope, hasExpired, propertiesOf } from './envelope.js'
 import { type Found, HeldRetained } from './held-retained.js'
@@ -157,10 +157,10 @@ export class RetainedMessages {
 
   /** The records in a span of keys, a page at a time. */
   async *scan(query: Span & { keysOnly?: boolean }): AsyncGenerator<Found[]> {
-    const { store, cluster } = this.#runtime
+    const { store, nodes } = this.#runtime
     // One at QoS 0 is stored behind its delivery.
     await store.settled()
-    await cluster?.sync()
+    await nodes.appliedEverywhere('responsive')
     for (let from: string | undefined = query.from; from !== undefined; ) {
       const { entries, next } = await this.#page({ ...query, from })
       yield entries
@@ -192,9 +192,9 @@ export class RetainedMessages {
     }
   }
 
-  /** Whether the index, which this node may trust, shows that the filter matches none. That spares most SUBSCRIBEs a read. */
+  /** Whether the index shows that the filter matches none. That spares most SUBSCRIBEs a read. */
   surelyHasNone(filter: string): boolean {
-    if (this.#runtime.cluster || filter.startsWith('$SYS/')) return false
+    if (!this.index.isExact || filter.startsWith('$SYS/')) return false
     return /[+#]/.test(filter) ? this.index.total.messages === 0 : !this.index.has(indexPathOf(keyOf(filter)))
   }
 

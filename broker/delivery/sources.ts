@@ -1,6 +1,6 @@
 import { Change } from '../../persistence/change.js'
-import type { Runtime } from '../../persistence/runtime.js'
-import { putSession, type Session } from '../sessions/session.js'
+import type { Runtime } from '../../runtime/runtime.js'
+import type { Session } from '../sessions/session.js'
 import type { OwedRetained, QueueEntry } from '../sessions/session-keys.js'
 import type { QueuePart, SessionQueue } from '../sessions/session-queue.js'
 import { DUP_FLAG, RETAIN_FLAG } from '../wire/packets.js'
@@ -76,7 +76,7 @@ export function retainedSource(
   owed: OwedRetained,
   connectedAt: number | undefined,
 ): Source {
-  const { store, cluster } = runtime
+  const { store } = runtime
   const { filter, sequence } = owed
   const asOf = connectedAt === undefined ? undefined : sequence
   const target = { identifiers: owed.identifier ? [owed.identifier] : undefined, group: undefined }
@@ -108,7 +108,7 @@ export function retainedSource(
     if (!next) session.owedRetained.delete(filter)
     if (!session.queue || !(next || session.record.owedRetained)) return
     session.recordOwed()
-    putSession(change, session, cluster)
+    session.save(change)
   }
 
   async function* open(): AsyncGenerator<Item[]> {

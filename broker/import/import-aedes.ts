@@ -22,7 +22,7 @@ export async function importAedes(
   beforeCommit: (change: Change, result: AedesImportResult) => void,
 ): Promise<AedesImportResult> {
   const { runtime, gate, turns } = parts
-  const { store, cluster } = runtime
+  const { store, nodes } = runtime
   const owner: Principal = { kind: 'user', name: input.owner }
   if (!gate.rightsOf(owner, '')) throw new Refusal('unknown_user', `There is no user named ${quote(input.owner)}`)
   const clientIds = input.sessions.map(({ clientId }) => clientId)
@@ -65,7 +65,7 @@ export async function importAedes(
   } finally {
     release()
   }
-  await cluster?.sync()
+  await nodes.appliedEverywhere()
   return result
 }
 

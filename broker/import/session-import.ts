@@ -2,13 +2,12 @@ import { quote } from '../../common/text.js'
 import { FilterSet, filterFault, isShared, topicFault } from '../../common/topics.js'
 import type { Change } from '../../persistence/change.js'
 import { keyPart } from '../../persistence/keys.js'
-import type { Runtime } from '../../persistence/runtime.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import type { ConnectedClients } from '../connections/connected-clients.js'
-import type { ConnectionRecords } from '../connections/connection-records.js'
 import type { Dispatcher } from '../delivery/dispatcher.js'
 import { envelopeOf, lower, packEnvelope } from '../delivery/envelope.js'
 import type { Gate, Principal, QoS, TopicRights } from '../port.js'
-import { announceSession, type Session } from '../sessions/session.js'
+import type { Session } from '../sessions/session.js'
 import { queueKey, queueOf, receivedOf } from '../sessions/session-keys.js'
 import type { Sessions } from '../sessions/sessions.js'
 import { putSubscription, type Subscriptions, weightOfFilter } from '../sessions/subscriptions.js'
@@ -25,7 +24,6 @@ export interface SessionImportParts {
   sessions: Sessions
   subscriptions: Subscriptions
   clients: ConnectedClients
-  connectionRecords: ConnectionRecords
 }
 
 interface Run {
@@ -137,8 +135,7 @@ export class SessionImport {
   }
 
   #conflictOf(clientId: string, existing: Session | undefined, mark: Mark | undefined): string | undefined {
-    const { clients, connectionRecords } = this.#parts
-    if (clients.has(clientId) || connectionRecords.remote(clientId)) return 'its client is connected here'
+    if (this.#parts.clients.connectionOf(clientId)) return 'its client is connected here'
     if (existing?.record.id === mark?.sessionId) return undefined
     return existing ? 'its client has another session here' : 'it has ended here since the last import'
   }
@@ -181,9 +178,9 @@ export class SessionImport {
   }
 
   #extend(session: Session, added: Subscription[], queue: Queued[]): void {
-    const { runtime, subscriptions } = this.#parts
+    const { subscriptions } = this.#parts
     const { id } = session.record
-    const change = announceSession(this.#run.change, session, runtime.cluster)
+    const change = session.announce(this.#run.change, { subscribed: added })
     this.#stageQueue(id, queue)
     for (const subscription of added) putSubscription(change, id, subscription)
     change.afterCommit(() => {

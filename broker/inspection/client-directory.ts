@@ -2,12 +2,12 @@ import { setImmediate as nextTurn } from 'node:timers/promises'
 import type { Page, PageRequest } from '../../common/paging.js'
 import { timeOrNull } from '../../common/time.js'
 import { under } from '../../persistence/keys.js'
-import { NodeQuery } from '../../persistence/node-query.js'
-import type { Runtime } from '../../persistence/runtime.js'
 import { jsonOf } from '../../persistence/store.js'
+import { NodeQuery } from '../../runtime/node-query.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import type { ConnectedClients } from '../connections/connected-clients.js'
 import { Connection } from '../connections/connection.js'
-import { CONNECTIONS } from '../connections/connection-records.js'
+import type { ConnectionRecords } from '../connections/connection-records.js'
 import { idConflictOf } from '../connections/takeovers.js'
 import type { ConnectionInfo } from '../port.js'
 import { queueOf, recordKey, SESSION_RECORDS, type SessionRecord } from '../sessions/session-keys.js'
@@ -20,6 +20,7 @@ const CONNECTIONS_A_TURN = 5000
 interface Parts {
   runtime: Runtime
   clients: ConnectedClients
+  connectionRecords: ConnectionRecords
   connections: ReadonlySet<Connection>
 }
 
@@ -45,10 +46,6 @@ export class ClientDirectory {
   constructor(parts: Parts) {
     this.#parts = parts
     this.#live = new NodeQuery(parts.runtime, 'clients', (ids) => ids.flatMap((id) => this.#describeHere(id) ?? []))
-  }
-
-  start(): void {
-    this.#live.start()
   }
 
   async list({ connected, where }: ClientFilter, { offset, limit }: PageRequest): Promise<Page<ClientView>> {
@@ -83,13 +80,8 @@ export class ClientDirectory {
   }
 
   async *#connections(): AsyncGenerator<ConnectionInfo[]> {
-    const { runtime, connections } = this.#parts
-    if (runtime.cluster) {
-      await runtime.cluster.sync()
-      for await (const page of runtime.store.scan(under(CONNECTIONS)))
-        yield page.map((entry) => jsonOf<{ info: ConnectionInfo }>(entry).info)
-      return
-    }
+    const { runtime, connections, connectionRecords } = this.#parts
+    if (runtime.nodes.others.length > 0) return yield* connectionRecords.stored()
     const all = [...connections]
     while (all.length > 0) yield all.splice(-CONNECTIONS_A_TURN).flatMap(({ active }) => active?.info ?? [])
   }
@@ -119,7 +111,7 @@ export class ClientDirectory {
       subscriptions: Array.from(session.subscriptions.values(), subscriptionView),
       ...outbox.depth,
       idConflict: idConflictOf(info, this.#parts.runtime.clock.now()) ?? null,
-      node: this.#parts.runtime.cluster?.nodeId ?? null,
+      node: this.#parts.runtime.nodes.id ?? null,
     }
   }
 

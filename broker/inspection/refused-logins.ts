@@ -2,8 +2,8 @@ import { type ErrorCode, isRefusal, messageOf } from '../../common/errors.js'
 import { shorten } from '../../common/text.js'
 import { isoTime } from '../../common/time.js'
 import { withoutSdkQuery } from '../../common/usernames.js'
-import { NodeQuery } from '../../persistence/node-query.js'
-import type { Runtime } from '../../persistence/runtime.js'
+import { NodeQuery } from '../../runtime/node-query.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import type { Gate } from '../port.js'
 import type { Connect } from '../wire/connect-packet.js'
 import { ProtocolError } from '../wire/packets.js'
@@ -47,10 +47,6 @@ export class RefusedLogins {
     this.#query = new NodeQuery(runtime, 'refused-logins', () => [...this.#latest.values()].reverse())
   }
 
-  start(): void {
-    this.#query.start()
-  }
-
   async list(): Promise<RefusedLogin[]> {
     return (await this.#query.ask(null)).flat().sort((a, b) => Date.parse(b.time) - Date.parse(a.time))
   }
@@ -80,12 +76,12 @@ export class RefusedLogins {
   }
 
   #note(refusal: Omit<RefusedLogin, 'time' | 'count' | 'node'>): void {
-    const { clock, cluster } = this.#runtime
+    const { clock, nodes } = this.#runtime
     const { clientId, username, address, transport, cause } = refusal
     const key = JSON.stringify([username ?? clientId?.replace(CHANGING_PART, ''), address, transport, cause])
     const count = (this.#latest.get(key)?.count ?? 0) + 1
     this.#latest.delete(key)
-    this.#latest.set(key, { time: isoTime(clock.now()), ...refusal, count, node: cluster?.nodeId ?? null })
+    this.#latest.set(key, { time: isoTime(clock.now()), ...refusal, count, node: nodes.id ?? null })
     const [oldest] = this.#latest.keys()
     if (this.#latest.size > MOST_KEPT) this.#latest.delete(oldest as string)
   }

@@ -3,7 +3,7 @@ import type { Page, PageRequest } from '../../common/paging.js'
 import { matches } from '../../common/topics.js'
 import { Change } from '../../persistence/change.js'
 import { unescapeKey } from '../../persistence/keys.js'
-import type { Runtime } from '../../persistence/runtime.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import { hasExpired } from '../delivery/envelope.js'
 import { RETAINED, type RetainedMessages, spanOf } from '../delivery/retained.js'
 import type { Inspection, ListedMessage } from './views.js'
@@ -54,7 +54,7 @@ export class RetainedBrowser implements Browser {
       await this.#runtime.store.commit(change)
       yield keys.length
     }
-    await this.#runtime.cluster?.sync()
+    await this.#runtime.nodes.appliedEverywhere('responsive')
   }
 
   async *#keys(filter: string | undefined, where: (topic: string) => boolean): AsyncGenerator<string[]> {

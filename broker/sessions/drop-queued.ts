@@ -1,7 +1,7 @@
 import { Change } from '../../persistence/change.js'
 import { under } from '../../persistence/keys.js'
-import type { Runtime } from '../../persistence/runtime.js'
 import { jsonOf } from '../../persistence/store.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import { unpackEnvelope } from '../delivery/envelope.js'
 import type { Principal } from '../port.js'
 import { releasePayload } from './payloads.js'

@@ -1,4 +1,3 @@
-import { MOST_NODES } from '../../persistence/cluster/membership.js'
 import { MAX_PACKET_ID } from '../wire/packets.js'
 
 /*
@@ -8,8 +7,11 @@ import { MAX_PACKET_ID } from '../wire/packets.js'
  */
 
 const IDS_IN_A_SLOT = 512
-export const HIGHEST_OWN_ID = MAX_PACKET_ID - MOST_NODES * IDS_IN_A_SLOT
+
+export function highestOwnId(slots: number): number {
+  return MAX_PACKET_ID - slots * IDS_IN_A_SLOT
+}
 
 export function idInSlot(slot: number, count: number): number {
-  return HIGHEST_OWN_ID + 1 + slot * IDS_IN_A_SLOT + (count % IDS_IN_A_SLOT)
+  return highestOwnId(slot + 1) + 1 + (count % IDS_IN_A_SLOT)
 }

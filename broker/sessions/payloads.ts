@@ -1,7 +1,7 @@
 import { Change } from '../../persistence/change.js'
 import type { Due } from '../../persistence/due-index.js'
 import { under } from '../../persistence/keys.js'
-import type { Runtime } from '../../persistence/runtime.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import { payloadKey, type QueueEntry, readerKey, readersOf } from './session-keys.js'
 
 /*

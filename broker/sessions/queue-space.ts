@@ -1,5 +1,6 @@
 import { DAY, SECOND } from '../../common/clock.js'
-import type { Runtime } from '../../persistence/runtime.js'
+import type { Runtime } from '../../runtime/runtime.js'
+import type { SessionRecord } from './session-keys.js'
 
 /** The share of the limit at which messages stop for a session whose client has just left, and for the longest idle. */
 const JUST_LEFT = 0.95
@@ -11,6 +12,8 @@ const KEEPING_UP_BYTES = 64 * 1024
 export class QueueSpace {
   messages = 0
   bytes = 0
+  /** Hears of each change to a queue that this node makes. */
+  onAdjust: ((record: SessionRecord, messages: number, bytes: number) => void) | undefined
   readonly #runtime: Runtime
 
   constructor(runtime: Runtime) {

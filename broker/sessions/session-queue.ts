@@ -1,10 +1,9 @@
 import { PAGE_BYTES } from '../../persistence/backend.js'
 import { Change } from '../../persistence/change.js'
 import { keyAfter, keyPart, under } from '../../persistence/keys.js'
-import type { Runtime } from '../../persistence/runtime.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import { nextLookFor } from '../delivery/envelope.js'
-import { MAX_PACKET_ID } from '../wire/packets.js'
-import { HIGHEST_OWN_ID } from './packet-ids.js'
+import { highestOwnId } from './packet-ids.js'
 import { putEntry, releasePayload } from './payloads.js'
 import type { QueueSpace } from './queue-space.js'
 import {
@@ -29,16 +28,6 @@ export interface QueuePart {
   through?: number | undefined
 }
 
-/** What a node tells the others of a queue, so that they keep its limits. */
-export interface QueueNews {
-  clientId: string
-  messages: number
-  bytes: number
-  /** The node that has the client tells all that the queue holds, and the others what they have changed. */
-  isTotal: boolean
-  sequence: number
-}
-
 export const QUEUE_EXPIRY = 'queue-expiry'
 
 /** The stored messages of a persistent session, from their publishing until the client has acknowledged them. */
@@ -53,7 +42,6 @@ export class SessionQueue {
   #removals: Change | undefined
   #isAwaited = false
   #sweepAt = 0
-  #untold: { messages: number; bytes: number; sequence: number } | undefined
 
   constructor(runtime: Runtime, space: QueueSpace, record: SessionRecord) {
     this.#runtime = runtime
@@ -63,7 +51,7 @@ export class SessionQueue {
   }
 
   get highestOwnId(): number {
-    return this.#runtime.cluster ? HIGHEST_OWN_ID : MAX_PACKET_ID
+    return highestOwnId(this.#runtime.nodes.slots)
   }
 
   /** Counts what is stored, and returns the highest sequence number in it. */
@@ -93,7 +81,7 @@ export class SessionQueue {
     entry.key = queueKey(this.#prefix, entry)
     this.count(1, entry.size)
     putEntry(change, entry, packed).onFailure(() => this.count(-1, -entry.size))
-    if (this.#runtime.cluster) change.afterCommit(() => this.#tellSoon(1, entry.size, entry.sequence))
+    if (this.#space?.onAdjust) change.afterCommit(() => this.#space?.onAdjust?.(this.#record, 1, entry.size))
     if (entry.expiresAt !== undefined) this.planSweep(change, entry.expiresAt)
     return true
   }
@@ -171,12 +159,7 @@ export class SessionQueue {
   /** Like `count`, for a change that the other nodes do not know of. */
   adjust(messages: number, bytes: number): void {
     this.count(messages, bytes)
-    if (this.#runtime.cluster) this.#tellSoon(messages, bytes, 0)
-  }
-
-  hear({ messages, bytes, isTotal }: QueueNews): void {
-    if (!isTotal) this.count(messages, bytes)
-    else if (!this.#isClientHere) this.count(messages - this.length, bytes - this.bytes)
+    this.#space?.onAdjust?.(this.#record, messages, bytes)
   }
 
   count(messages: number, bytes: number): void {
@@ -193,27 +176,6 @@ export class SessionQueue {
   close(): void {
     this.count(-this.length, -this.bytes)
     this.#space = undefined
-  }
-
-  get #isClientHere(): boolean {
-    return this.#record.nodeId === this.#runtime.cluster?.nodeId
-  }
-
-  /** A message that comes and goes within the moment costs the other nodes nothing. */
-  #tellSoon(messages: number, bytes: number, sequence: number): void {
-    if (!this.#untold) this.#runtime.cluster?.tellSoon('queue', this.#record.id, () => this.#takeNews())
-    this.#untold ??= { messages: 0, bytes: 0, sequence: 0 }
-    this.#untold.messages += messages
-    this.#untold.bytes += bytes
-    this.#untold.sequence = Math.max(this.#untold.sequence, sequence)
-  }
-
-  #takeNews(): QueueNews | undefined {
-    const untold = this.#untold
-    this.#untold = undefined
-    if (!this.#space || !untold || (untold.messages === 0 && untold.bytes === 0)) return undefined
-    const news = { ...untold, clientId: this.#record.clientId, isTotal: this.#isClientHere }
-    return news.isTotal ? { ...news, messages: this.length, bytes: this.bytes } : news
   }
 
   #limitPassedBy(size: number): string | undefined {

@@ -1,7 +1,7 @@
 import { randomInt } from 'node:crypto'
 import { PassingMap } from '../../common/passing-map.js'
+import type { Signal } from '../../common/signal.js'
 import type { Change } from '../../persistence/change.js'
-import type { Cluster } from '../../persistence/cluster/cluster.js'
 import type { Envelope } from '../delivery/envelope.js'
 import type { QoS, TopicRights } from '../port.js'
 import type { Subscription } from '../wire/client-packets.js'
@@ -44,6 +44,14 @@ export interface Recipient {
   send(envelope: Envelope, qos: QoS, entry: QueueEntry | undefined, target: DeliveryOptions | undefined): void
 }
 
+/** What a commit does to a persistent session. */
+export interface SessionUpdate extends Pick<SessionRecord, 'clientId' | 'id'> {
+  /** `null` if it has ended. */
+  record?: SessionRecord | null
+  unsubscribed?: string[]
+  subscribed?: Subscription[]
+}
+
 /** An MQTT session. Only a persistent one has a queue, and is stored. */
 export class Session {
   readonly record: SessionRecord
@@ -59,12 +67,12 @@ export class Session {
   recipient: Recipient | undefined
   /** Whether its client is connected to this node, whose word on it then goes. */
   isHere = false
-  /** How often this node has changed it. */
-  localChanges = 0
+  readonly #updated: Signal<[Change, SessionUpdate]> | undefined
   // A random start keeps clear of the ids that an earlier run put in the queue.
   #packetId = randomInt(MAX_PACKET_ID)
 
-  constructor(record: SessionRecord, queue: SessionQueue | undefined) {
+  constructor(record: SessionRecord, queue?: SessionQueue, updated?: Signal<[Change, SessionUpdate]>) {
+    this.#updated = updated
     this.record = record
     this.queue = queue
   }
@@ -83,6 +91,15 @@ export class Session {
   /** For a topic that one of its filters matches. Most rights have settled this when they granted the filter. */
   matchedTopicIsAllowed(topic: string): boolean {
     return !this.rights.grantsBroadFilters || this.rights.mayReceive(topic)
+  }
+
+  save(change: Change): void {
+    this.announce(change, { record: this.record }).putJson(recordKey(this.record.clientId), this.record)
+  }
+
+  announce(change: Change, update: Omit<SessionUpdate, 'clientId' | 'id'>): Change {
+    this.#updated?.emit(change, { clientId: this.record.clientId, id: this.record.id, ...update })
+    return change
   }
 
   noteWritten({ sequence }: QueueEntry): void {
@@ -129,16 +146,4 @@ export class Session {
     }
     return this.queue?.add(change, entry, packed) ? entry : undefined
   }
-}
-
-/** Has the other nodes read the session again once the change is stored, and this one if it is not. */
-export function announceSession(change: Change, session: Session, cluster: Cluster | undefined): Change {
-  session.localChanges++
-  const { clientId } = session.record
-  cluster?.tellWith(change, 'session', clientId).onFailure(() => cluster.tell('session', clientId, cluster.nodeId))
-  return change
-}
-
-export function putSession(change: Change, session: Session, cluster: Cluster | undefined): Change {
-  return announceSession(change, session, cluster).putJson(recordKey(session.record.clientId), session.record)
 }

@@ -1,17 +1,18 @@
 import { DAY, SECOND } from '../../common/clock.js'
 import type { Sequence } from '../../common/ids.js'
+import { Signal } from '../../common/signal.js'
 import type { Turns } from '../../common/turns.js'
-import { Change } from '../../persistence/change.js'
-import type { Due } from '../../persistence/due-index.js'
+import { ANY_VERSION, Change } from '../../persistence/change.js'
+import { type Due, dueKey } from '../../persistence/due-index.js'
 import { keyPart, under } from '../../persistence/keys.js'
-import type { Runtime } from '../../persistence/runtime.js'
 import { jsonOf } from '../../persistence/store.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import { hasExpired } from '../delivery/envelope.js'
 import type { Gate, Principal } from '../port.js'
 import type { Subscription } from '../wire/client-packets.js'
 import { freeUnreadPayloads } from './payloads.js'
 import type { QueueSpace } from './queue-space.js'
-import { announceSession, NO_RIGHTS, putSession, Session } from './session.js'
+import { NO_RIGHTS, Session, type SessionUpdate } from './session.js'
 import { receivedOf, recordKey, SESSION_RECORDS, type SessionRecord } from './session-keys.js'
 import { SessionQueue } from './session-queue.js'
 import { StoredSessions } from './stored-sessions.js'
@@ -41,6 +42,8 @@ interface Parts {
 
 /** Begins, resumes and ends sessions. */
 export class Sessions {
+  /** Fires with each change to a persistent session, as it is staged. */
+  readonly updated = new Signal<[Change, SessionUpdate]>()
   readonly #parts: Parts
   readonly #persistent: StoredSessions
 
@@ -55,7 +58,7 @@ export class Sessions {
     freeUnreadPayloads(runtime)
     due.handlers.set(EXPIRY, (entry) => this.#expire(entry))
     for await (const page of store.scan(under(SESSION_RECORDS))) {
-      await Promise.all(page.map((entry) => this.#restore(jsonOf<SessionRecord>(entry))))
+      await Promise.all(page.map((entry) => this.#restore(jsonOf<SessionRecord>(entry), entry.version)))
     }
     store.keepFresh(async () => {
       for (const session of this.#persistent.all()) await session.queue?.recount()
@@ -106,12 +109,12 @@ export class Sessions {
 
   /** Adds a session whose client has not been here. The change fails if its client id has one. */
   stageIdle(change: Change, given: Omit<SessionRecord, 'idleSince'>, subscriptions: Subscription[]): void {
-    const { clock, due, cluster } = this.#parts.runtime
+    const { clock, due } = this.#parts.runtime
     const record: SessionRecord = { ...given, idleSince: clock.now() }
     record.expiresAt = this.#expiryAfter(record, clock.now())
     if (record.expiresAt !== undefined) due.add(change, expiryOf(record, record.expiresAt))
     for (const subscription of subscriptions) putSubscription(change, record.id, subscription)
-    cluster?.tellWith(change, 'session', record.clientId)
+    this.updated.emit(change, { clientId: record.clientId, id: record.id, record, subscribed: subscriptions })
     change.putJson(recordKey(record.clientId), record, 0).afterCommit(() => {
       // Only the count of its queue can fail, and that is made again after an outage.
       this.adopt(record.clientId, record, subscriptions).catch(() => {})
@@ -142,8 +145,8 @@ export class Sessions {
     this.release(change, session)
   }
 
-  /** Takes over what another node has stored of a session. */
-  async adopt(clientId: string, record: SessionRecord | undefined, subscriptions: Subscription[]): Promise<void> {
+  /** Takes over what has been stored of a session. With no subscriptions given, it keeps those that it has. */
+  async adopt(clientId: string, record: SessionRecord | undefined, subscriptions?: Subscription[]): Promise<void> {
     const { gate } = this.#parts
     const known = this.stored(clientId)
     if (known?.isHere) return
@@ -151,10 +154,10 @@ export class Sessions {
     if (known && !isSame) this.#forget(known)
     if (!record) return
     const session = isSame ? known : this.#keep({ ...record })
-    this.#parts.subscriptions.forgetAll(session)
+    if (subscriptions) this.#parts.subscriptions.forgetAll(session)
     Object.assign(session.record, OPTIONAL_FIELDS, record)
     session.rights = gate.rightsOf(record.principal, clientId) ?? NO_RIGHTS
-    for (const subscription of subscriptions) this.#parts.subscriptions.add(session, subscription)
+    for (const subscription of subscriptions ?? []) this.#parts.subscriptions.add(session, subscription)
     if (!isSame) this.#parts.sequence.observe((await session.queue?.recount()) ?? 0)
   }
 
@@ -177,13 +180,13 @@ export class Sessions {
 
   #begin(clientId: string, principal: Principal, isPersistent: boolean): Session {
     const record = { id: this.#parts.runtime.ids.next(), clientId, principal, idleSince: null, sentThrough: 0 }
-    return isPersistent ? this.#keep(record) : new Session(record, undefined)
+    return isPersistent ? this.#keep(record) : new Session(record)
   }
 
   #keep(record: SessionRecord): Session {
     const earlier = this.stored(record.clientId)
     if (earlier) this.#forget(earlier)
-    const session = new Session(record, new SessionQueue(this.#parts.runtime, this.#parts.space, record))
+    const session = new Session(record, new SessionQueue(this.#parts.runtime, this.#parts.space, record), this.updated)
     this.#persistent.add(session)
     return session
   }
@@ -209,11 +212,11 @@ export class Sessions {
 
   /** Of two nodes that end an idle session and log its client in at the same moment, one fails. */
   #claimIdle(change: Change, { record }: Session): void {
-    const { due, cluster } = this.#parts.runtime
-    if (cluster && record.expiresAt !== undefined) due.claim(change, expiryOf(record, record.expiresAt))
+    if (record.expiresAt !== undefined)
+      this.#parts.runtime.nodes.guard(change, dueKey(expiryOf(record, record.expiresAt)), ANY_VERSION)
   }
 
-  async #restore(record: SessionRecord): Promise<void> {
+  async #restore(record: SessionRecord, version: number): Promise<void> {
     const { runtime, sequence } = this.#parts
     const session = this.#keep(record)
     const highest = (await session.queue?.recount()) ?? 0
@@ -222,14 +225,15 @@ export class Sessions {
     for (const subscription of await readSubscriptions(runtime.store, record.id)) {
       this.#parts.subscriptions.add(session, subscription)
     }
-    // In a cluster its client may well be connected to another node.
-    if (runtime.cluster && record.idleSince === null) return this.applyRights(session)
+    // Its client is connected to another node, or was: then it is released with the connection's record.
+    if (record.nodeId !== undefined && runtime.nodes.id !== undefined) return this.applyRights(session)
     // Its client was connected at a crash, so any of the queue may have been sent.
     if (record.idleSince === null) record.sentThrough = highest
     const idleSince = record.idleSince ?? runtime.clock.now()
     // After a crash, or a change of the setting.
     if (record.expiresAt !== this.#expiryAfter(record, idleSince)) {
       const change = new Change()
+      runtime.nodes.guard(change, recordKey(record.clientId), version)
       this.#save(change, session, idleSince)
       runtime.store.commitInBackground(change)
     }
@@ -238,13 +242,13 @@ export class Sessions {
 
   #save(change: Change, session: Session, idleSince: number | null): void {
     const { record } = session
-    const { due, cluster } = this.#parts.runtime
+    const { due, nodes } = this.#parts.runtime
     if (record.expiresAt !== undefined) due.remove(change, expiryOf(record, record.expiresAt))
     record.idleSince = idleSince
-    record.nodeId = idleSince === null ? cluster?.nodeId : undefined
+    record.nodeId = idleSince === null ? nodes.id : undefined
     record.expiresAt = idleSince === null ? undefined : this.#expiryAfter(record, idleSince)
     if (record.expiresAt !== undefined) due.add(change, expiryOf(record, record.expiresAt))
-    putSession(change, session, cluster)
+    session.save(change)
   }
 
   #expiryAfter(
@@ -257,10 +261,10 @@ export class Sessions {
   }
 
   #end(change: Change, session: Session): void {
-    const { due, clock, cluster } = this.#parts.runtime
+    const { due, clock } = this.#parts.runtime
     const { record } = session
     this.#forget(session)
-    announceSession(change, session, cluster).remove(recordKey(record.clientId))
+    session.announce(change, { record: null }).remove(recordKey(record.clientId))
     if (record.expiresAt !== undefined) due.remove(change, expiryOf(record, record.expiresAt))
     due.add(change, { at: clock.now(), kind: PURGE, id: record.id })
   }
@@ -270,9 +274,9 @@ export class Sessions {
     const record = await this.recordAt(entry.id)
     const clientId = record?.clientId ?? ''
     await this.#parts.turns.take(clientId, async () => {
-      const change = due.remove(new Change(), entry)
+      const change = new Change()
       const session = this.stored(clientId)
-      // The news of its client's leaving is still on its way here, so the entry stays for the next tick.
+      // This node has yet to hear that its client has left, so the entry stays for the next tick.
       if (record?.expiresAt === entry.at && session?.record.expiresAt !== entry.at) return
       if (session?.record.expiresAt === entry.at) {
         const fields = { clientId, queued: session.queue?.length }
@@ -283,7 +287,7 @@ export class Sessions {
         this.#claimIdle(change, session)
         this.#end(change, session)
       }
-      await store.commitWhenAble(change)
+      await store.commitWhenAble(due.remove(change, entry))
     })
   }
 }

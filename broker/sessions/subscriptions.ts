@@ -1,14 +1,13 @@
 import { sharedFilterOf } from '../../common/topics.js'
 import { Change } from '../../persistence/change.js'
 import { keyPart, under } from '../../persistence/keys.js'
-import type { Runtime } from '../../persistence/runtime.js'
 import { jsonOf, type Store } from '../../persistence/store.js'
-import type { Interests } from '../cluster/interests.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import type { Listener, Routes } from '../delivery/routes.js'
 import type { TopicRights } from '../port.js'
 import type { Subscription } from '../wire/client-packets.js'
-import { announceSession, type Session } from './session.js'
-import { subscriptionsOf } from './session-keys.js'
+import type { Session } from './session.js'
+import { type SessionRecord, subscriptionsOf } from './session-keys.js'
 
 /** How many times a filter counts against the limit on subscriptions, since a long or deep one takes more memory. */
 export function weightOfFilter(filter: string): number {
@@ -28,10 +27,18 @@ export async function readSubscriptions(store: Store, sessionId: string): Promis
   return (await store.list(under(subscriptionsOf(sessionId)))).map(jsonOf<Subscription>)
 }
 
+/** Tells the other nodes of a cluster of the subscriptions that are not stored. */
+export interface OtherSubscribers {
+  /** `record` is that of the session, if the subscriber has one. */
+  hold(holder: object, subscription: Subscription, record?: SessionRecord): void
+  /** Like `hold`, and resolves once messages from every node will come. */
+  holdEverywhere(holder: object, subscription: Subscription, record: SessionRecord): Promise<void>
+  release(holder: object, filter: string, record?: SessionRecord): void
+}
+
 /** Keeps each session's subscriptions the same in the store, in memory and in the routes. */
 export class Subscriptions {
-  /** In a cluster, tells the other nodes of the subscriptions that are not stored. */
-  interests: Interests | undefined
+  otherNodes: OtherSubscribers | undefined
   readonly #runtime: Runtime
   readonly #routes: Routes
 
@@ -41,29 +48,26 @@ export class Subscriptions {
   }
 
   async store(session: Session, subscriptions: Subscription[]): Promise<void> {
-    const { store, cluster } = this.#runtime
+    const { store, nodes } = this.#runtime
     // Clients subscribe again at every reconnect.
     const changed = subscriptions.filter(
       (each) => JSON.stringify(each) !== JSON.stringify(session.subscriptions.get(each.filter)),
     )
     if (!session.queue || changed.length === 0) return
-    const change = announceSession(new Change(), session, cluster)
+    const change = session.announce(new Change(), { subscribed: changed })
     for (const subscription of changed) putSubscription(change, session.record.id, subscription)
     await store.commit(change)
     // From the SUBACK on, every node must queue for it.
-    await cluster?.agreeOrRefuse()
+    await nodes.appliedEverywhere()
   }
 
   /** Takes back what a SUBSCRIBE stored before it was cut off, so that the store and the session agree. */
   unstore(session: Session, filters: string[]): void {
-    const { store, cluster } = this.#runtime
-    const change = new Change()
-    for (const filter of filters) {
-      const held = session.subscriptions.get(filter)
-      if (held) putSubscription(change, session.record.id, held)
-      else change.remove(keyOf(session, filter))
-    }
-    store.commitInBackground(announceSession(change, session, cluster))
+    const subscribed = filters.flatMap((filter) => session.subscriptions.get(filter) ?? [])
+    const change = session.announce(new Change(), { unsubscribed: filters, subscribed })
+    for (const filter of filters) change.remove(keyOf(session, filter))
+    for (const held of subscribed) putSubscription(change, session.record.id, held)
+    this.#runtime.store.commitInBackground(change)
   }
 
   /** Puts a subscription into effect. */
@@ -73,28 +77,28 @@ export class Subscriptions {
     if (identifier) session.hasIdentifiers = true
     session.subscriptions.set(filter, subscription)
     this.#routes.subscribe(session, subscription)
-    if (!session.queue && !session.otherNode) this.interests?.hold(session, subscription, session.record)
+    if (!session.queue && !session.otherNode) this.otherNodes?.hold(session, subscription, session.record)
   }
 
   /** For a subscriber in this process. Returns the function that ends it. */
   listen(filter: string, listener: Listener): () => void {
     const end = this.#routes.listen(filter, listener)
-    this.interests?.hold(listener, { filter, qos: 0 })
+    this.otherNodes?.hold(listener, { filter, qos: 0 })
     return () => {
       end()
-      this.interests?.release(listener, filter)
+      this.otherNodes?.release(listener, filter)
     }
   }
 
   /** Returns whether there was one. */
   remove(change: Change, session: Session, filter: string): boolean {
-    if (session.queue) announceSession(change, session, this.#runtime.cluster).remove(keyOf(session, filter))
-    return this.#drop(session, filter)
+    if (session.queue) session.announce(change, { unsubscribed: [filter] }).remove(keyOf(session, filter))
+    return this.drop(session, filter)
   }
 
   /** From memory alone. */
   forgetAll(session: Session): void {
-    for (const filter of session.subscriptions.keys()) this.#drop(session, filter)
+    for (const filter of session.subscriptions.keys()) this.drop(session, filter)
   }
 
   /** Removes the subscriptions that no longer fit. */
@@ -107,12 +111,13 @@ export class Subscriptions {
     }
   }
 
-  #drop(session: Session, filter: string): boolean {
+  /** From memory alone. */
+  drop(session: Session, filter: string): boolean {
     if (!session.subscriptions.delete(filter)) return false
     session.subscriptionsWeight -= weightOfFilter(filter)
     session.owedRetained.delete(filter)
     this.#routes.unsubscribe(session, filter)
-    this.interests?.release(session, filter, session.record)
+    this.otherNodes?.release(session, filter, session.record)
     return true
   }
 }

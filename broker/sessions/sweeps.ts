@@ -5,8 +5,8 @@ import type { Turns } from '../../common/turns.js'
 import { Change } from '../../persistence/change.js'
 import type { Due } from '../../persistence/due-index.js'
 import { under } from '../../persistence/keys.js'
-import type { Runtime } from '../../persistence/runtime.js'
 import type { Store } from '../../persistence/store.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import type { Dispatcher } from '../delivery/dispatcher.js'
 import { hasExpired, unpackEnvelope } from '../delivery/envelope.js'
 import { releasePayload } from './payloads.js'
@@ -41,9 +41,9 @@ export function startSweeps(parts: Parts): void {
 }
 
 async function purgeSession({ runtime, dispatcher }: Parts, purge: Due): Promise<void> {
-  const { store, due, clock, cluster } = runtime
-  // A node that has not heard of its end would go on giving it the group's messages. In a full Redis none can answer.
-  if (cluster && !store.isFull && (await wasInGroup(store, purge.id))) await cluster.agreeOrRefuse()
+  const { store, due, clock, nodes } = runtime
+  // A node that has not heard of its end would go on giving it the group's messages.
+  if (await wasInGroup(store, purge.id)) await nodes.appliedEverywhere()
   for await (const page of store.scan(under(contentsOf(purge.id)))) {
     let change = new Change()
     for (const { key, value } of page) {

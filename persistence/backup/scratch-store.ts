@@ -2,7 +2,16 @@ import { rmSync } from 'node:fs'
 import { mkdtemp } from 'node:fs/promises'
 import { join } from 'node:path'
 import { SetupError } from '../../common/errors.js'
-import { type Backend, type Entry, PAGE_ENTRIES, type RangePage, type RangeQuery, type Span } from '../backend.js'
+import {
+  type Backend,
+  type Entry,
+  PAGE_ENTRIES,
+  POSITION_KEY,
+  type RangePage,
+  type RangeQuery,
+  type Receipt,
+  type Span,
+} from '../backend.js'
 import type { Write } from '../change.js'
 import { UNMAP_AFTER_BYTES } from '../embedded/database.js'
 import { EmbeddedBackend } from '../embedded/embedded-backend.js'
@@ -64,8 +73,8 @@ export class ScratchStore implements Backend {
     return this.#backend.count(span)
   }
 
-  async write(commits: readonly (readonly Write[])[]): Promise<number[]> {
-    const keys = new Set(commits.flat().map(({ key }) => key))
+  async write(commits: readonly (readonly Write[])[]): Promise<Receipt> {
+    const keys = new Set(commits.flat().map(({ key }) => key)).add(POSITION_KEY)
     await this.#account(keys, -1)
     try {
       return await this.#backend.write(commits)

@@ -9,6 +9,7 @@ import {
   PAGE_BYTES,
   type RangePage,
   type RangeQuery,
+  type Receipt,
   type Span,
   StoreFull,
 } from '../backend.js'
@@ -135,11 +136,11 @@ export class EmbeddedBackend implements Backend, Stored {
     return this.#db.getKeysCount({ start: from, end: to })
   }
 
-  async write(commits: readonly (readonly Write[])[], useReserve = false): Promise<number[]> {
+  async write(commits: readonly (readonly Write[])[], useReserve = false): Promise<Receipt> {
     while (this.#unmapping) await this.#unmapping
-    const { outcomes, conflicts } = await runSliced(resolveCommits(commits, this), this.pause)
+    const { outcomes, ...receipt } = await runSliced(resolveCommits(commits, this), this.pause)
     await this.store([...outcomes.values()], useReserve)
-    return conflicts
+    return receipt
   }
 
   /** One transaction, which is on disk when this resolves. */

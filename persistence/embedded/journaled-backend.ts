@@ -4,7 +4,7 @@ import { messageOf } from '../../common/errors.js'
 import type { Log } from '../../common/log.js'
 import { runSliced } from '../../common/slices.js'
 import { Turns } from '../../common/turns.js'
-import type { Backend, Entry, RangePage, RangeQuery, Span } from '../backend.js'
+import type { Backend, Entry, RangePage, RangeQuery, Receipt, Span } from '../backend.js'
 import type { Write } from '../change.js'
 import { PROBE_KEY } from '../probe.js'
 import { EmbeddedBackend, pageOf } from './embedded-backend.js'
@@ -109,14 +109,14 @@ export class JournaledBackend implements Backend, Stored {
     return outcome ? Number(outcome.value ?? 0) : this.#base.counter(key)
   }
 
-  write(commits: readonly (readonly Write[])[], useReserve = false): Promise<number[]> {
+  write(commits: readonly (readonly Write[])[], useReserve = false): Promise<Receipt> {
     return this.#turns.take('', async () => {
       if (this.#journal.bytes > MOST_BYTES) await this.#checkpointing
       // Not right after the write that filled it, whose messages go out first.
       if (this.#journal.bytes > CHECKPOINT_BYTES) this.#startCheckpoint()
       if (!this.#isUsable && !useReserve && performance.now() >= this.#retryAt) await this.#tryJournal()
       while (this.#base.unmapping) await this.#base.unmapping
-      const { outcomes, conflicts } = await runSliced(resolveCommits(commits, this), this.#base.pause)
+      const { outcomes, ...receipt } = await runSliced(resolveCommits(commits, this), this.#base.pause)
       if (
         outcomes.size > 0 &&
         !(this.#isUsable && !useReserve && suitsJournal(outcomes) && (await this.#append(outcomes)))
@@ -124,7 +124,7 @@ export class JournaledBackend implements Backend, Stored {
         await this.#catchUp()
         await this.#base.store([...outcomes.values()], useReserve)
       }
-      return conflicts
+      return receipt
     })
   }
 

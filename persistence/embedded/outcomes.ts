@@ -1,6 +1,6 @@
 import type { Sliced } from '../../common/slices.js'
-import { WRITES_A_STEP } from '../backend.js'
-import type { Write } from '../change.js'
+import { FIRST_POSITION, POSITION_KEY, type Receipt, WRITES_A_STEP } from '../backend.js'
+import { ANY_VERSION, type Write } from '../change.js'
 
 /** What a batch leaves under a key. With no value, it is removed. */
 export interface Outcome {
@@ -27,22 +27,23 @@ export function removal(key: string): Outcome {
 export function* resolveCommits(
   commits: readonly (readonly Write[])[],
   stored: Stored,
-): Sliced<{ outcomes: Outcomes; conflicts: number[] }> {
+): Sliced<Receipt & { outcomes: Outcomes }> {
   const outcomes: Outcomes = new Map()
   const conflicts: number[] = []
+  const position = Math.max(stored.counter(POSITION_KEY) + 1, FIRST_POSITION)
 
   function passes({ key, expect }: Write): boolean {
     if (expect === undefined) return true
     const pending = outcomes.get(key)
-    return pending ? pending.version === expect : stored.hasVersion(key, expect)
+    const has = (version: number): boolean => (pending ? pending.version === version : stored.hasVersion(key, version))
+    return expect === ANY_VERSION ? !has(0) : has(expect)
   }
 
-  function outcomeOf({ key, value, expect, add, isNew }: Write): Outcome {
-    if (add === undefined)
-      return value === undefined ? removal(key) : { key, value, version: (expect ?? 0) + 1, isNew: isNew === true }
+  function outcomeOf({ key, value, add, isNew }: Write, version: number): Outcome {
+    if (add === undefined) return value === undefined ? removal(key) : { key, value, version, isNew: isNew === true }
     const pending = outcomes.get(key)
     const sum = add + (pending ? Number(pending.value ?? 0) : stored.counter(key))
-    return sum === 0 ? removal(key) : { key, value: String(sum), version: 1, isNew: false }
+    return sum === 0 ? removal(key) : { key, value: String(sum), version, isNew: false }
   }
 
   let done = 0
@@ -55,9 +56,12 @@ export function* resolveCommits(
     if (!isPassing) conflicts.push(index)
     for (let at = 0; at < writes.length && isPassing; at++) {
       const write = writes[at] as Write
-      outcomes.set(write.key, outcomeOf(write))
+      outcomes.set(write.key, outcomeOf(write, position + index))
       if (++done % WRITES_A_STEP === 0) yield
     }
   }
-  return { outcomes, conflicts }
+  const last = position + commits.length - 1
+  if (outcomes.size > 0)
+    outcomes.set(POSITION_KEY, { key: POSITION_KEY, value: `${last}`, version: last, isNew: false })
+  return { outcomes, position, conflicts }
 }

@@ -4,12 +4,15 @@ import type { Redis } from 'ioredis'
 import { SetupError } from '../../common/errors.js'
 import { printable } from '../../common/text.js'
 import { VERSION } from '../../common/version.js'
-import { PROTOCOL } from '../cluster/frames.js'
 import { keepSubscribed } from './subscription.js'
 
 export const OWNER_KEY = 'signalbox:owner'
-/** How often the owner had reconnected at its last write. */
-export const EPOCH_KEY = 'signalbox:epoch'
+/** The last connection and the last receipt of the owner, or with a node's id behind it, of that node. */
+export const WRITER_KEY = 'signalbox:writer'
+
+/** Raise this with any change that a running node of the release before would misread in what nodes tell each other. */
+export const PROTOCOL = 3
+
 const ANSWER_WITHIN_MS = 2000
 /** The claim of the nodes of protocol 1, and the start of that of later ones. */
 const CLUSTER = 'cluster'
@@ -61,7 +64,7 @@ export async function claimRedis(redis: Redis, listener: Redis, isCluster: boole
     const holder = await redis.get(OWNER_KEY)
     if (holder === claim) return claim
     if (holder && (await isAlive(holder))) throw inUseBy(holder, isCluster)
-    if (await redis.eval(SWAP_SCRIPT, 2, OWNER_KEY, EPOCH_KEY, holder ?? '', claim)) return claim
+    if (await redis.eval(SWAP_SCRIPT, 2, OWNER_KEY, WRITER_KEY, holder ?? '', claim)) return claim
   }
 }
 

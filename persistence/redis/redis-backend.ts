@@ -1,4 +1,3 @@
-import { randomUUID } from 'node:crypto'
 import type { Redis } from 'ioredis'
 import { messageOf, SetupError } from '../../common/errors.js'
 import type { Log } from '../../common/log.js'
@@ -9,40 +8,39 @@ import {
   PAGE_BYTES,
   type RangePage,
   type RangeQuery,
+  type Receipt,
   type Span,
   StoreFull,
-  type Writer,
+  Unanswered,
 } from '../backend.js'
 import type { Write } from '../change.js'
-import { claimRedis, EPOCH_KEY, OWNER_KEY } from './claim.js'
+import { claimRedis, OWNER_KEY, WRITER_KEY } from './claim.js'
 import { COMMAND_TIMEOUT_MS, type Connect, checkRedis, connectRedis, dropIfSilent, redisAddress } from './connection.js'
 import { Replicas, ReplicasMissing } from './replicas.js'
-import { packBatch, RANGE_SCRIPT, unpackRecord, WRITE_SCRIPT } from './scripts.js'
+import { packBatch, RANGE_SCRIPT, type ScriptParts, unpackRecord, writeScript } from './scripts.js'
 import { type DataKeys, readSnapshot, replaceEntries } from './whole-store.js'
 
-const RECORDS_KEY = 'signalbox:records'
+export const RECORDS_KEY = 'signalbox:records'
 const INDEX_KEY = 'signalbox:index'
-/** The mark of the last write that had one, and its conflicts. */
-const OUTCOME_KEY = 'signalbox:outcome'
 const MAX_GATHERED_READS = 500
 const LIVE_KEYS: DataKeys = [RECORDS_KEY, INDEX_KEY]
 /** The slowest pace at which Redis still counts as writing: 5 MB a second. */
 const SLOWEST_BYTES_PER_MS = 5000
 
 interface ScriptedRedis extends Redis {
-  writeBatch(...args: (string | number | Buffer)[]): Promise<number[]>
+  writeBatch(...args: (string | number | Buffer)[]): Promise<string>
   readRangeBuffer(...args: (string | number)[]): Promise<Buffer[]>
 }
 
 interface Options {
   log: Log
   signal?: AbortSignal
-  cluster?: boolean
   redisReplicas?: number
   connect?: Connect
 }
 
-interface Parts {
+/** The connections of a server that has claimed its Redis. */
+export interface Link {
   redis: Redis
   listener: Redis
   claim: string
@@ -51,49 +49,54 @@ interface Parts {
   address: string
 }
 
+/** `isShared` claims it for several servers together. */
+export async function linkToRedis(url: string, options: Options, isShared = false): Promise<Link> {
+  const { log, signal, redisReplicas = 0, connect = connectRedis } = options
+  const redis = await connect(url, log, signal)
+  const replicas = redisReplicas > 0 ? new Replicas(redis, redisReplicas) : undefined
+  let listener: Redis | undefined
+  try {
+    listener = await connect(url, log, signal)
+    await checkRedis(redis, url, log)
+    const claim = await claimRedis(redis, listener, isShared)
+    await replicas?.untilPresent(log, signal)
+    return { redis, listener, claim, replicas, log, address: redisAddress(url) }
+  } catch (error) {
+    redis.disconnect()
+    listener?.disconnect()
+    replicas?.close()
+    if (error instanceof SetupError || signal?.aborted) throw error
+    throw new SetupError(`Cannot use Redis at ${redisAddress(url)}: ${messageOf(error)}`)
+  }
+}
+
+/** With what the end of the script has added. */
+export type RedisReceipt = Receipt & { id: number; offset: number }
+
 export class RedisBackend implements Backend {
   readonly kind = 'redis'
+  /** For the script's parts. */
+  protected furtherArguments = (): (string | number)[] => []
   readonly #redis: ScriptedRedis
   readonly #listener: Redis
   readonly #claim: string
+  readonly #writerKey: string
   readonly #replicas: Replicas | undefined
   readonly #log: Log
   readonly #away: Error
   #onLost = (_cause: Error): void => {}
-  #writer: (string | number)[] = []
   #epoch = 0
-  #epochKey = EPOCH_KEY
+  #lastWriteId = 0
   #reads: { keys: string[]; records: Promise<(Buffer | null)[]> } | undefined
 
-  static async open(url: string, options: Options): Promise<RedisBackend> {
-    const { log, signal, cluster = false, redisReplicas = 0, connect = connectRedis } = options
-    const redis = await connect(url, log, signal)
-    const replicas = redisReplicas > 0 ? new Replicas(redis, redisReplicas) : undefined
-    let listener: Redis | undefined
-    try {
-      listener = await connect(url, log, signal)
-      await checkRedis(redis, url, log)
-      const claim = await claimRedis(redis, listener, cluster)
-      await replicas?.untilPresent(log, signal)
-      const backend = new RedisBackend({ redis, listener, claim, replicas, log, address: redisAddress(url) })
-      if (cluster) backend.#epochKey = `${EPOCH_KEY}:${randomUUID()}`
-      return backend
-    } catch (error) {
-      redis.disconnect()
-      listener?.disconnect()
-      replicas?.close()
-      if (error instanceof SetupError || signal?.aborted) throw error
-      throw new SetupError(`Cannot use Redis at ${redisAddress(url)}: ${messageOf(error)}`)
-    }
-  }
-
-  private constructor({ redis, listener, claim, replicas, log, address }: Parts) {
-    redis.defineCommand('writeBatch', { numberOfKeys: 5, lua: WRITE_SCRIPT })
+  constructor({ redis, listener, claim, replicas, log, address }: Link, writerKey = WRITER_KEY, parts?: ScriptParts) {
+    redis.defineCommand('writeBatch', { numberOfKeys: 4, lua: writeScript(parts) })
     redis.defineCommand('readRange', { numberOfKeys: 2, lua: RANGE_SCRIPT })
     redis.on('close', () => this.#epoch++)
     this.#redis = redis as ScriptedRedis
     this.#listener = listener
     this.#claim = claim
+    this.#writerKey = writerKey
     this.#replicas = replicas
     this.#log = log
     this.#away = new Error(`Redis at ${address} is not reachable`)
@@ -107,7 +110,7 @@ export class RedisBackend implements Backend {
   }
 
   async range({ from, to, limit, offset = 0, reverse, keysOnly }: RangeQuery, keys = LIVE_KEYS): Promise<RangePage> {
-    const page = await this.#outcomeOf(
+    const page = await this.confirmed(
       this.#redis.readRangeBuffer(...keys, from, to, offset, limit, reverse ? 1 : 0, keysOnly ? 0 : PAGE_BYTES),
     )
     const entries: Entry[] = []
@@ -119,10 +122,10 @@ export class RedisBackend implements Backend {
   }
 
   count({ from, to }: Span): Promise<number> {
-    return this.#outcomeOf(this.#redis.zlexcount(INDEX_KEY, `[${from}`, `(${to}`))
+    return this.confirmed(this.#redis.zlexcount(INDEX_KEY, `[${from}`, `(${to}`))
   }
 
-  async write(commits: readonly (readonly Write[])[], useReserve = false, mark = ''): Promise<number[]> {
+  async write(commits: readonly (readonly Write[])[], useReserve = false): Promise<RedisReceipt> {
     const batch = await runSliced(packBatch(commits))
     let bytes = 0
     for (const writes of commits) for (const { value } of writes) bytes += value?.length ?? 0
@@ -130,19 +133,29 @@ export class RedisBackend implements Backend {
     this.#redis.options.commandTimeout = COMMAND_TIMEOUT_MS + Math.floor(bytes / SLOWEST_BYTES_PER_MS)
     // While they are missing, a write is refused before it is made.
     if (this.#replicas?.areMissing) await this.#replicas.confirm().catch(this.#explain)
-    const keys = [RECORDS_KEY, INDEX_KEY, OWNER_KEY, this.#epochKey, OUTCOME_KEY]
-    return this.#outcomeOf(
-      this.#redis.writeBatch(...keys, this.#claim, batch, this.#epoch, Number(useReserve), mark, ...this.#writer),
-    )
+    if (this.#redis.status !== 'ready') throw this.#away
+    return this.#runScript(batch, useReserve, ++this.#lastWriteId).catch((error) => {
+      throw error === this.#away || error instanceof ReplicasMissing ? new Unanswered(error.message) : error
+    })
   }
 
-  async conflictsOf(mark: string): Promise<number[] | undefined> {
-    const [last, ...conflicts] = ((await this.#outcomeOf(this.#redis.get(OUTCOME_KEY))) ?? '').trim().split(' ')
-    return last === mark ? conflicts.map(Number) : undefined
+  /** A write that is cut off leaves its connection, so this comes on a later one, which keeps that write out. */
+  async settle(): Promise<RedisReceipt | undefined> {
+    const receipt = await this.writeNothing()
+    return receipt.id === this.#lastWriteId ? receipt : undefined
   }
 
-  writeAs({ nodeId, isMember, maxBacklogBytes }: Writer): void {
-    this.#writer = [nodeId, Number(isMember), maxBacklogBytes]
+  /** Gives the receipt of the last write that was stored. It may be called during a write. */
+  protected writeNothing(): Promise<RedisReceipt> {
+    return this.#runScript('', true, 0)
+  }
+
+  async #runScript(batch: Buffer | string, useReserve: boolean, writeId: number): Promise<RedisReceipt> {
+    const keys = [RECORDS_KEY, INDEX_KEY, OWNER_KEY, this.#writerKey]
+    const own = [this.#claim, batch, this.#epoch, Number(useReserve), writeId]
+    const receipt = await this.confirmed(this.#redis.writeBatch(...keys, ...own, ...this.furtherArguments()))
+    const [id = 0, position = 0, offset = 0, ...conflicts] = receipt.trim().split(' ').map(Number)
+    return { id, position, offset, conflicts }
   }
 
   snapshot(): AsyncGenerator<Entry[]> {
@@ -173,14 +186,14 @@ export class RedisBackend implements Backend {
     const keys: string[] = []
     const records = new Promise(setImmediate).then(() => {
       if (this.#reads?.keys === keys) this.#reads = undefined
-      return this.#outcomeOf(this.#redis.hmgetBuffer(RECORDS_KEY, ...keys))
+      return this.confirmed(this.#redis.hmgetBuffer(RECORDS_KEY, ...keys))
     })
     this.#reads = { keys, records }
     return this.#reads
   }
 
   /** A read waits for the replicas as a write does, or a reply could promise what a failover then takes back. */
-  #outcomeOf<Result>(command: Promise<Result>): Promise<Result> {
+  protected confirmed<Result>(command: Promise<Result>): Promise<Result> {
     const replicas = this.#replicas
     if (!replicas) return command.catch(this.#explain)
     return command.then((result) => replicas.confirm().then(() => result)).catch(this.#explain)

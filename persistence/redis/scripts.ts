@@ -1,7 +1,7 @@
+import { DAY } from '../../common/clock.js'
 import type { Sliced } from '../../common/slices.js'
-import { WRITES_A_STEP } from '../backend.js'
-import type { Write } from '../change.js'
-import { CHECK_MEMBER, DELIVER_POSTS } from './mailbox-scripts.js'
+import { FIRST_POSITION, POSITION_KEY, WRITES_A_STEP } from '../backend.js'
+import { ANY_VERSION, type Post, type Write } from '../change.js'
 
 /*
  * All records are fields of one hash, each "<version>:<value>". A sorted set with equal scores holds the same keys in
@@ -13,57 +13,73 @@ const REMOVE = 1
 const ADD = 2
 /** Puts the value of the write before it, so that a message for many sessions travels once. */
 const PUT_AGAIN = 3
-const POST = 4
-const UNCHECKED = -1
+/** These are no records, but for the feed. */
+export const POSTS: Record<Post, number> = { event: 4, message: 5, follow: 6, unfollow: 7 }
+const UNCHECKED = -2
+/** How long Redis remembers a writer that it has not heard from. */
+const WRITER_LIFE_MS = 30 * DAY
+
+/** Lua for the start and the end of the write script. The end has the `posts`, and sets the `offset` for the receipt. */
+export interface ScriptParts {
+  start: string
+  end: string
+}
 
 /**
- * KEYS: records, index, owner, epoch, outcome. ARGV: this server's claim, the packed batch, the number of its connection,
- * 1 if it may go past maxmemory, its mark if any, and in a cluster the writer. Returns the commits that conflicted.
+ * KEYS: records, index, owner, this writer's state. ARGV: its claim, the packed batch, the number of its connection,
+ * 1 if it may go past maxmemory, and the write's id. Returns a receipt: that id, the first position, an offset and
+ * the commits that conflicted. With the id 0 it returns that of the last write.
  */
-export const WRITE_SCRIPT = `
+export const writeScript = ({ start, end }: ScriptParts = { start: '', end: '' }): string => `
 local owner = redis.call('GET', KEYS[3])
 if owner and owner ~= ARGV[1] then return redis.error_reply('another Signalbox server has taken over this Redis') end
+local epoch, receipt = string.match(redis.call('GET', KEYS[4]) or '0 0', '^(%d+) (.*)$')
 -- A batch that was held up on an abandoned connection must not land on top of later ones.
-local epoch = tonumber(redis.call('GET', KEYS[4]) or 0)
-if tonumber(ARGV[3]) < epoch then return redis.error_reply('this connection has been replaced') end
-${CHECK_MEMBER}
+if tonumber(ARGV[3]) < tonumber(epoch) then return redis.error_reply('this connection has been replaced') end
+local last = redis.call('HGET', KEYS[1], '${POSITION_KEY}')
+local first = math.max(last and tonumber(string.match(last, '^%d+')) + 1 or 0, ${FIRST_POSITION})
+local offset = 0
+${start}
+
 local outcomes, order, conflicts, posts = {}, {}, {}, {}
 local function current(key)
   local outcome = outcomes[key]
   if outcome == nil then return redis.call('HGET', KEYS[1], key) end
   return outcome
 end
+local function store(key, record)
+  if outcomes[key] == nil then order[#order + 1] = key end
+  outcomes[key] = record
+end
 
-local batch, position, index = ARGV[2], 1, 0
-while position <= #batch do
+local batch, at, index = ARGV[2], 1, 0
+while at <= #batch do
   local count
-  count, position = struct.unpack('>I4', batch, position)
+  count, at = struct.unpack('>I4', batch, at)
   local writes, passes = {}, true
   for n = 1, count do
     local kind, number, key, value
-    kind, number, key, value, position = struct.unpack('>BdI2c0I4c0', batch, position)
+    kind, number, key, value, at = struct.unpack('>BdI2c0I4c0', batch, at)
     if kind == ${PUT_AGAIN} then value = writes[n - 1][4] end
     writes[n] = { kind, number, key, value }
     if passes and kind ~= ${ADD} and number ~= ${UNCHECKED} then
       local record = current(key)
-      passes = number == (record and tonumber(string.match(record, '^%d+')) or 0)
+      local version = record and tonumber(string.match(record, '^%d+')) or 0
+      passes = number == version or (number == ${ANY_VERSION} and version > 0)
     end
   end
   if passes then
+    local version = string.format('%.0f:', first + index)
     for n = 1, count do
-      local kind, number, key, outcome = unpack(writes[n])
-      if kind == ${REMOVE} then
-        outcome = false
+      local kind, number, key, value = unpack(writes[n])
+      if kind >= ${POSTS.event} then
+        posts[#posts + 1] = { kind, key, value, first + index }
       elseif kind == ${ADD} then
         local record = current(key)
-        local sum = number + (record and tonumber(string.sub(record, 3)) or 0)
-        outcome = sum ~= 0 and string.format('1:%.0f', sum)
-      end
-      if kind == ${POST} then
-        posts[#posts + 1] = { key, outcome }
+        local sum = number + (record and tonumber(string.match(record, ':(.*)')) or 0)
+        store(key, sum ~= 0 and string.format('%s%.0f', version, sum))
       else
-        if outcomes[key] == nil then order[#order + 1] = key end
-        outcomes[key] = outcome
+        store(key, kind ~= ${REMOVE} and version .. value)
       end
     end
   else
@@ -71,6 +87,8 @@ while position <= #batch do
   end
   index = index + 1
 end
+last = first + math.max(index - 1, 0)
+store('${POSITION_KEY}', string.format('%.0f:%.0f', last, last))
 
 local function inSlices(command, target, arguments)
   for first = 1, #arguments, 2000 do
@@ -92,11 +110,11 @@ inSlices('HSET', KEYS[1], fields)
 inSlices('ZADD', KEYS[2], members)
 inSlices('HDEL', KEYS[1], removed)
 inSlices('ZREM', KEYS[2], removed)
-${DELIVER_POSTS}
+${end}
 if not owner then redis.call('SET', KEYS[3], ARGV[1]) end
-if tonumber(ARGV[3]) > epoch then redis.call('SET', KEYS[4], ARGV[3]) end
-if ARGV[5] ~= '' then redis.call('SET', KEYS[5], ARGV[5] .. ' ' .. table.concat(conflicts, ' ')) end
-return conflicts
+if ARGV[5] ~= '0' then receipt = string.format('%s %.0f %.0f %s', ARGV[5], first, offset, table.concat(conflicts, ' ')) end
+redis.call('SET', KEYS[4], ARGV[3] .. ' ' .. receipt, 'PX', ${WRITER_LIFE_MS})
+return receipt
 `
 
 /** KEYS: records, index. ARGV: from, to, offset, limit, reverse, most bytes (0: keys only). Returns key, record, …. */
@@ -115,7 +133,7 @@ end
 return page
 `
 
-const WRITE_OVERHEAD = 1 + 8 + 2 + 4 + `${Number.MAX_SAFE_INTEGER}:`.length
+const WRITE_OVERHEAD = 1 + 8 + 2 + 4
 
 export function* packBatch(commits: readonly (readonly Write[])[]): Sliced<Buffer> {
   let size = 4 * commits.length
@@ -141,11 +159,11 @@ export function* packBatch(commits: readonly (readonly Write[])[]): Sliced<Buffe
   return packed.subarray(0, end)
 }
 
-function kindOf({ value, expect, add, isPost }: Write, before: Write | undefined): number {
-  if (isPost) return POST
+function kindOf({ value, add, post }: Write, before: Write | undefined): number {
+  if (post) return POSTS[post]
   if (add !== undefined) return ADD
   if (value === undefined) return REMOVE
-  return value === before?.value && expect === before.expect ? PUT_AGAIN : PUT
+  return value === before?.value ? PUT_AGAIN : PUT
 }
 
 function packWrite({ key, value = '', expect, add }: Write, kind: number, packed: Buffer, start: number): number {
@@ -155,9 +173,7 @@ function packWrite({ key, value = '', expect, add }: Write, kind: number, packed
   end += packed.write(key, end, 'latin1')
   const lengthAt = end
   end += 4
-  if (kind === PUT) end += packed.write(`${(expect ?? 0) + 1}:`, end, 'latin1')
-  if (kind === PUT || kind === POST)
-    end += typeof value === 'string' ? packed.write(value, end) : value.copy(packed, end)
+  if (kind !== PUT_AGAIN) end += typeof value === 'string' ? packed.write(value, end) : value.copy(packed, end)
   packed.writeUInt32BE(end - lengthAt - 4, lengthAt)
   return end
 }

@@ -12,16 +12,13 @@ export const platform: Platform = {
 
   async attach({ addDialect, start, http, runtime, broker, access, router, retention, deviceNews, zone }) {
     const { principals, devices } = access
-    const { shadows, messages, interested, newestListener } = router
-    const biotShadows = new BiotShadows({ runtime, broker, principals, shadows, newestListener, interested })
+    const { shadows, messages } = router
+    const biotShadows = new BiotShadows({ runtime, broker, principals, shadows })
     const usageSessions = new UsageSessions({ runtime, principals, devices, biotShadows, messages })
     const measurements = new Measurements({ runtime, messages, usageSessions })
 
-    interested?.mirror('usage-session', usageSessions.changed, ({ deviceId }) => deviceId)
-    interested?.mirror('measurement', measurements.added, ({ deviceId }) => deviceId)
-
     usageSessions.changed.listen(({ sessionId, deviceId }) => deviceNews.emit('sessions', sessionId, deviceId))
-    measurements.added.listen(({ sessionId, deviceId }, measurement) =>
+    measurements.added.listen(([{ sessionId, deviceId }, measurement]) =>
       deviceNews.emit('measurements', { sessionId, ...measurement }, deviceId),
     )
     devices.afterCreate(({ name }) => biotShadows.prepareEnvironment(name))

@@ -5,17 +5,15 @@ import { isRefusal, Refusal } from '../../common/errors.js'
 import { type JsonObject, jsonBytes } from '../../common/json.js'
 import { Turns } from '../../common/turns.js'
 import { Change, retryOnConflict } from '../../persistence/change.js'
-import type { Runtime } from '../../persistence/runtime.js'
-import type { InterestedNodes } from '../../router/devices/interested-nodes.js'
-import type { NewestListener } from '../../router/devices/other-connections.js'
 import { metadataOf } from '../../router/shadows/document.js'
 import type { ShadowDraft } from '../../router/shadows/draft.js'
 import { readRequest } from '../../router/shadows/requests.js'
 import type { Shadows } from '../../router/shadows/shadows.js'
+import { FeedChannel } from '../../runtime/feed-channel.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import { biot, metadataIn } from './dialect.js'
 
 const ENVIRONMENT = 'environmentData'
-const DELTA_NEWS = 'biot-delta'
 const UNTRACKED: Tracker = { isWanted: () => true, onDelivered: () => {}, onLost: () => {}, onRefused: () => {} }
 
 interface Parts {
@@ -23,8 +21,6 @@ interface Parts {
   broker: BrokerPort
   principals: Principals
   shadows: Shadows
-  newestListener: NewestListener
-  interested: InterestedNodes | undefined
 }
 
 /** The last that a connection was told of one shadow. */
@@ -68,9 +64,11 @@ export class BiotShadows {
   readonly #parts: Parts
   readonly #told = new WeakMap<Peer, Map<string, Told>>()
   readonly #turns = new Turns()
+  readonly #deltas: FeedChannel<{ deviceId: string; told: Told; delta: object }>
 
   constructor(parts: Parts) {
     this.#parts = parts
+    this.#deltas = new FeedChannel(parts.runtime, 'biot-delta')
   }
 
   start(): void {
@@ -80,14 +78,15 @@ export class BiotShadows {
       return name !== undefined && principals.device(thing)?.dialect === biot.name && 'context' in metadataIn(desired)
     })
     broker.listening.listen((peer) => this.remind(peer.info.principal.name))
-    runtime.cluster?.on<[string, Told, Message]>(DELTA_NEWS, ([deviceId, told, message]) => {
+    this.#deltas.listen(({ deviceId, told, delta }) => {
+      const message: Message = { topic: biot.commandTopic(deviceId, told.name), payload: jsonBytes(delta), qos: 1 }
       const peer = this.#listener({ deviceId, name: told.name })
       if (!peer) return
       // This node has read a later state in the store, or the shadow has begun anew.
       if (told.version <= (this.#told.get(peer)?.get(told.name)?.version ?? 0)) this.remind(deviceId)
       else this.#tell(peer, told, message, UNTRACKED)
     })
-    // A stop may have been stored with no answer, or another node's news of it lost.
+    // This node may have missed a stop.
     runtime.store.keepFresh(async () => {
       for (const { name } of principals.all()) if (broker.peersOf(name).length > 0) this.remind(name)
     })
@@ -120,7 +119,7 @@ export class BiotShadows {
     desired: JsonObject,
     to?: { peer: Peer; tracker: Tracker; properties: Message['properties'] },
   ): void {
-    const { runtime, broker, interested } = this.#parts
+    const { runtime, broker } = this.#parts
     const timestamp = Math.floor(runtime.clock.now() / SECOND)
     const topic = biot.commandTopic(slot.deviceId, slot.name)
     const peer = to?.peer ?? this.#listener(slot)
@@ -140,7 +139,7 @@ export class BiotShadows {
       return
     }
     // Left to read it from the store, the device's node could find a stop replaced by the next start.
-    interested?.tellWith(change, slot.deviceId, DELTA_NEWS, [slot.deviceId, told, message])
+    this.#deltas.post(change, { deviceId: slot.deviceId, told, delta }, { device: slot.deviceId })
   }
 
   clear(slot: Slot): void {
@@ -200,6 +199,6 @@ export class BiotShadows {
   }
 
   #listener({ deviceId, name }: Omit<Slot, 'draft'>): Peer | undefined {
-    return this.#parts.newestListener(deviceId, biot.commandTopic(deviceId, name))
+    return this.#parts.broker.newestListener(deviceId, biot.commandTopic(deviceId, name))
   }
 }

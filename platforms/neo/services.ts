@@ -2,11 +2,11 @@ import type { Principals } from '../../access/principals.js'
 import type { BrokerPort, Peer, Request } from '../../broker/port.js'
 import { isObject, jsonBytes } from '../../common/json.js'
 import { Change } from '../../persistence/change.js'
-import type { Runtime } from '../../persistence/runtime.js'
 import type { Activity } from '../../router/devices/activity.js'
 import type { DeviceMessages } from '../../router/devices/device-messages.js'
 import { unreadable } from '../../router/dialects/dialect.js'
 import type { Presence } from '../../router/presence/presence.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import { neo, neoObject } from './dialect.js'
 
 interface Parts {

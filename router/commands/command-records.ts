@@ -4,9 +4,10 @@ import { Change } from '../../persistence/change.js'
 import type { Due } from '../../persistence/due-index.js'
 import { keyPart, under, unescapeKey } from '../../persistence/keys.js'
 import { lastLevel } from '../../persistence/listing.js'
-import type { Runtime } from '../../persistence/runtime.js'
 import { jsonOf, type Versioned } from '../../persistence/store.js'
 import { purge } from '../../persistence/sweep.js'
+import { FeedChannel } from '../../runtime/feed-channel.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import { awaitsTurn, type Command, copyOf, isOpen } from './command.js'
 import { indexEnded } from './command-index.js'
 import {
@@ -29,14 +30,26 @@ function dueAt(at: number, { deviceId, commandId }: Command): Due {
   return { at, kind: COMMAND_DUE, id: `${deviceId}/${commandId}` }
 }
 
+/** A command as one commit has left it. */
+export interface SavedCommand {
+  command: Command
+  /** The states that it has passed through on the way. */
+  earlierSteps: Command[]
+  /** Whether its followers would see a change. */
+  isStep: boolean
+}
+
 /** Commands in the store, with the indexes, counters and deadlines that follow from them. */
 export class CommandRecords {
   /** Fires with the change that ends a command, or gives it another end. */
   readonly ending = new Signal<[Change, Command]>()
+  /** Those that other nodes have saved: of the devices that this one holds or watches, and those that it has made. */
+  readonly savedElsewhere: FeedChannel<SavedCommand>
   readonly #runtime: Runtime
 
   constructor(runtime: Runtime) {
     this.#runtime = runtime
+    this.savedElsewhere = new FeedChannel(runtime, 'command')
   }
 
   read(commandId: string): Promise<Versioned<Command> | undefined> {
@@ -71,8 +84,7 @@ export class CommandRecords {
     return deviceIds
   }
 
-  /** Returns the record as it will be stored. */
-  save(change: Change, next: Command, stored?: Versioned<Command>): Versioned<Command> {
+  save(change: Change, next: Command, stored?: Versioned<Command>, steps = [next]): SavedCommand {
     const before = stored?.value
     const value = this.#withWake(change, next)
     change.putJson(RECORDS + value.commandId, value, stored?.version ?? 0)
@@ -85,7 +97,10 @@ export class CommandRecords {
       if (!isOpen(value)) this.ending.emit(change, value)
     }
     if (value.turn) this.#lineUp(change, value, before)
-    return { value, version: (stored?.version ?? 0) + 1 }
+    const saved = { command: value, earlierSteps: steps.slice(0, -1), isStep: steps.length > 0 }
+    const node = value.madeOn === this.#runtime.nodes.id ? undefined : value.madeOn
+    this.savedElsewhere.post(change, saved, { device: value.deviceId, node })
+    return saved
   }
 
   async sweep(cutoff: number): Promise<void> {

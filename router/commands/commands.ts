@@ -8,7 +8,7 @@ import { Sequence } from '../../common/ids.js'
 import type { JsonObject } from '../../common/json.js'
 import { quote } from '../../common/text.js'
 import type { Change } from '../../persistence/change.js'
-import type { Runtime } from '../../persistence/runtime.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import { checkCondition } from '../conditions.js'
 import type { Command, Source } from './command.js'
 import { ID_PREFIX } from './command-keys.js'
@@ -133,13 +133,13 @@ export class Commands {
     const { runtime, queues, audit } = this.#parts
     const device = this.checkTarget(permit, deviceId)
     const queue = queues.of(deviceId)
-    const size = queue.size(base)
+    const size = queue.open.count(base)
     if (size >= runtime.limits.maxOpenCommands) {
       const message = `${deviceId} has ${size} open commands, which is the limit (SIGNALBOX_MAX_OPEN_COMMANDS)`
       runtime.drops.record('too_many_commands', { device: deviceId }, `Refused a command: ${message}`)
       throw new Refusal('too_many_commands', message)
     }
-    const command = queue.stage(change, device, this.#draft(permit, device, origin))
+    const command = queue.add(change, device, this.#draft(permit, device, origin))
     const { commandId, type, createdBy: actor } = command
     audit.stage(change, {
       actor,
@@ -181,7 +181,7 @@ export class Commands {
       senderUid: actor.uid,
       createdAt: now,
       source,
-      madeOn: source ? undefined : runtime.cluster?.nodeId,
+      madeOn: source ? undefined : runtime.nodes.id,
       sequence: this.#sequence.next(),
       verbatim,
       approvers,

@@ -5,10 +5,11 @@ import type { Principals } from '../../access/principals.js'
 import { Refusal } from '../../common/errors.js'
 import type { Signal } from '../../common/signal.js'
 import type { Change } from '../../persistence/change.js'
-import type { Runtime } from '../../persistence/runtime.js'
+import type { Runtime } from '../../runtime/runtime.js'
+import type { Presence } from '../presence/presence.js'
 import { type Command, hasAnswered } from './command.js'
 import type { Commands } from './commands.js'
-import type { Outcome } from './queue-update.js'
+import type { TaskResult } from './queue-update.js'
 import type { Queues } from './queues.js'
 import type { RateLimit } from './rules/rate-limit.js'
 import { isApprover } from './rules/role-rules.js'
@@ -21,6 +22,7 @@ interface Parts {
   audit: Audit
   commands: Commands
   queues: Queues
+  presence: Presence
   rateLimit: RateLimit
   changed: Signal<[Command, boolean?]>
 }
@@ -60,9 +62,9 @@ export class CommandDecisions {
     principals.changed.listen((row, old) => {
       if (row?.kind !== 'device') return
       this.#review(queues.held(row.name))
-      if (runtime.cluster && old) this.#reviewStored(row.name)
+      if (old) this.#reviewStored(row.name)
     })
-    if (runtime.cluster) runtime.store.keepFresh(async () => this.#review(await queues.allOpen()))
+    runtime.store.keepFresh(async () => this.#review(await queues.allOpen()))
     this.#review(await queues.allOpen())
   }
 
@@ -87,9 +89,10 @@ export class CommandDecisions {
     const { command = found } = await this.#apply(actor, found, 'cancelled', `Cancelled by ${actor.name}`)
     if (command.status !== 'cancelled')
       throw new Refusal('command_ended', `The command has already ended: it is ${command.status}`)
-    // From the reply on, no node may still be about to send it. In a full Redis they cannot answer.
-    const { cluster, store } = this.#parts.runtime
-    if (command.attempts > 0 || command.offer) await (store.isFull ? cluster?.agree() : cluster?.agreeOrRefuse())
+    // From the reply on, no node may still be about to send it.
+    const { runtime, presence } = this.#parts
+    if (command.attempts > 0 || command.offer)
+      await runtime.nodes.appliedEverywhere(presence.otherNodesOf(command.deviceId))
     return command
   }
 
@@ -98,9 +101,9 @@ export class CommandDecisions {
     { commandId, deviceId, type }: Command,
     kind: keyof typeof ACTIONS,
     note: string,
-  ): Promise<Outcome> {
+  ): Promise<TaskResult> {
     const { queues, audit } = this.#parts
-    const alongside = (change: Change, { isApplied }: Outcome): void => {
+    const alongside = (change: Change, { isApplied }: TaskResult): void => {
       if (isApplied)
         audit.stage(change, { actor: name, action: ACTIONS[kind], target: deviceId, details: { commandId, type } })
     }
@@ -108,9 +111,8 @@ export class CommandDecisions {
   }
 
   #reviewSender(name: string): void {
-    const { runtime, queues } = this.#parts
-    this.#review(queues.held().filter(({ createdBy }) => createdBy === name))
-    if (runtime.cluster) this.#reviewStored()
+    this.#review(this.#parts.queues.held().filter(({ createdBy }) => createdBy === name))
+    this.#reviewStored()
   }
 
   /** For the commands that no node holds. If the reading fails, each is still screened before it is sent. */

@@ -1,8 +1,7 @@
 import type { Cancel } from '../../common/clock.js'
 import { PassingMap } from '../../common/passing-map.js'
 import type { Signal } from '../../common/signal.js'
-import type { Runtime } from '../../persistence/runtime.js'
-import type { InterestedNodes } from '../devices/interested-nodes.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import { type Command, isOpen } from './command.js'
 import type { CommandRecords } from './command-records.js'
 import type { Queues } from './queues.js'
@@ -18,7 +17,6 @@ interface Parts {
   changed: Signal<[Command, boolean?]>
   queues: Queues
   records: CommandRecords
-  interested: InterestedNodes | undefined
 }
 
 function pass(follower: Follower, step: Command): void {
@@ -37,17 +35,14 @@ export class Followers {
 
   start(): void {
     const { runtime, changed } = this.#parts
-    changed.listen((step, isRemote) => {
+    changed.listen((step) => {
       for (const follower of this.#byCommand.get(step.commandId) ?? []) {
-        // Another node's step may be heard of after a later one that this node took or read.
-        if (!isRemote || step.timeline.length >= follower.latest.timeline.length) pass(follower, step)
+        // A reading can be ahead of the steps.
+        if (step.timeline.length >= follower.latest.timeline.length) pass(follower, step)
       }
     })
-    // They would wait in vain for a step that was stored and never told of.
-    runtime.store.keepFresh(async () => {
-      await runtime.cluster?.sync()
-      await Promise.all([...this.#byCommand.keys()].map((commandId) => this.#catchUp(commandId)))
-    })
+    // They would wait in vain for a step that this node has missed.
+    runtime.store.keepFresh(() => Promise.all([...this.#byCommand.keys()].map((commandId) => this.#catchUp(commandId))))
   }
 
   /** Nobody is left waiting on a server that stops. */
@@ -57,28 +52,28 @@ export class Followers {
 
   /** Tells of every step of every command, on any node. */
   followAll(tell: (step: Command) => void): Cancel {
-    const stops = [this.#parts.changed.listen(tell), this.#parts.interested?.hearAll()]
+    const stops = [this.#parts.changed.listen(tell), this.#parts.runtime.nodes.watch()]
     return () => {
-      for (const stop of stops.splice(0)) stop?.()
+      for (const stop of stops.splice(0)) stop()
     }
   }
 
   /** Also tells of a change since `known` was read. */
   follow(known: Command, tell: Follower['tell']): Cancel {
-    const { runtime, queues, interested } = this.#parts
+    const { runtime, queues } = this.#parts
     const { commandId, deviceId, madeOn } = known
     const follower = { tell, latest: known }
     const followers = this.#byCommand.get(commandId) ?? new Set()
     this.#byCommand.set(commandId, followers.add(follower))
-    const stopHearing = madeOn === runtime.cluster?.nodeId ? undefined : interested?.hearAll()
-    if (stopHearing || queues.of(deviceId).open.get(commandId)?.value !== known) {
-      Promise.resolve(stopHearing && runtime.cluster?.sync())
+    const stopWatching = madeOn === runtime.nodes.id ? undefined : runtime.nodes.watch(deviceId)
+    if (stopWatching || queues.of(deviceId).open.get(commandId) !== known) {
+      Promise.resolve(stopWatching && runtime.store.settled())
         .then(() => this.#catchUp(commandId))
         .catch(() => {})
     }
     return () => {
       if (!followers.delete(follower)) return
-      stopHearing?.()
+      stopWatching?.()
       if (followers.size === 0) this.#byCommand.delete(commandId)
     }
   }

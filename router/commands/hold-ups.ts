@@ -1,5 +1,5 @@
 import { timeOrNull } from '../../common/time.js'
-import type { Runtime } from '../../persistence/runtime.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import type { Presence } from '../presence/presence.js'
 import { type BatchControl, type BatchRecord, commandIdsIn, type Tally } from './batch-records.js'
 import { type Command, hasAnswered, isOpen } from './command.js'

@@ -3,7 +3,7 @@ import { DAY } from '../../common/clock.js'
 import { Turns } from '../../common/turns.js'
 import { Change, retryOnConflict } from '../../persistence/change.js'
 import { keyPart } from '../../persistence/keys.js'
-import type { Runtime } from '../../persistence/runtime.js'
+import type { Runtime } from '../../runtime/runtime.js'
 
 const PREFIX = 'idempotency/'
 const EXPIRY = 'idempotency'

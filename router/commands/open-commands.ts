@@ -1,66 +1,89 @@
 import { PassingMap } from '../../common/passing-map.js'
 import type { Versioned } from '../../persistence/store.js'
+import { Cache, type Page } from '../../runtime/cache.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import { type Command, isOpen } from './command.js'
 import type { CommandRecords } from './command-records.js'
 
-const FRESH_FOR_MS = 250
-const MOST_REREADS = 3
+interface Parts {
+  runtime: Runtime
+  records: CommandRecords
+}
 
-/** What this node has in memory of one device's open commands, by id. */
-export class OpenCommands extends PassingMap<string, Versioned<Command>> {
-  /** The commands that a connection of this process is carrying. */
-  readonly carried = new Set<string>()
+/** One device's open commands. They are in memory while this node holds the device, and else read when needed. */
+export class OpenCommands extends Cache<Command> {
+  /** The new ones whose commit is under way. */
+  readonly uncommitted = new PassingMap<string, Command>()
+  /** Whether memory has them all. */
+  isLoaded: boolean
   readonly #records: CommandRecords
   readonly #deviceId: string
-  readonly #onOffer: () => void
+  #timesReset = 0
+  #timesAdded = 0
 
-  constructor(records: CommandRecords, deviceId: string, onOffer: () => void) {
-    super()
+  constructor({ runtime, records }: Parts, deviceId: string) {
+    super(runtime, new PassingMap())
     this.#records = records
     this.#deviceId = deviceId
-    this.#onOffer = onOffer
+    this.isLoaded = this.isHeld
   }
 
-  commands(): Command[] {
-    return Array.from(this.values(), ({ value }) => value)
+  get isHeld(): boolean {
+    return this.runtime.nodes.holds(this.#deviceId)
   }
 
   some(test: (command: Command) => boolean): boolean {
-    for (const { value } of this.values()) if (test(value)) return true
+    for (const { value } of this.records.values()) if (test(value)) return true
     return false
   }
 
-  remember(record: Versioned<Command>): void {
-    const { commandId, status, offer } = record.value
-    if (isOpen(record.value)) this.set(commandId, record)
-    else this.delete(commandId)
-    if (status !== 'sent') this.carried.delete(commandId)
-    if (offer) this.#onOffer()
+  /** Takes a command as a commit has left it. */
+  remember(command: Command, version: number): void {
+    if (this.uncommitted.delete(command.commandId)) this.#timesAdded++
+    if (this.isHeld) this.apply(command.commandId, isOpen(command) ? { value: command, version } : undefined)
   }
 
-  async load(): Promise<void> {
-    const ids = new Set([...(await this.#records.openIds(this.#deviceId)), ...this.keys()])
-    await Promise.all([...ids].map((id) => this.reread(id)))
+  /** This node has come to hold the device, or holds it no more. */
+  reset(): void {
+    this.#timesReset++
+    this.isLoaded = false
+    this.records.clear()
   }
 
-  /** While the store's answer was held up, or this node was frozen, another node may have cancelled the command. */
-  rereadIfOlder(commandId: string, askedAt: number, tries = MOST_REREADS): Promise<void> | undefined {
-    const now = performance.now()
-    if (isFresh(askedAt) || tries === 0) return undefined
-    return this.reread(commandId).then(() => this.rereadIfOlder(commandId, now, tries - 1))
+  override async load(): Promise<void> {
+    const timesReset = this.#timesReset
+    await super.load()
+    if (!this.isHeld) this.reset()
+    else if (timesReset === this.#timesReset) this.isLoaded = true
   }
 
-  /** The store's word goes, even for a lower version: a Redis that has failed over may have lost the last writes. */
-  async reread(commandId: string): Promise<void> {
-    const before = this.get(commandId)
-    const record = await this.#records.read(commandId)
-    // It changed here meanwhile, so what was read may be the older.
-    if (this.get(commandId) !== before) return this.reread(commandId)
-    if (!record) this.delete(commandId)
-    else if (record.version !== before?.version) this.remember(record)
+  /** All of them, by id. It needs no waiting if they are in memory. */
+  current(): Iterable<[string, Versioned<Command>]> | Promise<Iterable<[string, Versioned<Command>]>> {
+    if (this.isLoaded) return this.records
+    return this.isHeld ? this.load().then(() => this.current()) : this.#readPage()
   }
-}
 
-export function isFresh(askedAt: number): boolean {
-  return performance.now() - askedAt < FRESH_FOR_MS
+  /** With those that are being stored. If they are not in memory, `base` is from `readBase`. */
+  count(base?: number): number {
+    return (base === undefined ? this.records.size : base + this.#timesAdded) + this.uncommitted.size
+  }
+
+  /** The store's count, less all that this node had added, so that those which it adds meanwhile are not missed. */
+  async readBase(): Promise<number> {
+    const added = this.#timesAdded
+    const base = (await this.#records.countOpen(this.#deviceId)) - added
+    if (this.count(base) < this.runtime.limits.maxOpenCommands) return base
+    // Those that were being stored during the reading may count twice.
+    if (this.uncommitted.size > 0) await this.runtime.store.settled()
+    return added === this.#timesAdded ? base : this.readBase()
+  }
+
+  protected async *read(): AsyncGenerator<Page<Command>> {
+    const page = await this.#readPage()
+    if (page.length > 0) yield page
+  }
+
+  async #readPage(): Promise<Page<Command>> {
+    return (await this.#records.readOpen(this.#deviceId)).map((record) => [record.value.commandId, record])
+  }
 }

@@ -1,16 +1,16 @@
 import type { Device } from '../../access/principals.js'
 import type { Cancel, Clock } from '../../common/clock.js'
 import type { Change } from '../../persistence/change.js'
-import type { Notes } from '../../persistence/notes.js'
+import type { LatestValues } from '../../runtime/latest-values.js'
 
 /** Keeps one device's commands its `minCommandIntervalMs` apart. */
 export class Pace {
   readonly #clock: Clock
-  readonly #lastSent: Notes<number>
+  readonly #lastSent: LatestValues<number>
   readonly #wake: () => void
   #cancelPause: Cancel | undefined
 
-  constructor(clock: Clock, lastSent: Notes<number>, wake: () => void) {
+  constructor(clock: Clock, lastSent: LatestValues<number>, wake: () => void) {
     this.#clock = clock
     this.#lastSent = lastSent
     this.#wake = wake

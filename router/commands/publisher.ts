@@ -7,8 +7,7 @@ import { type JsonObject, jsonBytes } from '../../common/json.js'
 import { canBeSigned, SIGNATURE_KEYS } from '../../common/signatures.js'
 import { quote } from '../../common/text.js'
 import type { Change } from '../../persistence/change.js'
-import type { Runtime } from '../../persistence/runtime.js'
-import type { NewestListener } from '../devices/other-connections.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import type { Dialects } from '../dialects/dialects.js'
 import type { Fetching } from '../dialects/fetching.js'
 import { notLoaded } from '../dialects/missing.js'
@@ -23,7 +22,6 @@ interface Parts {
   principals: Principals
   dialects: Dialects
   signer: Signer
-  newestListener: NewestListener
 }
 
 /** Knows where and in what form a command goes to its device. */
@@ -71,7 +69,7 @@ export class CommandPublisher implements Dispatch {
     const { resumeDelayMs, isMissing, fetching } = this.#parts.dialects.of(device)
     if (isMissing || fetching) return undefined
     const topic = this.#topicOf(device, command)
-    const peer = this.#parts.newestListener(device.name, topic)
+    const peer = this.#parts.broker.newestListener(device.name, topic)
     const mustWait = peer && resumeDelayMs && !this.#settledIn.has(peer) && peer.listensTo(topic) === 'inherited'
     return mustWait ? undefined : peer
   }

@@ -2,6 +2,7 @@ import type { Change } from '../../persistence/change.js'
 import type { Versioned } from '../../persistence/store.js'
 import type { OfferRequest } from '../dialects/fetching.js'
 import { answerable, type Command, isOpen } from './command.js'
+import type { CommandRecords, SavedCommand } from './command-records.js'
 import { advance, type CommandEvent, isOnOffer } from './lifecycle.js'
 
 /** Something that happens to a device's commands. */
@@ -14,12 +15,12 @@ export interface Task {
   /** A request about what is on offer. It is handled after all events. */
   request?: OfferRequest
   /** Adds to the commit. */
-  alongside?: ((change: Change, outcome: Outcome) => void) | undefined
+  alongside?: ((change: Change, outcome: TaskResult) => void) | undefined
   /** A fact from the device, which is applied after an outage even though its sender was told of the failure. */
   isFact?: boolean
 }
 
-export interface Outcome {
+export interface TaskResult {
   command: Command | undefined
   isApplied: boolean
 }
@@ -30,7 +31,7 @@ export class QueueUpdate {
   readonly stored: Map<string, Versioned<Command>>
   readonly changed = new Map<string, Command>()
   /** Each state that a command has been in, in order. */
-  readonly steps: Command[] = []
+  readonly #steps: Command[] = []
 
   constructor(open: Iterable<[string, Versioned<Command>]>) {
     this.stored = new Map(open)
@@ -56,11 +57,11 @@ export class QueueUpdate {
     if (!next || next === command) return false
     this.changed.set(id, next)
     if (next.timeline !== command.timeline || next.response !== command.response || next.offer !== command.offer)
-      this.steps.push(next)
+      this.#steps.push(next)
     return true
   }
 
-  perform({ event, commandId, pick, wokenAt }: Task, now: number): Outcome {
+  perform({ event, commandId, pick, wokenAt }: Task, now: number): TaskResult {
     const id = commandId ?? pick?.(answerable(this.open()))?.commandId ?? ''
     if (wokenAt !== undefined) this.#wake(id, wokenAt)
     // An approval must not beat an expiry that the loop has not got to yet.
@@ -87,11 +88,10 @@ export class QueueUpdate {
     )
   }
 
-  /** The commands of which their device's node must hear without fail: their time has come, or they are cancelled. */
-  urgent(): Command[] {
-    return [...this.changed.values()].filter(({ commandId, status, notBefore }) => {
-      const before = this.stored.get(commandId)?.value
-      return status === 'queued' ? notBefore !== before?.notBefore : status === 'cancelled'
+  saveIn(change: Change, records: CommandRecords): SavedCommand[] {
+    return Array.from(this.changed, ([id, command]) => {
+      const steps = this.#steps.filter(({ commandId }) => commandId === id)
+      return records.save(change, command, this.stored.get(id), steps)
     })
   }
 

@@ -1,7 +1,7 @@
 import { Closed } from '../../common/shapes.js'
 import { type Static, Type } from '../../common/typebox.js'
-import type { Runtime } from '../../persistence/runtime.js'
-import { Table } from '../../persistence/table.js'
+import type { Runtime } from '../../runtime/runtime.js'
+import { Table } from '../../runtime/table.js'
 import type { Retry } from './command.js'
 import { checkType, RetryCount, RetryInterval } from './options.js'
 

@@ -7,8 +7,8 @@ import { Turns } from '../../common/turns.js'
 import { Change, retryOnConflict } from '../../persistence/change.js'
 import { under } from '../../persistence/keys.js'
 import { lastLevel } from '../../persistence/listing.js'
-import type { Runtime } from '../../persistence/runtime.js'
 import type { Versioned } from '../../persistence/store.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import { type BatchControl, type BatchRecords, commandIdsIn } from './batch-records.js'
 import { type Command, isOpen, isUnsent } from './command.js'
 import { rolloutLine } from './command-keys.js'
@@ -139,7 +139,7 @@ export class Rollouts {
     { value: control, version }: Versioned<BatchControl>,
     room: number,
   ): Promise<boolean> {
-    const { runtime, records, queues, changed } = this.#parts
+    const { runtime, records, queues } = this.#parts
     const pace = paceOf(control.plan ?? {}, control.nextTurnAt, runtime.clock.now())
     const limit = Math.min(room, pace.allowed, SLICE)
     if (limit <= 0) return false
@@ -149,11 +149,10 @@ export class Rollouts {
     for (const stored of await Promise.all(line.map(({ key }) => records.read(lastLevel(key))))) {
       const next = stored && advance(stored.value, { kind: 'turn' }, runtime.clock.now())
       if (!next || next === stored.value) continue
-      const record = records.save(change, next, stored)
+      const saved = records.save(change, next, stored)
       taken++
       change.afterCommit(() => {
-        queues.of(next.deviceId).open.remember(record)
-        changed.emit(record.value)
+        queues.of(next.deviceId).take(saved, change.position)
         queues.of(next.deviceId).wake()
       })
     }

@@ -3,13 +3,11 @@ import type { BrokerPort } from '../../broker/port.js'
 import { type Feature, inOrder } from '../../common/feature.js'
 import { Signal } from '../../common/signal.js'
 import { Trickle } from '../../common/trickle.js'
-import { Notes } from '../../persistence/notes.js'
-import type { Retention } from '../../persistence/retention.js'
-import type { Runtime } from '../../persistence/runtime.js'
+import { LatestValues } from '../../runtime/latest-values.js'
+import type { Retention } from '../../runtime/retention.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import type { DeviceMessages } from '../devices/device-messages.js'
 import type { DeviceState } from '../devices/device-state.js'
-import type { InterestedNodes } from '../devices/interested-nodes.js'
-import { type NewestListener, newestListenerOf, OtherConnections } from '../devices/other-connections.js'
 import type { Dialects } from '../dialects/dialects.js'
 import type { Presence } from '../presence/presence.js'
 import type { Shadows } from '../shadows/shadows.js'
@@ -44,7 +42,6 @@ interface Parts {
   shadows: Shadows
   presence: Presence
   state: DeviceState
-  interested: InterestedNodes | undefined
   messages: DeviceMessages
   zone: string
 }
@@ -66,26 +63,18 @@ export interface CommandServices {
   commandEnding: CommandRecords['ending']
   /** Fires with the id of a device that fetches its commands, when those on offer to it have changed. */
   offersChanged: Signal<[string]>
-  newestListener: NewestListener
 }
 
 export function createCommandServices(parts: Parts): CommandServices & Feature {
-  const { runtime, broker, dialects, retention, interested } = parts
+  const { runtime, broker, dialects, retention, presence } = parts
   const { principals, actors, devices, signer, gate, audit } = parts.access
   const records = new CommandRecords(runtime)
   records.ending.listen((change, command) => announceEnd(broker, change, command))
   const changed = new Signal<[Command, boolean?]>()
-  const { cluster, store } = runtime
-  const others = cluster && interested && new OtherConnections({ cluster, store, broker, interested })
-  const newestListener = newestListenerOf(broker, others)
-  const publisher = new CommandPublisher({ runtime, broker, principals, dialects, signer, newestListener })
-  const lastSent = new Notes<number>(runtime, 'last-sent')
+  const publisher = new CommandPublisher({ runtime, broker, principals, dialects, signer })
+  const lastSent = new LatestValues<number>(runtime, 'last-sent')
   const offersChanged = new Signal<[string]>()
-  const needsOffering = (deviceId: string): boolean => {
-    const device = principals.device(deviceId)
-    return !!device && !!publisher.fetchingOf(device) && !interested?.isConnectedElsewhere(deviceId)
-  }
-  const waking = { changed, offersChanged, others, needsOffering, trickle: new Trickle(WAKES_PER_TURN) }
+  const waking = { changed, offersChanged, trickle: new Trickle(WAKES_PER_TURN) }
   const queues = new Queues({ ...parts, ...waking, actors, principals, publisher, lastSent, records })
   const retryPolicies = new RetryPolicies(runtime)
   const idempotency = new Idempotency(runtime)
@@ -93,20 +82,30 @@ export function createCommandServices(parts: Parts): CommandServices & Feature {
   const rateLimit = new RateLimit(runtime)
   const rules = { schemas, rateLimit, retryPolicies }
   const commands = new Commands({ ...parts, ...rules, principals, publisher, audit, queues, idempotency, records })
-  const batchRecords = new BatchRecords(store)
+  const batchRecords = new BatchRecords(runtime.store)
   const rollouts = new Rollouts({ runtime, records, batchRecords, queues, audit, changed })
-  const holdUps = new HoldUps({ runtime, records, presence: parts.presence })
+  const holdUps = new HoldUps({ runtime, records, presence })
   const batching = { batchRecords, rollouts, holdUps }
   const batches = new Batches({ ...batching, runtime, devices, commands, idempotency, rateLimit, audit })
-  const decisions = new CommandDecisions({ runtime, principals, gate, audit, commands, queues, rateLimit, changed })
+  const decisions = new CommandDecisions({
+    runtime,
+    principals,
+    gate,
+    audit,
+    commands,
+    queues,
+    rateLimit,
+    changed,
+    presence,
+  })
   const mqttAudit = new MqttAudit({ broker, principals, dialects, audit })
   const history = new History({ runtime, queues, batches, records })
   const outcomes = new Outcomes({ runtime, history })
-  const followers = new Followers({ runtime, interested, changed, queues, records })
+  const followers = new Followers({ runtime, changed, queues, records })
   for (const keeper of [records, batchRecords]) retention.add((cutoff) => keeper.sweep(cutoff))
   return {
     ...{ ...rules, commands, batches, decisions, queues, history, outcomes, followers, idempotency },
-    ...{ commandChanged: changed, commandEnding: records.ending, offersChanged, newestListener },
+    ...{ commandChanged: changed, commandEnding: records.ending, offersChanged },
     ...inOrder(queues, retryPolicies, idempotency, schemas, commands, decisions, rollouts, mqttAudit, followers),
   }
 }

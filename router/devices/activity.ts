@@ -5,12 +5,11 @@ import { SECOND } from '../../common/clock.js'
 import type { Json } from '../../common/json.js'
 import { Signal } from '../../common/signal.js'
 import { isoTime } from '../../common/time.js'
-import { Notes } from '../../persistence/notes.js'
-import type { Runtime } from '../../persistence/runtime.js'
-import { ClusterTelemetry } from './cluster-telemetry.js'
-import { loadDeviceNotes } from './device-notes.js'
-import type { InterestedNodes } from './interested-nodes.js'
+import { LatestValues } from '../../runtime/latest-values.js'
+import type { Runtime } from '../../runtime/runtime.js'
+import { loadDeviceValues } from './device-values.js'
 import { type LatestTelemetry, telemetryInMemory } from './latest-telemetry.js'
+import { StoredTelemetry } from './stored-telemetry.js'
 
 const MAX_PROBLEMS = 20
 
@@ -27,40 +26,37 @@ interface Parts {
   principals: Principals
   broker: BrokerPort
   gate: MqttGate
-  interested: InterestedNodes | undefined
 }
 
 /** What has been heard from each device. It goes with the device's deletion. */
 export class Activity {
   /** Fires with the id of a device of which any of this has changed. */
   readonly changed = new Signal<[string]>()
-  readonly problems: Notes<Problem[]>
+  readonly problems: LatestValues<Problem[]>
   readonly telemetry: LatestTelemetry
-  readonly operations: Notes<Json[]>
-  readonly #lastSeen: Notes<number>
+  readonly operations: LatestValues<Json[]>
+  readonly #lastSeen: LatestValues<number>
   readonly #parts: Parts
 
   constructor(parts: Parts) {
     const { runtime, principals } = parts
     this.#parts = parts
-    this.#lastSeen = new Notes(runtime, 'last-seen', 'frequent')
-    this.problems = new Notes(runtime, 'problems')
-    this.telemetry = runtime.cluster
-      ? new ClusterTelemetry(runtime, principals)
+    this.#lastSeen = new LatestValues(runtime, 'last-seen', 'per device')
+    this.problems = new LatestValues(runtime, 'problems')
+    this.telemetry = runtime.nodes.isCluster
+      ? new StoredTelemetry(runtime, principals)
       : telemetryInMemory(runtime, principals)
-    this.operations = new Notes(runtime, 'operations')
+    this.operations = new LatestValues(runtime, 'operations')
   }
 
   async start(): Promise<void> {
-    const { principals, broker, gate, interested } = this.#parts
-    await loadDeviceNotes(this.#lastSeen, principals)
-    await loadDeviceNotes(this.problems, principals)
-    await loadDeviceNotes(this.operations, principals)
+    const { principals, broker, gate } = this.#parts
+    await loadDeviceValues(this.#lastSeen, principals)
+    await loadDeviceValues(this.problems, principals)
+    await loadDeviceValues(this.operations, principals)
     await this.telemetry.start()
     for (const { changed } of [this.#lastSeen, this.problems, this.operations, this.telemetry])
       changed.listen((id) => this.changed.emit(id))
-    interested?.mirror('telemetry', this.telemetry.changed, (id) => id)
-    interested?.mirror('seen', this.#lastSeen.changed, (id) => id)
     broker.connected.listen((_change, info) => {
       this.seen(info.principal.name)
       const conflict = idConflictOf(info, this.#parts.runtime.clock.now())
@@ -76,7 +72,7 @@ export class Activity {
 
   async lastSeenAt(id: string): Promise<number | undefined> {
     const here = this.#lastSeen.get(id)
-    if (here === undefined || !this.#parts.runtime.cluster) return here
+    if (here === undefined || this.#parts.runtime.nodes.holds()) return here
     return Math.max(here, (await this.#lastSeen.stored(id)) ?? 0)
   }
 

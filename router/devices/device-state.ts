@@ -3,7 +3,7 @@ import type { BrokerPort, Request } from '../../broker/port.js'
 import { isObject, type Json, type JsonObject } from '../../common/json.js'
 import { Signal } from '../../common/signal.js'
 import { matches } from '../../common/topics.js'
-import type { Runtime } from '../../persistence/runtime.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import { correlatedId } from '../commands/properties.js'
 import { type Dialect, deviceIdIn } from '../dialects/dialect.js'
 import type { Dialects } from '../dialects/dialects.js'
@@ -43,7 +43,7 @@ export class DeviceState {
     })
     for (const row of principals.all()) if (row.kind === 'device') this.#watchTopics(row.name)
     principals.changed.listen((row, old) => this.#watchTopics((row ?? old)?.name ?? ''))
-    shadows.updated.listen((thing, name) => name === undefined && this.changed.emit(thing))
+    shadows.updated.listen(({ thing, name }) => name === undefined && this.changed.emit(thing))
     activity.telemetry.changed.listen((id) => this.changed.emit(id))
   }
 

@@ -29,7 +29,7 @@ export class DeviceViews {
   start(): void {
     const { principals, presence, activity, shadows } = this.#parts
     for (const source of [presence.changed, activity.changed]) source.listen((id) => this.changed.emit(id))
-    shadows.updated.listen((thing) => this.changed.emit(thing))
+    shadows.updated.listen(({ thing }) => this.changed.emit(thing))
     principals.changed.listen((row, old) => {
       const principal = row ?? old
       if (principal?.kind === 'device') this.changed.emit(principal.name)

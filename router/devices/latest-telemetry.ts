@@ -1,9 +1,9 @@
 import type { Principals } from '../../access/principals.js'
 import type { JsonObject } from '../../common/json.js'
 import type { Signal } from '../../common/signal.js'
-import { Notes } from '../../persistence/notes.js'
-import type { Runtime } from '../../persistence/runtime.js'
-import { loadDeviceNotes } from './device-notes.js'
+import { LatestValues } from '../../runtime/latest-values.js'
+import type { Runtime } from '../../runtime/runtime.js'
+import { loadDeviceValues } from './device-values.js'
 
 export const TELEMETRY = 'telemetry'
 
@@ -24,14 +24,14 @@ export function mergeWithin(limit: number, earlier: JsonObject | undefined, fiel
 
 /** A lone server has all of it in memory. */
 export function telemetryInMemory(runtime: Runtime, principals: Principals): LatestTelemetry {
-  const notes = new Notes<JsonObject>(runtime, TELEMETRY)
+  const values = new LatestValues<JsonObject>(runtime, TELEMETRY)
   return {
-    changed: notes.changed,
-    start: () => loadDeviceNotes(notes, principals),
-    of: (id) => notes.get(id),
+    changed: values.changed,
+    start: () => loadDeviceValues(values, principals),
+    of: (id) => values.get(id),
     add(id, fields) {
-      notes.set(id, mergeWithin(runtime.limits.maxShadowBytes, notes.get(id), fields))
-      return notes.saved()
+      values.set(id, mergeWithin(runtime.limits.maxShadowBytes, values.get(id), fields))
+      return values.saved()
     },
   }
 }

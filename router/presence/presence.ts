@@ -3,7 +3,7 @@ import { jsonBytes } from '../../common/json.js'
 import { Signal } from '../../common/signal.js'
 import { topicFault } from '../../common/topics.js'
 import type { Change } from '../../persistence/change.js'
-import type { Runtime } from '../../persistence/runtime.js'
+import type { Runtime } from '../../runtime/runtime.js'
 
 interface Parts {
   runtime: Runtime
@@ -15,7 +15,8 @@ export class Presence {
   /** Fires with a device's id at each of its connections and disconnections. */
   readonly changed = new Signal<[string]>()
   readonly #parts: Parts
-  readonly #connections = new Map<string, Set<string>>()
+  /** By device and then by session identifier, the node of each connection. */
+  readonly #connections = new Map<string, Map<string, string | undefined>>()
 
   constructor(parts: Parts) {
     this.#parts = parts
@@ -52,14 +53,19 @@ export class Presence {
     return this.#connections.has(deviceId)
   }
 
+  otherNodesOf(deviceId: string): string[] {
+    const { id } = this.#parts.runtime.nodes
+    return [...(this.#connections.get(deviceId)?.values() ?? [])].flatMap((node) => (node && node !== id ? node : []))
+  }
+
   onlineIds(): string[] {
     return [...this.#connections.keys()]
   }
 
-  #track({ principal, sessionIdentifier }: ConnectionInfo, isOpen: boolean): void {
+  #track({ principal, sessionIdentifier, nodeId }: ConnectionInfo, isOpen: boolean): void {
     if (principal.kind !== 'device') return
-    const open = this.#connections.get(principal.name) ?? new Set()
-    if (isOpen) open.add(sessionIdentifier)
+    const open = this.#connections.get(principal.name) ?? new Map<string, string | undefined>()
+    if (isOpen) open.set(sessionIdentifier, nodeId)
     else open.delete(sessionIdentifier)
     if (open.size > 0) this.#connections.set(principal.name, open)
     else this.#connections.delete(principal.name)

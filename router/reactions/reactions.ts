@@ -6,9 +6,9 @@ import { Signal } from '../../common/signal.js'
 import { quote } from '../../common/text.js'
 import { filterFault, refusePadded } from '../../common/topics.js'
 import type { Change } from '../../persistence/change.js'
-import { Notes } from '../../persistence/notes.js'
-import type { Runtime } from '../../persistence/runtime.js'
-import { Table } from '../../persistence/table.js'
+import { LatestValues } from '../../runtime/latest-values.js'
+import type { Runtime } from '../../runtime/runtime.js'
+import { Table } from '../../runtime/table.js'
 import { readAction } from '../actions/action.js'
 import type { Actions } from '../actions/actions.js'
 import type { Idempotency } from '../commands/idempotency.js'
@@ -32,18 +32,18 @@ function checkTyped({ topic, condition }: Reaction['when'], stored?: Reaction['w
 export class Reactions {
   readonly changed = new Signal<[Reaction]>()
   readonly table: Table<Reaction>
-  readonly tracks: Notes<Track>
+  readonly tracks: LatestValues<Track>
   readonly #parts: Parts
 
   constructor(parts: Parts) {
     this.#parts = parts
     this.table = new Table(parts.runtime, 'reaction')
-    this.tracks = new Notes(parts.runtime, 'reaction-track')
+    this.tracks = new LatestValues(parts.runtime, 'reaction-track')
   }
 
   async start(): Promise<void> {
     await this.table.start()
-    await this.tracks.load()
+    await this.tracks.start()
     this.table.changed.listen((reaction, old) => this.changed.emit((reaction ?? old) as Reaction))
     this.tracks.changed.listen((id) => {
       const reaction = this.table.get(id)
@@ -89,12 +89,12 @@ export class Reactions {
       make: (change) => this.#stageNew(change, actor, input),
       idOf: ({ reactionId }) => reactionId,
       recall: async (id) => {
-        await runtime.cluster?.sync()
+        await runtime.nodes.appliedHere()
         // The reply may show a webhook's secret again, so seeing the reaction is not enough.
         return this.#controlled(actor, id)
       },
     })
-    await runtime.cluster?.agree()
+    await runtime.nodes.appliedEverywhere()
     return reaction
   }
 

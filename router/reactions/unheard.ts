@@ -1,11 +1,11 @@
 import type { Heard, Principal } from '../../broker/port.js'
 import { SECOND } from '../../common/clock.js'
 import { timeOfKey } from '../../common/ids.js'
-import { Change } from '../../persistence/change.js'
+import { ANY_VERSION, Change } from '../../persistence/change.js'
 import type { Due } from '../../persistence/due-index.js'
 import { under } from '../../persistence/keys.js'
-import type { Runtime } from '../../persistence/runtime.js'
 import { purge } from '../../persistence/sweep.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import type { Reaction } from './reaction.js'
 
 const PREFIX = 'reaction-unheard/'
@@ -62,7 +62,7 @@ export class Unheard {
 
   /** The change fails if someone else has settled it. */
   settle(change: Change, ticket: Due): void {
-    this.#runtime.due.remove(change.remove(PREFIX + ticket.id, 1), ticket)
+    this.#runtime.due.remove(change.remove(PREFIX + ticket.id, ANY_VERSION), ticket)
   }
 
   /** For a message that has led to nothing. */

@@ -6,8 +6,8 @@ import { Signal } from '../../common/signal.js'
 import { shorten } from '../../common/text.js'
 import { topicFault } from '../../common/topics.js'
 import type { Change } from '../../persistence/change.js'
-import type { Runtime } from '../../persistence/runtime.js'
-import type { InterestedNodes } from '../devices/interested-nodes.js'
+import { FeedChannel } from '../../runtime/feed-channel.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import type { Responses } from '../responses.js'
 import { decide, type Outcome } from './decide.js'
 import type { Shadow, ShadowState } from './document.js'
@@ -29,7 +29,6 @@ interface Parts {
   runtime: Runtime
   broker: BrokerPort
   responses: Responses
-  interested: InterestedNodes | undefined
 }
 
 const NO_PAYLOAD = Buffer.alloc(0)
@@ -37,19 +36,17 @@ const DEFAULT_PAGE_SIZE = 25
 
 /** Device shadows, as AWS IoT has them. `get`, `update` and `delete` give the `accepted` document or throw a `Refusal`. */
 export class Shadows {
-  /** Fires after the commit with the thing and the shadow's name. */
-  readonly updated = new Signal<[string, string | undefined]>()
+  readonly updated: FeedChannel<ShadowId>
   /** Fires after the commit, on this node alone, with what an update has reported to a thing's classic shadow. */
   readonly reportedTo = new Signal<[string, JsonObject]>()
   readonly #runtime: Runtime
   readonly #broker: BrokerPort
   readonly #responses: Responses
-  readonly #interested: InterestedNodes | undefined
   readonly #records: ShadowRecords
   #holdsDeltas: (id: ShadowId, state: ShadowState) => boolean = () => false
 
-  constructor({ runtime, broker, responses, interested }: Parts) {
-    this.#interested = interested
+  constructor({ runtime, broker, responses }: Parts) {
+    this.updated = new FeedChannel(runtime, 'shadow')
     this.#responses = responses
     this.#runtime = runtime
     this.#broker = broker
@@ -57,7 +54,6 @@ export class Shadows {
   }
 
   start(): void {
-    this.#interested?.mirror('shadow', this.updated, (thing) => thing)
     for (const filter of REQUEST_FILTERS) this.#broker.intercept(filter, (message) => this.#answer(message))
   }
 
@@ -103,7 +99,7 @@ export class Shadows {
   /** For the router's own writing. Of the usual replies, only `documents` is published, and not to the thing itself. */
   draft(id: ShadowId): Promise<ShadowDraft> {
     return this.#records.draft(id, (change, previous, shadow) => {
-      change.afterCommit(() => this.updated.emit(id.thing, id.name))
+      this.updated.publish(change, id, { device: id.thing })
       const build = (): object =>
         updateDocuments(previous, shadow, { timestamp: this.#timestamp(), clientToken: undefined })
       this.#stage(change, `${shadowTopic(id)}/update/documents`, build, { except: id.thing, isQuiet: true })
@@ -159,7 +155,7 @@ export class Shadows {
     const outcome = this.#decide(id, shadow, request, hasRoom)
     if ('refusal' in outcome) return outcome
     // Before the replies, so that whoever reads one finds the listeners up to date.
-    if (outcome.shadow !== shadow) change.afterCommit(() => this.updated.emit(id.thing, id.name))
+    if (outcome.shadow !== shadow) this.updated.publish(change, id, { device: id.thing })
     const reported = request.kind === 'update' && id.name === undefined && request.patch?.reported
     if (reported) change.afterCommit(() => this.reportedTo.emit(id.thing, reported))
     const topic = `${shadowTopic(id)}/${request.kind}`

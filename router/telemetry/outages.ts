@@ -6,8 +6,8 @@ import { isoTime, timeOrNull } from '../../common/time.js'
 import type { Change } from '../../persistence/change.js'
 import { under } from '../../persistence/keys.js'
 import { lastLevel } from '../../persistence/listing.js'
-import type { Runtime } from '../../persistence/runtime.js'
 import { namesUnder, purge, trim } from '../../persistence/sweep.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import type { Activity } from '../devices/activity.js'
 import type { Presence } from '../presence/presence.js'
 
@@ -51,10 +51,9 @@ export class Outages {
   /** Those that reach into the range, whole and oldest first. */
   async of({ uid, name }: Device, range: { from: number; to: number }): Promise<Outage[]> {
     const { runtime, presence, activity } = this.#parts
-    const { store, clock, limits, cluster } = runtime
+    const { store, clock, limits } = runtime
     if (limits.telemetryDays === 0) return []
     await store.settled()
-    await cluster?.sync()
     const from = Math.max(range.from, clock.now() - limits.telemetryDays * DAY)
     const prefix = `${EVENTS}${uid}/`
     const [first, last] = [prefix + timeKey(from), prefix + timeKey(Math.max(range.to + 1, from))]

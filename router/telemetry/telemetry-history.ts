@@ -5,8 +5,8 @@ import { timeOfKey } from '../../common/ids.js'
 import type { JsonObject } from '../../common/json.js'
 import { isoTime } from '../../common/time.js'
 import { retryOnConflict, VersionConflict } from '../../persistence/change.js'
-import { NodeQuery } from '../../persistence/node-query.js'
-import type { Runtime } from '../../persistence/runtime.js'
+import { NodeQuery } from '../../runtime/node-query.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import type { Activity } from '../devices/activity.js'
 import type { Shadows } from '../shadows/shadows.js'
 import { HistoryRecords, type Piece } from './history-records.js'
@@ -74,7 +74,6 @@ export class TelemetryHistory {
   start(): void {
     const { principals, shadows, outages } = this.#parts
     this.#recorder.start()
-    this.#unsaved.start()
     shadows.reportedTo.listen((thing, fields) => {
       const device = principals.device(thing)
       if (device) this.take(device, fields)

@@ -3,12 +3,12 @@ import { Refusal } from '../../common/errors.js'
 import { timeKey, timeOfKey } from '../../common/ids.js'
 import type { Page, PageRequest } from '../../common/paging.js'
 import type { Entry } from '../../persistence/backend.js'
-import type { Change } from '../../persistence/change.js'
+import { ANY_VERSION, type Change } from '../../persistence/change.js'
 import { under } from '../../persistence/keys.js'
 import { listPage } from '../../persistence/listing.js'
-import type { Runtime } from '../../persistence/runtime.js'
 import { jsonOf } from '../../persistence/store.js'
 import { namesUnder, trim } from '../../persistence/sweep.js'
+import type { Runtime } from '../../runtime/runtime.js'
 
 export const WEBHOOK_DUE = 'webhook'
 /** `<owner>/<time of the next attempt>/<webhook id>`. An owner is the id of a schedule or a reaction. */
@@ -89,7 +89,7 @@ export class Deliveries {
 
   /** The change fails if another node has made this attempt too, and was first. */
   settle(change: Change, key: string, delivery: Delivery, attempt: Attempt): void {
-    this.#count(change.remove(key, 1), delivery, -1)
+    this.#count(change.remove(key, ANY_VERSION), delivery, -1)
     change.putJson(`${ATTEMPTS}${delivery.owner}/${this.#runtime.ids.next()}`, attempt)
   }
 

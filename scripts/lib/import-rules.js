@@ -6,23 +6,48 @@ const BROKER_PORT = 'broker/port.ts'
 
 /** The folders and files that each folder may import, beside itself. */
 const MAY_IMPORT = {
-  cli: ['demo', 'server', 'api', 'scheduler', 'router', 'access', 'persistence', 'common', 'broker', 'agent'],
+  cli: [
+    'demo',
+    'server',
+    'api',
+    'scheduler',
+    'router',
+    'access',
+    'runtime',
+    'persistence',
+    'common',
+    'broker',
+    'agent',
+  ],
   demo: ['server', 'platforms', 'scheduler', 'common', 'agent'],
-  server: ['platforms', 'api', 'scheduler', 'router', 'access', 'persistence', 'common', 'broker'],
-  platforms: ['api', 'scheduler', 'router', 'access', 'persistence', 'common', BROKER_PORT],
-  api: ['scheduler', 'router', 'access', 'persistence', 'common', BROKER_PORT],
-  scheduler: ['router', 'access', 'persistence', 'common', BROKER_PORT],
-  router: ['access', 'persistence', 'common', BROKER_PORT],
-  access: ['persistence', 'common', BROKER_PORT],
+  server: [
+    'cluster',
+    'platforms',
+    'api',
+    'scheduler',
+    'router',
+    'access',
+    'runtime',
+    'persistence',
+    'common',
+    'broker',
+  ],
+  cluster: ['broker', 'runtime', 'persistence', 'common'],
+  platforms: ['api', 'scheduler', 'router', 'access', 'runtime', 'persistence', 'common', BROKER_PORT],
+  api: ['scheduler', 'router', 'access', 'runtime', 'persistence', 'common', BROKER_PORT],
+  scheduler: ['router', 'access', 'runtime', 'persistence', 'common', BROKER_PORT],
+  router: ['access', 'runtime', 'persistence', 'common', BROKER_PORT],
+  access: ['runtime', 'persistence', 'common', BROKER_PORT],
+  runtime: ['persistence', 'common'],
   persistence: ['common', BROKER_PORT],
   common: [],
-  broker: ['persistence', 'common'],
+  broker: ['runtime', 'persistence', 'common'],
   agent: ['common'],
   console: [],
 }
 
 /** No file in these may name a platform, even in a comment. */
-const NEUTRAL = ['access', 'api', 'broker', 'persistence', 'router', 'scheduler']
+const NEUTRAL = ['access', 'api', 'broker', 'cluster', 'persistence', 'router', 'runtime', 'scheduler']
 /** Every device's shadows and presence use AWS's topics and wording, so this name is not one platform's alone. */
 const COMMON_NAMES = ['aws']
 /** The package's declarations hold none of the broker's, so this names Aedes's type itself. */

@@ -18,7 +18,7 @@ import { mqttOverWebSocket, offersMqtt, type UpgradeHandler } from '../../broker
 import { plainAddress } from '../../common/addresses.js'
 import { MINUTE } from '../../common/clock.js'
 import { messageOf, SetupError, systemCodeOf } from '../../common/errors.js'
-import type { Runtime } from '../../persistence/runtime.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import { hostFor, SCHEMES } from '../addresses.js'
 import { type Settings, variableOf } from '../settings/schema.js'
 import { setRemoteAddress, tcpSocketOf } from './peers.js'

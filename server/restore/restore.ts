@@ -6,19 +6,19 @@ import { ADMIN } from '../../access/users.js'
 import type { Clock } from '../../common/clock.js'
 import { Drops } from '../../common/drops.js'
 import { messageOf, SetupError } from '../../common/errors.js'
-import { Ids } from '../../common/ids.js'
+import { Ids, Sequence } from '../../common/ids.js'
 import type { Log } from '../../common/log.js'
 import type { Backend, Entry } from '../../persistence/backend.js'
 import { type BackupHeader, decodeBackup } from '../../persistence/backup/file-format.js'
 import { type ScratchStore, withScratchStore } from '../../persistence/backup/scratch-store.js'
 import { Change } from '../../persistence/change.js'
-import { NODES } from '../../persistence/cluster/membership.js'
 import { DueIndex } from '../../persistence/due-index.js'
 import { under } from '../../persistence/keys.js'
 import { migrate } from '../../persistence/migrations.js'
-import type { Runtime } from '../../persistence/runtime.js'
 import { Store } from '../../persistence/store.js'
 import { purge } from '../../persistence/sweep.js'
+import { loneServer, NODES } from '../../runtime/nodes.js'
+import type { Runtime } from '../../runtime/runtime.js'
 import { DEFAULT_KEPT_DAYS } from '../kept-days.js'
 import { MIGRATIONS } from '../migrations.js'
 import { adminTokenFile } from '../server-file.js'
@@ -132,6 +132,8 @@ function runtimeOn(backend: Backend, { settings, clock, log }: RestoreOptions): 
     drops,
     due: new DueIndex(),
     ids: new Ids(clock),
+    sequence: new Sequence(clock),
+    nodes: loneServer(),
     limits: { ...settings, ...DEFAULT_KEPT_DAYS },
   }
 }

@@ -116,6 +116,11 @@ export const SETTINGS = {
   maxRetainedMessages: { kind: count(), default: '1000000', about: 'Retained messages. One device may have a tenth' },
   maxRetainedBytes: { kind: bytes, default: '4GiB', about: 'Bytes in retained messages. One device may have a tenth' },
   maxUnsentBytes: { kind: bytes, default: '16MiB', about: 'What may wait for one connection before it is closed' },
+  nodeTimeoutSeconds: {
+    kind: count(2, 600),
+    default: '6',
+    about: 'How long a node of a cluster may be silent before the others give it up',
+  },
   maxNodeBacklogBytes: {
     kind: bytes,
     default: '512MiB',

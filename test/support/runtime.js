@@ -7,7 +7,7 @@ import { TestLog } from './log.js'
 /** A store, a fake clock and a log, with no server on top. */
 export async function testRuntime(t, settings = {}) {
   const resolved = resolveSettings({ dataDir: scratchFolder(), ...settings })
-  const runtime = await openRuntime(resolved, { clock: new FakeClock(), log: new TestLog() })
+  const { runtime } = await openRuntime(resolved, { clock: new FakeClock(), log: new TestLog() })
   t.teardown(() => runtime.store.close())
   return runtime
 }

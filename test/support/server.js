@@ -17,7 +17,12 @@ export class ServerUnderTest {
 
   constructor(settings) {
     const ports = { mqttPort: 0, mqttsPort: 0, httpPort: 0, httpsPort: 0 }
-    const basics = { dataDir: settings?.dataDir ?? scratchFolder(), host: '127.0.0.1', adminToken: ADMIN.token, timezone: 'UTC' }
+    const basics = {
+      dataDir: settings?.dataDir ?? scratchFolder(),
+      host: '127.0.0.1',
+      adminToken: ADMIN.token,
+      timezone: 'UTC',
+    }
     this.settings = { ...ports, ...basics, ...settings }
   }
 

@@ -1,9 +1,10 @@
 import type { Peer, Tracker } from '../../../broker/port.js'
 import type { MessageProperties } from '../../../common/message-properties.js'
-import type { Runtime } from '../../../persistence/runtime.js'
 import { type Command, isOpen } from '../../../router/commands/command.js'
 import { commandProperties } from '../../../router/commands/properties.js'
 import type { Queues } from '../../../router/commands/queues.js'
+import { currencyCheck } from '../../../router/commands/tracker.js'
+import type { Runtime } from '../../../runtime/runtime.js'
 import { aws } from './dialect.js'
 
 /**
@@ -29,18 +30,12 @@ export class JobDelivery {
     if (!job || !isOpen(job)) return { ...quiet, isWanted: () => true, onRefused: () => {} }
     const { commandId, deviceId, attempts: attempt } = job
     const queue = this.#queues.of(deviceId)
-    let isInDoubt = false
+    const { recheck, isCurrent } = currencyCheck(this.#runtime.nodes)
     return {
       ...quiet,
-      // A node that was frozen may have been given up, and the job cancelled without it.
-      recheck: () =>
-        this.#runtime.cluster?.members.holdsLease === false
-          ? queue.open.reread(commandId).catch(() => {
-              isInDoubt = true
-            })
-          : undefined,
+      recheck,
       isWanted: () => {
-        const current = isInDoubt ? undefined : queue.open.get(commandId)?.value
+        const current = isCurrent() ? queue.open.get(commandId) : undefined
         return current !== undefined && (current.attempts > 0 || this.#runtime.clock.now() < current.expiresAt)
       },
       onRefused: (code, message) =>

@@ -8,7 +8,7 @@ import { JobService } from './service.js'
 /** AWS IoT Jobs: each command to a device of the dialect `aws` is a job with one execution. */
 export async function attachJobs({ addDialect, start, runtime, broker, access, router }: PlatformHost): Promise<void> {
   const { principals, actors } = access
-  const { queues, offersChanged, newestListener, responses, activity } = router
+  const { queues, offersChanged, responses, activity } = router
   const delivery = new JobDelivery({ runtime, queues })
   const notifications = new JobNotifications({
     runtime,
@@ -16,7 +16,6 @@ export async function attachJobs({ addDialect, start, runtime, broker, access, r
     principals,
     queues,
     offersChanged,
-    newestListener,
     delivery,
   })
   const service = new JobService({ runtime, broker, principals, actors, queues, responses, activity, delivery })

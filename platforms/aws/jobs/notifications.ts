@@ -4,13 +4,12 @@ import type { BrokerPort, Message, Peer } from '../../../broker/port.js'
 import { jsonBytes } from '../../../common/json.js'
 import type { Signal } from '../../../common/signal.js'
 import type { Change } from '../../../persistence/change.js'
-import { Notes } from '../../../persistence/notes.js'
-import type { Runtime } from '../../../persistence/runtime.js'
 import type { Command } from '../../../router/commands/command.js'
 import { isOnOffer } from '../../../router/commands/lifecycle.js'
 import type { Queues } from '../../../router/commands/queues.js'
-import { loadDeviceNotes } from '../../../router/devices/device-notes.js'
-import type { NewestListener } from '../../../router/devices/other-connections.js'
+import { loadDeviceValues } from '../../../router/devices/device-values.js'
+import { LatestValues } from '../../../runtime/latest-values.js'
+import type { Runtime } from '../../../runtime/runtime.js'
 import type { JobDelivery } from './delivery.js'
 import { aws, jobsTopic } from './dialect.js'
 import { epochSeconds, execution, inPendingOrder, notifiedLists } from './documents.js'
@@ -26,7 +25,6 @@ interface Parts {
   principals: Principals
   queues: Queues
   offersChanged: Signal<[string]>
-  newestListener: NewestListener
   delivery: JobDelivery
 }
 
@@ -43,18 +41,18 @@ function markOf(kind: Kind, pending: Command[]): string {
  */
 export class JobNotifications {
   readonly #parts: Parts
-  readonly #received: Notes<Marks>
+  readonly #received: LatestValues<Marks>
   readonly #sent = new WeakMap<Peer, Marks>()
   readonly #due = new Set<string>()
 
   constructor(parts: Parts) {
     this.#parts = parts
-    this.#received = new Notes(parts.runtime, 'job-notified')
+    this.#received = new LatestValues(parts.runtime, 'job-notified')
   }
 
   async start(): Promise<void> {
     const { broker, principals, offersChanged } = this.#parts
-    await loadDeviceNotes(this.#received, principals)
+    await loadDeviceValues(this.#received, principals)
     broker.listening.listen((peer) => this.#welcome(peer))
     offersChanged.listen((thing) => {
       if (this.#due.has(thing) || broker.peersOf(thing).length === 0) return
@@ -93,7 +91,7 @@ export class JobNotifications {
     const peers = this.#parts.broker.peersOf(thing)
     const pending = this.#pending(thing)
     for (const kind of KINDS) {
-      const peer = this.#parts.newestListener(thing, jobsTopic(thing, kind))
+      const peer = this.#parts.broker.newestListener(thing, jobsTopic(thing, kind))
       const mark = markOf(kind, pending)
       if (peer && (this.#marksOf(peer)[kind] ?? '') !== mark) this.#send(peer, thing, kind, pending)
       for (const each of peers) this.#marksOf(each)[kind] = each.listensTo(jobsTopic(thing, kind)) && mark

@@ -3,8 +3,8 @@ import { isObject, type Json, type JsonObject } from '../../../common/json.js'
 import { OneOf } from '../../../common/shapes.js'
 import { type Static, Type } from '../../../common/typebox.js'
 import { checker } from '../../../common/validation.js'
-import type { Runtime } from '../../../persistence/runtime.js'
 import { readRequest } from '../../../router/requests.js'
+import type { Runtime } from '../../../runtime/runtime.js'
 
 const LONGEST_STEP_MINUTES = 7 * 24 * 60
 /** As a step timeout, it removes the timer. */

@@ -1,6 +1,6 @@
 import { MINUTE } from '../../../common/clock.js'
 import { Refusal } from '../../../common/errors.js'
-import type { Runtime } from '../../../persistence/runtime.js'
+import type { Runtime } from '../../../runtime/runtime.js'
 
 type Use = 'logins' | 'certificates' | 'registrations'
 

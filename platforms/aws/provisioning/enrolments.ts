@@ -7,8 +7,8 @@ import { Refusal } from '../../../common/errors.js'
 import { quote } from '../../../common/text.js'
 import { Turns } from '../../../common/turns.js'
 import { Change, retryOnConflict } from '../../../persistence/change.js'
-import type { Runtime } from '../../../persistence/runtime.js'
 import type { Activity } from '../../../router/devices/activity.js'
+import type { Runtime } from '../../../runtime/runtime.js'
 import { claimantOf, type Template, type Templates } from './templates.js'
 
 /** Each enrolment raises this record's version, so two nodes cannot both give away the last place, or one certificate. */
@@ -70,7 +70,7 @@ export class Enrolments {
   async enrol(application: Application): Promise<void> {
     const { runtime, devices } = this.#parts
     const created = await this.#turns.take('', () => retryOnConflict(() => this.#attempt(application)))
-    await runtime.cluster?.sync()
+    await runtime.nodes.appliedEverywhere()
     if (created) await devices.prepare(created)
   }
 
@@ -80,7 +80,7 @@ export class Enrolments {
     const { template, wanted, certificate, address } = application
     const { fingerprint } = certificate
     const guard = await runtime.store.get(GUARD_KEY)
-    await runtime.cluster?.sync()
+    await runtime.nodes.appliedHere()
     const holder = principals.deviceWithCertificate(fingerprint)
     // The same request again.
     if (holder?.name === wanted.id) return undefined

@@ -9,8 +9,8 @@ import { quote } from '../../../common/text.js'
 import { isoTime } from '../../../common/time.js'
 import { Turns } from '../../../common/turns.js'
 import { type Static, Type } from '../../../common/typebox.js'
-import type { Runtime } from '../../../persistence/runtime.js'
-import { Table } from '../../../persistence/table.js'
+import type { Runtime } from '../../../runtime/runtime.js'
+import { Table } from '../../../runtime/table.js'
 import { DevicePattern, IdPattern, type Patterns, sampleDevice } from './parameters.js'
 
 const DEFAULT_MAX_DEVICES = 10_000

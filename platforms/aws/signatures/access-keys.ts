@@ -5,8 +5,8 @@ import type { Users } from '../../../access/users.js'
 import { Refusal } from '../../../common/errors.js'
 import { quote } from '../../../common/text.js'
 import { isoTime } from '../../../common/time.js'
-import type { Runtime } from '../../../persistence/runtime.js'
-import { Table } from '../../../persistence/table.js'
+import type { Runtime } from '../../../runtime/runtime.js'
+import { Table } from '../../../runtime/table.js'
 
 export interface AccessKey {
   accessKeyId: string

@@ -8,7 +8,7 @@ import { MINUTE } from '../../../common/clock.js'
 import { isRefusal, Refusal } from '../../../common/errors.js'
 import { quote } from '../../../common/text.js'
 import { isoTime } from '../../../common/time.js'
-import type { Runtime } from '../../../persistence/runtime.js'
+import type { Runtime } from '../../../runtime/runtime.js'
 import type { AccessKey, AccessKeys } from './access-keys.js'
 import { type Reading, readingsOf, type Signature, signatureOf } from './signed-request.js'
 

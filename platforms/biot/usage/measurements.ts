@@ -6,15 +6,15 @@ import { DAY } from '../../../common/clock.js'
 import { timeKey } from '../../../common/ids.js'
 import type { Json } from '../../../common/json.js'
 import type { Page, PageRequest } from '../../../common/paging.js'
-import { Signal } from '../../../common/signal.js'
 import { isoTime, readTime } from '../../../common/time.js'
 import { Change } from '../../../persistence/change.js'
 import { lastLevel, listPage, type TimeRange, timeSpan } from '../../../persistence/listing.js'
-import type { Runtime } from '../../../persistence/runtime.js'
 import { jsonOf } from '../../../persistence/store.js'
 import { purge } from '../../../persistence/sweep.js'
 import type { DeviceMessages } from '../../../router/devices/device-messages.js'
 import { objectOf, unreadable } from '../../../router/dialects/dialect.js'
+import { FeedChannel } from '../../../runtime/feed-channel.js'
+import type { Runtime } from '../../../runtime/runtime.js'
 import { biot, idInContext, metadataIn } from '../dialect.js'
 import type { UsageSession } from './usage-session.js'
 import { USAGE_RECORDS, type UsageSessions } from './usage-sessions.js'
@@ -39,11 +39,12 @@ function prefixOf(sessionId: string): string {
 
 /** The measurements of usage sessions, in the order of the device's own timestamps, and then of arrival. */
 export class Measurements {
-  readonly added = new Signal<[UsageSession, Measurement]>()
+  readonly added: FeedChannel<[UsageSession, Measurement]>
   readonly #parts: Parts
 
   constructor(parts: Parts) {
     this.#parts = parts
+    this.added = new FeedChannel(parts.runtime, 'measurement')
   }
 
   start(): void {
@@ -107,7 +108,7 @@ export class Measurements {
       measurement,
     )
     request.settleWith(change)
-    await runtime.store.commit(change.afterCommit(() => this.added.emit(session, measurement)))
+    await runtime.store.commit(this.added.publish(change, [session, measurement], { device: device.name }))
   }
 
   /** Without a time of its own, one that is sent again cannot be told from an equal reading. */

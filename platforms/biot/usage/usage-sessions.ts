@@ -5,17 +5,17 @@ import { Refusal } from '../../../common/errors.js'
 import { isObject, type Json } from '../../../common/json.js'
 import type { Page, PageRequest } from '../../../common/paging.js'
 import { AnyObject, Closed } from '../../../common/shapes.js'
-import { Signal } from '../../../common/signal.js'
 import { quote, shorten } from '../../../common/text.js'
 import { Turns } from '../../../common/turns.js'
 import { type Static, Type } from '../../../common/typebox.js'
 import { Change, retryOnConflict } from '../../../persistence/change.js'
 import { keyPart, under } from '../../../persistence/keys.js'
 import { listPage } from '../../../persistence/listing.js'
-import type { Runtime } from '../../../persistence/runtime.js'
 import { jsonOf, type Versioned } from '../../../persistence/store.js'
 import { checkType } from '../../../router/commands/options.js'
 import type { DeviceMessages } from '../../../router/devices/device-messages.js'
+import { FeedChannel } from '../../../runtime/feed-channel.js'
+import type { Runtime } from '../../../runtime/runtime.js'
 import { BIOT_UPDATES, biot, idInContext, metadataIn, reportedIn, shadowNameIn } from '../dialect.js'
 import type { BiotShadows, Slot } from '../shadows.js'
 import {
@@ -60,12 +60,13 @@ function reportIn(reported: Json | undefined): UsageReport | undefined {
 
 /** Starts and stops the usage sessions of biot devices. A usage's shadow says which session is its latest. */
 export class UsageSessions {
-  readonly changed = new Signal<[UsageSession]>()
+  readonly changed: FeedChannel<UsageSession>
   readonly #parts: Parts
   readonly #turns = new Turns()
 
   constructor(parts: Parts) {
     this.#parts = parts
+    this.changed = new FeedChannel(parts.runtime, 'usage-session')
   }
 
   start(): void {
@@ -238,9 +239,8 @@ export class UsageSessions {
   }
 
   #save(change: Change, session: UsageSession, stored?: Versioned<UsageSession>): UsageSession {
-    change
-      .putJson(USAGE_RECORDS + session.sessionId, session, stored?.version ?? 0)
-      .afterCommit(() => this.changed.emit(session))
+    change.putJson(USAGE_RECORDS + session.sessionId, session, stored?.version ?? 0)
+    this.changed.publish(change, session, { device: session.deviceId })
     return session
   }
 }

@@ -1,8 +1,7 @@
 import { SECOND } from '../../../common/clock.js'
 import { Refusal } from '../../../common/errors.js'
-import type { Runtime } from '../../../persistence/runtime.js'
-
-const NEWS = 'command-rate'
+import { FeedChannel } from '../../../runtime/feed-channel.js'
+import type { Runtime } from '../../../runtime/runtime.js'
 
 type Kind = 'request' | 'automatic'
 
@@ -19,12 +18,13 @@ interface Bucket {
  */
 export class RateLimit {
   readonly #runtime: Runtime
+  readonly #taken: FeedChannel<[kind: Kind, name: string, count: number]>
   // Apart, so that a burst of someone's schedules never has their own next request refused.
   readonly #buckets: Record<Kind, Map<string, Bucket>> = { request: new Map(), automatic: new Map() }
 
   constructor(runtime: Runtime) {
     this.#runtime = runtime
-    runtime.cluster?.on<[Kind, string, number]>(NEWS, ([kind, name, count]) => {
+    this.#taken = new FeedChannel(runtime, 'command-rate', ([kind, name, count]) => {
       this.#refill(kind, name).tokens -= count
     })
   }
@@ -65,7 +65,7 @@ export class RateLimit {
     const bucket = this.#refill(kind, name)
     bucket.tokens -= count
     bucket.untold += count
-    this.#runtime.cluster?.tellSoon(NEWS, `${kind}/${name}`, () => {
+    this.#taken.notifySoon(`${kind}/${name}`, () => {
       const { untold } = bucket
       bucket.untold = 0
       return [kind, name, untold]

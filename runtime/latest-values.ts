@@ -1,0 +1,72 @@
+import { Signal } from '../common/signal.js'
+import { Change } from '../persistence/change.js'
+import type { Versioned } from '../persistence/store.js'
+import type { Runtime } from './runtime.js'
+import { View } from './view.js'
+
+/**
+ * The latest value of something that changes often, by an id that is safe in a key. It takes effect at once and is
+ * stored right behind, with one write under way at a time, so an outage or a flood piles nothing up.
+ */
+export class LatestValues<Value> extends View<Value> {
+  readonly changed = new Signal<[string]>()
+  readonly #isPerDevice: boolean
+  /** Each id that waits for the next write, and whether all nodes must hear of it. */
+  #unsaved = new Map<string, boolean>()
+  #beingSaved = new Map<string, boolean>()
+  #saving: Promise<void> = Promise.resolve()
+  #nextSave: Promise<void> | undefined
+
+  /** With `per device`, a node that does not hold the device knows only whether there is a value. The store has it. */
+  constructor(runtime: Runtime, name: string, scope?: 'per device') {
+    super(runtime, name)
+    this.#isPerDevice = scope === 'per device'
+  }
+
+  override async load(): Promise<void> {
+    await this.saved()
+    await super.load()
+  }
+
+  async stored(id: string): Promise<Value | undefined> {
+    return (await this.runtime.store.getJson<Value>(this.prefix + id))?.value
+  }
+
+  set(id: string, value: Value | undefined): void {
+    const isForAll = !this.#isPerDevice || value === undefined || !this.records.has(id)
+    if (isForAll || !this.#unsaved.has(id)) this.#unsaved.set(id, isForAll)
+    this.#nextSave ??= this.#saving.then(() => this.#save())
+    super.apply(id, value === undefined ? undefined : { value, version: 0 })
+  }
+
+  /** Resolves once all that was set is stored, or the store has failed. */
+  async saved(): Promise<void> {
+    const { store } = this.runtime
+    if (store.outage) return
+    await new Promise<void>((resolve) => {
+      const stop = store.failed.listen(resolve)
+      ;(this.#nextSave ?? this.#saving).then(resolve).then(stop)
+    })
+  }
+
+  /** This node's own value, if one is on its way, comes later in the order. */
+  protected override apply(id: string, record: Versioned<Value> | undefined): void {
+    if (!this.#unsaved.has(id) && !this.#beingSaved.has(id)) super.apply(id, record)
+  }
+
+  protected override onChange(id: string): void {
+    this.changed.emit(id)
+  }
+
+  #save(): Promise<void> {
+    const change = new Change()
+    const ids = this.#unsaved
+    for (const [id, isForAll] of ids) this.write(change, id, this.get(id), undefined, isForAll ? {} : { device: id })
+    this.#beingSaved = ids
+    this.#unsaved = new Map()
+    this.#nextSave = undefined
+    change.afterCommit(() => ids.clear()).onFailure(() => ids.clear())
+    this.#saving = this.runtime.store.commitWhenAble(change).catch(() => {})
+    return this.#saving
+  }
+}
