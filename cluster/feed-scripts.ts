@@ -8,7 +8,6 @@ import { EVERY_NODE } from './frames.js'
  * record. What it holds then, and the messages that still come, are set aside for another node to look through.
  */
 
-/** The records of the members. Each write of a node gives its own a new version, which is its heartbeat. */
 export const FEED = 'signalbox:feed:'
 /** For each node, the bytes that its feed has been given, with one more for each entry, and those that it has cleared. */
 export const OFFSETS = 'signalbox:feed-offsets'

@@ -41,7 +41,7 @@ export class StoreFull extends Error {}
 export class Unanswered extends Error {}
 
 /** Holds the position of the last commit. Versions of formats 1 and 2 were counts, and are all below the first. */
-export const POSITION_KEY = 'meta/position'
+export const POSITION_KEY = 'position'
 export const FIRST_POSITION = 1_000_000_000
 
 /** What became of a batch of commits. */

@@ -21,11 +21,11 @@ export interface TrackedQueue {
 export function currencyCheck(nodes: Nodes): { recheck: Tracker['recheck']; isCurrent(): boolean } {
   const decidedAt = performance.now()
   let hasFailed = false
+  const fail = (): void => {
+    hasFailed = true
+  }
   return {
-    recheck: () =>
-      performance.now() - decidedAt < FRESH_FOR_MS
-        ? undefined
-        : nodes.appliedHere()?.catch(() => void (hasFailed = true)),
+    recheck: () => (performance.now() - decidedAt < FRESH_FOR_MS ? undefined : nodes.appliedHere()?.catch(fail)),
     isCurrent: () => nodes.holdsLease && !hasFailed,
   }
 }

@@ -1,7 +1,7 @@
 import t from 'tap'
 import { Slices } from '../../dist/common/slices.js'
 import { PAGE_BYTES } from '../../dist/persistence/backend.js'
-import { Change, retryOnConflict } from '../../dist/persistence/change.js'
+import { ANY_VERSION, Change, retryOnConflict } from '../../dist/persistence/change.js'
 import { keyPart, under } from '../../dist/persistence/keys.js'
 import { FORMAT_KEY, FORMAT_VERSION } from '../../dist/persistence/migrations.js'
 import { openStore } from '../../dist/persistence/open-store.js'
@@ -96,31 +96,39 @@ async function conforms(t, place) {
     await t.rejects(store.commit(new Change().put('v', 'a', 1)), CONFLICT)
     await store.commit(new Change().put('v', 'a', 0))
     await t.rejects(store.commit(new Change().put('v', 'b', 0)), CONFLICT)
-    await store.commit(new Change().put('v', 'b', 1))
-    t.equal((await store.get('v')).version, 2)
-    t.equal((await store.list({ from: 'v', to: 'v ' }))[0].version, 2)
-    await t.rejects(store.commit(new Change().remove('v', 1)), CONFLICT)
-    await store.commit(new Change().remove('v', 2))
-    await t.resolves(store.commit(new Change().put('v', 'c', 0)))
+    const { version: first } = await store.get('v')
+    const second = new Change().put('v', 'b', first)
+    await store.commit(second)
+    t.equal((await store.get('v')).version, second.position)
+    t.equal((await store.list({ from: 'v', to: 'v ' }))[0].version, second.position)
+    await t.rejects(store.commit(new Change().remove('v', first)), CONFLICT)
+    await store.commit(new Change().remove('v', second.position))
+    await t.rejects(store.commit(new Change().put('v', 'c', ANY_VERSION)), CONFLICT)
+    await store.commit(new Change().put('v', 'c', 0))
+    await t.rejects(store.commit(new Change().put('v', 'd', first)), CONFLICT, 'nor for a record that was made anew')
+    await t.resolves(store.commit(new Change().put('v', 'd', ANY_VERSION)))
   })
 
   await t.test('a commit that conflicts leaves nothing, and its neighbours in the flush are stored', async (t) => {
     const steps = []
     const loser = new Change().put('all/1', 'x').add('all/n', 1).remove('all/first').put('all/taken', 'x', 0)
     loser.afterCommit(() => steps.push('effect')).onFailure(() => steps.push('undone'))
-    const changes = [putAll(['all/first', 'all/taken']), loser, new Change().put('all/taken', 'next', 1)]
+    const changes = [putAll(['all/first', 'all/taken']), loser, new Change().put('all/taken', 'next', ANY_VERSION)]
     const results = await Promise.allSettled(changes.map((change) => store.commit(change)))
     t.strictSame(results.map(({ status }) => status).join(), 'fulfilled,rejected,fulfilled')
     t.strictSame(keysOf(await store.list(under('all/'))), ['all/first', 'all/taken'])
     t.strictSame([await text('all/taken'), steps], ['next', ['undone']])
   })
 
-  await t.test('one value under several keys gets the version of each', async (t) => {
+  await t.test('one value may be put under several keys, each with its own check', async (t) => {
     const value = Buffer.from('shared')
-    await store.commit(new Change().put('same/3', 'old', 0))
-    await store.commit(putAll(['same/1', 'same/2'], value).put('same/3', value, 1).put('same/4', value, 0))
+    const old = new Change().put('same/3', 'old', 0)
+    await store.commit(old)
+    const change = putAll(['same/1', 'same/2'], value).put('same/3', value, old.position).put('same/4', value, 0)
+    await store.commit(change)
     const stored = (await store.list(under('same/'))).map(({ value, version }) => `${value} ${version}`)
-    t.strictSame(stored, ['shared 1', 'shared 1', 'shared 2', 'shared 1'])
+    t.strictSame(stored, Array(4).fill(`shared ${change.position}`))
+    t.ok(change.position > old.position)
   })
 
   await t.test('writers that race lose no update', async (t) => {
@@ -129,7 +137,7 @@ async function conforms(t, place) {
       await store.commit(new Change().putJson('race', value + 1, version))
     }
     await Promise.all(Array.from({ length: 20 }, () => retryOnConflict(increase)))
-    t.strictSame(await store.getJson('race'), { value: 20, version: 20 })
+    t.equal((await store.getJson('race')).value, 20)
   })
 
   await t.test('counters add up within and across flushes, and go at zero', async (t) => {

@@ -1,7 +1,8 @@
 import { cpSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs'
 import { dirname, join } from 'node:path'
 import t from 'tap'
-import { Change } from '../../dist/persistence/change.js'
+import { FIRST_POSITION, POSITION_KEY } from '../../dist/persistence/backend.js'
+import { ANY_VERSION, Change } from '../../dist/persistence/change.js'
 import { EmbeddedBackend } from '../../dist/persistence/embedded/embedded-backend.js'
 import { TITLE } from '../../dist/persistence/embedded/journal-format.js'
 import { readJournal } from '../../dist/persistence/embedded/journal-reader.js'
@@ -16,7 +17,10 @@ const log = new TestLog()
 const open = (folder) => JournaledBackend.open(folder, log)
 const put = (backend, key, value) => backend.write([new Change().put(key, value).writes])
 const plain = (entries) =>
-  entries.map(({ key, value, version }) => `${key} ${version} ${value.length} ${value.subarray(0, 20)}`).join('\n')
+  entries
+    .filter(({ key }) => key !== POSITION_KEY)
+    .map(({ key, value, version }) => `${key} ${version % FIRST_POSITION} ${value.length} ${value.subarray(0, 20)}`)
+    .join('\n')
 
 async function contentsOf(backend) {
   const entries = []
@@ -50,7 +54,8 @@ t.test(
     const key = () => `${random.pick(['a/', 'a/b/', 'ab/', 'b/', 'a'])}${random.below(900)}`
     const value = () =>
       random.pick(['', `ü${random.below(100)}`, Buffer.alloc(random.below(random.below(9) ? 300 : 90_000), key())])
-    const expect = () => random.pick([undefined, undefined, undefined, undefined, 0, 1, 2])
+    const expect = () =>
+      random.pick([undefined, undefined, undefined, undefined, 0, ANY_VERSION, FIRST_POSITION + made])
     let made = 0
     const steps = [
       (change) => change.put(key(), value(), expect()),
@@ -71,7 +76,7 @@ t.test(
       // A batch of very many keys takes a way of its own.
       if (round % 100 === 78)
         commits.push(Array.from({ length: 6000 }, (_, n) => ({ key: `b/${n}`, value: `${round}` })))
-      await compare(`write ${round}`, async (backend) => `${await backend.write(commits)}`)
+      await compare(`write ${round}`, async (backend) => JSON.stringify(await backend.write(commits)))
       const [from, to] = [key(), key()].sort()
       const span = random.pick([{ from, to }, under('a/'), under('a'), EVERYTHING])
       const offset = round % 100 === 99 ? 1100 : random.pick([0, 0, 7])
@@ -114,7 +119,7 @@ t.test('a torn last record is left out, and a journal never enters another datab
 
   const file = join(torn, 'store', 'journal-1')
   writeFileSync(file, Buffer.concat([readFileSync(file).subarray(0, -2), Buffer.alloc(2)]))
-  t.equal(await contentsIn(torn), 'first 1 5 first')
+  t.equal(await contentsIn(torn), 'first 0 5 first')
   t.match(log.lines, [{ level: 'warn', msg: /Left out the last write in .*journal-1/ }], 'only this is logged')
 
   const restored = await EmbeddedBackend.open(foreign)
@@ -127,7 +132,7 @@ t.test('a torn last record is left out, and a journal never enters another datab
   await put(restarted, 'first', 'newer')
   t.equal(
     await contentsIn(crashCopy(again)),
-    'first 1 5 newer\nsecond 1 6 second',
+    'first 2 5 newer\nsecond 1 6 second',
     'nor is an old record read after a newer one',
   )
 })
@@ -174,7 +179,7 @@ t.test('the end of one file is missed if the other goes on, and so is a database
   const old = readFileSync(join(folder, 'store/data.mdb'))
   await contentsOf(backend)
   await put(backend, 'c', 'c')
-  t.equal(await contentsIn(withOldDatabase()), 'a 1 1 a\nb 1 1 b\nc 1 1 c', 'as after a crash within a checkpoint')
+  t.equal(await contentsIn(withOldDatabase()), 'a 0 1 a\nb 1 1 b\nc 2 1 c', 'as after a crash within a checkpoint')
 
   const cut = withOldDatabase()
   const file = join(cut, 'store/journal-1')

@@ -43,9 +43,10 @@ export class SimulatedNode extends ServerUnderTest {
     this.#running = running
     const start = async () => {
       const settings = resolveSettings(this.settings)
-      const runtime = await openRuntime(settings, { clock: this.#clock(), log: this.log, connect: this.link.connect })
+      const surroundings = { clock: this.#clock(), log: this.log, connect: this.link.connect }
+      const { runtime, cluster } = await openRuntime(settings, surroundings)
       running.onStop(() => runtime.store.close())
-      const node = await startNode({ runtime, settings, host: HOST, running })
+      const node = await startNode({ runtime, cluster, settings, host: HOST, running })
       await node.assembly.access.users.restoreAdmin(ADMIN.token)
       this.#node = node
     }

@@ -23,6 +23,8 @@ export const COMMANDS = {
   hget: ({ data }, key, field) => data.hget(key, field)?.toString() ?? null,
   hmgetBuffer: ({ data }, key, ...fields) => fields.map((field) => data.hget(key, field) ?? null),
   zlexcount: ({ data }, key, from, to) => data.zrange(key, from.slice(1), to.slice(1)).length,
+  smembers: ({ data }, key) => [...(data.get(key)?.keys() ?? [])],
+  srem: ({ data }, key, member) => data.hset(key, member, undefined),
   unlink: ({ data }, key) => data.set(key, undefined),
   xread: () => null,
   xrangeBuffer: (redis, key, after, _end, _, count) => entriesAfter(redis, key, after.slice(1), count),

@@ -1,10 +1,12 @@
-/* A model of the Lua scripts in persistence/redis. redis-model.test.js holds the two to the same results. */
+/* A model of the Lua scripts in persistence/redis and cluster/. redis-model.test.js holds the two to the same results. */
 
-const [REMOVE, ADD, PUT_AGAIN, POST] = [1, 2, 3, 4]
-const UNCHECKED = -1
-const MAILBOX = 'signalbox:mailbox:'
-const LEFTOVERS = 'signalbox:leftovers:'
-const OFFSETS = 'signalbox:mailbox-offsets'
+const [REMOVE, ADD, PUT_AGAIN, EVENT, MESSAGE, FOLLOW] = [1, 2, 3, 4, 5, 6]
+const [ANY_VERSION, UNCHECKED] = [-1, -2]
+const [POSITION, FIRST_POSITION] = ['position', 1e9]
+const FEED = 'signalbox:feed:'
+const FOLLOWED = 'signalbox:followed:'
+const LEFTOVERS = 'signalbox:leftovers'
+const OFFSETS = 'signalbox:feed-offsets'
 const NODES = 'node/'
 
 export class ReplyError extends Error {
@@ -28,69 +30,106 @@ function* commitsIn(batch) {
 }
 
 const versionOf = (record) => (record ? Number(record.toString('latin1', 0, record.indexOf(':'))) : 0)
+const contentOf = (record) => record?.subarray(record.indexOf(':') + 1)
+const recordOf = (version, value) => Buffer.concat([Buffer.from(`${version}:`), Buffer.from(value)])
 
-export function writeBatch(redis, records, index, ownerKey, epochKey, outcomeKey, ...argv) {
+export function writeBatch(redis, records, index, ownerKey, writerKey, claim, batch, epoch, _, id, ...node) {
   const { data } = redis
-  const [claim, batch, epoch, , mark, writer, writesAsMember, maxBacklog] = argv
-  const isMember = (node) => data.hget(records, NODES + node) !== undefined
+  const [writer, writesAsMember, maxBacklog, sequence] = node
   if ((data.get(ownerKey) ?? claim) !== claim)
     throw new ReplyError('another Signalbox server has taken over this Redis')
-  if (epoch < (data.get(epochKey) ?? 0)) throw new ReplyError('this connection has been replaced')
-  if (writesAsMember === 1 && !isMember(writer)) throw new ReplyError('the other nodes have given this one up')
+  const [, lastEpoch, lastReceipt] = /^(\d+) (.*)$/.exec(data.get(writerKey) ?? '0 0')
+  if (epoch < Number(lastEpoch)) throw new ReplyError('this connection has been replaced')
+  if (writesAsMember === 1 && !data.hget(records, NODES + writer))
+    throw new ReplyError('the other nodes have given this one up')
 
-  const [conflicts, posts, removed] = [[], [], []]
-  let count = 0
+  const store = (key, record) => {
+    data.hset(records, key, record)
+    if (record) data.zadd(index, key)
+    else data.zrem(index, key)
+  }
+  const passes = ({ kind, number, key }) => {
+    const version = versionOf(data.hget(records, key))
+    return kind === ADD || number === UNCHECKED || number === version || (number === ANY_VERSION && version > 0)
+  }
+  const first = Math.max(versionOf(data.hget(records, POSITION)) + 1, FIRST_POSITION)
+  const [conflicts, posts, written] = [[], [], new Set()]
+  let position = first - 1
   for (const writes of commitsIn(batch)) {
-    const passes = ({ kind, number, key }) =>
-      kind === ADD || number === UNCHECKED || number === versionOf(data.hget(records, key))
-    const isPassing = writes.every(passes)
-    if (!isPassing) conflicts.push(count)
-    count++
-    for (let { kind, number, key, value } of isPassing ? writes : []) {
-      if (kind === POST) {
-        posts.push([key, value])
+    position++
+    if (!writes.every(passes)) {
+      conflicts.push(position - first)
+      continue
+    }
+    for (const { kind, number, key, value } of writes) {
+      if (kind >= EVENT) {
+        posts.push({ kind, address: key, frame: value, position })
         continue
       }
-      if (kind === ADD) {
-        const sum = number + Number(data.hget(records, key)?.subarray(2).toString() ?? 0)
-        value = sum === 0 ? undefined : Buffer.from(`1:${sum}`)
-      }
-      if (kind === REMOVE) value = undefined
-      data.hset(records, key, value)
-      if (value) data.zadd(index, key)
-      else data.zrem(index, key)
-      if (!value) removed.push(key)
+      const sum = kind === ADD && number + Number(contentOf(data.hget(records, key)) ?? 0)
+      store(key, kind === REMOVE || sum === 0 ? undefined : recordOf(position, kind === ADD ? `${sum}` : value))
+      written.add(key)
     }
   }
-  if (writer) {
-    for (const node of removed.filter((key) => key.startsWith(NODES)).map((key) => key.slice(NODES.length))) {
-      data.hset(OFFSETS, node, undefined)
-      data.hset(OFFSETS, `${node}:cleared`, undefined)
-      if (node !== writer && data.get(MAILBOX + node)) data.set(LEFTOVERS + node, data.get(MAILBOX + node))
-      data.set(MAILBOX + node, undefined)
+  const last = Math.max(position, first)
+  store(POSITION, recordOf(last, `${last}`))
+
+  let offset = 0
+  if (writer !== undefined) {
+    const left = [...written].filter((key) => key.startsWith(NODES) && !data.hget(records, key))
+    for (const key of left) closeFeed(data, key.slice(NODES.length), writer, first)
+    const own = data.hget(records, NODES + writer)
+    if (own) {
+      store(NODES + writer, recordOf(last, contentOf(own)))
+      offset = raiseOffset(data, writer, 0)
+      for (const { kind, address } of posts)
+        if (kind >= FOLLOW) data.hset(FOLLOWED + writer, address, kind === FOLLOW || undefined)
     }
-    const parcels = new Map()
-    const others = data.zrange(index, NODES, `${NODES}~`).map((key) => key.slice(NODES.length))
-    for (const [to, bytes] of posts)
-      for (const node of to === '*' ? others.filter((each) => each !== writer) : [to])
-        parcels.set(node, [...(parcels.get(node) ?? []), bytes])
-    for (const [node, parcel] of parcels) {
-      let bytes = Buffer.concat(parcel)
-      if (!isMember(node)) {
-        redis.xadd(LEFTOVERS + node, ['from', writer, 'offset', 0, 'bytes', bytes])
-        continue
-      }
-      const before = data.hget(OFFSETS, node) ?? 0
-      const offset = before + bytes.length
-      data.hset(OFFSETS, node, offset)
-      if (before - (data.hget(OFFSETS, `${node}:cleared`) ?? 0) > maxBacklog) bytes = Buffer.alloc(0)
-      redis.xadd(MAILBOX + node, ['from', writer, 'offset', offset, 'bytes', bytes])
-    }
+    const members = data.zrange(index, NODES, `${NODES}~`).map((key) => key.slice(NODES.length))
+    const sent = posts.filter(({ kind }) => kind < FOLLOW)
+    const named = sent.flatMap(({ address }) => address.split('@')[1] || [])
+    for (const to of new Set([...named, ...members]))
+      send(redis, sent, { to, isMember: members.includes(to), writer, maxBacklog, sequence })
   }
+  const receipt = id === 0 ? lastReceipt : `${id} ${first} ${offset} ${conflicts.join(' ')}`
   data.set(ownerKey, claim)
-  data.set(epochKey, epoch)
-  if (mark) data.set(outcomeKey, `${mark} ${conflicts.join(' ')}`)
-  return conflicts
+  data.set(writerKey, `${epoch} ${receipt}`)
+  return receipt
+}
+
+function raiseOffset(data, node, amount) {
+  data.hset(OFFSETS, node, (data.hget(OFFSETS, node) ?? 0) + amount)
+  return data.hget(OFFSETS, node)
+}
+
+function closeFeed(data, node, writer, position) {
+  if (node !== writer && data.get(FEED + node)) {
+    data.set(`${LEFTOVERS}:${node}:${position}`, data.get(FEED + node))
+    data.hset(LEFTOVERS, `${LEFTOVERS}:${node}:${position}`, true)
+  }
+  for (const field of [node, `${node}:cleared`]) data.hset(OFFSETS, field, undefined)
+  for (const key of [FEED + node, FOLLOWED + node]) data.set(key, undefined)
+}
+
+function send(redis, posts, { to, isMember, writer, maxBacklog, sequence }) {
+  const { data } = redis
+  const follows = (device) => device !== '' && (data.hget(FOLLOWED + to, '*') || data.hget(FOLLOWED + to, device))
+  const isBehind = (data.hget(OFFSETS, to) ?? 0) - (data.hget(OFFSETS, `${to}:cleared`) ?? 0) > maxBacklog
+  const frames = []
+  let dropped = 0
+  for (const { kind, address, frame, position } of posts) {
+    const [device, node] = address.split('@')
+    const isNamed = node === to && (isMember || kind === MESSAGE)
+    if (!isNamed && !(isMember && to !== writer && (address === '*' || follows(device)))) continue
+    if (kind === MESSAGE && isBehind) dropped += frame.length
+    else frames.push(Buffer.from(Float64Array.of(position).buffer).reverse(), frame)
+  }
+  if (frames.length === 0 && dropped === 0) return
+  const bytes = Buffer.concat(frames)
+  const stream = isMember ? FEED + to : `${LEFTOVERS}:${to}`
+  const offset = isMember ? raiseOffset(data, to, bytes.length + 1) : 0
+  redis.xadd(stream, ['from', writer, 'sequence', sequence, 'offset', offset, 'dropped', dropped, 'bytes', bytes])
+  if (!isMember) data.hset(LEFTOVERS, stream, true)
 }
 
 export function readRangeBuffer({ data }, records, index, from, to, offset, limit, isReverse, mostBytes) {
@@ -100,7 +139,7 @@ export function readRangeBuffer({ data }, records, index, from, to, offset, limi
   for (const key of (isReverse ? keys.reverse() : keys).slice(offset, offset + limit)) {
     const record = mostBytes > 0 ? data.hget(records, key) : Buffer.from('0:')
     page.push(Buffer.from(key), record)
-    bytes += record.length - record.indexOf(':') - 1
+    bytes += contentOf(record).length
     if (bytes > mostBytes) break
   }
   return page
@@ -108,15 +147,16 @@ export function readRangeBuffer({ data }, records, index, from, to, offset, limi
 
 export function evaluate({ data }, script, _keyCount, ...args) {
   if (script.includes('XTRIM')) {
-    const [mailbox, node, id, offset] = args
-    const through = (data.get(mailbox) ?? []).findLastIndex((entry) => entry.number <= Number.parseInt(id, 10))
-    data.splice(mailbox, 0, through + 1)
-    if (data.hget(OFFSETS, node) !== undefined) data.hset(OFFSETS, `${node}:cleared`, offset)
+    const [feed, node, id, offset] = args
+    const entries = data.get(feed) ?? []
+    const through = entries.findLastIndex(({ number }) => number <= Number.parseInt(id, 10))
+    if (entries[through]?.number === Number.parseInt(id, 10)) data.hset(OFFSETS, `${node}:cleared`, offset)
+    if (through >= 0) data.splice(feed, 0, through + 1)
     return null
   }
-  const [ownerKey, epochKey, holder, claim] = args
+  const [ownerKey, writerKey, holder, claim] = args
   if ((data.get(ownerKey) ?? '') !== holder) return 0
   data.set(ownerKey, claim)
-  data.set(epochKey, undefined)
+  data.set(writerKey, undefined)
   return 1
 }

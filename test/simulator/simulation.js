@@ -17,8 +17,7 @@ import { Revocations } from './revocations.js'
 // A start loads these when it needs them, which would take real time.
 await (await import('../../dist/platforms/platforms.js')).loadPlatforms()
 await import('../../dist/persistence/redis/redis-backend.js')
-await import('../../dist/persistence/redis/mailbox.js')
-await import('../../dist/persistence/cluster/cluster.js')
+await import('../../dist/cluster/open.js')
 
 export const LOADS = ['messages', 'commands', 'rights', 'connections']
 

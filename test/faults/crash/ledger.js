@@ -96,7 +96,8 @@ export class Ledger {
 function faultsOf(entry) {
   const { record, arrivals, endedBy } = entry
   const { timeline, attempts, deviceId } = record
-  const outcomes = timeline.filter(hasEnded).length
+  // A result that comes after the end is noted in a further step, with the same status.
+  const outcomes = timeline.filter((step) => hasEnded(step) && !step.note?.startsWith('The device then')).length
   const sends = timeline.filter(({ status }) => status === 'sent').map(({ timestamp }) => Date.parse(timestamp))
   const lastSend = Math.max(...sends, ...arrivals.map(({ sentAfter }) => sentAfter))
   const checks = {
