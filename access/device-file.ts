@@ -18,6 +18,7 @@ export interface DeviceFile {
   warnings: string[]
 }
 
+const MAX_ROWS = 100_000
 const COLUMNS = ['id', 'name', 'dialect', 'groups', 'token', 'certificatePem']
 const OTHER_NAMES: Record<string, string> = {
   deviceid: 'id',
@@ -44,7 +45,10 @@ export async function readDeviceFile(bytes: Buffer): Promise<DeviceFile> {
 }
 
 function readJson(value: Json): DeviceFile {
-  const numbered = (list: unknown[]): DeviceRow[] => list.map((fields, index) => ({ row: index + 1, fields }))
+  const numbered = (list: unknown[]): DeviceRow[] => {
+    checkCount(list.length)
+    return list.map((fields, index) => ({ row: index + 1, fields }))
+  }
   if (Array.isArray(value)) return { rows: numbered(value), warnings: [] }
   if (!isObject(value) || !Array.isArray(value.things))
     refuse('JSON must be an array of devices, or the output of "aws iot list-things"')
@@ -71,6 +75,7 @@ async function readCsv(text: string): Promise<DeviceFile> {
   const rows: DeviceRow[] = []
   let header: string[] | undefined
   let row = 0
+  let count = 0
   try {
     for await (const record of recordsOf(text, delimiter)) {
       const cells = record.map((cell) => cell.trim())
@@ -78,13 +83,14 @@ async function readCsv(text: string): Promise<DeviceFile> {
       // A title may stand above the header, and files that were joined have it again.
       if (!header) header = cells.some((cell) => columnOf(cell) === 'id') ? readHeader(cells, row) : undefined
       else if (cells.some(Boolean) && !cells.every((cell, at) => (columnOf(cell) ?? cell) === (header?.[at] ?? ''))) {
-        rows.push({ row, ...fieldsOf(cells, header) })
+        if (++count <= MAX_ROWS) rows.push({ row, ...fieldsOf(cells, header) })
       }
     }
   } catch (error) {
     if (error instanceof CsvError) refuse(`Row ${row + 1}: a quote is not closed, or stands where it cannot`)
     throw error
   }
+  checkCount(count)
   const unused = header?.filter((column) => column !== '' && !COLUMNS.includes(column)) ?? []
   return { rows, warnings: unused.map((column) => `The column ${quote(column)} is not kept`) }
 }
@@ -162,6 +168,10 @@ function fieldsOf(cells: string[], header: string[]): Omit<DeviceRow, 'row'> {
         : cell
   }
   return { fields }
+}
+
+function checkCount(count: number): void {
+  if (count > MAX_ROWS) throw new Refusal('too_large', `A file may have ${MAX_ROWS} devices, not ${count}`)
 }
 
 function refuse(message: string): never {

@@ -1,5 +1,6 @@
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { isRefusal, Refusal } from '../common/errors.js'
+import { heapHasRoom, noMemory } from '../common/heap.js'
 import { Closed } from '../common/shapes.js'
 import { quote } from '../common/text.js'
 import { Type } from '../common/typebox.js'
@@ -12,8 +13,9 @@ import { type Devices, NewDevice, refusePaddedFilters } from './devices.js'
 import { type Device, type Principals, refuseIfTaken } from './principals.js'
 import { newToken } from './secrets.js'
 
-const MAX_ROWS = 100_000
 const ROWS_A_TURN = 100
+/** Of the heap, for the commit and the reply, beside the reply's copy of each row's text. */
+const BYTES_A_ROW = 300
 const FAULTS_IN_MESSAGE = 10
 const FAULTS_IN_DETAILS = 1000
 
@@ -31,6 +33,12 @@ export interface ImportOptions {
   /** For the rows that name none. */
   dialect?: string | undefined
   dryRun?: boolean | undefined
+}
+
+interface Fault {
+  row: number
+  code: string
+  message: string
 }
 
 interface Draft {
@@ -56,23 +64,28 @@ export async function importDevices(
 ): Promise<ImportedDevice[]> {
   const { runtime, principals, devices, audit } = parts
   if (rows.length === 0) throw new Refusal('invalid_request', 'The file has no devices in it')
-  if (rows.length > MAX_ROWS) throw new Refusal('too_large', `A file may have ${MAX_ROWS} devices, not ${rows.length}`)
   const drafts: Draft[] = []
-  const faults: [row: number, refusal: Refusal][] = []
+  const faults: Fault[] = []
+  let bytesToCome = 0
   const change = new Change()
   /** By id and by certificate. */
   const firstRows = new Map<string, number>()
   for (const [index, given] of rows.entries()) {
-    if (index % ROWS_A_TURN === 0) await nextTurn()
+    if (index % ROWS_A_TURN === 0) {
+      await nextTurn()
+      if (!heapHasRoom(index === 0 ? 'lasting' : 'passing', bytesToCome))
+        throw noMemory(`these ${rows.length} devices at once, so none was added`)
+    }
     try {
       const draft = draftOf(devices, given, options.dialect)
       checkUnique(draft, firstRows)
       checkFree(principals, draft.device)
       drafts.push(draft)
       principals.stageNew(change, draft.device.name, draft.device)
+      bytesToCome += BYTES_A_ROW + JSON.stringify([draft.device.name, draft.device.label, draft.device.groups]).length
     } catch (error) {
       if (!isRefusal(error)) throw error
-      faults.push([given.row, error])
+      faults.push({ row: given.row, code: error.code, message: error.message })
     }
   }
   if (faults.length > 0) throw refusalOf(faults)
@@ -123,10 +136,10 @@ function checkFree(principals: Principals, { name, certificate }: Device): void 
   if (holder) throw new Refusal('already_exists', `That certificate is registered to the device ${quote(holder.name)}`)
 }
 
-function refusalOf(faults: [number, Refusal][]): Refusal {
-  const errors = faults.slice(0, FAULTS_IN_DETAILS).map(([row, { code, message }]) => ({ row, code, message }))
+function refusalOf(faults: Fault[]): Refusal {
+  const errors = faults.slice(0, FAULTS_IN_DETAILS)
   const named = errors.slice(0, FAULTS_IN_MESSAGE).map(({ row, message }) => `Row ${row}: ${message}.`)
   const more = faults.length > named.length ? [`And ${faults.length - named.length} more rows.`] : []
-  const code = faults.every(([, refusal]) => refusal.code === 'already_exists') ? 'already_exists' : 'invalid_request'
+  const code = faults.every((fault) => fault.code === 'already_exists') ? 'already_exists' : 'invalid_request'
   return new Refusal(code, ['No device was added.', ...named, ...more].join(' '), { errors })
 }

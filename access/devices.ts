@@ -1,4 +1,5 @@
 import { Refusal } from '../common/errors.js'
+import { heapHasRoom, noMemory } from '../common/heap.js'
 import { Closed, NullableLabel, OneOf } from '../common/shapes.js'
 import type { Signal } from '../common/signal.js'
 import { quote } from '../common/text.js'
@@ -133,6 +134,7 @@ export class Devices {
     ...fields
   }: Static<typeof NewDevice>): Promise<{ device: Device; token: string }> {
     refusePaddedFilters(fields)
+    if (!heapHasRoom('lasting')) throw noMemory('another device')
     const draft = this.draft({ ...fields, token })
     const device = await this.#parts.principals.update(draft.name, (row) => {
       refuseIfTaken(row)

@@ -1,18 +1,23 @@
 import type { TSchema } from 'typebox'
+import { bytesToParse, heapHasRoom, noMemory } from '../common/heap.js'
 import { parseJson } from '../common/json.js'
 import { checker } from '../common/validation.js'
 import { readRequest } from '../router/requests.js'
 import type { Runtime } from '../runtime/runtime.js'
 import type { Api } from './api.js'
 
+const LARGE_BYTES = 256 * 1024
+
 /** Reads every body as JSON, whatever its content type claims, and checks requests against their routes' schemas. */
 export function readRequests(app: Api, runtime: Runtime): void {
   app.removeAllContentTypeParsers()
   app.addContentTypeParser('*', { parseAs: 'buffer' }, (request, body: Buffer, done) => {
     if (body.length === 0) return done(null, undefined)
+    const hasOwnLimit = request.routeOptions.bodyLimit > runtime.limits.maxRequestBytes
+    const isLarge = body.length > LARGE_BYTES
+    if (isLarge && !heapHasRoom('passing', bytesToParse(body))) return done(noMemory('a request of this size'))
     if (request.routeOptions.config.rawBody) return done(null, body)
     try {
-      const hasOwnLimit = request.routeOptions.bodyLimit > runtime.limits.maxRequestBytes
       done(null, hasOwnLimit ? parseJson(body, runtime.limits.maxJsonDepth) : readRequest(body, runtime))
     } catch (error) {
       done(error as Error)

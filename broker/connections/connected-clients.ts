@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto'
 import { Refusal } from '../../common/errors.js'
+import { heapHasRoom, noMemory } from '../../common/heap.js'
 import { quote } from '../../common/text.js'
 import type { Turns } from '../../common/turns.js'
 import { Change } from '../../persistence/change.js'
@@ -266,6 +267,7 @@ export class ConnectedClients {
     const { nodes, limits } = this.#parts.runtime
     if (nodes.refusal) throw nodes.refusal
     if (!admission.isValid()) throw new Refusal('unauthorized', 'The credential has been withdrawn')
+    if (!heapHasRoom('lasting')) throw noMemory(`more than ${this.size} connections`, 'too_many_connections')
     if (this.size < limits.maxConnections) return
     const message = `The server is full, with ${this.size} connections (SIGNALBOX_MAX_CONNECTIONS)`
     throw new Refusal('too_many_connections', message)

@@ -2,6 +2,7 @@ import type { Actor } from '../../access/actors.js'
 import type { Audit } from '../../access/audit.js'
 import { type Devices, groupName } from '../../access/devices.js'
 import { isRefusal, Refusal } from '../../common/errors.js'
+import { heapHasRoom, noMemory } from '../../common/heap.js'
 import type { Page, PageRequest } from '../../common/paging.js'
 import { Slices } from '../../common/slices.js'
 import { quote } from '../../common/text.js'
@@ -22,6 +23,9 @@ import type { RateLimit } from './rules/rate-limit.js'
 /** For how many devices the store is read at once. */
 const GROUP = 200
 const MAX_BATCH_BYTES = 256 * 1024 * 1024
+/** In the heap while a batch is stored and answered: of each command's payload, and for all else of it. */
+const COPIES = 2
+const BYTES_A_COMMAND = 8000
 
 export const TARGET_FIELDS = {
   deviceIds: Type.Optional(Type.Array(Type.String({ maxLength: 200 }), { minItems: 1 })),
@@ -88,12 +92,15 @@ export class Batches {
     const { actor, order } = permit
     const deviceIds = this.resolve(actor, targets)
     if (deviceIds.length === 0) throw new Refusal('empty_group', `No device is in the group ${quote(targets.group)}`)
-    if (deviceIds.length * JSON.stringify([order.payload, order.options]).length > MAX_BATCH_BYTES) {
+    const bytes = deviceIds.length * JSON.stringify([order.payload, order.options]).length
+    if (bytes > MAX_BATCH_BYTES) {
       throw new Refusal(
         'too_large',
         'Each device gets its own copy of the payload, and these would be over 256 MiB. Send smaller batches',
       )
     }
+    if (!heapHasRoom('passing', bytes * COPIES + deviceIds.length * BYTES_A_COMMAND))
+      throw noMemory(`a batch to ${deviceIds.length} devices`)
     const batchId = BATCH_ID_PREFIX + runtime.ids.next()
     const inBatch = { ...origin, source: { ...origin.source, batchId }, isInRollout: targets.rollout !== undefined }
     const results: BatchResult['results'] = []

@@ -2,10 +2,14 @@ import type { Server, Socket } from 'node:net'
 import type { Scheme } from '../../api/api.js'
 import { plainAddress } from '../../common/addresses.js'
 import { type Cancel, SECOND } from '../../common/clock.js'
+import { heapHasRoom } from '../../common/heap.js'
 import type { Runtime } from '../../runtime/runtime.js'
 import { socketRoom } from './open-files.js'
 import { endsOf } from './peers.js'
 import type { TrustedProxies } from './trusted-proxies.js'
+
+/** So many may log in however little memory there is, or an admin could not. */
+const FEW_PENDING = 100
 
 interface Watched {
   socket: Socket
@@ -52,6 +56,7 @@ export class Sockets {
       if (count > this.#runtime.limits.maxPendingLogins) this.#closeOldest('SIGNALBOX_MAX_PENDING_LOGINS')
       else if (this.#open.size > this.#room)
         this.#closeOldest('the open-file limit lowers SIGNALBOX_MAX_PENDING_LOGINS')
+      else if (count > FEW_PENDING && !heapHasRoom('passing')) this.#closeOldest('the heap is nearly full')
     })
   }
 
