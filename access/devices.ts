@@ -20,6 +20,7 @@ import {
   type TopicLists,
 } from './principals.js'
 import { hashToken, newToken } from './secrets.js'
+import { checkTelemetryTopics, filterOf, TelemetryTopics, TimeField } from './telemetry-topics.js'
 
 /** As ids, these would collide with other routes and topics. */
 const RESERVED_IDS = ['batch', 'schedule', 'scheduled', 'heartbeat', 'from-device', 'to-device']
@@ -32,7 +33,8 @@ const EDITABLE = {
   name: Type.Optional(NullableLabel),
   groups: Type.Optional(Type.Array(Type.String({ minLength: 1, maxLength: 128 }), { maxItems: 100 })),
   topics: Type.Optional(Closed({ publish: Type.Optional(Filters), subscribe: Type.Optional(Filters) })),
-  telemetryTopics: Type.Optional(Filters),
+  telemetryTopics: Type.Optional(TelemetryTopics),
+  timeField: Type.Optional(TimeField),
   minCommandIntervalMs: Type.Optional(Type.Integer({ minimum: 0, maximum: 86_400_000 })),
   completeOn: Type.Optional(OneOf(['result', 'ack', 'delivery'])),
   signCommands: Type.Optional(Type.Boolean()),
@@ -83,17 +85,7 @@ type FilterFields = Pick<Static<typeof DeviceEdit>, 'topics' | 'telemetryTopics'
 export function refusePaddedFilters({ topics = {}, telemetryTopics = [] }: FilterFields, stored?: Device): void {
   for (const right of ['publish', 'subscribe'] as const)
     refusePadded(`topics.${right}`, topics[right] ?? [], stored?.topics[right])
-  refusePadded('telemetryTopics', telemetryTopics, stored?.telemetryTopics)
-}
-
-function checkTelemetryTopics(filters: string[] = []): void {
-  const field = 'telemetryTopics'
-  checkFilters({ subscribe: filters }, field)
-  const misfit = filters.find((filter) => /^\$(SYS|share|signalbox|aws\/(events|things))(\/|$)/.test(filter))
-  if (misfit)
-    throw new Refusal('invalid_topic', `${field}: ${quote(misfit)} is one of the server's own, and has no telemetry`, {
-      field,
-    })
+  refusePadded('telemetryTopics', telemetryTopics.map(filterOf), stored?.telemetryTopics?.map(filterOf))
 }
 
 /** The register of devices and their credentials. */

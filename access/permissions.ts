@@ -22,6 +22,9 @@ const Rule = Closed({
 })
 export type Rule = Static<typeof Rule>
 
+const Scope = Closed({ devices: Type.Optional(Names), deviceGroups: Type.Optional(Names) })
+export type Scope = Static<typeof Scope>
+
 export const PermissionsEdit = Closed({
   commands: Type.Optional(
     Type.Unsafe<Record<string, Rule | null>>({
@@ -31,11 +34,21 @@ export const PermissionsEdit = Closed({
     }),
   ),
   mqtt: Type.Optional(MqttEdit),
+  see: Type.Optional(
+    Type.Unsafe<Scope | boolean | null>({
+      ...Scope,
+      type: ['object', 'boolean', 'null'],
+      description:
+        'Devices that it may read without a rule for them; true is all. It replaces the last, and null removes it',
+    }),
+  ),
 })
 
 export interface Permissions {
   commands: Record<string, Rule>
   mqtt: MqttPermissions
+  /** What it may read beside the devices of its rules. */
+  see?: Scope | true | undefined
 }
 
 /** The rule that allows a type, if one does. A type's own rule hides the fallback. */
@@ -44,15 +57,15 @@ export function ruleFor({ commands }: Permissions, type: string): Rule | undefin
   return rule?.allowed ? rule : undefined
 }
 
-export function coversEveryDevice({ devices, deviceGroups }: Rule): boolean {
+export function coversEveryDevice({ devices, deviceGroups }: Scope): boolean {
   return devices === undefined && deviceGroups === undefined
 }
 
-export function coversGroup(rule: Rule, group: string): boolean {
+export function coversGroup(rule: Scope, group: string): boolean {
   return coversEveryDevice(rule) || (rule.deviceGroups?.some((each) => groupName(each) === groupName(group)) ?? false)
 }
 
-export function coversDevice(rule: Rule, id: string, device: Device | undefined): boolean {
+export function coversDevice(rule: Scope, id: string, device: Device | undefined): boolean {
   return (
     coversEveryDevice(rule) ||
     rule.devices?.includes(id) ||

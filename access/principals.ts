@@ -2,6 +2,7 @@ import { Refusal } from '../common/errors.js'
 import { quote } from '../common/text.js'
 import type { Runtime } from '../runtime/runtime.js'
 import { Table } from '../runtime/table.js'
+import type { TelemetryTopic } from './telemetry-topics.js'
 
 export interface TopicLists {
   publish: string[]
@@ -29,7 +30,9 @@ export interface Device extends Identity {
   groups: string[]
   topics: TopicLists
   /** Further filters whose messages count as its telemetry. */
-  telemetryTopics?: string[]
+  telemetryTopics?: TelemetryTopic[]
+  /** Where a reading has its own time. */
+  timeField?: string | null
   certificate: RegisteredCertificate | null
   minCommandIntervalMs: number
   completeOn: 'result' | 'ack' | 'delivery'

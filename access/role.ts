@@ -1,4 +1,4 @@
-import { coversDevice, coversEveryDevice, coversGroup, type Permissions, type Rule } from './permissions.js'
+import { coversDevice, coversEveryDevice, coversGroup, type Permissions, type Rule, type Scope } from './permissions.js'
 import type { Principals } from './principals.js'
 import { grantsAny, RoleTopics } from './role-topics.js'
 
@@ -12,6 +12,7 @@ export class Role {
   /** Whether it can make anything happen at all. */
   readonly mayAct: boolean
   readonly #allowing: Rule[]
+  readonly #seen: Scope[]
   readonly #principals: Principals
 
   constructor(name: string, permissions: Permissions, isBuiltIn: boolean, principals: Principals) {
@@ -22,7 +23,9 @@ export class Role {
     this.topics = new RoleTopics(permissions.mqtt)
     this.#principals = principals
     this.#allowing = Object.values(permissions.commands).filter(({ allowed }) => allowed)
-    this.seesEveryDevice = isBuiltIn || this.#allowing.some(coversEveryDevice)
+    const { see } = permissions
+    this.#seen = see ? [...this.#allowing, see === true ? {} : see] : this.#allowing
+    this.seesEveryDevice = isBuiltIn || this.#seen.some(coversEveryDevice)
     this.mayAct = this.#allowing.length > 0 || grantsAny(publish) || grantsAny(fallback?.publish)
   }
 
@@ -33,12 +36,17 @@ export class Role {
 
   sees(deviceId: string): boolean {
     return (
-      this.seesEveryDevice ||
-      this.#allowing.some((rule) => coversDevice(rule, deviceId, this.#principals.device(deviceId)))
+      this.seesEveryDevice || this.#seen.some((rule) => coversDevice(rule, deviceId, this.#principals.device(deviceId)))
     )
   }
 
+  /** Whether one of its rules covers the device, which seeing it does not imply. */
+  hasRuleFor(deviceId: string): boolean {
+    const device = this.#principals.device(deviceId)
+    return this.isBuiltIn || this.#allowing.some((rule) => coversDevice(rule, deviceId, device))
+  }
+
   seesGroup(group: string): boolean {
-    return this.seesEveryDevice || this.#allowing.some((rule) => coversGroup(rule, group))
+    return this.seesEveryDevice || this.#seen.some((rule) => coversGroup(rule, group))
   }
 }

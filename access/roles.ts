@@ -8,7 +8,7 @@ import type { Change } from '../persistence/change.js'
 import type { Runtime } from '../runtime/runtime.js'
 import { Table } from '../runtime/table.js'
 import { emptyGroupWarning } from './devices.js'
-import { ANY_TYPE, type Permissions, type PermissionsEdit, type Rule } from './permissions.js'
+import { ANY_TYPE, type Permissions, type PermissionsEdit, type Rule, type Scope } from './permissions.js'
 import type { Principals } from './principals.js'
 import { Role } from './role.js'
 import { editMqtt, filtersIn, type MqttPermissions } from './role-topics.js'
@@ -87,7 +87,7 @@ export class Roles {
     )
   }
 
-  async edit(name: string, { commands = {}, mqtt = {} }: Static<typeof PermissionsEdit>): Promise<Role> {
+  async edit(name: string, { commands = {}, mqtt = {}, see }: Static<typeof PermissionsEdit>): Promise<Role> {
     this.#refuseBuiltIn(name)
     if (!/^[A-Za-z0-9][\w.-]{0,63}$/.test(name)) {
       throw new Refusal('invalid_request', `A role's name is 1 to 64 of A-Z a-z 0-9 _ . - and not ${quote(name)}`)
@@ -101,14 +101,18 @@ export class Roles {
       const rules = Object.entries({ ...row.commands, ...commands }).filter(
         (entry): entry is [string, Rule] => entry[1] !== null,
       )
-      return { name, commands: Object.fromEntries(rules), mqtt: editMqtt(mqtt, row.mqtt) }
+      const edited = { name, commands: Object.fromEntries(rules), mqtt: editMqtt(mqtt, row.mqtt) }
+      const seen = see === undefined ? row.see : seenBy(see)
+      return seen ? { ...edited, see: seen } : edited
     })
     return this.get(name)
   }
 
   /** What its rules name that is not there. It may be added later, so this is no refusal. */
-  warningOf({ permissions: { commands } }: Role): string | undefined {
-    const groups = Object.values(commands).flatMap(({ deviceGroups = [] }) => deviceGroups)
+  warningOf({ permissions: { commands, see } }: Role): string | undefined {
+    const groups = [...Object.values(commands), typeof see === 'object' ? see : {}].flatMap(
+      ({ deviceGroups = [] }) => deviceGroups,
+    )
     const unknown = [...new Set(approversIn(commands))].filter((name) => !this.#roles.has(name))
     const warnings = [
       emptyGroupWarning(this.#principals, groups),
@@ -142,6 +146,14 @@ export class Roles {
     if (Object.hasOwn(BUILT_IN, name))
       throw new Refusal('built_in_role', `The role ${name} is built in and stays as it is. Make a new one`)
   }
+}
+
+/** Unlike a rule, one that names nothing covers nothing. */
+function seenBy(see: Scope | boolean | null): Permissions['see'] {
+  if (typeof see === 'boolean' || see === null) return see || undefined
+  const devices = (see.devices ?? []).map((id) => id.trim())
+  const { deviceGroups = [] } = see
+  return devices.length + deviceGroups.length > 0 ? { ...see, ...(see.devices && { devices }) } : undefined
 }
 
 function approversIn(commands: Record<string, Rule | null>): string[] {

@@ -15,6 +15,7 @@ import { addDevice } from './commands/device.js'
 import { addImport } from './commands/import.js'
 import { addPub } from './commands/pub.js'
 import { addReaction } from './commands/reaction.js'
+import { addRole } from './commands/role.js'
 import { addSchedule } from './commands/schedule.js'
 import { addSend } from './commands/send.js'
 import { addServe } from './commands/serve.js'
@@ -44,6 +45,7 @@ for (const add of [
   addSub,
   addClient,
   addUser,
+  addRole,
   addAccessKey,
   addTemplate,
   addBridge,

@@ -27,6 +27,7 @@ export interface Limits {
   sessionExpiryDays: number
   retentionDays: number
   telemetryDays: number
+  summaryDays: number
   loginTimeoutSeconds: number
   loginAttempts: number
   claimRate: number

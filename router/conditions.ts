@@ -3,6 +3,7 @@ import { isObject, isSameJson, type Json, own } from '../common/json.js'
 import { Closed, OneOf } from '../common/shapes.js'
 import { quote } from '../common/text.js'
 import { type Static, Type } from '../common/typebox.js'
+import { booleanIn, numberIn } from './readings/values.js'
 
 export const Condition = Closed({
   field: Type.String({ minLength: 1, maxLength: 500, description: 'A name, or a dotted path' }),
@@ -15,17 +16,15 @@ export type Condition = Static<typeof Condition>
 export function valueAt(subject: Json | undefined, path: string): Json | undefined {
   if (Array.isArray(subject)) return valueAt({ ...subject } as Json, path)
   if (!isObject(subject)) return undefined
-  const dot = path.indexOf('.')
-  if (dot === -1 || Object.hasOwn(subject, path)) return own(subject, path)
-  return valueAt(own(subject, path.slice(0, dot)), path.slice(dot + 1))
+  if (Object.hasOwn(subject, path)) return own(subject, path)
+  for (let dot = path.indexOf('.'); dot !== -1; dot = path.indexOf('.', dot + 1)) {
+    const found = valueAt(own(subject, path.slice(0, dot)), path.slice(dot + 1))
+    if (found !== undefined) return found
+  }
+  return undefined
 }
 
-/** Firmware often sends a number as text. */
-function asNumber(value: Json): Json {
-  return typeof value === 'string' && /^\s*[+-]?\d+(\.\d+)?\s*$/.test(value) ? Number(value) : value
-}
-
-/** A number with a comma, an exponent, a bare point or a unit. As text, it compares with no number. */
+/** A number with a comma, a space or a unit. As text, it compares with no number. */
 const MISWRITTEN_NUMBER = /^[+\-−]?(?:\d[\d, ]*(?:\.[\d,]*)?|[.,]\d+)(?:e[+-]?\d+)? ?[\p{L}°%/]{0,4}$/iu
 
 /** Refuses one that could never be true as it was meant. The `stored` one passes, so that its record stays editable. */
@@ -36,7 +35,7 @@ export function checkCondition(path: string, condition: Condition | undefined, s
     throw new Refusal('invalid_request', `"${path}.${part}" ${complaint}`, { field: `${path}.${part}` })
   }
   if (field !== field.trim()) refuse('field', `must name a field, with no space at either end, not ${quote(field)}`)
-  const limit = asNumber(value)
+  const limit = numberIn(value) ?? value
   if (operator === '==' || operator === '!=' || typeof limit === 'number') return
   // Other text is compared as text, which suits dates.
   if (typeof limit !== 'string' || limit.trim() === '' || MISWRITTEN_NUMBER.test(limit.trim()))
@@ -49,7 +48,9 @@ export function evaluate({ field, operator, value }: Condition, subject: Json): 
   if (found === undefined) return undefined
   const isOrdering = operator !== '==' && operator !== '!='
   const isNumeric = isOrdering || typeof found === 'number' || typeof value === 'number'
-  const [actual, wanted] = isNumeric ? [asNumber(found), asNumber(value)] : [found, value]
+  const meant = (each: Json): Json =>
+    (isNumeric ? numberIn(each) : undefined) ?? (isOrdering ? undefined : booleanIn(each)) ?? each
+  const [actual, wanted] = [meant(found), meant(value)]
   if (!isOrdering) return (actual === wanted) === (operator === '==')
   if (typeof actual !== typeof wanted || (typeof actual !== 'number' && typeof actual !== 'string')) return false
   const order = actual === wanted ? 0 : actual < (wanted as typeof actual) ? -1 : 1

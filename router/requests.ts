@@ -1,6 +1,7 @@
 import { isRefusal, Refusal } from '../common/errors.js'
 import { type Json, parseJson } from '../common/json.js'
 import type { Runtime } from '../runtime/runtime.js'
+import { readPayload } from './readings/payloads.js'
 
 /** Reads the JSON of a message to the router, within the limits. An empty message is `null`. */
 export function readRequest(payload: Buffer, { limits, drops }: Runtime): Json {
@@ -19,10 +20,10 @@ export function readRequest(payload: Buffer, { limits, drops }: Runtime): Json {
   }
 }
 
-/** For messages that need not be JSON: any other is `null`. */
+/** For messages that may be anything: JSON or bare text as firmware writes them, and `null` for all else. */
 export function readLoosely(payload: Buffer, { limits }: Runtime): Json {
   try {
-    return payload.length > limits.maxRequestBytes ? null : parseJson(payload, limits.maxJsonDepth)
+    return readPayload(payload, limits)
   } catch {
     return null
   }

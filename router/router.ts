@@ -14,6 +14,7 @@ import type { Dialects } from './dialects/dialects.js'
 import { Presence } from './presence/presence.js'
 import { Reactions } from './reactions/reactions.js'
 import { Triggers } from './reactions/triggers.js'
+import { TelemetryIntake } from './readings/telemetry-intake.js'
 import { Responses } from './responses.js'
 import { Shadows } from './shadows/shadows.js'
 import { Outages } from './telemetry/outages.js'
@@ -38,6 +39,7 @@ export interface Router extends CommandServices {
   presence: Presence
   shadows: Shadows
   activity: Activity
+  state: DeviceState
   messages: DeviceMessages
   responses: Responses
   deviceViews: DeviceViews
@@ -61,8 +63,9 @@ export function createRouter(parts: Parts): Router {
   const responses = new Responses({ runtime, broker, gate, audit, dialects, activity })
   const shadows = new Shadows({ runtime, broker, responses })
   const outages = new Outages({ runtime, broker, principals, presence, activity })
-  const telemetryHistory = new TelemetryHistory({ runtime, principals, shadows, activity, outages })
-  const state = new DeviceState({ runtime, broker, principals, dialects, shadows, activity, telemetryHistory })
+  const telemetryHistory = new TelemetryHistory({ ...parts, principals, shadows, activity, outages })
+  const state = new DeviceState({ runtime, shadows, activity, telemetryHistory })
+  const intake = new TelemetryIntake({ ...parts, principals, activity, state })
   const deviceViews = new DeviceViews({ dialects, principals, shadows, presence, activity, state })
   const messages = new DeviceMessages({ runtime, broker, principals, activity })
 
@@ -75,19 +78,19 @@ export function createRouter(parts: Parts): Router {
   const webhookSender = new WebhookSender(runtime, deliveries, receivers)
   const actions = new Actions({ broker, principals, actors, dialects, commands, batches, rateLimit, audit, deliveries })
   const reactions = new Reactions({ runtime, actions, dialects, idempotency })
-  const triggers = new Triggers({ runtime, actors, audit, broker, principals, dialects, queues, actions, reactions })
+  const triggers = new Triggers({ ...parts, actors, audit, principals, queues, actions, reactions, intake, activity })
   webhookSender.sources.push((id) => reactions.table.get(id)?.action.webhook)
   const troubles = new Troubles({ runtime, actions, deliveries, receivers })
   commandServices.commandEnding.listen((change, command) => troubles.noteEnd(change, command))
   for (const keeper of [deliveries, receivers, troubles]) retention.add((cutoff) => keeper.sweep(cutoff))
   retention.add(() => triggers.sweep())
   retention.add(() => telemetryHistory.sweep())
-  const devices = inOrder(presence, outages, shadows, activity, telemetryHistory, state, deviceViews)
+  const devices = inOrder(presence, outages, shadows, activity, telemetryHistory, state, intake, deviceViews)
 
   return {
     ...commandServices,
     ...{ dialects, presence, shadows, activity, messages, responses, deviceViews, actions, reactions },
-    ...{ telemetryHistory, outages, deliveries, receivers, webhookSender, troubles },
+    ...{ state, telemetryHistory, outages, deliveries, receivers, webhookSender, troubles },
     attach: (host) => host.start(devices, { start, stop }, reactions, webhookSender, triggers),
   }
 }

@@ -11,18 +11,17 @@ import type { Runtime } from '../runtime/runtime.js'
 import { Table } from '../runtime/table.js'
 import { type Settings, variableOf } from './settings/schema.js'
 
-const DEFAULT_DAYS = 30
 /** The sweep runs on the hour, and history goes by whole hours. */
 const SWEEP_LAG_MS = 2 * HOUR
 
 /** Until `KeptDays` has started. */
-export const DEFAULT_KEPT_DAYS = { retentionDays: DEFAULT_DAYS, telemetryDays: DEFAULT_DAYS }
+export const DEFAULT_KEPT_DAYS = { retentionDays: 30, telemetryDays: 30, summaryDays: 1830 }
 
 type Name = keyof typeof DEFAULT_KEPT_DAYS
 
 interface Kept {
   oldest(store: Store): Promise<number | undefined>
-  describeBefore(store: Store, cutoff: number): Promise<string>
+  describeBefore(store: Store, cutoff: number, days: number): Promise<string>
 }
 
 const KEPT: Record<Name, Kept> = {
@@ -39,9 +38,18 @@ const KEPT: Record<Name, Kept> = {
   },
   telemetryDays: {
     oldest: (store) => new HistoryRecords(store).oldest(),
+    async describeBefore(store, cutoff, days) {
+      const { count, devices } = await new HistoryRecords(store).countBefore(cutoff, 'hours')
+      const summaries = days === 0 ? `, ${await KEPT.summaryDays.describeBefore(store, Infinity, 0)}` : ''
+      const what = days === 0 ? `${count} hours of history` : `the minutes in ${count} hours of history`
+      return `${what}, of ${devices} devices${summaries}, and the offline spans`
+    },
+  },
+  summaryDays: {
+    oldest: async () => undefined,
     async describeBefore(store, cutoff) {
-      const { hours, devices } = await new HistoryRecords(store).countBefore(cutoff)
-      return `${hours} hours of history, of ${devices} devices, and the offline spans`
+      const { count, devices } = await new HistoryRecords(store).countBefore(cutoff, 'days')
+      return `${count} days of hourly summaries, of ${devices} devices`
     },
   },
 }
@@ -73,12 +81,12 @@ export class KeptDays {
       limits[name] = days
       if (days < before) {
         const cutoff = clock.now() - days * DAY
-        const doomed = await KEPT[name].describeBefore(store, cutoff)
+        const doomed = await KEPT[name].describeBefore(store, cutoff, days)
         log.warn(
           {},
           `${setting} is lowered from ${before} to ${days}. On the hour, this deletes ${doomed} from before ${isoTime(cutoff)}. To keep them, start again with ${before} by then`,
         )
-      } else if (given === undefined && days !== DEFAULT_DAYS) {
+      } else if (given === undefined && days !== DEFAULT_KEPT_DAYS[name]) {
         const why = remembered === undefined ? 'the age of the oldest record' : 'as the store remembers'
         log.info({}, `${setting} is not set, and so is ${days}, ${why}`)
       }
@@ -90,7 +98,7 @@ export class KeptDays {
   async #daysHeld(name: Name): Promise<number> {
     const { store, clock } = this.#runtime
     const oldest = (await KEPT[name].oldest(store)) ?? clock.now()
-    return Math.max(DEFAULT_DAYS, Math.ceil((clock.now() - oldest - SWEEP_LAG_MS) / DAY))
+    return Math.max(DEFAULT_KEPT_DAYS[name], Math.ceil((clock.now() - oldest - SWEEP_LAG_MS) / DAY))
   }
 
   /** A server starts on a full disk too, perhaps with a lower value to make room. */

@@ -6,6 +6,7 @@ import { type CertificateFiles, filesIn, type Issued, saveCertificate } from '..
 import { type ClientOptions, clientCommand, connect } from '../client/connect.js'
 import { localTime, printJson, report, shellWord, table } from '../client/output.js'
 import { addDeviceImport } from './device-import.js'
+import { addDeviceTelemetry } from './device-telemetry.js'
 
 interface DeviceView {
   id: string
@@ -48,6 +49,7 @@ export function addDevice(program: Command): void {
     .option('--out <folder>', 'Where the files go (default: ./<id>)')
     .action(add)
   addDeviceImport(device)
+  addDeviceTelemetry(device)
 
   clientCommand(device, 'list', 'List devices', 'device list --group cellar')
     .option('--group <name>', 'Only this group')

@@ -144,7 +144,7 @@ export class Batches {
     return { batchId, results }
   }
 
-  /** Each device once, however often it is listed. A group is those of its devices that the actor sees. */
+  /** Each device once, however often it is listed. A group is those of its devices that the actor has a rule for. */
   resolve(actor: Actor, { deviceIds, group }: Targets): string[] {
     const { runtime, devices } = this.#parts
     if ((deviceIds === undefined) === (group === undefined))
@@ -154,7 +154,7 @@ export class Batches {
       ? [...new Set(deviceIds)]
       : devices
           .all()
-          .filter((device) => device.groups.includes(name) && actor.role?.sees(device.name))
+          .filter((device) => device.groups.includes(name) && actor.role?.hasRuleFor(device.name))
           .map((device) => device.name)
           .reverse()
     if (ids.length <= runtime.limits.maxBatchDevices) return ids

@@ -84,11 +84,14 @@ export class Activity {
     if (!isRecent && principals.device(id)) this.#lastSeen.set(id, now)
   }
 
-  report(id: string, code: string, message: string): void {
+  /** It takes the place of an earlier one with this code whose message starts with `sameAs`. */
+  report(id: string, code: string, message: string, sameAs?: string): void {
     const { principals, runtime } = this.#parts
     if (!principals.device(id)) return
     const earlier = this.problems.get(id) ?? []
-    const same = earlier.find((problem) => problem.message === message)
+    const same = earlier.find((problem) =>
+      sameAs === undefined ? problem.message === message : problem.code === code && problem.message.startsWith(sameAs),
+    )
     const problem = { timestamp: isoTime(runtime.clock.now()), code, message, count: (same?.count ?? 0) + 1 }
     this.problems.set(id, [problem, ...earlier.filter((other) => other !== same)].slice(0, MAX_PROBLEMS))
   }

@@ -3,9 +3,10 @@ import type { BrokerPort, Request } from '../../broker/port.js'
 import { isRefusal } from '../../common/errors.js'
 import type { Json } from '../../common/json.js'
 import { quote } from '../../common/text.js'
+import { matches } from '../../common/topics.js'
 import type { Runtime } from '../../runtime/runtime.js'
 import { type Dialect, deviceIdIn } from '../dialects/dialect.js'
-import { readRequest } from '../requests.js'
+import { readLoosely, readRequest } from '../requests.js'
 import type { Activity } from './activity.js'
 
 interface Parts {
@@ -32,7 +33,7 @@ export class DeviceMessages {
       if (device?.dialect !== dialect.name || deviceIdIn(request.topic, filter) !== device.name) return
       activity.seen(device.name)
       try {
-        await handle(device, readRequest(request.payload, runtime), request)
+        await handle(device, this.#read(dialect, request), request)
       } catch (error) {
         if (!isRefusal(error) || error.code === 'store_unavailable' || error.code === 'conflict') throw error
         const description = `Could not read a message on ${quote(request.topic)}. ${error.message}`
@@ -40,5 +41,12 @@ export class DeviceMessages {
         activity.report(device.name, 'unreadable_reply', description)
       }
     })
+  }
+
+  /** Where telemetry comes too, a `nan` is no fault. */
+  #read({ telemetryFilter }: Dialect, { topic, payload }: Request): Json {
+    const { runtime } = this.#parts
+    const body = telemetryFilter && matches(telemetryFilter, topic) ? readLoosely(payload, runtime) : null
+    return typeof body === 'object' && body !== null ? body : readRequest(payload, runtime)
   }
 }

@@ -52,6 +52,7 @@ export class DeviceViews {
       topics,
       telemetryTopic: this.#parts.dialects.of(device).telemetryFilter?.replace('+', id) ?? null,
       telemetryTopics: device.telemetryTopics ?? [],
+      timeField: device.timeField ?? null,
       dialectTopics: this.#parts.dialects.of(device).topics(id),
       minCommandIntervalMs,
       completeOn,

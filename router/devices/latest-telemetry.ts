@@ -1,8 +1,8 @@
 import type { Principals } from '../../access/principals.js'
-import type { JsonObject } from '../../common/json.js'
 import type { Signal } from '../../common/signal.js'
 import { LatestValues } from '../../runtime/latest-values.js'
 import type { Runtime } from '../../runtime/runtime.js'
+import { type Latest, type Update, withUpdate } from '../readings/latest.js'
 import { loadDeviceValues } from './device-values.js'
 
 export const TELEMETRY = 'telemetry'
@@ -11,26 +11,21 @@ export const TELEMETRY = 'telemetry'
 export interface LatestTelemetry {
   readonly changed: Signal<[string]>
   start(): Promise<void> | void
-  of(id: string): Promise<JsonObject | undefined> | JsonObject | undefined
+  /** With all that was added before this call, and nothing that is added after it. */
+  of(id: string): Promise<Latest | undefined> | Latest | undefined
   /** Resolves once the fields are stored. In an outage a lone server keeps them for later, and a node rejects. */
-  add(id: string, fields: JsonObject): Promise<void>
-}
-
-/** A device that keeps inventing field names would otherwise grow for ever. */
-export function mergeWithin(limit: number, earlier: JsonObject | undefined, fields: JsonObject): JsonObject {
-  const merged = { ...earlier, ...fields }
-  return JSON.stringify(merged).length > limit ? fields : merged
+  add(id: string, update: Update): Promise<void>
 }
 
 /** A lone server has all of it in memory. */
 export function telemetryInMemory(runtime: Runtime, principals: Principals): LatestTelemetry {
-  const values = new LatestValues<JsonObject>(runtime, TELEMETRY)
+  const values = new LatestValues<Latest>(runtime, TELEMETRY)
   return {
     changed: values.changed,
     start: () => loadDeviceValues(values, principals),
     of: (id) => values.get(id),
-    add(id, fields) {
-      values.set(id, mergeWithin(runtime.limits.maxShadowBytes, values.get(id), fields))
+    add(id, update) {
+      values.set(id, withUpdate(values.get(id), update, runtime.limits.maxShadowBytes))
       return values.saved()
     },
   }

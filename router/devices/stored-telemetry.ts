@@ -1,5 +1,4 @@
 import type { Principals } from '../../access/principals.js'
-import type { JsonObject } from '../../common/json.js'
 import { PassingMap } from '../../common/passing-map.js'
 import { Signal } from '../../common/signal.js'
 import { Turns } from '../../common/turns.js'
@@ -7,7 +6,8 @@ import { Change, VersionConflict } from '../../persistence/change.js'
 import type { Versioned } from '../../persistence/store.js'
 import { FeedChannel } from '../../runtime/feed-channel.js'
 import type { Runtime } from '../../runtime/runtime.js'
-import { type LatestTelemetry, mergeWithin, TELEMETRY } from './latest-telemetry.js'
+import { type Latest, type Update, withUpdate } from '../readings/latest.js'
+import { type LatestTelemetry, TELEMETRY } from './latest-telemetry.js'
 
 /** A node that streams for a device wins every race, so the other writes without a check in the end. */
 const CHECKED_ATTEMPTS = 5
@@ -23,9 +23,9 @@ export class StoredTelemetry implements LatestTelemetry {
   readonly #updates: FeedChannel<string>
   readonly #turns = new Turns()
   /** What this node last stored, which spares a read unless another has written since. */
-  readonly #written = new Map<string, Versioned<JsonObject>>()
-  /** The fields that come during a device's write share the next one. */
-  readonly #waiting = new PassingMap<string, { fields: JsonObject; saved?: Promise<void> }>()
+  readonly #written = new Map<string, Versioned<Latest>>()
+  /** What comes during a device's write shares the next one. */
+  readonly #waiting = new PassingMap<string, { updates: Update[]; saved?: Promise<void> }>()
 
   constructor(runtime: Runtime, principals: Principals) {
     this.#runtime = runtime
@@ -34,21 +34,19 @@ export class StoredTelemetry implements LatestTelemetry {
     this.#updates.listen((id) => this.changed.emit(id))
   }
 
-  async of(id: string): Promise<JsonObject | undefined> {
-    await this.#turns.take(id, async () => {})
-    return (await this.#runtime.store.getJson<JsonObject>(keyOf(id)))?.value
+  of(id: string): Promise<Latest | undefined> {
+    this.#waiting.delete(id)
+    return this.#turns.take(id, async () => (await this.#runtime.store.getJson<Latest>(keyOf(id)))?.value)
   }
 
-  add(id: string, fields: JsonObject): Promise<void> {
-    const waiting = this.#waiting.get(id) ?? { fields }
-    if (waiting.saved) {
-      waiting.fields = this.#merge(waiting.fields, fields)
-      return waiting.saved
-    }
+  add(id: string, update: Update): Promise<void> {
+    const waiting = this.#waiting.get(id) ?? { updates: [] }
+    waiting.updates.push(update)
+    if (waiting.saved) return waiting.saved
     this.#waiting.set(id, waiting)
     waiting.saved = this.#turns.take(id, () => {
-      this.#waiting.delete(id)
-      return this.#save(id, waiting.fields, 1)
+      if (this.#waiting.get(id) === waiting) this.#waiting.delete(id)
+      return this.#save(id, waiting.updates, 1)
     })
     return waiting.saved
   }
@@ -61,22 +59,19 @@ export class StoredTelemetry implements LatestTelemetry {
     })
   }
 
-  #merge(earlier: JsonObject | undefined, fields: JsonObject): JsonObject {
-    return mergeWithin(this.#runtime.limits.maxShadowBytes, earlier, fields)
-  }
-
-  async #save(id: string, fields: JsonObject, attempt: number): Promise<void> {
-    const { store } = this.#runtime
-    const earlier = this.#written.get(id) ?? (await store.getJson<JsonObject>(keyOf(id)))
+  async #save(id: string, updates: Update[], attempt: number): Promise<void> {
+    const { store, limits } = this.#runtime
+    const earlier = this.#written.get(id) ?? (await store.getJson<Latest>(keyOf(id)))
     if (!this.#principals.device(id)) return
-    const value = this.#merge(earlier?.value, fields)
+    const value =
+      updates.reduce((latest, each) => withUpdate(latest, each, limits.maxShadowBytes), earlier?.value) ?? {}
     const expected = attempt > CHECKED_ATTEMPTS ? undefined : (earlier?.version ?? 0)
     const change = new Change().putJson(keyOf(id), value, expected)
     try {
       await store.commit(this.#updates.publish(change, id, { device: id }))
     } catch (error) {
       this.#written.delete(id)
-      if (error instanceof VersionConflict) return this.#save(id, fields, attempt + 1)
+      if (error instanceof VersionConflict) return this.#save(id, updates, attempt + 1)
       throw error
     }
     this.#written.set(id, { value, version: change.position })

@@ -22,8 +22,8 @@ export interface Hearing {
   heard: Heard
   isTrue: boolean
   aboutDevice: string | undefined
-  /** Whether it answers a reaction's command, which would otherwise be a way round to the next. */
-  isLoop?: Promise<boolean> | undefined
+  /** Whether it is an outdated reading, or answers a reaction's command, which would be a way round to the next. */
+  isIgnored?: Promise<boolean> | undefined
   /** Where a firing for this very message is noted. */
   mark?: string | undefined
   /** For what the server has published. */
@@ -120,11 +120,11 @@ export class Firings {
   async #stillOpen(hearings: Hearing[], isRetry: boolean): Promise<Hearing[]> {
     const { runtime, unheard } = this.#parts
     const seen = new Set<string>()
-    const isOpen = async ({ isLoop, mark, ticket }: Hearing): Promise<boolean> => {
+    const isOpen = async ({ isIgnored, mark, ticket }: Hearing): Promise<boolean> => {
       const identity = mark ?? ticket?.id
       if (identity !== undefined && seen.has(identity)) return false
       if (identity !== undefined) seen.add(identity)
-      if (await isLoop) {
+      if (await isIgnored) {
         if (ticket) unheard.dismiss(ticket)
         return false
       }

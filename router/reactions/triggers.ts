@@ -10,17 +10,19 @@ import type { Runtime } from '../../runtime/runtime.js'
 import type { Actions } from '../actions/actions.js'
 import { correlatedId } from '../commands/properties.js'
 import type { Queues } from '../commands/queues.js'
-import { evaluate } from '../conditions.js'
+import type { Activity } from '../devices/activity.js'
 import { textOf } from '../dialects/dialect.js'
 import type { Dialects } from '../dialects/dialects.js'
+import type { TelemetryIntake } from '../readings/telemetry-intake.js'
 import { readLoosely } from '../requests.js'
 import { Firings, type Hearing } from './firings.js'
 import { Memories } from './memories.js'
 import type { Reaction } from './reaction.js'
 import type { Reactions } from './reactions.js'
 import { type Leftover, Unheard } from './unheard.js'
+import { verdictOn } from './verdicts.js'
 
-type Judged = Hearing & { body: Json }
+type Judged = Hearing & { body: Json; isOutdated: (() => Promise<boolean>) | undefined }
 
 interface Parts {
   runtime: Runtime
@@ -32,6 +34,8 @@ interface Parts {
   queues: Queues
   actions: Actions
   reactions: Reactions
+  intake: TelemetryIntake
+  activity: Activity
 }
 
 /** Fires reactions. Each watches its filter in the broker's own routes, so other topics never reach it. */
@@ -89,13 +93,13 @@ export class Triggers {
     // The end of that command would be heard in its turn, and so on for ever.
     if (heard.followsReaction && actions.makesCommands(reaction.action)) return undefined
     const body = readLoosely(heard.payload, runtime)
-    const isTrue = condition ? evaluate(condition, body) : true
-    if (isTrue === undefined) return undefined
+    const verdict = verdictOn(this.#parts, condition, heard.topic, body)
+    if (!verdict) return undefined
     // A creator who is gone is left to fail at the firing, where that is shown.
     const creator = actors.behind(reaction.creator)
     const about = this.#deviceAbout({ ...heard, sender: undefined }, body)
     if (creator && !reactions.mayHear(creator, heard.topic, about)) return undefined
-    return { reaction, heard, body, isTrue, aboutDevice: about ?? this.#deviceAbout(heard, body) }
+    return { reaction, heard, body, ...verdict, aboutDevice: about ?? this.#deviceAbout(heard, body) }
   }
 
   #stage(change: Change, reaction: Reaction, heard: Heard): void {
@@ -121,12 +125,15 @@ export class Triggers {
     this.#unheard.dismiss(ticket)
   }
 
-  #hear({ body, ...hearing }: Judged): Promise<void> {
+  #hear({ body, isOutdated, ...hearing }: Judged): Promise<void> {
     const { sender, topic, properties, markOf } = hearing.heard
     // Asked now, while the command that it may answer is still open.
     const answered = sender && this.#parts.queues.commandAnsweredBy(sender.name, topic, body, correlatedId(properties))
     const isLoop = answered?.then((command) => command?.source?.reactionId !== undefined)
-    return this.#firings.take({ ...hearing, isLoop, mark: markOf?.(hearing.reaction.memoryId) })
+    const isIgnored = isOutdated ? Promise.all([isLoop, isOutdated()]).then((both) => both.includes(true)) : isLoop
+    // The round awaits it, perhaps only after it has failed.
+    isIgnored?.catch(() => {})
+    return this.#firings.take({ ...hearing, isIgnored, mark: markOf?.(hearing.reaction.memoryId) })
   }
 
   #deviceAbout({ topic, sender }: Heard, body: Json): string | undefined {

@@ -1,5 +1,5 @@
 import { setImmediate as nextTurn } from 'node:timers/promises'
-import { HOUR, MINUTE } from '../../common/clock.js'
+import { DAY, HOUR, MINUTE } from '../../common/clock.js'
 import { timeKey, timeOfKey } from '../../common/ids.js'
 import { Slices } from '../../common/slices.js'
 import type { Entry, Span } from '../../persistence/backend.js'
@@ -12,12 +12,15 @@ import { deflateRows, inflateRows, type Rows, Totals } from './summaries.js'
 
 /**
  * `<shard>/<minute>/<writer>`, with a line for each device: a write of its own would cost a device that reports once a
- * minute too much. Each writer has its own keys, so nodes never meet, and a write can be repeated.
+ * minute too much. Each writer has its own keys, so nodes never meet, and a write can be repeated. Readings that
+ * came late are under the first minute of their hour.
  */
 const MINUTES = 'history-minute/'
 const SHARDS = 256
 /** `<device's uid>/<hour>` */
 const HOURS = 'history-hour/'
+/** `<device's uid>/<day>`, with a row for each hour whose minutes are no longer kept. */
+const DAYS = 'history-day/'
 const HOURS_A_TURN = 24
 
 type Line = [minute: number, json: string]
@@ -47,12 +50,26 @@ function startOf(key: string): number {
   return timeOfKey(key.split('/')[2] as string)
 }
 
-function hourOf(time: number): number {
+export function hourOf(time: number): number {
   return Math.floor(time / HOUR) * HOUR
 }
 
 function hoursBefore(uid: string, cutoff: number): Span {
   return { from: `${HOURS}${uid}/`, to: `${HOURS}${uid}/${timeKey(cutoff - HOUR + 1)}` }
+}
+
+function dayOf(time: number): number {
+  return Math.floor(time / DAY) * DAY
+}
+
+function daysBefore(uid: string, cutoff: number): Span {
+  return { from: `${DAYS}${uid}/`, to: `${DAYS}${uid}/${timeKey(cutoff - DAY + 1)}` }
+}
+
+/** What is older than these goes. */
+export interface Cutoffs {
+  minutes: number
+  hours: number
 }
 
 /** Telemetry history in the store. Minutes are packed into hours, which take about a tenth of the room. */
@@ -66,7 +83,7 @@ export class HistoryRecords {
   /** Those that are not packed yet. */
   async minutes(uid: string, startTime: number, endTime: number): Promise<Piece[]> {
     const pieces: Piece[] = []
-    for await (const page of this.#store.scan(timeSpan(shardOf(uid), { startTime, endTime }))) {
+    for await (const page of this.#store.scan(timeSpan(shardOf(uid), { startTime: hourOf(startTime), endTime }))) {
       for (const { key, value } of page) {
         const at = value.indexOf(`\n${uid} `)
         if (at === -1) continue
@@ -78,15 +95,14 @@ export class HistoryRecords {
     return pieces
   }
 
-  /** Oldest first. The first and the last may reach out of the range. */
-  async *hours(uid: string, startTime: number, endTime: number): AsyncGenerator<Piece> {
-    const slices = new Slices()
-    for await (const page of this.#store.scan(timeSpan(`${HOURS}${uid}/`, { startTime: hourOf(startTime), endTime }))) {
-      for (const { key, value } of page) {
-        yield { key, start: startOf(key), rows: inflateRows(value) }
-        if (slices.isOver) await slices.next()
-      }
-    }
+  /** The packed minutes, oldest first. The first and the last may reach out of the range. */
+  hours(uid: string, startTime: number, endTime: number): AsyncGenerator<Piece> {
+    return this.#inflate(timeSpan(`${HOURS}${uid}/`, { startTime: hourOf(startTime), endTime }))
+  }
+
+  /** The hourly summaries, in the same way. */
+  days(uid: string, startTime: number, endTime: number): AsyncGenerator<Piece> {
+    return this.#inflate(timeSpan(`${DAYS}${uid}/`, { startTime: dayOf(startTime), endTime }))
   }
 
   async has({ key }: Piece): Promise<boolean> {
@@ -103,20 +119,20 @@ export class HistoryRecords {
     return oldest
   }
 
-  async countBefore(cutoff: number): Promise<{ hours: number; devices: number }> {
-    const total = { hours: 0, devices: 0 }
-    for await (const uid of namesUnder(this.#store, HOURS)) {
-      const hours = await this.#store.count(hoursBefore(uid, cutoff))
-      total.hours += hours
-      total.devices += Math.sign(hours)
+  async countBefore(cutoff: number, kind: 'hours' | 'days'): Promise<{ count: number; devices: number }> {
+    const total = { count: 0, devices: 0 }
+    for await (const uid of namesUnder(this.#store, kind === 'hours' ? HOURS : DAYS)) {
+      const count = await this.#store.count((kind === 'hours' ? hoursBefore : daysBefore)(uid, cutoff))
+      total.count += count
+      total.devices += Math.sign(count)
     }
     return total
   }
 
-  /** Removes what is older than `cutoffFor` a device, and moves all other minutes into their hours, oldest first. */
-  async sweep(cutoffFor: (uid: string) => number): Promise<void> {
+  /** Moves minutes into their hours, sums up the hours that are too old, and removes the summaries that are. */
+  async sweep(cutoffsFor: (uid: string) => Cutoffs, hourStartOf: (time: number) => number): Promise<void> {
     const store = this.#store
-    for await (const uid of namesUnder(store, HOURS)) await purge(store, hoursBefore(uid, cutoffFor(uid)))
+    const cutoffFor = (uid: string): number => Math.min(cutoffsFor(uid).minutes, cutoffsFor(uid).hours)
     const span = under(MINUTES)
     for (let isDone = false; !isDone; ) {
       isDone = await retryOnConflict(async () => {
@@ -126,11 +142,57 @@ export class HistoryRecords {
         return !more
       })
     }
+    for await (const uid of namesUnder(store, HOURS)) {
+      const { minutes, hours } = cutoffsFor(uid)
+      if (hours >= minutes) await purge(store, hoursBefore(uid, minutes))
+      else while (await retryOnConflict(() => this.#sumUp(uid, minutes, hourStartOf)));
+    }
+    for await (const uid of namesUnder(store, DAYS)) await purge(store, daysBefore(uid, cutoffFor(uid)))
   }
 
   /** Its latest minutes go at the next sweep. */
-  remove(uid: string): Promise<void> {
-    return purge(this.#store, under(`${HOURS}${uid}/`))
+  async remove(uid: string): Promise<void> {
+    for (const prefix of [HOURS, DAYS]) await purge(this.#store, under(`${prefix}${uid}/`))
+  }
+
+  async *#inflate(span: Span): AsyncGenerator<Piece> {
+    const slices = new Slices()
+    for await (const page of this.#store.scan(span)) {
+      for (const { key, value } of page) {
+        yield { key, start: startOf(key), rows: inflateRows(value) }
+        if (slices.isOver) await slices.next()
+      }
+    }
+  }
+
+  /** The minutes go in the commit that stores their summary. Returns whether there are more. */
+  async #sumUp(uid: string, cutoff: number, hourStartOf: (time: number) => number): Promise<boolean> {
+    const store = this.#store
+    const { entries, more } = await store.range({ ...hoursBefore(uid, cutoff), limit: HOURS_A_TURN })
+    if (entries.length === 0) return false
+    const change = new Change()
+    const byDay = new Map<number, Totals>()
+    for (const { key, value, version } of entries) {
+      const [start, rows] = [startOf(key), inflateRows(value)]
+      // In a zone that is off by half an hour, the two halves are of different hours, and perhaps days.
+      for (const day of new Set([start, start + HOUR - MINUTE].map((time) => dayOf(hourStartOf(time))))) {
+        const totals = byDay.get(day) ?? new Totals(Infinity)
+        byDay.set(day, totals)
+        totals.add(rows, (minute) => {
+          const hour = hourStartOf(start + minute * MINUTE)
+          return dayOf(hour) === day ? (hour - day) / MINUTE : undefined
+        })
+      }
+      change.remove(key, version)
+    }
+    for (const [day, totals] of byDay) {
+      const key = `${DAYS}${uid}/${timeKey(day)}`
+      const stored = await store.get(key)
+      if (stored) totals.add(inflateRows(stored.value), (minute) => minute)
+      if (totals.size > 0) change.put(key, deflateRows(totals.rows()), stored?.version ?? 0)
+    }
+    await store.commit(change)
+    return more
   }
 
   async #pack(entries: Entry[], cutoffFor: (uid: string) => number): Promise<void> {
@@ -141,7 +203,7 @@ export class HistoryRecords {
       const hour = timeKey(hourOf(start))
       for (const text of value.toString().split('\n').slice(1)) {
         const uid = text.slice(0, text.indexOf(' '))
-        if (start < cutoffFor(uid)) continue
+        if (hourOf(start) + HOUR <= cutoffFor(uid)) continue
         const line: Line = [(start % HOUR) / MINUTE, text.slice(uid.length + 1)]
         const hourKey = `${HOURS}${uid}/${hour}`
         if (!byHour.get(hourKey)?.push(line)) byHour.set(hourKey, [line])
@@ -152,7 +214,7 @@ export class HistoryRecords {
       const hour = await this.#store.get(key)
       const totals = new Totals()
       if (hour) totals.add(inflateRows(hour.value), (minute) => minute)
-      for (const [minute, json] of lines) totals.add(JSON.parse(json), () => minute)
+      for (const [minute, json] of lines) totals.add(JSON.parse(json), (further) => minute + further)
       change.put(key, deflateRows(totals.rows()), hour?.version ?? 0)
     }
     for (const hours = [...byHour]; hours.length > 0; await nextTurn())

@@ -1,12 +1,13 @@
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import type { Device } from '../../access/principals.js'
 import { type Cancel, DAY, MINUTE } from '../../common/clock.js'
-import { isObject, type JsonObject } from '../../common/json.js'
 import { Turns } from '../../common/turns.js'
 import { Change } from '../../persistence/change.js'
 import type { Runtime } from '../../runtime/runtime.js'
 import type { Activity } from '../devices/activity.js'
-import { lineOf, minuteKey, type Piece } from './history-records.js'
+import type { Reading } from '../readings/readings.js'
+import { eachNumber, MAX_ARRAY_FIELDS } from '../readings/values.js'
+import { hourOf, lineOf, minuteKey, type Piece } from './history-records.js'
 import { MAX_FIELDS, type Rows, rowOf, type Summary } from './summaries.js'
 
 const MAX_NAME_LENGTH = 200
@@ -14,20 +15,49 @@ const MAX_NAME_LENGTH = 200
 const MAX_UNSAVED_MINUTES = 15
 const DEVICES_A_TURN = 2000
 
-/** What this node has taken in one minute, by the device's uid and the field. */
+/** Of other minutes than the present one. With so many in memory, they are stored early. */
+const MAX_LATE_MINUTES = 50_000
+/** A list that reaches further back is a device's buffer, which it empties once it is acknowledged. */
+const BACKLOG_MS = 5 * MINUTE
+
+type Fields = Map<string, Summary>
+
+/** What this node has taken in one minute, by the device's uid. */
 interface Minute {
   start: number
   writer: string
-  devices: Map<string, Map<string, Summary>>
+  devices: Map<string, Fields>
+  /** Readings with an earlier time of their own, by the start of their minute. */
+  late: Map<string, Map<number, Fields>>
+  lateCount: number
 }
 
-function rowsOf(fields: Map<string, Summary>): Rows {
-  const rows: Rows = []
-  for (const [field, summary] of fields) rows.push([field, [rowOf(0, summary)]])
-  return rows
+function piecesOf({ start, writer, devices, late }: Minute, uid: string): Piece[] {
+  const byStart = new Map<number, Rows>()
+  const add = (from: number, time: number, fields: Fields): void => {
+    const rows = byStart.get(from) ?? []
+    for (const [field, summary] of fields) rows.push([field, [rowOf((time - from) / MINUTE, summary)]])
+    if (rows.length > 0) byStart.set(from, rows)
+  }
+  add(start, start, devices.get(uid) ?? new Map())
+  for (const [time, fields] of late.get(uid) ?? []) add(hourOf(time), time, fields)
+  return Array.from(byStart, ([from, rows]) => ({ key: minuteKey(uid, from, writer), start: from, rows }))
 }
 
-/** Sums up readings in memory, and stores each minute once it is over. A message itself causes no write. */
+function fieldsAt(minute: Minute, uid: string, time: number | undefined): Fields {
+  const fields = minute.devices.get(uid) ?? new Map()
+  minute.devices.set(uid, fields)
+  if (time === undefined || time >= minute.start) return fields
+  const start = Math.floor(time / MINUTE) * MINUTE
+  const late = minute.late.get(uid) ?? new Map<number, Fields>()
+  if (!late.has(start)) {
+    minute.late.set(uid, late.set(start, new Map()))
+    minute.lateCount++
+  }
+  return late.get(start) as Fields
+}
+
+/** Sums up readings in memory, and stores each minute once it is over. Only a backlog causes a write of its own. */
 export class Recorder {
   readonly #runtime: Runtime
   readonly #activity: Activity
@@ -54,39 +84,31 @@ export class Recorder {
     return this.#close()
   }
 
-  take(device: Device, fields: JsonObject): void {
-    const now = this.#runtime.clock.now()
+  /** For a backlog, it returns a promise that resolves once that is stored, or has been kept for later. */
+  take(device: Device, readings: Reading[]): Promise<void> | undefined {
+    const { clock, store } = this.#runtime
+    const now = clock.now()
     const current = this.#current
-    const { devices } = current && now >= current.start && now < current.start + MINUTE ? current : this.#open(now)
-    let summaries = devices.get(device.uid)
-    if (!summaries) {
-      summaries = new Map()
-      devices.set(device.uid, summaries)
-    }
-    this.#add(device, summaries, fields, '')
+    const isOpen =
+      current && now >= current.start && now < current.start + MINUTE && current.lateCount < MAX_LATE_MINUTES
+    const open = isOpen ? current : this.#open(now)
+    const isBacklog = readings.length > 1 && (readings[0]?.time ?? now) < now - BACKLOG_MS && !store.outage
+    const minute = isBacklog ? this.#blank(now) : open
+    for (const reading of readings) this.#add(device, fieldsAt(minute, device.uid, reading.time), reading)
+    return isBacklog ? this.#saveMinute(minute).catch(() => this.#hold(minute)) : undefined
   }
 
   unsaved(uid: string): Piece[] {
-    return this.#unsaved.flatMap(({ start, writer, devices }) => {
-      const fields = devices.get(uid)
-      return fields ? [{ key: minuteKey(uid, start, writer), start, rows: rowsOf(fields) }] : []
-    })
+    return this.#unsaved.flatMap((minute) => piecesOf(minute, uid))
   }
 
   forget(uid: string): void {
-    for (const { devices } of this.#unsaved) devices.delete(uid)
+    for (const { devices, late } of this.#unsaved) for (const byDevice of [devices, late]) byDevice.delete(uid)
     this.#names.delete(uid)
   }
 
-  #add(device: Device, summaries: Map<string, Summary>, fields: JsonObject, prefix: string): void {
-    for (const key in fields) {
-      const given = fields[key]
-      const value = typeof given === 'boolean' ? Number(given) : given
-      if (typeof value !== 'number') {
-        if (isObject(value)) this.#add(device, summaries, value, `${prefix}${key}.`)
-        continue
-      }
-      const name = prefix + key
+  #add(device: Device, summaries: Fields, { fields, under }: Reading): void {
+    const add = (name: string, value: number): void => {
       const summary = summaries.get(name)
       if (summary) {
         if (value < summary.min) summary.min = value
@@ -97,36 +119,54 @@ export class Recorder {
         summaries.set(name, { min: value, max: value, sum: value, count: 1 })
       }
     }
+    if (!eachNumber(fields, add, under === undefined ? '' : `${under}.`))
+      this.#warn(device, `the first ${MAX_ARRAY_FIELDS} of an array`)
   }
 
-  #admits({ uid, name: id }: Device, field: string): boolean {
+  #admits(device: Device, field: string): boolean {
+    const { uid } = device
     const names = this.#names.get(uid) ?? new Set()
     if (names.has(field)) return true
     if (names.size < MAX_FIELDS && field.length <= MAX_NAME_LENGTH) {
       this.#names.set(uid, names.add(field))
       return true
     }
-    if (this.#warned.has(uid)) return false
-    this.#warned.add(uid)
-    const message = `History leaves out some fields: it keeps ${MAX_FIELDS} for a device, with names of up to ${MAX_NAME_LENGTH} characters`
-    this.#runtime.drops.record('history_fields', { device: id }, message)
-    this.#activity.report(id, 'too_many_fields', message)
+    this.#warn(device, `${MAX_FIELDS} for a device, with names of up to ${MAX_NAME_LENGTH} characters`)
     return false
   }
 
+  #warn({ uid, name: id }: Device, kept: string): void {
+    if (this.#warned.has(uid + kept)) return
+    this.#warned.add(uid + kept)
+    const message = `History leaves out some fields: it keeps ${kept}`
+    this.#runtime.drops.record('history_fields', { device: id }, message)
+    this.#activity.report(id, 'too_many_fields', message)
+  }
+
+  #blank(now: number): Minute {
+    const start = Math.floor(now / MINUTE) * MINUTE
+    return { start, writer: this.#runtime.ids.next(), devices: new Map(), late: new Map(), lateCount: 0 }
+  }
+
   #open(now: number): Minute {
-    const { clock, ids, drops } = this.#runtime
     void this.#close()
     if (this.#day !== Math.floor(now / DAY)) this.#names.clear()
     this.#day = Math.floor(now / DAY)
     this.#warned.clear()
-    this.#current = { start: Math.floor(now / MINUTE) * MINUTE, writer: ids.next(), devices: new Map() }
-    this.#cancelTimer = clock.after(this.#current.start + MINUTE - now, () => void this.#close())
-    if (this.#unsaved.push(this.#current) > MAX_UNSAVED_MINUTES) {
-      this.#unsaved.shift()
-      drops.record('history_dropped', {}, 'Dropped a minute of telemetry history, which could not be stored')
-    }
+    this.#current = this.#blank(now)
+    this.#cancelTimer = this.#runtime.clock.after(this.#current.start + MINUTE - now, () => void this.#close())
+    this.#hold(this.#current)
     return this.#current
+  }
+
+  #hold(minute: Minute): void {
+    if (this.#unsaved.push(minute) <= MAX_UNSAVED_MINUTES) return
+    this.#unsaved.splice(this.#unsaved[0] === this.#current ? 1 : 0, 1)
+    this.#runtime.drops.record(
+      'history_dropped',
+      {},
+      'Dropped a minute of telemetry history, which could not be stored',
+    )
   }
 
   #close(): Promise<void> {
@@ -138,21 +178,20 @@ export class Recorder {
   /** What fails stays, for the next time. The store reports the outage. */
   #save(): Promise<void> {
     const saveAll = async (): Promise<void> => {
-      for (let [oldest] = this.#unsaved; oldest && oldest !== this.#current; [oldest] = this.#unsaved) {
+      const next = (): Minute | undefined => this.#unsaved.find((minute) => minute !== this.#current)
+      for (let oldest = next(); oldest; oldest = next()) {
         await this.#saveMinute(oldest)
-        if (this.#unsaved[0] === oldest) this.#unsaved.shift()
+        if (this.#unsaved.includes(oldest)) this.#unsaved.splice(this.#unsaved.indexOf(oldest), 1)
       }
     }
     return this.#saves.take('', saveAll).catch(() => {})
   }
 
-  async #saveMinute({ start, writer, devices }: Minute): Promise<void> {
+  async #saveMinute(minute: Minute): Promise<void> {
     const records = new Map<string, string>()
     let count = 0
-    for (const [uid, fields] of devices) {
-      if (fields.size === 0) continue
-      const key = minuteKey(uid, start, writer)
-      records.set(key, (records.get(key) ?? '') + lineOf(uid, rowsOf(fields)))
+    for (const uid of minute.devices.keys()) {
+      for (const { key, rows } of piecesOf(minute, uid)) records.set(key, (records.get(key) ?? '') + lineOf(uid, rows))
       if (++count % DEVICES_A_TURN === 0) await nextTurn()
     }
     await Promise.all(Array.from(records, ([key, text]) => this.#runtime.store.commit(new Change().put(key, text))))

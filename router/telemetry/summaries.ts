@@ -13,7 +13,7 @@ export interface Summary {
 /** `minute` counts from the start of its record. A single reading needs no more than its value. */
 type Row = [minute: number, value: number] | [minute: number, min: number, max: number, sum: number, count: number]
 
-/** What is stored of one device: a minute as this JSON, and an hour deflated. */
+/** What is stored of one device: a minute as this JSON, and an hour or a day deflated. */
 export type Rows = [field: string, rows: Row[]][]
 
 export function rowOf(minute: number, { min, max, sum, count }: Summary): Row {
@@ -30,16 +30,21 @@ export function inflateRows(bytes: Buffer): Rows {
   return JSON.parse(inflateRawSync(bytes).toString())
 }
 
-/** Adds up summaries by field and by step, for the first `MAX_FIELDS` fields that it is given. */
+/** Adds up summaries by field and by step, for the first `mostFields` fields that it is given. */
 export class Totals {
   readonly byField = new Map<string, Map<number, Summary>>()
   size = 0
+  readonly #mostFields: number
+
+  constructor(mostFields = MAX_FIELDS) {
+    this.#mostFields = mostFields
+  }
 
   /** `stepOf` gives the step of a row's minute, or `undefined` to leave the row out. */
   add(fields: Rows, stepOf: (minute: number) => number | undefined): void {
     for (const [field, rows] of fields) {
       const steps = this.byField.get(field) ?? new Map<number, Summary>()
-      if (steps.size === 0 && this.byField.size >= MAX_FIELDS) continue
+      if (steps.size === 0 && this.byField.size >= this.#mostFields) continue
       for (const [minute, min, max = min, sum = min, count = 1] of rows) {
         const step = stepOf(minute)
         if (step === undefined) continue

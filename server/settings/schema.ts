@@ -153,7 +153,12 @@ export const SETTINGS = {
   telemetryDays: {
     kind: count(0),
     about:
-      'How long telemetry history and offline spans are kept; 0 keeps none, and removes what there is. Unset, it stays as it last was, at first 30',
+      'How long the minutes of telemetry history and offline spans are kept; 0 keeps no history, and removes what there is. Unset, it stays as it last was, at first 30',
+  },
+  summaryDays: {
+    kind: count(0),
+    about:
+      'How long hourly summaries of telemetry are kept, which outlast its minutes. Unset, it stays as it last was, at first 1830',
   },
   loginTimeoutSeconds: {
     kind: count(1, 3600),

@@ -24,11 +24,17 @@ t.test('a condition that could never be true is refused, wherever it is given', 
   }
   for (const [path, way] of Object.entries(ways)) {
     const post = (more) => server.request('POST', ...way({ field: 'heat', operator: '>', value: 1, ...more }))
-    for (const value of ['30,5', '', ' ', '1,000.5', '1 000', '.5', '30 °C', '80%', null, true])
+    for (const value of ['30,5', '', ' ', '1,000.5', '1 000', '30 °C', '80%', null, true])
       t.match(await post({ value }), naming(`${path}.value`, /written like 30\.5/), `${path} > ${value}`)
     for (const field of [' ', 'heat ']) t.match(await post({ field }), naming(`${path}.field`, /must name a field/))
     t.match(await post({ field: undefined }), naming(`${path}.field`, /required/))
-    for (const fit of [{ value: ' 30.5' }, { value: '2027-03-01' }, { value: '1.2.3' }, { operator: '!=', value: '' }])
+    for (const fit of [
+      { value: ' 30.5' },
+      { value: '.5' },
+      { value: '2027-03-01' },
+      { value: '1.2.3' },
+      { operator: '!=', value: '' },
+    ])
       t.ok((await post(fit)).status < 300, JSON.stringify(fit))
   }
   const options = { condition: { field: 'heat', operator: '<', value: '30,5' } }

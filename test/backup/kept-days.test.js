@@ -6,7 +6,7 @@ import { startTestServer } from '../support/server.js'
 import { backUp, KINDS, needs, newPlace, restoreInto, withBackend } from './support.js'
 
 const LONG = { telemetryDays: 400, retentionDays: 400 }
-const UNSET = { telemetryDays: undefined, retentionDays: undefined }
+const UNSET = { telemetryDays: undefined, retentionDays: undefined, summaryDays: undefined }
 
 /** A reading and an ended command, 100 and 10 days ago. */
 async function fill(server) {
@@ -47,6 +47,9 @@ for (const kind of KINDS) {
       level: 'warn',
       msg: /400 to 60.* 1 hours of history, of 1 dev/,
     })
+    t.same(await leftOn(server), [2, 2], "the older reading is in its hour's summary")
+    await server.restart({ settings: { summaryDays: 0 } })
+    t.match((await server.log.seen(/SUMMARY_DAYS is lowered/)).msg, /1830 to 0.* 1 days of hourly summaries, of 1 dev/)
     t.same(await leftOn(server), [1, 2])
     await server.restart({ settings: { ...UNSET, retentionDays: 60 } })
     t.match((await server.log.seen(/RETENTION_DAYS is lowered/)).msg, /400 to 60.* 3 audit entries, up to 1 commands/)

@@ -158,3 +158,32 @@ t.test(
     t.match(reaction, { status: 1, stderr: /written like 30\.5/ })
   },
 )
+
+t.test(
+  'device telemetry says where readings come from, device history lists them, and a role may see them',
+  async (t) => {
+    await server.addDevice('logger')
+    const added = await signalbox(
+      'device',
+      'telemetry',
+      'logger',
+      '--add',
+      'field/1',
+      '--as',
+      'bed',
+      '--time-field',
+      'ts',
+    )
+    t.match(added.stdout, /field\/1 {2}as bed\nTime +the field ts/)
+    const readings = ['2027-02-27T23:30Z', '2027-02-28T10:00Z'].map((ts, soil) => ({ ts, soil }))
+    await (await server.connect()).publish('field/1', readings)
+    const range = ['--step', 'day', '--from', '2027-02-01', '--timezone', 'Europe/Berlin']
+    t.match(
+      (await signalbox('device', 'history', 'logger', ...range)).stdout,
+      /\n2027-02-28 00:00 +bed.soil +0 +0.5 +1 +2\n$/,
+    )
+    const cleared = await json('device', 'telemetry', 'logger', '--remove', 'field/1', '--no-time-field')
+    t.strictSame([cleared.telemetryTopics, cleared.timeField], [[], null])
+    t.strictSame((await json('role', 'see', 'wall', '--devices', 'logger')).see, { devices: ['logger'] })
+  },
+)

@@ -22,7 +22,7 @@ function behaves(t, here, there) {
     const [near, far] = [await here.connect(), await there.connect()]
     await nextMinute()
     const start = clock.now()
-    await near.publish(topicOf('boiler'), { temp: 20, pump: { on: true }, note: 'text', list: [1] })
+    await near.publish(topicOf('boiler'), { temp: 20, pump: { on: true }, note: 'text' })
     await far.publish(topicOf('boiler'), { temp: 23, pump: { on: false } })
     await nextMinute()
     await far.publish('$aws/things/boiler/shadow/update', { state: { reported: { temp: -5 }, desired: { goal: 1 } } })
@@ -67,7 +67,13 @@ function behaves(t, here, there) {
       ['power', 7, 1],
       ['temp', 21.5, 1],
     ])
-    t.strictSame((await here.ok('GET', '/devices/den')).state, { temp: 21.5, 'a/temp': 3, power: 7, lux: 6 })
+    t.strictSame((await here.ok('GET', '/devices/den')).state, {
+      temp: 21.5,
+      'a/temp': 3,
+      power: 7,
+      lux: 6,
+      mode: 'eco',
+    })
     for (const filter of ['a/#/b', '$SYS/broker/uptime'])
       t.equal((await here.request('PATCH', '/devices/den', { telemetryTopics: [filter] })).status, 400, filter)
   })
@@ -124,7 +130,7 @@ t.test('across two nodes on Redis', { skip: redisMissing }, async (t) => {
 t.test(
   'history outlasts a restart and a restore, and goes with age, with its device, or when turned off',
   async (t) => {
-    const server = await startTestServer(t, { settings: { telemetryDays: 2 } })
+    const server = await startTestServer(t, { settings: { telemetryDays: 2, summaryDays: 2 } })
     const { clock } = server
     const count = Number(process.env.HISTORY_DEVICES ?? 600)
     const ids = Array.from({ length: count }, (_, n) => `d${n}`)

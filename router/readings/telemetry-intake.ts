@@ -1,0 +1,140 @@
+import type { Device, Principals } from '../../access/principals.js'
+import { filterOf } from '../../access/telemetry-topics.js'
+import type { BrokerPort, Request } from '../../broker/port.js'
+import { isRefusal } from '../../common/errors.js'
+import { isObject, type Json, type JsonObject } from '../../common/json.js'
+import { quote } from '../../common/text.js'
+import { TopicTree } from '../../common/topic-tree.js'
+import { matches } from '../../common/topics.js'
+import type { Runtime } from '../../runtime/runtime.js'
+import { correlatedId } from '../commands/properties.js'
+import type { Activity } from '../devices/activity.js'
+import type { DeviceState } from '../devices/device-state.js'
+import { type Dialect, deviceIdIn } from '../dialects/dialect.js'
+import type { Dialects } from '../dialects/dialects.js'
+import { Clashes } from './clashes.js'
+import { readPayload, startOf } from './payloads.js'
+import { type Reading, readingsIn, type Setting, type Source, sourceOf } from './readings.js'
+
+const DONE = Promise.resolve()
+
+interface Parts {
+  runtime: Runtime
+  broker: BrokerPort
+  principals: Principals
+  dialects: Dialects
+  activity: Activity
+  state: DeviceState
+  zone: string
+}
+
+/** Takes the messages on dialects' telemetry topics and on devices' `telemetryTopics`, whoever publishes them. */
+export class TelemetryIntake {
+  readonly #parts: Parts
+  readonly #clashes: Clashes
+  /** By device id: what ends the watching of its topics. */
+  readonly #releases = new Map<string, (() => void)[]>()
+  /** The devices that have a `timeField`, by their topics. */
+  readonly #timed = new TopicTree<string, true>()
+
+  constructor(parts: Parts) {
+    this.#parts = parts
+    this.#clashes = new Clashes(parts)
+  }
+
+  async start(): Promise<void> {
+    const { broker, dialects, principals } = this.#parts
+    await this.#clashes.start()
+    dialects.each((dialect) => {
+      const filter = dialect.telemetryFilter
+      if (filter) broker.intercept(filter, (request) => this.#takeOwn(dialect, filter, request))
+    })
+    for (const row of principals.all()) if (row.kind === 'device') this.#watch(row.name)
+    principals.changed.listen((row, old) => this.#watch((row ?? old)?.name ?? ''))
+  }
+
+  /** What a message holds for a device that files readings under their own times, if it is for one. */
+  timedReadings(topic: string, body: Json): { device: Device; readings: Reading[] } | undefined {
+    const { principals, dialects } = this.#parts
+    const [id = dialects.deviceIdIn(topic)] = this.#timed.keysMatching(topic)
+    const device = id === undefined ? undefined : principals.device(id)
+    const source = device?.timeField && sourceOf(device, topic, this.#ownFilter(device, topic))
+    if (!source || (isObject(body) && isAnswer(dialects.of(device), topic, body, undefined))) return undefined
+    const setting = this.#setting(() => {})
+    return { device, readings: readingsIn(body, source, device.timeField ?? undefined, setting) }
+  }
+
+  /** One interceptor serves all of a device's filters, so a message that matches several counts once. */
+  #watch(id: string): void {
+    const { broker, principals } = this.#parts
+    for (const release of this.#releases.get(id) ?? []) release()
+    this.#releases.delete(id)
+    const device = principals.device(id)
+    if (!device?.telemetryTopics?.length) return
+    const take = (request: Request): Promise<void> =>
+      this.#ownFilter(device, request.topic) ? DONE : this.#take(device, request, undefined)
+    const watch = (filter: string): (() => void)[] => {
+      if (device.timeField) this.#timed.set(filter, id, true)
+      return [broker.intercept(filter, take), () => this.#timed.delete(filter, id)]
+    }
+    this.#releases.set(id, [...new Set(device.telemetryTopics.map(filterOf))].flatMap(watch))
+  }
+
+  /** The filter of the device's own telemetry, if the topic is under it. */
+  #ownFilter(device: Device, topic: string): string | undefined {
+    const filter = this.#parts.dialects.of(device).telemetryFilter?.replace('+', device.name)
+    return filter && matches(filter, topic) ? filter : undefined
+  }
+
+  #takeOwn(dialect: Dialect, filter: string, request: Request): Promise<void> {
+    const id = deviceIdIn(request.topic, filter)
+    const device = this.#parts.principals.device(id)
+    return device?.dialect === dialect.name ? this.#take(device, request, filter.replace('+', id), dialect) : DONE
+  }
+
+  #take(device: Device, request: Request, ownFilter: string | undefined, dialect?: Dialect): Promise<void> {
+    const { runtime, activity, state } = this.#parts
+    const { topic, payload, sender, properties } = request
+    const id = device.name
+    if (sender.name === id) activity.seen(id)
+    const report = (code: string, cause: string): void => {
+      const where = `On ${quote(topic)}: `
+      runtime.drops.record(code, { device: id }, where + cause)
+      activity.report(id, code, where + cause, where)
+    }
+    let body: Json
+    try {
+      body = readPayload(payload, runtime.limits)
+    } catch (error) {
+      if (!isRefusal(error)) throw error
+      // Where answers come too, whoever reads those says so.
+      if (sender.name !== id || !hasAnswers(dialect, topic))
+        report('unreadable_reading', `Could not read a payload that starts ${startOf(payload)}. ${error.message}`)
+      return DONE
+    }
+    if (dialect && isObject(body) && isAnswer(dialect, topic, body, correlatedId(properties))) return DONE
+    if (typeof body === 'string' && hasAnswers(dialect, topic)) return DONE
+    const source = sourceOf(device, topic, ownFilter) as Source
+    const readings = readingsIn(body, source, device.timeField ?? undefined, this.#setting(report))
+    this.#clashes.check(device, topic, readings, ownFilter === topic || ownFilter === `${topic}/#`)
+    return state.keep(device, readings, payload.length)
+  }
+
+  #setting(report: Setting['report']): Setting {
+    const { runtime, zone } = this.#parts
+    return { now: runtime.clock.now(), zone, days: runtime.limits.telemetryDays, report }
+  }
+}
+
+function hasAnswers(dialect: Dialect | undefined, topic: string): boolean {
+  return dialect?.answerFilters.some((filter) => matches(filter, topic)) ?? false
+}
+
+/** A dialect may use one topic for both. */
+function isAnswer(dialect: Dialect, topic: string, fields: JsonObject, correlated: string | undefined): boolean {
+  try {
+    return hasAnswers(dialect, topic) && dialect.decode(topic, fields, correlated) !== undefined
+  } catch {
+    return true
+  }
+}
