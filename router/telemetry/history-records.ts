@@ -129,10 +129,16 @@ export class HistoryRecords {
     return total
   }
 
-  /** Moves minutes into their hours, sums up the hours that are too old, and removes the summaries that are. */
+  /** Removes old summaries, sums up old hours, and moves minutes into theirs. What makes room comes first, for a full disk. */
   async sweep(cutoffsFor: (uid: string) => Cutoffs, hourStartOf: (time: number) => number): Promise<void> {
     const store = this.#store
     const cutoffFor = (uid: string): number => Math.min(cutoffsFor(uid).minutes, cutoffsFor(uid).hours)
+    for await (const uid of namesUnder(store, DAYS)) await purge(store, daysBefore(uid, cutoffFor(uid)))
+    for await (const uid of namesUnder(store, HOURS)) {
+      const { minutes, hours } = cutoffsFor(uid)
+      if (hours >= minutes) await purge(store, hoursBefore(uid, minutes))
+      else while (await retryOnConflict(() => this.#sumUp(uid, minutes, hourStartOf)));
+    }
     const span = under(MINUTES)
     for (let isDone = false; !isDone; ) {
       isDone = await retryOnConflict(async () => {
@@ -142,12 +148,6 @@ export class HistoryRecords {
         return !more
       })
     }
-    for await (const uid of namesUnder(store, HOURS)) {
-      const { minutes, hours } = cutoffsFor(uid)
-      if (hours >= minutes) await purge(store, hoursBefore(uid, minutes))
-      else while (await retryOnConflict(() => this.#sumUp(uid, minutes, hourStartOf)));
-    }
-    for await (const uid of namesUnder(store, DAYS)) await purge(store, daysBefore(uid, cutoffFor(uid)))
   }
 
   /** Its latest minutes go at the next sweep. */
@@ -171,6 +171,7 @@ export class HistoryRecords {
     const { entries, more } = await store.range({ ...hoursBefore(uid, cutoff), limit: HOURS_A_TURN })
     if (entries.length === 0) return false
     const change = new Change()
+    change.mayUseReserve = true
     const byDay = new Map<number, Totals>()
     for (const { key, value, version } of entries) {
       const [start, rows] = [startOf(key), inflateRows(value)]

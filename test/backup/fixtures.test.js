@@ -3,6 +3,7 @@ import { join } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import { gunzipSync } from 'node:zlib'
 import t from 'tap'
+import { DAY } from '../../dist/common/clock.js'
 import { findDataSet } from '../support/data-set.js'
 import { findDataSet2, startPeers } from '../support/data-set-2.js'
 import { scratchFolder } from '../support/folders.js'
@@ -35,6 +36,11 @@ async function opensWhole(t, settings, format, factsFile) {
     }
     t.ok(all.length > 1, `each filter of ${path} finds its records`)
   }
+  if (format < 2) return
+  const hours = () => server.ok('GET', `/devices/boiler/telemetry?step=hour&from=${facts.now - DAY}&to=${facts.now}`)
+  const before = await hours()
+  await server.restart({ downFor: 40 * DAY })
+  t.strictSame([await hours(), before.series.temp.length], [before, 3], 'its history lives on as hourly summaries')
 }
 
 const otherLayout = !['x64', 'arm64'].includes(process.arch) && "LMDB's file is for 64-bit little-endian machines"

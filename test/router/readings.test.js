@@ -7,6 +7,7 @@ import { backUp, entriesOf, newPlace, restoreInto, withBackend } from '../backup
 import { inStep, startPair } from '../cluster/support.js'
 import { redisMissing } from '../support/redis.js'
 import { startTestServer } from '../support/server.js'
+import { startServerProcess } from '../support/server-process.js'
 import { until } from './commands/bench.js'
 
 const topicOf = (id) => `default/devices/${id}/telemetry`
@@ -300,4 +301,19 @@ t.test('hourly summaries outlast the minutes, are in backups, and go with age or
   await server.stop()
   const entries = await withBackend(server.settings, (backend) => entriesOf(backend.snapshot()))
   t.equal(entries.filter(({ key }) => key.startsWith('history-')).length, 4, "a's last three days, in four of UTC's")
+})
+
+t.test("a month's backlog that was acknowledged survives a kill, and is summed up whole", async (t) => {
+  const killed = await startServerProcess(t)
+  await killed.addDevice({ id: 'logger', timeField: 'ts' })
+  const now = Date.now()
+  const readings = Array.from({ length: 20_000 }, (_, n) => ({ ts: now - n * 2 * MINUTE, level: n }))
+  await (await killed.connect()).publish(topicOf('logger'), readings)
+  await killed.kill()
+  const server = await startTestServer(t, { settings: killed.settings, now })
+  for (const wait of [0, HOUR, 31 * DAY]) {
+    await server.clock.advance(wait)
+    const { level } = await seriesOf(server, 'logger', `points=1&from=${now - 30 * DAY}&to=${now + HOUR}`)
+    t.match(level, [{ min: 0, mean: 9999.5, max: 19_999, count: 20_000 }])
+  }
 })
