@@ -114,7 +114,10 @@ export class Broker implements BrokerPort {
     this.bridges = new Bridges({
       ...{ runtime, dispatcher, sessions, subscriptions },
       connect: (stream, origin) => this.#connect(stream, origin).gone,
-      hasClient: (clientId, port) => (this.aedes.clients[clientId]?.conn as Socket | undefined)?.remotePort === port,
+      originOf: (clientId) =>
+        clients.has(clientId)
+          ? (this.aedes.clients[clientId]?.conn as Socket | undefined)?.remotePort
+          : clients.connectionOf(clientId)?.sessionIdentifier,
     })
     this.#statistics = new Statistics(this.parts, sysIntervalSeconds)
     this.aedes = host.aedes
@@ -122,7 +125,7 @@ export class Broker implements BrokerPort {
     this.aedes.handle = (stream, req) => {
       const socket = req?.socket ?? (stream as Socket)
       const origin = { socket, address: plainAddress(socket.remoteAddress) }
-      return this.#connect(Object.assign(stream, req && { req }), origin).channel.client
+      return this.#connect(Object.assign(stream, req && { req }), origin).adapter.client
     }
   }
 

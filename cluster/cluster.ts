@@ -16,6 +16,7 @@ import { Notices } from './notices.js'
 
 const RETRY_MS = 200
 const SHORTEST_PAUSE_MS = 2
+const LONGEST_HOLD_UP_MS = 1000
 const REJOINING = new Refusal('store_unavailable', 'This node is joining its cluster again')
 
 /** The broker's side of the messages that pass between nodes. */
@@ -23,7 +24,7 @@ export interface MessageTaker {
   /** Returns for how many milliseconds the next one should wait, to let subscribers catch up. */
   take(message: Buffer): number
   /** Some were left out, since this node was too far behind. */
-  missed(bytes: number): void
+  missed(count: number): void
 }
 
 /** This node among the others on one Redis. */
@@ -43,7 +44,7 @@ export class Cluster implements Nodes {
   readonly #notices: Notices
   readonly #handlers = new Map<string, EventHandler<never>>()
   #pauseMs = 0
-  #missedBytes = 0
+  #missedMessages = 0
   #gaps = 0
   #isStopped = false
 
@@ -76,10 +77,10 @@ export class Cluster implements Nodes {
       this.changed.emit()
       if (hasJoined) return
       log.warn({ node }, 'Another node has left the cluster; its work is being taken over')
-      store.refreshInBackground()
+      if (!this.refusal) store.recovery.repair()
     })
     store.failed.listen(() => store.isFull || this.barriers.failAll(store.outage as Refusal))
-    store.keepFresh(() => this.followed.renew())
+    store.recovery.onReload(() => this.followed.renew())
     shareDeadlines(this)
     await feed.start().catch((error) => {
       throw new SetupError(`Cannot use Redis's streams: ${messageOf(error)}`)
@@ -104,6 +105,10 @@ export class Cluster implements Nodes {
 
   get leader(): string | undefined {
     return this.#oldestOf(this.others)
+  }
+
+  get isLeader(): boolean {
+    return this.leader === this.id
   }
 
   /** The oldest that answers. */
@@ -175,7 +180,7 @@ export class Cluster implements Nodes {
   #applyEntry({ from, sequence, dropped, bytes }: FeedEntry): Promise<void> | undefined {
     // So what a client does here is numbered above what it did there, though the clocks differ.
     this.runtime.sequence.observe(sequence)
-    this.#missedBytes += dropped
+    this.#missedMessages += dropped
     return this.#applyFrames(framesOf(bytes), from)
   }
 
@@ -183,7 +188,8 @@ export class Cluster implements Nodes {
     for (let next = frames.next(); !next.done; next = frames.next()) {
       this.#applyFrame(next.value, from)
       if (this.#pauseMs < SHORTEST_PAUSE_MS) continue
-      const pause = sleep(this.#pauseMs)
+      // Commits wait for the feed, and a command must not be late for the sake of a slow subscriber.
+      const pause = sleep(this.#parts.feed.longestWaitMs > LONGEST_HOLD_UP_MS ? 0 : this.#pauseMs)
       this.#pauseMs = 0
       return pause.then(() => this.#applyFrames(frames, from))
     }
@@ -205,8 +211,8 @@ export class Cluster implements Nodes {
   }
 
   #reportMissed(): void {
-    if (this.#missedBytes > 0) this.messages?.missed(this.#missedBytes)
-    this.#missedBytes = 0
+    if (this.#missedMessages > 0) this.messages?.missed(this.#missedMessages)
+    this.#missedMessages = 0
   }
 
   /** A node that has missed part of its feed serves nobody until it has read everything again. */
@@ -216,15 +222,16 @@ export class Cluster implements Nodes {
     drops.record('cluster_gap', {}, `This node has missed some of the others' messages and changes: ${cause}`)
     this.refusal = REJOINING
     this.changed.emit()
-    const refresh = async (): Promise<boolean> => {
+    const reload = async (): Promise<boolean> => {
       await this.appliedHere()
-      await store.refresh()
+      await store.recovery.reload()
       return true
     }
-    while (!this.#isStopped && gap === this.#gaps && !(await refresh().catch(() => false))) await sleep(RETRY_MS)
+    while (!this.#isStopped && gap === this.#gaps && !(await reload().catch(() => false))) await sleep(RETRY_MS)
     if (this.#isStopped || gap !== this.#gaps) return
     this.refusal = undefined
     this.changed.emit()
+    store.recovery.repair()
     log.warn({}, 'This node has read what it missed, and has joined again')
   }
 }

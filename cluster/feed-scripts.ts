@@ -87,7 +87,7 @@ for node, isMember in pairs(targets) do
         isBehind = (given or 0) - (cleared or 0) > tonumber(ARGV[8])
       end
       -- Only messages are ever left out, so a node that is behind still learns of every change.
-      if isMessage and isBehind then dropped = dropped + #frame
+      if isMessage and isBehind then dropped = dropped + 1
       else frames[#frames + 1], frames[#frames + 2] = struct.pack('>d', position), frame end
     end
   end

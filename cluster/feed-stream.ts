@@ -20,7 +20,7 @@ export interface Place {
 export interface FeedEntry extends Place {
   from: string
   sequence: number
-  /** The bytes of messages that were left out, since this node was too far behind. */
+  /** How many messages were left out, since this node was too far behind. */
   dropped: number
   bytes: Buffer
 }

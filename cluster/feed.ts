@@ -8,6 +8,7 @@ const RETRY_MS = 50
 
 interface Waiter {
   offset: number
+  since: number
   resolve(): void
   reject(error: Error): void
 }
@@ -32,7 +33,7 @@ export class Feed {
   readonly #stream: FeedStream
   #entries = new Fifo<FeedEntry>()
   #applied: Place = { id: '0', offset: 0 }
-  #readThrough = 0
+  #lastRead: Place = this.#applied
   #limit = Number.POSITIVE_INFINITY
   #waiters: Waiter[] = []
   #onRoom: (() => void) | undefined
@@ -55,6 +56,11 @@ export class Feed {
     this.#stream.close()
   }
 
+  /** For how long something has been waiting for entries to be applied. */
+  get longestWaitMs(): number {
+    return performance.now() - (this.#waiters[0]?.since ?? Number.POSITIVE_INFINITY)
+  }
+
   hold(): void {
     this.#limit = Math.min(this.#limit, this.#applied.offset)
   }
@@ -75,7 +81,7 @@ export class Feed {
   reached(offset: number): Promise<void> | undefined {
     if (offset <= this.#applied.offset) return undefined
     if (this.fault) return Promise.reject(this.fault)
-    return new Promise((resolve, reject) => this.#waiters.push({ offset, resolve, reject }))
+    return new Promise((resolve, reject) => this.#waiters.push({ offset, since: performance.now(), resolve, reject }))
   }
 
   /** For a node that has been given up, whose stream is gone. */
@@ -83,22 +89,21 @@ export class Feed {
     this.generation++
     this.#entries = new Fifo()
     this.#applied = { id: '0', offset: 0 }
-    this.#readThrough = 0
+    this.#lastRead = this.#applied
     for (const { reject } of this.#waiters.splice(0)) reject(cause)
     this.#onRoom?.()
   }
 
   async #keepReading(): Promise<void> {
-    for (let lastId = '0'; !this.#isClosed; ) {
+    while (!this.#isClosed) {
       try {
         const { generation } = this
-        const entries = await this.#stream.read(lastId, !this.fault)
+        const entries = await this.#stream.read(this.#lastRead.id, !this.fault)
         if (this.#isClosed || generation !== this.generation) continue
         this.fault = undefined
         for (const entry of entries) {
           this.#entries.push(entry)
-          this.#readThrough = entry.offset
-          lastId = entry.id
+          this.#lastRead = { id: entry.id, offset: entry.offset }
         }
         void this.#drain()
         while (this.#isFull) await new Promise<void>((resolve) => (this.#onRoom = resolve))
@@ -111,7 +116,9 @@ export class Feed {
   }
 
   get #isFull(): boolean {
-    return !this.#isClosed && this.#entries.length > 0 && this.#readThrough - this.#applied.offset > LARGE_READ_BYTES
+    return (
+      !this.#isClosed && this.#entries.length > 0 && this.#lastRead.offset - this.#applied.offset > LARGE_READ_BYTES
+    )
   }
 
   async #drain(): Promise<void> {

@@ -96,8 +96,9 @@ export class NodeBackend extends RedisBackend {
 
   async #inOrder(receipt: RedisReceipt): Promise<RedisReceipt> {
     const { feed } = this.#parts
-    // The offset of a stream that is gone means nothing.
-    const applying = this.#generation === feed.generation ? feed.applyThrough(receipt.offset) : undefined
+    // The offset of a stream that is gone means nothing, and a node that has left has none.
+    const applying =
+      this.#generation === feed.generation && receipt.offset >= 0 ? feed.applyThrough(receipt.offset) : undefined
     await applying?.catch((error) => Promise.reject(new Unanswered(messageOf(error))))
     return { ...receipt, onApplied: feed.release }
   }

@@ -16,8 +16,8 @@ export class Drops {
     this.#clock = clock
   }
 
-  record(reason: string, fields: object, message: string): void {
-    this.counts.set(reason, (this.counts.get(reason) ?? 0) + 1)
+  record(reason: string, fields: object, message: string, count = 1): void {
+    this.counts.set(reason, (this.counts.get(reason) ?? 0) + count)
     const recent = (this.#recent.get(reason) ?? 0) + 1
     this.#recent.set(reason, recent)
     if (recent === 1) this.#clock.after(QUIET_MS, () => this.#summarise(reason))

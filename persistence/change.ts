@@ -71,7 +71,9 @@ export class Change {
     this.#undo.push(undo)
   }
 
+  /** Has the change count as not stored, whatever becomes of it. */
   abandon(): void {
+    this.effects.length = 0
     for (const undo of this.#undo?.splice(0) ?? []) undo()
   }
 }

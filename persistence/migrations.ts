@@ -20,6 +20,14 @@ export interface Migration {
   convert(change: Change, page: Entry[], store: Store): void | Promise<void>
 }
 
+/** For records that a format no longer has. */
+export function removalOf(prefix: string, toFormat: number): Migration {
+  const convert: Migration['convert'] = (change, page) => {
+    for (const { key } of page) change.remove(key)
+  }
+  return { name: `remove-${prefix}`, toFormat, prefix, convert }
+}
+
 interface Progress {
   /** The names of the migrations that have not finished. */
   left: string[]

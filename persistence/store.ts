@@ -1,15 +1,15 @@
 import { AsyncLocalStorage } from 'node:async_hooks'
 import { type Cancel, type Clock, SECOND } from '../common/clock.js'
-import { isRefusal, messageOf, Refusal } from '../common/errors.js'
+import { messageOf, Refusal } from '../common/errors.js'
 import type { Log } from '../common/log.js'
 import { Signal } from '../common/signal.js'
 import { runSliced, type Sliced } from '../common/slices.js'
-import { Turns } from '../common/turns.js'
 import { type Backend, type Receipt, StoreFull, Unanswered } from './backend.js'
 import { takeBatch } from './batching.js'
 import { Change, VersionConflict } from './change.js'
 import { FlushTimer } from './flush-timer.js'
 import { PROBE_KEY, probe, probeRemoval } from './probe.js'
+import { Recovery } from './recovery.js'
 import { mustPrecede, onlyRemoves } from './reserve-rules.js'
 import { StoreReader } from './store-reader.js'
 
@@ -33,13 +33,12 @@ const MAX_KEY_LENGTH = 1978
 export class Store extends StoreReader {
   readonly recovered = new Signal()
   readonly failed = new Signal()
+  readonly recovery: Recovery
   readonly #backend: Backend
   readonly #clock: Clock
   readonly #log: Log
   /** Set within `withReserve`. It slows every promise, so it is enabled only while the store is full. */
   readonly #mayUseReserve = new AsyncLocalStorage<true>()
-  readonly #refreshSteps: (() => unknown)[] = []
-  readonly #refreshes = new Turns()
   #waiting: Commit[] = []
   /** The commits that wait for an outage to end. */
   #deferred: Commit[] = []
@@ -60,6 +59,7 @@ export class Store extends StoreReader {
     this.#backend = backend
     this.#clock = clock
     this.#log = log
+    this.recovery = new Recovery({ clock, log, store: this })
     backend.onLost((cause) => this.#fail(cause))
   }
 
@@ -140,28 +140,6 @@ export class Store extends StoreReader {
         this.#testing = undefined
       })
     return this.#testing
-  }
-
-  /** Adds a step to each refresh. Steps run in the order in which they were added. */
-  keepFresh(step: () => unknown): void {
-    this.#refreshSteps.push(step)
-  }
-
-  /** Reads all caches again and puts right what a fault has left. A database that was away may have lost writes. */
-  refresh(): Promise<void> {
-    return this.#refreshes.take('', async () => {
-      await this.settled()
-      for (const step of this.#refreshSteps) if (!this.#closed) await step()
-    })
-  }
-
-  /** It is tried until it has succeeded. The end of an outage brings one anyway. */
-  refreshInBackground(): void {
-    this.refresh().catch((err) => {
-      if (this.#outage) return
-      if (!isRefusal(err)) this.#log.error({ err }, 'Reading the store again failed')
-      this.#clock.after(SECOND, () => this.refreshInBackground())
-    })
   }
 
   /** Fails all commits that are not being written, even those that would outlast an outage. */
@@ -337,7 +315,7 @@ export class Store extends StoreReader {
     this.#log.info({}, 'The store can be written again')
     this.commitInBackground(probeRemoval())
     this.recovered.emit()
-    this.refreshInBackground()
+    this.recovery.reloadAndRepair()
   }
 }
 

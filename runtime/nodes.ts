@@ -35,6 +35,7 @@ export interface Nodes {
   readonly others: readonly string[]
   /** The oldest. It does what only one node may do. */
   readonly leader: string | undefined
+  readonly isLeader: boolean
   /** Whether this is the oldest node that answers. For a moment two may think so, which version checks make harmless. */
   readonly runsDeadlines: boolean
   /** Fires when a node has joined or left, this one included. */
@@ -76,8 +77,15 @@ export interface Nodes {
 export function loneServer(): Nodes {
   const nothing = (): undefined => undefined
   return {
-    ...{ isCluster: false, id: undefined, others: [], leader: undefined, runsDeadlines: true, slot: 0, slots: 0 },
-    ...{ holdsLease: true, refusal: undefined, changed: new Signal(), holding: new Signal<[string]>() },
+    ...{ isCluster: false, id: undefined, others: [], leader: undefined, isLeader: true, runsDeadlines: true },
+    ...{
+      slot: 0,
+      slots: 0,
+      holdsLease: true,
+      refusal: undefined,
+      changed: new Signal(),
+      holding: new Signal<[string]>(),
+    },
     ...{ appliedHere: nothing, guard: nothing, on: nothing, post: nothing, notify: nothing, notifySoon: nothing },
     appliedEverywhere: () => Promise.resolve(),
     holds: () => true,

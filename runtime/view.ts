@@ -25,7 +25,7 @@ export abstract class View<Row> extends Cache<Row> {
 
   start(): Promise<void> {
     this.updates.listen((update, origin) => this.onUpdate(update, origin))
-    this.runtime.store.keepFresh(() => this.load())
+    this.runtime.store.recovery.onReload(() => this.load())
     return this.load()
   }
 

@@ -13,7 +13,7 @@ import { messageOfPacket } from './packets.js'
 type Done = (error?: Error) => void
 type Deliver = (packet: AedesPublishPacket, done: () => void) => unknown
 
-const AEDES_NEWS = /^\$SYS\/[\w-]+\/(new|disconnect)\/\w+$/
+const CLIENT_EVENTS = /^\$SYS\/[\w-]+\/(new|disconnect)\/\w+$/
 
 interface Parts {
   runtime: Runtime
@@ -42,7 +42,7 @@ export class Emitter {
     const { runtime, dispatcher, hooks } = this.#parts
     const done = (error?: Error): void => void hooks.shield('callback of publish', () => callback(error))
     // Aedes tells of each login and subscription there, mostly to nobody.
-    if (!packet.retain && AEDES_NEWS.test(packet.topic) && !dispatcher.hasAudience(packet.topic)) {
+    if (!packet.retain && CLIENT_EVENTS.test(packet.topic) && !dispatcher.hasAudience(packet.topic)) {
       callback()
       return
     }
@@ -52,7 +52,7 @@ export class Emitter {
       if (message.payload.length > runtime.limits.maxPacketBytes) {
         throw new RangeError(`The payload is over ${runtime.limits.maxPacketBytes} bytes (SIGNALBOX_MAX_PACKET_BYTES)`)
       }
-      // Aedes's own news of its clients goes there, and so do statistics.
+      // Aedes's own events about its clients go there, and so do statistics.
       message.isLocal = message.qos === 0 && message.topic.startsWith('$SYS/')
       const sender: Sender = { principal: PLUGIN, waitFor: (work) => awaited.push(work) }
       const route = dispatcher.routes.of(message.topic)

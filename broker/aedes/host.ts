@@ -1,12 +1,9 @@
-import type { IncomingMessage } from 'node:http'
 import { Aedes, type Client } from 'aedes'
 import mqttPacket from 'mqtt-packet'
-import { Change } from '../../persistence/change.js'
 import type { Runtime } from '../../runtime/runtime.js'
 import type { Dispatcher } from '../delivery/dispatcher.js'
-import type { Session } from '../sessions/session.js'
 import type { Subscriptions } from '../sessions/subscriptions.js'
-import { Channel, type ChannelHost } from './channel.js'
+import { Adapter } from './adapter.js'
 import { Emitter } from './emitter.js'
 import type { Hooks } from './hooks.js'
 import type { MessageHooks } from './message-hooks.js'
@@ -29,12 +26,11 @@ interface Parts {
 }
 
 /** The Aedes instance that hosts the topic tree, with Signalbox's delivery as its emitter and its persistence. */
-export class AedesHost implements ChannelHost {
+export class AedesHost {
   readonly aedes: HostedAedes
   readonly hooks: Hooks
-  current: Channel | undefined
-  readonly #parts: Parts
-  readonly #handle: Aedes['handle']
+  /** Aedes's own, which the broker replaces. */
+  readonly handle: Aedes['handle']
   #isListening = false
 
   constructor(parts: Parts) {
@@ -45,19 +41,18 @@ export class AedesHost implements ChannelHost {
       subscriptions,
       hooks,
       messageHooks,
-      isAedesOwn: (filter, deliver) => !this.#isListening || this.current?.isSubscriptionOf(filter, deliver) === true,
+      isAedesOwn: (filter, deliver) => !this.#isListening || Adapter.isForClient(filter, deliver),
     })
-    const persistence = new Persistence({ runtime, retained: dispatcher.retained, host: this })
+    const persistence = new Persistence({ runtime, retained: dispatcher.retained })
     // The connection keeps the deadline for a login itself, on the server's clock.
     const aedes = new Aedes({ mq, persistence, connectTimeout: NEVER_MS })
     this.aedes = aedes as HostedAedes
     this.hooks = hooks
-    this.#parts = parts
-    this.#handle = aedes.handle
+    this.handle = aedes.handle
     hooks.install(aedes, {
-      preConnect: (_hook, client, packet, done) => channelOf(client)?.preConnect(packet, done) ?? false,
-      authenticate: (_hook, client, _username, _password, done) => channelOf(client)?.authenticate(done) ?? false,
-      authorizeSubscribe: (_hook, client, asked, done) => channelOf(client)?.authorizeSubscribe(asked, done) ?? false,
+      preConnect: (_hook, client, packet, done) => Adapter.of(client)?.preConnect(packet, done) ?? false,
+      authenticate: (_hook, client, _username, _password, done) => Adapter.of(client)?.authenticate(done) ?? false,
+      authorizeSubscribe: (_hook, client, asked, done) => Adapter.of(client)?.authorizeSubscribe(asked, done) ?? false,
       published(hook, packet, client, done) {
         const outcome = hooks.call('published', (answer) => hook.call(aedes, packet, client, answer))
         if (outcome instanceof Promise)
@@ -66,10 +61,7 @@ export class AedesHost implements ChannelHost {
         return true
       },
     })
-    // Aedes goes by whether the session has subscriptions.
-    aedes.on('connackSent', (connack, client) => {
-      connack.sessionPresent = channelOf(client)?.isResumed === true
-    })
+    aedes.on('connackSent', (connack, client) => Adapter.of(client)?.connackSent(connack))
     aedes.addListener('error', (err) => runtime.log.error({ err }, 'Aedes reported an error'))
   }
 
@@ -81,19 +73,4 @@ export class AedesHost implements ChannelHost {
   stop(): Promise<void> {
     return new Promise((resolve) => this.aedes.close(resolve))
   }
-
-  clientFor(channel: Channel, request: IncomingMessage | undefined): Client {
-    return this.#handle(channel, request)
-  }
-
-  dropSubscription(session: Session, filter: string): void {
-    const change = new Change()
-    this.#parts.subscriptions.remove(change, session, filter)
-    this.#parts.runtime.store.commitInBackground(change)
-  }
-}
-
-/** A plugin may call a hook itself, with any object. */
-function channelOf(client: Client | null): Channel | undefined {
-  return client?.conn instanceof Channel ? client.conn : undefined
 }

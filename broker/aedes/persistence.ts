@@ -2,13 +2,12 @@ import { Readable } from 'node:stream'
 import type { AedesPublishPacket, Client, Subscription } from 'aedes'
 import type { Runtime } from '../../runtime/runtime.js'
 import type { RetainedMessages } from '../delivery/retained.js'
-import { Channel, type ChannelHost } from './channel.js'
+import { Adapter } from './adapter.js'
 import { packetOf } from './packets.js'
 
 interface Parts {
   runtime: Runtime
   retained: RetainedMessages
-  host: ChannelHost
 }
 
 interface Step<Value> {
@@ -54,19 +53,14 @@ export class Persistence {
   // The outbox sends a session's backlog and a subscription's retained messages, in order with live ones.
   createRetainedStreamCombi = (): typeof NO_STREAM => NO_STREAM
 
-  outgoingStream({ conn }: Client): never[] {
-    if (conn instanceof Channel) conn.activate()
+  outgoingStream(client: Client): never[] {
+    Adapter.of(client)?.outgoingStream()
     return []
   }
 
-  subscriptionsByClient(): Step<Subscription[]> {
-    return atOnce(this.#parts.host.current?.storedSubscriptions() ?? [])
-  }
-
-  addSubscriptions(client: Client): Pick<Step<void>, 'then'> {
-    // biome-ignore lint/suspicious/noThenProperty: Aedes takes it for a promise
-    return { then: (next) => (client.conn as Channel).storeSubscriptions(next) }
-  }
+  // Subscriptions are stored before Aedes hears of them.
+  addSubscriptions = (): Step<void> => DONE
+  subscriptionsByClient = (): Step<Subscription[]> => atOnce(Adapter.storedSubscriptions())
 
   /** For plugins, which read retained messages this way. */
   createRetainedStream(filter: string): Readable {

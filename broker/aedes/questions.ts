@@ -1,11 +1,13 @@
 import type { Subscription as AedesSubscription, AuthenticateError, Client } from 'aedes'
+import { messageOf } from '../../common/errors.js'
 import { filterFault } from '../../common/topics.js'
+import { verdictOfLogin } from '../connections/farewells.js'
 import type { AskPlugin } from '../connections/handshake.js'
 import { lower } from '../delivery/envelope.js'
 import type { Principal } from '../port.js'
 import type { Subscription } from '../wire/client-packets.js'
 import type { Connect } from '../wire/connect-packet.js'
-import { Reason, reasonCodeOf } from '../wire/reason-codes.js'
+import { Reason, reasonCodeOf, returnCodeOf } from '../wire/reason-codes.js'
 import { HookRefusal, type Hooks } from './hooks.js'
 import { afterPreConnect, connectPacketOf } from './packets.js'
 
@@ -18,9 +20,6 @@ interface SignalboxClient extends Client {
   /** `authenticate` sets this to let in a name that Signalbox does not know. */
   role?: unknown
 }
-
-/** The hook may change the filter or lower the QoS. */
-export type AskAboutFilter = (asked: Subscription) => Promise<Pick<Subscription, 'filter' | 'qos'> | undefined>
 
 export async function askAboutConnect(hooks: Hooks, client: Client, connect: Connect): Promise<Connect> {
   const { preConnect } = hooks.assigned
@@ -47,11 +46,19 @@ export async function askAboutLogin(
   throw new HookRefusal('authenticate', error ?? new Error('not authorized'), code)
 }
 
+/** A refused login's error, as Aedes's events show it. */
+export function authenticateErrorOf(error: unknown): AuthenticateError {
+  const shown = error instanceof HookRefusal ? error.cause : new Error(messageOf(error))
+  const returnCode = returnCodeOf(verdictOfLogin(error).code)
+  return Object.assign(new Error(shown.message), shown, { returnCode }) as AuthenticateError
+}
+
+/** The hook may refuse, change the filter or lower the QoS. */
 export async function askAboutFilter(
   hooks: Hooks,
   client: Client,
   { filter, qos, noLocal, retainAsPublished }: Subscription,
-): ReturnType<AskAboutFilter> {
+): Promise<Pick<Subscription, 'filter' | 'qos'> | undefined> {
   const asked = { topic: filter, qos, ...(client.version === 5 && { nl: !!noLocal, rap: !!retainAsPublished }) }
   const { error, value } = await hooks.call<AedesSubscription | null>('authorizeSubscribe', (done) =>
     hooks.assigned.authorizeSubscribe?.(client, asked, done),

@@ -15,8 +15,8 @@ const LONGEST_PAUSE_MS = 15 * SECOND
 const STABLE_MS = 5 * SECOND
 
 export interface RunnerParts extends LocalParts {
-  /** Whether this broker has a client of that id, which came from that port. */
-  hasClient(clientId: string, port: number | undefined): boolean
+  /** The port that this node's client of that id came from, or else what tells one on another node from the next. */
+  originOf(clientId: string): number | string | undefined
 }
 
 /** Keeps one bridge connected, until it is stopped. */
@@ -76,12 +76,16 @@ export class Runner {
 
   /** Resolves with the cause of the connection's end, or rejects with the reason that none was made. */
   async #connectOnce(): Promise<Error> {
-    const { runtime, sessions, hasClient } = this.#parts
+    const { runtime, sessions, originOf } = this.#parts
     const { store, clock, log, limits } = runtime
     const { name, uid, url, clientId, protocolVersion } = this.bridge
     if (store.outage) throw store.outage
+    const earlier = originOf(clientId)
     const remote = await this.#logIn()
-    if (hasClient(clientId, remote.localPort)) throw new Error("The bridge's url leads back to this server")
+    await runtime.nodes.appliedHere()
+    const origin = originOf(clientId)
+    const isOwn = typeof origin === 'number' ? origin === remote.localPort : origin !== undefined && origin !== earlier
+    if (isOwn) throw new Error("The bridge's url leads back to this server")
 
     const stored = (await store.getJson<LinkState>(stateKey(uid)))?.value
     const identity = JSON.stringify([url, clientId, protocolVersion])

@@ -38,7 +38,7 @@ export class Runners {
   review(uid?: string): Promise<void> {
     const { nodes, log } = this.#parts.runtime
     const step = async (): Promise<void> => {
-      const runsHere = this.#isRunning && nodes.leader === nodes.id && !nodes.refusal
+      const runsHere = this.#isRunning && nodes.isLeader && !nodes.refusal
       const bridges = runsHere ? this.#table.all() : []
       const outdated = [...this.#runners.values()].filter(({ bridge }) => !bridges.includes(bridge))
       await Promise.all(outdated.map((runner) => runner.stop()))

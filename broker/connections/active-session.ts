@@ -46,7 +46,7 @@ export class ActiveSession implements Peer {
     const { runtime, gate, dispatcher } = parts
     const { limits, drops } = runtime
     const { session, info, unreleasedIds } = client
-    const { connection, channel, writer, receiveMaximum } = line
+    const { connection, adapter, writer, receiveMaximum } = line
     const { principal, clientId } = info
     this.info = info
     this.session = session
@@ -68,7 +68,7 @@ export class ActiveSession implements Peer {
       principal,
       clientId,
       peer: this,
-      client: channel.client,
+      client: adapter.client,
       waitFor: (work) => this.inbox.waitFor(work),
     }
     this.inbox = new Inbox({
@@ -88,13 +88,13 @@ export class ActiveSession implements Peer {
       runtime,
       dispatcher,
       session,
-      client: channel.client,
+      client: adapter.client,
       writer,
       receiveMaximum,
       isConfined: this.isConfined,
       onOverflow,
     })
-    this.subscriber = new Subscriber(parts, client, channel, (granted) => this.#subscribed(granted))
+    this.subscriber = new Subscriber(parts, client, adapter, (granted) => this.#subscribed(granted))
   }
 
   start(): void {

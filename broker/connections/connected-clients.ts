@@ -250,11 +250,17 @@ export class ConnectedClients {
     principal: Principal,
   ): Promise<{ earlier?: ConnectionInfo; count: ConnectionCount }> {
     const { runtime, connectionRecords } = this.#parts
+    const readCount = async (): Promise<ConnectionCount> => {
+      const count = await connectionRecords.countOf(clientId)
+      await confirmAuthority(runtime.nodes)
+      return count
+    }
     for (let earlier: ConnectionInfo | undefined; ; await this.close(clientId, 'DUPLICATE_CLIENTID')) {
       // The last writes of one that has just left decide what the new connection finds.
       await runtime.store.settled()
-      const count = await connectionRecords.countOf(clientId)
-      await confirmAuthority(runtime.nodes)
+      let count = await readCount()
+      // It has ended on another node since the reading.
+      if (count.isOpen && !this.connectionOf(clientId)) count = await readCount()
       this.#checkOwner(clientId, principal)
       const open = this.connectionOf(clientId)
       if (!open) return { earlier, count }

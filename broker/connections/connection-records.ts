@@ -26,6 +26,8 @@ interface Count {
 /** The number that a client id's next connection gets, and the version of the record that says so. */
 export interface ConnectionCount {
   next: number
+  /** Whether the last one was still open. */
+  isOpen: boolean
   version: number
 }
 
@@ -50,7 +52,7 @@ export class ConnectionRecords {
   async start(): Promise<void> {
     const { due, nodes } = this.#parts.runtime
     due.handlers.set(COUNT_EXPIRY, (entry) => this.#forgetCount(entry))
-    if (nodes.leader !== nodes.id) return
+    if (!nodes.isLeader) return
     for await (const infos of this.stored()) {
       // A node that has just joined may not be known here yet.
       await nodes.appliedHere()
@@ -71,7 +73,8 @@ export class ConnectionRecords {
 
   async countOf(clientId: string): Promise<ConnectionCount> {
     const count = await this.#parts.runtime.store.getJson<Count>(COUNTS + keyPart(clientId)).catch(() => undefined)
-    return { next: (count?.value.versionNumber ?? -1) + 1, version: count?.version ?? 0 }
+    const isOpen = count !== undefined && count.value.forgetAt === undefined
+    return { next: (count?.value.versionNumber ?? -1) + 1, isOpen, version: count?.version ?? 0 }
   }
 
   /** The change fails if the client id has come or gone on another node since the count was read. */

@@ -6,8 +6,9 @@ import { isRefusal } from '../../common/errors.js'
 import type { Signal } from '../../common/signal.js'
 import { shorten } from '../../common/text.js'
 import type { Trickle } from '../../common/trickle.js'
-import { Channel, type ChannelOwner } from '../aedes/channel.js'
-import type { AedesHost } from '../aedes/host.js'
+import { Adapter } from '../aedes/adapter.js'
+import { HookRefusal } from '../aedes/hooks.js'
+import { askAboutConnect, askAboutLogin, authenticateErrorOf } from '../aedes/questions.js'
 import type { RefusedLogins } from '../inspection/refused-logins.js'
 import type { Transport } from '../inspection/views.js'
 import type { Admission, DisconnectReason, LoginAttempt } from '../port.js'
@@ -21,8 +22,9 @@ import { Reason, type Verdict } from '../wire/reason-codes.js'
 import { type Traffic, trafficOf } from '../wire/traffic.js'
 import { ActiveSession, type ActiveSessionParts } from './active-session.js'
 import type { Closable, ConnectedClient, ConnectedClients } from './connected-clients.js'
-import { verdictOfEnding, verdictOfFault, verdictOfLogin } from './farewells.js'
-import { type AskPlugin, Handshake, recordRefusedLogin } from './handshake.js'
+import { CLOSED_ON_PURPOSE, verdictOfEnding, verdictOfFault, verdictOfLogin } from './farewells.js'
+import { Handshake, recordRefusedLogin } from './handshake.js'
+import { reviewInherited } from './subscriber.js'
 
 /** After reading this much at once, a client waits for the next turn of the event loop. */
 const FAIR_SHARE_BYTES = 32 * 1024
@@ -44,7 +46,6 @@ export interface Origin extends Pick<LoginAttempt, 'address' | 'urlToken' | 'cer
 }
 
 export interface ConnectionParts extends ActiveSessionParts {
-  host: AedesHost
   clients: ConnectedClients
   loggedIn: Signal<[Socket]>
   refusedLogins: RefusedLogins
@@ -53,7 +54,7 @@ export interface ConnectionParts extends ActiveSessionParts {
 }
 
 /** One socket, from its first byte to its close: reads each packet in turn, and hands it to whom it concerns. */
-export class Connection implements ChannelOwner, Closable {
+export class Connection implements Closable {
   readonly closed: Promise<DisconnectReason>
   readonly gone: Promise<void>
   active: ActiveSession | undefined
@@ -64,7 +65,7 @@ export class Connection implements ChannelOwner, Closable {
   readonly #reader = new FrameReader()
   readonly #writer: PacketWriter
   #cancelDeadline: Cancel
-  #channel: Channel | undefined
+  #adapter: Adapter | undefined
   #joining: Promise<ConnectedClient> | undefined
   #client: ConnectedClient | undefined
   #keepAlive: NodeJS.Timeout | undefined
@@ -103,11 +104,13 @@ export class Connection implements ChannelOwner, Closable {
   }
 
   /** Made at the first use, so that a socket which never sends a CONNECT costs little. */
-  get channel(): Channel {
-    if (this.#channel) return this.#channel
-    this.#channel = new Channel(this.#parts.host, this, this.#origin, this.#socket.req)
-    if (this.#isClosed) this.#channel.close(undefined)
-    return this.#channel
+  get adapter(): Adapter {
+    if (this.#adapter) return this.#adapter
+    const onClose = (): void =>
+      this.close(this.#client ? 'SERVER_INITIATED_DISCONNECT' : 'AUTH_ERROR', CLOSED_ON_PURPOSE)
+    this.#adapter = new Adapter(this.#parts.host, this.#origin, this.#socket.req, onClose)
+    if (this.#isClosed) this.#adapter.close(undefined)
+    return this.#adapter
   }
 
   get traffic(): Traffic {
@@ -117,26 +120,6 @@ export class Connection implements ChannelOwner, Closable {
   get transport(): Transport {
     if (this.#origin.admission) return 'bridge'
     return `${this.#socket.req ? 'ws' : 'mqtt'}${'encrypted' in this.#origin.socket ? 's' : ''}`
-  }
-
-  async logIn(handshake: Handshake, ask: AskPlugin | undefined): Promise<ConnectedClient> {
-    const { gate, clients, runtime } = this.#parts
-    try {
-      // The gate may hold a login back for seconds, which a shutdown need not wait for.
-      const origin = { ...this.#origin, request: this.#socket.req }
-      const login = await Promise.race([handshake.admit(gate, origin, ask, origin.admission), this.closed])
-      if (typeof login === 'string' || this.#isClosed)
-        throw new Error('The connection closed before its credential had been checked')
-      this.#joining = clients.join(this, login)
-      this.#client = await this.#joining
-      return this.#client
-    } catch (error) {
-      recordRefusedLogin(runtime, this.#origin.address, handshake.clientId, error)
-      if (!this.#isClosed) this.#noteRefusal(error, handshake.connect)
-      this.#isRefused = true
-      if (!this.#isClosed) this.#writer.connack(verdictOfLogin(error))
-      throw error
-    }
   }
 
   readonly fail = (error: unknown): void => {
@@ -175,7 +158,7 @@ export class Connection implements ChannelOwner, Closable {
       this.#socket.once('close', cancel).resume().end()
     }
     this.#leave(hasSaidGoodbye ? 'CLIENT_INITIATED_DISCONNECT' : reason)
-    this.#channel?.close(error)
+    this.#adapter?.close(error instanceof HookRefusal ? error.cause : error)
   }
 
   /** Handles the packets that have arrived, for as long as nothing has to be waited for. */
@@ -195,7 +178,7 @@ export class Connection implements ChannelOwner, Closable {
             ? this.#reader.next(limits.maxPacketBytes, 'SIGNALBOX_MAX_PACKET_BYTES')
             : this.#reader.next(limits.maxLoginPacketBytes, 'SIGNALBOX_MAX_LOGIN_PACKET_BYTES')
         if (!hasPacket) break
-        const work = active ? active.handle(this.#reader) : this.#connect()
+        const work = active ? active.handle(this.#reader) : this.#logIn()
         if (work) this.#waitFor(work)
         if (this.#isClosed) return
       }
@@ -255,18 +238,69 @@ export class Connection implements ChannelOwner, Closable {
       .catch(this.fail)
   }
 
-  async #connect(): Promise<void> {
-    const { limits } = this.#parts.runtime
-    const writer = this.#writer
+  /** A login, from its CONNECT to its CONNACK. Plugins are asked at the points where Aedes would ask them. */
+  async #logIn(): Promise<void> {
+    const { runtime, host } = this.#parts
+    const connect = this.#readConnect()
+    const { adapter } = this
+    adapter.describe({ connecting: true })
+    const handshake = new Handshake(await askAboutConnect(host.hooks, adapter.client, connect), runtime.limits)
+    if (this.#isClosed) return
+    const clean = handshake.connect.cleanStart && handshake.expirySeconds === 0
+    adapter.describe({ id: handshake.clientId, clean, version: connect.version })
+
+    let client: ConnectedClient
+    try {
+      client = await this.#admit(handshake)
+    } catch (error) {
+      this.#refuseLogin(handshake, error)
+      return adapter.loggedIn(authenticateErrorOf(error))
+    }
+    adapter.describe({ id: client.info.clientId })
+    const { session, isResumed } = client
+    if (isResumed) await reviewInherited(this.#parts, session, adapter.client)
+
+    const subscriptions = Array.from(session.subscriptions.values(), ({ filter, qos }) => ({ topic: filter, qos }))
+    const begin = (): void => {
+      try {
+        adapter.calls.open(this.#begin(connect, handshake))
+      } catch (error) {
+        this.fail(error)
+      }
+    }
+    await adapter.loggedIn({ isResumed, subscriptions, begin })
+  }
+
+  #readConnect(): Connect {
     const fields = new Fields(this.#reader.body)
     const protocol = readProtocol(fields)
-    writer.version = protocol.version
+    this.#writer.version = protocol.version
     const connect = readConnect(fields, protocol)
-    writer.obey(connect.properties, limits.maxTopicAliases)
-    await this.channel.connect(connect, {
-      termsOf: (checked) => new Handshake(checked, limits),
-      begin: (handshake) => this.#begin(connect, handshake),
-    })
+    this.#writer.obey(connect.properties, this.#parts.runtime.limits.maxTopicAliases)
+    return connect
+  }
+
+  /** Checks the credential, takes the client id over, and opens the session. */
+  async #admit(handshake: Handshake): Promise<ConnectedClient> {
+    const { gate, clients, host } = this.#parts
+    const { hooks } = host
+    const ask = hooks.assigned.authenticate && askAboutLogin.bind(null, hooks, this.adapter.client, handshake.connect)
+    const origin = { ...this.#origin, request: this.#socket.req }
+    // The gate may hold a login back for seconds, which a shutdown need not wait for.
+    const login = await Promise.race([handshake.admit(gate, origin, ask, origin.admission), this.closed])
+    if (typeof login === 'string' || this.#isClosed)
+      throw new Error('The connection closed before its credential had been checked')
+    this.#joining = clients.join(this, login)
+    this.#client = await this.#joining
+    return this.#client
+  }
+
+  #refuseLogin(handshake: Handshake, error: unknown): void {
+    recordRefusedLogin(this.#parts.runtime, this.#origin.address, handshake.clientId, error)
+    this.#isRefused = true
+    if (this.#isClosed) return
+    this.#noteRefusal(error, handshake.connect)
+    this.#writer.connack(verdictOfLogin(error))
   }
 
   /** `connect` is what the client sent, whatever a plugin has made of it. */
@@ -286,7 +320,7 @@ export class Connection implements ChannelOwner, Closable {
     const { receiveMaximum = connect.isBridge ? BRIDGE_IN_FLIGHT : undefined } = connect.properties
     this.active = new ActiveSession(this.#parts, client, {
       connection: this,
-      channel: this.channel,
+      adapter: this.adapter,
       writer,
       receiveMaximum,
     })
@@ -314,7 +348,7 @@ export class Connection implements ChannelOwner, Closable {
       this.#keepAlive = setTimeout(() => this.#checkKeepAlive(), rest)
       return
     }
-    this.channel.report('keepaliveTimeout')
+    this.#parts.host.aedes.emit('keepaliveTimeout', this.adapter.client)
     this.close('MQTT_KEEP_ALIVE_TIMEOUT', undefined, new Error('keep alive timeout'))
   }
 
@@ -331,6 +365,6 @@ export class Connection implements ChannelOwner, Closable {
   async #leaveClients(reason: DisconnectReason): Promise<void> {
     const client = await this.#joining?.catch(() => undefined)
     await this.active?.inbox.idle()
-    if (client) await this.#parts.clients.leave(client, reason, this.channel.client)
+    if (client) await this.#parts.clients.leave(client, reason, this.adapter.client)
   }
 }

@@ -1,4 +1,4 @@
-import type { Channel } from '../aedes/channel.js'
+import type { Adapter } from '../aedes/adapter.js'
 import type { Inbox } from '../delivery/inbox.js'
 import type { Outbox } from '../delivery/outbox.js'
 import type { DisconnectReason } from '../port.js'
@@ -20,7 +20,7 @@ import type { Subscriber } from './subscriber.js'
 /** A session's way to its client. */
 export interface Line {
   connection: { proceed(): void; fail(error: unknown): void; close(reason: DisconnectReason): void }
-  channel: Channel
+  adapter: Adapter
   writer: PacketWriter
   receiveMaximum: number | undefined
 }
@@ -37,7 +37,7 @@ interface Active {
 
 /** Takes any packet after the CONNECT but a PUBLISH. The next one must wait for the promise, if one is returned. */
 export function handleControlPacket(active: Active, reader: FrameReader): Promise<void> | undefined {
-  const { writer, channel } = active.line
+  const { writer, adapter } = active.line
   const { version } = writer
   const type = reader.header >> 4
   // MQTT 3.1 sets DUP on any packet that it sends again.
@@ -56,7 +56,7 @@ export function handleControlPacket(active: Active, reader: FrameReader): Promis
     case Packet.PINGREQ:
       if (reader.end > reader.bodyStart) throw malformed('its PINGREQ is too long')
       writer.pingresp()
-      channel.report('ping')
+      adapter.pinged()
       // So that a run of them counts against the client's fair share.
       return Promise.resolve()
     case Packet.DISCONNECT:

@@ -3,10 +3,12 @@ import { quote } from '../../common/text.js'
 import { isShared, sharedFilterOf } from '../../common/topics.js'
 import { Change } from '../../persistence/change.js'
 import type { Runtime } from '../../runtime/runtime.js'
-import type { Channel } from '../aedes/channel.js'
-import type { AskAboutFilter } from '../aedes/questions.js'
+import type { Adapter } from '../aedes/adapter.js'
+import type { AedesHost } from '../aedes/host.js'
+import { askAboutFilter } from '../aedes/questions.js'
 import type { Dispatcher } from '../delivery/dispatcher.js'
 import type { ConnectionInfo, Gate } from '../port.js'
+import type { Session } from '../sessions/session.js'
 import type { Sessions } from '../sessions/sessions.js'
 import { maySubscribe, type Subscriptions, weightOfFilter } from '../sessions/subscriptions.js'
 import type { Subscription, SubscriptionRequest } from '../wire/client-packets.js'
@@ -16,6 +18,7 @@ import type { ConnectedClient } from './connected-clients.js'
 export interface SubscriberParts {
   runtime: Runtime
   gate: Gate
+  host: AedesHost
   dispatcher: Dispatcher
   sessions: Sessions
   subscriptions: Subscriptions
@@ -23,68 +26,58 @@ export interface SubscriberParts {
   unsubscribed: Signal<[Change, ConnectionInfo, string[]]>
 }
 
+/** The subscription as it is granted, or why it is not. */
+type Decision = SubscriptionRequest | Verdict
+
+interface Answer {
+  asked: SubscriptionRequest
+  decision: Decision
+}
+
 /** Makes and ends one client's subscriptions, whether it asks for that or a plugin does for it. */
 export class Subscriber {
   readonly #parts: SubscriberParts
   readonly #client: ConnectedClient
-  readonly #channel: Channel
+  readonly #adapter: Adapter
   readonly #onGranted: (granted: SubscriptionRequest[]) => void
-  /** What the SUBSCRIBE under way has been granted, by the filter asked for. It is stored before it takes effect. */
-  #granting: Map<string, SubscriptionRequest> | undefined
-  #grantingWeight = 0
+  /** What the SUBSCRIBE under way has been granted. It is stored before it takes effect. */
+  #granted: SubscriptionRequest[] = []
   #last: Promise<unknown> | undefined
   #isStopped = false
 
   constructor(
     parts: SubscriberParts,
     client: ConnectedClient,
-    channel: Channel,
+    adapter: Adapter,
     onGranted: (granted: SubscriptionRequest[]) => void,
   ) {
     this.#parts = parts
     this.#client = client
-    this.#channel = channel
+    this.#adapter = adapter
     this.#onGranted = onGranted
   }
 
   /** `reply` is called in the same step as the subscriptions take effect, so that no message comes before the SUBACK. */
   subscribe(requests: SubscriptionRequest[], reply: (verdicts: Verdict[]) => void): Promise<void> {
-    return this.#inTurn(async () => {
-      const { session } = this.#client
-      const { subscriptions } = this.#parts
-      const interests = session.queue ? undefined : subscriptions.otherNodes
-      const granting = new Map<string, SubscriptionRequest>()
-      const refusals = new Map<string, Verdict>()
-      const unstored: Subscription[] = []
-      const announced: string[] = []
-      this.#granting = granting
-      const decide = async (request: SubscriptionRequest, ask?: AskAboutFilter): Promise<Subscription | undefined> => {
-        const outcome = await this.#decide(request, ask)
-        if ('code' in outcome) return void refusals.set(request.filter, outcome)
-        // A filter that is named twice is owed a code for each [MQTT-3.8.4-6], which is what it asked for or less.
-        if (outcome.qos < request.qos) refusals.set(request.filter, { code: outcome.qos })
-        granting.set(request.filter, outcome)
-        unstored.push(storedFormOf(outcome))
-        if (interests && !this.#isStopped) {
-          announced.push(outcome.filter)
-          await interests.holdEverywhere(announced, storedFormOf(outcome), session.record)
-        }
-        return outcome
-      }
-      const store = (): Promise<void> => subscriptions.store(session, unstored.splice(0))
-      const finish = (): void => {
+    const attempt = async (): Promise<void> => {
+      // Of a filter that is named twice, the last counts.
+      const distinct = [...new Map(requests.map((request) => [request.filter, request])).values()]
+      const decisions = this.#withinLimit(await Promise.all(distinct.map((request) => this.#decide(request))))
+      if (this.#isStopped) return
+      const granted = decisions.filter((decision) => 'filter' in decision)
+      this.#granted = [...granted]
+      await this.#parts.subscriptions.secure(this.#client.session, granted.map(storedFormOf), () => {
         if (this.#isStopped) return
-        this.#granting = undefined
-        this.#grantingWeight = 0
-        reply(requests.map(({ filter, qos }) => refusals.get(filter) ?? { code: qos }))
-        if (granting.size > 0) this.#takeEffect([...granting.values()])
-      }
-      try {
-        await this.#channel.subscribe(requests, { decide, store, finish })
-      } finally {
-        for (const filter of announced) interests?.release(announced, filter, session.record)
-      }
-    })
+        this.#granted = []
+        const answers = new Map(
+          distinct.map((asked, at) => [asked.filter, { asked, decision: decisions[at] as Decision }]),
+        )
+        reply(requests.map((request) => verdictOf(request, answers.get(request.filter) as Answer)))
+        if (granted.length > 0) this.#takeEffect(granted)
+        this.#adapter.subscribed(new Map(Array.from(answers.values(), grantOf)))
+      })
+    }
+    return this.#inTurn(() => attempt().finally(() => this.#takeBack()))
   }
 
   /** Resolves with whether each filter had been subscribed to. */
@@ -99,20 +92,22 @@ export class Subscriber {
       if (session.queue) await runtime.store.commitWhenAble(change)
       else await runtime.store.commit(change).catch(() => {})
       if (session.queue && existed.includes(true)) await runtime.nodes.appliedEverywhere('responsive')
-      this.#channel.unsubscribed(filters)
+      this.#adapter.unsubscribed(filters)
       return existed
     })
   }
 
   stop(): void {
+    this.#isStopped = true
+    this.#takeBack()
+  }
+
+  /** What may have been stored, and has not taken effect. */
+  #takeBack(): void {
     const { sessions, subscriptions } = this.#parts
     const { session, info } = this.#client
-    this.#isStopped = true
-    if (!this.#granting?.size || sessions.stored(info.clientId) !== session) return
-    subscriptions.unstore(
-      session,
-      Array.from(this.#granting.values(), ({ filter }) => filter),
-    )
+    const filters = this.#granted.splice(0).map(({ filter }) => filter)
+    if (filters.length > 0 && sessions.stored(info.clientId) === session) subscriptions.unstore(session, filters)
   }
 
   #inTurn<Result>(task: () => Promise<Result>): Promise<Result> {
@@ -123,23 +118,30 @@ export class Subscriber {
   }
 
   /** A plugin may refuse or change what the rights allow, and the rights then hold for that too. */
-  async #decide(request: SubscriptionRequest, ask: AskAboutFilter | undefined): Promise<SubscriptionRequest | Verdict> {
-    const { limits, drops } = this.#parts.runtime
-    const { session, info } = this.#client
+  async #decide(request: SubscriptionRequest): Promise<Decision> {
     const refusal = this.#refusalOf(request.filter)
     if (refusal) return refusal
-    const answer = ask ? await ask(request) : request
+    const { hooks } = this.#parts.host
+    if (!hooks.assigned.authorizeSubscribe) return { ...request }
+    const answer = await askAboutFilter(hooks, this.#adapter.client, request)
     if (!answer) return { code: Reason.notAuthorized, text: `You may not subscribe to ${quote(request.filter)}` }
-    const laterRefusal = ask && this.#refusalOf(answer.filter)
-    if (laterRefusal) return laterRefusal
-    const weight = session.subscriptions.has(answer.filter) ? 0 : weightOfFilter(answer.filter)
-    if (weight > 0 && session.subscriptionsWeight + this.#grantingWeight + weight > limits.maxSubscriptions) {
+    return this.#refusalOf(answer.filter) ?? { ...request, ...answer }
+  }
+
+  #withinLimit(decisions: Decision[]): Decision[] {
+    const { limits, drops } = this.#parts.runtime
+    const { session, info } = this.#client
+    let room = limits.maxSubscriptions - session.subscriptionsWeight
+    return decisions.map((decision) => {
+      if (!('filter' in decision) || session.subscriptions.has(decision.filter)) return decision
+      if (weightOfFilter(decision.filter) <= room) {
+        room -= weightOfFilter(decision.filter)
+        return decision
+      }
       const text = 'Refused a subscription: the session has too many (SIGNALBOX_MAX_SUBSCRIPTIONS)'
       drops.record('too_many_subscriptions', { clientId: info.clientId }, text)
       return { code: Reason.quotaExceeded, text }
-    }
-    this.#grantingWeight += weight
-    return { ...request, filter: answer.filter, qos: answer.qos }
+    })
   }
 
   #refusalOf(filter: string): Verdict | undefined {
@@ -176,6 +178,34 @@ export class Subscriber {
     if (change.effects.length > 0) runtime.store.commit(change).catch(() => {})
     this.#onGranted(granted)
   }
+}
+
+/** A plugin is asked again about each subscription that a session brings along, and can only take it away. */
+export async function reviewInherited(
+  parts: SubscriberParts,
+  session: Session,
+  client: Adapter['client'],
+): Promise<void> {
+  const { runtime, host, subscriptions } = parts
+  if (!host.hooks.assigned.authorizeSubscribe) return
+  const review = async (held: Subscription): Promise<void> => {
+    if (await askAboutFilter(host.hooks, client, held)) return
+    const change = new Change()
+    subscriptions.remove(change, session, held.filter)
+    runtime.store.commitInBackground(change)
+  }
+  await Promise.all(Array.from(session.subscriptions.values(), review))
+}
+
+/** A filter that is named twice is owed a code for each [MQTT-3.8.4-6], which is what it asked for or less. */
+function verdictOf({ qos }: SubscriptionRequest, { asked, decision }: Answer): Verdict {
+  if ('code' in decision) return decision
+  return { code: decision.qos < asked.qos ? Math.min(qos, decision.qos) : qos }
+}
+
+function grantOf({ asked, decision }: Answer): [{ topic: string; qos: Subscription['qos'] }, boolean] {
+  const { filter, qos } = 'code' in decision ? asked : decision
+  return [{ topic: filter, qos }, !('code' in decision)]
 }
 
 function storedFormOf({ filter, qos, noLocal, retainAsPublished, identifier }: Subscription): Subscription {

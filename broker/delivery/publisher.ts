@@ -17,7 +17,10 @@ export class Publisher {
   hasRefusal = false
   readonly #runtime: Runtime
   readonly #dispatcher: Dispatcher
+  /** The messages whose commit is under way: above QoS 0, and at QoS 0. */
   #uncommitted = 0
+  #unacknowledged = 0
+  #refusals = 0
 
   constructor(runtime: Runtime, dispatcher: Dispatcher) {
     this.#runtime = runtime
@@ -87,18 +90,23 @@ export class Publisher {
 
   #forward(envelope: Envelope, route: Route): Promise<void> | undefined {
     // A message that needs no storing still queues behind this sender's earlier ones that do.
-    if (this.#uncommitted === 0 && !this.#dispatcher.needsStoring(envelope, route))
+    if (this.#uncommitted + this.#unacknowledged === 0 && !this.#dispatcher.needsStoring(envelope, route))
       return this.#dispatcher.deliver(envelope, route)
     const change = new Change()
     this.#dispatcher.stage(change, envelope, route)
-    if (envelope.qos > 0) return this.commit(change)
-    // Nobody would send it again, so it goes out even if the store fails.
-    this.#uncommitted++
-    change.afterCommit(this.#committed).onFailure(() => {
-      this.#uncommitted--
-      void this.#dispatcher.deliver(envelope, route)
+    return envelope.qos > 0 ? this.commit(change) : this.#commitUnacknowledged(change, envelope, route)
+  }
+
+  /** Nobody would send it again, so it goes out even if the store fails, but not ahead of a message that will come again. */
+  #commitUnacknowledged(change: Change, envelope: Envelope, route: Route): Promise<void> {
+    const refusals = this.#refusals
+    const forget = (): number => this.#unacknowledged--
+    this.#unacknowledged++
+    change.afterCommit(forget).onFailure(forget)
+    return this.#runtime.store.commit(change).catch(() => {
+      change.abandon()
+      if (this.#uncommitted === 0 && this.#refusals === refusals) void this.#dispatcher.deliver(envelope, route)
     })
-    return this.#runtime.store.commit(change).catch(() => {})
   }
 
   #intercept(envelope: Envelope, { interceptors, observers }: Route): Promise<unknown> {
@@ -127,6 +135,7 @@ export class Publisher {
 
   readonly #refused = (): void => {
     this.#uncommitted--
+    this.#refusals++
     this.hasRefusal = true
   }
 }

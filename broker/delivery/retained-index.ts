@@ -44,7 +44,7 @@ export class RetainedIndex {
   }
 
   start(): Promise<void> {
-    this.#runtime.store.keepFresh(() => this.#load())
+    this.#runtime.store.recovery.onReload(() => this.#load())
     return this.#load()
   }
 

@@ -81,7 +81,7 @@ export class ClientDirectory {
 
   async *#connections(): AsyncGenerator<ConnectionInfo[]> {
     const { runtime, connections, connectionRecords } = this.#parts
-    if (runtime.nodes.others.length > 0) return yield* connectionRecords.stored()
+    if (runtime.nodes.isCluster) return yield* connectionRecords.stored()
     const all = [...connections]
     while (all.length > 0) yield all.splice(-CONNECTIONS_A_TURN).flatMap(({ active }) => active?.info ?? [])
   }

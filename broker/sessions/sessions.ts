@@ -60,8 +60,10 @@ export class Sessions {
     for await (const page of store.scan(under(SESSION_RECORDS))) {
       await Promise.all(page.map((entry) => this.#restore(jsonOf<SessionRecord>(entry), entry.version)))
     }
-    store.keepFresh(async () => {
-      for (const session of this.#persistent.all()) await session.queue?.recount()
+    store.recovery.onRepair(async () => {
+      const sessions = [...this.#persistent.all()]
+      for (const session of sessions) this.applyRights(session)
+      while (sessions.length > 0) await Promise.all(sessions.splice(0, 200).map(({ queue }) => queue?.recount()))
     })
   }
 
@@ -171,6 +173,8 @@ export class Sessions {
   applyRights(session: Session): void {
     const { gate, runtime } = this.#parts
     const { principal, clientId } = session.record
+    // While a node reloads, its users, roles and sessions may not fit together. A repair follows.
+    if (runtime.nodes.refusal && session.queue) return
     const rights = gate.rightsOf(principal, clientId)
     const change = new Change()
     this.#parts.subscriptions.setRights(change, session, rights ?? NO_RIGHTS)
@@ -226,7 +230,7 @@ export class Sessions {
       this.#parts.subscriptions.add(session, subscription)
     }
     // Its client is connected to another node, or was: then it is released with the connection's record.
-    if (record.nodeId !== undefined && runtime.nodes.id !== undefined) return this.applyRights(session)
+    if (record.nodeId !== undefined && runtime.nodes.isCluster) return this.applyRights(session)
     // Its client was connected at a crash, so any of the queue may have been sent.
     if (record.idleSince === null) record.sentThrough = highest
     const idleSince = record.idleSince ?? runtime.clock.now()

@@ -47,13 +47,26 @@ export class Subscriptions {
     this.#routes = routes
   }
 
-  async store(session: Session, subscriptions: Subscription[]): Promise<void> {
+  /** Sees to it that new subscriptions will hold, through a crash and on every node, and then calls `takeEffect`. */
+  async secure(session: Session, subscriptions: Subscription[], takeEffect: () => void): Promise<void> {
+    const interests = session.queue ? undefined : this.otherNodes
+    try {
+      if (session.queue) await this.#store(session, subscriptions)
+      else if (interests)
+        await Promise.all(subscriptions.map((each) => interests.holdEverywhere(subscriptions, each, session.record)))
+      takeEffect()
+    } finally {
+      for (const { filter } of subscriptions) interests?.release(subscriptions, filter, session.record)
+    }
+  }
+
+  async #store(session: Session, subscriptions: Subscription[]): Promise<void> {
     const { store, nodes } = this.#runtime
     // Clients subscribe again at every reconnect.
     const changed = subscriptions.filter(
       (each) => JSON.stringify(each) !== JSON.stringify(session.subscriptions.get(each.filter)),
     )
-    if (!session.queue || changed.length === 0) return
+    if (changed.length === 0) return
     const change = session.announce(new Change(), { subscribed: changed })
     for (const subscription of changed) putSubscription(change, session.record.id, subscription)
     await store.commit(change)

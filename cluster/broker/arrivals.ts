@@ -26,10 +26,15 @@ export class Arrivals implements MessageTaker {
   }
 
   /** Persistent sessions get theirs from the store. */
-  missed(bytes: number): void {
+  missed(count: number): void {
     const { runtime, connections } = this.#parts
     const cause = 'this node fell too far behind (SIGNALBOX_MAX_NODE_BACKLOG_BYTES)'
-    runtime.drops.record('cluster_gap', { bytes }, `Clean sessions may have missed other nodes' messages: ${cause}`)
+    runtime.drops.record(
+      'cluster_gap',
+      { count },
+      `Clean sessions may have missed other nodes' messages: ${cause}`,
+      count,
+    )
     for (const { active } of connections) {
       if (!active?.session.queue) continue
       active.catchUp(true)

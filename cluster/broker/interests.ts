@@ -37,20 +37,25 @@ export class Interests implements OtherSubscribers {
     this.#updates = new FeedChannel(parts.runtime, 'interest', (update, { from = '' }) => {
       if ('key' in update) return this.#note(from, update.key, update.interest)
       this.#replace(from, update.all)
-      if (update.wantsAll) this.#tellAll(false, from)
+      if (!update.wantsAll) return
+      // It outlasts an outage, as the answer to the barrier behind the question does.
+      const change = new Change()
+      change.mayUseReserve = true
+      this.#updates.post(change, { all: this.#all(), wantsAll: false }, { node: from })
+      parts.runtime.store.commitInBackground(change)
     })
   }
 
   start(): Promise<void> {
     const { runtime, gate } = this.#parts
     const exchange = (): Promise<void> => {
-      this.#tellAll(true)
+      this.#updates.notify({ all: this.#all(), wantsAll: true })
       return this.#cluster.appliedEverywhere()
     }
     this.#cluster.members.changed.listen((nodeId, hasJoined) => hasJoined || this.#replace(nodeId, []))
     gate.changed.listen(() => this.#applyRights())
     gate.guestsChanged.listen(() => this.#applyRights())
-    runtime.store.keepFresh(exchange)
+    runtime.store.recovery.onReload(exchange)
     return exchange()
   }
 
@@ -83,9 +88,8 @@ export class Interests implements OtherSubscribers {
     this.#updates.notify({ key })
   }
 
-  #tellAll(wantsAll: boolean, node?: string): void {
-    const all = Array.from(this.#own, ([key, { interest }]): [string, Interest] => [key, interest])
-    this.#updates.notify({ all, wantsAll }, { node })
+  #all(): [string, Interest][] {
+    return Array.from(this.#own, ([key, { interest }]) => [key, interest])
   }
 
   #replace(nodeId: string, list: [string, Interest][]): void {

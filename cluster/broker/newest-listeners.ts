@@ -31,7 +31,7 @@ export class NewestListeners {
   }
 
   start(): void {
-    this.#parts.runtime.store.keepFresh(() => {
+    this.#parts.runtime.store.recovery.onReload(() => {
       for (const device of this.#elsewhere.keys()) this.#tell(device)
     })
   }

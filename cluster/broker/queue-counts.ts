@@ -27,6 +27,13 @@ export function shareQueueCounts({ runtime, sessions, dispatcher }: BrokerParts)
     if (record?.id !== id || !queue || (change.messages === 0 && change.bytes === 0)) return undefined
     return isHere ? { ...change, messages: queue.length, bytes: queue.bytes, isTotal: true } : change
   }
+  // A total that meets another node's messages on their way is a little off there, and this is the last one.
+  sessions.updated.listen((change, { id, clientId, record }) => {
+    const queue = record?.idleSince ? sessions.stored(clientId)?.queue : undefined
+    if (!queue) return
+    Object.assign(untold.get(id) ?? {}, { messages: 0, bytes: 0 })
+    channel.post(change, { clientId, messages: queue.length, bytes: queue.bytes, isTotal: true })
+  })
   dispatcher.space.onAdjust = ({ id, clientId }, messages, bytes) => {
     const change = untold.get(id) ?? { clientId, messages: 0, bytes: 0 }
     change.messages += messages

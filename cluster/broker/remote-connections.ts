@@ -42,7 +42,9 @@ export class RemoteConnections extends Cache<ConnectionInfo> {
   }
 
   start(): Promise<void> {
-    this.runtime.store.keepFresh(() => this.load().then(() => this.#endOrphans()))
+    const { recovery } = this.runtime.store
+    recovery.onReload(() => this.load())
+    recovery.onRepair(() => this.#endOrphans())
     return this.load()
   }
 
@@ -80,9 +82,9 @@ export class RemoteConnections extends Cache<ConnectionInfo> {
 
   /** The leader ends those of nodes that have left, and each node those of its own that are no longer open. */
   async #endOrphans(): Promise<void> {
-    const { id, leader, others } = this.#cluster
+    const { id, isLeader, others } = this.#cluster
     const isOrphan = ({ nodeId = '', sessionIdentifier }: ConnectionInfo): boolean =>
-      nodeId === id ? !this.#own.has(sessionIdentifier) : leader === id && !others.includes(nodeId)
+      nodeId === id ? !this.#own.has(sessionIdentifier) : isLeader && !others.includes(nodeId)
     const orphans = this.all().filter(isOrphan)
     await Promise.all(orphans.map((info) => this.#parts.connectionRecords.endOrphan(info)))
   }

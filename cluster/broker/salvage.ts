@@ -9,6 +9,8 @@ import { unpackForwarded } from './forwarded.js'
 
 /** Waiting for the store after each entry would make a busy group's messages many seconds late. */
 const STEP_BYTES = 1024 * 1024
+const OVERFLOWED =
+  'A group may have missed messages: too many waited for a node that had died (SIGNALBOX_MAX_NODE_BACKLOG_BYTES)'
 
 /**
  * Looks through the messages that were on their way to a node which has left. A queue keeps its messages, and a clean
@@ -25,16 +27,18 @@ export class Salvage {
     this.#parts = parts
   }
 
-  /** It must come after a barrier in each refresh: only then does no node send to the one that has left any more. */
   start(): void {
-    this.#parts.runtime.store.keepFresh(() => this.#cluster.leader === this.#cluster.id && this.#run())
+    this.#parts.runtime.store.recovery.onRepair(() => this.#cluster.isLeader && this.#run())
   }
 
   async #run(): Promise<void> {
     const { store } = this.#parts.runtime
     let unsettled = 0
+    // Only from here on does no node send to the one that has left any more.
+    await this.#cluster.appliedEverywhere()
     await takeLeftovers(this.#redis, async (entries) => {
-      for (const { bytes } of entries) {
+      for (const { bytes, dropped } of entries) {
+        if (dropped > 0) this.#parts.runtime.drops.record('cluster_gap', { count: dropped }, OVERFLOWED, dropped)
         for (const { kind, body } of framesOf(bytes)) if (kind === '') this.#handOver(body)
         unsettled += bytes.length
       }

@@ -37,7 +37,7 @@ export class SessionMirror {
     const { runtime, sessions } = this.#parts
     const changed = [...(this.#changedAtStart ?? [])]
     this.#changedAtStart = undefined
-    runtime.store.keepFresh(async () => {
+    runtime.store.recovery.onReload(async () => {
       const stored = (await runtime.store.list(under(SESSION_RECORDS))).map(jsonOf<SessionRecord>)
       const known = Array.from(sessions.allStored(), ({ record }) => record)
       await Promise.all([...new Set([...stored, ...known].map(({ clientId }) => clientId))].map(this.#reread))

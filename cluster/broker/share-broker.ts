@@ -25,6 +25,8 @@ export function shareBroker(cluster: Cluster, redis: Redis, parts: BrokerParts):
     hasNewerListener: (peer, topic) => listeners.hasNewer(peer, topic),
   }
   cluster.messages = new Arrivals(parts)
+  const mirror = new SessionMirror(cluster, parts)
+  // After the mirror, so that a session's count follows its record in a commit.
   shareQueueCounts(parts)
   // Nothing has been sent here since this node was given up, and its clients' sessions may have moved on.
   cluster.members.evicted.listen(() => {
@@ -34,5 +36,5 @@ export function shareBroker(cluster: Cluster, redis: Redis, parts: BrokerParts):
   cluster.members.changed.listen((_node, hasJoined) => {
     if (!hasJoined) for (const { active } of connections) active?.catchUp()
   })
-  return inOrder(new SessionMirror(cluster, parts), remote, listeners, interests, new Salvage(cluster, redis, parts))
+  return inOrder(mirror, remote, listeners, interests, new Salvage(cluster, redis, parts))
 }

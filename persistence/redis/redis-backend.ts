@@ -196,7 +196,11 @@ export class RedisBackend implements Backend {
   protected confirmed<Result>(command: Promise<Result>): Promise<Result> {
     const replicas = this.#replicas
     if (!replicas) return command.catch(this.#explain)
-    return command.then((result) => replicas.confirm().then(() => result)).catch(this.#explain)
+    // Redis has carried the command out by then, so no error of its own may pass for a refusal of that.
+    const unconfirmed = (error: Error): never => {
+      throw error.name === 'ReplyError' ? new ReplicasMissing(`Redis says: ${error.message}`) : error
+    }
+    return command.then((result) => replicas.confirm().then(() => result, unconfirmed)).catch(this.#explain)
   }
 
   readonly #explain = (error: Error): never => {

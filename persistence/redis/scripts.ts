@@ -19,7 +19,7 @@ const UNCHECKED = -2
 /** How long Redis remembers a writer that it has not heard from. */
 const WRITER_LIFE_MS = 30 * DAY
 
-/** Lua for the start and the end of the write script. The end has the `posts`, and sets the `offset` for the receipt. */
+/** Lua for the start and the end of the write script. The end has the `posts`, and may set the receipt's `offset`. */
 export interface ScriptParts {
   start: string
   end: string
@@ -38,7 +38,7 @@ local epoch, receipt = string.match(redis.call('GET', KEYS[4]) or '0 0', '^(%d+)
 if tonumber(ARGV[3]) < tonumber(epoch) then return redis.error_reply('this connection has been replaced') end
 local last = redis.call('HGET', KEYS[1], '${POSITION_KEY}')
 local first = math.max(last and tonumber(string.match(last, '^%d+')) + 1 or 0, ${FIRST_POSITION})
-local offset = 0
+local offset = -1
 ${start}
 
 local outcomes, order, conflicts, posts = {}, {}, {}, {}

@@ -87,7 +87,7 @@ export class BiotShadows {
       else this.#tell(peer, told, message, UNTRACKED)
     })
     // This node may have missed a stop.
-    runtime.store.keepFresh(async () => {
+    runtime.store.recovery.onRepair(async () => {
       for (const { name } of principals.all()) if (broker.peersOf(name).length > 0) this.remind(name)
     })
   }

@@ -64,7 +64,7 @@ export class CommandDecisions {
       this.#review(queues.held(row.name))
       if (old) this.#reviewStored(row.name)
     })
-    runtime.store.keepFresh(async () => this.#review(await queues.allOpen()))
+    runtime.store.recovery.onRepair(async () => this.#review(await queues.allOpen()))
     this.#review(await queues.allOpen())
   }
 

@@ -95,6 +95,8 @@ export class DeviceQueue {
 
   /** A command goes, or goes again, only if its sender could send it now. Any other is cancelled. */
   screen(command: Command): boolean {
+    // While a node reloads, its users and roles may not fit together. A repair follows.
+    if (this.#parts.runtime.nodes.refusal) return false
     const note = objectionTo(command, this.#parts.actors, this.#parts.principals)
     if (note) this.report({ commandId: command.commandId, event: { kind: 'cancelled', note }, isFact: true })
     return !note

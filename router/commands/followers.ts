@@ -42,7 +42,9 @@ export class Followers {
       }
     })
     // They would wait in vain for a step that this node has missed.
-    runtime.store.keepFresh(() => Promise.all([...this.#byCommand.keys()].map((commandId) => this.#catchUp(commandId))))
+    runtime.store.recovery.onRepair(() =>
+      Promise.all([...this.#byCommand.keys()].map((commandId) => this.#catchUp(commandId))),
+    )
   }
 
   /** Nobody is left waiting on a server that stops. */

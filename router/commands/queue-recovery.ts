@@ -30,13 +30,14 @@ export class QueueRecovery {
   }
 
   start(): Promise<void> {
-    this.#parts.runtime.store.keepFresh(() => this.#repairAll())
+    this.#parts.runtime.store.recovery.onRepair(() => this.#repairAll())
     return this.#repairAll()
   }
 
-  /** The end of an outage brings a repair of all. A read that fails by itself is tried again. */
+  /** The end of an outage, or of a reload, brings a repair of all. A read that fails by itself is tried again. */
   repairLater(deviceId: string): void {
-    const { log, clock, store } = this.#parts.runtime
+    const { log, clock, store, nodes } = this.#parts.runtime
+    if (nodes.refusal) return
     this.#repair(deviceId).catch((err) => {
       if (!isRefusal(err)) log.error({ err, deviceId }, "Reading a device's commands failed")
       else if (!store.outage) clock.after(SECOND, () => this.repairLater(deviceId))
@@ -47,7 +48,7 @@ export class QueueRecovery {
   async #repairAll(): Promise<void> {
     const { runtime, records, queues, queueOf } = this.#parts
     const { nodes } = runtime
-    const stored = [...(await records.devicesWithOpen())].filter((id) => nodes.holds(id) || nodes.leader === nodes.id)
+    const stored = [...(await records.devicesWithOpen())].filter((id) => nodes.holds(id) || nodes.isLeader)
     const busy = [...queues]
       .filter(([, { isIdle, open }]) => !isIdle || (open.isHeld && !open.isLoaded))
       .map(([id]) => id)

@@ -60,7 +60,7 @@ export class Rollouts {
     const resume = async (): Promise<void> => {
       for (const batchId of await batchRecords.unsettledIds()) void this.proceed(batchId)
     }
-    store.keepFresh(resume)
+    store.recovery.onRepair(resume)
     await resume()
   }
 

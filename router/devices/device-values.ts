@@ -6,7 +6,8 @@ export async function loadDeviceValues<Value>(values: LatestValues<Value>, princ
   await values.start()
   for (const id of values.ids()) if (!principals.device(id)) values.set(id, undefined)
   principals.changed.listen((row, old) => {
-    if (old?.kind === 'device' && row?.uid !== old.uid && values.get(old.name) !== undefined)
+    // A node that finds another device under the id has been away, and the value is the new one's.
+    if (old?.kind === 'device' && row?.kind !== 'device' && values.get(old.name) !== undefined)
       values.set(old.name, undefined)
   })
 }

@@ -54,6 +54,25 @@ const COMMON_NAMES = ['aws']
 const PLUGIN_TYPES = 'server/plugins/types.ts'
 const PLATFORM_LIST = 'platforms/platforms.ts'
 
+/** Outside cluster/, only these may tell a cluster from a lone server. Keep them to a dozen. */
+export const KNOW_OF_CLUSTER = [
+  'broker/connections/connected-clients.ts',
+  'broker/delivery/dispatcher.ts',
+  'broker/delivery/retained-index.ts',
+  'broker/inspection/client-directory.ts',
+  'broker/sessions/sessions.ts',
+  'broker/sessions/subscriptions.ts',
+  'persistence/redis/claim.ts',
+  'router/devices/activity.ts',
+  'runtime/nodes.ts',
+  'server/node.ts',
+  'server/runtime.ts',
+  'server/settings/schema.ts',
+]
+/** The flag, the setting, the broker's sockets for the cluster, an import, and the ways to tell by the nodes' ids. */
+const ASKS_FOR_CLUSTER =
+  /\bisCluster\b|\.cluster\b|\botherNodes\b|\/cluster\/|\bnodes\.others\.length|\bnodes\.(id|leader) [!=]== undefined/
+
 /** Every import under `root` that breaks the layering, in words. Imports of types count too. */
 export function importFaults(root) {
   const files = Object.keys(MAY_IMPORT).flatMap((folder) => sourcesIn(root, folder))
@@ -75,6 +94,7 @@ export function importFaults(root) {
   return [
     ...faults,
     ...namedPlatforms(root, files),
+    ...askingForCluster(root, files),
     ...cyclesIn(graph).map((cycle) => `Import cycle: ${cycle.join(' → ')}`),
   ]
 }
@@ -119,6 +139,13 @@ function namedPlatforms(root, files) {
       const words = wordsIn(`${file} ${readFileSync(join(root, file), 'utf8')}`)
       return names.filter((name) => words.has(name)).map((name) => `${file} names the platform ${name}`)
     })
+}
+
+function askingForCluster(root, files) {
+  return files
+    .filter((file) => !['cluster', 'console'].includes(folderOf(file)) && !KNOW_OF_CLUSTER.includes(file))
+    .filter((file) => ASKS_FOR_CLUSTER.test(readFileSync(join(root, file), 'utf8')))
+    .map((file) => `${file} asks whether there is a cluster. Use what runtime/ gives to a lone server too`)
 }
 
 /** Whole words and the parts of names in camel case, so that "BioT" and "neoServices" count and "OneOf" does not. */

@@ -1,7 +1,9 @@
+import { randomUUID } from 'node:crypto'
 import { createReadStream } from 'node:fs'
 import { downloadTo } from '../../dist/cli/backup/download.js'
 import { ApiClient } from '../../dist/common/api-client.js'
 import { openBackend } from '../../dist/persistence/open-store.js'
+import { linkToRedis, RedisBackend } from '../../dist/persistence/redis/redis-backend.js'
 import { restore } from '../../dist/server/restore/restore.js'
 import { resolveSettings } from '../../dist/server/settings/resolve.js'
 import { FakeClock } from '../support/fake-clock.js'
@@ -31,8 +33,13 @@ export function restoreInto(place, source, { clock = new FakeClock(), ...options
   return restore(chunks, { settings: resolveSettings(place), clock, log: new TestLog(), ...options })
 }
 
+async function sharedBackend(options) {
+  return new RedisBackend(await linkToRedis(options.redisUrl, options, true), `writer:${randomUUID()}`)
+}
+
 export async function withBackend(place, use) {
-  const backend = await openBackend({ ...place, log: new TestLog() })
+  const options = { ...place, log: new TestLog() }
+  const backend = await (place.cluster ? sharedBackend(options) : openBackend(options))
   try {
     return await use(backend)
   } finally {

@@ -2,6 +2,7 @@ import { spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { Redis } from 'ioredis'
 import t from 'tap'
+import { POSITION_KEY } from '../../dist/persistence/backend.js'
 import { Change } from '../../dist/persistence/change.js'
 import { entriesOf, KINDS, needs, newPlace, withBackend } from './support.js'
 
@@ -20,8 +21,8 @@ function setAll(backend, value) {
   return backend.write([KEYS.reduce((change, key) => change.put(key, value), new Change()).writes])
 }
 
-const summary = (entries) => entries.map(({ key, value, version }) => `${key} ${value} ${version}`).join()
-const all = (value) => KEYS.map((key) => `${key} ${value} 1`).join()
+const summary = (entries) => entries.flatMap(({ key, value }) => (key === POSITION_KEY ? [] : `${key} ${value}`)).join()
+const all = (value) => KEYS.map((key) => `${key} ${value}`).join()
 
 for (const kind of KINDS) {
   t.test(`the whole store (${kind})`, needs(kind), async (t) => {
@@ -79,7 +80,9 @@ for (const kind of KINDS) {
 
     await t.test('a replacement keeps versions, and none of the old data', async (t) => {
       await withBackend(place, (backend) => backend.replace([[{ key: 'new', value: Buffer.from('a:b'), version: 7 }]]))
-      t.equal(await stored(), 'new a:b 7')
+      t.same(await withBackend(place, (backend) => entriesOf(backend.snapshot())), [
+        { key: 'new', value: Buffer.from('a:b'), version: 7 },
+      ])
       if (kind !== 'Redis') return
       const redis = new Redis(place.redisUrl)
       t.teardown(() => redis.disconnect())

@@ -100,7 +100,10 @@ t.test('two nodes that start together convert each page once', needs('Redis'), a
   const [shared, alone] = [await placeInFormat1(t, 'Redis'), await placeInFormat1(t, 'Redis')]
   await Promise.all([convert(shared), convert(shared), convert(alone)])
   const contents = (place) => withBackend(place, (backend) => entriesOf(backend.snapshot()))
-  t.ok(JSON.stringify(await contents(shared)) === JSON.stringify(await contents(alone)))
+  // Commits that lost the race have used up positions.
+  const plain = (entries) =>
+    JSON.stringify(entries.flatMap(({ key, value }) => (key === 'position' ? [] : [key, value])))
+  t.ok(plain(await contents(shared)) === plain(await contents(alone)))
 })
 
 t.test('nothing is converted under a running node of the earlier release', needs('Redis'), async (t) => {

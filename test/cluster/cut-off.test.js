@@ -5,35 +5,29 @@ import { healthTurns } from '../faults/outage.js'
 import { Bench, unreadIds } from '../router/commands/bench.js'
 import { inStep, needRedis, startCuttable } from './support.js'
 
-/* A node is cut from Redis until the other has given it up. */
+/* Node b is cut from Redis until node a has given it up. */
 
 needRedis(t)
-const { a, b, network, cut } = await startCuttable(t, ['a', 'b'])
-const [onA, onB] = [new Bench(a), new Bench(b)]
 
-const former = await a.addUser('former', 'admin')
-const socket = io(b.url, { auth: former, reconnection: false, transports: ['websocket'] })
-t.teardown(() => socket.close())
-await once(socket, 'connect')
-const [tank, valve] = [await onA.add(), await onA.add()]
-const readings = `default/devices/${tank.id}/telemetry`
-const [tankOnB, gauge] = [await b.connect({ as: tank }), await b.connect({ as: tank })]
-const valveOnB = await onB.listen(valve, { protocolVersion: 5, autoAck: false, properties: { receiveMaximum: 1 } })
-await onB.send(valve, 'first')
-const unacknowledged = await valveOnB.take()
-const waiting = await onB.send(valve, 'second')
-await onB.reaches(waiting, 'sent')
-
-cut('b', 'reset')
-await healthTurns(b, 503)
-tankOnB.fire(readings, { level: 90 }, { qos: 0 })
-gauge.fire(readings, { level: 91 })
-await Promise.all([tankOnB.end(), gauge.closed])
-await a.ok('DELETE', '/users/former')
-
-t.test('it acknowledges no telemetry', async (t) => t.same(gauge.packets, []))
+async function start(t) {
+  const { a, b, network, cut } = await startCuttable(t, ['a', 'b'], () => ({ settings: { nodeTimeoutSeconds: 2 } }))
+  const former = await a.addUser('former', 'admin')
+  const cutOff = async () => {
+    cut('b', 'reset')
+    await healthTurns(b, 503)
+  }
+  // This is answered once b has been given up.
+  const deleteFormer = () => a.ok('DELETE', '/users/former')
+  return { a, b, onA: new Bench(a), onB: new Bench(b), network, former, cutOff, deleteFormer }
+}
 
 t.test('it serves no request, since it cannot know who has lost their rights, but for its metrics', async (t) => {
+  const { b, onA, former, cutOff, deleteFormer } = await start(t)
+  const socket = io(b.url, { auth: former, reconnection: false, transports: ['websocket'] })
+  t.teardown(() => socket.close())
+  await once(socket, 'connect')
+  const tank = await onA.add()
+  await cutOff().then(deleteFormer)
   t.equal((await b.request('GET', '/users', undefined, former)).status, 503)
   const reply = await socket.emitWithAck('command', { deviceId: tank.id, type: 'open' })
   t.equal(reply.error.code, 'store_unavailable')
@@ -41,28 +35,50 @@ t.test('it serves no request, since it cannot know who has lost their rights, bu
 })
 
 t.test('it does not deliver a waiting command, which has been cancelled meanwhile', async (t) => {
+  const { onA, onB, cutOff } = await start(t)
+  const valve = await onA.add()
+  const client = await onB.listen(valve, { protocolVersion: 5, autoAck: false, properties: { receiveMaximum: 1 } })
+  await onB.send(valve, 'first')
+  const unacknowledged = await client.take()
+  const waiting = await onB.reaches(await onB.send(valve, 'second'), 'sent')
+  await cutOff()
   await onA.cancel(waiting)
-  valveOnB.send({ cmd: 'puback', messageId: unacknowledged.messageId })
-  t.same(await unreadIds(valveOnB), [])
+  client.send({ cmd: 'puback', messageId: unacknowledged.messageId })
+  t.same(await unreadIds(client), [])
 })
 
-t.test('as it comes back, it honours no revoked token and stores no old reading', async (t) => {
-  const tankOnA = await onA.listen(tank)
-  await tankOnA.publish(readings, { level: 10 })
-  await onA.send(tank, 'drain', { options: { condition: { field: 'level', operator: '>', value: 50 } } })
-  network.heal()
-  const statuses = new Set()
-  const keepAsking = async (method, path, body) => {
-    for (let status; status !== 401; statuses.add(status)) status = (await b.request(method, path, body, former)).status
-  }
-  await Promise.all([
-    keepAsking('POST', `/devices/${tank.id}/commands/open`, {}),
-    keepAsking('POST', '/users', { name: 'accomplice', role: 'admin' }),
-  ])
-  t.same(
-    [...statuses].filter((status) => status !== 503),
-    [401],
-  )
-  await inStep(a, b)
-  t.same([(await onB.view(tank)).state, await unreadIds(tankOnA)], [{ level: 10 }, []])
-})
+t.test(
+  'it acknowledges no telemetry, and back again it stores no old reading and honours no revoked token',
+  async (t) => {
+    const { a, b, onA, onB, network, former, cutOff, deleteFormer } = await start(t)
+    const tank = await onA.add()
+    const readings = `default/devices/${tank.id}/telemetry`
+    const [tankOnB, gauge] = [await b.connect({ as: tank }), await b.connect({ as: tank })]
+    await cutOff()
+    tankOnB.fire(readings, { level: 90 }, { qos: 0 })
+    gauge.fire(readings, { level: 91 })
+    await Promise.all([tankOnB.end(), gauge.closed])
+    t.same(gauge.packets, [])
+    await deleteFormer()
+
+    const tankOnA = await onA.listen(tank)
+    await tankOnA.publish(readings, { level: 10 })
+    await onA.send(tank, 'drain', { options: { condition: { field: 'level', operator: '>', value: 50 } } })
+    network.heal()
+    const statuses = new Set()
+    const keepAsking = async (method, path, body) => {
+      for (let status; status !== 401; statuses.add(status))
+        status = (await b.request(method, path, body, former)).status
+    }
+    await Promise.all([
+      keepAsking('POST', `/devices/${tank.id}/commands/open`, {}),
+      keepAsking('POST', '/users', { name: 'accomplice', role: 'admin' }),
+    ])
+    t.same(
+      [...statuses].filter((status) => status !== 503),
+      [401],
+    )
+    await inStep(a, b)
+    t.same([(await onB.view(tank)).state, await unreadIds(tankOnA)], [{ level: 10 }, []])
+  },
+)

@@ -39,7 +39,7 @@ t.afterEach(async () => {
   )
 })
 
-/** Who is sent anything with this text in it while `work` runs: Redis, and the nodes by their mailboxes. */
+/** Who is sent anything with this text in it while `work` runs: Redis, and the nodes by their feeds. */
 async function takersOf(text, work) {
   const monitor = connect(redis.port, '127.0.0.1').setEncoding('latin1')
   let commands = ''
@@ -53,7 +53,7 @@ async function takersOf(text, work) {
   while (!commands.includes('"echo"')) await once(monitor, 'data')
   monitor.destroy()
   const lines = commands.split('\n').filter((line) => line.includes(text))
-  const takerOf = (line) => NAMES[ids.indexOf(/"XADD" "signalbox:mailbox:(\w+)/.exec(line)?.[1])] ?? 'Redis'
+  const takerOf = (line) => NAMES[ids.indexOf(/"XADD" "signalbox:feed:(\w+)/.exec(line)?.[1])] ?? 'Redis'
   return [...new Set(lines.map(takerOf))].sort()
 }
 

@@ -111,7 +111,7 @@ t.test('what an ended member held goes to its group, though the leader hears of 
   const publisher = await b.connect()
   for (const n of range(8)) await publisher.publish('job', String(n))
   await stuck.takeMany(4)
-  const { id } = JSON.parse((await recordOf('worker')).slice(2))
+  const { id } = JSON.parse((await recordOf('worker')).replace(/^\d+:/, ''))
   cut('a', 'hold')
   const joining = b.connect(login)
   await until(

@@ -1,5 +1,6 @@
 import t from 'tap'
 import { range, resume, texts } from '../broker/support.js'
+import { healthTurns } from '../faults/outage.js'
 import { answer, Bench } from '../router/commands/bench.js'
 import { startRedis } from '../support/redis.js'
 import { startTestServer } from '../support/server.js'
@@ -93,7 +94,7 @@ t.test('a node that joins knows who is online, and sends the commands that wait'
   t.equal((await (await second.listen(absent)).take()).json.commandId, commandId)
 })
 
-t.test('a node that was cut off from the news catches up on commands and queued messages', async (t) => {
+t.test('a node that was cut off from its feed catches up on commands and queued messages', async (t) => {
   const { redis, a, b, onA, onB } = await startPair(t)
   const [device, client] = await onA.online()
   const command = await onA.deliver(device, client, 'config')
@@ -102,9 +103,10 @@ t.test('a node that was cut off from the news catches up on commands and queued 
   await keeper.subscribe(['log', 'end'])
   await onB.read(command)
   const admin = redisClient(t, redis.port)
-  for (const [, id] of (await admin.client('LIST')).matchAll(/^id=(\d+) .* cmd=xread /gm))
-    await admin.client('KILL', 'ID', id)
+  const readers = Array.from((await admin.client('LIST')).matchAll(/^id=(\d+) .* cmd=xread /gm), ([, id]) => Number(id))
+  await admin.client('KILL', 'ID', Math.max(...readers))
   await Promise.all([answer(client, command, 'response', 'success'), publisher.publish('log', 'unheard')])
   t.equal((await waiting).status, 'completed')
+  await healthTurns(b, 200)
   t.same(texts([await keeper.take('log'), ...(await allFrom([b], keeper))]), ['unheard'])
 })

@@ -42,6 +42,26 @@ t.test('with SIGNALBOX_REDIS_REPLICAS, nothing is acknowledged or shown that the
   t.equal(await has(replica, 'pump'), 0)
 })
 
+t.test('a write whose WAIT Redis ends with an error counts as unanswered, and its message goes out', async (t) => {
+  const master = await startRedis(t, { args: ['--repl-diskless-sync-delay', '0'] })
+  const replica = await startRedis(t, { args: ['--replicaof', '127.0.0.1', String(master.port)] })
+  const server = await startTestServer(t, { settings: { redisUrl: master.url, redisReplicas: 1 } })
+  const [watcher, publisher] = [await server.watch('state'), await server.connect()]
+  const admin = redisClient(t, master.port)
+  await publisher.sync()
+  process.kill(replica.pid(), 'SIGSTOP')
+  publisher.fire('state', 'stored', { retain: true })
+  const blocked = async () => /^id=(\d+) .* flags=b .* cmd=wait /m.exec(await admin.client('LIST'))?.[1]
+  await until(
+    () => admin.hkeys('signalbox:records'),
+    (keys) => keys.some((key) => /^retained.*state/.test(key)),
+  )
+  await admin.client('UNBLOCK', await until(blocked, Boolean), 'ERROR')
+  await publisher.closed
+  process.kill(replica.pid(), 'SIGCONT')
+  t.equal((await watcher.take()).text, 'stored')
+})
+
 t.test(
   "a cluster's backup is restored only once it has stopped and the replicas are there, without its nodes",
   async (t) => {

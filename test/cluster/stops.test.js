@@ -78,8 +78,8 @@ t.test(
     const command = await onB.send(device, 'second')
     await onB.reaches(command, 'sent')
     await inStep(a, b)
-    // The news of a step, as V8 serializes its kind.
-    network.cutAt('"\x07command', 'reset', 'a')
+    // The barrier behind the cancellation.
+    network.cutAt('\x04ping', 'reset', 'a')
     t.equal((await a.request('DELETE', `/commands/${command.commandId}`)).status, 503)
     await healthTurns(a, 503)
     await b.ok('GET', '/nodes')

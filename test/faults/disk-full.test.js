@@ -58,7 +58,9 @@ t.test(
     mixed.fire('tank/behind', 'waits its turn', { qos: 0 })
     sensor.fire('tank/level', large, { qos: 0, retain: true })
     t.equal((await listener.take('tank/level')).text, large)
-    t.equal((await listener.take('tank/behind')).text, 'waits its turn')
+    await mixed.closed
+    await listener.sync()
+    t.same(listener.received, [], 'but not past a message of its own sender that will come again')
 
     await healthTurns(server, 503)
     for (let count = 1; count <= 5000; count++) sensor.fire('tank/level', `${count}`, { qos: 0, retain: true })

@@ -176,7 +176,7 @@ t.test('a removal does not overtake a deferred write of its key', (t) =>
     isFull = false
     await clock.advance(SECOND)
     await kept
-    t.same([await store.get('gone'), (await store.get('kept')).version], [undefined, 1])
+    t.same([await store.get('gone'), `${(await store.get('kept')).value}`], [undefined, 'x'])
     await store.close()
   }),
 )

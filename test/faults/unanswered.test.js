@@ -16,7 +16,7 @@ const ONCE = { qos: 2 }
 
 /** `manner` is `mute` for a commit that is stored, and `reset` for one that is not. */
 async function loseAnswerTo(text, manner, act) {
-  const outcome = () => admin.get('signalbox:outcome')
+  const outcome = () => admin.get('signalbox:writer')
   const recoveries = () => recoveriesOf(server)
   const before = { outcome: await outcome(), recoveries: recoveries() }
   const isCut = network.cutAt(text, manner, 'server')

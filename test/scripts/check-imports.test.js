@@ -2,7 +2,7 @@ import { spawnSync } from 'node:child_process'
 import { mkdirSync, writeFileSync } from 'node:fs'
 import { dirname, join } from 'node:path'
 import t from 'tap'
-import { importFaults } from '../../scripts/lib/import-rules.js'
+import { importFaults, KNOW_OF_CLUSTER } from '../../scripts/lib/import-rules.js'
 import { ROOT } from '../../scripts/lib/run.js'
 import { scratchFolder } from '../support/folders.js'
 
@@ -64,6 +64,15 @@ t.test('a platform is named nowhere below it, and only the list imports it', asy
   ]) {
     t.same(importFaults(project({ ...platforms, [file]: text })), [`${file} ${fault}`], `${file}: ${text}`)
   }
+})
+
+t.test('only a dozen files may ask whether there is a cluster', async (t) => {
+  t.ok(KNOW_OF_CLUSTER.length <= 12)
+  for (const text of ['nodes.isCluster', 'settings.cluster', 'nodes.others.length > 0', 'nodes.id !== undefined']) {
+    const files = { 'router/a.ts': text, 'cluster/a.ts': text, [KNOW_OF_CLUSTER[0]]: text }
+    t.match(importFaults(project(files)), { length: 1, 0: /^router\/a.ts asks whether there is a cluster/ }, text)
+  }
+  t.match(importFaults(project({ 'server/a.ts': "import '../cluster/open.js'" })), [/asks whether/])
 })
 
 t.test('a cycle fails the command, which prints the way round', async (t) => {
