@@ -2,12 +2,17 @@ import { setTimeout as sleep } from 'node:timers/promises'
 
 /** Longer than a node's timeout, and than that of a command to Redis. */
 const LONG_MS = 7500
+export const BACKLOG_BYTES = 256 * 1024
 
 const impairing =
   (manner) =>
-  async ({ node, isWhole, lastsMs }) => {
+  async ({ node, isWhole, lastsMs }, { plan, onFault }) => {
     const mend = node.link.impair(manner, { isWhole })
     await sleep(lastsMs)
+    // A frozen node cannot notice anything.
+    const isOutage = manner !== 'delay' && isWhole && lastsMs >= LONG_MS && !plan.some(({ kind }) => kind === 'freeze')
+    const health = isOutage && (await Promise.race([node.request('GET', '/health').catch(() => {}), sleep(100)]))
+    if (health?.status === 200) onFault(`untrue: ${node.name} is cut off, and says that it is well`)
     mend()
   }
 
@@ -44,16 +49,16 @@ const FAULTS = {
   },
 
   /** More is published for the node than may wait for it, while its link is held. */
-  async overflow(fault, { nodes, backlogBytes, onOverflow }) {
+  async overflow(fault, world) {
+    const { nodes } = world
     const { node } = fault
     const flood = async () => {
       await node.watch('flood', { qos: 0 })
       const publisher = await nodes.find((other) => other !== node).connect()
-      const holding = FAULTS.hold({ ...fault, isWhole: true })
-      for (let count = 0; count < 3; count++) await publisher.publish('flood', Buffer.alloc(backlogBytes / 2))
+      const holding = FAULTS.hold({ ...fault, isWhole: true }, world)
+      for (let count = 0; count < 3; count++) await publisher.publish('flood', Buffer.alloc(BACKLOG_BYTES / 2))
       await holding
     }
-    onOverflow()
     await Promise.race([flood().catch(() => {}), sleep(2 * LONG_MS)])
   },
 

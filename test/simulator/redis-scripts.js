@@ -74,7 +74,7 @@ export function writeBatch(redis, records, index, ownerKey, writerKey, claim, ba
   const last = Math.max(position, first)
   store(POSITION, recordOf(last, `${last}`))
 
-  let offset = 0
+  let offset = -1
   if (writer !== undefined) {
     const left = [...written].filter((key) => key.startsWith(NODES) && !data.hget(records, key))
     for (const key of left) closeFeed(data, key.slice(NODES.length), writer, first)
@@ -121,7 +121,7 @@ function send(redis, posts, { to, isMember, writer, maxBacklog, sequence }) {
     const [device, node] = address.split('@')
     const isNamed = node === to && (isMember || kind === MESSAGE)
     if (!isNamed && !(isMember && to !== writer && (address === '*' || follows(device)))) continue
-    if (kind === MESSAGE && isBehind) dropped += frame.length
+    if (kind === MESSAGE && isBehind) dropped++
     else frames.push(Buffer.from(Float64Array.of(position).buffer).reverse(), frame)
   }
   if (frames.length === 0 && dropped === 0) return

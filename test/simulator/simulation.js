@@ -8,23 +8,19 @@ import { Balancer } from '../faults/partition/balancer.js'
 import { Stayers } from '../faults/partition/stayers.js'
 import { seededRandom } from '../faults/random.js'
 import { Connections } from './connections.js'
-import { EventLoop, Process } from './event-loop.js'
-import { KINDS, planFaults, suffer } from './faults.js'
+import { EventLoop } from './event-loop.js'
+import { BACKLOG_BYTES, KINDS, planFaults, suffer } from './faults.js'
 import { SimulatedNode } from './node.js'
-import { RedisModel } from './redis-model.js'
 import { Revocations } from './revocations.js'
-
-// A start loads these when it needs them, which would take real time.
-await (await import('../../dist/platforms/platforms.js')).loadPlatforms()
-await import('../../dist/persistence/redis/redis-backend.js')
-await import('../../dist/cluster/open.js')
+import { LOW_LIMITS, SharedLimits } from './shared-limits.js'
+import { Subscriptions } from './subscriptions.js'
+import { newWorld } from './world.js'
 
 export const LOADS = ['messages', 'commands', 'rights', 'connections']
 
 const LIMIT_MS = 600_000
 const RECOVERY_MS = 30_000
 const RETRY_MS = 300
-const BACKLOG_BYTES = 1024 * 1024
 /** A seed runs few of the load's loops, so that it is quick, and each of them meets the faults undisturbed. */
 const MOST_LOOPS = 7
 
@@ -58,13 +54,9 @@ class Simulation {
     const loop = new EventLoop(random.fork())
     const [network, slowestMs] = [random.fork(), random.pick([0.3, 3, 20])]
     const latency = () => 0.05 + (network.below(1000) / 1000) ** 3 * slowestMs
-    const redisProcess = new Process(loop)
-    const redis = new RedisModel({ after: (ms, callback) => redisProcess.after(ms, callback), replicationMs: latency })
-    // The CA would take real time to make, and no client here speaks TLS.
-    redis.data.hset('signalbox:records', 'tls/authority', Buffer.from('1:{}'))
     this.#random = random
     this.#print = print
-    this.#world = { loop, redis, redisProcess, latency, random: network, trace: (line) => this.#trace(line) }
+    this.#world = newWorld(loop, { random: network, latency, trace: (line) => this.#trace(line) })
 
     const load = LOADS[seed % LOADS.length]
     const hasFailovers = replicas !== undefined || random.below(3) === 0
@@ -73,6 +65,7 @@ class Simulation {
       redisReplicas: replicas ?? Number(hasFailovers),
       maxNodeBacklogBytes: BACKLOG_BYTES,
       maxConnections: 100,
+      ...(load === 'rights' && LOW_LIMITS),
     }
     this.#nodes = ['a', 'b', 'c'].slice(0, 2 + random.below(2)).map((name) => {
       // The accounts of commands compare the nodes' times with the devices'.
@@ -89,8 +82,12 @@ class Simulation {
     this.#workloads = {
       messages: () => [new Messages(random.fork(), { window: 1 + random.below(6) })],
       commands: () => [new Commands(random.fork())],
-      rights: () => [new Revocations(this.#nodes, random.fork())],
-      connections: () => [new Connections(random.fork()), new Requests()],
+      rights: () => [new Revocations(this.#nodes, random.fork()), new SharedLimits(this.#nodes)],
+      connections: () => [
+        new Connections(random.fork()),
+        new Subscriptions(this.#nodes, random.fork()),
+        new Requests(),
+      ],
     }[load]()
     this.#publishers = this.#workloads[0].publishers ?? []
     this.#trace(`${load}, on ${this.#nodes.length} nodes with ${settings.redisReplicas} replicas`)
@@ -108,8 +105,8 @@ class Simulation {
     await stayers?.begin()
 
     await this.#underLoad(async (load) => {
-      const onOverflow = () => (this.#hasOverflowed = true)
-      const world = { ...this.#world, nodes: this.#nodes, load, backlogBytes: BACKLOG_BYTES, onOverflow }
+      const onFault = (fault) => this.faults.push(fault)
+      const world = { ...this.#world, nodes: this.#nodes, plan: this.#plan, load, onFault }
       await Promise.all(this.#plan.map((fault) => suffer(fault, world)))
       await this.#untilServing()
       await sleep(this.#random.below(1000))
@@ -117,11 +114,13 @@ class Simulation {
 
     const server = this.#balancer()
     for (const publisher of this.#publishers) await publisher.settle(server)
-    // The manual says that clean sessions miss messages then.
-    const missed = (await stayers?.check()) ?? []
-    this.faults.push(...missed.filter((fault) => !(this.#hasOverflowed && fault.startsWith('lost'))))
+    // The manual says that clean sessions miss messages at an overflow, and that it is logged.
+    const isExcused = (fault) => this.#hasOverflowed && /^lost.* (to .* clean |after a SUBACK)/.test(fault)
+    this.faults.push(...((await stayers?.check()) ?? []))
     for (const workload of this.#workloads) this.faults.push(...(await workload.check(server, { since })))
     for (const workload of this.#workloads) this.faults.push(...(await workload.finish(server)))
+    await this.#compareNodes()
+    this.faults = this.faults.filter((fault) => !isExcused(fault))
     Object.assign(this.counts, ...this.#workloads.map(({ counts }) => counts))
     for (const { kind } of this.#plan) this.counts[kind] = (this.counts[kind] ?? 0) + 1
   }
@@ -160,6 +159,16 @@ class Simulation {
     this.#trace('all nodes serve')
   }
 
+  /** At rest, what each node has in memory must come to the same. */
+  async #compareNodes() {
+    await sleep(1000)
+    for (const path of ['/devices', '/users']) {
+      const lists = await Promise.all(this.#nodes.map(async (node) => JSON.stringify(await node.ok('GET', path))))
+      if (new Set(lists).size > 1)
+        this.faults.push(`the nodes differ in ${path}: ${this.#print ? lists.join('\n') : ''}`)
+    }
+  }
+
   #balancer(options) {
     const onFault = (fault) => this.faults.push(fault)
     return new Balancer({ nodes: this.#nodes, random: this.#random, onFault, ...options })
@@ -167,6 +176,7 @@ class Simulation {
 
   #logged(name, { level, msg, err }) {
     if (level === 'error' && err && !err.code) this.faults.push(`internal error: ${name}: ${msg}: ${err.stack}`)
+    this.#hasOverflowed ||= msg.includes('MAX_NODE_BACKLOG_BYTES')
     this.#trace(`${name} logs: ${msg}`)
   }
 
