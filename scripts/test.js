@@ -1,3 +1,4 @@
+import { parseArgs } from 'node:util'
 import { ensureBuilt } from './lib/compile.js'
 import { ensureDependencies } from './lib/dependencies.js'
 
@@ -6,4 +7,6 @@ await ensureBuilt()
 
 // Imported only now, since what it needs may just have been installed.
 const { runTests } = await import('./lib/test-runner.js')
-await runTests(process.argv.length > 2 ? process.argv.slice(2) : ['test'])
+const { values, positionals: paths } = parseArgs({ options: { cluster: { type: 'boolean' } }, allowPositionals: true })
+if (values.cluster) process.env.TEST_CLUSTER = '1'
+await runTests(paths.length > 0 ? paths : values.cluster ? ['test/broker', 'test/router'] : ['test'])

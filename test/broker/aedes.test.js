@@ -18,7 +18,7 @@ async function startHost(start, plugin) {
     host.aedes = aedes
     plugin?.(aedes)
   }
-  host.server = await start({ settings: { plugins: [capture] } })
+  host.server = (await start({ settings: { plugins: [capture] } })).useOneNode(t)
   return host
 }
 

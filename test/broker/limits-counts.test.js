@@ -22,6 +22,7 @@ async function retainedTopics(server) {
 
 t.test('a full server refuses a login with code 3, but lets a client take over its own connection', async (t) => {
   const server = await startTestServer(t, { settings: { maxConnections: 2 } })
+  server.useOneNode(t)
   await server.connect({ clientId: 'a' })
   const second = await server.connect()
   t.equal((await server.tryConnect()).connack.returnCode, 3)
@@ -34,6 +35,7 @@ t.test('a full server refuses a login with code 3, but lets a client take over i
 
 t.test('of too many sockets that have not logged in, the oldest is closed', async (t) => {
   const server = await startTestServer(t, { settings: { maxPendingLogins: 3 } })
+  server.useOneNode(t)
   const member = await server.connect()
   const silent = []
   for (const _ of range(5)) {

@@ -27,6 +27,7 @@ eachStore(t, 'a full queue drops and counts new messages, also after a restart, 
   await server.clock.advance(10 * SECOND)
   t.match(await server.log.seen(/more of the same/), { reason: 'queue_full', more: 3 }, '5 logged and 3 summed up')
   t.strictSame(await backlog(server), ['1', '2', '3'])
+  await other.sync()
   await other.publish('a', 'room again')
   t.strictSame(await backlog(server), ['room again'])
 })

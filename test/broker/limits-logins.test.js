@@ -45,6 +45,7 @@ t.test('failures are forgotten after a quarter of an hour', async (t) => {
 
 t.test('most of a burst of guesses is turned away unchecked', async (t) => {
   const { server } = await serverWithPump(t)
+  server.useOneNode(t)
   const guessers = Array.from({ length: 60 }, () => server.open())
   // Once this is in, the earlier connections have been accepted too.
   await server.connect()

@@ -67,6 +67,8 @@ eachStore(t, 'sessions', async (t, start) => {
   })
 
   await t.test('of many connections with one client id at once, one stays, and it has the session', async (t) => {
+    // Of two logins that meet on different nodes, one is refused, and so has no events.
+    server.useOneNode(t)
     await leaveSession(server, 'rival', 'rival')
     await publish('rival', 'queued')
     const events = await server.watch('$aws/events/presence/+/rival')

@@ -3,7 +3,7 @@ import { mosquittoMissing, startMosquitto } from '../cli/mosquitto-support.js'
 import { startTestServer } from '../support/server.js'
 
 const COUNT = 21
-const server = await startTestServer(t)
+const server = (await startTestServer(t)).useOneNode(t)
 
 async function figuresOf(broker) {
   const client = await broker.watch('$SYS/broker/#', { qos: 0 })

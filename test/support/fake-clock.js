@@ -5,6 +5,8 @@ import { setImmediate as nextTurn } from 'node:timers/promises'
  * life: the server uses those to retry, not to keep appointments.
  */
 export class FakeClock {
+  /** Resolves when what is under way has ended. A cluster sets it, since its nodes take time to hear of each other. */
+  catchUp = undefined
   #now
   #elapsed = 0
   #timers = new Set()
@@ -32,12 +34,13 @@ export class FakeClock {
 
   /** Lets time pass in one step, then ticks, and resolves when the server has done what was due. */
   async advance(ms) {
+    if (this.catchUp) await this.catchUp()
     this.#now += ms
     this.#elapsed += ms
     const due = [...this.#timers].filter((timer) => timer.at <= this.#elapsed).sort((a, b) => a.at - b.at)
     for (const timer of due) this.#fire(timer)
     await Promise.all([...this.#tickers].map((tick) => tick()))
-    await nextTurn()
+    await (this.catchUp ?? nextTurn)()
   }
 
   advanceTo(time) {

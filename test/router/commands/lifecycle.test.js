@@ -1,4 +1,5 @@
 import t from 'tap'
+import { IS_CLUSTER } from '../../support/server.js'
 import { answer, refusal, startBench, statusesOf, unread, unreadIds } from './bench.js'
 
 const bench = await startBench(t)
@@ -10,7 +11,8 @@ t.test('a command passes through each status, and its record tells when', async 
   const sentAt = bench.timeIn(0)
   const reply = await server.request('POST', `/devices/${device.id}/commands/config`, { a: 1, options: { metadata } })
   t.equal(reply.status, 202)
-  const command = reply.body
+  // The node that takes the request may not be the one that sends it.
+  const command = IS_CLUSTER ? await bench.reaches(reply.body, 'sent') : reply.body
   t.hasStrict(command, { deviceId: device.id, type: 'config', status: 'sent', timestamp: sentAt, timeoutSeconds: 30 })
   t.hasStrict(command, { acknowledgment: false, response: null, metadata, attempts: 1, createdBy: 'admin' })
   t.strictSame(command.payload, { a: 1 })

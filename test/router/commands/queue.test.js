@@ -167,7 +167,7 @@ t.test('minCommandIntervalMs spaces the sends to one device, by priority, and sl
   for (const priority of ['normal', 'normal', 'high']) {
     commands.push(await bench.send(device, 'config', { options: { priority } }))
   }
-  t.equal((await bench.send(other, 'config')).status, 'sent')
+  await bench.reaches(await bench.send(other, 'config'), 'delivered')
   await answer(client, commands[0], 'response', 'success')
   await bench.pass(1)
   t.strictSame(await unreadIds(client), idsOf([commands[0]]))
