@@ -1,3 +1,4 @@
+import { setMaxListeners } from 'node:events'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { ADMIN, ServerUnderTest } from '../../support/server.js'
 
@@ -15,6 +16,7 @@ export class Balancer extends ServerUnderTest {
   /** The pace keeps the closed loops of the load to what a long run can account for. */
   constructor({ nodes, random, onFault, isPaced = false, latencyMs = 200, longestPauseMs = 600 }) {
     super({ dataDir: 'unused' })
+    setMaxListeners(0, this.#stopping.signal)
     this.#nodes = nodes
     this.#random = random
     this.#onFault = onFault
@@ -27,9 +29,7 @@ export class Balancer extends ServerUnderTest {
 
   async request(method, path, body, options) {
     const { signal } = this.#stopping
-    const reply = await this.#random
-      .pick(this.#nodes)
-      .request(method, path, body, { ...options, signal: AbortSignal.any([signal]) })
+    const reply = await this.#random.pick(this.#nodes).request(method, path, body, { ...options, signal })
     if (reply.status === 500) this.#onFault(`internal error: ${method} ${path}`)
     if (this.#pace && method === 'POST') await sleep(this.#random.below(this.#pace.longestPauseMs))
     return reply
