@@ -145,8 +145,8 @@ export class Remote {
 
   close(): void {
     const { stream } = this.line
-    if (stream.writableEnded) return
     clearInterval(this.#pings)
+    if (stream.writableEnded) return
     this.line.fail(new Error('The bridge was stopped'))
     if (this.#returnCode !== 0 || !stream.writable) {
       stream.destroy()
