@@ -19,7 +19,7 @@ export interface DeviceFile {
 }
 
 const MAX_ROWS = 100_000
-const COLUMNS = ['id', 'name', 'dialect', 'groups', 'token', 'certificatePem']
+const COLUMNS = ['id', 'name', 'dialect', 'groups', 'token', 'certificatePem', 'topic', 'carrier']
 const OTHER_NAMES: Record<string, string> = {
   deviceid: 'id',
   thingname: 'id',

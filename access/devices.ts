@@ -11,6 +11,7 @@ import { choiceOf } from '../common/validation.js'
 import type { Runtime } from '../runtime/runtime.js'
 import type { CertificateAuthority } from './certificates/authority.js'
 import { describeCertificate } from './certificates/fingerprint.js'
+import { DESCRIPTION_FIELDS, type DescribedRecord, type DescriptionEdit } from './description.js'
 import {
   type Device,
   newestFirst,
@@ -23,7 +24,7 @@ import { hashToken, newToken } from './secrets.js'
 import { checkTelemetryTopics, filterOf, TelemetryTopics, TimeField } from './telemetry-topics.js'
 
 /** As ids, these would collide with other routes and topics. */
-const RESERVED_IDS = ['batch', 'schedule', 'scheduled', 'heartbeat', 'from-device', 'to-device']
+export const RESERVED_IDS = ['batch', 'schedule', 'scheduled', 'heartbeat', 'from-device', 'to-device']
 
 export const Filters = Type.Array(Type.String(), { maxItems: 200 })
 export const DeviceToken = Type.String({ minLength: 1, maxLength: 4096 })
@@ -39,6 +40,7 @@ const EDITABLE = {
   completeOn: Type.Optional(OneOf(['result', 'ack', 'delivery'])),
   signCommands: Type.Optional(Type.Boolean()),
   token: Type.Optional(DeviceToken),
+  ...DESCRIPTION_FIELDS,
 }
 
 export const DeviceEdit = Closed(EDITABLE)
@@ -90,6 +92,8 @@ export function refusePaddedFilters({ topics = {}, telemetryTopics = [] }: Filte
 
 /** The register of devices and their credentials. */
 export class Devices {
+  /** The router's. It gives what an edit makes of a device's description, and throws for one that cannot work. */
+  editDescription = (device: Device, _edit: DescriptionEdit): DescribedRecord | undefined => device.described
   readonly #parts: Parts
   readonly #certificateChecks: ((fingerprint: string) => void)[] = []
   readonly #byFingerprint = new Turns()
@@ -142,7 +146,7 @@ export class Devices {
   }
 
   /** A new device, checked but not stored. */
-  draft({ id, token = newToken(), ...edit }: Static<typeof NewDevice>): Device {
+  draft({ id, token = newToken(), ...edit }: Static<typeof NewDevice>, described?: DescribedRecord): Device {
     const { runtime } = this.#parts
     if (RESERVED_IDS.includes(id)) {
       throw new Refusal('invalid_request', `"id" may not be any of ${RESERVED_IDS.join(', ')}`, { field: 'id' })
@@ -162,7 +166,7 @@ export class Devices {
       completeOn: 'result',
       signCommands: false,
     }
-    return this.edited(blank, { ...edit, token })
+    return this.edited(described ? { ...blank, dialect: edit.dialect ?? '', described } : blank, { ...edit, token })
   }
 
   edit(id: string, edit: Static<typeof DeviceEdit>): Promise<Device> {
@@ -218,7 +222,9 @@ export class Devices {
   }
 
   /** The device as an edit would leave it. Nothing is stored. */
-  edited(device: Device, { name, topics = {}, token, groups, ...plain }: Static<typeof DeviceEdit>): Device {
+  edited(device: Device, edit: Static<typeof DeviceEdit>): Device {
+    const { topic, carrier, controls, readings, availability, availabilityMode, ...rest } = edit
+    const { name, topics = {}, token, groups, ...plain } = rest
     const { dialectNames } = this
     // A device may keep a dialect that is not loaded.
     if (plain.dialect !== undefined && plain.dialect !== device.dialect) {
@@ -232,9 +238,15 @@ export class Devices {
     if (objection) throw new Refusal('invalid_request', objection, { field: 'signCommands' })
     checkFilters(topics, 'topics')
     checkTelemetryTopics(plain.telemetryTopics)
+    const { dialect = device.dialect } = plain
+    const described = this.editDescription(
+      { ...device, dialect, described: dialect === device.dialect ? device.described : undefined },
+      { topic, carrier, controls, readings, availability, availabilityMode } as DescriptionEdit,
+    )
     return {
       ...device,
       ...plain,
+      ...((described ?? device.described) && { described }),
       label: name === undefined ? device.label : name,
       groups: groups ? [...new Set(groups.map(groupName))] : device.groups,
       topics: { ...device.topics, ...topics },

@@ -96,7 +96,9 @@ export class MqttGate implements Gate {
   }
 
   checkClientId(principal: Principal, clientId: string): void {
-    if (this.#parts.principals.device(clientId) && !this.ownsClientId(principal, clientId)) {
+    const device = this.#parts.principals.device(clientId)
+    // A described device mostly shares a login, and often has its id as its client id.
+    if (device && !device.described && !this.ownsClientId(principal, clientId)) {
       throw new Refusal('forbidden', `The client id ${quote(clientId)} belongs to the device of that id`)
     }
   }

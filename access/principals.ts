@@ -2,6 +2,7 @@ import { Refusal } from '../common/errors.js'
 import { quote } from '../common/text.js'
 import type { Runtime } from '../runtime/runtime.js'
 import { Table } from '../runtime/table.js'
+import type { DescribedRecord } from './description.js'
 import type { TelemetryTopic } from './telemetry-topics.js'
 
 export interface TopicLists {
@@ -33,6 +34,8 @@ export interface Device extends Identity {
   telemetryTopics?: TelemetryTopic[]
   /** Where a reading has its own time. */
   timeField?: string | null
+  /** Only in a dialect whose devices are described. */
+  described?: DescribedRecord | undefined
   certificate: RegisteredCertificate | null
   minCommandIntervalMs: number
   completeOn: 'result' | 'ack' | 'delivery'

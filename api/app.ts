@@ -13,6 +13,7 @@ import { bridgeRoutes } from './routes/bridges.js'
 import { clientRoutes } from './routes/clients.js'
 import { commandRoutes } from './routes/commands.js'
 import { deviceRoutes } from './routes/devices.js'
+import { discoveredRoutes } from './routes/discovered.js'
 import { importRoutes } from './routes/import.js'
 import { aedesImportRoutes } from './routes/import-aedes.js'
 import { nodeRoutes } from './routes/nodes.js'
@@ -32,6 +33,7 @@ const ROUTES = [
   nodeRoutes,
   authRoutes,
   deviceRoutes,
+  discoveredRoutes,
   telemetryRoutes,
   shadowRoutes,
   commandRoutes,

@@ -56,6 +56,7 @@ export class Broker implements BrokerPort {
   readonly connected: BrokerPort['connected']
   readonly disconnected: BrokerPort['disconnected']
   readonly elsewhere: BrokerPort['elsewhere']
+  readonly retainedImported: BrokerPort['retainedImported']
   readonly subscribed = new Signal<[Change, ConnectionInfo, string[]]>()
   readonly unsubscribed = new Signal<[Change, ConnectionInfo, string[]]>()
   readonly listening = new Signal<[Peer]>()
@@ -108,6 +109,7 @@ export class Broker implements BrokerPort {
       ...signals,
     }
     this.#disconnections = new Disconnections(this.parts)
+    this.retainedImported = dispatcher.retained.imported
     this.connected = connectionRecords.connected
     this.elsewhere = connectionRecords.elsewhere
     this.disconnected = connectionRecords.disconnected
@@ -241,6 +243,14 @@ export class Broker implements BrokerPort {
 
   newestListener(name: string, topic: string): Peer | undefined {
     return this.parts.clients.newestListener(name, topic)
+  }
+
+  listenersOf(topic: string): { peer: Peer; filter: string }[] {
+    const { dispatcher, clients } = this.parts
+    return dispatcher.routes.subscriptionsFor(topic).flatMap(({ session, filter }) => {
+      const client = clients.get(session.record.clientId)
+      return client?.peer && client.session === session ? { peer: client.peer, filter } : []
+    })
   }
 
   observe(filter: string, observer: Observer): () => void {

@@ -20,7 +20,7 @@ export interface Message {
   payload: Buffer
   qos: QoS
   retain?: boolean
-  /** The name of a device or user that is not to receive it. */
+  /** The name of a device or user that is not to receive it, or a connection's `sessionId`. */
   except?: string
   /** Kept from observers. */
   isQuiet?: boolean
@@ -39,6 +39,9 @@ export interface Principal {
 }
 
 export const PLUGIN: Principal = { kind: 'server', name: '(plugin)' }
+export function bridgePrincipal(name: string): Principal {
+  return { kind: 'bridge', name: `(bridge ${name})` }
+}
 /** The name that all clients without a login share. */
 export const ANONYMOUS = '(anonymous)'
 
@@ -130,6 +133,7 @@ export interface Peer {
   readonly info: ConnectionInfo
   /** Higher than that of any connection which logged in before it, on any node. */
   readonly sequence: number
+  readonly sessionId: string
   /** Of its subscriptions, less the shared ones. */
   filters(): string[]
   /** `inherited` if only by a subscription that an earlier connection to its session made. */
@@ -203,6 +207,10 @@ export interface BrokerPort {
    * does: an older one is most likely dead, and two would act on it twice.
    */
   newestListener(name: string, topic: string): Peer | undefined
+  /** The connections to this node that would receive a message on a topic, once for each filter that is not shared. */
+  listenersOf(topic: string): { peer: Peer; filter: string }[]
+  /** Fires with each message that an import has retained. No interceptor hears those. */
+  readonly retainedImported: Signal<[Pick<Message, 'topic' | 'payload'>]>
   /** Fires when a connection can first be sent to, after each of its SUBSCRIBEs, and when a newer one has gone. */
   readonly listening: Signal<[Peer]>
 

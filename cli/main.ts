@@ -12,6 +12,7 @@ import { addBridge } from './commands/bridge.js'
 import { addClient } from './commands/client.js'
 import { addDemo } from './commands/demo.js'
 import { addDevice } from './commands/device.js'
+import { addDiscover } from './commands/discover.js'
 import { addImport } from './commands/import.js'
 import { addPub } from './commands/pub.js'
 import { addReaction } from './commands/reaction.js'
@@ -19,6 +20,7 @@ import { addRole } from './commands/role.js'
 import { addSchedule } from './commands/schedule.js'
 import { addSend } from './commands/send.js'
 import { addServe } from './commands/serve.js'
+import { addSet } from './commands/set.js'
 import { addShadow } from './commands/shadow.js'
 import { addSub } from './commands/sub.js'
 import { addTemplate } from './commands/template.js'
@@ -36,7 +38,9 @@ for (const add of [
   addDemo,
   addAgent,
   addDevice,
+  addDiscover,
   addSend,
+  addSet,
   addBatch,
   addShadow,
   addSchedule,

@@ -142,6 +142,10 @@ export class Cluster implements Nodes {
     return deviceId !== undefined && this.followed.holds(deviceId)
   }
 
+  hold(deviceId: string, isHeld: boolean): void {
+    this.followed.keep(deviceId, isHeld)
+  }
+
   watch(deviceId?: string): Cancel {
     return this.followed.watch(deviceId)
   }

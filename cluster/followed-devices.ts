@@ -16,6 +16,7 @@ export class FollowedDevices {
   readonly #followers = new Map<string, Set<unknown>>()
   /** By device, those of its connections whose login is stored. */
   readonly #holders = new Map<string, Set<unknown>>()
+  #keeping: Change | undefined
 
   constructor(store: Store) {
     this.#store = store
@@ -35,6 +36,19 @@ export class FollowedDevices {
   release(change: Change, deviceId: string, connection: string): void {
     this.#unfollow(change, keyPart(deviceId), connection)
     if (remove(this.#holders, deviceId, connection)) this.holding.emit(deviceId)
+  }
+
+  /** Holds a device with no connection of its own. All those of one turn share a commit. */
+  keep(deviceId: string, isHeld: boolean): void {
+    if (!this.#keeping) {
+      const change = new Change()
+      this.#keeping = change
+      queueMicrotask(() => {
+        this.#keeping = undefined
+        this.#store.commitInBackground(change)
+      })
+    }
+    this[isHeld ? 'hold' : 'release'](this.#keeping, deviceId, '')
   }
 
   watch(deviceId: string | undefined): Cancel {

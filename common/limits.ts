@@ -24,6 +24,7 @@ export interface Limits {
   commandRate: number
   maxOpenCommands: number
   maxBatchDevices: number
+  maxDiscovered: number
   sessionExpiryDays: number
   retentionDays: number
   telemetryDays: number

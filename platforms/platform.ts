@@ -5,18 +5,22 @@ import type { Feature } from '../common/feature.js'
 import type { Log } from '../common/log.js'
 import type { Change } from '../persistence/change.js'
 import type { Command } from '../router/commands/command.js'
+import type { Firmware } from '../router/described/firmware.js'
 import type { Dialect } from '../router/dialects/dialect.js'
 import type { Router } from '../router/router.js'
 import type { Retention } from '../runtime/retention.js'
 import type { Runtime } from '../runtime/runtime.js'
 import type { Scheduler } from '../scheduler/scheduler.js'
 import type { SimulatedDevice, SimulatorOptions } from './simulated-device.js'
+import type { FirmwareOptions, SimulatedFirmware } from './simulated-firmware.js'
 
 /** What a built-in plugin is handed. It is more than others get, since nothing here is promised to last. */
 export interface PlatformHost {
   /** For routes at the root, behind the usual login. */
   http: Api
   addDialect(dialect: Dialect): void
+  /** For a dialect whose devices are described. */
+  addFirmware(firmware: Firmware): void
   log: Log
   /** Starts these in order. They are stopped with the server. */
   start(...features: Feature[]): Promise<void>
@@ -60,4 +64,6 @@ export interface Platform {
   restore?: RestoreSteps
   /** Starts a simulated device. A server has no use for that code, so it is loaded here. */
   simulate?(options: SimulatorOptions): Promise<SimulatedDevice>
+  /** The same for firmware that shares a login, and announces itself. */
+  simulateFirmware?(options: FirmwareOptions): Promise<SimulatedFirmware>
 }

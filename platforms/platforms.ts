@@ -8,5 +8,9 @@ export async function loadPlatforms(): Promise<Platform[]> {
     (await import('./biot/index.js')).platform,
     (await import('./cococo/index.js')).platform,
     (await import('./aws/index.js')).platform,
+    (await import('./tasmota/index.js')).platform,
+    (await import('./shelly/index.js')).platform,
+    (await import('./zigbee2mqtt/index.js')).platform,
+    (await import('./homeassistant/index.js')).platform,
   ]
 }

@@ -28,3 +28,9 @@ export function readLoosely(payload: Buffer, { limits }: Runtime): Json {
     return null
   }
 }
+
+/** For a dialect whose messages are text. */
+export function readText(payload: Buffer, { limits }: Runtime): string {
+  if (payload.length <= limits.maxRequestBytes) return payload.toString()
+  throw new Refusal('too_large', `The message is over ${limits.maxRequestBytes} bytes (SIGNALBOX_MAX_REQUEST_BYTES)`)
+}

@@ -6,6 +6,9 @@ import type { Runtime } from '../runtime/runtime.js'
 import { Actions } from './actions/actions.js'
 import { Troubles } from './actions/troubles.js'
 import { type CommandServices, createCommandServices } from './commands/services.js'
+import type { DescribedDevices } from './described/described-devices.js'
+import { createReach } from './described/reach.js'
+import { createDescribedServices, type DescribedServices } from './described/services.js'
 import { Activity } from './devices/activity.js'
 import { DeviceMessages } from './devices/device-messages.js'
 import { DeviceState } from './devices/device-state.js'
@@ -34,7 +37,8 @@ interface Parts {
 }
 
 /** What topics mean. */
-export interface Router extends CommandServices {
+export interface Router extends CommandServices, DescribedServices {
+  described: DescribedDevices
   dialects: Dialects
   presence: Presence
   shadows: Shadows
@@ -58,11 +62,13 @@ export interface Router extends CommandServices {
 export function createRouter(parts: Parts): Router {
   const { runtime, broker, dialects, retention } = parts
   const { principals, actors, gate, audit } = parts.access
-  const presence = new Presence({ runtime, broker })
+  const reach = createReach(parts)
+  const { described, availability, carriers } = reach
+  const presence = new Presence({ runtime, broker, described, availability })
   const activity = new Activity({ runtime, broker, principals, gate })
   const responses = new Responses({ runtime, broker, gate, audit, dialects, activity })
   const shadows = new Shadows({ runtime, broker, responses })
-  const outages = new Outages({ runtime, broker, principals, presence, activity })
+  const outages = new Outages({ runtime, broker, principals, presence, availability, activity })
   const telemetryHistory = new TelemetryHistory({ ...parts, principals, shadows, activity, outages })
   const state = new DeviceState({ runtime, shadows, activity, telemetryHistory })
   const intake = new TelemetryIntake({ ...parts, principals, activity, state })
@@ -70,15 +76,35 @@ export function createRouter(parts: Parts): Router {
   const messages = new DeviceMessages({ runtime, broker, principals, activity })
 
   const aboutDevices = { shadows, state, messages, presence }
-  const { start, stop, ...commandServices } = createCommandServices({ ...parts, ...aboutDevices })
+  const { start, stop, ...commandServices } = createCommandServices({ ...parts, ...aboutDevices, ...reach })
   const { commands, batches, rateLimit, queues, idempotency } = commandServices
+
+  const [describedServices, describing] = createDescribedServices({
+    ...parts,
+    ...reach,
+    ...commandServices,
+    activity,
+    state,
+    intake,
+  })
 
   const deliveries = new Deliveries(runtime)
   const receivers = new Receivers(runtime.store)
   const webhookSender = new WebhookSender(runtime, deliveries, receivers)
   const actions = new Actions({ broker, principals, actors, dialects, commands, batches, rateLimit, audit, deliveries })
   const reactions = new Reactions({ runtime, actions, dialects, idempotency })
-  const triggers = new Triggers({ ...parts, actors, audit, principals, queues, actions, reactions, intake, activity })
+  const triggers = new Triggers({
+    ...parts,
+    ...describedServices,
+    actors,
+    audit,
+    principals,
+    queues,
+    actions,
+    reactions,
+    intake,
+    activity,
+  })
   webhookSender.sources.push((id) => reactions.table.get(id)?.action.webhook)
   const troubles = new Troubles({ runtime, actions, deliveries, receivers })
   commandServices.commandEnding.listen((change, command) => troubles.noteEnd(change, command))
@@ -88,9 +114,20 @@ export function createRouter(parts: Parts): Router {
   const devices = inOrder(presence, outages, shadows, activity, telemetryHistory, state, intake, deviceViews)
 
   return {
-    ...commandServices,
+    ...{ ...commandServices, ...describedServices, described },
     ...{ dialects, presence, shadows, activity, messages, responses, deviceViews, actions, reactions },
     ...{ state, telemetryHistory, outages, deliveries, receivers, webhookSender, troubles },
-    attach: (host) => host.start(devices, { start, stop }, reactions, webhookSender, triggers),
+    attach: (host) =>
+      host.start(
+        described,
+        availability,
+        carriers,
+        devices,
+        { start, stop },
+        describing,
+        reactions,
+        webhookSender,
+        triggers,
+      ),
   }
 }

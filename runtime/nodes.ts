@@ -61,6 +61,8 @@ export interface Nodes {
   holds(deviceId?: string): boolean
   /** Fires with the id of a device that this node has come to hold, or holds no more. */
   readonly holding: Signal<[string]>
+  /** Has this node hold a device that is not connected to it, from its next commit on, or lets it go. */
+  hold(deviceId: string, isHeld: boolean): void
   /** Has this node get the events of a device, or of all, from its next commit on. */
   watch(deviceId?: string): Cancel
 
@@ -89,6 +91,7 @@ export function loneServer(): Nodes {
     ...{ appliedHere: nothing, guard: nothing, on: nothing, post: nothing, notify: nothing, notifySoon: nothing },
     appliedEverywhere: () => Promise.resolve(),
     holds: () => true,
+    hold: nothing,
     watch: () => nothing,
   }
 }

@@ -44,8 +44,8 @@ export class Table<Row> extends View<Row> {
     this.#stage(change, keyPart(id), row, 0)
   }
 
-  /** Adds or replaces a row as part of a larger change, which fails if the row is no longer as it is now. */
-  stage(change: Change, id: string, row: Row): void {
+  /** Adds, replaces or removes a row as part of a larger change, which fails if the row is no longer as it is now. */
+  stage(change: Change, id: string, row: Row | undefined): void {
     this.#stage(change, keyPart(id), row, this.records.get(keyPart(id))?.version ?? 0)
   }
 

@@ -11,7 +11,7 @@ const config = { access: 'public' } as const
 const Secret = Type.String({ maxLength: 1024 })
 const Login = Closed({ name: Type.String({ maxLength: 200 }), password: Secret })
 
-export function authRoutes(app: Api, { logins, devices, host, workspace, zone }: Services): void {
+export function authRoutes(app: Api, { logins, devices, dialects, host, workspace, zone }: Services): void {
   app.get(
     '/me',
     { config: { access: 'user' }, schema: { summary: 'Who this token is, and where devices connect', tags } },
@@ -21,6 +21,12 @@ export function authRoutes(app: Api, { logins, devices, host, workspace, zone }:
       server: {
         workspace,
         dialects: devices.dialectNames,
+        describedDialects: Object.fromEntries(
+          dialects.firmwareNames.map((name) => {
+            const { exampleTopic } = dialects.firmware(name) ?? {}
+            return [name, { needsTopic: exampleTopic !== undefined, exampleTopic }]
+          }),
+        ),
         timezone: zone,
         urls: host.urls(),
         usesBuiltInCa: host.usesBuiltInCa,

@@ -9,7 +9,7 @@ import type { Runtime } from '../../runtime/runtime.js'
 import type { Origin } from '../connections/connection.js'
 import type { Dispatcher } from '../delivery/dispatcher.js'
 import { lower, packEnvelope, unpackEnvelope } from '../delivery/envelope.js'
-import type { Principal, QoS } from '../port.js'
+import { bridgePrincipal, type Principal, type QoS } from '../port.js'
 import type { Session } from '../sessions/session.js'
 import { contentsOf, subscriptionsOf } from '../sessions/session-keys.js'
 import type { Sessions } from '../sessions/sessions.js'
@@ -69,7 +69,7 @@ export class LocalSession {
     this.#parts = parts
     this.#bridge = bridge
     this.clientId = clientIdOf(bridge.uid)
-    this.#principal = { kind: 'bridge', name: `(bridge ${bridge.name})` }
+    this.#principal = bridgePrincipal(bridge.name)
   }
 
   get session(): Session | undefined {

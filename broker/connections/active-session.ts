@@ -97,6 +97,10 @@ export class ActiveSession implements Peer {
     this.subscriber = new Subscriber(parts, client, adapter, (granted) => this.#subscribed(granted))
   }
 
+  get sessionId(): string {
+    return this.session.record.id
+  }
+
   start(): void {
     this.session.recipient = this.outbox
     this.client.peer = this

@@ -1,12 +1,13 @@
 import { Refusal } from '../../common/errors.js'
 import type { Sequence } from '../../common/ids.js'
+import { Signal } from '../../common/signal.js'
 import { shorten } from '../../common/text.js'
 import { FilterSet, matches } from '../../common/topics.js'
 import type { Span } from '../../persistence/backend.js'
 import { Change } from '../../persistence/change.js'
 import { boundKey, escapePath, keyAfter, under } from '../../persistence/keys.js'
 import type { Runtime } from '../../runtime/runtime.js'
-import type { RetainedMessage } from '../port.js'
+import type { BrokerPort, RetainedMessage } from '../port.js'
 import { type Envelope, hasExpired, propertiesOf } from './envelope.js'
 import { type Found, HeldRetained } from './held-retained.js'
 import { RetainedExpiry } from './retained-expiry.js'
@@ -57,6 +58,7 @@ export function indexPathOf(key: string): string {
 
 /** The last retained message of each topic. */
 export class RetainedMessages {
+  readonly imported: BrokerPort['retainedImported'] = new Signal()
   readonly index: RetainedIndex
   readonly #runtime: Runtime
   readonly #sequence: Sequence
@@ -100,6 +102,7 @@ export class RetainedMessages {
     const setting = this.index.limitPassedBy(path, sizeOf(envelope), undefined)
     if (setting) throw new Refusal('too_large', `There is no room for all of the retained messages (${setting})`)
     this.stage(change, envelope)
+    change.afterCommit(() => this.imported.emit(envelope))
     return true
   }
 

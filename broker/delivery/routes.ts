@@ -124,6 +124,13 @@ export class Routes {
     return trees.some((tree) => tree.hasMatch(topic)) || this.groups.matching(topic).length > 0
   }
 
+  /** The subscriptions that would be given a message on a topic, less the shared ones. */
+  subscriptionsFor(topic: string): { session: Session; filter: string }[] {
+    const found: { session: Session; filter: string }[] = []
+    this.#subscriptions.match(topic, ({ filter }, session) => found.push({ session, filter }))
+    return found.filter(({ session }) => session.matchedTopicIsAllowed(topic))
+  }
+
   /** The targets of one message: with a member of each group, and without a sender that has set No Local. */
   targetsFor(envelope: Envelope, { targets, groups, forOwn }: Route): Target[] {
     const clientId = envelope.sender?.clientId

@@ -21,5 +21,5 @@ export function targetOf(session: Session, subscriptions: Subscription[], group?
 }
 
 export function isFor({ session }: Target, { except }: Envelope): boolean {
-  return except === undefined || except !== session.record.principal.name
+  return except === undefined || (except !== session.record.principal.name && except !== session.record.id)
 }

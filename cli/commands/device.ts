@@ -1,7 +1,7 @@
 import type { Command } from 'commander'
 import { path } from '../../common/api-client.js'
 import { programName } from '../banner.js'
-import { readList } from '../client/arguments.js'
+import { readFields, readList } from '../client/arguments.js'
 import { type CertificateFiles, filesIn, type Issued, saveCertificate } from '../client/certificate-files.js'
 import { type ClientOptions, clientCommand, connect } from '../client/connect.js'
 import { localTime, printJson, report, shellWord, table } from '../client/output.js'
@@ -16,6 +16,7 @@ interface DeviceView {
   online: boolean
   lastSeenAt: string | null
   dialectTopics: { subscribe: string[] }
+  controls?: object
   token?: string
 }
 
@@ -23,6 +24,9 @@ interface AddOptions extends ClientOptions {
   dialect?: string
   name?: string
   group?: string[]
+  topic?: string
+  carrier?: string
+  describe?: string
   signCommands?: boolean
   out?: string
 }
@@ -41,8 +45,16 @@ export function addDevice(program: Command): void {
     'Add a device, and write its certificate files',
     'device add hubble',
     'device add pump --dialect deiot --group cellar',
+    'device add pump --dialect tasmota --topic pump',
+    'device add valve --dialect custom --describe @valve.json',
   )
-    .option('--dialect <name>', 'deiot (the default), neo (the agent), biot, cococo, aws (jobs), or one from a plugin')
+    .option(
+      '--dialect <name>',
+      'deiot (the default), neo (the agent), biot, cococo, aws (jobs), tasmota, shelly, zigbee2mqtt, custom, or one from a plugin',
+    )
+    .option('--topic <topic>', 'For tasmota, shelly and zigbee2mqtt: what its topics are made from')
+    .option('--carrier <name>', 'For those and custom: the only user, device or bridge that may speak for it')
+    .option('--describe <json>', 'For those and custom: its controls, readings and availability, as JSON or @file')
     .option('--name <text>', 'A name for people')
     .option('--group <names>', 'Groups, with commas between them', readList)
     .option('--sign-commands', 'Sign the commands that it is sent')
@@ -96,10 +108,19 @@ async function remove(id: string, options: ClientOptions & { shadows?: boolean }
 
 async function add(id: string, options: AddOptions): Promise<void> {
   const api = connect(options)
-  const { dialect, name, group: groups, signCommands, out = id } = options
+  const { dialect, name, group: groups, signCommands, topic, carrier, describe, out = id } = options
   const files = filesIn(out)
   const { server } = await api.call<{ server: ServerInfo }>('GET', '/me')
-  const device = await api.call<DeviceView>('POST', '/devices', { id, dialect, name, groups, signCommands })
+  const device = await api.call<DeviceView>('POST', '/devices', {
+    ...readFields(describe === undefined ? [] : [describe]),
+    ...JSON.parse(JSON.stringify({ id, dialect, name, groups, signCommands, topic, carrier })),
+  })
+  if (device.controls && options.out === undefined) {
+    return report(options, device, () => [
+      `Added ${id}, a ${device.dialect} device. It keeps the login that it has. To see what it can do:`,
+      `  ${programName()} set ${shellWord(id)}`,
+    ])
+  }
   const issued = await api.call<Issued>('POST', path`/devices/${id}/certificate`, {})
   await saveCertificate(out, issued, { name: id, remove: () => api.call('DELETE', path`/devices/${id}`) })
   report(options, { ...device, files }, () => [

@@ -1,5 +1,6 @@
 import type { Command } from 'commander'
 import type { ImportResult, Outcome } from '../../api/routes/import.js'
+import { programName } from '../banner.js'
 import { type ClientOptions, clientCommand, connect } from '../client/connect.js'
 import { report, shellWord, table } from '../client/output.js'
 import type { Place, Remark } from '../mosquitto/files.js'
@@ -98,6 +99,9 @@ function describe(summary: Summary): string[] {
       notCarriedOver.map(({ file, line, reason }) => `${file}:${line}: ${reason}`),
     ),
     ...block('Different here, although no line says so:', summary.differences),
-    ...(dryRun ? ['', 'This was a dry run: nothing was changed.'] : []),
+    '',
+    dryRun
+      ? 'This was a dry run: nothing was changed.'
+      : `Once your devices have connected here, list them with: ${programName()} discover`,
   ]
 }

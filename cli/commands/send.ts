@@ -1,7 +1,7 @@
 import type { Command } from 'commander'
 import { type ApiClient, path } from '../../common/api-client.js'
 import { type ErrorBody, SetupError } from '../../common/errors.js'
-import type { Json } from '../../common/json.js'
+import { isObject, type Json, type JsonObject } from '../../common/json.js'
 import { printable } from '../../common/text.js'
 import { FIELDS_HELP, readFields, readNumber, readTarget } from '../client/arguments.js'
 import { showProgress } from '../client/batch-progress.js'
@@ -9,9 +9,15 @@ import { type ClientOptions, clientCommand, connect } from '../client/connect.js
 import { localTime, report, table } from '../client/output.js'
 
 const EXIT_STATUS: Record<string, number> = { completed: 0, failed: 2, expired: 3, cancelled: 4 }
+const CONFIRMATIONS = {
+  answer: "Confirmed by the device's answer",
+  report: "Confirmed by the device's report",
+  unchanged: 'The device had last reported that value, and says nothing when nothing changes',
+  none: 'Sent, but not confirmed',
+}
 const POLL_SECONDS = 0.3
 
-interface SendOptions extends ClientOptions {
+export interface SendOptions extends ClientOptions {
   group?: boolean
   wait: boolean
   timeout?: number
@@ -42,7 +48,7 @@ interface BatchReply {
 }
 
 export function addSend(program: Command): void {
-  clientCommand(
+  const command = clientCommand(
     program,
     'send',
     'Send a command and follow it to its end',
@@ -54,6 +60,13 @@ export function addSend(program: Command): void {
     .argument('<target>', 'A device, several with commas between them, or with --group a group')
     .argument('<type>', 'The command type')
     .argument('[payload...]', FIELDS_HELP)
+  withSendOptions(command).action((target: string, type: string, words: string[], options: SendOptions) =>
+    send(target, type, readFields(words), options),
+  )
+}
+
+export function withSendOptions(command: Command): Command {
+  return command
     .option('--group', 'The target is a group')
     .option('--timeout <seconds>', 'For the first answer', readNumber)
     .option('--expire-after <seconds>', 'For the device to come online', readNumber)
@@ -70,12 +83,11 @@ export function addSend(program: Command): void {
       'after',
       '\nExit status: 0 completed, 1 not sent, 2 failed, 3 expired, 4 cancelled. A batch has 2 unless all completed.',
     )
-    .action(send)
 }
 
-async function send(targetText: string, type: string, words: string[], options: SendOptions): Promise<void> {
+export async function send(targetText: string, type: string, fields: JsonObject, options: SendOptions): Promise<void> {
   const { timeout, expireAfter, retries: retryCount, priority, completeOn, at: scheduledTime } = options
-  const { options: given = {}, ...payload } = readFields(words)
+  const { options: given = {}, ...payload } = fields
   const flags = JSON.parse(JSON.stringify({ timeout, expireAfter, retryCount, priority, completeOn, scheduledTime }))
   const commandOptions = { ...(given as object), ...flags }
   const rollout = readRollout(options)
@@ -118,9 +130,14 @@ async function follow(api: ApiClient, first: CommandView, options: SendOptions):
   }
   const { failure, response, status } = command
   report(options, command, () =>
-    failure ? [`${failure.code}: ${failure.message}`] : response === null ? [] : [JSON.stringify(response)],
+    failure ? [`${failure.code}: ${failure.message}`] : response === null ? [] : [wordsFor(response)],
   )
   process.exitCode = EXIT_STATUS[status] ?? 0
+}
+
+function wordsFor(response: Json): string {
+  const text = JSON.stringify(response)
+  return Object.entries(CONFIRMATIONS).find(([by]) => text === `{"confirmedBy":"${by}"}`)?.[1] ?? text
 }
 
 async function followBatch(api: ApiClient, batch: BatchReply, options: SendOptions): Promise<void> {
@@ -136,8 +153,9 @@ async function followBatch(api: ApiClient, batch: BatchReply, options: SendOptio
     ...rejected.map(({ deviceId, error }) => [deviceId, 'not sent', error.message]),
     ...unfinished.map(({ deviceId, status, failure }) => [deviceId, status, failure?.message]),
   ]
+  const unconfirmed = commands.filter(({ response }) => isObject(response) && response.confirmedBy === 'none').length
   const summary = options.wait
-    ? `All ${successful} completed`
+    ? `All ${successful} completed${unconfirmed > 0 ? `, ${unconfirmed} of them unconfirmed` : ''}`
     : `${batchId}: ${successful} ${successful === 1 ? 'command' : 'commands'} stored`
   report(options, { batchId, results: [...commands, ...rejected] }, () =>
     table(['DEVICE', 'STATUS', 'CAUSE'], rows, summary),

@@ -51,6 +51,17 @@ export interface Offer {
   stepEndsAt?: number | undefined
 }
 
+/** From the least proof to the most. */
+export const CONFIRMATIONS = ['none', 'unchanged', 'report', 'answer'] as const
+
+/** How far one control of a `set` has got. */
+export interface ControlProgress {
+  confirmedBy?: (typeof CONFIRMATIONS)[number]
+  /** What it has last reported, which is not what is wanted. */
+  reported?: string | number | boolean
+  isMoving?: true | undefined
+}
+
 /** Never changed in place. Times are epoch milliseconds. */
 export interface Command {
   commandId: string
@@ -77,6 +88,12 @@ export interface Command {
   turn?: 'waiting' | 'given' | undefined
   /** Set once a device that fetches its commands may see it. */
   offer?: Offer | undefined
+  /** Only for a described device: each control of a `set`, or none for a command that nothing can confirm. */
+  controls?: Record<string, ControlProgress> | undefined
+  /** What it sets. A newer command with one of these overtakes it. */
+  keys?: string[] | undefined
+  /** It is not sent again, not even after a dropped connection: that would do it twice, or undo a newer one. */
+  isOnce?: true | undefined
 
   /** Its scheduled time or that of its next retry, until that has come. */
   notBefore?: number | undefined
@@ -118,6 +135,9 @@ export function copyOf(command: Command): Command {
     approvers: command.approvers,
     turn: command.turn,
     offer: command.offer,
+    controls: command.controls,
+    keys: command.keys,
+    isOnce: command.isOnce,
     notBefore: command.notBefore,
     expiresAt: command.expiresAt,
     answerBy: command.answerBy,

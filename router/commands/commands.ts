@@ -10,6 +10,7 @@ import { quote } from '../../common/text.js'
 import type { Change } from '../../persistence/change.js'
 import type { Runtime } from '../../runtime/runtime.js'
 import { checkCondition } from '../conditions.js'
+import type { Prepared } from '../described/orders.js'
 import type { Command, Source } from './command.js'
 import { ID_PREFIX } from './command-keys.js'
 import type { CommandRecords } from './command-records.js'
@@ -36,6 +37,12 @@ export interface Permit {
   order: Order
   rule: Rule
   verbatim?: Command['verbatim']
+}
+
+interface Target {
+  device: Device
+  /** Only for a described device. */
+  prepared?: Prepared
 }
 
 export interface Origin {
@@ -103,13 +110,20 @@ export class Commands {
   }
 
   /** The checks that depend on the device. */
-  checkTarget({ actor, order, rule, verbatim }: Permit, deviceId: string): Device {
-    const { principals, publisher } = this.#parts
+  checkTarget({ actor, order, rule, verbatim }: Permit, deviceId: string): Target {
+    const { principals, publisher, schemas } = this.#parts
     const device = principals.device(deviceId)
     checkCovered(actor, rule, deviceId, device)
     if (!device) throw unknownDevice(deviceId)
-    publisher.check(device, order.type, order.payload ?? {}, verbatim)
-    return device
+    const { type, payload = {}, options: { retry, retryCount = retry?.count } = {} } = order
+    const prepared = publisher.check(device, type, payload, verbatim)
+    if (!prepared) return { device }
+    // The rules hold for what is meant, too: "Level" must not pass where "level" has a limit.
+    permittingRule(actor, type, prepared.payload)
+    schemas.check(type, prepared.payload)
+    if (prepared.isOnce && retryCount)
+      throw new Refusal('invalid_request', 'A button or a toggle is never retried, since it might then act twice')
+    return { device, prepared }
   }
 
   /** Adds the command to a change, or rejects and leaves the change as it was. */
@@ -131,7 +145,7 @@ export class Commands {
 
   #stage(change: Change, permit: Permit, deviceId: string, origin: Origin, base: number | undefined): Command {
     const { runtime, queues, audit } = this.#parts
-    const device = this.checkTarget(permit, deviceId)
+    const target = this.checkTarget(permit, deviceId)
     const queue = queues.of(deviceId)
     const size = queue.open.count(base)
     if (size >= runtime.limits.maxOpenCommands) {
@@ -139,7 +153,7 @@ export class Commands {
       runtime.drops.record('too_many_commands', { device: deviceId }, `Refused a command: ${message}`)
       throw new Refusal('too_many_commands', message)
     }
-    const command = queue.add(change, device, this.#draft(permit, device, origin))
+    const command = queue.add(change, target.device, this.#draft(permit, target, origin))
     const { commandId, type, createdBy: actor } = command
     audit.stage(change, {
       actor,
@@ -157,12 +171,13 @@ export class Commands {
     return record.value
   }
 
-  #draft({ actor, order, rule, verbatim }: Permit, device: Device, origin: Origin): Command {
+  #draft({ actor, order, rule, verbatim }: Permit, { device, prepared }: Target, origin: Origin): Command {
     const { runtime, publisher, retryPolicies, zone } = this.#parts
     const { source, dueAt, delayMs = 0, isInRollout } = origin
     const { type, payload = {}, options: input = {} } = order
-    const defaults = { policy: retryPolicies.for(type), expireAfter: publisher.fetchingOf(device)?.expireAfter }
-    const options = resolveOptions(input, device, defaults, zone)
+    const policy = prepared?.isOnce ? undefined : (retryPolicies.for(type) ?? prepared?.retry)
+    const defaults = { policy, expireAfter: publisher.fetchingOf(device)?.expireAfter }
+    const options = resolveOptions({ ...prepared?.options, ...input }, device, defaults, zone)
     const now = runtime.clock.now()
     const startAt = options.scheduledTime === undefined ? (dueAt ?? now) : Date.parse(options.scheduledTime)
     const expiresAt = after(startAt, options.expireAfter)
@@ -174,7 +189,10 @@ export class Commands {
       deviceId: device.name,
       type,
       status,
-      payload,
+      payload: prepared?.payload ?? payload,
+      controls: prepared?.controls,
+      keys: prepared?.keys,
+      isOnce: prepared?.isOnce,
       options,
       metadata: input.metadata ?? {},
       createdBy: actor.name,

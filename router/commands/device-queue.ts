@@ -135,7 +135,7 @@ export class DeviceQueue {
 
   #hasNoneAhead(now: number): boolean {
     const { open } = this
-    if (!open.isLoaded || this.#pending.some(({ task }) => task.event.kind === 'lost')) return false
+    if (!open.isLoaded || this.#pending.some(({ task }) => task.event?.kind === 'lost')) return false
     for (const { status } of open.uncommitted.values()) if (status !== 'sent') return false
     return !open.some((command) => isSendable(command, now))
   }
@@ -184,7 +184,8 @@ export class DeviceQueue {
     const update = new QueueUpdate(await this.open.current())
     const ended = new Set<string>()
     for (const { commandId, event } of tasks)
-      if (commandId !== undefined && !update.get(commandId) && !ONLY_FOR_OPEN.includes(event.kind)) ended.add(commandId)
+      if (commandId !== undefined && !update.get(commandId) && !ONLY_FOR_OPEN.includes(event?.kind ?? ''))
+        ended.add(commandId)
     if (ended.size === 0) return update
     const records: (Versioned<Command> | undefined)[] = await Promise.all(
       [...ended].map((id) => this.#parts.records.read(id)),

@@ -1,6 +1,17 @@
 import { DAY, SECOND } from '../../common/clock.js'
 import type { Json } from '../../common/json.js'
-import { type Command, copyOf, type Failure, hasAnswered, isOpen, isUnsent, type Status } from './command.js'
+import { quote, shorten } from '../../common/text.js'
+import {
+  CONFIRMATIONS,
+  type Command,
+  type ControlProgress,
+  copyOf,
+  type Failure,
+  hasAnswered,
+  isOpen,
+  isUnsent,
+  type Status,
+} from './command.js'
 
 const LONGEST_BACKOFF_MS = DAY
 
@@ -25,6 +36,10 @@ export type CommandEvent =
   /** A rollout has given it its turn, or a device that fetches its commands may now see it. */
   | { kind: 'turn' | 'offered' }
   | { kind: 'reported'; report: Report }
+  /** What the device has said of some of the controls that it sets. */
+  | { kind: 'evidence'; controls: Record<string, ControlProgress>; isMoving?: boolean }
+  /** A newer one has been sent for one of its controls. */
+  | { kind: 'overtaken'; note: string }
   | { kind: 'sent'; via: string }
   | { kind: 'delivered' | 'lost'; attempt: number }
   /** The connection would not take it, and would not the next time either. */
@@ -53,14 +68,16 @@ export function advance(command: Command, event: CommandEvent, now: number): Com
         : command
     case 'reported':
       return takeReport(command, event.report, now)
+    case 'evidence':
+      return takeEvidence(command, event.controls, event.isMoving === true, now)
+    case 'overtaken':
+      return overtake(command, event.note, now)
     case 'sent':
       return isSendable(command, now) ? send(command, event.via, now) : command
     case 'delivered':
       return isOnItsWay(command, event.attempt) ? deliver(command, now) : command
     case 'lost':
-      return isOnItsWay(command, event.attempt)
-        ? requeue(command, now, 'The connection dropped before delivery')
-        : command
+      return isOnItsWay(command, event.attempt) ? lose(command, now) : command
     case 'refused':
       return isOnItsWay(command, event.attempt) || (isOnOffer(command) && command.attempts === event.attempt)
         ? fail(command, event.failure, now)
@@ -117,6 +134,46 @@ function requeue(command: Command, now: number, note: string): Command {
   return { ...enter(command, 'queued', now, note), answerBy: undefined }
 }
 
+function lose(command: Command, now: number): Command {
+  if (!command.isOnce) return requeue(command, now, 'The connection dropped before delivery')
+  const message = 'The connection dropped. It may have arrived, and is not safe to send again'
+  return fail(command, { code: 'timeout', message }, now)
+}
+
+/** One that is out may still be confirmed. */
+function overtake(command: Command, note: string, now: number): Command {
+  if (!isOpen(command) || command.attempts === 0) return command
+  if (command.status === 'queued' || hasAnswered(command)) return end(command, 'cancelled', now, note)
+  return command.isOnce ? command : { ...command, isOnce: true }
+}
+
+function takeEvidence(
+  command: Command,
+  news: Record<string, ControlProgress>,
+  isMoving: boolean,
+  now: number,
+): Command {
+  if (command.attempts === 0 || (!isOpen(command) && !wasGivenUp(command))) return command
+  const next = { ...command, controls: { ...command.controls, ...news } }
+  const data = confirmationOf(next)
+  if (data) return takeAnswer(next, { kind: 'succeeded', status: 'confirmed', data }, now)
+  return isMoving ? takeAnswer(next, { kind: 'progressed', status: 'moving' }, now) : next
+}
+
+/** The least proof that any of its controls has, once all have some. */
+function confirmationOf({ controls }: Command): Json | undefined {
+  const all = Object.values(controls ?? {}).map(({ confirmedBy }) => confirmedBy)
+  const least = all.includes(undefined) ? undefined : CONFIRMATIONS.find((each) => all.includes(each))
+  return least && { confirmedBy: least }
+}
+
+/** For one that does not wait for a result. */
+function complete(command: Command, now: number): Command {
+  const ended = end(command, 'completed', now)
+  if (command.controls) ended.response = { confirmedBy: 'none' }
+  return ended
+}
+
 function takeTurn(command: Command, now: number): Command {
   const { notBefore = 0, options } = command
   const expiresAt = after(Math.max(now, notBefore), options.expireAfter)
@@ -147,7 +204,8 @@ function send(command: Command, via: string, now: number): Command {
 
 function deliver(command: Command, now: number): Command {
   const delivered = markDelivered(command, now)
-  return command.options.completeOn === 'delivery' ? end(delivered, 'completed', now) : delivered
+  const awaitsNothing = command.options.completeOn === 'delivery' || (command.controls && confirmationOf(command))
+  return awaitsNothing ? complete(delivered, now) : delivered
 }
 
 function markDelivered(command: Command, now: number): Command {
@@ -171,7 +229,7 @@ function takeAnswer(command: Command, answer: Answer, now: number): Command {
   next.response = answer.data ?? next.response
   next.notBefore = undefined
   next.answerBy = after(now, command.options.completeWithin)
-  return command.options.completeOn === 'result' ? next : end(next, 'completed', now)
+  return command.options.completeOn === 'result' ? next : complete(next, now)
 }
 
 function takeResult(command: Command, answer: Answer, now: number): Command {
@@ -221,13 +279,21 @@ function tick(command: Command, now: number): Command {
 }
 
 function timeOut(command: Command, now: number): Command {
-  return fail(command, { code: 'timeout', message: `No answer within ${command.options.timeout} s` }, now)
+  const { controls, options } = command
+  const unconfirmed = Object.entries(controls ?? {})
+    .filter(([, { confirmedBy }]) => !confirmedBy)
+    .map(([name, { reported }]) => (reported === undefined ? name : `${name}, which reported ${quote(reported)}`))
+  const message =
+    unconfirmed.length > 0
+      ? shorten(`No confirmation within ${options.timeout} s of ${unconfirmed.join('; ')}`, 1000)
+      : `No answer within ${options.timeout} s`
+  return fail(command, { code: 'timeout', message }, now)
 }
 
 /** Counts from the timeout and not from now, so that downtime does not bring back a command that is long stale. */
 function retry(command: Command, timedOutAt: number, now: number): Command | undefined {
   const { retry: policy, expireAfter } = command.options
-  if (!policy || command.retries >= policy.count) return undefined
+  if (!policy || command.isOnce || command.retries >= policy.count) return undefined
   const interval = policy.interval * SECOND
   const wait = policy.exponentialBackoff
     ? Math.max(Math.min(interval * 2 ** command.retries, LONGEST_BACKOFF_MS), interval)

@@ -1,10 +1,11 @@
 import type { Audit } from '../../access/audit.js'
 import type { Principals } from '../../access/principals.js'
 import type { BrokerPort, Request } from '../../broker/port.js'
+import type { Reach } from '../described/reach.js'
 import { deviceIdIn } from '../dialects/dialect.js'
 import type { Dialects } from '../dialects/dialects.js'
 
-interface Parts {
+interface Parts extends Pick<Reach, 'described' | 'carriers'> {
   broker: BrokerPort
   principals: Principals
   dialects: Dialects
@@ -20,11 +21,22 @@ export class MqttAudit {
   }
 
   start(): void {
-    const { broker, dialects } = this.#parts
+    const { broker, dialects, described } = this.#parts
+    described.onCommand = (request) => this.#recordDescribed(request)
     dialects.each(({ name, transport, commandFilter }) => {
       const filter = transport?.directFilter ?? commandFilter
       broker.intercept(filter, (request) => this.#record(request, deviceIdIn(request.topic, filter), name))
     })
+  }
+
+  async #recordDescribed({ sender, peer, topic, payload }: Request): Promise<void> {
+    const { described, carriers, audit } = this.#parts
+    // Firmware may ask itself a question, or report on the topic on which it is commanded.
+    const isOwn = (id: string): boolean =>
+      sender.name === id ||
+      (carriers.isSpeaker(id, peer) && (payload.length === 0 || described.reporting.idsFor(topic).has(id)))
+    const [target] = [...described.commanded.idsFor(topic)].filter((id) => !isOwn(id))
+    if (target) await audit.record({ actor: sender.name, action: 'mqtt.publish', target, details: { topic } })
   }
 
   async #record({ sender, topic }: Request, deviceId: string, dialect: string): Promise<void> {

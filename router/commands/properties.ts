@@ -21,7 +21,7 @@ export function commandProperties(
   if (verbatim) return { ...propertiesFrom(verbatim.properties), messageExpiryInterval }
   return {
     messageExpiryInterval,
-    contentType: 'application/json',
+    contentType: dialect.encodeText ? 'text/plain' : 'application/json',
     responseTopic: dialect.resultTopic(deviceId, type, commandId),
     correlationData: Buffer.from(commandId),
   }

@@ -8,6 +8,8 @@ import { canBeSigned, SIGNATURE_KEYS } from '../../common/signatures.js'
 import { quote } from '../../common/text.js'
 import type { Change } from '../../persistence/change.js'
 import type { Runtime } from '../../runtime/runtime.js'
+import type { Courier } from '../described/courier.js'
+import { type Prepared, prepare } from '../described/orders.js'
 import type { Dialects } from '../dialects/dialects.js'
 import type { Fetching } from '../dialects/fetching.js'
 import { notLoaded } from '../dialects/missing.js'
@@ -22,6 +24,7 @@ interface Parts {
   principals: Principals
   dialects: Dialects
   signer: Signer
+  courier: Courier
 }
 
 /** Knows where and in what form a command goes to its device. */
@@ -33,10 +36,12 @@ export class CommandPublisher implements Dispatch {
     this.#parts = parts
   }
 
-  /** Refuses what could not be put on the wire to this device. */
-  check(device: Device, type: string, payload: JsonObject, verbatim: Command['verbatim']): void {
+  /** Refuses what could not be put on the wire to this device. A described one's comes back as it is meant. */
+  check(device: Device, type: string, payload: JsonObject, verbatim: Command['verbatim']): Prepared | undefined {
     const dialect = this.#parts.dialects.of(device)
     if (dialect.isMissing) throw notLoaded(dialect.name)
+    const described = this.#parts.dialects.descriptionOf(device)
+    if (described) return prepare(described, type, payload)
     const reserved = verbatim ? [] : dialect.reservedKeys(type)
     const taken = reserved && device.signCommands ? [...reserved, ...SIGNATURE_KEYS] : reserved
     const field = taken?.find((key) => Object.hasOwn(payload, key))
@@ -48,10 +53,11 @@ export class CommandPublisher implements Dispatch {
       )
     if (device.signCommands && !canBeSigned(payload))
       throw new Refusal('invalid_payload', 'The payload has broken Unicode, and cannot be signed')
-    if (verbatim) return
+    if (verbatim) return undefined
     dialect.checkType?.(type)
     dialect.checkCommand?.(device.name, type, payload)
     dialect.transport?.check(device.name, type, payload)
+    return undefined
   }
 
   /** Calls back if a resumed session has to wait before it counts as listening, once that is over. */
@@ -68,6 +74,7 @@ export class CommandPublisher implements Dispatch {
   listenerFor(device: Device, command: Command): Peer | undefined {
     const { resumeDelayMs, isMissing, fetching } = this.#parts.dialects.of(device)
     if (isMissing || fetching) return undefined
+    if (device.described) return this.#parts.courier.listenerFor(device, command)
     const topic = this.#topicOf(device, command)
     const peer = this.#parts.broker.newestListener(device.name, topic)
     const mustWait = peer && resumeDelayMs && !this.#settledIn.has(peer) && peer.listensTo(topic) === 'inherited'
@@ -80,10 +87,11 @@ export class CommandPublisher implements Dispatch {
 
   /** Whether the publisher itself is the dispatch, with nothing to read first. */
   isDirect(device: Device): boolean {
-    return !this.#parts.dialects.of(device).transport
+    return !device.described && !this.#parts.dialects.of(device).transport
   }
 
   async dispatchFor(device: Device, commands: Command[]): Promise<Dispatch> {
+    if (device.described) return this.#parts.courier
     return (await this.#parts.dialects.of(device).transport?.open(device.name, commands)) ?? this
   }
 
@@ -112,6 +120,8 @@ export class CommandPublisher implements Dispatch {
     const { runtime, dialects, signer } = this.#parts
     const { verbatim, payload, commandId } = command
     if (verbatim && !device.signCommands) return Buffer.from(verbatim.text)
+    const text = verbatim ? undefined : dialects.of(device).encodeText?.(command, runtime.clock.now())
+    if (text !== undefined) return Buffer.from(text)
     const body = verbatim ? payload : dialects.of(device).encode(command, runtime.clock.now())
     if (!device.signCommands || !canBeSigned(body)) return jsonBytes(body)
     // A scheduled operation has no commandId, so its nonce is what tells the device that it has had this one.

@@ -92,6 +92,7 @@ export class QueueSender {
       if (!peer || dispatch.isBlocked(command, () => update.open())) return false
       const event = { kind: 'sent', via: peer.info.sessionIdentifier } as const
       if (!update.apply(command.commandId, event, runtime.clock.now())) return false
+      update.overtakeWith(command, runtime.clock.now())
       this.send(change, update.get(command.commandId) as Command, peer, dispatch)
       return true
     }

@@ -7,7 +7,9 @@ import { advance, type CommandEvent, isOnOffer } from './lifecycle.js'
 
 /** Something that happens to a device's commands. */
 export interface Task {
-  event: CommandEvent
+  event?: CommandEvent
+  /** For news that may concern any of the commands that have been sent, or the one named: it gives their events. */
+  judge?: (sent: Command[], named: Command | undefined) => [commandId: string, event: CommandEvent][]
   commandId?: string | undefined
   pick?: ((candidates: Command[]) => Command | undefined) | undefined
   /** The time of the due entry that this task uses up. */
@@ -61,14 +63,25 @@ export class QueueUpdate {
     return true
   }
 
-  perform({ event, commandId, pick, wokenAt }: Task, now: number): TaskResult {
+  perform({ event, judge, commandId, pick, wokenAt }: Task, now: number): TaskResult {
     const id = commandId ?? pick?.(answerable(this.open()))?.commandId ?? ''
     if (wokenAt !== undefined) this.#wake(id, wokenAt)
+    for (const [each, verdict] of judge?.(answerable(this.open()), this.get(id)) ?? []) this.apply(each, verdict, now)
+    if (!event) return { isApplied: false, command: this.get(id) }
     // An approval must not beat an expiry that the loop has not got to yet.
     if (event.kind === 'approved') this.apply(id, { kind: 'tick' }, now)
     const isApplied = this.apply(id, event, now)
     if (isApplied && event.kind === 'lost') this.apply(id, { kind: 'tick' }, now)
     return { isApplied, command: this.get(id) }
+  }
+
+  /** No older command may be sent again, and set back a control that this one has set. */
+  overtakeWith({ commandId, keys }: Command, now: number): void {
+    for (const other of keys ? this.open() : []) {
+      const shared = other.keys?.find((key) => keys?.includes(key))
+      if (shared === undefined || other.commandId === commandId) continue
+      this.apply(other.commandId, { kind: 'overtaken', note: `A newer command has set ${shared}: ${commandId}` }, now)
+    }
   }
 
   serve({ commandId = '', handle }: OfferRequest, change: Change, now: number): void {

@@ -85,6 +85,11 @@ export class Queues {
     return queue
   }
 
+  /** Something has changed that may let a command to the device go. */
+  wakeIfWaiting(deviceId: string): void {
+    this.#wakeIf(deviceId, isQueued)
+  }
+
   /** The open commands that are in this node's memory, of one device or of all. */
   held(deviceId?: string): Command[] {
     if (deviceId !== undefined) return this.#queues.get(deviceId)?.open.all() ?? []

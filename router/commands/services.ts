@@ -6,6 +6,7 @@ import { Trickle } from '../../common/trickle.js'
 import { LatestValues } from '../../runtime/latest-values.js'
 import type { Retention } from '../../runtime/retention.js'
 import type { Runtime } from '../../runtime/runtime.js'
+import type { Reach } from '../described/reach.js'
 import type { DeviceMessages } from '../devices/device-messages.js'
 import type { DeviceState } from '../devices/device-state.js'
 import type { Dialects } from '../dialects/dialects.js'
@@ -33,7 +34,7 @@ import { CommandSchemas } from './rules/schemas.js'
 
 const WAKES_PER_TURN = 100
 
-interface Parts {
+interface Parts extends Reach {
   runtime: Runtime
   access: AccessControl
   broker: BrokerPort
@@ -66,12 +67,12 @@ export interface CommandServices {
 }
 
 export function createCommandServices(parts: Parts): CommandServices & Feature {
-  const { runtime, broker, dialects, retention, presence } = parts
+  const { runtime, broker, retention, presence } = parts
   const { principals, actors, devices, signer, gate, audit } = parts.access
   const records = new CommandRecords(runtime)
   records.ending.listen((change, command) => announceEnd(broker, change, command))
   const changed = new Signal<[Command, boolean?]>()
-  const publisher = new CommandPublisher({ runtime, broker, principals, dialects, signer })
+  const publisher = new CommandPublisher({ ...parts, principals, signer })
   const lastSent = new LatestValues<number>(runtime, 'last-sent')
   const offersChanged = new Signal<[string]>()
   const waking = { changed, offersChanged, trickle: new Trickle(WAKES_PER_TURN) }
@@ -98,7 +99,7 @@ export function createCommandServices(parts: Parts): CommandServices & Feature {
     changed,
     presence,
   })
-  const mqttAudit = new MqttAudit({ broker, principals, dialects, audit })
+  const mqttAudit = new MqttAudit({ ...parts, principals, audit })
   const history = new History({ runtime, queues, batches, records })
   const outcomes = new Outcomes({ runtime, history })
   const followers = new Followers({ runtime, changed, queues, records })

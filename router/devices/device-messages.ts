@@ -6,7 +6,7 @@ import { quote } from '../../common/text.js'
 import { matches } from '../../common/topics.js'
 import type { Runtime } from '../../runtime/runtime.js'
 import { type Dialect, deviceIdIn } from '../dialects/dialect.js'
-import { readLoosely, readRequest } from '../requests.js'
+import { readLoosely, readRequest, readText } from '../requests.js'
 import type { Activity } from './activity.js'
 
 interface Parts {
@@ -44,8 +44,9 @@ export class DeviceMessages {
   }
 
   /** Where telemetry comes too, a `nan` is no fault. */
-  #read({ telemetryFilter }: Dialect, { topic, payload }: Request): Json {
+  #read({ telemetryFilter, encodeText }: Dialect, { topic, payload }: Request): Json {
     const { runtime } = this.#parts
+    if (encodeText) return readText(payload, runtime)
     const body = telemetryFilter && matches(telemetryFilter, topic) ? readLoosely(payload, runtime) : null
     return typeof body === 'object' && body !== null ? body : readRequest(payload, runtime)
   }

@@ -1,6 +1,7 @@
 import type { Device, Principals } from '../../access/principals.js'
 import { Signal } from '../../common/signal.js'
 import { timeOrNull } from '../../common/time.js'
+import { describedView } from '../described/descriptions.js'
 import type { Dialects } from '../dialects/dialects.js'
 import type { Presence } from '../presence/presence.js'
 import type { Shadows } from '../shadows/shadows.js'
@@ -44,6 +45,7 @@ export class DeviceViews {
     const { activity, state } = this.#parts
     const { name: id, label, dialect, groups, topics, minCommandIntervalMs, completeOn, signCommands } = device
     const [lastSeenAt, current] = await Promise.all([activity.lastSeenAt(id), state.of(id)])
+    const described = this.#parts.dialects.descriptionOf(device)
     return {
       id,
       name: label,
@@ -53,7 +55,8 @@ export class DeviceViews {
       telemetryTopic: this.#parts.dialects.of(device).telemetryFilter?.replace('+', id) ?? null,
       telemetryTopics: device.telemetryTopics ?? [],
       timeField: device.timeField ?? null,
-      dialectTopics: this.#parts.dialects.of(device).topics(id),
+      dialectTopics: this.#parts.dialects.topicsOf(device),
+      ...(described && describedView(described)),
       minCommandIntervalMs,
       completeOn,
       signCommands,

@@ -34,6 +34,8 @@ export interface Dialect {
   /** Refuses a type that has no form in this dialect. */
   checkType?(type: string): void
   encode(command: Command, now: number): JsonObject
+  /** For a dialect whose messages are text. It takes the place of `encode`, and `decode` is given the text. */
+  encodeText?(command: Command, now: number): string
   /**
    * `undefined` for a message that is no answer. Throws `unreadable` for one that should be. `correlated` is the command
    * that the message's Correlation Data names, which a reply with no `commandId` is then for.

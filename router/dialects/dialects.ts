@@ -6,12 +6,24 @@ import { quote } from '../../common/text.js'
 import { FilterSet, matches, overlap } from '../../common/topics.js'
 import type { Runtime } from '../../runtime/runtime.js'
 import { Table } from '../../runtime/table.js'
+import { describe, rightsOf } from '../described/descriptions.js'
+import type { Described, Firmware } from '../described/firmware.js'
 import { type Dialect, deviceIdIn } from './dialect.js'
 import { type DialectRecord, missingDialect, recordOf } from './missing.js'
+
+/** Whose a topic is, among the devices that are described. */
+interface DescribedTopics {
+  isCommandTopic(topic: string): boolean
+  reporterOf(topic: string): Described | undefined
+}
 
 /** The dialects that platforms and plugins have added, and stand-ins for those of plugins that are not loaded. */
 export class Dialects implements DialectRules {
   readonly changed = new Signal<[string]>()
+  /** Set by them, which are made later. A restore has none. */
+  described: DescribedTopics | undefined
+  readonly #firmware = new Map<string, { firmware: Firmware; dialect: Dialect }>()
+  readonly #descriptions = new WeakMap<Device, Described>()
   readonly #loaded = new Map<string, Dialect>()
   readonly #added = new Signal<[Dialect]>()
   readonly #records: Table<DialectRecord>
@@ -34,19 +46,43 @@ export class Dialects implements DialectRules {
   }
 
   get names(): string[] {
-    return [...this.#loaded.keys()]
+    return [...this.#loaded.keys(), ...this.firmwareNames]
+  }
+
+  /** Those whose devices are described. */
+  get firmwareNames(): string[] {
+    return [...this.#firmware.keys()]
   }
 
   /** The first to be added is the default. */
   add(dialect: Dialect): void {
     const { name, commandFilter } = dialect
-    if (this.#loaded.has(name)) throw new Error(`There is a dialect ${quote(name)} already`)
+    this.#checkFree(name)
     const rival = [...this.#loaded.values()].find((other) => overlap(other.commandFilter, commandFilter))
     if (rival) throw new Error(`The dialects ${quote(name)} and ${quote(rival.name)} would share command topics`)
     this.#loaded.set(name, dialect)
     this.#index()
     this.#added.emit(dialect)
     this.changed.emit(name)
+  }
+
+  addFirmware(firmware: Firmware): void {
+    const { name } = firmware
+    this.#checkFree(name)
+    this.#firmware.set(name, { firmware, dialect: { ...missingDialect(name), isMissing: false } })
+    this.changed.emit(name)
+  }
+
+  firmware(name: string): Firmware | undefined {
+    return this.#firmware.get(name)?.firmware
+  }
+
+  descriptionOf(device: Device): Described | undefined {
+    const firmware = this.firmware(device.dialect)
+    if (!firmware || !device.described) return undefined
+    const described = this.#descriptions.get(device) ?? describe(device, device.described, firmware)
+    this.#descriptions.set(device, described)
+    return described
   }
 
   /** Stores a dialect's topics, for the times when it is not loaded. That is so at each start, until its plugin runs. */
@@ -62,22 +98,31 @@ export class Dialects implements DialectRules {
     this.#added.listen(use)
   }
 
+  /** That of a described device has no topics and no messages: its description has those. */
   of({ dialect }: Pick<Device, 'dialect'>): Dialect {
-    return this.#loaded.get(dialect) ?? missingDialect(dialect, this.#records.get(dialect))
+    const loaded = this.#loaded.get(dialect) ?? this.#firmware.get(dialect)?.dialect
+    return loaded ?? missingDialect(dialect, this.#records.get(dialect))
   }
 
   topicsOf(device: Device): TopicLists {
-    return this.of(device).topics(device.name)
+    const described = this.descriptionOf(device)
+    return described ? rightsOf(described) : this.of(device).topics(device.name)
   }
 
   whyUnsignable(dialect: string): string | undefined {
-    const { fetching, transport } = this.of({ dialect })
+    const { fetching, transport, encodeText } = this.of({ dialect })
+    if (encodeText || this.firmware(dialect)) return `In the dialect ${dialect}, commands have no place for a signature`
     return fetching
       ? `In the dialect ${dialect}, devices fetch their commands, which cannot be signed`
       : transport?.whyUnsignable
   }
 
   isCommandTopic(topic: string): boolean {
+    return this.isDialectsCommandTopic(topic) || this.described?.isCommandTopic(topic) === true
+  }
+
+  /** Whether or not there is such a device. */
+  isDialectsCommandTopic(topic: string): boolean {
     return this.#known.some(({ commandFilter }) => matches(commandFilter, topic))
   }
 
@@ -88,10 +133,14 @@ export class Dialects implements DialectRules {
     return { deviceId: deviceIdIn(topic, dialect.commandFilter), dialect }
   }
 
-  /** The device id in a topic that belongs to one device: a shadow's, an ended command's, or one of a dialect's. */
+  /** The device id in a topic that belongs to one device: a shadow's, an ended command's, a dialect's or a description's. */
   deviceIdIn(topic: string): string | undefined {
     const filter = this.#ownTopics.find(({ set }) => set.covers(topic))?.filter
-    return filter && deviceIdIn(topic, filter)
+    return filter ? deviceIdIn(topic, filter) : this.described?.reporterOf(topic)?.device.name
+  }
+
+  #checkFree(name: string): void {
+    if (this.#loaded.has(name) || this.#firmware.has(name)) throw new Error(`There is a dialect ${quote(name)} already`)
   }
 
   #index(): void {

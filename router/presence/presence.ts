@@ -4,15 +4,16 @@ import { Signal } from '../../common/signal.js'
 import { topicFault } from '../../common/topics.js'
 import type { Change } from '../../persistence/change.js'
 import type { Runtime } from '../../runtime/runtime.js'
+import type { Reach } from '../described/reach.js'
 
-interface Parts {
+interface Parts extends Pick<Reach, 'described' | 'availability'> {
   runtime: Runtime
   broker: BrokerPort
 }
 
 /** Publishes AWS's lifecycle events, and knows which devices are online. */
 export class Presence {
-  /** Fires with a device's id at each of its connections and disconnections. */
+  /** Fires with a device's id at each of its connections and disconnections, and when it says that it has come or gone. */
   readonly changed = new Signal<[string]>()
   readonly #parts: Parts
   /** By device and then by session identifier, the node of each connection. */
@@ -23,7 +24,8 @@ export class Presence {
   }
 
   start(): void {
-    const { broker } = this.#parts
+    const { broker, availability } = this.#parts
+    availability.changed.listen((id) => this.changed.emit(id))
     broker.elsewhere.listen((info, isOpen) => this.#track(info, isOpen))
     broker.connected.listen((change, info) => {
       this.#track(info, true)
@@ -50,16 +52,21 @@ export class Presence {
   }
 
   isOnline(deviceId: string): boolean {
-    return this.#connections.has(deviceId)
+    const { described, availability } = this.#parts
+    const isByItsWord = (described.get(deviceId)?.availability.length ?? 0) > 0
+    return availability.isOnline(deviceId) || (!isByItsWord && this.#connections.has(deviceId))
   }
 
-  otherNodesOf(deviceId: string): string[] {
-    const { id } = this.#parts.runtime.nodes
+  /** Those that may send it a command. */
+  otherNodesOf(deviceId: string): readonly string[] {
+    const { id, others } = this.#parts.runtime.nodes
+    if (this.#parts.described.get(deviceId)) return others
     return [...(this.#connections.get(deviceId)?.values() ?? [])].flatMap((node) => (node && node !== id ? node : []))
   }
 
   onlineIds(): string[] {
-    return [...this.#connections.keys()]
+    const candidates = new Set([...this.#connections.keys(), ...this.#parts.availability.onlineIds()])
+    return [...candidates].filter((id) => this.isOnline(id))
   }
 
   #track({ principal, sessionIdentifier, nodeId }: ConnectionInfo, isOpen: boolean): void {

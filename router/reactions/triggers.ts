@@ -10,6 +10,7 @@ import type { Runtime } from '../../runtime/runtime.js'
 import type { Actions } from '../actions/actions.js'
 import { correlatedId } from '../commands/properties.js'
 import type { Queues } from '../commands/queues.js'
+import type { DescribedCommands } from '../described/described-commands.js'
 import type { Activity } from '../devices/activity.js'
 import { textOf } from '../dialects/dialect.js'
 import type { Dialects } from '../dialects/dialects.js'
@@ -35,6 +36,7 @@ interface Parts {
   actions: Actions
   reactions: Reactions
   intake: TelemetryIntake
+  describedCommands: DescribedCommands
   activity: Activity
 }
 
@@ -129,7 +131,8 @@ export class Triggers {
     const { sender, topic, properties, markOf } = hearing.heard
     // Asked now, while the command that it may answer is still open.
     const answered = sender && this.#parts.queues.commandAnsweredBy(sender.name, topic, body, correlatedId(properties))
-    const isLoop = answered?.then((command) => command?.source?.reactionId !== undefined)
+    const isEcho = sender !== undefined && this.#parts.describedCommands.mayFollowReaction(topic, body)
+    const isLoop = answered?.then((command) => isEcho || command?.source?.reactionId !== undefined)
     const isIgnored = isOutdated ? Promise.all([isLoop, isOutdated()]).then((both) => both.includes(true)) : isLoop
     // The round awaits it, perhaps only after it has failed.
     isIgnored?.catch(() => {})

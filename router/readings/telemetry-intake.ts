@@ -30,6 +30,8 @@ interface Parts {
 
 /** Takes the messages on dialects' telemetry topics and on devices' `telemetryTopics`, whoever publishes them. */
 export class TelemetryIntake {
+  /** Whether a message counts for a described device. Those that act on its reports set this. */
+  admits = (_device: Device, _request: Request): boolean => true
   readonly #parts: Parts
   readonly #clashes: Clashes
   /** By device id: what ends the watching of its topics. */
@@ -96,6 +98,7 @@ export class TelemetryIntake {
     const { runtime, activity, state } = this.#parts
     const { topic, payload, sender, properties } = request
     const id = device.name
+    if (device.described && !this.admits(device, request)) return DONE
     if (sender.name === id) activity.seen(id)
     const report = (code: string, cause: string): void => {
       const where = `On ${quote(topic)}: `
@@ -116,6 +119,9 @@ export class TelemetryIntake {
     if (typeof body === 'string' && hasAnswers(dialect, topic)) return DONE
     const source = sourceOf(device, topic, ownFilter) as Source
     const readings = readingsIn(body, source, device.timeField ?? undefined, this.#setting(report))
+    // A control's value comes from its description, which knows what its words mean.
+    for (const [name, { stateTopic }] of Object.entries(this.#parts.dialects.descriptionOf(device)?.controls ?? {}))
+      for (const { fields, under } of stateTopic ? readings : []) if (under === undefined) delete fields[name]
     this.#clashes.check(device, topic, readings, ownFilter === topic || ownFilter === `${topic}/#`)
     return state.keep(device, readings, payload.length)
   }

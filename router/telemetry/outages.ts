@@ -3,11 +3,12 @@ import type { BrokerPort, ConnectionInfo } from '../../broker/port.js'
 import { DAY, SECOND } from '../../common/clock.js'
 import { timeKey, timeOfKey } from '../../common/ids.js'
 import { isoTime, timeOrNull } from '../../common/time.js'
-import type { Change } from '../../persistence/change.js'
+import { Change } from '../../persistence/change.js'
 import { under } from '../../persistence/keys.js'
 import { lastLevel } from '../../persistence/listing.js'
 import { namesUnder, purge, trim } from '../../persistence/sweep.js'
 import type { Runtime } from '../../runtime/runtime.js'
+import type { Availability } from '../described/availability.js'
 import type { Activity } from '../devices/activity.js'
 import type { Presence } from '../presence/presence.js'
 
@@ -21,6 +22,7 @@ interface Parts {
   broker: BrokerPort
   principals: Principals
   presence: Presence
+  availability: Availability
   activity: Activity
 }
 
@@ -29,7 +31,7 @@ export interface Outage {
   to: string | null
 }
 
-/** When each device had no connection. It must start after `Presence`, whose count it goes by. */
+/** When each device was offline. It must start after `Presence`, whose count it goes by. */
 export class Outages {
   readonly #parts: Parts
 
@@ -38,12 +40,17 @@ export class Outages {
   }
 
   start(): void {
-    const { runtime, broker, principals, presence } = this.#parts
+    const { runtime, broker, principals, presence, availability } = this.#parts
     if (runtime.limits.telemetryDays === 0) return
+    const put = (change: Change, { uid }: Device, state: 'on' | 'off'): Change =>
+      change.put(`${EVENTS}${uid}/${runtime.ids.next()}.${state}`, '')
     const note = (change: Change, { principal }: ConnectionInfo, state: 'on' | 'off'): void => {
       const device = principal.kind === 'device' && principals.device(principal.name)
-      if (device) change.put(`${EVENTS}${device.uid}/${runtime.ids.next()}.${state}`, '')
+      if (device && !device.described) put(change, device, state)
     }
+    availability.heard.listen(({ device }, isOnline) =>
+      runtime.store.commitSoon(put(new Change(), device, isOnline ? 'on' : 'off')),
+    )
     broker.connected.listen((change, info) => note(change, info, 'on'))
     broker.disconnected.listen((change, info) => presence.isOnline(info.principal.name) || note(change, info, 'off'))
   }

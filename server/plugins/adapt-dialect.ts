@@ -30,8 +30,16 @@ export function adaptDialect(given: unknown): Dialect {
       if (isObject(body) && !(body instanceof Promise) && !ArrayBuffer.isView(body)) return asJson(body) as JsonObject
       throw new Error(`"encode" must give a JSON object, not ${describe(body)}`)
     })
+  const isText = 'payloads' in given && given.payloads === 'text'
+  const encodeText = (command: DialectCommand, now: number): string =>
+    refusing(() => {
+      const body: unknown = given.encode(viewOf(command), now)
+      if (typeof body === 'string') return body
+      throw new Error(`"encode" must give text, not ${describe(body)}`)
+    })
 
   return {
+    ...(isText && { encodeText }),
     ...{ name, commandFilter, answerFilters, telemetryFilter, answersLoop, resumeDelayMs, encode },
     topics: (id) => topicsIn(record, id),
     // The router also asks with no type, to learn whether a connection listens at all.
@@ -45,12 +53,15 @@ export function adaptDialect(given: unknown): Dialect {
     checkCommand(deviceId, type, payload) {
       refusing(() => commandTopicOf(given, deviceId, type))
       refusing(() => resultTopicOf(given, deviceId, type, 'cmd_trial'))
-      encode({ commandId: 'cmd_trial', deviceId, type, payload, status: 'queued' }, Date.now())
+      const tryOut = isText ? encodeText : encode
+      tryOut({ commandId: 'cmd_trial', deviceId, type, payload, status: 'queued' }, Date.now())
     },
 
     decode(topic, body, correlated) {
       try {
-        return replyOf(given.decode(topic, body, correlated), correlated)
+        // Those who only ask whether a message is an answer have read it as JSON, if it is that.
+        const message = isText && typeof body !== 'string' ? JSON.stringify(body) : body
+        return replyOf(given.decode(topic, message, correlated), correlated)
       } catch (error) {
         throw unreadable(causeOf(error))
       }

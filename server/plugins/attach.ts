@@ -5,6 +5,7 @@ import type { Log } from '../../common/log.js'
 import type { Dialect } from '../../router/dialects/dialect.js'
 import type { Assembly } from '../assemble.js'
 import { adaptDialect } from './adapt-dialect.js'
+import { adaptFirmware, givesDescriptions } from './adapt-firmware.js'
 import { type NamedPlugin, pluginFailure } from './load.js'
 import type { LogMethod, PluginHost, PluginLog, StopPlugin } from './types.js'
 
@@ -29,6 +30,10 @@ export async function attachPlugin({ name, plugin }: NamedPlugin, parts: Parts):
 
   function addDialect(given: unknown): void {
     if (!isStarting) throw new Error('addDialect must be called before the plugin returns')
+    if (givesDescriptions(given)) {
+      dialects.addFirmware(adaptFirmware(given))
+      return
+    }
     const dialect = adaptDialect(given)
     dialects.add(dialect)
     added.push(dialect)

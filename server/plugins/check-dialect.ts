@@ -3,7 +3,7 @@ import { isObject } from '../../common/json.js'
 import { quote } from '../../common/text.js'
 import { FilterSet, filterFault, matches, overlap, topicFault } from '../../common/topics.js'
 import { deviceIdIn } from '../../router/dialects/dialect.js'
-import type { Dialect } from './types.js'
+import type { Dialect, TextDialect } from './types.js'
 
 const ID = 'Device-1'
 const OTHER_ID = 'Device-2'
@@ -18,14 +18,17 @@ const isFilter = (value: unknown): value is string => typeof value === 'string' 
 const isDeviceFilter = (value: unknown): boolean => isFilter(value) && value.includes('+')
 const optional = (member: Member): Member => ({ ...member, isOptional: true })
 
-const FUNCTION: Member = { expected: 'a function', fits: (value) => typeof value === 'function' }
+export const FUNCTION: Member = { expected: 'a function', fits: (value) => typeof value === 'function' }
 const FILTER: Member = { expected: "a topic filter with a + for the device's id", fits: isDeviceFilter }
 
-const MEMBERS: Record<keyof Dialect, Member> = {
-  name: {
-    expected: '1 to 64 of a-z 0-9 _ . - that start with a letter',
-    fits: (value) => typeof value === 'string' && /^[a-z][a-z0-9_.-]{0,63}$/.test(value),
-  },
+export const NAME: Member = {
+  expected: '1 to 64 of a-z 0-9 _ . - that start with a letter',
+  fits: (value) => typeof value === 'string' && /^[a-z][a-z0-9_.-]{0,63}$/.test(value),
+}
+
+const MEMBERS: Record<keyof TextDialect, Member> = {
+  name: NAME,
+  payloads: optional({ expected: '"text"', fits: (value) => value === 'text' }),
   topics: FUNCTION,
   commandFilter: FILTER,
   answerFilters: {
@@ -51,7 +54,7 @@ const MEMBERS: Record<keyof Dialect, Member> = {
 export function checkDialect(given: unknown): asserts given is Dialect {
   if (!isObject(given)) throw new Error(`addDialect takes an object, not ${describe(given)}`)
   try {
-    checkMembers(given)
+    checkMembers(given, MEMBERS)
     checkTopics(given as unknown as Dialect)
   } catch (error) {
     const name = typeof given.name === 'string' ? ` ${quote(given.name)}` : ''
@@ -88,12 +91,12 @@ export function describe(value: unknown): string {
   return typeof value === 'function' || typeof value === 'bigint' ? `a ${typeof value}` : quote(value)
 }
 
-function checkMembers(given: Record<string, unknown>): void {
+export function checkMembers(given: Record<string, unknown>, members: Record<string, Member>): void {
   // An instance of a class may have fields of its own. In a plain object, another name is most likely a slip.
   const isPlain = Object.getPrototypeOf(given) === Object.prototype
-  const unknown = isPlain && Object.keys(given).find((key) => !Object.hasOwn(MEMBERS, key))
-  if (unknown) throw new Error(`${quote(unknown)} is none of ${Object.keys(MEMBERS).join(', ')}`)
-  for (const [key, { expected, fits, isOptional }] of Object.entries(MEMBERS)) {
+  const unknown = isPlain && Object.keys(given).find((key) => !Object.hasOwn(members, key))
+  if (unknown) throw new Error(`${quote(unknown)} is none of ${Object.keys(members).join(', ')}`)
+  for (const [key, { expected, fits, isOptional }] of Object.entries(members)) {
     const value = given[key]
     if (value === undefined && isOptional) continue
     if (value === undefined) throw new Error(`"${key}" is missing. It must be ${expected}`)

@@ -34,6 +34,7 @@ export interface PluginHost {
   http: FastifyInstance
   /** Call it before the plugin returns. */
   addDialect(dialect: Dialect): void
+  addDialect(dialect: TextDialect | DescribedDialect): void
   log: PluginLog
 }
 
@@ -101,4 +102,30 @@ export interface Dialect {
   answersLoop?: boolean
   /** How long a resumed MQTT session must have been connected before its old subscriptions count. */
   resumeDelayMs?: number
+}
+
+/** A dialect whose commands and answers are not JSON. */
+export interface TextDialect extends Omit<Dialect, 'encode' | 'decode'> {
+  payloads: 'text'
+  encode(command: DialectCommand, now: number): string
+  decode(topic: string, text: string, correlated?: string): Reply | undefined
+}
+
+/** A dialect whose devices take `set`, and need no login of their own. */
+export interface DescribedDialect {
+  name: string
+  /** With it, each of its devices has a `topic`. */
+  exampleTopic?: string
+  /** The same fields as a `custom` device has. Throw to refuse the device. */
+  describe(device: { id: string; topic: string }): DeviceDescription
+}
+
+export interface DeviceDescription {
+  controls?: Record<
+    string,
+    { type: 'switch' | 'number' | 'choice' | 'text' | 'button'; commandTopic: string } & JsonObject
+  >
+  readings?: Record<string, JsonObject>
+  availability?: ({ topic: string } & JsonObject)[]
+  availabilityMode?: 'all' | 'any' | 'latest'
 }

@@ -144,6 +144,11 @@ export const SETTINGS = {
   maxTopicAliases: { kind: count(0, 65_535), default: '100', about: 'Topic aliases of an MQTT 5 connection, each way' },
   maxOpenCommands: { kind: count(), default: '1000', about: 'Commands for one device that have not ended' },
   maxBatchDevices: { kind: count(), default: '10000', about: 'Devices in one batch' },
+  maxDiscovered: {
+    kind: count(),
+    default: '10000',
+    about: 'Devices in the list of those that have announced themselves',
+  },
   sessionExpiryDays: { kind: count(), default: '30', about: 'How long an unused MQTT session is kept' },
   retentionDays: {
     kind: count(),
