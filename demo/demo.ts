@@ -7,6 +7,7 @@ import { type Clock, SECOND } from '../common/clock.js'
 import { SetupError } from '../common/errors.js'
 import { hostZone } from '../common/zones.js'
 import { type RunningServer, startServer } from '../server/server.js'
+import { Garden, WELL } from './garden.js'
 import { LateClock } from './late-clock.js'
 import { PAST_MS, playPast } from './past.js'
 import { startReceiver } from './receiver.js'
@@ -23,7 +24,7 @@ export interface Demo {
 
 function hints(url: string, token: string, signalbox: string): string {
   return `
-Signalbox demo: six simulated devices, on a server that is thrown away at Ctrl-C.
+Signalbox demo: a simulated workshop and garden, on a server that is thrown away at Ctrl-C.
 
 Open the console:
   ${url}/console/#token=${token}
@@ -34,9 +35,12 @@ Or, in a second terminal:
   ${signalbox} send ${SIGN} neopolitan.update say="Hello world"
   ${signalbox} send --group machines config mode=lowPower
   ${signalbox} send ${GATEWAY} firmware version=2.0.0
+  ${signalbox} set ${WELL} power1=on
+  ${signalbox} discover
   ${signalbox} device list
 
 Their last hour was played at speed, so that the plots have a past.
+The garden's devices were found by discovery, and one more waits for you to adopt it.
 A schedule blinks the LED each minute. A reaction warns when the press is hot.
 `
 }
@@ -80,11 +84,14 @@ export async function startDemo({
     const workshop = new Workshop(api, mqtt, clock)
     stops.push(() => workshop.stop())
     await workshop.start()
+    const garden = new Garden(api, mqtt, clock)
+    stops.push(() => garden.stop())
+    await garden.start()
     const receiver = await startReceiver()
     stops.push(receiver.stop)
     await reportFailures(api, receiver.url)
-    await playPast(clock, workshop)
-    const timer = setInterval(() => workshop.report().catch(() => {}), REPORT_MS)
+    await playPast(clock, workshop, garden)
+    const timer = setInterval(() => Promise.allSettled([workshop.report(), garden.report()]), REPORT_MS)
     stops.push(() => clearInterval(timer))
     await setScene(api, hostZone())
     screen.write(`${hints(url, token, programName)}\n`)

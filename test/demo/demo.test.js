@@ -23,14 +23,16 @@ t.test('the demo starts, each command that it suggests works, and Ctrl-C leaves 
     const env = { NODE: process.execPath, MAIN }
     return (await promisify(execFile)('/bin/sh', ['-c', script], { env, cwd })).stdout
   }
-  const [greeting, batch, firmware, list] = await Promise.all(
+  const [greeting, batch, firmware, set, found, list] = await Promise.all(
     lines.filter((line) => line.startsWith('signalbox ')).map(paste),
   )
   t.match(greeting, 'completed')
   await screen.seen(/The display shows "Hello world"/)
   t.match(batch, 'completed')
   t.match(firmware, /executing.*completed.*"version":"2.0.0"/s)
-  t.equal(list.match(/\bonline\b/g).length, 6)
+  t.match(set, /completed|confirmed/)
+  t.match(found, 'henhouse')
+  t.equal(list.match(/\bonline\b/g).length, 12)
 
   const link = new URL(lines.find((line) => line.includes('/console/#token=')))
   t.match(await (await fetch(link)).text(), '<title>Signalbox</title>')
@@ -41,6 +43,14 @@ t.test('the demo starts, each command that it suggests works, and Ctrl-C leaves 
   const get = async (path) => (await fetch(link.origin + path, { headers })).json()
   t.ok((await get('/devices/press/telemetry')).series.pressure.length > 45, 'the plots have an hour behind them')
   t.equal((await get('/devices/press/outages')).length, 1)
+  const garden = await get('/devices?group=garden')
+  t.same(new Set(garden.map(({ dialect }) => dialect)), new Set(['tasmota', 'shelly', 'zigbee2mqtt', 'homeassistant']))
+  t.same(
+    garden.flatMap(({ problems }) => problems),
+    [],
+  )
+  const sets = await get('/commands?type=set')
+  t.same([sets.length, sets.filter(({ status }) => status !== 'completed')], [11, []])
 
   demo.kill('SIGINT')
   t.same(await once(demo, 'close'), [0, null])
