@@ -9,6 +9,7 @@ import './styles/layout.css'
 import './styles/controls.css'
 import './styles/content.css'
 import './styles/plots.css'
+import './styles/device-controls.css'
 import './styles/topics.css'
 
 const RETRY_MS = 2000

@@ -4,6 +4,7 @@ import { loadMe, logOut } from './client/api'
 import { isDisconnected, watchServer } from './client/live'
 import { entryOf, type MenuEntry, menu } from './client/menu'
 import type { Me, Panel } from './client/records'
+import { isOnlyForControls } from './client/rights'
 import { link, replace, route } from './client/route'
 import { PAGES } from './pages/pages'
 import { PanelFrame, usePanels } from './panels/panel-frame'
@@ -40,7 +41,8 @@ function listenForSlash(): () => void {
 }
 
 export function Shell({ user }: { user: Me }): VNode {
-  const [key = '', id = ''] = route.value.steps
+  const [step, id = ''] = route.value.steps
+  const key = step || (isOnlyForControls() ? 'controls' : '')
   const panels = usePanels('main')
   const entries = [
     ...menu(),

@@ -15,6 +15,7 @@ const Filter = Closed({
   group: Type.Optional(Type.String()),
   dialect: Type.Optional(Type.String()),
   online: Type.Optional(Type.Boolean()),
+  controls: Type.Optional(Type.Boolean({ description: 'Whether it has a control that is more than a setting' })),
   search: Type.Optional(Type.String({ description: 'Part of an id, a name or a group' })),
 })
 const MAX_FILE_BYTES = 64 * 1024 * 1024
@@ -70,7 +71,7 @@ export function deviceRoutes(app: Api, services: Services): void {
     '/devices',
     { config: { access: 'user' }, schema: { summary: 'List devices', tags, querystring: Filter } },
     ({ actor, query }, reply) => {
-      const { group, dialect, online } = query
+      const { group, dialect, online, controls } = query
       const search = query.search?.trim().toLowerCase()
       const found = devices
         .all()
@@ -78,6 +79,7 @@ export function deviceRoutes(app: Api, services: Services): void {
         .filter((device) => group === undefined || device.groups.includes(groupName(group)))
         .filter((device) => dialect === undefined || device.dialect === dialect)
         .filter((device) => online === undefined || deviceViews.isOnline(device) === online)
+        .filter((device) => controls === undefined || deviceViews.hasControls(device) === controls)
         .filter((device) => !search || mentions(device, search))
       return Promise.all(listed(reply, pageOf(found, pageRequest(query))).map((device) => deviceViews.of(device)))
     },

@@ -1,6 +1,6 @@
 import type { IconName } from '../ui/icons'
 import { me } from './api'
-import { hasTopics, isAdmin } from './rights'
+import { hasTopics, isAdmin, isOnlyForControls, mayCommand } from './rights'
 
 export interface MenuEntry {
   title: string
@@ -19,13 +19,16 @@ export function hasDialect(name: string): boolean {
 
 /** The pages that the user's role may use. */
 export function menu(): MenuEntry[] {
+  const isPlain = isOnlyForControls()
   return [
-    entry('Overview', 'overview', ['', 'Overview']),
+    entry('Overview', 'overview', !isPlain && ['', 'Overview']),
+    entry('Controls', 'controls', mayCommand(undefined, 'set') && ['controls', 'Controls']),
     entry(
       'Devices',
       'devices',
       ['devices', 'Devices'],
-      hasDialect('biot') && ['sessions', 'Usage sessions'],
+      isAdmin() && ['found', 'Found'],
+      hasDialect('biot') && !isPlain && ['sessions', 'Usage sessions'],
       hasDialect('aws') && isAdmin() && ['provisioning', 'Provisioning'],
     ),
     entry('Commands', 'commands', ['commands', 'Commands'], ['batches', 'Batches']),
@@ -34,7 +37,7 @@ export function menu(): MenuEntry[] {
     entry(
       'Connections',
       'connections',
-      ['clients', 'Clients'],
+      !isPlain && ['clients', 'Clients'],
       isAdmin() && ['refused', 'Refused logins'],
       isAdmin() && ['bridges', 'Bridges'],
       isAdmin() && ['nodes', 'Nodes'],

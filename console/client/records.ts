@@ -14,10 +14,24 @@ export interface Failure {
   message: string
 }
 
+export interface Scope {
+  devices?: string[] | undefined
+  deviceGroups?: string[] | undefined
+}
+
+export interface Rule extends Scope {
+  allowed: boolean
+  fields?: string[] | undefined
+  maxValue?: Record<string, number> | undefined
+  requireApproval?: boolean
+  approvers?: string[] | undefined
+}
+
 export interface Role {
   name: string
   builtIn: boolean
-  commands: Record<string, { allowed: boolean; devices?: string[]; deviceGroups?: string[] }>
+  commands: Record<string, Rule>
+  see?: Scope | true | undefined
   mqtt: TopicRules & { broadFilters?: boolean; fallback?: TopicRules }
   warning?: string
 }
@@ -34,13 +48,67 @@ export interface Me {
   server: {
     workspace: string
     dialects: string[]
+    /** Those whose devices have controls, and no login of their own. */
+    describedDialects?: Record<string, { needsTopic: boolean }>
     timezone: string
     urls: Record<string, string | undefined>
     usesBuiltInCa: boolean
   }
 }
 
-export interface Device {
+export type Scalar = string | number | boolean
+
+export interface ReadingInfo {
+  label?: string | undefined
+  unit?: string | undefined
+  category?: 'config' | 'diagnostic' | undefined
+}
+
+export interface Control extends ReadingInfo {
+  type: 'switch' | 'number' | 'choice' | 'text' | 'button'
+  commandTopic: string
+  payload?: Json
+  stateTopic?: string
+  field?: string
+  on?: Scalar
+  off?: Scalar
+  min?: number
+  max?: number
+  step?: number
+  options?: Scalar[]
+  /** By option, what the device reports once it has taken it. */
+  states?: Record<string, Scalar | null>
+}
+
+export interface Availability {
+  topic: string
+  field?: string
+  online: Scalar
+  offline: Scalar
+}
+
+/** What a device of ready-made firmware can do. */
+export interface Description {
+  topic: string | null
+  model: string | null
+  controls: Record<string, Control>
+  readings: Record<string, ReadingInfo & { topic?: string; field?: string }>
+  unsupported: { name: string; reason: string }[]
+}
+
+export interface Discovered extends Description {
+  key: string
+  dialect: string
+  name: string | null
+  deviceId: string | null
+}
+
+export interface Device extends Partial<Description> {
+  carrier?: string | null
+  availability?: Availability[]
+  availabilityMode?: 'all' | 'any' | 'latest'
+  /** What a user has changed of the description. */
+  overrides?: { controls?: JsonObject; readings?: JsonObject }
   id: string
   name: string | null
   dialect: string
@@ -53,7 +121,8 @@ export interface Device {
   certificate: { fingerprint: string } | null
   /** That of its dialect, as a filter. */
   telemetryTopic: string | null
-  telemetryTopics: string[]
+  telemetryTopics: (string | { topic: string; as: string })[]
+  timeField: string | null
   createdAt: string
   online: boolean
   lastSeenAt: string | null

@@ -1,5 +1,5 @@
 import { me } from './api'
-import type { Action, Command, Device, Role } from './records'
+import type { Action, Command, Device, Rule } from './records'
 
 /* These only decide what is shown. The server decides what is allowed. */
 
@@ -14,14 +14,17 @@ export function isOperator(): boolean {
 }
 
 export function seesEveryDevice(): boolean {
-  const isWide = ({ allowed, devices, deviceGroups }: Role['commands'][string]): boolean =>
-    allowed && !(devices ?? deviceGroups)
-  return role()?.builtIn || Object.values(role()?.commands ?? {}).some(isWide)
+  const isWide = ({ allowed, devices, deviceGroups }: Rule): boolean => allowed && !(devices ?? deviceGroups)
+  return role()?.builtIn || role()?.see === true || Object.values(role()?.commands ?? {}).some(isWide)
+}
+
+export function ruleFor(type: string): Rule | undefined {
+  const rules = role()?.commands ?? {}
+  return Object.hasOwn(rules, type) ? rules[type] : rules['*']
 }
 
 export function mayCommand(device?: Device, type?: string): boolean {
-  const rules = role()?.commands ?? {}
-  const fitting = type === undefined ? Object.values(rules) : [Object.hasOwn(rules, type) ? rules[type] : rules['*']]
+  const fitting = type === undefined ? Object.values(role()?.commands ?? {}) : [ruleFor(type)]
   return fitting.some((rule) => {
     if (!rule?.allowed) return false
     const { devices, deviceGroups } = rule
@@ -41,6 +44,12 @@ export function hasTopics(right: 'publish' | 'subscribe', prefix = ''): boolean 
 
 export function mayAct(): boolean {
   return mayCommand() || hasTopics('publish')
+}
+
+/** Its users come for the switches, and are spared the rest. */
+export function isOnlyForControls(): boolean {
+  const types = Object.entries(role()?.commands ?? {}).flatMap(([type, { allowed }]) => (allowed ? [type] : []))
+  return types.join() === 'set' && !hasTopics('publish') && !hasTopics('subscribe')
 }
 
 export function mayControl({ createdBy, webhook }: Action & { createdBy: string }): boolean {

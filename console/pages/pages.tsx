@@ -10,8 +10,10 @@ import { ClientPage } from './connections/client-page'
 import { Clients } from './connections/clients'
 import { Nodes } from './connections/nodes'
 import { RefusedLogins } from './connections/refused-logins'
+import { ControlsPage } from './controls/controls-page'
 import { DeviceList } from './devices/device-list'
 import { DevicePage } from './devices/device-page'
+import { Found } from './devices/found'
 import { Templates } from './devices/templates'
 import { Overview } from './overview/overview'
 import { ReactionPage } from './schedules/reaction-page'
@@ -26,6 +28,8 @@ import { Topics } from './topics/topics'
 export const PAGES: Record<string, (id: string) => VNode> = {
   '': () => <Overview />,
   devices: (id) => (id ? <DevicePage key={id} id={id} /> : <DeviceList />),
+  controls: () => <ControlsPage />,
+  found: () => <Found />,
   sessions: (id) => (id ? <SessionPage key={id} id={id} /> : <SessionList />),
   provisioning: () => <Templates />,
   commands: (id) => (id ? <CommandPage key={id} id={id} /> : <CommandList />),

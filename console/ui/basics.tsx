@@ -6,10 +6,10 @@ import type { Loaded } from '../client/use-load'
 import { TIME_UNITS } from './words'
 
 const TONES: Record<string, string[]> = {
-  good: ['online', 'connected', 'live', 'completed', 'active', 'ran', 'ok'],
+  good: ['online', 'connected', 'live', 'completed', 'confirmed', 'active', 'ran', 'ok'],
   bad: ['failed', 'failing', 'refused', 'interrupted', 'aborted'],
-  warn: ['awaiting_approval', 'expired', 'missed', 'paused', 'connecting'],
-  busy: ['queued', 'sent', 'delivered', 'acknowledged', 'executing', 'starting', 'stopping', 'running'],
+  warn: ['awaiting_approval', 'expired', 'missed', 'paused', 'connecting', 'unconfirmed'],
+  busy: ['pending', 'queued', 'sent', 'delivered', 'acknowledged', 'executing', 'starting', 'stopping', 'running'],
 }
 const DEEPEST_NAME = 3
 

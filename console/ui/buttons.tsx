@@ -31,15 +31,19 @@ interface ButtonProps extends Parent {
   kind?: 'primary' | 'danger'
   /** Makes it a switch. */
   isOn?: boolean
+  /** Makes it one of several choices. */
+  isPressed?: boolean
+  /** What it last set off is still under way. */
+  isBusy?: boolean
 }
 
 /** A double click, or a click while the last is under way, acts once: these buttons move physical things. */
-export function Button({ onClick, confirm, kind, isOn, children }: ButtonProps): VNode {
-  const isBusy = useRef(false)
+export function Button({ onClick, confirm, kind, isOn, isPressed, isBusy, children }: ButtonProps): VNode {
+  const isRunning = useRef(false)
   const [looksBusy, setLooksBusy] = useState(false)
   const run = async ({ detail: clicks }: MouseEvent): Promise<void> => {
-    if (clicks > 1 || isBusy.current || (confirm && !window.confirm(confirm))) return
-    isBusy.current = true
+    if (clicks > 1 || isBusy || isRunning.current || (confirm && !window.confirm(confirm))) return
+    isRunning.current = true
     setLooksBusy(true)
     try {
       await onClick()
@@ -47,12 +51,19 @@ export function Button({ onClick, confirm, kind, isOn, children }: ButtonProps):
     } catch (error) {
       tell((error as Error).message, true)
     }
-    isBusy.current = false
+    isRunning.current = false
     setLooksBusy(false)
   }
   const asSwitch = isOn !== undefined && { role: 'switch' as const, 'aria-checked': isOn }
   return (
-    <button type="button" class={kind} aria-busy={looksBusy} onClick={run} {...asSwitch}>
+    <button
+      type="button"
+      class={kind}
+      aria-busy={looksBusy || isBusy === true}
+      aria-pressed={isPressed}
+      onClick={run}
+      {...asSwitch}
+    >
       {children}
     </button>
   )

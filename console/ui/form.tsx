@@ -70,7 +70,7 @@ interface FieldProps {
   name?: string
   value?: string | number | null | undefined
   hint?: string | undefined
-  type?: 'text' | 'number' | 'password' | 'search' | 'datetime-local' | 'time' | 'url'
+  type?: 'text' | 'number' | 'password' | 'search' | 'date' | 'datetime-local' | 'time' | 'url'
   required?: boolean
   choices?: Choice[]
   suggestions?: Choice[]
@@ -157,12 +157,25 @@ export function Filter({ name, ...field }: FieldProps & { name: string }): VNode
   return <Field {...field} isBound value={queryValue(name)} onChange={(typed) => setQuery(name, typed)} />
 }
 
-export function Check({ label, name, isOn }: { label: string; name: string; isOn?: boolean | undefined }): VNode {
+interface CheckProps {
+  label: string
+  name: string
+  isOn?: boolean | undefined
+  onChange?(isOn: boolean): void
+}
+
+export function Check({ label, name, isOn, onChange }: CheckProps): VNode {
   // A record that changes under an open form must not tick its boxes.
   const [wasOn] = useState(isOn)
   return (
     <label class="check">
-      <input type="checkbox" name={name} defaultChecked={wasOn} /> {label}
+      <input
+        type="checkbox"
+        name={name}
+        defaultChecked={wasOn}
+        onChange={({ currentTarget }) => onChange?.(currentTarget.checked)}
+      />{' '}
+      {label}
     </label>
   )
 }

@@ -42,13 +42,23 @@ export function Table<Row>({ rows, columns, empty, keyOf }: TableProps<Row> & { 
   )
 }
 
+interface PagedProps {
+  route: string
+  watch?: Watch | undefined
+  limit?: number | undefined
+}
+
+export function List<Row>({ route, watch, limit, ...table }: TableProps<Row> & PagedProps): VNode {
+  return <Paged<Row> {...{ route, watch, limit }}>{(rows) => <Table rows={rows} {...table} />}</Paged>
+}
+
 /** One page at a time of one of the API's lists, so that its length does not matter. */
-export function List<Row>({
+export function Paged<Row>({
   route,
   watch,
   limit = 25,
-  ...table
-}: TableProps<Row> & { route: string; watch?: Watch; limit?: number }): VNode {
+  children,
+}: PagedProps & { children(rows: Row[]): ComponentChildren }): VNode {
   // Named after what is listed, since a page may have several lists.
   const key = `${route.split('?')[0]?.split('/').at(-1)}Page`
   const page = Math.max(Number.parseInt(queryValue(key), 10) || 1, 1)
@@ -57,7 +67,7 @@ export function List<Row>({
   const { total = 0 } = loaded
   return (
     <>
-      <Await loaded={loaded}>{(rows) => <Table rows={rows} {...table} />}</Await>
+      <Await loaded={loaded}>{children}</Await>
       {(total > limit || page > 1) && (
         <nav class="pager" aria-label="Pages">
           <span class="muted">

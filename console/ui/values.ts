@@ -71,6 +71,33 @@ export class Values {
       .filter(Boolean)
   }
 
+  /** A list that was not touched stays as it is stored, whatever commas its items have. */
+  listOr(name: string, stored: string[] | undefined): string[] {
+    return stored && this.#isUntouched(name) ? stored : this.list(name)
+  }
+
+  /** For topics, which may have commas. */
+  lines(name: string, stored?: string[]): string[] {
+    if (stored && this.#isUntouched(name)) return stored
+    return this.raw(name)
+      .split('\n')
+      .map((line) => line.trim())
+      .filter(Boolean)
+  }
+
+  names(): string[] {
+    return [...this.#data.keys()]
+  }
+
+  /** Whether any field whose name starts so differs from when the form opened. */
+  hasChanged(prefix: string): boolean {
+    return [...this.names(), ...this.opened.names()].some((name) => name.startsWith(prefix) && !this.#isUntouched(name))
+  }
+
+  #isUntouched(name: string): boolean {
+    return this.#data.get(name) === this.opened.#data.get(name)
+  }
+
   /** JSON if it is that, else the text. */
   loose(name: string): Json {
     const value = parsed(this.raw(name))

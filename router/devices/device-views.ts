@@ -41,6 +41,10 @@ export class DeviceViews {
     return this.#parts.presence.isOnline(device.name)
   }
 
+  hasControls(device: Device): boolean {
+    return Object.values(this.#parts.dialects.descriptionOf(device)?.controls ?? {}).some(({ category }) => !category)
+  }
+
   async of(device: Device): Promise<object> {
     const { activity, state } = this.#parts
     const { name: id, label, dialect, groups, topics, minCommandIntervalMs, completeOn, signCommands } = device

@@ -62,10 +62,14 @@ t.test('an admin manages roles, users, schemas, retries, panels and credentials'
   const server = await startTestServer(t)
   const old = await server.addDevice('lamp')
   await visit(t, server, {}, async (user) => {
-    const json = (value) => ({ 'Definition (JSON)': JSON.stringify(value) })
     await user.go('admin/roles')
-    await user.submit('Add role', { Name: 'gardener', ...json({ commands: { dig: { allowed: true } } }) })
-    await user.submit('Edit', json({ commands: { water: { allowed: true } } }), 'Save', user.row('gardener'))
+    await user.submit('Add role', { Name: 'gardener' })
+    await user.submit(
+      'JSON',
+      { 'Definition (JSON)': '{"commands": {"water": {"allowed": true}}}' },
+      'Save',
+      user.row('gardener'),
+    )
     await user.sees('gardenerwaternone')
 
     await user.click('Users')
@@ -132,9 +136,9 @@ t.test('editing a role or user changes only what was edited, and adding one repl
     await user.go('admin/roles')
     await user.submit('Add role', { Name: 'home' })
     await refuses('There is already a role "home"')
-    await user.submit('Edit', { 'Definition (JSON)': '{"mqtt": ["a/#"]}' })
+    await user.submit('JSON', { 'Definition (JSON)': '{"mqtt": ["a/#"]}' })
     await refuses('must each be an object')
-    await user.click('Edit')
+    await user.click('JSON')
     await definition.fill((await definition.inputValue()).replace('"deny": []', '"deny": ["a/safe"]'))
     await user.click('Save')
     await user.sees('a/safe; as fallback: own/%u/private')

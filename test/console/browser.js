@@ -106,6 +106,19 @@ class Visitor {
     this.t.pass(what)
   }
 
+  /** With `SCREENSHOTS` naming a folder, it also saves a picture to look at. */
+  async fitsWidth() {
+    const overflowing = await this.page.evaluate(() =>
+      [document.documentElement, ...document.querySelectorAll('dialog, .card')]
+        .filter((element) => element.scrollWidth > element.clientWidth + 1)
+        .map((element) => element.textContent.slice(0, 40)),
+    )
+    this.t.same(overflowing, [], 'nothing scrolls sideways')
+    const name = `${this.t.name.replace(/\W+/g, '-').slice(0, 30)}-${this.t.count}.png`
+    if (process.env.SCREENSHOTS)
+      await this.page.screenshot({ path: join(process.env.SCREENSHOTS, name), fullPage: true })
+  }
+
   hear(question) {
     const { isYes = true, resolve } = this.#expected ?? {}
     this.#expected = undefined

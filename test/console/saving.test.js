@@ -228,11 +228,10 @@ t.test('forms save what they show, and lose nothing', IN_BROWSER, async (t) =>
       t.hasStrict(await get('/users/bo'), { role: 'viewer', hasPassword: true })
 
       const role = '/workspace/roles/trainee/permissions'
-      const definition = user.field('Definition (JSON)')
       await user.click('Roles')
       await user.click('Edit', user.row('trainee'))
       await server.ok('PATCH', role, { commands: { water: null } })
-      await definition.fill((await definition.inputValue()).replace('"soil"', '"rain"'))
+      await user.fill({ 'May subscribe to': 'rain' })
       await save()
       await closes()
       const { commands, mqtt } = await get(role)

@@ -9,6 +9,8 @@ interface Props {
   nameLabel: string
   /** Absent for a new one. */
   name?: string
+  /** Of its button, if that is not "Edit". */
+  label?: string
   value: object
   hint: string
   /** The definition as it is now, in the form of `value`. */
@@ -17,19 +19,23 @@ interface Props {
   save(name: string, value: JsonObject, opened?: JsonObject, current?: object): Promise<unknown>
 }
 
+/** The server would replace one that is there, and bring back one that is gone. */
+export function checkStill(noun: string, name: string, isNew: boolean, current: object | undefined): void {
+  if (current && isNew) throw new Error(`There is already a ${noun} "${name}". Edit that one instead`)
+  if (!current && !isNew) throw new Error(`Someone else has deleted this ${noun}`)
+}
+
 /** Adds or edits something that has a name and is written as JSON. */
-export function DefinitionEditor({ noun, nameLabel, name, value, hint, load, save }: Props): VNode {
+export function DefinitionEditor({ noun, nameLabel, name, label = 'Edit', value, hint, load, save }: Props): VNode {
   const submit = async (values: Values): Promise<unknown> => {
     const [named, definition] = [name ?? values.text('name') ?? '', values.object('definition')]
     const current = await load(named)
-    // The server would replace the one, and bring back the other.
-    if (current && !name) throw new Error(`There is already a ${noun} "${named}". Edit that one instead`)
-    if (!current && name) throw new Error(`Someone else has deleted this ${noun}`)
+    checkStill(noun, named, !name, current)
     return save(named, definition, current && values.opened.object('definition'), current)
   }
   return (
     <DialogButton
-      label={name ? 'Edit' : `Add ${noun}`}
+      label={name ? label : `Add ${noun}`}
       title={name ? `Edit the ${noun} ${name}` : `Add ${noun}`}
       kind={name ? undefined : 'primary'}
     >

@@ -1,25 +1,26 @@
 import type { VNode } from 'preact'
+import { useState } from 'preact/hooks'
 import { type ApiError, call, path } from '../../client/api'
 import { isObject, type JsonObject, type Role, type TopicRules } from '../../client/records'
 import { Card, Warning } from '../../ui/basics'
-import { Button } from '../../ui/buttons'
+import { Button, DialogButton } from '../../ui/buttons'
+import { Field, Form, type Values } from '../../ui/form'
 import { List } from '../../ui/list'
 import { askBeforeUndoing, changedKeys, tellWarning } from '../../ui/record-form'
-import { DefinitionEditor } from './definition-editor'
+import { checkStill, DefinitionEditor } from './definition-editor'
+import { type Definition, RoleFields, readRole } from './role-form'
 
 const NO_TOPICS = { publish: [], subscribe: [], deny: [], broadFilters: false }
-const EXAMPLE = {
-  commands: { config: { allowed: true, deviceGroups: ['sensors'] }, '*': { allowed: false } },
-  mqtt: NO_TOPICS,
-}
+const NOTHING: Definition = { commands: {}, mqtt: NO_TOPICS }
 const HINT =
   'A rule takes allowed, devices, deviceGroups, fields, maxValue, requireApproval and approvers, which are roles. ' +
+  'see takes devices and deviceGroups, or true. ' +
   'In mqtt, deny wins over the other filters, a level may be %u (the name) or %c (the client id), ' +
   'broadFilters grants any filter but delivers only what is permitted, ' +
   'and fallback decides the topics that the other lists leave open.'
 
-function definitionOf({ commands, mqtt }: Role): object {
-  return { commands, mqtt: { ...NO_TOPICS, ...mqtt } }
+function definitionOf({ commands, mqtt, see }: Role): Definition {
+  return { commands, see, mqtt: { ...NO_TOPICS, ...mqtt } }
 }
 
 function load(name: string): Promise<object | undefined> {
@@ -37,22 +38,64 @@ async function save(name: string, typed: JsonObject, opened: JsonObject = {}, cu
     askBeforeUndoing(before as object, now as object, keys)
     return Object.fromEntries(keys.map((key) => [key, after[key] ?? blanks[key] ?? null]))
   }
-  const body = { ...typed, commands: edit('commands', {}), mqtt: edit('mqtt', { ...NO_TOPICS, fallback: {} }) }
+  const isSeeChanged = changedKeys(opened, typed).includes('see')
+  askBeforeUndoing(opened, current, isSeeChanged ? ['see'] : [])
+  const body = {
+    ...typed,
+    commands: edit('commands', {}),
+    mqtt: edit('mqtt', { ...NO_TOPICS, fallback: {} }),
+    see: isSeeChanged ? (typed.see ?? null) : undefined,
+  }
   return tellWarning(await call<Role>('PATCH', path`/workspace/roles/${name}/permissions`, body))
+}
+
+function RoleForm({ role, onSaved }: { role: Role | undefined; onSaved(): void }): VNode {
+  const [opened] = useState(role ? definitionOf(role) : NOTHING)
+  const submit = async (values: Values): Promise<void> => {
+    const name = role?.name ?? values.text('name') ?? ''
+    const [typed, before] = JSON.parse(JSON.stringify([readRole(values, opened), opened]))
+    const current = await load(name)
+    checkStill('role', name, !role, current)
+    await save(name, typed, before, current ?? before)
+    onSaved()
+  }
+  return (
+    <Form submit="Save" onSubmit={submit}>
+      {!role && <Field label="Name" name="name" required />}
+      <RoleFields role={opened} />
+    </Form>
+  )
 }
 
 function Editor({ role }: { role?: Role }): VNode {
   return (
+    <DialogButton
+      label={role ? 'Edit' : 'Add role'}
+      title={role ? `Edit the role ${role.name}` : 'Add role'}
+      kind={role ? undefined : 'primary'}
+    >
+      {(close) => <RoleForm role={role} onSaved={close} />}
+    </DialogButton>
+  )
+}
+
+function JsonEditor({ role }: { role: Role }): VNode {
+  const { name } = role
+  return (
     <DefinitionEditor
       noun="role"
       nameLabel="Name"
-      name={role?.name}
-      value={role ? definitionOf(role) : EXAMPLE}
+      label="JSON"
+      value={definitionOf(role)}
       hint={HINT}
-      load={load}
-      save={save}
+      {...{ name, load, save }}
     />
   )
+}
+
+function describeSeen({ builtIn, see }: Role): string {
+  if (builtIn || see === true) return 'every device'
+  return [...(see?.devices ?? []), ...(see?.deviceGroups ?? []).map((group) => `group ${group}`)].join(', ') || 'none'
 }
 
 function describeTopics({ mqtt }: Role, right: keyof TopicRules): string {
@@ -82,6 +125,7 @@ export function Roles(): VNode {
                 type !== '*' ? type : Object.keys(commands).length > 1 ? 'any type without a rule' : 'every type',
               )
               .join(', ') || 'none',
+          'Also sees': describeSeen,
           Publishes: (role) => describeTopics(role, 'publish'),
           Subscribes: (role) => describeTopics(role, 'subscribe'),
           Denied: (role) => describeTopics(role, 'deny'),
@@ -91,6 +135,7 @@ export function Roles(): VNode {
             ) : (
               <>
                 <Editor role={role} />
+                <JsonEditor role={role} />
                 <Button
                   kind="danger"
                   confirm={`Delete the role ${role.name}?`}

@@ -17,11 +17,30 @@ interface Props {
   onDone(): void
 }
 
+/** A device's controls as the schema of `set`, so that its form has a field for each. */
+function schemaOfSet({ controls = {} }: Device): JsonObject | undefined {
+  const properties = Object.entries(controls).map(([name, { type, label, unit, min, max, options }]) => {
+    const shape = {
+      switch: { type: 'boolean' },
+      button: { enum: [true] },
+      choice: { enum: options },
+      text: { type: 'string' },
+      number: { type, minimum: min, maximum: max },
+    }[type]
+    return [name, { ...shape, description: [label, unit].filter(Boolean).join(', ') }]
+  })
+  return properties.length > 0 ? { type: 'set', properties: Object.fromEntries(properties) } : undefined
+}
+
 export function CommandForm({ device, operation, onDone }: Props): VNode {
   const schemas = useSchemas()
-  const [type, setType] = useState(operation?.type ?? '')
+  const ofSet = device && schemaOfSet(device)
+  const [type, setType] = useState(operation?.type ?? (ofSet ? 'set' : ''))
   const [later, setLater] = useState('')
-  const schema = operation?.schema ?? schemas.find((each) => each.type === type && each.properties)
+  const schema =
+    operation?.schema ??
+    (type === 'set' ? ofSet : undefined) ??
+    schemas.find((each) => each.type === type && each.properties)
 
   const submit = async (values: Values): Promise<void> => {
     const target = device ? { deviceId: device.id } : withRollout(readTarget(values) as Target, readRollout(values))
@@ -51,7 +70,9 @@ export function CommandForm({ device, operation, onDone }: Props): VNode {
   return (
     <Form submit={later ? 'Schedule' : 'Send now'} onSubmit={submit}>
       {!device && <TargetFields />}
-      {!operation && <Field label="Type" required suggestions={types} onChange={(typed) => setType(typed.trim())} />}
+      {!operation && (
+        <Field label="Type" value={type} required suggestions={types} onChange={(typed) => setType(typed.trim())} />
+      )}
       <PayloadFields schema={schema} />
       <Row>
         <Field

@@ -9,11 +9,12 @@ import { List } from '../../ui/list'
 import { SharedHeading } from '../../ui/tabs'
 import { AddDevice } from './device-form'
 import { ImportDevices } from './device-import'
+import { FoundNotice } from './found'
 
 export function DeviceLink({ device: { id, name } }: { device: Device }): VNode {
   return (
     <>
-      <a href={link('devices', id)}>{name || id}</a> {name && <span class="muted">{id}</span>}
+      <a href={link('devices', id)}>{name || id}</a> {name && name !== id && <span class="muted">{id}</span>}
     </>
   )
 }
@@ -26,6 +27,7 @@ export function DeviceList(): VNode {
         {isAdmin() && <ImportDevices />}
         {isAdmin() && <AddDevice />}
       </SharedHeading>
+      {isAdmin() && <FoundNotice />}
       <Card>
         <Row>
           <Filter name="search" label="Search" placeholder="Id, name or group" type="search" />

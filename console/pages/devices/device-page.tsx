@@ -2,45 +2,66 @@ import type { VNode } from 'preact'
 import { path } from '../../client/api'
 import type { Device } from '../../client/records'
 import { hasTopics, isAdmin, mayCommand } from '../../client/rights'
+import { link } from '../../client/route'
 import { useLoad } from '../../client/use-load'
 import { panelTabs, usePanels } from '../../panels/panel-frame'
-import { Await, Badge, Card, Empty, Fields, Heading, Time } from '../../ui/basics'
+import { Await, Badge, Card, Empty, Facts, Heading, rowsOf, Time } from '../../ui/basics'
 import { Table } from '../../ui/list'
 import { Tabs } from '../../ui/tabs'
+import { counted } from '../../ui/words'
 import { SendButton } from '../commands/command-form'
 import { CommandTable } from '../commands/command-list'
 import { ClientTable } from '../connections/clients'
 import { LastRefusal } from '../connections/refused-logins'
+import { Controls, useSetCommands } from '../controls/controls'
 import { ScheduleTable } from '../schedules/schedule-list'
 import { LatestMeasurements } from '../sessions/measurements'
 import { SessionTable, StartSession } from '../sessions/session-list'
 import { AgentControls } from './agent-controls'
 import { Credentials } from './credentials'
 import { DeleteDevice } from './delete-device'
+import { Description } from './description'
 import { EditDevice } from './device-form'
 import { Operations } from './operations'
+import { infoOf, withUnit } from './readings'
 import { Shadows } from './shadows'
 import { Telemetry } from './telemetry'
 
+function ControlsCard({ device }: { device: Device }): VNode {
+  return (
+    <Card title="Controls">
+      <Controls device={device} commands={useSetCommands(device.id)} hasSettings />
+    </Card>
+  )
+}
+
 function Summary({ device }: { device: Device }): VNode {
+  const { controls, unsupported = [] } = device
+  const state = rowsOf(device.state).map(([name, text]): [string, string] => [
+    name,
+    withUnit(text, infoOf(device, name).unit),
+  ])
   return (
     <>
       {isAdmin() && !device.online && <LastRefusal id={device.id} since={device.lastSeenAt} />}
+      {isAdmin() && unsupported.length > 0 && (
+        <p class="notice">
+          It announces {counted(unsupported.length, 'part')} that Signalbox does not understand.{' '}
+          <a href={link('devices', device.id, 'description')}>See which</a>
+        </p>
+      )}
+      {Object.keys(controls ?? {}).length > 0 && <ControlsCard device={device} />}
       <AgentControls device={device} />
       <Operations device={device} />
       <Telemetry device={device} />
       <div class="columns">
         <Card title="State">
-          {Object.keys(device.state).length > 0 ? (
-            <Fields of={device.state} />
-          ) : (
-            <Empty>It has reported nothing yet.</Empty>
-          )}
+          {state.length > 0 ? <Facts rows={state} /> : <Empty>It has reported nothing yet.</Empty>}
         </Card>
         <Card title="Problems">
           <Table
             rows={device.problems}
-            empty="No refused topics or unreadable replies."
+            empty="No refused topics or unreadable messages."
             columns={{
               Problem: ({ message, count }) => (count > 1 ? `${message} (${count} times)` : message),
               Last: ({ timestamp }) => <Time at={timestamp} />,
@@ -48,9 +69,11 @@ function Summary({ device }: { device: Device }): VNode {
           />
         </Card>
       </div>
-      <Card title="Connections">
-        <ClientTable query={{ principal: device.id }} empty="It is not connected, and has no stored session." />
-      </Card>
+      {!controls && (
+        <Card title="Connections">
+          <ClientTable query={{ principal: device.id }} empty="It is not connected, and has no stored session." />
+        </Card>
+      )}
     </>
   )
 }
@@ -68,8 +91,10 @@ export function DevicePage({ id }: { id: string }): VNode {
             note={
               <>
                 <Badge status={device.online ? 'online' : 'offline'} />{' '}
-                {[device.name && id, device.dialect, ...device.groups].filter(Boolean).join(' · ')} · last heard{' '}
-                <Time at={device.lastSeenAt} otherwise="never" />
+                {[device.name && device.name !== id && id, device.dialect, device.model, ...device.groups]
+                  .filter(Boolean)
+                  .join(' · ')}{' '}
+                · last heard <Time at={device.lastSeenAt} otherwise="never" />
               </>
             }
           >
@@ -81,6 +106,12 @@ export function DevicePage({ id }: { id: string }): VNode {
             base={['devices', id]}
             tabs={[
               { key: 'overview', title: 'Overview', render: () => <Summary device={device} /> },
+              isAdmin() &&
+                device.controls !== undefined && {
+                  key: 'description',
+                  title: 'Description',
+                  render: () => <Description device={device} />,
+                },
               hasTopics('subscribe', '$aws') && {
                 key: 'shadows',
                 title: 'Shadows',

@@ -1,11 +1,12 @@
 import type { VNode } from 'preact'
 import { useState } from 'preact/hooks'
-import type { Command } from '../../client/records'
+import type { Command, ReadingInfo } from '../../client/records'
 import { link } from '../../client/route'
 import { fullTime, toneOf } from '../../ui/basics'
 import { Chart } from '../../ui/chart'
 import { axisWidthFor, type Mark } from '../../ui/chart-options'
 import { reading, spreadOf } from '../../ui/words'
+import { withUnit } from './readings'
 
 /** With more commands than this, a line through the plots for each would hide them. */
 const MOST_LINES = 25
@@ -27,9 +28,19 @@ export interface Outage {
   to: string | null
 }
 
+interface Plotted extends ReadingInfo {
+  name: string
+  points: Point[]
+  isSwitch?: boolean
+  isControl?: boolean
+}
+
 interface Props {
   range: Range
-  fields: [string, Point[]][]
+  now: number
+  fields: Plotted[]
+  /** If the points go by the calendar. */
+  step: string | undefined
   /** How much time each point stands for. */
   stepSeconds: number
   outages: Outage[]
@@ -59,28 +70,45 @@ function withGaps(points: Point[]): { time: number; point?: Point }[] {
   })
 }
 
-interface PlotProps extends Pick<Props, 'range' | 'stepSeconds' | 'onZoom'> {
-  name: string
-  points: Point[]
+/** A control stays as it is until its next report. Of a step with several values, the last is not known. */
+function withHolds(points: Point[], stepSeconds: number, until: number): { time: number; point?: Point }[] {
+  return points.flatMap((point, at) => {
+    const next = points[at + 1]
+    const own = { time: secondsOf(point.time), point }
+    const last = (next ? secondsOf(next.time) : until) - stepSeconds
+    if (last <= own.time) return [own]
+    return [own, point.min === point.max ? { time: last, point } : { time: last }]
+  })
+}
+
+interface PlotProps extends Pick<Props, 'range' | 'now' | 'step' | 'stepSeconds' | 'onZoom'> {
+  field: Plotted
   marks: Mark[]
   axisWidth: number
   isLast: boolean
 }
 
-function Plot({ name, points, marks, range, stepSeconds, axisWidth, isLast, onZoom }: PlotProps): VNode {
+function stepName(time: string, step: string | undefined): string {
+  if (step === 'month') return new Date(time).toLocaleDateString(undefined, { month: 'long', year: 'numeric' })
+  return step === 'day' ? new Date(time).toLocaleDateString(undefined, { dateStyle: 'full' }) : fullTime(time)
+}
+
+function Plot({ field, marks, range, now, step, stepSeconds, axisWidth, isLast, onZoom }: PlotProps): VNode {
+  const { points, unit, label: name = field.name } = field
   const [pointedAt, setPointedAt] = useState<number>()
-  const steps = withGaps(points)
+  const steps = field.isControl ? withHolds(points, stepSeconds, Math.min(now, range[1]) / 1000) : withGaps(points)
   const column = (figure: 'min' | 'mean' | 'max'): (number | null)[] =>
     steps.map(({ point }) => point?.[figure] ?? null)
-  const point = steps[pointedAt ?? steps.length - 1]?.point
+  const point = pointedAt === undefined ? points.at(-1) : steps[pointedAt]?.point
   const spread = spreadOf(extremesOf(points))
-  const shown = (value: number): string => reading(value, spread)
+  const shown = (value: number): string =>
+    field.isSwitch && value % 1 === 0 ? (value ? 'on' : 'off') : withUnit(reading(value, spread), unit)
   return (
     <div>
       <p class="caption">
-        <span>{name}</span> <strong>{point && shown(point.mean)}</strong>
+        <span title={field.name}>{name}</span> <strong>{point && shown(point.mean)}</strong>
         {point && point.min < point.max && <small>{`mean of ${shown(point.min)} to ${shown(point.max)}`}</small>}
-        {point && pointedAt !== undefined && <small>{fullTime(point.time)}</small>}
+        {point && (step || pointedAt !== undefined) && <small>{stepName(point.time, step)}</small>}
       </p>
       <Chart
         description={`${name} over time`}
@@ -106,13 +134,14 @@ function Plot({ name, points, marks, range, stepSeconds, axisWidth, isLast, onZo
 /** Commands and outages, along the same time axis as the plots below. */
 function Events({
   range: [start, end],
+  now,
   outages,
   commands,
   commandCount,
   axisWidth,
 }: Props & { axisWidth: number }): VNode {
   const share = (time: string | null): number =>
-    time ? Math.min(Math.max((Date.parse(time) - start) / (end - start), 0), 1) : 1
+    Math.min(Math.max(((time ? Date.parse(time) : now) - start) / (end - start), 0), 1)
   return (
     <div>
       <p class="caption">
@@ -156,13 +185,13 @@ function Events({
 
 /** A plot for each field, since their scales have nothing in common. */
 export function TelemetryPlots(props: Props): VNode | null {
-  const { range, fields, stepSeconds, outages, commands, onZoom } = props
+  const { range, now, fields, step, stepSeconds, outages, commands, onZoom } = props
   if (fields.length + outages.length + commands.length === 0) return null
   const lined = commands.length > MOST_LINES ? commands.filter(({ status }) => status === 'failed') : commands
   const marks = [
     ...outages.map(({ from, to }) => ({
       from: secondsOf(from),
-      to: to ? secondsOf(to) : range[1] / 1000,
+      to: to ? secondsOf(to) : now / 1000,
       tone: 'muted',
     })),
     ...lined.slice(0, MOST_LINES).map(({ timestamp, status }) => {
@@ -170,14 +199,14 @@ export function TelemetryPlots(props: Props): VNode | null {
       return { from: secondsOf(timestamp), to: secondsOf(timestamp), tone }
     }),
   ]
-  const axisWidth = Math.max(axisWidthFor([]), ...fields.map(([, points]) => axisWidthFor(extremesOf(points))))
+  const axisWidth = Math.max(axisWidthFor([]), ...fields.map(({ points }) => axisWidthFor(extremesOf(points))))
   return (
     <div class="plots">
       <Events {...props} axisWidth={axisWidth} />
-      {fields.map(([name, points], at) => (
+      {fields.map((field, at) => (
         <Plot
-          key={name}
-          {...{ name, points, marks, range, stepSeconds, axisWidth, onZoom }}
+          key={field.name}
+          {...{ field, marks, range, now, step, stepSeconds, axisWidth, onZoom }}
           isLast={at === fields.length - 1}
         />
       ))}

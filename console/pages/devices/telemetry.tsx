@@ -6,24 +6,16 @@ import { useLoad } from '../../client/use-load'
 import { Await, Card, Empty } from '../../ui/basics'
 import { Button } from '../../ui/buttons'
 import { saveFile } from '../../ui/downloads'
-import { type Choice, Field } from '../../ui/form'
-import { isSwitch, type Outage, type Point, type Range, TelemetryPlots } from './telemetry-plots'
+import { FIRST_VIEW, RangeChooser, rangeOf, stepOf, zoomed } from './plot-range'
+import { infoOf } from './readings'
+import { isSwitch, type Outage, type Point, TelemetryPlots } from './telemetry-plots'
 
-const MINUTE = 60_000
-const SHORTEST_MS = 10 * MINUTE
 const REFRESH_MS = 10_000
 const FIRST_SHOWN = 4
 /** Each minute of 30 days. */
 const MOST_SAVED = 50_000
 const MOST_COMMANDS = 200
-const RANGE_FORMAT = new Intl.DateTimeFormat(undefined, { dateStyle: 'medium', timeStyle: 'short' })
-const PERIODS: Choice[] = [
-  ['1', '1 hour'],
-  ['6', '6 hours'],
-  ['24', '24 hours'],
-  ['168', '7 days'],
-  ['720', '30 days'],
-]
+const ZONE = new Intl.DateTimeFormat().resolvedOptions().timeZone
 
 interface History {
   series: Record<string, Point[]>
@@ -40,10 +32,12 @@ function useNow(): number {
 }
 
 function FieldChooser({
+  device,
   all,
   shown,
   onChange,
 }: {
+  device: Device
   all: string[]
   shown: string[]
   onChange(shown: string[]): void
@@ -57,15 +51,19 @@ function FieldChooser({
           aria-pressed={shown.includes(name)}
           onClick={() => onChange(all.filter((each) => shown.includes(each) !== (each === name)))}
         >
-          {name}
+          {infoOf(device, name).label ?? name}
         </button>
       ))}
     </div>
   )
 }
 
-function Sources({ id, telemetryTopic, telemetryTopics }: Device): VNode {
-  const topics = [telemetryTopic ?? [], telemetryTopics].flat()
+function Sources({ id, telemetryTopic, telemetryTopics, controls }: Device): VNode | null {
+  if (controls) return null
+  const topics = [
+    telemetryTopic ?? [],
+    telemetryTopics.map((each) => (typeof each === 'string' ? each : each.topic)),
+  ].flat()
   return (
     <small>
       From{' '}
@@ -82,52 +80,38 @@ function Sources({ id, telemetryTopic, telemetryTopics }: Device): VNode {
 /** A device's numbers over time, with its commands and the times that it was offline. */
 export function Telemetry({ device }: { device: Device }): VNode {
   const { id, createdAt, lastSeenAt } = device
-  const [hours, setHours] = useState('24')
-  const [fixed, setFixed] = useState<Range>()
+  const [view, setView] = useState(FIRST_VIEW)
   const [chosen, setChosen] = useState<string[]>()
   // The browser's clock may be behind the server's.
   const now = Math.ceil((Math.max(useNow(), Date.parse(lastSeenAt ?? createdAt)) + 1) / REFRESH_MS) * REFRESH_MS
-  const since = Math.max(now - Number(hours) * 60 * MINUTE, Math.min(Date.parse(createdAt), now - SHORTEST_MS))
-  const [start, end] = fixed ?? [Math.floor(since / MINUTE) * MINUTE, now]
-  const [from, to] = [start, end].map((time) => new Date(time).toISOString())
-  const route = withQuery(path`/devices/${id}/telemetry`, { from, to })
-  const history = useLoad<History>(route)
+  // A device that dates its readings may have some from before it was added.
+  const earliest = device.timeField ? 0 : Date.parse(createdAt)
+  const range = rangeOf(view, now, earliest)
+  const step = stepOf(view, range)
+  // The server counts `to` in, and midnight belongs to the next day.
+  const [from, to] = [range[0], range[1] - 1].map((time) => new Date(time).toISOString())
+  const route = withQuery(path`/devices/${id}/telemetry`, { from, to, step, timezone: step && ZONE })
+  const history = useLoad<History>(route, range[1] > now ? { everyMs: REFRESH_MS } : {})
   const outages = useLoad<Outage[]>(withQuery(path`/devices/${id}/outages`, { from, to }), { devices: id })
   const commands = useLoad<Command[]>(
-    withQuery('/commands', { deviceId: id, startTime: from, endTime: fixed && to, limit: MOST_COMMANDS }),
+    withQuery('/commands', { deviceId: id, startTime: from, endTime: view.fixed && to, limit: MOST_COMMANDS }),
     { commands: true },
   )
-  const show = (first: number, last: number): void => {
-    const more = Math.max(0, SHORTEST_MS - (last - first)) / 2
-    setFixed([Math.floor((first - more) / MINUTE) * MINUTE, Math.ceil((last + more) / MINUTE) * MINUTE])
-  }
-  const shift = (ms: number): void => (end + ms >= now ? setFixed(undefined) : show(start + ms, end + ms))
   const series = history.body?.series ?? {}
   const all = Object.keys(series).filter((name) => series[name]?.length)
-  all.sort((a, b) => Number(isSwitch(series[a] ?? [])) - Number(isSwitch(series[b] ?? [])))
+  const rank = (name: string): number => {
+    const { unit, category, isControl } = infoOf(device, name)
+    const points = series[name] ?? []
+    if (!device.controls) return Number(isSwitch(points))
+    // Firmware reports much that few want to see first, such as its uptime.
+    const isFlat = points.every(({ min, max }) => min === max && min === points[0]?.min)
+    return category || !(unit || isControl) ? 4 : 2 * Number(isFlat) + Number(isSwitch(points))
+  }
+  all.sort((a, b) => rank(a) - rank(b))
   const shown = chosen?.filter((name) => all.includes(name)) ?? all.slice(0, FIRST_SHOWN)
   const controls = (
     <div class="actions periods">
-      {fixed && <span class="muted">{RANGE_FORMAT.formatRange(start, end)}</span>}
-      {fixed && (
-        <button type="button" onClick={() => setFixed(undefined)}>
-          Back to now
-        </button>
-      )}
-      {!fixed && <Field label="Last" value={hours} choices={PERIODS} onChange={setHours} />}
-      <div class="joined">
-        <button
-          type="button"
-          aria-label="Earlier"
-          disabled={start <= Date.parse(createdAt)}
-          onClick={() => shift(start - end)}
-        >
-          ‹
-        </button>
-        <button type="button" aria-label="Later" disabled={!fixed} onClick={() => shift(end - start)}>
-          ›
-        </button>
-      </div>
+      <RangeChooser {...{ view, range, now, earliest }} onChange={setView} />
       {all.length > 0 && (
         <Button
           onClick={async () =>
@@ -144,15 +128,15 @@ export function Telemetry({ device }: { device: Device }): VNode {
       <Await loaded={history}>
         {({ stepSeconds }) => (
           <>
-            {all.length > FIRST_SHOWN && <FieldChooser all={all} shown={shown} onChange={setChosen} />}
+            {all.length > FIRST_SHOWN && <FieldChooser device={device} all={all} shown={shown} onChange={setChosen} />}
             <TelemetryPlots
-              range={[start, end]}
-              fields={shown.map((name) => [name, series[name] ?? []])}
+              {...{ range, now, step }}
+              fields={shown.map((name) => ({ name, points: series[name] ?? [], ...infoOf(device, name) }))}
               stepSeconds={stepSeconds}
               outages={outages.body ?? []}
               commands={commands.body ?? []}
               commandCount={commands.total ?? 0}
-              onZoom={show}
+              onZoom={(first, last) => setView(zoomed(view, first, last))}
             />
             {all.length === 0 && <Empty>It has sent no numbers in this time.</Empty>}
           </>

@@ -12,6 +12,7 @@ import { counted } from '../../ui/words'
 import { RecentRefusals } from '../connections/refused-logins'
 import { AddDevice } from '../devices/device-form'
 import { DeviceLink } from '../devices/device-list'
+import { FoundCard, FoundNotice } from '../devices/found'
 import { HEALTH_EVERY_MS, TroubleNote } from '../schedules/health'
 import { ScheduleLink } from '../schedules/schedule-list'
 import { Approvals } from './approvals'
@@ -81,6 +82,7 @@ export function Overview(): VNode {
         {isAdmin() && <AddDevice />}
       </Heading>
       {isAdmin() && <RecentRefusals />}
+      {isAdmin() && loaded.body && !isEmpty && <FoundNotice />}
       <Await loaded={loaded}>
         {(summary) =>
           isEmpty ? (
@@ -88,10 +90,11 @@ export function Overview(): VNode {
               <Card title="No devices yet">
                 <Empty>
                   {isAdmin()
-                    ? 'Begin with “Add device”. You then get its token, and the lines that connect it.'
+                    ? 'Adopt what is found below, or begin with “Add device”. You then get its token, and the lines that connect it.'
                     : 'An admin can add devices, or give your role some.'}
                 </Empty>
               </Card>
+              {isAdmin() && <FoundCard />}
               {seesEveryDevice() && <Traffic hours={hours} />}
               <RefusedTopics hours={hours} />
             </>
