@@ -27,6 +27,9 @@ interface Sources {
   telemetryTopic: string | null
   telemetryTopics: TelemetryTopic[]
   timeField: string | null
+  /** Only a described device has these. */
+  controls?: object
+  dialectTopics: { publish: string[] }
 }
 
 export function addDeviceTelemetry(device: Command): void {
@@ -95,7 +98,9 @@ async function sources(id: string, options: SourceOptions): Promise<void> {
   }
   if (Object.keys(edit).length > 0) device = await api.call<Sources>('PATCH', route, edit)
   report(options, device, () => [
-    ...facts({ 'Own topic': device.telemetryTopic }),
+    ...(device.controls ? device.dialectTopics.publish : [device.telemetryTopic]).flatMap((topic) =>
+      facts({ 'Own topic': topic }),
+    ),
     ...device.telemetryTopics.flatMap((entry) =>
       facts({ Topic: typeof entry === 'string' ? entry : `${entry.topic}  as ${entry.as}` }),
     ),

@@ -63,10 +63,12 @@ export class Carriers {
     for (const cancel of this.#pauses.values()) cancel()
   }
 
-  noteSpeaker(id: string, { info }: Peer): void {
-    if (this.#speakers.get(id) === info.sessionIdentifier) return
+  /** Returns whether it is another connection than the last. */
+  noteSpeaker(id: string, { info }: Peer): boolean {
+    if (this.#speakers.get(id) === info.sessionIdentifier) return false
     this.#speakers.set(id, info.sessionIdentifier)
     if (this.#sought.delete(id)) this.found.emit(id)
+    return true
   }
 
   isSpeaker(id: string, peer: Peer | undefined): boolean {

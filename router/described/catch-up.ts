@@ -14,7 +14,7 @@ import { messageOf } from './courier.js'
 import type { DescribedDevices } from './described-devices.js'
 import { stateFilters } from './descriptions.js'
 import type { Described } from './firmware.js'
-import { incomingOf, silentValues } from './reports.js'
+import { incomingOf, type Reports, silentValues } from './reports.js'
 
 const DEVICES_AT_ONCE = 200
 
@@ -28,6 +28,7 @@ interface Parts {
   availability: Availability
   activity: Activity
   state: DeviceState
+  reports: Reports
 }
 
 /** Finds out what a device has said while nobody listened for it: from retained messages, and by asking it. */
@@ -66,16 +67,20 @@ export class CatchUp {
     broker.retainedImported.listen(({ topic }) => {
       for (const id of described.reporting.idsFor(topic)) this.#later(() => this.#readRetained(id))
     })
-    availability.heard.listen(({ device: { name }, firmware }, isOnline) => {
-      this.#asking.get(name)?.()
+    availability.heard.listen((device, isOnline) => this.#askOnceSettled(device, isOnline))
+    // It may have been away with no will to say so, as while the server was down.
+    this.#parts.reports.greeted.listen((device) => this.#askOnceSettled(device, true))
+  }
+
+  #askOnceSettled({ device: { name }, firmware }: Described, isOnline: boolean): void {
+    this.#asking.get(name)?.()
+    this.#asking.delete(name)
+    if (!isOnline || !firmware.ask) return
+    const ask = (): void => {
       this.#asking.delete(name)
-      if (!isOnline || !firmware.ask) return
-      const ask = (): void => {
-        this.#asking.delete(name)
-        this.#ask(name, 'back')
-      }
-      this.#asking.set(name, runtime.clock.after(SETTLE_MS, ask))
-    })
+      this.#ask(name, 'back')
+    }
+    this.#asking.set(name, this.#parts.runtime.clock.after(SETTLE_MS, ask))
   }
 
   async stop(): Promise<void> {

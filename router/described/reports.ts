@@ -3,16 +3,18 @@ import type { Device } from '../../access/principals.js'
 import type { Request } from '../../broker/port.js'
 import { isRefusal } from '../../common/errors.js'
 import { isObject, isSameJson, type Json, type JsonObject, own } from '../../common/json.js'
+import { Signal } from '../../common/signal.js'
 import { quote } from '../../common/text.js'
 import type { Runtime } from '../../runtime/runtime.js'
 import type { Activity } from '../devices/activity.js'
 import type { DeviceState } from '../devices/device-state.js'
 import { readPayload, startOf } from '../readings/payloads.js'
+import { CLOCK_SLACK_MS, type Reading } from '../readings/readings.js'
 import type { TelemetryIntake } from '../readings/telemetry-intake.js'
 import type { Availability } from './availability.js'
 import { type Carriers, mayCarry } from './carriers.js'
 import type { ControlReport } from './confirmations.js'
-import { type Contents, contentsOf } from './contents.js'
+import { type Contents, contentsOf, readable } from './contents.js'
 import type { DescribedCommands } from './described-commands.js'
 import type { DescribedDevices } from './described-devices.js'
 import type { Described, FirmwareAnswer, Incoming } from './firmware.js'
@@ -42,8 +44,17 @@ export function silentValues(reports: ControlReport[]): [string, Scalar][] {
   return reports.flatMap(({ name, control, reported }) => (control.silentIfUnchanged ? [[name, reported]] : []))
 }
 
+/** Unless its description picks from a list by place, as with `0.state`. */
+function isSplit({ device, controls, readings }: Described, body: Json): boolean {
+  if (isObject(body)) return Boolean(device.timeField)
+  if (!Array.isArray(body) || !body.some(isObject)) return false
+  return ![...Object.values(controls), ...Object.values(readings)].some(({ field = '' }) => /^\d+(\.|$)/.test(field))
+}
+
 /** Acts on what described devices publish: whether they are there, their state, and what that proves of their commands. */
 export class Reports {
+  /** Fires when a device says on a new connection that it is online, whether or not it was before. */
+  readonly greeted = new Signal<[Described]>()
   readonly #parts: Parts
   /** By device, the last report of firmware that repeats its values. */
   readonly #last = new Map<string, JsonObject>()
@@ -55,6 +66,12 @@ export class Reports {
   start(): void {
     const { described, intake } = this.#parts
     intake.admits = (device, request) => this.#admits(device, request)
+    intake.reporterOf = (topic) => {
+      const found = described.reporterOf(topic)
+      const fieldsIn = (body: JsonObject): JsonObject =>
+        readable(() => contentsOf(found as Described, { topic, body }))?.fields ?? {}
+      return found && { device: found.device, fieldsIn }
+    }
     described.onReport = (request) => this.#hear(request)
     described.changed.listen((next, old) => next || this.#last.delete(old?.device.name ?? ''))
   }
@@ -95,20 +112,34 @@ export class Reports {
     const { availability, carriers, commands, activity, state } = this.#parts
     const id = device.device.name
     const word = this.#takeAvailability(device, message)
-    const contents = this.#read(device, message)
-    const { reports = [], fields = {}, answer, learned } = contents ?? {}
-    const hasFields = Object.keys(fields).length > 0
+    const { readings, reports = [], answer, learned } = this.#readAll(device, message)
+    const hasFields = readings.length > 0
     const isReport = hasFields || reports.length > 0 || answer !== undefined
-    if (peer && (word || reports.length > 0)) carriers.noteSpeaker(id, peer)
+    const isNewSpeaker = peer && (word || reports.length > 0) && carriers.noteSpeaker(id, peer)
+    if (isNewSpeaker && word) this.greeted.emit(device)
     if (word === undefined ? isReport : word && isAlone) activity.seen(id)
     if (isReport) availability.noteReport(device, silentValues(reports))
     return [
       word === undefined ? undefined : availability.saved(),
-      hasFields ? state.keep(device.device, [{ fields }], payload.length) : undefined,
+      hasFields ? state.keep(device.device, readings, payload.length) : undefined,
       learned && this.#parts.learning.take(device, learned),
       answer && commands.takeAnswer(device, answer),
       reports.length > 0 ? commands.takeReports(device, this.#withRepeats(device, message.body, reports)) : undefined,
     ]
+  }
+
+  /** A list is read item by item. What a device has buffered tells how things were, and so confirms no command. */
+  #readAll(device: Described, message: Incoming): Partial<Contents> & { readings: Reading[] } {
+    const { runtime, intake } = this.#parts
+    const { topic, body } = message
+    const items = isSplit(device, body) ? intake.split(device.device, topic, body) : undefined
+    const all = items
+      ? items.map(({ fields, time }) => ({ ...this.#read(device, { topic, body: fields }), time }))
+      : [{ ...this.#read(device, message), time: undefined }]
+    const readings = all.flatMap(({ fields = {}, time }) => (Object.keys(fields).length > 0 ? { fields, time } : []))
+    const newest = all.at(-1)
+    const isCurrent = (newest?.time ?? Infinity) >= runtime.clock.now() - CLOCK_SLACK_MS
+    return isCurrent ? { ...newest, readings } : { readings }
   }
 
   #read(device: Described, message: Incoming): Contents | undefined {

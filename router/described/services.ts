@@ -29,7 +29,7 @@ export function createDescribedServices(
   const parts = { ...given, principals, devices, gate, audit }
   const describedCommands = new DescribedCommands(parts)
   const reports = new Reports({ ...parts, commands: describedCommands, learning: new Learning(principals) })
-  const catchUp = new CatchUp(parts)
+  const catchUp = new CatchUp({ ...parts, reports })
   const announced = new Announced(given.runtime)
   const discovery = new Discovery({ ...parts, announced })
   const adoption = new Adoption({ ...parts, announced, discovery })

@@ -34,7 +34,8 @@ export function verdictOn(
     isTrue,
     async isOutdated() {
       const latest = await activity.telemetry.of(timed.device.name)
-      return concerned.length > 0 && concerned.every(([key]) => isOutdated(latest, reading, key))
+      const names = Object.keys(timed.fieldsIn(Object.fromEntries(concerned)))
+      return names.length > 0 && names.every((name) => isOutdated(latest, reading, name))
     },
   }
 }

@@ -9,7 +9,7 @@ import { matches } from '../../common/topics.js'
 import { valueAt } from '../conditions.js'
 
 /** Clocks differ by this much without being wrong. */
-const CLOCK_SLACK_MS = MINUTE
+export const CLOCK_SLACK_MS = MINUTE
 
 /** Some fields that a device has reported together. */
 export interface Reading {

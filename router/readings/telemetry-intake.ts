@@ -28,10 +28,18 @@ interface Parts {
   zone: string
 }
 
+interface Reporter {
+  device: Device
+  /** By their names in `state`. */
+  fieldsIn(sent: JsonObject): JsonObject
+}
+
 /** Takes the messages on dialects' telemetry topics and on devices' `telemetryTopics`, whoever publishes them. */
 export class TelemetryIntake {
   /** Whether a message counts for a described device. Those that act on its reports set this. */
   admits = (_device: Device, _request: Request): boolean => true
+  /** The described device whose own topic this is, and what it makes of an object there. They set this too. */
+  reporterOf = (_topic: string): Reporter | undefined => undefined
   readonly #parts: Parts
   readonly #clashes: Clashes
   /** By device id: what ends the watching of its topics. */
@@ -56,14 +64,23 @@ export class TelemetryIntake {
   }
 
   /** What a message holds for a device that files readings under their own times, if it is for one. */
-  timedReadings(topic: string, body: Json): { device: Device; readings: Reading[] } | undefined {
+  timedReadings(topic: string, body: Json): (Reporter & { readings: Reading[] }) | undefined {
     const { principals, dialects } = this.#parts
     const [id = dialects.deviceIdIn(topic)] = this.#timed.keysMatching(topic)
-    const device = id === undefined ? undefined : principals.device(id)
-    const source = device?.timeField && sourceOf(device, topic, this.#ownFilter(device, topic))
-    if (!source || (isObject(body) && isAnswer(dialects.of(device), topic, body, undefined))) return undefined
+    const named = id === undefined ? undefined : principals.device(id)
+    const source = named?.timeField ? sourceOf(named, topic, this.#ownFilter(named, topic)) : undefined
+    const reporter = named && source ? { device: named, fieldsIn: (sent: JsonObject) => sent } : this.reporterOf(topic)
+    const timeField = reporter?.device.timeField
+    if (!timeField || (source && isObject(body) && isAnswer(dialects.of(reporter.device), topic, body, undefined)))
+      return undefined
     const setting = this.#setting(() => {})
-    return { device, readings: readingsIn(body, source, device.timeField ?? undefined, setting) }
+    return { ...reporter, readings: readingsIn(body, source ?? { topic, filter: topic }, timeField, setting) }
+  }
+
+  /** The readings in an object or a list that a device's description has yet to make sense of. */
+  split(device: Device, topic: string, body: Json): Reading[] {
+    const setting = this.#setting((code, cause) => this.#report(device.name, topic, code, cause))
+    return readingsIn(body, { topic, filter: topic }, device.timeField ?? undefined, setting)
   }
 
   /** One interceptor serves all of a device's filters, so a message that matches several counts once. */
@@ -100,11 +117,7 @@ export class TelemetryIntake {
     const id = device.name
     if (device.described && !this.admits(device, request)) return DONE
     if (sender.name === id) activity.seen(id)
-    const report = (code: string, cause: string): void => {
-      const where = `On ${quote(topic)}: `
-      runtime.drops.record(code, { device: id }, where + cause)
-      activity.report(id, code, where + cause, where)
-    }
+    const report = (code: string, cause: string): void => this.#report(id, topic, code, cause)
     let body: Json
     try {
       body = readPayload(payload, runtime.limits)
@@ -124,6 +137,12 @@ export class TelemetryIntake {
       for (const { fields, under } of stateTopic ? readings : []) if (under === undefined) delete fields[name]
     this.#clashes.check(device, topic, readings, ownFilter === topic || ownFilter === `${topic}/#`)
     return state.keep(device, readings, payload.length)
+  }
+
+  #report(id: string, topic: string, code: string, cause: string): void {
+    const where = `On ${quote(topic)}: `
+    this.#parts.runtime.drops.record(code, { device: id }, where + cause)
+    this.#parts.activity.report(id, code, where + cause, where)
   }
 
   #setting(report: Setting['report']): Setting {

@@ -1,0 +1,58 @@
+import t from 'tap'
+import { HOUR, MINUTE, SECOND } from '../../../dist/common/clock.js'
+import { TasmotaSimulator } from '../../../dist/platforms/tasmota/simulator.js'
+import { Garden } from './support.js'
+
+const readings = { soil: { topic: 'barn/valve', field: 'wet', scale: 10 } }
+
+t.test('a buffered report is filed under its own time, and neither confirms, replaces nor fires', async (t) => {
+  const garden = await Garden.start(t)
+  const { server } = garden
+  const client = await garden.valve({ readings, timeField: 'ts' })
+  const when = { topic: 'barn/valve', condition: { field: 'wet', operator: '>', value: 5 } }
+  const { reactionId } = await server.ok('POST', '/reactions', {
+    name: 'Wet',
+    when,
+    publish: { topic: 'a', payload: 'b' },
+  })
+  const now = server.clock.now()
+  await client.publish('barn/valve', { ts: now, wet: 1, relay: { state: 'SHUT' } })
+  const command = await garden.send('barn', { valve: true })
+  await client.take('barn/valve/cmd')
+  const old = [2 * HOUR, 10 * MINUTE].map((ago) => ({ ts: now - ago, values: { wet: 9, relay: { state: 'OPEN' } } }))
+  await client.publish('barn/valve', old)
+  t.strictSame((await garden.device('barn')).state, { soil: 10, valve: false })
+  t.not((await garden.read(command)).status, 'completed')
+  t.equal((await server.ok('GET', `/reactions/${reactionId}`)).fireCount, 0)
+  const { soil } = (await server.ok('GET', '/devices/barn/telemetry?step=minute')).series
+  t.strictSame(
+    soil.map(({ time, mean }) => [now - Date.parse(time), mean]),
+    [
+      [2 * HOUR, 90],
+      [10 * MINUTE, 90],
+      [0, 10],
+    ],
+  )
+
+  await client.publish('barn/valve', { ts: now + SECOND, wet: 6, relay: { state: 'OPEN' } })
+  t.equal((await garden.ended(command)).status, 'completed')
+  t.equal((await server.ok('GET', `/reactions/${reactionId}`)).fireCount, 1)
+})
+
+t.test('with no time field, each item of a list counts as new', async (t) => {
+  const garden = await Garden.start(t)
+  await (await garden.valve({ readings })).publish('barn/valve', [{ wet: 1 }, { wet: 3 }])
+  t.strictSame((await garden.device('barn')).state, { soil: 30 })
+  t.match((await garden.server.ok('GET', '/devices/barn/telemetry')).series.soil, [{ mean: 20, count: 2 }])
+})
+
+t.test('a device that was adopted before it first connected is asked for its state', async (t) => {
+  const garden = await Garden.start(t)
+  // As an import of retained messages leaves it.
+  await (await garden.client()).publish('tele/pump/LWT', 'Online', { retain: true })
+  await garden.server.addDevice({ id: 'pump', dialect: 'tasmota', topic: 'pump' })
+  const pump = await garden.simulate(TasmotaSimulator, 'pump', { announces: false })
+  pump.relays[1] = true
+  await garden.server.clock.advance(3 * SECOND)
+  t.has((await garden.shows('pump', ({ state }) => 'power2' in state)).state, { power1: false, power2: true })
+})
