@@ -12,6 +12,10 @@ export const Condition = Closed({
 })
 export type Condition = Static<typeof Condition>
 
+/** For a message, which may be one bare value. */
+export const PayloadCondition = Closed({ ...Condition.properties, field: Type.Optional(Condition.properties.field) })
+export type PayloadCondition = Static<typeof PayloadCondition>
+
 /** The value at a dotted path. A key that has dots in it is found too. */
 export function valueAt(subject: Json | undefined, path: string): Json | undefined {
   if (Array.isArray(subject)) return valueAt({ ...subject } as Json, path)
@@ -28,13 +32,13 @@ export function valueAt(subject: Json | undefined, path: string): Json | undefin
 const MISWRITTEN_NUMBER = /^[+\-−]?(?:\d[\d, ]*(?:\.[\d,]*)?|[.,]\d+)(?:e[+-]?\d+)? ?[\p{L}°%/]{0,4}$/iu
 
 /** Refuses one that could never be true as it was meant. The `stored` one passes, so that its record stays editable. */
-export function checkCondition(path: string, condition: Condition | undefined, stored?: Condition): void {
+export function checkCondition(path: string, condition: PayloadCondition | undefined, stored?: PayloadCondition): void {
   if (!condition || isSameJson(condition, stored)) return
   const { field, operator, value } = condition
   const refuse = (part: string, complaint: string): never => {
     throw new Refusal('invalid_request', `"${path}.${part}" ${complaint}`, { field: `${path}.${part}` })
   }
-  if (field !== field.trim()) refuse('field', `must name a field, with no space at either end, not ${quote(field)}`)
+  if (field !== field?.trim()) refuse('field', `must name a field, with no space at either end, not ${quote(field)}`)
   const limit = numberIn(value) ?? value
   if (operator === '==' || operator === '!=' || typeof limit === 'number') return
   // Other text is compared as text, which suits dates.
@@ -42,9 +46,12 @@ export function checkCondition(path: string, condition: Condition | undefined, s
     refuse('value', `must be a number to compare with ${operator}, written like 30.5, not ${quote(value)}`)
 }
 
-/** `undefined` if the subject lacks the field, which makes no condition true, not even one with `!=`. */
-export function evaluate({ field, operator, value }: Condition, subject: Json): boolean | undefined {
-  const found = valueAt(subject, field)
+/**
+ * The one meaning of each operator. `undefined` if the subject lacks the field, which makes no condition true, not even
+ * one with `!=`. With no field, the subject itself is tested, if it is a bare value.
+ */
+export function evaluate({ field, operator, value }: PayloadCondition, subject: Json): boolean | undefined {
+  const found = field !== undefined ? valueAt(subject, field) : typeof subject === 'object' ? undefined : subject
   if (found === undefined) return undefined
   const isOrdering = operator !== '==' && operator !== '!='
   const isNumeric = isOrdering || typeof found === 'number' || typeof value === 'number'

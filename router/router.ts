@@ -1,6 +1,7 @@
 import type { AccessControl } from '../access/access.js'
 import type { BrokerPort } from '../broker/port.js'
 import { type Feature, inOrder } from '../common/feature.js'
+import type { Place } from '../common/sun.js'
 import type { Retention } from '../runtime/retention.js'
 import type { Runtime } from '../runtime/runtime.js'
 import { Actions } from './actions/actions.js'
@@ -14,6 +15,7 @@ import { DeviceMessages } from './devices/device-messages.js'
 import { DeviceState } from './devices/device-state.js'
 import { DeviceViews } from './devices/device-views.js'
 import type { Dialects } from './dialects/dialects.js'
+import { Guards } from './guards/guards.js'
 import { Presence } from './presence/presence.js'
 import { Reactions } from './reactions/reactions.js'
 import { Triggers } from './reactions/triggers.js'
@@ -22,6 +24,7 @@ import { Responses } from './responses.js'
 import { Shadows } from './shadows/shadows.js'
 import { Outages } from './telemetry/outages.js'
 import { TelemetryHistory } from './telemetry/telemetry-history.js'
+import { Watches } from './watches/watches.js'
 import { Deliveries } from './webhooks/deliveries.js'
 import { Receivers } from './webhooks/receivers.js'
 import { WebhookSender } from './webhooks/sender.js'
@@ -34,6 +37,8 @@ interface Parts {
   retention: Retention
   /** For times that name none. */
   zone: string
+  /** For the sun's times. */
+  place: Place | undefined
 }
 
 /** What topics mean. */
@@ -50,6 +55,8 @@ export interface Router extends CommandServices, DescribedServices {
   telemetryHistory: TelemetryHistory
   outages: Outages
   actions: Actions
+  guards: Guards
+  watches: Watches
   reactions: Reactions
   deliveries: Deliveries
   receivers: Receivers
@@ -70,14 +77,14 @@ export function createRouter(parts: Parts): Router {
   const shadows = new Shadows({ runtime, broker, responses })
   const outages = new Outages({ runtime, broker, principals, presence, availability, activity })
   const telemetryHistory = new TelemetryHistory({ ...parts, principals, shadows, activity, outages })
-  const state = new DeviceState({ runtime, shadows, activity, telemetryHistory })
+  const state = new DeviceState({ runtime, principals, shadows, activity, telemetryHistory })
   const intake = new TelemetryIntake({ ...parts, principals, activity, state })
   const deviceViews = new DeviceViews({ dialects, principals, shadows, presence, activity, state })
   const messages = new DeviceMessages({ runtime, broker, principals, activity })
 
   const aboutDevices = { shadows, state, messages, presence }
   const { start, stop, ...commandServices } = createCommandServices({ ...parts, ...aboutDevices, ...reach })
-  const { commands, batches, rateLimit, queues, idempotency } = commandServices
+  const { queues, idempotency } = commandServices
 
   const [describedServices, describing] = createDescribedServices({
     ...parts,
@@ -91,8 +98,10 @@ export function createRouter(parts: Parts): Router {
   const deliveries = new Deliveries(runtime)
   const receivers = new Receivers(runtime.store)
   const webhookSender = new WebhookSender(runtime, deliveries, receivers)
-  const actions = new Actions({ broker, principals, actors, dialects, commands, batches, rateLimit, audit, deliveries })
-  const reactions = new Reactions({ runtime, actions, dialects, idempotency })
+  const actions = new Actions({ ...parts, ...parts.access, ...commandServices, deliveries, state, activity })
+  const guards = new Guards({ ...parts, principals, state })
+  const watches = new Watches({ runtime, broker, principals, presence, activity, state })
+  const reactions = new Reactions({ runtime, principals, actions, guards, dialects, idempotency })
   const triggers = new Triggers({
     ...parts,
     ...describedServices,
@@ -102,6 +111,8 @@ export function createRouter(parts: Parts): Router {
     queues,
     actions,
     reactions,
+    guards,
+    watches,
     intake,
     activity,
   })
@@ -116,7 +127,7 @@ export function createRouter(parts: Parts): Router {
   return {
     ...{ ...commandServices, ...describedServices, described },
     ...{ dialects, presence, shadows, activity, messages, responses, deviceViews, actions, reactions },
-    ...{ state, telemetryHistory, outages, deliveries, receivers, webhookSender, troubles },
+    ...{ state, telemetryHistory, outages, deliveries, receivers, webhookSender, troubles, guards, watches },
     attach: (host) =>
       host.start(
         described,
@@ -128,6 +139,7 @@ export function createRouter(parts: Parts): Router {
         reactions,
         webhookSender,
         triggers,
+        watches,
       ),
   }
 }

@@ -2,6 +2,7 @@ import { DAY, HOUR, SECOND } from '../common/clock.js'
 import { daysInMonth } from '../common/time.js'
 import { instantOf, type WallTime } from '../common/zones.js'
 import { nextCronRun, withinYears } from './cron.js'
+import { nextSunRun } from './sun-timing.js'
 import type { Timing } from './timing.js'
 
 /** The longest that each period can be, so that counting from an estimate never starts too late. */
@@ -34,6 +35,7 @@ export function latestOccurrence(timing: Timing, known: number, now: number): nu
 function nextRepeat(timing: Timing, after: number): number | undefined {
   const { cron, line = cron, years, recurring, timezone, firstRunAt, firstWall } = timing
   const every = (ms: number): number => firstRunAt + (Math.floor((after - firstRunAt) / ms) + 1) * ms
+  if (timing.sun) return nextSunRun(timing.sun, timezone, after)
   if (timing.everyMs) return every(timing.everyMs)
   if (line) return withinYears(years, timezone, after, (from) => nextCronRun(line, timezone, from, firstRunAt))
   if (!recurring) return undefined

@@ -2,10 +2,12 @@ import type { Creator } from '../access/actors.js'
 import { DAY, SECOND } from '../common/clock.js'
 import { isRefusal } from '../common/errors.js'
 import { Signal } from '../common/signal.js'
+import { quote } from '../common/text.js'
 import { isoTime } from '../common/time.js'
 import { Change } from '../persistence/change.js'
 import type { Due } from '../persistence/due-index.js'
 import type { Actions } from '../router/actions/actions.js'
+import type { Guards } from '../router/guards/guards.js'
 import type { Runtime } from '../runtime/runtime.js'
 import { latestOccurrence, nextOccurrence, occurrencesAfter } from './recurrence.js'
 import type { Run, Schedule } from './schedule.js'
@@ -19,6 +21,7 @@ interface Parts {
   runtime: Runtime
   records: ScheduleRecords
   actions: Actions
+  guards: Guards
 }
 
 function graceSecondsOf({ timing }: Schedule): number {
@@ -44,8 +47,15 @@ export class Runner {
 
   /** Throws what refuses the action. */
   async perform(change: Change, doneFor: Creator, schedule: Schedule, dueAt: number): Promise<Run> {
-    const { runtime, actions } = this.#parts
-    const occasion = { source: { scheduleId: schedule.scheduleId }, dueAt, patienceSeconds: graceSecondsOf(schedule) }
+    const { runtime, actions, guards } = this.#parts
+    const { scheduleId, name, onlyIf, timing } = schedule
+    const zone = timing.timezone
+    const judgment = onlyIf && (await guards.judge(actions.actorFor(doneFor), onlyIf, { zone, place: timing.location }))
+    if (judgment?.skip) {
+      guards.tellOfUnknown(change, judgment, scheduleId, `The schedule ${quote(name ?? scheduleId)}`)
+      return { dueAt: isoTime(dueAt), ranAt: null, outcome: 'skipped', ...judgment.skip }
+    }
+    const occasion = { source: { scheduleId }, dueAt, patienceSeconds: graceSecondsOf(schedule), zone }
     const performance = await actions.perform(change, doneFor, schedule.action, occasion)
     return { dueAt: isoTime(dueAt), ranAt: isoTime(runtime.clock.now()), outcome: 'ran', ...performance }
   }

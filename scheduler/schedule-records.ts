@@ -124,6 +124,12 @@ export class ScheduleRecords {
     }
   }
 
+  /** The ids of those that go by the sun, a page at a time. */
+  async *bySun(): AsyncGenerator<string[]> {
+    for await (const entries of this.#runtime.store.scan(under(RECORDS)))
+      yield entries.filter(({ value }) => value.includes('"sun":{')).map(({ key }) => lastLevel(key))
+  }
+
   async #warnOfTimings(): Promise<void> {
     const { store, log } = this.#runtime
     for await (const entries of store.scan(under(RECORDS))) {

@@ -4,6 +4,8 @@ import { isoTime, timeOrNull } from '../common/time.js'
 import { type Action, actionView } from '../router/actions/action.js'
 import type { Performance } from '../router/actions/actions.js'
 import type { Trouble } from '../router/actions/troubles.js'
+import type { Guard } from '../router/guards/guard.js'
+import { reasonFor, type Skip } from '../router/guards/guards.js'
 import { skippedWallTime, type Timing, timingView, timingWarning } from './timing.js'
 
 export const SCHEDULE_STATUSES = ['active', 'paused', 'finished', 'cancelled'] as const
@@ -15,6 +17,7 @@ export interface Schedule {
   status: ScheduleStatus
   timing: Timing
   action: Action
+  onlyIf?: Guard[] | undefined
   creator: Creator
   createdAt: number
   nextRunAt: number | null
@@ -25,15 +28,19 @@ export interface Schedule {
   runCount: number
 }
 
-export interface Run extends Performance {
+export interface Run extends Performance, Partial<Skip> {
   dueAt: string
   ranAt: string | null
-  outcome: 'ran' | 'missed' | 'failed'
+  outcome: 'ran' | 'missed' | 'failed' | 'skipped'
   failure?: ErrorBody
   /** All the occurrences from this one until then were missed too. */
   missedUntil?: string
   /** For an extra run. */
   requestedBy?: string
+}
+
+export function runView(reader: Actor, { reason, reasonAbout = [], ...run }: Run): object {
+  return { ...run, reason: reason && reasonFor(reader, { reason, reasonAbout }) }
 }
 
 export function runTrouble(run: Run | undefined): Trouble | undefined {
@@ -49,6 +56,7 @@ export function scheduleView(reader: Actor, schedule: Schedule, actionWarning?: 
     name,
     status,
     schedule: timingView(timing),
+    onlyIf: schedule.onlyIf,
     wallTime: skippedWallTime(timing),
     warning: [timingWarning(timing), actionWarning].filter(Boolean).join('. ') || undefined,
     ...actionView(action, reader),

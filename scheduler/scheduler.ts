@@ -1,6 +1,8 @@
 import { type Feature, inOrder } from '../common/feature.js'
+import type { Locale } from '../router/guards/windows.js'
 import type { Router } from '../router/router.js'
 import type { Runtime } from '../runtime/runtime.js'
+import { followPlace } from './follow-place.js'
 import { Runner } from './runner.js'
 import { ScheduleRecords } from './schedule-records.js'
 import { Schedules } from './schedules.js'
@@ -12,14 +14,19 @@ export interface Scheduler extends Feature {
   runner: Runner
 }
 
-export function createScheduler(runtime: Runtime, router: Router, zone: string): Scheduler {
-  const { dialects, actions, rateLimit, idempotency, webhookSender } = router
+export function createScheduler(runtime: Runtime, router: Router, locale: Locale): Scheduler {
+  const { dialects, actions, guards, rateLimit, idempotency, webhookSender } = router
   const records = new ScheduleRecords({ runtime, dialects })
-  const runner = new Runner({ runtime, records, actions })
-  const schedules = new Schedules({ runtime, records, actions, runner, rateLimit, idempotency, zone })
+  const runner = new Runner({ runtime, records, actions, guards })
+  const schedules = new Schedules({ runtime, records, actions, guards, runner, rateLimit, idempotency, locale })
   webhookSender.sources.push(async (id) => {
     const schedule = (await records.read(id))?.value
     return schedule?.status === 'cancelled' ? undefined : schedule?.action.webhook
   })
-  return { schedules, records, runner, ...inOrder(records, runner) }
+  return {
+    schedules,
+    records,
+    runner,
+    ...inOrder(records, runner, { start: () => followPlace(runtime, records, locale.place) }),
+  }
 }

@@ -2,6 +2,7 @@ import type { Actor } from '../access/actors.js'
 import type { Device } from '../access/principals.js'
 import { MINUTE } from '../common/clock.js'
 import { Refusal } from '../common/errors.js'
+import { isSameJson } from '../common/json.js'
 import { type Page, type PageRequest, pageOf } from '../common/paging.js'
 import { Closed, NullableLabel, OneOf, WrittenTime } from '../common/shapes.js'
 import { quote } from '../common/text.js'
@@ -14,6 +15,9 @@ import { ACTION_FIELDS, type Action, hasTarget, readAction } from '../router/act
 import type { Actions } from '../router/actions/actions.js'
 import type { Idempotency } from '../router/commands/idempotency.js'
 import type { RateLimit } from '../router/commands/rules/rate-limit.js'
+import { type Guard, OnlyIf, readGuards } from '../router/guards/guard.js'
+import type { Guards } from '../router/guards/guards.js'
+import type { Locale } from '../router/guards/windows.js'
 import type { FeedChannel } from '../runtime/feed-channel.js'
 import type { Runtime } from '../runtime/runtime.js'
 import { nextOccurrence, occurrencesAfter } from './recurrence.js'
@@ -25,11 +29,17 @@ import { readTiming, type Timing, TimingInput } from './timing.js'
 /** A time that has only just passed was meant as "now". */
 const JUST_PAST_MS = MINUTE
 
-export const NewSchedule = Closed({ name: Type.Optional(NullableLabel), schedule: TimingInput, ...ACTION_FIELDS })
+export const NewSchedule = Closed({
+  name: Type.Optional(NullableLabel),
+  schedule: TimingInput,
+  onlyIf: Type.Optional(OnlyIf),
+  ...ACTION_FIELDS,
+})
 export const ScheduleEdit = Closed({
   name: Type.Optional(NullableLabel),
   schedule: Type.Optional(TimingInput),
   status: Type.Optional(OneOf(['active', 'paused'])),
+  onlyIf: Type.Optional(OnlyIf),
   ...ACTION_FIELDS,
 })
 const Count = Type.Optional(Type.Integer({ minimum: 1, maximum: 1000, description: '10 unless given' }))
@@ -47,13 +57,15 @@ interface Parts {
   runner: Runner
   rateLimit: RateLimit
   idempotency: Idempotency
-  zone: string
+  guards: Guards
+  locale: Locale
 }
 
 export interface Draft {
   name: string | null
   timing: Timing
   action: Action
+  onlyIf?: Guard[] | undefined
   nextRunAt: number
 }
 
@@ -68,14 +80,16 @@ export class Schedules {
   }
 
   create(actor: Actor, input: Static<typeof NewSchedule>, idempotencyKey?: string): Promise<Schedule> {
-    const { runtime, idempotency, zone } = this.#parts
+    const { runtime, idempotency, guards, locale } = this.#parts
     return idempotency.commit(actor, 'schedule', idempotencyKey, {
       make: (change) => {
         const action = readAction(input)
         this.#check(actor, action)
-        const timing = readTiming(input.schedule, zone, runtime.clock.now())
+        const timing = readTiming(input.schedule, locale, runtime.clock.now())
         const nextRunAt = this.#firstRun(timing, null)
-        return this.stageNew(change, actor, { name: input.name ?? null, timing, action, nextRunAt })
+        const onlyIf = readGuards(input.onlyIf)
+        guards.check(actor, onlyIf, { place: timing.location })
+        return this.stageNew(change, actor, { name: input.name ?? null, timing, action, onlyIf, nextRunAt })
       },
       idOf: ({ scheduleId }) => scheduleId,
       // The reply may show a webhook's secret again, so seeing the schedule is not enough.
@@ -102,10 +116,10 @@ export class Schedules {
   }
 
   preview({ schedule, from, count }: Static<typeof Preview>): string[] {
-    const { runtime, zone } = this.#parts
-    const ownZone = schedule.timezone === undefined ? zone : readZone(schedule.timezone)
+    const { runtime, locale } = this.#parts
+    const ownZone = schedule.timezone === undefined ? locale.zone : readZone(schedule.timezone)
     const start = from === undefined ? runtime.clock.now() : readTime(from, ownZone, 'from')
-    const timing = readTiming(schedule, zone, start)
+    const timing = readTiming(schedule, locale, start)
     // A cron line starts after `from`, as it would after its making. A time at `from` is still ahead.
     return timesAfter(timing, start === timing.firstRunAt ? start - 1 : start, count)
   }
@@ -146,24 +160,28 @@ export class Schedules {
     return this.#parts.records.runs(id, page)
   }
 
-  /** Whoever changes what a schedule does becomes its creator, since it then acts with their rights. */
+  /** Whoever changes what a schedule does, or its guards, becomes its creator, since it then acts with their rights. */
   edit(actor: Actor, id: string, edit: Static<typeof ScheduleEdit>): Promise<Schedule> {
-    const { runtime, zone } = this.#parts
+    const { runtime, guards, locale } = this.#parts
     return this.#revise(actor, id, (schedule) => {
       const isRevived = schedule.status === 'finished' && edit.schedule !== undefined
       if (schedule.endedAt !== null && !isRevived) throw hasEnded(schedule)
       const action = readAction(edit, schedule.action)
-      const isNewAction = action !== schedule.action
+      const onlyIf = edit.onlyIf ? readGuards(edit.onlyIf) : schedule.onlyIf
+      const isNewAction = action !== schedule.action || !isSameJson(onlyIf, schedule.onlyIf)
       const status = edit.status ?? (isRevived ? 'active' : schedule.status)
       const timing = edit.schedule
-        ? readTiming(edit.schedule, zone, runtime.clock.now(), schedule.timing)
+        ? readTiming(edit.schedule, locale, runtime.clock.now(), schedule.timing)
         : schedule.timing
       const needsNextRun = edit.schedule !== undefined || (status === 'active' && schedule.status !== 'active')
-      if (isNewAction || needsNextRun) this.#check(actor, action)
+      if (isNewAction || needsNextRun) {
+        this.#check(actor, action)
+        guards.check(actor, onlyIf, { place: timing.location })
+      }
       const nextRunAt = needsNextRun ? this.#firstRun(timing, schedule.lastDueAt) : schedule.nextRunAt
       return {
         ...schedule,
-        ...{ status, timing, action, endedAt: null },
+        ...{ status, timing, action, onlyIf, endedAt: null },
         name: edit.name === undefined ? schedule.name : edit.name,
         creator: isNewAction ? { name: actor.name, uid: actor.uid } : schedule.creator,
         nextRunAt: status === 'active' ? nextRunAt : null,
@@ -185,7 +203,7 @@ export class Schedules {
     })
   }
 
-  /** An extra run, which leaves the planned ones as they are. It needs the rights of both its creator and the caller. */
+  /** An extra run, under the same guards. It needs the rights of both its creator and the caller. */
   runNow(actor: Actor, id: string, idempotencyKey?: string): Promise<Run> {
     const { runtime, records, actions, runner, rateLimit, idempotency } = this.#parts
     rateLimit.admit(actor.name)
@@ -197,7 +215,8 @@ export class Schedules {
       if (actor.uid !== schedule.creator.uid) actions.check(actor, schedule.action)
       const run = { ...(await runner.perform(change, schedule.creator, schedule, now)), requestedBy: actor.name }
       records.addRun(change, id, run)
-      records.save(change, { ...schedule, lastRunAt: now, runCount: schedule.runCount + 1 }, stored)
+      const counted = run.outcome === 'ran' && { lastRunAt: now, runCount: schedule.runCount + 1 }
+      records.save(change, { ...schedule, ...counted }, stored)
       return run
     }
     // A run has no id, so the key remembers all of it.

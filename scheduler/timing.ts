@@ -1,14 +1,19 @@
 import { DAY } from '../common/clock.js'
 import { Refusal } from '../common/errors.js'
 import { Closed, OneOf, WrittenTime } from '../common/shapes.js'
+import { PLACE_EXAMPLE, type Place, readPlace, SUN_EVENTS } from '../common/sun.js'
 import { quote } from '../common/text.js'
 import { isoTime, readWrittenTime } from '../common/time.js'
 import { type Static, Type } from '../common/typebox.js'
 import { instantOf, readZone, type WallTime, wallTimeAt } from '../common/zones.js'
+import type { Locale } from '../router/guards/windows.js'
 import { readAwsExpression } from './aws-expressions.js'
 import { ambiguityOf, checkFires, firstCronRun, readCron, withinYears } from './cron.js'
+import { nextSunRun, type SunTiming, WEEKDAYS } from './sun-timing.js'
 
 const DEFAULT_GRACE_SECONDS = 3600
+/** The sun's times move from day to day, and a run must not slip in before the end for that. */
+const SUN_DRIFT_MS = DAY / 2
 const PERIODS = ['hourly', 'daily', 'weekly', 'monthly'] as const
 
 export const TimingInput = Closed({
@@ -19,6 +24,14 @@ export const TimingInput = Closed({
       maxLength: 500,
       description: "Five fields, six with seconds first, or AWS's cron(…), rate(…) or at(…)",
     }),
+  ),
+  sun: Type.Optional(OneOf(SUN_EVENTS)),
+  offset: Type.Optional(
+    Type.Integer({ minimum: -43_200, maximum: 43_200, description: 'Seconds after the sun, or before it if negative' }),
+  ),
+  days: Type.Optional(Type.Array(OneOf(WEEKDAYS), { minItems: 1, description: 'For "sun". Every day unless given' })),
+  location: Type.Optional(
+    Type.String({ maxLength: 100, description: "Such as 52.52,13.40. The default is the server's" }),
   ),
   timezone: Type.Optional(Type.String({ description: "An IANA name. The default is the server's" })),
   endAfter: Type.Optional(
@@ -38,6 +51,9 @@ export interface Timing {
   years?: number[] | undefined
   /** For a `rate(…)`. */
   everyMs?: number
+  sun?: SunTiming
+  /** Its own, for the sun in its timing and its guards. */
+  location?: Place | undefined
   timezone: string
   endAfter?: number | undefined
   graceSeconds: number
@@ -49,24 +65,58 @@ export interface Timing {
 }
 
 /** `now` is where a cron line starts. `stored` is the timing that this one replaces. */
-export function readTiming(input: TimingInput, serverZone: string, now: number, stored?: Timing): Timing {
+export function readTiming(input: TimingInput, server: Locale, now: number, stored?: Timing): Timing {
   const { time, recurring, endAfter, graceSeconds = DEFAULT_GRACE_SECONDS } = input
-  if ((time === undefined) === (input.cron === undefined) || (recurring && time === undefined)) {
-    const forms = '{"time": "2027-06-05 22:00"}, the same with "recurring": "daily", or {"cron": "0 22 * * *"}'
+  if (
+    [time, input.cron, input.sun].filter((form) => form !== undefined).length !== 1 ||
+    (recurring && time === undefined)
+  ) {
+    const forms =
+      '{"time": "2027-06-05 22:00"}, the same with "recurring": "daily", {"sun": "sunrise"}, or {"cron": "0 22 * * *"}'
     throw new Refusal('invalid_schedule', `"schedule" must be one of ${forms}`, { field: 'schedule' })
   }
-  const timezone = input.timezone === undefined ? serverZone : readZone(input.timezone)
-  const { instant, wall, ...repeat } = readStart(input, timezone, now, stored)
+  const timezone = input.timezone === undefined ? server.zone : readZone(input.timezone)
+  const location =
+    input.location === undefined
+      ? undefined
+      : (readPlace(input.location) ?? refuse('location', `must be ${PLACE_EXAMPLE}, not ${quote(input.location)}`))
+  for (const part of ['offset', 'days'] as const)
+    if (!input.sun && input[part] !== undefined) refuse(part, 'goes only with "sun"')
+  const { instant, wall, ...repeat }: Start = input.sun
+    ? readSunStart(input, location ?? server.place, timezone, now)
+    : readStart(input, timezone, now, stored)
   // Calendar days, so that seven daily runs stay seven when one of the days has 23 hours.
   const endsAt =
     endAfter &&
     (recurring === 'hourly' || repeat.everyMs
       ? instant + endAfter * DAY
-      : instantOf(wall + Math.round(endAfter * DAY), timezone))
-  return { recurring, ...repeat, timezone, endAfter, graceSeconds, firstRunAt: instant, firstWall: wall, endsAt }
+      : instantOf(wall + Math.round(endAfter * DAY) - (input.sun ? SUN_DRIFT_MS : 0), timezone))
+  return {
+    recurring,
+    ...repeat,
+    location,
+    timezone,
+    endAfter,
+    graceSeconds,
+    firstRunAt: instant,
+    firstWall: wall,
+    endsAt,
+  }
 }
 
-type Start = Pick<Timing, 'cron' | 'line' | 'years' | 'everyMs'> & { instant: number; wall: WallTime }
+type Start = Pick<Timing, 'cron' | 'line' | 'years' | 'everyMs' | 'sun'> & { instant: number; wall: WallTime }
+
+function refuse(part: string, complaint: string): never {
+  throw new Refusal('invalid_schedule', `"schedule.${part}" ${complaint}`, { field: `schedule.${part}` })
+}
+
+function readSunStart(input: TimingInput, place: Place | undefined, zone: string, now: number): Start {
+  const { sun: event = 'sunrise', offset = 0 } = input
+  if (!place) refuse('sun', `needs a place. Set SIGNALBOX_LOCATION, or the schedule's "location", to ${PLACE_EXAMPLE}`)
+  const sun = { event, offset, days: input.days && WEEKDAYS.filter((day) => input.days?.includes(day)), place }
+  const instant = nextSunRun(sun, zone, now) ?? refuse('sun', `has no run ahead: there is no ${event} at that place`)
+  return { sun, instant, wall: wallTimeAt(instant, zone) }
+}
 
 function readStart({ time, cron: typed }: TimingInput, zone: string, now: number, stored: Timing | undefined): Start {
   const aws = readAwsExpression(typed ?? String(time))
@@ -89,8 +139,13 @@ function readStart({ time, cron: typed }: TimingInput, zone: string, now: number
   return { cron: text, line, years, ...firstCronRun(line, zone, first - 1) }
 }
 
-export function timingView({ recurring, cron, timezone, endAfter, graceSeconds, firstRunAt }: Timing): object {
-  return { time: cron ? undefined : isoTime(firstRunAt), recurring, cron, timezone, endAfter, graceSeconds }
+export function timingView(timing: Timing): object {
+  const { recurring, cron, sun, location, timezone, endAfter, graceSeconds, firstRunAt } = timing
+  return {
+    ...{ time: cron || sun ? undefined : isoTime(firstRunAt), recurring, cron },
+    ...{ sun: sun?.event, offset: sun?.offset || undefined, days: sun?.days, location: location?.join(',') },
+    ...{ timezone, endAfter, graceSeconds },
+  }
 }
 
 /** The time that recurs, if summer time skipped it on the first day, so that the first run does not show it. */

@@ -3,6 +3,7 @@ import { createAccess } from '../access/access.js'
 import type { DeviceNews, Host, Services } from '../api/api.js'
 import { Broker } from '../broker/broker.js'
 import { Signal } from '../common/signal.js'
+import type { Place } from '../common/sun.js'
 import { hostZone } from '../common/zones.js'
 import { Dialects } from '../router/dialects/dialects.js'
 import { createRouter, type Router } from '../router/router.js'
@@ -22,12 +23,13 @@ export interface Assembly {
   deviceNews: DeviceNews
   workspace: string
   zone: string
+  place: Place | undefined
 }
 
 /** The one place where the parts of a server meet. Nothing is started here. */
 export function assemble(
   runtime: Runtime,
-  { workspace, sysIntervalSeconds, timezone, anonymousRole }: Settings,
+  { workspace, sysIntervalSeconds, timezone, location: place, anonymousRole }: Settings,
 ): Assembly {
   const zone = timezone ?? hostZone()
   const dialects = new Dialects(runtime)
@@ -35,9 +37,21 @@ export function assemble(
   const broker = new Broker({ runtime, gate: access.gate, sysIntervalSeconds })
   const retention = new Retention(runtime)
   retention.add((cutoff) => access.audit.sweep(cutoff))
-  const router = createRouter({ runtime, access, broker, dialects, retention, zone })
-  const scheduler = createScheduler(runtime, router, zone)
-  return { runtime, dialects, access, broker, retention, router, scheduler, deviceNews: new Signal(), workspace, zone }
+  const router = createRouter({ runtime, access, broker, dialects, retention, zone, place })
+  const scheduler = createScheduler(runtime, router, { zone, place })
+  return {
+    runtime,
+    dialects,
+    access,
+    broker,
+    retention,
+    router,
+    scheduler,
+    deviceNews: new Signal(),
+    workspace,
+    zone,
+    place,
+  }
 }
 
 /** The parts as the API's routes call them. */

@@ -3,7 +3,8 @@ import { Closed, NullableLabel, OneOf } from '../../common/shapes.js'
 import { Type } from '../../common/typebox.js'
 import { withNewSecret } from '../../router/actions/action.js'
 import { COMMAND_FIELDS } from '../../router/commands/options.js'
-import { runTrouble, SCHEDULE_STATUSES, type Schedule } from '../../scheduler/schedule.js'
+import { OnlyIf } from '../../router/guards/guard.js'
+import { type Run, runTrouble, runView, SCHEDULE_STATUSES, type Schedule } from '../../scheduler/schedule.js'
 import { NewSchedule, Preview, ScheduleEdit, Upcoming } from '../../scheduler/schedules.js'
 import { TimingInput } from '../../scheduler/timing.js'
 import type { Api, Services } from '../api.js'
@@ -20,9 +21,17 @@ const Filter = Closed({
   status: Type.Optional(OneOf(SCHEDULE_STATUSES)),
   sort: Type.Optional(Type.Unsafe<'next'>({ enum: ['next'], description: 'The active ones, soonest first' })),
 })
-const DeviceSchedule = Closed({ name: Type.Optional(NullableLabel), schedule: TimingInput, ...COMMAND_FIELDS })
+const DeviceSchedule = Closed({
+  name: Type.Optional(NullableLabel),
+  schedule: TimingInput,
+  onlyIf: Type.Optional(OnlyIf),
+  ...COMMAND_FIELDS,
+})
 
-export function scheduleRoutes(app: Api, { schedules, devices, deliveries, receivers, troubles }: Services): void {
+export function scheduleRoutes(
+  app: Api,
+  { schedules, commands, devices, deliveries, receivers, troubles }: Services,
+): void {
   async function withTrouble(reader: Actor, schedule: Schedule): Promise<object> {
     const { scheduleId, status, action } = schedule
     const trouble =
@@ -30,6 +39,11 @@ export function scheduleRoutes(app: Api, { schedules, devices, deliveries, recei
         ? null
         : (runTrouble(await schedules.latestRun(schedule)) ?? (await troubles.of(scheduleId, action)))
     return { ...schedules.view(reader, schedule), trouble }
+  }
+  /** That a run has made its command does not say that the device has had it. */
+  async function withStatus(reader: Actor, run: Run): Promise<object> {
+    const command = run.commandId ? await commands.get(reader, run.commandId).catch(() => undefined) : undefined
+    return { ...runView(reader, run), commandStatus: command?.status }
   }
   const allWithTrouble = (reader: Actor, all: Schedule[]): Promise<object[]> =>
     Promise.all(all.map((each) => withTrouble(reader, each)))
@@ -87,7 +101,8 @@ export function scheduleRoutes(app: Api, { schedules, devices, deliveries, recei
   app.post(
     '/schedules/:id/run',
     { config: senders, schema: { summary: 'Run a schedule now', tags, params } },
-    (request) => schedules.runNow(request.actor, request.params.id, idempotencyKey(request)),
+    async (request) =>
+      runView(request.actor, await schedules.runNow(request.actor, request.params.id, idempotencyKey(request))),
   )
 
   app.get(
@@ -100,7 +115,9 @@ export function scheduleRoutes(app: Api, { schedules, devices, deliveries, recei
     '/schedules/:id/runs',
     { config, schema: { summary: "List a schedule's runs", tags, params, querystring: Paging } },
     async ({ actor, params, query }, reply) =>
-      listed(reply, await schedules.runs(actor, params.id, pageRequest(query))),
+      Promise.all(
+        listed(reply, await schedules.runs(actor, params.id, pageRequest(query))).map((run) => withStatus(actor, run)),
+      ),
   )
 
   app.get(
@@ -120,8 +137,8 @@ export function scheduleRoutes(app: Api, { schedules, devices, deliveries, recei
     { config: senders, schema: { summary: 'Schedule a command for a device', tags, params, body: DeviceSchedule } },
     async (request, reply) => {
       const { actor, params, body } = request
-      const { name, schedule, ...order } = body
-      const input = { name, schedule, command: { deviceId: params.id, ...order } }
+      const { name, schedule, onlyIf, ...order } = body
+      const input = { name, schedule, onlyIf, command: { deviceId: params.id, ...order } }
       reply.status(201)
       return withTrouble(actor, await schedules.create(actor, input, idempotencyKey(request)))
     },

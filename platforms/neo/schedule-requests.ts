@@ -117,7 +117,7 @@ export class ScheduleRequests {
     const change = new Change()
     const { scheduleId } = schedules.stageNew(change, actor, {
       name: typeof operation.friendlyName === 'string' ? shorten(operation.friendlyName, 199) : null,
-      timing: readTiming({ time: isoTime(time) }, zone, time),
+      timing: readTiming({ time: isoTime(time) }, { zone, place: undefined }, time),
       action: { publish },
       nextRunAt: Math.max(time, runtime.clock.now()),
     })

@@ -8,10 +8,16 @@ import { type Static, Type } from '../../common/typebox.js'
 import { TARGET_FIELDS } from '../commands/batches.js'
 import { COMMAND_FIELDS } from '../commands/options.js'
 import { checkCondition } from '../conditions.js'
+import { checkTemplates } from '../templates/templates.js'
 import { readWebhook, type Webhook, WebhookInput, webhookView } from '../webhooks/webhook.js'
-import { type Publish, PublishInput, readPublish } from './publish-action.js'
+import { IsTemplate, type Publish, PublishInput, readPublish } from './publish-action.js'
 
-const CommandInput = Closed({ deviceId: Type.Optional(Type.String()), ...TARGET_FIELDS, ...COMMAND_FIELDS })
+const CommandInput = Closed({
+  deviceId: Type.Optional(Type.String()),
+  ...TARGET_FIELDS,
+  ...COMMAND_FIELDS,
+  template: IsTemplate,
+})
 export type CommandAction = Static<typeof CommandInput>
 
 export const ACTION_FIELDS = {
@@ -39,6 +45,8 @@ export function readAction(input: ActionInput, current?: Action): Action {
   const { publish, command } = action
   if (publish) refusePadded('publish.topic', [publish.topic], current?.publish && [current.publish.topic])
   checkCondition('command.options.condition', command?.options?.condition, current?.command?.options?.condition)
+  if (publish?.template) checkTemplates(publish.payload, 'publish.payload')
+  if (command?.template) checkTemplates(command.payload ?? {}, 'command.payload')
   return action
 }
 
@@ -57,14 +65,14 @@ function meaningOf({ publish, command, webhook }: Action): object {
   if (publish) return { ...publish, properties: publish.properties ?? {}, text: undefined, isQuiet: undefined }
   if (!command) return { ...webhook, headers: Object.fromEntries(webhook.headers) }
   const { payload = {}, options = {}, group } = command
-  return { ...command, payload, options, group: group && groupName(group) }
+  return { ...command, template: command.template || undefined, payload, options, group: group && groupName(group) }
 }
 
 export function actionView({ publish, command, webhook }: Action, reader: Actor): object {
   if (webhook) return { webhook: webhookView(webhook, isAdmin(reader)) }
   if (!publish) return { command }
-  const { topic, payload, qos, retain, properties } = publish
-  return { publish: { topic, payload, qos, retain, properties } }
+  const { topic, payload, qos, retain, properties, template } = publish
+  return { publish: { topic, payload, template, qos, retain, properties } }
 }
 
 /** Adds a secret that the server has just made to a view. It is never shown again. */

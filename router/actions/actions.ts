@@ -1,46 +1,36 @@
-import { type Actor, type Actors, type Creator, isAdmin } from '../../access/actors.js'
+import { type Actor, type Creator, isAdmin } from '../../access/actors.js'
 import type { Audit } from '../../access/audit.js'
-import { emptyGroupWarning } from '../../access/devices.js'
+import { emptyGroupWarning, unknownDevice } from '../../access/devices.js'
 import { coversDevice, coversGroup } from '../../access/permissions.js'
-import type { Principals } from '../../access/principals.js'
-import type { BrokerPort, Message } from '../../broker/port.js'
+import type { Device } from '../../access/principals.js'
+import type { Message } from '../../broker/port.js'
 import { isRefusal, Refusal } from '../../common/errors.js'
 import { isObject } from '../../common/json.js'
 import { quote, shorten } from '../../common/text.js'
 import type { Change } from '../../persistence/change.js'
 import type { Rejection } from '../commands/batch-records.js'
 import type { Batches, Targets } from '../commands/batches.js'
-import type { Source } from '../commands/command.js'
 import type { Commands, Origin, Permit } from '../commands/commands.js'
+import { checkOptions, checkType } from '../commands/options.js'
 import type { RateLimit } from '../commands/rules/rate-limit.js'
+import { checkCovered, permittingRule } from '../commands/rules/role-rules.js'
 import { textOf } from '../dialects/dialect.js'
 import type { Dialects } from '../dialects/dialects.js'
-import { reactionBody, scheduleBody } from '../webhooks/bodies.js'
 import type { Deliveries } from '../webhooks/deliveries.js'
+import type { Webhook } from '../webhooks/webhook.js'
 import { type Action, type CommandAction, hasTarget } from './action.js'
+import { bodyOf, type FillingParts, filled } from './filling.js'
+import { type GatewayParts, hasGateway } from './gateways.js'
+import type { Occasion } from './occasion.js'
 import { checkPublish, type Publish, publishedMessage } from './publish-action.js'
 
-interface Parts {
-  broker: BrokerPort
-  principals: Principals
-  actors: Actors
+interface Parts extends FillingParts, GatewayParts {
   dialects: Dialects
   commands: Commands
   batches: Batches
   rateLimit: RateLimit
   audit: Audit
   deliveries: Deliveries
-}
-
-export interface Occasion {
-  source: Source
-  dueAt: number
-  /** How long a publish to a device's command topic may wait for the device. */
-  patienceSeconds: number
-  /** For a command that names no target. */
-  aboutDevice?: string | undefined
-  /** What a reaction has heard. */
-  message?: Pick<Message, 'topic' | 'payload'>
 }
 
 export interface Performance {
@@ -105,7 +95,7 @@ export class Actions {
     if (publish) {
       checkPublish(actor, publish)
       const queued = this.#asCommand(actor, publish, publishedMessage(publish))
-      if (queued) commands.checkTarget(queued.permit, queued.deviceId)
+      if (queued) commands.checkTarget(queued.permit, queued.device.name)
       return
     }
     if (!command) {
@@ -126,11 +116,16 @@ export class Actions {
         '"options.scheduledTime" is for a single command; here each run has its own time',
       )
     }
-    const permit = commands.permit(actor, command)
+    const permit = command.template ? this.#permitUnfilled(actor, command) : commands.permit(actor, command)
     if (!hasTarget(command)) return
     // A group's devices come and go, so each is judged at its run. One that is all out of reach is refused now.
     const ids = deviceId === undefined ? batches.resolve(actor, command) : [deviceId]
-    if (group === undefined) for (const id of ids) commands.checkTarget(permit, id)
+    const checkTarget = (id: string): unknown => {
+      if (!command.template) return commands.checkTarget(permit, id)
+      checkCovered(actor, permit.rule, id, principals.device(id))
+      if (!principals.device(id)) throw unknownDevice(id)
+    }
+    if (group === undefined) for (const id of ids) checkTarget(id)
     else if (
       !coversGroup(permit.rule, group) &&
       !ids.some((id) => coversDevice(permit.rule, id, principals.device(id)))
@@ -139,20 +134,25 @@ export class Actions {
     }
   }
 
+  /** Not for staging: a template's payload is judged at each run, when it is known. */
+  #permitUnfilled(actor: Actor, order: CommandAction): Permit {
+    checkType(order.type)
+    if (order.options) checkOptions(order.options, this.#parts.zone)
+    return { actor, order, rule: permittingRule(actor, order.type) }
+  }
+
   /**
    * Adds what the action does to a change, or throws and leaves the change as it was. It is done with the rights that
    * the one it is done for has now.
    */
-  async perform(
-    change: Change,
-    doneFor: Creator,
-    { publish, command }: Action,
-    occasion: Occasion,
-  ): Promise<Performance> {
+  async perform(change: Change, doneFor: Creator, action: Action, occasion: Occasion): Promise<Performance> {
+    const { publish, command } = action
     try {
       const actor = this.actorFor(doneFor)
-      if (publish) return await this.#publish(change, actor, publish, occasion)
-      return await (command ? this.#command(change, actor, command, occasion) : this.#webhook(change, actor, occasion))
+      const ready = (publish ?? command)?.template ? await filled(this.#parts, actor, action, occasion) : action
+      if (ready.publish) return await this.#publish(change, actor, ready.publish, occasion)
+      if (ready.command) return await this.#command(change, actor, ready.command, occasion)
+      return await this.#webhook(change, actor, ready.webhook, occasion)
     } catch (error) {
       const target = occasion.source.scheduleId ?? occasion.source.reactionId ?? ''
       if (isRefusal(error))
@@ -182,13 +182,10 @@ export class Actions {
     }
   }
 
-  async #webhook(
-    change: Change,
-    actor: Actor,
-    { source, dueAt, aboutDevice, message }: Occasion,
-  ): Promise<Performance> {
+  async #webhook(change: Change, actor: Actor, webhook: Webhook, occasion: Occasion): Promise<Performance> {
+    const { source } = occasion
     checkAdmin(actor)
-    const body = message ? reactionBody(message, aboutDevice, dueAt) : scheduleBody(source.scheduleId, dueAt)
+    const body = await bodyOf(this.#parts, actor, webhook, occasion)
     return { webhookId: await this.#parts.deliveries.stage(change, source.scheduleId ?? source.reactionId ?? '', body) }
   }
 
@@ -209,8 +206,10 @@ export class Actions {
     checkPublish(actor, publish)
     const message = { ...publishedMessage(publish), isQuiet: publish.isQuiet || source.reactionId !== undefined }
     const queued = this.#asCommand(actor, publish, message, patienceSeconds)
-    if (queued)
-      return { commandId: (await commands.stage(change, queued.permit, queued.deviceId, { source, dueAt })).commandId }
+    if (queued && !(await hasGateway(this.#parts, queued.device, message.topic)))
+      return {
+        commandId: (await commands.stage(change, queued.permit, queued.device.name, { source, dueAt })).commandId,
+      }
     await broker.offer(message, actor)
     broker.stage(change, message)
     return {}
@@ -222,7 +221,7 @@ export class Actions {
     publish: Publish,
     { topic, payload: bytes, isQuiet = false }: Message,
     patienceSeconds?: number,
-  ): { permit: Permit; deviceId: string } | undefined {
+  ): { permit: Permit; device: Device } | undefined {
     const { principals, dialects, commands } = this.#parts
     const addressee = dialects.addresseeOf(topic)
     const device = addressee && principals.device(addressee.deviceId)
@@ -238,6 +237,6 @@ export class Actions {
     const waits = { expireAfter: seconds, timeout: seconds }
     const options = { completeOn: 'delivery', retryCount: 0, ...waits } as const
     const verbatim = { topic, text: bytes.toString(), isQuiet, properties }
-    return { permit: commands.permitVerbatim(actor, { type, payload, options }, verbatim), deviceId: device.name }
+    return { permit: commands.permitVerbatim(actor, { type, payload, options }, verbatim), device }
   }
 }

@@ -8,9 +8,14 @@ import { topicFault } from '../../common/topics.js'
 import { type Static, Type } from '../../common/typebox.js'
 import { checkProperties, propertiesFrom, WrittenProperties } from '../written-properties.js'
 
+export const IsTemplate = Type.Optional(
+  Type.Boolean({ description: "Whether the payload's strings are Liquid templates" }),
+)
+
 export const PublishInput = Closed({
   topic: Type.String(),
   payload: Type.Unsafe<Json>({ ...AnyJson, description: 'A string is sent as it is, anything else as JSON' }),
+  template: IsTemplate,
   qos: Type.Optional(OneOf([0, 1, 2])),
   retain: Type.Optional(Type.Boolean()),
   properties: Type.Optional(WrittenProperties),
@@ -19,21 +24,30 @@ export const PublishInput = Closed({
 export interface Publish {
   topic: string
   payload: Json
+  template?: true | undefined
   qos: QoS
   retain: boolean
   properties?: WrittenProperties | undefined
   /** The payload as it was written, where writing it again would give other bytes. */
-  text?: string
+  text?: string | undefined
   /** A reaction asked for it, so it triggers none. */
   isQuiet?: boolean | undefined
 }
 
 export function readPublish(
-  { topic, payload, qos = 1, retain = false, properties }: Static<typeof PublishInput>,
+  { topic, payload, qos = 1, retain = false, properties, template }: Static<typeof PublishInput>,
   text?: string,
 ): Publish {
   if (properties) checkProperties(properties, 'publish.properties')
-  return { topic, payload, qos, retain, properties, text: text === JSON.stringify(payload) ? undefined : text }
+  return {
+    topic,
+    payload,
+    template: template || undefined,
+    qos,
+    retain,
+    properties,
+    text: text === JSON.stringify(payload) ? undefined : text,
+  }
 }
 
 export function checkTopic(topic: string, field: string): void {

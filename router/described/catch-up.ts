@@ -153,7 +153,12 @@ export class CatchUp {
       .flatMap(({ reports }) => silentValues(reports))
       .filter(([name]) => own(known, name) === undefined)
     if (availability.isOnline(id)) availability.noteReport(device, silent)
-    if (fields.length > 0) await activity.telemetry.add(id, { readings: [{ fields: Object.fromEntries(fields) }] })
+    if (fields.length > 0)
+      await activity.telemetry.add(id, {
+        readings: [{ fields: Object.fromEntries(fields) }],
+        arrivedAt: undefined,
+        isTimed: false,
+      })
   }
 
   #ask(id: string, occasion: 'added' | 'back'): void {

@@ -1,18 +1,22 @@
+import { checkSees } from '../../access/actors.js'
 import type { Heard } from '../../broker/port.js'
 import { HOUR, SECOND } from '../../common/clock.js'
 import { isRefusal } from '../../common/errors.js'
 import { PassingMap } from '../../common/passing-map.js'
+import { quote } from '../../common/text.js'
 import { isoTime } from '../../common/time.js'
 import { Turns } from '../../common/turns.js'
 import { Change, retryOnConflict } from '../../persistence/change.js'
 import type { Due } from '../../persistence/due-index.js'
 import type { Runtime } from '../../runtime/runtime.js'
 import type { Actions } from '../actions/actions.js'
+import type { Guards, Judgment, Skip } from '../guards/guards.js'
 import { isCooling, type Memories, type Memory, memoryKey } from './memories.js'
-import type { Reaction, Track } from './reaction.js'
+import { isGated, type Reaction, type Track } from './reaction.js'
 import type { Reactions } from './reactions.js'
 import type { Unheard } from './unheard.js'
 
+export const RECHECK_DUE = 'reaction-recheck'
 /** Bounds how long one topic holds the event loop. */
 const MOST_IN_A_ROUND = 200
 
@@ -30,6 +34,10 @@ export interface Hearing {
   ticket?: Due | undefined
   /** Only if that was a while ago. */
   heardAt?: number
+  /** Nothing new was heard, but a guard may have changed. */
+  isRecheck?: boolean
+  /** It follows from a reaction, so it counts as a crossing but sets nothing off. */
+  isLoop?: boolean
 }
 
 interface Round {
@@ -40,13 +48,24 @@ interface Round {
 interface Parts {
   runtime: Runtime
   actions: Actions
+  guards: Guards
   reactions: Reactions
   memories: Memories
   unheard: Unheard
 }
 
-function hasMemory({ when, cooldown }: Reaction): boolean {
-  return when.condition !== undefined || cooldown > 0
+const LOOP: Skip = {
+  reason: 'A reaction had caused the change, and reactions do not set each other off',
+  reasonAbout: [],
+}
+
+/** A device's crossings are its watch's to remember. */
+function remembersTruth(reaction: Reaction): boolean {
+  return isGated(reaction) || (reaction.when.condition !== undefined && reaction.when.topic !== undefined)
+}
+
+function hasMemory(reaction: Reaction): boolean {
+  return remembersTruth(reaction) || reaction.cooldown > 0
 }
 
 /**
@@ -59,6 +78,8 @@ export class Firings {
   readonly #turns = new Turns()
   /** By topic, the round that has yet to begin. */
   readonly #open = new PassingMap<string, Round>()
+  /** The reactions for which a change raises `guard_unknown`. */
+  readonly #telling = new WeakMap<Change, Set<string>>()
   readonly #underWay = new Set<Promise<unknown>>()
 
   constructor(parts: Parts) {
@@ -77,6 +98,11 @@ export class Firings {
     // A batch is large enough by itself, and is staged in slices, which what follows it would overtake.
     if (round.hearings.push(hearing) === MOST_IN_A_ROUND || (deviceIds ?? group) !== undefined) this.#open.delete(topic)
     return round.done
+  }
+
+  /** Adds what follows from it to a watch's commit. */
+  async stage(change: Change, hearing: Hearing): Promise<void> {
+    await this.#decide(change, [hearing])
   }
 
   #begin(topic: string): Round {
@@ -111,8 +137,9 @@ export class Firings {
     }
     for (const ticket of tickets) unheard.settle(change, ticket)
     const stored = runtime.store.commit(change)
-    // The next round waits only if it reads what this one writes: a memory, a mark, or how many calls wait.
-    if (!isRemembered && !hearings.some(({ mark, reaction }) => mark ?? reaction.action.webhook)) endTurn()
+    // The next round waits only if it reads what this one writes: a memory, a mark, a skip, or how many calls wait.
+    if (!isRemembered && !hearings.some(({ mark, reaction }) => mark ?? reaction.action.webhook ?? reaction.onlyIf))
+      endTurn()
     await stored
   }
 
@@ -146,16 +173,26 @@ export class Firings {
     const firings: Promise<void>[] = []
     const errors: unknown[] = []
     for (const [index, hearing] of hearings.entries()) {
-      const { reaction, heard, isTrue, mark, aboutDevice } = hearing
+      const { reaction, heard, mark, aboutDevice } = hearing
       const key = keys[index] as string
       const memory: Memory = stored.get(key)?.value ?? { isTrue: false }
       const remember = (news: Partial<Memory>): void => {
         Object.assign(memory, news, { owner: memories.ownerOf(heard.topic, aboutDevice) })
         changed.add(key)
       }
-      const isDue = isTrue && !memory.isTrue && !isCooling(reaction, memory, now)
-      if (reaction.when.condition && isTrue !== memory.isTrue) remember({ isTrue })
-      if (!isDue) continue
+      if (hearing.isRecheck && !memory.isTrue) continue
+      let isDue = hearing.isTrue && !memory.isTrue
+      try {
+        if (isGated(reaction)) isDue = await this.#passGate(change, hearing, memory, remember)
+        else if (remembersTruth(reaction) && hearing.isTrue !== memory.isTrue) remember({ isTrue: hearing.isTrue })
+        if (!isDue || isCooling(reaction, memory, now)) continue
+        if (hearing.isLoop) this.#noteSkip(change, reaction, LOOP)
+        if (hearing.isLoop || (reaction.onlyIf && !isGated(reaction) && !(await this.#passOnce(change, reaction))))
+          continue
+      } catch (error) {
+        errors.push(error)
+        break
+      }
       const onFired = (hasFired: boolean): void => {
         if (hasFired && key) remember({ firedAt: now })
         if (hasFired && mark) change.put(mark, '')
@@ -173,32 +210,103 @@ export class Firings {
     return changed.size > 0
   }
 
-  async #fire(change: Change, { reaction, heard, heardAt, aboutDevice }: Hearing): Promise<boolean> {
-    const { runtime, actions, reactions } = this.#parts
-    const { reactionId, creator, action } = reaction
-    const now = runtime.clock.now()
-    const track = (news: (old: Track) => Partial<Track>): void => {
-      change.afterCommit(() => {
-        const old = reactions.tracks.get(reactionId) ?? { fireCount: 0 }
-        if (reactions.table.get(reactionId)) reactions.tracks.set(reactionId, { ...old, ...news(old) })
-      })
+  /** Whether the condition and the guards have only now come to be true together. */
+  async #passGate(
+    change: Change,
+    { reaction, heard, isTrue, aboutDevice }: Hearing,
+    memory: Memory,
+    remember: (news: Partial<Memory>) => void,
+  ): Promise<boolean> {
+    const { due, clock } = this.#parts.runtime
+    if (!isTrue) {
+      if (memory.isTrue) remember({ isTrue, passesUntil: undefined, message: undefined })
+      return false
     }
+    const { passesUntil: before, isTrue: wasTrue } = memory
+    // A window may have closed and opened again while the server was down.
+    const hasPassed = before === 'a change' || clock.now() < (before ?? 0)
+    const judgment = await this.#judge(change, reaction)
+    const passesUntil = judgment && !judgment.skip ? (judgment.closesAt ?? 'a change') : undefined
+    if (judgment?.skip && (!wasTrue || before !== undefined || judgment.unknown.length > 0))
+      this.#noteSkip(change, reaction, judgment.skip, judgment)
+    if (wasTrue && passesUntil === before && judgment?.opensAt === memory.opensAt) return false
+    const message = { topic: heard.topic, payload: heard.payload.toString('base64'), aboutDevice }
+    remember({ isTrue, passesUntil, opensAt: judgment?.opensAt, message })
+    if (judgment?.opensAt) due.add(change, { at: judgment.opensAt, kind: RECHECK_DUE, id: reaction.reactionId })
+    return passesUntil !== undefined && !hasPassed
+  }
+
+  async #passOnce(change: Change, reaction: Reaction): Promise<boolean> {
+    const judgment = await this.#judge(change, reaction)
+    if (judgment?.skip) this.#noteSkip(change, reaction, judgment.skip, judgment)
+    return judgment !== undefined && !judgment.skip
+  }
+
+  /** Nothing, if its creator may not have them judged. */
+  async #judge(change: Change, reaction: Reaction): Promise<Judgment | undefined> {
+    const { actions, guards } = this.#parts
     try {
+      return await guards.judge(actions.actorFor(reaction.creator), reaction.onlyIf ?? [])
+    } catch (error) {
+      this.#noteFailure(change, reaction, error)
+      return undefined
+    }
+  }
+
+  async #fire(change: Change, { reaction, heard, heardAt, aboutDevice }: Hearing): Promise<boolean> {
+    const { runtime, actions } = this.#parts
+    const { reactionId, creator, action, when } = reaction
+    const now = runtime.clock.now()
+    try {
+      if (when.topic === undefined) checkSees(actions.actorFor(creator), aboutDevice ?? '')
       const occasion = {
         source: { reactionId },
         dueAt: heardAt ?? now,
         patienceSeconds: HOUR / SECOND,
         aboutDevice,
-        message: heard,
+        message: { topic: when.topic === undefined ? null : heard.topic, payload: heard.payload },
       }
       await actions.perform(change, creator, action, occasion)
-      track(({ fireCount }) => ({ fireCount: fireCount + 1, lastFiredAt: now }))
+      this.#track(change, reaction, ({ fireCount }) => ({
+        fireCount: fireCount + 1,
+        lastFiredAt: now,
+        isUnknownTold: false,
+      }))
       return true
     } catch (error) {
-      if (!isRefusal(error) || error.code === 'store_unavailable') throw error
-      runtime.drops.record('reaction_failed', { reactionId }, `A reaction failed: ${error.message}`)
-      track(() => ({ lastFailure: { timestamp: isoTime(now), ...error.toJSON() } }))
+      this.#noteFailure(change, reaction, error)
       return false
     }
+  }
+
+  /** Throws whatever is not the reaction's own fault. */
+  #noteFailure(change: Change, reaction: Reaction, error: unknown): void {
+    const { drops, clock } = this.#parts.runtime
+    if (!isRefusal(error) || error.code === 'store_unavailable') throw error
+    drops.record('reaction_failed', { reactionId: reaction.reactionId }, `A reaction failed: ${error.message}`)
+    const lastFailure = { timestamp: isoTime(clock.now()), ...error.toJSON() }
+    this.#track(change, reaction, () => ({ lastFailure }))
+  }
+
+  #noteSkip(change: Change, reaction: Reaction, skip: Skip, judgment?: Judgment): void {
+    const { runtime, reactions, guards } = this.#parts
+    const { reactionId, name } = reaction
+    const isUnknown = (judgment?.unknown.length ?? 0) > 0
+    // A busy topic would otherwise raise an alert with each message.
+    const isTold = reactions.tracks.get(reactionId)?.isUnknownTold || this.#telling.get(change)?.has(reactionId)
+    if (judgment && isUnknown && !isTold) {
+      guards.tellOfUnknown(change, judgment, reactionId, `The reaction ${quote(name)}`)
+      this.#telling.set(change, (this.#telling.get(change) ?? new Set<string>()).add(reactionId))
+    }
+    const lastSkip = { timestamp: isoTime(runtime.clock.now()), ...skip }
+    this.#track(change, reaction, () => ({ lastSkip, isUnknownTold: isUnknown }))
+  }
+
+  #track(change: Change, { reactionId }: Reaction, news: (old: Track) => Partial<Track>): void {
+    const { tracks, table } = this.#parts.reactions
+    change.afterCommit(() => {
+      const old = tracks.get(reactionId) ?? { fireCount: 0 }
+      if (table.get(reactionId)) tracks.set(reactionId, { ...old, ...news(old) })
+    })
   }
 }

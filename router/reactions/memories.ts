@@ -19,6 +19,12 @@ type Owner = Pick<Device, 'name' | 'uid'>
 export interface Memory {
   isTrue: boolean
   firedAt?: number | undefined
+  /** For a reaction whose guards are part of its condition: until when they are known to let it through. */
+  passesUntil?: number | 'a change' | undefined
+  /** When a window next opens, for which a recheck is planned. */
+  opensAt?: number | undefined
+  /** The message that has made the condition true, for a firing that a guard sets off. */
+  message?: { topic: string; payload: string; aboutDevice: string | undefined } | undefined
   /** The device whose own topic it is, with which this goes. Before format 3 that was not noted. */
   owner?: Owner | null
 }
@@ -73,6 +79,11 @@ export class Memories {
     const stored = await this.#parts.runtime.store.getJson<Memory>(key)
     const value = stored && (await this.#current(key, stored.value))
     return { value: value ?? { isTrue: false }, version: stored?.version ?? 0 }
+  }
+
+  async *of({ memoryId }: Reaction): AsyncGenerator<Memory[]> {
+    for await (const page of this.#parts.runtime.store.scan(under(`${PREFIX}${memoryId}/`)))
+      yield page.map(jsonOf<Memory>)
   }
 
   /** Forgets what no longer decides anything. */

@@ -1,5 +1,7 @@
 import type { Static } from 'typebox'
-import type { Actor } from '../../access/actors.js'
+import { type Actor, checkSees } from '../../access/actors.js'
+import { emptyGroupWarning, groupName, unknownDevice } from '../../access/devices.js'
+import type { Principals } from '../../access/principals.js'
 import { Refusal } from '../../common/errors.js'
 import { isSameJson } from '../../common/json.js'
 import { Signal } from '../../common/signal.js'
@@ -14,18 +16,39 @@ import type { Actions } from '../actions/actions.js'
 import type { Idempotency } from '../commands/idempotency.js'
 import { checkCondition } from '../conditions.js'
 import type { Dialects } from '../dialects/dialects.js'
-import { type NewReaction, type Reaction, type ReactionEdit, reactionView, type Track } from './reaction.js'
+import { readGuards } from '../guards/guard.js'
+import type { Guards } from '../guards/guards.js'
+import { type NewReaction, type Reaction, type ReactionEdit, reactionView, type Track, type When } from './reaction.js'
 
 interface Parts {
   runtime: Runtime
+  principals: Principals
   actions: Actions
+  guards: Guards
   dialects: Dialects
   idempotency: Idempotency
 }
 
-function checkTyped({ topic, condition }: Reaction['when'], stored?: Reaction['when']): void {
-  refusePadded('when.topic', [topic], stored && [stored.topic])
+function checkTyped(when: When, stored?: When): void {
+  const { topic, deviceId, group, condition, offline, online } = when
+  const refuse = (field: string, message: string): never => {
+    throw new Refusal('invalid_request', message, { field })
+  }
+  const countOf = (...parts: unknown[]): number => parts.filter((part) => part !== undefined).length
+  if (countOf(topic, deviceId, group) !== 1)
+    refuse('when', '"when" needs exactly one of "topic", "deviceId" and "group"')
   checkCondition('when.condition', condition, stored?.condition)
+  if (topic !== undefined) {
+    refusePadded('when.topic', [topic], stored?.topic === undefined ? undefined : [stored.topic])
+    for (const part of ['offline', 'online', 'for'] as const)
+      if (when[part] !== undefined)
+        refuse(`when.${part}`, `"when.${part}" needs "deviceId" or "group" in place of "topic"`)
+    return
+  }
+  if (countOf(condition, offline, online) !== 1)
+    refuse('when', 'To watch a device, "when" needs exactly one of "condition", "offline" and "online"')
+  if (condition && condition.field === undefined)
+    refuse('when.condition.field', '"when.condition.field" is required to watch a device: name a field of its state')
 }
 
 /** The register of reactions. */
@@ -52,14 +75,19 @@ export class Reactions {
   }
 
   view(reader: Actor, reaction: Reaction): object {
-    const warning = this.#parts.actions.warningOf(reaction.action)
+    const { principals, actions } = this.#parts
+    const { deviceId, group } = reaction.when
+    const isGone = deviceId !== undefined && !principals.device(deviceId)
+    const warning =
+      (isGone ? `The device ${quote(deviceId)}, which it watches, has been deleted` : undefined) ??
+      emptyGroupWarning(principals, group === undefined ? [] : [group]) ??
+      actions.warningOf(reaction.action)
     return { ...reactionView(reaction, this.tracks.get(reaction.reactionId), reader), warning }
   }
 
   maySee(actor: Actor, { creator, action, when }: Reaction): boolean {
     return (
-      actor.uid === creator.uid ||
-      (this.mayHear(actor, when.topic) && this.#parts.actions.maySee(actor, creator, action))
+      actor.uid === creator.uid || (this.#mayWatch(actor, when) && this.#parts.actions.maySee(actor, creator, action))
     )
   }
 
@@ -67,6 +95,11 @@ export class Reactions {
   mayHear({ rights, role }: Actor, topic: string, deviceId = this.#parts.dialects.deviceIdIn(topic)): boolean {
     if (rights.denies(topic)) return false
     return rights.maySubscribe(topic) || (deviceId !== undefined && (role?.sees(deviceId) ?? false))
+  }
+
+  #mayWatch(actor: Actor, { topic, deviceId, group = '' }: When): boolean {
+    if (topic !== undefined) return this.mayHear(actor, topic)
+    return (deviceId === undefined ? actor.role?.seesGroup(group) : actor.role?.sees(deviceId)) ?? false
   }
 
   list(actor: Actor): Reaction[] {
@@ -103,6 +136,7 @@ export class Reactions {
     const { name, when, cooldown = 0, status = 'active' } = input
     const reaction: Reaction = {
       ...{ reactionId: `rea_${ids.next()}`, name, status, when, cooldown },
+      onlyIf: readGuards(input.onlyIf),
       memoryId: ids.next(),
       action: readAction(input),
       creator: { name: actor.name, uid: actor.uid },
@@ -118,15 +152,18 @@ export class Reactions {
   edit(
     actor: Actor,
     id: string,
-    { publish, command, webhook, ...plain }: Static<typeof ReactionEdit>,
+    { publish, command, webhook, onlyIf, ...plain }: Static<typeof ReactionEdit>,
   ): Promise<Reaction> {
     return this.table.update(id, () => {
       const old = this.#controlled(actor, id)
       const next = { ...old, ...plain, action: readAction({ publish, command, webhook }, old.action) }
-      const isNewTrigger = !isSameJson(next.when, old.when)
+      if (onlyIf) next.onlyIf = readGuards(onlyIf)
+      const hasNewGuards = !isSameJson(next.onlyIf, old.onlyIf)
+      const isNewTrigger = !isSameJson(next.when, old.when) || (hasNewGuards && next.when.condition !== undefined)
       checkTyped(next.when, old.when)
       const isResumed = next.status === 'active' && old.status === 'paused'
-      if (isNewTrigger || next.action !== old.action) next.creator = { name: actor.name, uid: actor.uid }
+      if (isNewTrigger || hasNewGuards || next.action !== old.action)
+        next.creator = { name: actor.name, uid: actor.uid }
       if (next.creator !== old.creator || isResumed) this.#check(actor, next)
       // What a paused reaction remembers is out of date.
       if (isNewTrigger || isResumed) next.memoryId = this.#parts.runtime.ids.next()
@@ -147,17 +184,38 @@ export class Reactions {
     return reaction
   }
 
-  #check(actor: Actor, { when, action }: Reaction): void {
-    const fault = filterFault(when.topic)
+  #check(actor: Actor, { when, action, onlyIf }: Reaction): void {
+    this.#parts.guards.check(actor, onlyIf)
+    if (when.topic === undefined) this.#checkDevices(actor, when, action)
+    else this.#checkTopic(actor, when.topic, action)
+  }
+
+  #checkDevices(actor: Actor, { deviceId, group = '' }: When, action: Reaction['action']): void {
+    const { principals, actions } = this.#parts
+    actions.check(actor, action)
+    if (deviceId !== undefined) {
+      checkSees(actor, deviceId)
+      if (!principals.device(deviceId)) throw unknownDevice(deviceId)
+      return
+    }
+    // A group's devices come and go, so each is judged when it would fire.
+    const name = groupName(group)
+    const isSeen = (row: ReturnType<Principals['all']>[number]): boolean =>
+      row.kind === 'device' && row.groups.includes(name) && actor.role?.sees(row.name) === true
+    if (!actor.role?.seesGroup(name) && !principals.all().some(isSeen))
+      throw new Refusal('forbidden', `${actor.name} may see no device of the group ${quote(name)}`)
+  }
+
+  #checkTopic(actor: Actor, topic: string, action: Reaction['action']): void {
+    const fault = filterFault(topic)
     if (fault) throw new Refusal('invalid_topic', `when.topic: ${fault}`, { field: 'when.topic' })
     this.#parts.actions.check(actor, action)
     // With a wildcard for the device, each message is judged when it comes.
-    const isAboutAnyDevice =
-      when.topic.startsWith('$aws/events/') || this.#parts.dialects.deviceIdIn(when.topic) === '+'
-    if (!isAboutAnyDevice && !this.mayHear(actor, when.topic)) {
+    const isAboutAnyDevice = topic.startsWith('$aws/events/') || this.#parts.dialects.deviceIdIn(topic) === '+'
+    if (!isAboutAnyDevice && !this.mayHear(actor, topic)) {
       throw new Refusal(
         'forbidden',
-        `${actor.name} may not subscribe to ${quote(when.topic)}, and it is no topic of their devices`,
+        `${actor.name} may not subscribe to ${quote(topic)}, and it is no topic of their devices`,
       )
     }
   }

@@ -14,12 +14,16 @@ import type { DescribedCommands } from '../described/described-commands.js'
 import type { Activity } from '../devices/activity.js'
 import { textOf } from '../dialects/dialect.js'
 import type { Dialects } from '../dialects/dialects.js'
+import type { Guards } from '../guards/guards.js'
 import type { TelemetryIntake } from '../readings/telemetry-intake.js'
 import { readLoosely } from '../requests.js'
-import { Firings, type Hearing } from './firings.js'
+import type { Watches } from '../watches/watches.js'
+import { deviceWatchOf } from './device-triggers.js'
+import { Firings, type Hearing, RECHECK_DUE } from './firings.js'
 import { Memories } from './memories.js'
 import type { Reaction } from './reaction.js'
 import type { Reactions } from './reactions.js'
+import { guardWatchesOf, recheck } from './rechecks.js'
 import { type Leftover, Unheard } from './unheard.js'
 import { verdictOn } from './verdicts.js'
 
@@ -35,6 +39,8 @@ interface Parts {
   queues: Queues
   actions: Actions
   reactions: Reactions
+  guards: Guards
+  watches: Watches
   intake: TelemetryIntake
   describedCommands: DescribedCommands
   activity: Activity
@@ -44,6 +50,8 @@ interface Parts {
 export class Triggers {
   readonly #parts: Parts
   readonly #unwatch = new Map<string, () => void>()
+  /** By reaction, the ids of its watches. */
+  readonly #watchIds = new Map<string, string[]>()
   readonly #memories: Memories
   readonly #firings: Firings
   readonly #unheard: Unheard
@@ -59,11 +67,17 @@ export class Triggers {
     const { table } = this.#parts.reactions
     this.#memories.start()
     this.#unheard.start((leftover, ticket) => this.#hearLate(leftover, ticket))
-    for (const reaction of table.all()) this.#watch(reaction)
+    const parts = { ...this.#parts, memories: this.#memories, firings: this.#firings }
+    parts.runtime.due.handlers.set(RECHECK_DUE, (entry) => recheck(parts, entry))
+    for (const reaction of table.all()) {
+      this.#watch(reaction)
+      this.#watchDevices(reaction.reactionId, reaction)
+    }
     table.changed.listen((reaction, old) => {
       if (old) this.#unwatch.get(old.reactionId)?.()
       if (old) this.#unwatch.delete(old.reactionId)
       if (reaction) this.#watch(reaction)
+      this.#watchDevices(((reaction ?? old) as Reaction).reactionId, reaction)
     })
   }
 
@@ -76,8 +90,21 @@ export class Triggers {
     return this.#memories.sweep()
   }
 
+  /** A watch that an edit has left its id keeps its episodes. */
+  #watchDevices(reactionId: string, reaction: Reaction | undefined): void {
+    const { runtime, watches } = this.#parts
+    const wanted = reaction?.status === 'active' ? guardWatchesOf(runtime, reaction) : []
+    if (reaction?.status === 'active' && reaction.when.topic === undefined)
+      wanted.push(deviceWatchOf({ ...this.#parts, firings: this.#firings }, reaction))
+    const ids = wanted.map(({ id }) => id)
+    for (const id of this.#watchIds.get(reactionId) ?? []) if (!ids.includes(id)) watches.remove(id)
+    for (const watch of wanted) watches.set(watch)
+    if (ids.length > 0) this.#watchIds.set(reactionId, ids)
+    else this.#watchIds.delete(reactionId)
+  }
+
   #watch(reaction: Reaction): void {
-    if (reaction.status !== 'active') return
+    if (reaction.status !== 'active' || reaction.when.topic === undefined) return
     const hear = async (heard: Heard): Promise<void> => {
       const hearing = this.#judge(reaction, heard)
       if (hearing) await this.#hear(hearing)

@@ -1,5 +1,5 @@
 import { isObject, type Json } from '../../common/json.js'
-import { type Condition, evaluate } from '../conditions.js'
+import { evaluate, type PayloadCondition } from '../conditions.js'
 import type { Activity } from '../devices/activity.js'
 import { isOutdated } from '../readings/latest.js'
 import type { TelemetryIntake } from '../readings/telemetry-intake.js'
@@ -13,11 +13,15 @@ export interface Verdict {
 /** What a message says of a condition, if anything. Of a list of readings, the newest that has the field counts. */
 export function verdictOn(
   { intake, activity }: { intake: TelemetryIntake; activity: Activity },
-  condition: Condition | undefined,
+  condition: PayloadCondition | undefined,
   topic: string,
   body: Json,
 ): Verdict | undefined {
   const test = (subject: Json): boolean | undefined => (condition ? evaluate(condition, subject) : true)
+  if (condition && condition.field === undefined) {
+    const isTrue = test(body)
+    return isTrue === undefined ? undefined : { isTrue, isOutdated: undefined }
+  }
   const items = Array.isArray(body) ? body : [body]
   const timed = items.some(isObject) ? intake.timedReadings(topic, body) : undefined
   const found = timed?.readings.findLast(({ fields }) => test(fields) !== undefined)

@@ -3,11 +3,19 @@ import { nameOf, type Reading } from './readings.js'
 
 type Times = Record<string, number>
 
-/** The latest value of each of a device's fields. Once it has sent a time of its own, each field's time is kept too. */
+/** The latest value of each of a device's fields. Before format 3, their times were not kept. */
 export type Latest = JsonObject | [fields: JsonObject, times: Times]
 
 export function fieldsOf(latest: Latest | undefined): JsonObject {
   return (Array.isArray(latest) ? latest[0] : latest) ?? {}
+}
+
+/** When a field, something within it or around it was last reported. With no field, any counts. */
+export function timeIn(latest: Latest | undefined, field?: string): number | undefined {
+  const isAbout = (name: string): boolean =>
+    field === undefined || `${field}.`.startsWith(`${name}.`) || name.startsWith(`${field}.`)
+  const times = Object.entries(Array.isArray(latest) ? latest[1] : {}).filter(([name]) => isAbout(name))
+  return times.length > 0 ? times.reduce((newest, [, time]) => Math.max(newest, time), 0) : undefined
 }
 
 /** Whether there is a newer value than this reading's. */
@@ -17,8 +25,10 @@ export function isOutdated(latest: Latest | undefined, reading: Reading, key: st
 
 export interface Update {
   readings: Reading[]
-  /** When they came, for a device that has a `timeField`. */
-  arrivedAt?: number | undefined
+  /** It is not known for what a broker had retained. */
+  arrivedAt: number | undefined
+  /** Whether the device has a `timeField`. Its clock may be a little ahead, and its times must not go back. */
+  isTimed: boolean
 }
 
 /** A device that keeps inventing field names would grow for ever, so at the limit it starts afresh. */
@@ -29,11 +39,10 @@ export function withUpdate(earlier: Latest | undefined, update: Update, limit: n
   return JSON.stringify(fieldsOf(afresh)).length <= limit ? afresh : earlier
 }
 
-function merge(earlier: Latest | undefined, { readings, arrivedAt }: Update): Latest {
+function merge(earlier: Latest | undefined, { readings, arrivedAt, isTimed }: Update): Latest {
   const fields = { ...fieldsOf(earlier) }
-  const isTimed = arrivedAt !== undefined || readings.some(({ time }) => time !== undefined)
-  const times: Times | undefined = Array.isArray(earlier) ? { ...earlier[1] } : isTimed ? {} : undefined
-  const latest: Latest = times ? [fields, times] : fields
+  const times: Times = Array.isArray(earlier) ? { ...earlier[1] } : {}
+  const latest: Latest = [fields, times]
   const copied = new Set<string>()
   const groupOf = (name: string): JsonObject => {
     const group = own(fields, name)
@@ -46,9 +55,10 @@ function merge(earlier: Latest | undefined, { readings, arrivedAt }: Update): La
     for (const [key, value] of Object.entries(reading.fields)) {
       if (isOutdated(latest, reading, key)) continue
       setOwn(target, key, value)
-      if (!times) continue
       const name = nameOf(reading, key)
-      setOwn(times, name, reading.time ?? Math.max(arrivedAt ?? 0, own(times, name) ?? 0))
+      const known = isTimed ? (own(times, name) ?? 0) : 0
+      const time = reading.time ?? (arrivedAt && Math.max(arrivedAt, known))
+      if (time !== undefined) setOwn(times, name, time)
     }
   }
   return latest

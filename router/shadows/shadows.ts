@@ -38,7 +38,7 @@ const DEFAULT_PAGE_SIZE = 25
 export class Shadows {
   readonly updated: FeedChannel<ShadowId>
   /** Fires after the commit, on this node alone, with what an update has reported to a thing's classic shadow. */
-  readonly reportedTo = new Signal<[string, JsonObject]>()
+  readonly reportedTo = new Signal<[thing: string, reported: JsonObject, isQuiet: boolean]>()
   readonly #runtime: Runtime
   readonly #broker: BrokerPort
   readonly #responses: Responses
@@ -89,6 +89,10 @@ export class Shadows {
     const names = await this.#records.names(thing, Number.POSITIVE_INFINITY)
     const { exists } = await this.#records.read({ thing })
     return [...(exists ? [{ thing }] : []), ...names.map((name) => ({ thing, name }))]
+  }
+
+  async classic(thing: string): Promise<Shadow> {
+    return this.#records.read({ thing })
   }
 
   /** The classic shadow's reported state. */
@@ -157,7 +161,7 @@ export class Shadows {
     // Before the replies, so that whoever reads one finds the listeners up to date.
     if (outcome.shadow !== shadow) this.updated.publish(change, id, { device: id.thing })
     const reported = request.kind === 'update' && id.name === undefined && request.patch?.reported
-    if (reported) change.afterCommit(() => this.reportedTo.emit(id.thing, reported))
+    if (reported) change.afterCommit(() => this.reportedTo.emit(id.thing, reported, message?.isQuiet === true))
     const topic = `${shadowTopic(id)}/${request.kind}`
     const isDeltaHeld =
       request.kind === 'update' && !request.patch?.desired && this.#holdsDeltas(id, outcome.shadow.state)

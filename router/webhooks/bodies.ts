@@ -6,7 +6,7 @@ export function scheduleBody(scheduleId: string | undefined, dueAt: number): str
 }
 
 export function reactionBody(
-  { topic, payload }: { topic: string; payload: Buffer },
+  { topic, payload }: { topic: string | null; payload: Buffer },
   deviceId: string | undefined,
   firedAt: number,
 ): string {

@@ -6,7 +6,7 @@ import { messageOf, systemCodeOf } from '../../common/errors.js'
 import { printable, shorten } from '../../common/text.js'
 import { VERSION } from '../../common/version.js'
 import { addressFault, checkedLookup } from './addresses.js'
-import { keyOf, type Webhook } from './webhook.js'
+import { contentTypeOf, keyOf, type Webhook } from './webhook.js'
 
 const TIMEOUT_SECONDS = 15
 const ANSWER_LENGTH = 500
@@ -48,10 +48,11 @@ function startOfAnswer(body: string, headers: Webhook['headers']): string {
 
 /** One attempt, signed as Standard Webhooks says. It never rejects, and reads only the start of the answer. */
 export function post(
-  { url, headers, secret }: Webhook,
+  webhook: Webhook,
   { webhookId, body }: { webhookId: string; body: string },
   { clock, signal }: { clock: Clock; signal: AbortSignal },
 ): Promise<Answer> {
+  const { url, headers, secret } = webhook
   const target = new URL(url)
   const fault = addressFault(target.hostname)
   if (fault) return Promise.resolve({ status: null, error: fault })
@@ -63,7 +64,7 @@ export function post(
     lookup: checkedLookup(),
     signal,
     headers: {
-      'content-type': 'application/json',
+      'content-type': contentTypeOf(webhook),
       'user-agent': `Signalbox/${VERSION}`,
       ...Object.fromEntries(headers),
       'content-length': Buffer.byteLength(body),

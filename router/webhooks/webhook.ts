@@ -2,9 +2,11 @@ import { randomBytes } from 'node:crypto'
 import { validateHeaderName, validateHeaderValue } from 'node:http'
 import { unescape as unescapeUrl } from 'node:querystring'
 import { Refusal } from '../../common/errors.js'
-import { Closed } from '../../common/shapes.js'
+import type { Json } from '../../common/json.js'
+import { AnyJson, Closed } from '../../common/shapes.js'
 import { quote } from '../../common/text.js'
 import { type Static, Type } from '../../common/typebox.js'
+import { checkTemplates, isJsonText } from '../templates/templates.js'
 import { addressFault } from './addresses.js'
 
 const SECRET_PREFIX = 'whsec_'
@@ -22,6 +24,12 @@ export const WebhookInput = Closed({
     }),
   ),
   secret: Type.Optional(Type.String({ maxLength: 1024, description: 'Without one, one is made and shown this once' })),
+  body: Type.Optional(
+    Type.Unsafe<Json>({
+      ...AnyJson,
+      description: 'Text, or JSON whose strings are templates. null is the standard body',
+    }),
+  ),
 })
 
 export interface Webhook {
@@ -29,6 +37,7 @@ export interface Webhook {
   /** With names in lower case. */
   headers: [name: string, value: string][]
   secret: string
+  body?: Json | undefined
 }
 
 function refuse(field: string, cause: string): never {
@@ -36,7 +45,10 @@ function refuse(field: string, cause: string): never {
 }
 
 /** No error quotes the URL, a header's value or the secret, since each may be a credential. */
-export function readWebhook({ url: text, headers, secret }: Static<typeof WebhookInput>, current?: Webhook): Webhook {
+export function readWebhook(
+  { url: text, headers, secret, body }: Static<typeof WebhookInput>,
+  current?: Webhook,
+): Webhook {
   const url = URL.canParse(text.trim()) ? new URL(text.trim()) : undefined
   if (!url || !/^https?:$/.test(url.protocol)) refuse('url', 'it must be a URL that starts with http:// or https://')
   const fault = addressFault(url.hostname)
@@ -50,8 +62,11 @@ export function readWebhook({ url: text, headers, secret }: Static<typeof Webhoo
     all.set('authorization', `Basic ${Buffer.from(login).toString('base64')}`)
     Object.assign(url, { username: '', password: '' })
   }
+  if (body !== undefined) checkTemplates(body, 'webhook.body')
   return {
     url: url.href,
+    // Not everyone is shown it, so an edit keeps it.
+    body: body === undefined ? current?.body : (body ?? undefined),
     headers: [...all],
     secret: secret === undefined ? (current?.secret ?? newSecret()) : readSecret(secret),
   }
@@ -87,7 +102,15 @@ export function keyOf(secret: string): Buffer {
   return Buffer.from(secret, BASE64.test(secret) ? 'base64' : 'utf8')
 }
 
+export function contentTypeOf({ body }: Webhook): string {
+  return typeof body === 'string' && !isJsonText(body) ? 'text/plain; charset=utf-8' : 'application/json'
+}
+
 /** The path of a URL is often its credential, so only admins see more than the server's name. */
-export function webhookView({ url, headers }: Webhook, isForAdmin: boolean): object {
-  return { url: isForAdmin ? url : new URL(url).origin, hasHeaders: headers.length > 0 }
+export function webhookView({ url, headers, body }: Webhook, isForAdmin: boolean): object {
+  return {
+    url: isForAdmin ? url : new URL(url).origin,
+    hasHeaders: headers.length > 0,
+    body: isForAdmin ? body : undefined,
+  }
 }

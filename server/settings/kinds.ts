@@ -2,6 +2,7 @@ import { isIP } from 'node:net'
 import { homedir } from 'node:os'
 import { resolve } from 'node:path'
 import { domainToASCII } from 'node:url'
+import { PLACE_EXAMPLE, type Place, readPlace } from '../../common/sun.js'
 import { readZone } from '../../common/zones.js'
 
 /** How one kind of setting is read from text. `read` returns `undefined`, or throws, for a bad value. */
@@ -55,6 +56,8 @@ export const path: Kind<string> = {
 }
 
 export const zone: Kind<string> = { placeholder: 'zone', expected: 'a time zone such as Europe/Berlin', read: readZone }
+
+export const place: Kind<Place> = { placeholder: 'lat,lon', expected: PLACE_EXAMPLE, read: readPlace }
 
 export function oneOf<const Value extends string>(...values: Value[]): Kind<Value> {
   return {

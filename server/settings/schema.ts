@@ -10,6 +10,7 @@ import {
   moduleList,
   oneOf,
   path,
+  place,
   port,
   redisUrl,
   zone,
@@ -78,6 +79,7 @@ export const SETTINGS = {
     about: "Addresses and CIDR ranges of proxies whose X-Forwarded-For or PROXY header gives the client's address",
   },
   timezone: { kind: zone, about: "For times and schedules that name no zone. Unset, the host's" },
+  location: { kind: place, about: 'Latitude and longitude for schedules and guards by the sun, such as 52.52,13.40' },
   commandRate: { kind: count(0), default: '1000', about: 'Command requests a second for each user; 0 is no limit' },
   sysIntervalSeconds: {
     kind: count(0, 86_400),

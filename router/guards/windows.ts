@@ -1,0 +1,56 @@
+import { DAY, HOUR, MINUTE, SECOND } from '../../common/clock.js'
+import { isMorning, noonNear, type Place, SUN_EVENTS, type SunEvent, sunBoundary } from '../../common/sun.js'
+import { choiceOf } from '../../common/validation.js'
+import { instantOf, wallTimeAt } from '../../common/zones.js'
+
+/** Milliseconds after midnight on the wall, or one of the sun's. */
+export type Edge = number | SunEvent
+
+export interface Locale {
+  zone: string
+  place: Place | undefined
+}
+
+const TIME_OF_DAY = /^(\d{1,2})(?:[:.](\d{2})(?::(\d{2}))?)? ?([ap]m)?$/i
+/** An end before this is late in the night, and not early in the morning. */
+const SMALL_HOURS = 3 * HOUR
+
+export function readEdge(text: string): Edge | undefined {
+  const [, hours, minutes, seconds = 0, half] = TIME_OF_DAY.exec(text.trim()) ?? []
+  if (hours === undefined || (minutes ?? half) === undefined) return choiceOf(SUN_EVENTS, text)
+  const hour = half ? (Number(hours) % 12) + (half.toLowerCase() === 'pm' ? 12 : 0) : Number(hours)
+  const time = hour * HOUR + Number(minutes ?? 0) * MINUTE + Number(seconds) * SECOND
+  const exists = Number(minutes ?? 0) < 60 && Number(seconds) < 60 && time <= DAY && !(half && Number(hours) > 12)
+  return exists ? time : undefined
+}
+
+/**
+ * Whether it ends on the day after its start. That must not go by the day's own times: from sunset to 22:00 is no time
+ * at all when the sun sets at 22:10, and not nearly a whole day.
+ */
+function isOvernight(from: Edge, to: Edge): boolean {
+  if (typeof from === 'number') return typeof to === 'number' ? to < from : from >= DAY / 2 && isMorning(to)
+  if (typeof to === 'number') return to < (isMorning(from) ? SMALL_HOURS : DAY / 2)
+  return SUN_EVENTS.indexOf(to) < SUN_EVENTS.indexOf(from)
+}
+
+/** `closesAt` is there if it is open. `opensAt` is the next opening, or a time to look again. */
+export function windowAt(
+  [from, to]: [Edge, Edge],
+  now: number,
+  { zone, place }: Locale,
+): { closesAt: number | undefined; opensAt: number } {
+  const today = Math.floor(wallTimeAt(now, zone) / DAY) * DAY
+  const noon = place && noonNear(instantOf(today + DAY / 2, zone), place)
+  const timeOf = (edge: Edge, days: number): number =>
+    typeof edge === 'number'
+      ? instantOf(today + days * DAY + edge, zone)
+      : sunBoundary(edge, (noon as number) + days * DAY, place as Place)
+  const windows = [-2, -1, 0, 1, 2]
+    .map((days) => ({ start: timeOf(from, days), end: timeOf(to, days + (isOvernight(from, to) ? 1 : 0)) }))
+    .filter(({ start, end }) => start < end)
+  return {
+    closesAt: windows.find(({ start, end }) => start <= now && now < end)?.end,
+    opensAt: windows.find(({ start }) => start > now)?.start ?? today + 2 * DAY,
+  }
+}
