@@ -14,6 +14,8 @@ const controlOf = (user, name) => user.main.locator('.control', { has: user.page
 t.test('an admin describes a device and adopts others, on a phone', IN_BROWSER, (t) =>
   visit(t, server, PHONE, async (user) => {
     const step = stepsOf(t, user)
+    const firmwares = []
+    t.teardown(() => Promise.all(firmwares.map((firmware) => firmware.stop())))
     const closes = () => user.lacks(user.dialog, 'the form closes')
 
     await step('a custom device is described with no JSON', 'devices', async (t) => {
@@ -72,15 +74,18 @@ t.test('an admin describes a device and adopts others, on a phone', IN_BROWSER, 
       await user.fitsWidth()
     })
 
-    await step('what is found is adopted with one button', '', async (t) => {
+    await step('what is found is adopted with one button', 'commands', async (t) => {
       const login = { url: `mqtt://127.0.0.1:${server.ports.mqtt}`, username: ADMIN.name, password: ADMIN.token }
       for (const [dialect, simulate] of Object.entries(FIRMWARES)) {
         const firmware = await simulate({ ...login, name: `${dialect}-1`, clock: server.clock })
-        t.teardown(() => firmware.stop())
+        firmwares.push(firmware)
       }
+      await user.go('')
       await user.click('Have a look')
       for (const name of ['Tasmota', 'Shelly', 'Zigbee2MQTT', 'Home Assistant']) await user.sees(name, user.row(name))
       await user.fitsWidth()
+      await user.click('Forget', user.row('Bed 3/soil'))
+      await user.lacks(user.row('Bed 3/soil'), 'one is forgotten')
       const { length } = await server.ok('GET', '/discovered')
       await user.fill({ 'Into groups': 'garden' })
       await user.click(`Adopt all ${length}`)
@@ -96,6 +101,25 @@ t.test('an admin describes a device and adopts others, on a phone', IN_BROWSER, 
       await relay.getByRole('switch', { checked: true }).waitFor()
       await user.fitsWidth()
     })
+
+    await step(
+      'an announced control is changed, used, and put back',
+      'devices/homeassistant-1/description',
+      async (t) => {
+        await user.submit('Edit', { Highest: '', Label: 'Warmth' }, 'Save', user.row('number/target'))
+        await user.sees('Warmth · changed here')
+        await user.click('Overview', user.main)
+        await user.fill({ Warmth: '21.5' })
+        await user.click('Set')
+        await user.sees(/confirmed“21.5\s°C”/, controlOf(user, 'target'))
+        await user.click('Press Mist')
+        await user.sees('unconfirmedThe press was sent', controlOf(user, 'mist'))
+        await user.click('Description')
+        await user.click('Undo changes')
+        await user.lacks(user.row('changed here'), 'the change is gone')
+        t.has((await server.ok('GET', '/devices/homeassistant-1')).controls.target, { max: 30, label: 'Target' })
+      },
+    )
 
     await step('a device of a known firmware is added by its topic', 'devices', async (t) => {
       await user.submit('Add device', { Id: 'well', Dialect: choose('tasmota'), Topic: 'well' }, 'Add')
@@ -135,6 +159,24 @@ t.test('a role that may only set some controls uses them on a phone', IN_BROWSER
     await barn.publish('barn/fan', '60')
     await user.sees('confirmed“60 %”', fan)
 
+    t.ok(await fan.getByRole('slider').evaluate((slider) => slider === document.activeElement), 'the focus stays')
+
+    const touches = await user.page.context().newCDPSession(user.page)
+    const swipe = async (dx, dy) => {
+      const { x, y, width, height } = await fan.getByRole('slider').boundingBox()
+      const at = (share) => [{ x: x + width / 2 + dx * share, y: y + height / 2 + dy * share }]
+      await touches.send('Input.dispatchTouchEvent', { type: 'touchStart', touchPoints: at(0) })
+      for (const share of [0.2, 0.5, 1])
+        await touches.send('Input.dispatchTouchEvent', { type: 'touchMove', touchPoints: at(share) })
+      await touches.send('Input.dispatchTouchEvent', { type: 'touchEnd', touchPoints: [] })
+    }
+    await swipe(2, 90)
+    await user.sees(/^60\s%$/, fan.locator('output'))
+    await swipe(-140, 0)
+    await isSent('fan', '0')
+    await barn.publish('barn/fan', '0')
+    await user.sees(/confirmed“0\s%”/, fan)
+
     await user.click('on', horn)
     await isSent('horn', 'ON')
     await user.sees('unconfirmed“on” was sent, but', horn)
@@ -157,5 +199,14 @@ t.test('a role that may only set some controls uses them on a phone', IN_BROWSER
     await user.page.reload()
     await user.sees('failed“off” did not reach the device', valve)
     await user.fitsWidth()
+
+    await server.ok('PATCH', '/workspace/roles/hand/permissions', {
+      commands: { set: { ...set, requireApproval: true } },
+    })
+    await user.page.reload()
+    await valve.getByRole('switch').tap()
+    await user.sees('“off” needs approval', valve)
+    await server.clock.advance(60 * SECOND)
+    t.equal((await server.ok('GET', '/commands?status=awaiting_approval')).length, 1, 'an approver has time')
   })
 })

@@ -1,5 +1,5 @@
 import type { VNode } from 'preact'
-import { useState } from 'preact/hooks'
+import { useEffect, useState } from 'preact/hooks'
 import { me, path, postOnce, withQuery } from '../../client/api'
 import { reloadAll } from '../../client/live'
 import type { Command, Control, Device, Scalar } from '../../client/records'
@@ -28,9 +28,11 @@ interface RowProps {
   listed: Command | undefined
 }
 
-function Followed({ sent, children }: { sent: Command; children(command: Command): VNode }): VNode {
-  const { body } = useLoad<Command>(path`/commands/${sent.commandId}`, { commands: sent.commandId })
-  return children(body?.commandId === sent.commandId ? body : sent)
+/** On a busy server the list may have moved on before this page's own command has ended. */
+function Follow({ commandId, onNews }: { commandId: string; onNews(command: Command): void }): null {
+  const { body } = useLoad<Command>(path`/commands/${commandId}`, { commands: commandId })
+  useEffect(() => body && onNews(body), [body])
+  return null
 }
 
 function ControlRow({ device, name, control, listed }: RowProps): VNode {
@@ -49,8 +51,11 @@ function ControlRow({ device, name, control, listed }: RowProps): VNode {
     )
     reloadAll()
   }
-  const below = (command: Command | undefined): VNode => (
-    <>
+  const command = sent && !(listed && listed.commandId > sent.commandId) ? sent : listed
+  const onNews = (news: Command): void => setSent((last) => (last?.commandId === news.commandId ? news : last))
+  return (
+    <div class="control">
+      <span title={name}>{label}</span>
       <div class="value">
         {maySet ? (
           <Input
@@ -78,14 +83,7 @@ function ControlRow({ device, name, control, listed }: RowProps): VNode {
           )
         )}
       </div>
-    </>
-  )
-  // On a busy server the list may have moved on before this page's own command has ended.
-  const isOwnNewest = sent && !(listed && listed.commandId > sent.commandId)
-  return (
-    <div class="control">
-      <span title={name}>{label}</span>
-      {isOwnNewest ? <Followed sent={sent}>{below}</Followed> : below(listed)}
+      {sent && isPending(sent) && <Follow commandId={sent.commandId} onNews={onNews} />}
     </div>
   )
 }

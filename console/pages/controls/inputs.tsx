@@ -48,14 +48,18 @@ function Switch(props: InputProps): VNode {
 function Slider({ label, control: { min = 0, max = 0, step, unit }, value, wanted, set }: InputProps): VNode {
   const [held, setHeld] = useState<number>()
   const timer = useRef<number>(undefined)
+  const isScroll = useRef(false)
   useEffect(() => () => clearTimeout(timer.current), [])
   const shown = held ?? wanted ?? value
-  const commit = (next: number): void => {
-    timer.current = window.setTimeout(
-      () => void set(next).then(() => setHeld((now) => (now === next ? undefined : now))),
-      SETTLE_MS,
-    )
+  const afterRest = (action: () => void): void => {
+    clearTimeout(timer.current)
+    timer.current = window.setTimeout(action, SETTLE_MS)
   }
+  const letGo = (): void => setHeld(undefined)
+  const commit = (next: number): void =>
+    afterRest(
+      isScroll.current ? letGo : () => void set(next).then(() => setHeld((now) => (now === next ? undefined : now))),
+    )
   return (
     <div class="slider">
       <input
@@ -69,8 +73,15 @@ function Slider({ label, control: { min = 0, max = 0, step, unit }, value, wante
           setHeld(Number(currentTarget.value))
         }}
         onChange={({ currentTarget }) => commit(Number(currentTarget.value))}
+        onPointerDown={() => (isScroll.current = false)}
+        onKeyDown={() => (isScroll.current = false)}
+        // A drag that ends where it began is no change.
+        onPointerUp={() => afterRest(letGo)}
         // A touch that turns out to be a scroll sets nothing.
-        onPointerCancel={() => setHeld(undefined)}
+        onPointerCancel={() => {
+          isScroll.current = true
+          afterRest(letGo)
+        }}
       />
       <output>{(held ?? value ?? null) === null ? '–' : wordFor(held ?? value, unit)}</output>
     </div>

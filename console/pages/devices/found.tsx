@@ -3,7 +3,7 @@ import { useState } from 'preact/hooks'
 import { call, path } from '../../client/api'
 import type { Discovered } from '../../client/records'
 import { link } from '../../client/route'
-import { type Loaded, useLoad } from '../../client/use-load'
+import { useLoad, type Watch } from '../../client/use-load'
 import { Card } from '../../ui/basics'
 import { Button, tell } from '../../ui/buttons'
 import { Field } from '../../ui/form'
@@ -15,10 +15,12 @@ import { dialectName } from './dialect-names'
 const ROUTE = '/discovered?adopted=false'
 /** The server sends no news of announcements. */
 const WATCH = { everyMs: 5000 }
+/** With thousands of devices the list is costly, and a notice can wait. */
+const NOTICE_WATCH = { everyMs: 60_000 }
 const MOST_NAMED = 6
 
-export function useFound(): Loaded<Discovered[]> {
-  return useLoad<Discovered[]>(`${ROUTE}&limit=1`, WATCH)
+function useCount(watch: Watch): number {
+  return useLoad(`${ROUTE}&limit=1`, watch).total ?? 0
 }
 
 function Contents({ controls, readings, unsupported }: Discovered): VNode {
@@ -50,7 +52,7 @@ function Contents({ controls, readings, unsupported }: Discovered): VNode {
 /** What has announced itself, and is not a device yet. */
 export function FoundCard(): VNode {
   const [groups, setGroups] = useState('')
-  const { total = 0 } = useFound()
+  const total = useCount(WATCH)
   const adopt = async (which: object): Promise<void> => {
     const wish = {
       ...which,
@@ -108,7 +110,7 @@ export function FoundCard(): VNode {
 }
 
 export function FoundNotice(): VNode | null {
-  const { total = 0 } = useFound()
+  const total = useCount(NOTICE_WATCH)
   if (total === 0) return null
   return (
     <p class="notice">
