@@ -17,6 +17,7 @@ const Rule = Closed({
   maxValue: Type.Optional(
     Type.Unsafe<Record<string, number>>({ type: 'object', additionalProperties: { type: 'number' } }),
   ),
+  requireFor: Type.Optional(Type.Boolean({ description: 'Only timed commands. maxValue.for bounds their seconds' })),
   requireApproval: Type.Optional(Type.Boolean()),
   approvers: Type.Optional(Type.Array(Type.String(), { minItems: 1, description: 'Roles. The default is admin' })),
 })

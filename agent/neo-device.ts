@@ -85,7 +85,9 @@ export class NeoDevice {
   }
 
   #announce(request: JsonObject, properties?: Incoming['properties']): void {
-    const availableOperations = this.#parts.operations.map(({ run: _, ...description }) => description)
+    const availableOperations = this.#parts.operations.map(
+      ({ run: _run, later: _later, ...description }) => description,
+    )
     this.#reply(this.#operations, request, { availableOperations }, properties)
   }
 

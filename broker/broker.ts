@@ -41,6 +41,7 @@ import { Sessions } from './sessions/sessions.js'
 import { Subscriptions } from './sessions/subscriptions.js'
 import { startSweeps } from './sessions/sweeps.js'
 import { Statistics } from './statistics.js'
+import { PendingWriters } from './wire/frame-writer.js'
 
 const READS_PER_TURN = 128
 
@@ -106,6 +107,7 @@ export class Broker implements BrokerPort {
       turns,
       host,
       reading: new Trickle(READS_PER_TURN),
+      writing: new PendingWriters(),
       ...signals,
     }
     this.#disconnections = new Disconnections(this.parts)

@@ -9,6 +9,7 @@ import { addAgent } from './commands/agent.js'
 import { addBackup } from './commands/backup.js'
 import { addBatch } from './commands/batch.js'
 import { addBridge } from './commands/bridge.js'
+import { addCancel } from './commands/cancel.js'
 import { addClient } from './commands/client.js'
 import { addDemo } from './commands/demo.js'
 import { addDevice } from './commands/device.js'
@@ -41,6 +42,7 @@ for (const add of [
   addDiscover,
   addSend,
   addSet,
+  addCancel,
   addBatch,
   addShadow,
   addSchedule,

@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto'
 import { EventEmitter, once } from 'node:events'
 import { connect, type MqttClient } from 'mqtt'
-import type { Clock } from '../common/clock.js'
+import type { Cancel, Clock } from '../common/clock.js'
 import type { Json } from '../common/json.js'
 import { systemClock } from '../scheduler/system-clock.js'
 
@@ -47,6 +47,7 @@ export abstract class SimulatedFirmware extends EventEmitter<{ message: [Heard] 
   readonly #options: FirmwareOptions
   #client: MqttClient | undefined
   #readings = 0
+  readonly #timers = new Map<string, Cancel>()
 
   constructor(options: FirmwareOptions) {
     super()
@@ -128,6 +129,12 @@ export abstract class SimulatedFirmware extends EventEmitter<{ message: [Heard] 
   send(topic: string, body: Json, retain = false): void {
     const text = typeof body === 'string' ? body : JSON.stringify(body)
     if (this.#client?.connected) this.#client.publish(topic, text, { qos: 0, retain }, () => {})
+  }
+
+  /** The firmware's own timer for a switch. Without a time, it is only stopped. */
+  protected setTimer(name: string, ms?: number, onEnd = (): void => {}): void {
+    this.#timers.get(name)?.()
+    if (ms !== undefined) this.#timers.set(name, this.clock.after(ms, onEnd))
   }
 
   protected abstract habits(): FirmwareHabits

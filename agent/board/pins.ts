@@ -62,9 +62,15 @@ export class Pins {
 
   pulse(pin: PinConfig, value: boolean, ms: number): void {
     this.write(pin, value)
+    this.writeLater(pin, !value, ms)
+  }
+
+  /** Any write before that takes its place. */
+  writeLater(pin: PinConfig, value: boolean, ms: number): void {
+    this.#endPulse(pin.name)
     const end = (): void => {
       try {
-        this.write(pin, !value)
+        this.write(pin, value)
       } catch (error) {
         this.failed.emit(error as Error)
       }

@@ -8,6 +8,7 @@ import { readSettings } from '../display/settings.js'
 import { folded, readBoolean, readMilliseconds, textOf, Unfit, unfit } from '../values.js'
 
 const DEFAULT_PULSE_MS = 500
+const LONGEST_TIMER_MS = 24 * DAY
 
 export interface Operation {
   module: string
@@ -19,6 +20,8 @@ export interface Operation {
   choices?: Record<string, string[]>
   /** Returns the answer. It checks every option before it changes anything. */
   run(options: JsonObject): JsonObject
+  /** If it can be a follow-up that the board carries out by itself: checks the options, and gives what sets the timer. */
+  later?(options: JsonObject, ms: number): () => void
 }
 
 interface Parts {
@@ -43,7 +46,20 @@ export function operationsOf({ pins, display, log }: Parts): Operation[] {
   return [...(display ? displayOperations(display) : []), ...pinOperations(pins), print]
 }
 
+/** A follow-up that the board cannot time is left to the server, which sends it in any case. */
 export function perform(operations: Operation[], request: JsonObject): JsonObject {
+  const { followUp } = request
+  const ms = isObject(followUp) ? followUp.afterMs : undefined
+  const isTimed = isObject(followUp) && typeof ms === 'number' && ms > 0 && ms < LONGEST_TIMER_MS
+  const [later, laterOptions = {}] = isTimed ? operationIn(operations, followUp) : []
+  const setTimer = later?.later?.(laterOptions, ms as number)
+  const [operation, options] = operationIn(operations, request)
+  const answer = operation.run(options)
+  setTimer?.()
+  return answer
+}
+
+function operationIn(operations: Operation[], request: JsonObject): [Operation, options: JsonObject] {
   const module = folded(textOf(request.module))
   const offered = operations.filter((operation) => operation.module === module)
   if (offered.length === 0) {
@@ -56,7 +72,7 @@ export function perform(operations: Operation[], request: JsonObject): JsonObjec
     offered.find(({ subCommand }) => !subCommand || folded(subCommand) === wanted) ??
     unfit('subCommand', `one of ${offered.map(({ subCommand }) => subCommand).join(', ')}`, request.subCommand)
   // What to print may also stand beside `module`.
-  return operation.run({ data: request.data ?? null, ...options })
+  return [operation, { data: request.data ?? null, ...options }]
 }
 
 function displayOperations(display: Display): Operation[] {
@@ -116,7 +132,16 @@ function pinOperations(pins: Pins): Operation[] {
   const pin = pins.outputs[0]?.name
   if (!pin) return [read]
   return [
-    operation('write', 'Set a pin', { pin, value: true }, (pin, { value }) => write(pin, readBoolean(value, 'value'))),
+    {
+      ...operation('write', 'Set a pin', { pin, value: true }, (pin, { value }) =>
+        write(pin, readBoolean(value, 'value')),
+      ),
+      later(options, ms) {
+        const [target, value] = [pins.named(options.pin), readBoolean(options.value, 'value')]
+        if (target.direction !== 'output') throw new Unfit(`${target.name} is an input, so it can only be read`)
+        return () => pins.writeLater(target, value, ms)
+      },
+    },
     read,
     operation('toggle', 'Toggle a pin', { pin }, (pin) => write(pin, !pins.state[pin.name])),
     operation('pulse', 'Pulse a pin', { pin, ms: DEFAULT_PULSE_MS }, pulse),

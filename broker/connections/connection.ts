@@ -15,6 +15,7 @@ import type { Admission, DisconnectReason, LoginAttempt } from '../port.js'
 import { type Connect, readConnect, readProtocol } from '../wire/connect-packet.js'
 import { Fields } from '../wire/fields.js'
 import { FrameReader } from '../wire/frame-reader.js'
+import type { PendingWriters } from '../wire/frame-writer.js'
 import { PacketWriter } from '../wire/packet-writer.js'
 import { CONNECT, headerOf, ProtocolError } from '../wire/packets.js'
 import { readChunks } from '../wire/read-chunks.js'
@@ -51,6 +52,7 @@ export interface ConnectionParts extends ActiveSessionParts {
   refusedLogins: RefusedLogins
   /** When a whole fleet answers or hangs up at once, the event loop still turns, and what is being sent goes on. */
   reading: Trickle
+  writing: PendingWriters
 }
 
 /** One socket, from its first byte to its close: reads each packet in turn, and hands it to whom it concerns. */
@@ -85,7 +87,7 @@ export class Connection implements Closable {
     this.#parts = parts
     this.#socket = socket
     this.#origin = origin
-    this.#writer = new PacketWriter(socket)
+    this.#writer = new PacketWriter(socket, parts.writing)
     this.closed = new Promise((resolve) => {
       this.#leave = resolve
     })

@@ -5,13 +5,22 @@ import { headerOf, NO_BYTES, PUBLISH } from './packets.js'
 const FLUSH_BYTES = 64 * 1024
 const SMALLEST_BUFFER = 64
 
-let dirty: FrameWriter[] = []
+/** The writers of one broker that have something to write at the end of this turn of the event loop. */
+export class PendingWriters {
+  #writers: FrameWriter[] = []
 
-function flushAll(): void {
-  const writers = dirty
-  dirty = []
-  for (const writer of writers) writer.endTurn()
+  add(writer: FrameWriter): void {
+    if (this.#writers.push(writer) === 1) setImmediate(this.#flush)
+  }
+
+  readonly #flush = (): void => {
+    const writers = this.#writers
+    this.#writers = []
+    for (const writer of writers) writer.endTurn()
+  }
 }
+
+const SHARED = new PendingWriters()
 
 /** Gathers all that one connection is sent in one turn of the event loop into one write. */
 export class FrameWriter {
@@ -23,13 +32,15 @@ export class FrameWriter {
   /** In bytes. */
   sent = 0
   readonly #socket: Duplex
+  readonly #pending: PendingWriters
   #buffer: Buffer = NO_BYTES
   #size = 0
   #lastSize = 0
   #isDirty = false
   #onWritten: (() => void)[] | undefined
 
-  constructor(socket: Duplex) {
+  constructor(socket: Duplex, pending = SHARED) {
+    this.#pending = pending
     this.#socket = socket
   }
 
@@ -139,7 +150,7 @@ export class FrameWriter {
     this.packets++
     if (!this.#isDirty) {
       this.#isDirty = true
-      if (dirty.push(this) === 1) setImmediate(flushAll)
+      this.#pending.add(this)
     }
     const needed = this.#size + bytes
     if (needed > this.#buffer.length) {

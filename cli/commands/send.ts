@@ -7,6 +7,7 @@ import { FIELDS_HELP, readFields, readNumber, readTarget } from '../client/argum
 import { showProgress } from '../client/batch-progress.js'
 import { type ClientOptions, clientCommand, connect } from '../client/connect.js'
 import { localTime, report, table } from '../client/output.js'
+import { type TimedFlags, timedOptions, withTimedFlags } from '../client/timed.js'
 
 const EXIT_STATUS: Record<string, number> = { completed: 0, failed: 2, expired: 3, cancelled: 4 }
 const CONFIRMATIONS = {
@@ -17,7 +18,7 @@ const CONFIRMATIONS = {
 }
 const POLL_SECONDS = 0.3
 
-export interface SendOptions extends ClientOptions {
+export interface SendOptions extends ClientOptions, TimedFlags {
   group?: boolean
   wait: boolean
   timeout?: number
@@ -38,6 +39,8 @@ interface CommandView {
   status: string
   response: Json
   failure: ErrorBody | null
+  followUpId?: string
+  endsAt?: string | null
   timeline: { status: string; timestamp: string; note?: string }[]
 }
 
@@ -55,6 +58,7 @@ export function addSend(program: Command): void {
     'send hubble neopolitan.update say="Hello world" speed=fast',
     `send pump config '{"reportInterval": 60}' --timeout 10 --retries 2`,
     'send --group cellar reboot delay=5',
+    'send hubble gpio.write pin=led value=true --for 90s --then "pin=led value=false"',
     'send --group gateways firmware version=2.0.0 --max-in-flight 10 --abort-at 20 --min-ended 5',
   )
     .argument('<target>', 'A device, several with commas between them, or with --group a group')
@@ -66,7 +70,7 @@ export function addSend(program: Command): void {
 }
 
 export function withSendOptions(command: Command): Command {
-  return command
+  return withTimedFlags(command)
     .option('--group', 'The target is a group')
     .option('--timeout <seconds>', 'For the first answer', readNumber)
     .option('--expire-after <seconds>', 'For the device to come online', readNumber)
@@ -89,7 +93,7 @@ export async function send(targetText: string, type: string, fields: JsonObject,
   const { timeout, expireAfter, retries: retryCount, priority, completeOn, at: scheduledTime } = options
   const { options: given = {}, ...payload } = fields
   const flags = JSON.parse(JSON.stringify({ timeout, expireAfter, retryCount, priority, completeOn, scheduledTime }))
-  const commandOptions = { ...(given as object), ...flags }
+  const commandOptions = { ...(given as object), ...flags, ...timedOptions(options) }
   const rollout = readRollout(options)
   const named = readTarget(targetText, options.group)
   const target = rollout && 'deviceId' in named ? { deviceIds: [named.deviceId] } : named
@@ -116,7 +120,7 @@ function readRollout({ maxInFlight, perMinute, abortAt, minEnded }: SendOptions)
   return (maxInFlight ?? perMinute ?? abort) === undefined ? undefined : { maxInFlight, perMinute, abort }
 }
 
-async function follow(api: ApiClient, first: CommandView, options: SendOptions): Promise<void> {
+export async function follow(api: ApiClient, first: CommandView, options: SendOptions): Promise<void> {
   let command = first
   let shown = 0
   if (!options.json) console.log(command.commandId)
@@ -129,9 +133,14 @@ async function follow(api: ApiClient, first: CommandView, options: SendOptions):
     command = await api.call('GET', path`/commands/${command.commandId}?wait=${POLL_SECONDS}`)
   }
   const { failure, response, status } = command
-  report(options, command, () =>
-    failure ? [`${failure.code}: ${failure.message}`] : response === null ? [] : [wordsFor(response)],
-  )
+  report(options, command, () => [
+    ...(failure ? [`${failure.code}: ${failure.message}`] : response === null ? [] : [wordsFor(response)]),
+    ...(command.endsAt
+      ? [
+          `Its follow-up ${command.followUpId} is due at ${localTime(command.endsAt)}. To end it now: signalbox cancel ${command.commandId}`,
+        ]
+      : []),
+  ])
   process.exitCode = EXIT_STATUS[status] ?? 0
 }
 

@@ -15,6 +15,7 @@ export function addSet(program: Command): void {
     'set',
     "Set a device's controls, and wait until it confirms them",
     'set pump power1=on',
+    'set valve3 state=on --for 12m',
     'set shed-lamp state=on brightness=120',
     'set --group valves state=off',
     'set pump',

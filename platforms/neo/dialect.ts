@@ -38,10 +38,14 @@ export const neo: Dialect = {
       })
   },
 
-  encode({ type, payload, commandId, deviceId }) {
-    const [module = '', ...rest] = type.split('.')
-    const operation: JsonObject = rest.length > 0 ? { module, subCommand: rest.join('.') } : { module }
-    return { ...operation, options: payload, commandId, responseTopic: resultTopic(deviceId, type, commandId) }
+  encode({ type, payload, commandId, deviceId, options: { then }, timed }, now) {
+    const message = { ...operationOf(type, payload), commandId, responseTopic: resultTopic(deviceId, type, commandId) }
+    if (!then || timed?.endsAt === undefined) return message
+    // For the agent's own timer.
+    return {
+      ...message,
+      followUp: { ...operationOf(then.type, then.payload), afterMs: Math.max(timed.endsAt - now, 1) },
+    }
   },
 
   decode(topic, body) {
@@ -52,4 +56,9 @@ export const neo: Dialect = {
     if (data.commandResponse !== null) return { commandId, answer: { kind: 'succeeded', status: 'success', data } }
     return { commandId, answer: failed('error', data, data.error, 'The device reported a failure') }
   },
+}
+
+function operationOf(type: string, options: JsonObject): JsonObject {
+  const [module = '', ...rest] = type.split('.')
+  return rest.length > 0 ? { module, subCommand: rest.join('.'), options } : { module, options }
 }

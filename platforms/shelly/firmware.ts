@@ -41,6 +41,13 @@ export const shelly: Firmware = {
 
   ask: ({ topic }) => [question(topic, STATUS, 'Shelly.GetStatus')],
 
+  // A request without one ends the timer by itself.
+  withTimer({ topic, body }, { seconds }) {
+    if (seconds === undefined || !isObject(body) || !/^(Switch|Light|RGBW?|CCT)\.Set$/.test(String(body.method)))
+      return undefined
+    return [{ topic, body: { ...body, params: { ...objectIn(body.params), toggle_after: seconds } } }]
+  },
+
   // A cover that is there already takes the request, and has nothing to tell.
   askAfter(control, { topic }) {
     const index = /^cover(\d+)/.exec(control)?.[1]

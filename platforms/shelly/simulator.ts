@@ -42,7 +42,7 @@ export class ShellySimulator extends SimulatedFirmware {
     const { id = null, src, method, params } = objectIn(jsonIn(text))
     const answer = (frame: JsonObject): void =>
       this.send(`${src}/rpc`, { id, src: this.name, dst: src ?? null, ...frame })
-    const { id: index, on, pos } = objectIn(params)
+    const { id: index, on, pos, toggle_after: seconds } = objectIn(params)
     const key = `${String(method).split('.')[0]?.toLowerCase()}:${index}`
     const component = this.status[key]
     const refuse = (code: number, message: string): void => answer({ error: { code, message } })
@@ -60,6 +60,8 @@ export class ShellySimulator extends SimulatedFirmware {
       const [wasOn, output] = [component.output === true, method === 'Switch.Toggle' ? !component.output : on === true]
       answer({ result: { was_on: wasOn } })
       if (output !== wasOn) this.notify(key, { output, source: 'MQTT' })
+      const ms = typeof seconds === 'number' ? seconds * 1000 : undefined
+      this.setTimer(key, ms, () => this.notify(key, { output: !output, source: 'timer' }))
     }
   }
 

@@ -47,6 +47,14 @@ export const tasmota: Firmware = {
     }
   },
 
+  // Beside the plain command, since firmware before 13.4 has no TimedPower. A plain one leaves the timer running.
+  withTimer(message, { isOn, seconds }) {
+    const topic = message.topic.replace(/POWER(\d+)$/i, 'TimedPower$1')
+    const ms = Math.ceil((seconds ?? 0) * 1000)
+    if (topic === message.topic || ms >= 2 ** 31) return undefined
+    return [message, { topic, body: seconds === undefined ? '' : `${ms},${Number(isOn)}` }]
+  },
+
   // It tells its state by itself when it connects.
   ask(device, occasion) {
     const { cmnd } = rootsIn(device)

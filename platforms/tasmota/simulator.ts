@@ -85,6 +85,7 @@ export class TasmotaSimulator extends SimulatedFirmware {
     const wish = text.toUpperCase()
     if (command === 'STATE') this.#answer('STATE', this.#state())
     else if (command === 'STATUS') this.send(this.#topic('stat', 'STATUS10'), { StatusSNS: this.#sensors() })
+    else if (command === 'TIMEDPOWER') this.#time(relay, text)
     else if (command !== 'POWER') this.#answer('COMMAND', { Command: 'Unknown' })
     else if (relay > this.relays.length) this.#answer('COMMAND', { Command: 'Error' })
     else if (['TOGGLE', '2'].includes(wish)) this.switch(relay, !this.relays[relay - 1])
@@ -100,6 +101,13 @@ export class TasmotaSimulator extends SimulatedFirmware {
     this.#step = step
     this.send(this.#topic('tele', 'STATE'), this.#state())
     this.send(this.#topic('tele', 'SENSOR'), this.#sensors())
+  }
+
+  #time(relay: number, text: string): void {
+    const [ms, state = '1'] = text.split(',')
+    this.setTimer(`${relay}`, text === '' ? undefined : Number(ms), () => this.switch(relay, state !== '1'))
+    if (text === '') this.#answer('TIMEDPOWER', { TimedPower: 'Done' })
+    else this.switch(relay, state === '1')
   }
 
   #topic(prefix: string, leaf: string): string {

@@ -9,6 +9,8 @@ const EXAMPLE = 'zigbee2mqtt/Bed 3/valve'
 const SWITCH = /^state(_(l\d+|\d+|left|center|right|top|bottom))?$/
 /** It says that it is online before it obeys, and then sends every state from its cache, which may be minutes old. */
 const START_SECONDS = 3
+/** Zigbee counts it in tenths of a second, in 16 bits. */
+const LONGEST_ON_TIME = 6553
 
 /** The gateway's will is the only one. A device's own availability is off by default. */
 export function availabilityOf(base: string, topic: string): AvailabilityTopic[] {
@@ -50,6 +52,19 @@ export const zigbee2mqtt: Firmware = {
       return control && (control.type !== 'switch' || value === 'ON' || value === 'OFF') ? [[name, control]] : []
     })
     return { fields: body, learned: { controls: Object.fromEntries(controls) } }
+  },
+
+  // Beside the plain command, since a device that has no timer does not switch for this one.
+  withTimer(message, { name, isOn, seconds = Number.POSITIVE_INFINITY }) {
+    if (
+      name !== 'state' ||
+      !isOn ||
+      seconds > LONGEST_ON_TIME ||
+      !isObject(message.body) ||
+      message.body.state !== 'ON'
+    )
+      return undefined
+    return [message, { topic: message.topic, body: { state: 'ON', on_time: Math.ceil(seconds) } }]
   },
 
   // It costs a radio message, so only for what switches, and only once. The gateway sends its cache when it starts.

@@ -109,8 +109,11 @@ export class GatewaySimulator extends SimulatedFirmware {
     const [, name, verb] = /^(.+)\/(set|get)$/.exec(topic.slice(this.name.length + 1)) ?? []
     const device = this.devices.find((each) => each.name === name)
     if (!device) return
-    const wishes = objectIn(jsonIn(text))
+    const { on_time: seconds, ...wishes } = objectIn(jsonIn(text))
     if (!device.isOutOfReach) {
+      if (verb === 'set' && wishes.state === 'OFF') this.setTimer(device.name)
+      if (typeof seconds === 'number')
+        this.setTimer(device.name, seconds * 1000, () => this.publish(device, { state: 'OFF' }))
       this.publish(device, verb === 'set' ? wishes : {})
       return
     }

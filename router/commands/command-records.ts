@@ -8,7 +8,7 @@ import { jsonOf, type Versioned } from '../../persistence/store.js'
 import { purge } from '../../persistence/sweep.js'
 import { FeedChannel } from '../../runtime/feed-channel.js'
 import type { Runtime } from '../../runtime/runtime.js'
-import { awaitsTurn, type Command, copyOf, isOpen } from './command.js'
+import { awaitsTurn, type Command, copyOf, isOpen, keysOf } from './command.js'
 import { indexEnded } from './command-index.js'
 import {
   batchCounts,
@@ -43,6 +43,8 @@ export interface SavedCommand {
 export class CommandRecords {
   /** Fires with the change that ends a command, or gives it another end. */
   readonly ending = new Signal<[Change, Command]>()
+  /** Fires with each change to a command, and what it was. */
+  readonly saving = new Signal<[Change, Command, Command | undefined]>()
   /** Those that other nodes have saved: of the devices that this one holds or watches, and those that it has made. */
   readonly savedElsewhere: FeedChannel<SavedCommand>
   readonly #runtime: Runtime
@@ -86,7 +88,9 @@ export class CommandRecords {
 
   save(change: Change, next: Command, stored?: Versioned<Command>, steps = [next]): SavedCommand {
     const before = stored?.value
-    const value = this.#withWake(change, next)
+    const keepsPosition = stored && next.position === undefined && isOpen(next) && keysOf(next).length > 0
+    const value = this.#withWake(change, keepsPosition ? { ...next, position: stored.version } : next)
+    this.saving.emit(change, value, before)
     change.putJson(RECORDS + value.commandId, value, stored?.version ?? 0)
     if (!before) change.add(TOTAL, 1)
     if (isOpen(value) && !before) change.putNew(openOf(value.deviceId) + value.commandId, '')

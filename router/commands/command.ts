@@ -10,6 +10,9 @@ export type Status = (typeof STATUSES)[number]
 
 export const PRIORITIES = ['high', 'normal', 'low'] as const
 
+/** As a time: the last that a date can hold. */
+export const NEVER = 8.64e15
+
 export interface Retry {
   count: number
   interval: number
@@ -27,6 +30,9 @@ export interface Options {
   scheduledTime?: string | undefined
   retry?: Retry | undefined
   condition?: Condition | undefined
+  key?: string | undefined
+  for?: number | undefined
+  then?: { type: string; payload: JsonObject } | undefined
 }
 
 export interface Failure {
@@ -49,6 +55,23 @@ export interface Offer {
   version: number
   /** A deadline that the device has set itself. */
   stepEndsAt?: number | undefined
+}
+
+export interface Timed {
+  followUpId: string
+  /** When its follow-up is due. It is set at the first sending. */
+  endsAt?: number | undefined
+}
+
+export interface Follows {
+  commandId: string
+  /** Absent while the command that it follows cannot have reached the device. */
+  dueAt?: number | undefined
+  isOverdue?: true
+  /** It was cancelled, and not by a user or a newer command. */
+  isGivenUp?: true
+  /** The type of the command that it follows, if its sender was not free to send that without it. */
+  boundTo?: string | undefined
 }
 
 /** From the least proof to the most. */
@@ -90,8 +113,17 @@ export interface Command {
   offer?: Offer | undefined
   /** Only for a described device: each control of a `set`, or none for a command that nothing can confirm. */
   controls?: Record<string, ControlProgress> | undefined
-  /** What it sets. A newer command with one of these overtakes it. */
-  keys?: string[] | undefined
+  /** What it moves, which several controls may. Once a newer command has moved one of these, it is not sent again. */
+  moves?: string[] | undefined
+  timed?: Timed | undefined
+  follows?: Follows | undefined
+  /** For one with a key: that of the commit which made it, once that is no longer its version. */
+  position?: number | undefined
+  supersededBy?: string | undefined
+  /** The follow-up that it takes the place of. */
+  replaces?: string | undefined
+  /** A command before it was ended while it was out, so the device's last report may be about to change. */
+  isInDoubt?: true | undefined
   /** It is not sent again, not even after a dropped connection: that would do it twice, or undo a newer one. */
   isOnce?: true | undefined
 
@@ -136,7 +168,13 @@ export function copyOf(command: Command): Command {
     turn: command.turn,
     offer: command.offer,
     controls: command.controls,
-    keys: command.keys,
+    moves: command.moves,
+    timed: command.timed,
+    follows: command.follows,
+    position: command.position,
+    supersededBy: command.supersededBy,
+    replaces: command.replaces,
+    isInDoubt: command.isInDoubt,
     isOnce: command.isOnce,
     notBefore: command.notBefore,
     expiresAt: command.expiresAt,
@@ -157,6 +195,13 @@ export function copyOf(command: Command): Command {
 
 export function isOpen({ status }: Pick<Command, 'status'>): boolean {
   return status !== 'completed' && status !== 'failed' && status !== 'expired' && status !== 'cancelled'
+}
+
+const NO_KEYS: readonly string[] = []
+
+export function keysOf({ options: { key }, controls }: Command): readonly string[] {
+  if (key === undefined) return controls ? Object.keys(controls) : NO_KEYS
+  return [key, ...Object.keys(controls ?? {})]
 }
 
 export function hasAnswered({ status }: Command): boolean {
@@ -183,13 +228,13 @@ export function answerable(open: Command[]): Command[] {
 }
 
 export function commandView(command: Command): object {
-  const { commandId, deviceId, type, payload, options, metadata, status, acknowledgment } = command
+  const { commandId, deviceId, type, payload, options, metadata, status, acknowledgment, timed, follows } = command
   return {
     commandId,
     deviceId,
     type,
     payload,
-    options,
+    options: follows ? { ...options, expireAfter: null } : options,
     metadata,
     status,
     timestamp: isoTime(command.createdAt),
@@ -205,6 +250,13 @@ export function commandView(command: Command): object {
     timeline: command.timeline.map(([status, at, note]) => ({ status, timestamp: isoTime(at), note })),
     approvers: command.approvers,
     awaitsTurn: awaitsTurn(command) || undefined,
+    ...(timed && { followUpId: timed.followUpId, endsAt: timeOrNull(timed.endsAt) }),
+    ...(follows && {
+      follows: follows.commandId,
+      dueAt: timeOrNull(follows.dueAt),
+      overdue: follows.isOverdue === true,
+    }),
+    supersededBy: command.supersededBy,
     batchId: command.source?.batchId,
     scheduleId: command.source?.scheduleId,
     reactionId: command.source?.reactionId,

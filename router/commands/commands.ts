@@ -1,58 +1,26 @@
 import type { Actor } from '../../access/actors.js'
 import type { Audit } from '../../access/audit.js'
 import { unknownDevice } from '../../access/devices.js'
-import type { Rule } from '../../access/permissions.js'
 import type { Device, Principals } from '../../access/principals.js'
 import { Refusal } from '../../common/errors.js'
-import { Sequence } from '../../common/ids.js'
 import type { JsonObject } from '../../common/json.js'
 import { quote } from '../../common/text.js'
 import type { Change } from '../../persistence/change.js'
 import type { Runtime } from '../../runtime/runtime.js'
 import { checkCondition } from '../conditions.js'
-import type { Prepared } from '../described/orders.js'
-import type { Command, Source } from './command.js'
-import { ID_PREFIX } from './command-keys.js'
+import { type Command, keysOf } from './command.js'
 import type { CommandRecords } from './command-records.js'
+import { Drafts, type Target } from './drafts.js'
 import type { Idempotency } from './idempotency.js'
-import { advance, after } from './lifecycle.js'
-import { checkOptions, checkType, type OptionsInput, resolveOptions } from './options.js'
+import { checkOptions, checkType } from './options.js'
+import type { Order, Origin, Permit } from './permit.js'
 import type { CommandPublisher } from './publisher.js'
 import type { Queues } from './queues.js'
 import type { RetryPolicies } from './retry-policies.js'
 import type { RateLimit } from './rules/rate-limit.js'
 import { approversUnder, checkCovered, maySee, permittingRule } from './rules/role-rules.js'
 import type { CommandSchemas } from './rules/schemas.js'
-
-/** A command as it is asked for, but for its target. */
-export interface Order {
-  type: string
-  payload?: JsonObject | undefined
-  options?: OptionsInput | undefined
-}
-
-/** An order that its sender may give, to the devices that `rule` covers. Only `Commands` makes one. */
-export interface Permit {
-  actor: Actor
-  order: Order
-  rule: Rule
-  verbatim?: Command['verbatim']
-}
-
-interface Target {
-  device: Device
-  /** Only for a described device. */
-  prepared?: Prepared
-}
-
-export interface Origin {
-  source?: Source
-  /** When a schedule's run was due, if earlier than now. */
-  dueAt?: number
-  /** How long the rate limit holds it back. */
-  delayMs?: number
-  isInRollout?: boolean
-}
+import { checkDuration, followUpOf, type Meant } from './timed-orders.js'
 
 interface Parts {
   runtime: Runtime
@@ -71,25 +39,33 @@ interface Parts {
 /** The one way in for commands: HTTP, Socket.IO, batches, schedules and reactions all get a permit and stage it. */
 export class Commands {
   readonly #parts: Parts
-  readonly #sequence: Sequence
+  readonly #drafts: Drafts
 
   constructor(parts: Parts) {
     this.#parts = parts
-    this.#sequence = new Sequence(parts.runtime.clock)
+    this.#drafts = new Drafts(parts)
   }
 
   async start(): Promise<void> {
-    for (const { sequence } of await this.#parts.queues.allOpen()) this.#sequence.observe(sequence)
+    for (const { sequence } of await this.#parts.queues.allOpen()) this.#drafts.sequence.observe(sequence)
   }
 
-  send(actor: Actor, deviceId: string, order: Order, idempotencyKey?: string): Promise<Command> {
-    this.#parts.rateLimit.admit(actor.name)
+  async send(actor: Actor, deviceId: string, order: Order, idempotencyKey?: string): Promise<Command> {
+    const { rateLimit, idempotency, queues } = this.#parts
+    rateLimit.admit(actor.name)
     checkCondition('options.condition', order.options?.condition)
-    return this.#parts.idempotency.commit(actor, 'command', idempotencyKey, {
+    const command = await idempotency.commit(actor, 'command', idempotencyKey, {
       make: (change) => this.stage(change, this.permit(actor, order), deviceId),
       idOf: ({ commandId }) => commandId,
       recall: (id) => this.get(actor, id),
     })
+    if (keysOf(command).length === 0 && !command.timed) return command
+    // From the reply on, those that it supersedes have ended. If an outage is in the way, they end before any is sent.
+    const settled = await queues
+      .of(deviceId)
+      .submit({ commandId: command.commandId })
+      .catch(() => undefined)
+    return settled?.command ?? command
   }
 
   /** The checks that hold whatever the device: the role's rule for the type, the schema and the options. */
@@ -99,6 +75,7 @@ export class Commands {
     const rule = permittingRule(actor, type, payload)
     this.#parts.schemas.check(type, payload)
     if (options) checkOptions(options, this.#parts.zone)
+    if (options?.then) permittingRule(actor, options.then.type ?? type, options.then.payload)
     return { actor, order, rule }
   }
 
@@ -111,19 +88,34 @@ export class Commands {
 
   /** The checks that depend on the device. */
   checkTarget({ actor, order, rule, verbatim }: Permit, deviceId: string): Target {
-    const { principals, publisher, schemas } = this.#parts
-    const device = principals.device(deviceId)
+    const device = this.#parts.principals.device(deviceId)
     checkCovered(actor, rule, deviceId, device)
     if (!device) throw unknownDevice(deviceId)
-    const { type, payload = {}, options: { retry, retryCount = retry?.count } = {} } = order
+    const { type, payload = {}, options = {} } = order
+    const first = this.#meaningOf(actor, device, type, payload, verbatim)
+    if (first.prepared?.isOnce && (options.retryCount ?? options.retry?.count))
+      throw new Refusal('invalid_request', 'A button or a toggle is never retried, since it might then act twice')
+    if (options.for === undefined) {
+      checkDuration(actor, rule, first)
+      return { device, first, followUp: undefined, approvers: approversUnder(rule) }
+    }
+    const then = followUpOf(first, options)
+    const followUpRule = permittingRule(actor, then.type, then.payload)
+    checkCovered(actor, followUpRule, deviceId, device)
+    const followUp = this.#meaningOf(actor, device, then.type, then.payload)
+    this.#parts.schemas.check(then.type, followUp.payload)
+    checkDuration(actor, rule, first, options.for, followUp)
+    return { device, first, followUp, approvers: approversUnder(rule, followUpRule) }
+  }
+
+  #meaningOf(actor: Actor, device: Device, type: string, payload: JsonObject, verbatim?: Command['verbatim']): Meant {
+    const { publisher, schemas } = this.#parts
     const prepared = publisher.check(device, type, payload, verbatim)
-    if (!prepared) return { device }
+    if (!prepared) return { type, payload }
     // The rules hold for what is meant, too: "Level" must not pass where "level" has a limit.
     permittingRule(actor, type, prepared.payload)
     schemas.check(type, prepared.payload)
-    if (prepared.isOnce && retryCount)
-      throw new Refusal('invalid_request', 'A button or a toggle is never retried, since it might then act twice')
-    return { device, prepared }
+    return { type, payload: prepared.payload, prepared }
   }
 
   /** Adds the command to a change, or rejects and leaves the change as it was. */
@@ -153,13 +145,19 @@ export class Commands {
       runtime.drops.record('too_many_commands', { device: deviceId }, `Refused a command: ${message}`)
       throw new Refusal('too_many_commands', message)
     }
-    const command = queue.add(change, target.device, this.#draft(permit, target, origin))
+    const [draft, followUp] = this.#drafts.of(permit, target, origin)
+    // First, so that no update ever sees a timed command without it.
+    if (followUp) queue.add(change, target.device, followUp)
+    const command = queue.add(change, target.device, draft)
     const { commandId, type, createdBy: actor } = command
+    const details = followUp
+      ? { commandId, type, for: draft.options.for, followUpId: followUp.commandId }
+      : { commandId, type }
     audit.stage(change, {
       actor,
       action: 'command.send',
       target: deviceId,
-      details: origin.source ? { commandId, type, ...origin.source } : { commandId, type },
+      details: origin.source ? { ...details, ...origin.source } : details,
     })
     return command
   }
@@ -169,47 +167,5 @@ export class Commands {
     if (!record) throw new Refusal('unknown_command', `There is no command ${quote(commandId)}`)
     if (!maySee(actor, record.value)) throw new Refusal('forbidden', `${actor.name} may not see that device's commands`)
     return record.value
-  }
-
-  #draft({ actor, order, rule, verbatim }: Permit, { device, prepared }: Target, origin: Origin): Command {
-    const { runtime, publisher, retryPolicies, zone } = this.#parts
-    const { source, dueAt, delayMs = 0, isInRollout } = origin
-    const { type, payload = {}, options: input = {} } = order
-    const policy = prepared?.isOnce ? undefined : (retryPolicies.for(type) ?? prepared?.retry)
-    const defaults = { policy, expireAfter: publisher.fetchingOf(device)?.expireAfter }
-    const options = resolveOptions({ ...prepared?.options, ...input }, device, defaults, zone)
-    const now = runtime.clock.now()
-    const startAt = options.scheduledTime === undefined ? (dueAt ?? now) : Date.parse(options.scheduledTime)
-    const expiresAt = after(startAt, options.expireAfter)
-    const notBefore = Math.min(Math.max(startAt, now + delayMs), expiresAt)
-    const approvers = approversUnder(rule)
-    const status = approvers ? 'awaiting_approval' : 'queued'
-    const command: Command = {
-      commandId: ID_PREFIX + runtime.ids.next(),
-      deviceId: device.name,
-      type,
-      status,
-      payload: prepared?.payload ?? payload,
-      controls: prepared?.controls,
-      keys: prepared?.keys,
-      isOnce: prepared?.isOnce,
-      options,
-      metadata: input.metadata ?? {},
-      createdBy: actor.name,
-      senderUid: actor.uid,
-      createdAt: now,
-      source,
-      madeOn: source ? undefined : runtime.nodes.id,
-      sequence: this.#sequence.next(),
-      verbatim,
-      approvers,
-      turn: isInRollout ? 'waiting' : undefined,
-      notBefore: notBefore > now ? notBefore : undefined,
-      expiresAt,
-      attempts: 0,
-      retries: 0,
-      timeline: [[status, now]],
-    }
-    return advance(command, { kind: 'tick' }, now)
   }
 }

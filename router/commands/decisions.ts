@@ -7,7 +7,7 @@ import type { Signal } from '../../common/signal.js'
 import type { Change } from '../../persistence/change.js'
 import type { Runtime } from '../../runtime/runtime.js'
 import type { Presence } from '../presence/presence.js'
-import { type Command, hasAnswered } from './command.js'
+import { type Command, hasAnswered, isOpen } from './command.js'
 import type { Commands } from './commands.js'
 import type { TaskResult } from './queue-update.js'
 import type { Queues } from './queues.js'
@@ -81,19 +81,32 @@ export class CommandDecisions {
     return command
   }
 
-  /** Cancelling twice is harmless. */
+  /** Cancelling twice is harmless. For a timed command that has been sent, it sends the follow-up now. */
   async cancel(actor: Actor, commandId: string): Promise<Command> {
-    const found = await this.#parts.commands.get(actor, commandId)
-    if (!isSentBy(found, actor) && !actor.role?.isOperator && checkCouldSend(actor, found, this.#parts.principals))
-      throw new Refusal('forbidden', `${actor.name} needs approval for such commands, so may cancel only their own`)
-    const { command = found } = await this.#apply(actor, found, 'cancelled', `Cancelled by ${actor.name}`)
-    if (command.status !== 'cancelled')
-      throw new Refusal('command_ended', `The command has already ended: it is ${command.status}`)
+    const { runtime, presence, commands } = this.#parts
+    const found = await commands.get(actor, commandId)
+    this.#checkMayCancel(actor, found)
+    const isRunning =
+      found.timed !== undefined && isOpen(await commands.get(actor, found.timed.followUpId).catch(() => found))
+    const hasEnded = (command: Command): boolean => !isOpen(command) && command.status !== 'cancelled' && !isRunning
+    const { command = found } = hasEnded(found)
+      ? {}
+      : await this.#apply(actor, found, 'cancelled', `Cancelled by ${actor.name}`)
+    if (hasEnded(command)) throw new Refusal('command_ended', `The command has already ended: it is ${command.status}`)
     // From the reply on, no node may still be about to send it.
-    const { runtime, presence } = this.#parts
     if (command.attempts > 0 || command.offer)
       await runtime.nodes.appliedEverywhere(presence.otherNodesOf(command.deviceId))
     return command
+  }
+
+  #checkMayCancel(actor: Actor, command: Command): void {
+    if (actor.role?.isOperator) return
+    if (command.follows?.boundTo !== undefined && isOpen(command)) {
+      const message = `Only an operator or an admin may cancel this follow-up. To end its command now, cancel ${command.follows.commandId}`
+      throw new Refusal('forbidden', message)
+    }
+    if (!isSentBy(command, actor) && checkCouldSend(actor, command, this.#parts.principals))
+      throw new Refusal('forbidden', `${actor.name} needs approval for such commands, so may cancel only their own`)
   }
 
   #apply(
@@ -107,7 +120,7 @@ export class CommandDecisions {
       if (isApplied)
         audit.stage(change, { actor: name, action: ACTIONS[kind], target: deviceId, details: { commandId, type } })
     }
-    return queues.of(deviceId).submit({ commandId, event: { kind, note }, alongside })
+    return queues.of(deviceId).submit({ commandId, event: { kind, note, isAsked: true }, alongside })
   }
 
   #reviewSender(name: string): void {

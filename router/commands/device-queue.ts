@@ -6,13 +6,14 @@ import type { Trickle } from '../../common/trickle.js'
 import { Change, retryOnConflict } from '../../persistence/change.js'
 import type { Versioned } from '../../persistence/store.js'
 import type { OfferRequest } from '../dialects/fetching.js'
-import type { Command } from './command.js'
+import { type Command, keysOf } from './command.js'
 import type { CommandRecords, SavedCommand } from './command-records.js'
 import { advance, isSendable } from './lifecycle.js'
 import { OpenCommands } from './open-commands.js'
 import { QueueSender, type SenderParts } from './queue-sender.js'
 import { QueueUpdate, type Task, type TaskResult } from './queue-update.js'
 import { objectionTo } from './rules/sender-rights.js'
+import { supersede } from './succession.js'
 
 /** Bounds what an outage can leave waiting in memory for one device. */
 const MAX_KEPT_TASKS = 5000
@@ -37,7 +38,7 @@ interface Pending {
 
 /**
  * One device's commands. All that happens to them takes effect in updates, one at a time: load the open commands, apply
- * the events that have come, decide what is then ready, commit, and send.
+ * the events that have come, end what is superseded, decide what is then ready, commit, and send.
  */
 export class DeviceQueue {
   readonly open: OpenCommands
@@ -76,9 +77,11 @@ export class DeviceQueue {
       this.take(saved, change.position)
       // Rights that were taken while it was being stored found no command to cancel.
       this.screen(command)
-      if (peer || draft.turn) return
-      if (draft.source?.batchId) trickle.run(() => this.wake())
-      else this.wake()
+      if (peer || draft.turn || draft.follows) return
+      // With a key it has work to do even where it cannot be sent.
+      const wake = (): void => (keysOf(draft).length > 0 && !this.open.isHeld ? this.report({}) : this.wake())
+      if (draft.source?.batchId) trickle.run(wake)
+      else wake()
     })
     if (peer) this.sender.send(change, command, peer)
     return command
@@ -160,9 +163,10 @@ export class DeviceQueue {
   async #update(tasks: Task[]): Promise<TaskResult[]> {
     const { runtime, principals } = this.#parts
     const update = await this.#load(tasks)
-    const results = tasks.map((task) => update.perform(task, runtime.clock.now()))
-    const device = principals.device(this.#deviceId)
-    const plan = device && (await this.sender.plan(update, device))
+    const outcomes = tasks.map((task) => update.perform(task, runtime.clock.now()))
+    const [device, now] = [principals.device(this.#deviceId), runtime.clock.now()]
+    supersede(update, now)
+    const plan = device && (await this.sender.plan(update, device, now))
 
     const change = new Change()
     let saved: SavedCommand[] = []
@@ -173,6 +177,10 @@ export class DeviceQueue {
     if (plan) this.sender.carryOut(change, update, plan)
     for (const { request } of tasks) if (request) update.serve(request, change, runtime.clock.now())
     if (device) this.sender.announceOffers(change, update, device)
+    const results = outcomes.map(({ command, isApplied }) => ({
+      command: update.get(command?.commandId ?? ''),
+      isApplied,
+    }))
     saved = update.saveIn(change, this.#parts.records)
     tasks.forEach((task, index) => void task.alongside?.(change, results[index] as TaskResult))
     if (change.writes.length > 0 || change.effects.length > 1) await runtime.store.commit(change)

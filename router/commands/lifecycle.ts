@@ -10,8 +10,10 @@ import {
   hasAnswered,
   isOpen,
   isUnsent,
-  type Status,
+  NEVER,
 } from './command.js'
+import { cutShort, fallDue, isOwed, lapse, markOverdue, overdueAt, shiftBack, tryAgain } from './follow-up.js'
+import { after, end, enter, fail, requeue } from './transitions.js'
 
 const LONGEST_BACKOFF_MS = DAY
 
@@ -30,7 +32,16 @@ export interface Report {
 
 export type CommandEvent =
   | Answer
-  | { kind: 'approved' | 'denied' | 'cancelled'; note: string }
+  | { kind: 'approved' | 'denied'; note: string; isAsked?: true }
+  /** With `mayHaveRun`, it may have been sent though its record does not say so. */
+  | { kind: 'cancelled'; note: string; isAsked?: true; mayHaveRun?: true }
+  /** By a newer one with its key. `kept` are the controls of a follow-up that the newer one leaves alone. */
+  | { kind: 'superseded'; by: string; kept?: string[] }
+  /** A follow-up is given its time, and a timed command's has run out. */
+  | { kind: 'due'; at: number }
+  | { kind: 'lapsed' }
+  /** As much time has passed as this deadline was away, whatever the wall clock says. */
+  | { kind: 'reached'; deadline: number }
   /** Its batch has been stopped, which cancels it unless it is out. */
   | { kind: 'withdrawn'; note: string }
   /** A rollout has given it its turn, or a device that fetches its commands may now see it. */
@@ -49,6 +60,12 @@ export type CommandEvent =
 
 /** A command's whole state machine. An event that does not apply gives back the very same command. */
 export function advance(command: Command, event: CommandEvent, now: number): Command {
+  const next = step(command, event, now)
+  // A device that fetches its commands may have read one that it never reported on.
+  return next.timed && next.offer && next.timed.endsAt === undefined && !isOpen(next) ? cutShort(next, now) : next
+}
+
+function step(command: Command, event: CommandEvent, now: number): Command {
   switch (event.kind) {
     case 'approved':
       return command.status === 'awaiting_approval' ? enter(command, 'queued', now, event.note) : command
@@ -57,9 +74,19 @@ export function advance(command: Command, event: CommandEvent, now: number): Com
         ? fail(command, { code: 'denied', message: event.note }, now)
         : command
     case 'cancelled':
-      return isOpen(command) ? end(command, 'cancelled', now, event.note) : command
+      return cancel(command, event, now)
     case 'withdrawn':
-      return isUnsent(command) ? end(command, 'cancelled', now, event.note) : command
+      return isUnsent(command) ? cancel(command, event, now) : command
+    case 'superseded':
+      return isOpen(command) ? giveWay(command, event.by, event.kept ?? [], now) : command
+    case 'due':
+      return fallDue(command, event.at, now)
+    case 'lapsed':
+      return lapse(command, now)
+    case 'reached':
+      return deadlineOf(command) === event.deadline && now < event.deadline
+        ? tick(shiftBack(command, event.deadline - now), now)
+        : command
     case 'turn':
       return command.status === 'queued' && command.turn === 'waiting' ? takeTurn(command, now) : command
     case 'offered':
@@ -94,7 +121,8 @@ export function isSendable({ status, turn, notBefore = 0, expiresAt }: Command, 
 }
 
 export function isOnOffer(command: Command): boolean {
-  return command.offer !== undefined && isOpen(command)
+  const isPaused = command.follows !== undefined && command.notBefore !== undefined
+  return command.offer !== undefined && isOpen(command) && !isPaused
 }
 
 export function isOnItsWay({ status, attempts }: Command, attempt: number): boolean {
@@ -104,34 +132,43 @@ export function isOnItsWay({ status, attempts }: Command, attempt: number): bool
 /** The next time at which a tick changes the command. */
 export function deadlineOf(command: Command): number | undefined {
   if (!isOpen(command)) return undefined
+  if (!command.follows) return stepDeadlineOf(command)
+  const deadline = Math.min(stepDeadlineOf(command) ?? NEVER, overdueAt(command))
+  return deadline < NEVER ? deadline : undefined
+}
+
+function stepDeadlineOf(command: Command): number | undefined {
   const { status, notBefore, expiresAt, answerBy } = command
   if (status === 'queued' && command.turn === 'waiting') return undefined
   if (status === 'sent') return Math.min(expiresAt, answerBy ?? expiresAt)
   return answerBy ?? notBefore ?? expiresAt
 }
 
-function enter(command: Command, status: Status, now: number, note?: string): Command {
-  const next = copyOf(command)
-  next.status = status
-  next.timeline = command.timeline.concat([note ? [status, now, note] : [status, now]])
-  return next
-}
-
-function end(command: Command, status: Status, now: number, note?: string): Command {
-  const ended = enter(command, status, now, note)
-  ended.completedAt = now
-  ended.answerBy = undefined
-  ended.notBefore = undefined
-  if (command.offer) ended.offer = { ...command.offer, changedAt: now, version: command.offer.version + 1 }
+/** Cancelling a timed command that is out, or has ended, brings its follow-up forward. */
+function cancel(command: Command, event: { note: string; isAsked?: true; mayHaveRun?: true }, now: number): Command {
+  const stopped = command.attempts > 0 || event.mayHaveRun ? cutShort(command, now) : command
+  if (!isOpen(command)) return stopped
+  const ended = end(stopped, 'cancelled', now, event.note)
+  if (ended.follows && isOwed(ended) && !event.isAsked) ended.follows = { ...ended.follows, isGivenUp: true }
   return ended
 }
 
-function fail(command: Command, failure: Failure, now: number): Command {
-  return { ...end(command, 'failed', now), failure }
+function giveWay(command: Command, by: string, kept: string[], now: number): Command {
+  if (kept.length === 0) return { ...end(command, 'cancelled', now, `Superseded by ${by}`), supersededBy: by }
+  const only = <Value>(all: Record<string, Value> = {}): Record<string, Value> =>
+    Object.fromEntries(Object.entries(all).filter(([name]) => kept.includes(name)))
+  const note = `Only ${kept.join(', ')} is left to it by ${by}`
+  const next = {
+    ...enter(command, command.status, now, note),
+    payload: only(command.payload),
+    controls: only(command.controls),
+  }
+  return takeEvidence(next, {}, false, now)
 }
 
-function requeue(command: Command, now: number, note: string): Command {
-  return { ...enter(command, 'queued', now, note), answerBy: undefined }
+/** A follow-up does not fail, unless it is not safe to send again. */
+function failOrRepeat(command: Command, failure: Failure, now: number): Command {
+  return command.follows && !command.isOnce ? tryAgain(command, failure, now) : fail(command, failure, now)
 }
 
 function lose(command: Command, now: number): Command {
@@ -199,6 +236,8 @@ function send(command: Command, via: string, now: number): Command {
   sent.sentVia = via
   sent.notBefore = undefined
   sent.answerBy = after(now, command.options.timeout)
+  if (sent.timed && sent.timed.endsAt === undefined)
+    sent.timed = { ...sent.timed, endsAt: after(now, sent.options.for ?? 0) }
   return sent
 }
 
@@ -233,7 +272,7 @@ function takeAnswer(command: Command, answer: Answer, now: number): Command {
 }
 
 function takeResult(command: Command, answer: Answer, now: number): Command {
-  const ended = answer.kind === 'failed' ? fail(command, answer.failure, now) : end(command, 'completed', now)
+  const ended = answer.kind === 'failed' ? failOrRepeat(command, answer.failure, now) : end(command, 'completed', now)
   ended.deliveredAt ??= now
   ended.response = answer.data ?? command.response
   return ended
@@ -263,14 +302,17 @@ function noteLateResult(command: Command, answer: Answer, now: number): Command 
 function tick(command: Command, now: number): Command {
   const deadline = deadlineOf(command)
   if (deadline === undefined || now < deadline) return command
+  if (deadline === overdueAt(command)) return tick(markOverdue(command, now), now)
   if (hasAnswered(command)) {
     const message =
       deadline === command.offer?.stepEndsAt
         ? 'No result within the time that the device had set itself'
         : `No result within ${command.options.completeWithin} s of the last answer`
-    return fail(command, { code: 'no_result', message }, now)
+    return tick(failOrRepeat(command, { code: 'no_result', message }, now), now)
   }
-  if (deadline === command.notBefore) return tick({ ...command, notBefore: undefined }, now)
+  // A follow-up that has paused is put on offer anew.
+  if (deadline === command.notBefore)
+    return tick({ ...command, notBefore: undefined, offer: command.follows ? undefined : command.offer }, now)
   if (command.status !== 'delivered' && deadline === command.expiresAt) {
     // A retry that finds no device does not make a command that once arrived an undelivered one.
     return command.deliveredAt === undefined ? end(command, 'expired', now) : timeOut(command, now)
@@ -287,7 +329,7 @@ function timeOut(command: Command, now: number): Command {
     unconfirmed.length > 0
       ? shorten(`No confirmation within ${options.timeout} s of ${unconfirmed.join('; ')}`, 1000)
       : `No answer within ${options.timeout} s`
-  return fail(command, { code: 'timeout', message }, now)
+  return failOrRepeat(command, { code: 'timeout', message }, now)
 }
 
 /** Counts from the timeout and not from now, so that downtime does not bring back a command that is long stale. */
@@ -303,8 +345,4 @@ function retry(command: Command, timedOutAt: number, now: number): Command | und
   const retries = command.retries + 1
   const queued = requeue(command, now, `No answer; retry ${retries} of ${policy.count}`)
   return { ...queued, retries, expiresAt, notBefore: Math.min(retryAt, expiresAt) }
-}
-
-export function after(time: number, seconds: number): number {
-  return time + Math.ceil(seconds * SECOND)
 }

@@ -33,6 +33,12 @@ export const OptionsInput = Closed({
   retryCount: Type.Optional(RetryCount),
   condition: Type.Optional(Condition),
   metadata: Type.Optional(AnyObject),
+  key: Type.Optional(
+    Type.String({ minLength: 1, maxLength: 200, description: 'It ends older open commands with this key' }),
+  ),
+  for: Type.Optional(Seconds),
+  // biome-ignore lint/suspicious/noThenProperty: the option's name; its value is no function
+  then: Type.Optional(Closed({ type: Type.Optional(Type.String()), payload: Type.Optional(AnyObject) })),
 })
 export type OptionsInput = Static<typeof OptionsInput>
 
@@ -57,6 +63,12 @@ export function checkOptions(input: OptionsInput, zone: string): void {
   if (input.retry && (input.retryCount ?? input.retry.count) !== input.retry.count) {
     throw new Refusal('invalid_request', '"retry.count" and "retryCount" differ; give one of the two')
   }
+  if (input.then && input.for === undefined)
+    throw new Refusal('invalid_request', '"then" needs "for", the seconds after which it is sent', {
+      field: 'options.for',
+    })
+  if (input.then?.type !== undefined) checkType(input.then.type, 'options.then.type')
+  if (input.key?.trim() === '') throw new Refusal('invalid_request', '"key" is empty', { field: 'options.key' })
   scheduledTimeOf(input, zone)
 }
 
@@ -83,5 +95,7 @@ export function resolveOptions(
     scheduledTime: scheduledTimeOf(input, zone),
     retry: retry?.count ? retry : undefined,
     condition: input.condition,
+    key: input.key?.trim(),
+    for: input.for,
   }
 }

@@ -3,7 +3,7 @@ import { SECOND } from '../../common/clock.js'
 import type { MessageProperties } from '../../common/message-properties.js'
 import type { Dialect } from '../dialects/dialect.js'
 import { propertiesFrom } from '../written-properties.js'
-import type { Command } from './command.js'
+import { type Command, NEVER } from './command.js'
 import { ID_PREFIX } from './command-keys.js'
 
 const LONGEST_ID = 64
@@ -16,7 +16,7 @@ export function commandProperties(
   now: number,
 ): MessageProperties | undefined {
   if (peer.info.protocolVersion !== 5) return undefined
-  const canExpire = status === 'queued' || status === 'sent'
+  const canExpire = (status === 'queued' || status === 'sent') && expiresAt !== NEVER
   const messageExpiryInterval = canExpire ? Math.max(1, Math.ceil((expiresAt - now) / SECOND)) : undefined
   if (verbatim) return { ...propertiesFrom(verbatim.properties), messageExpiryInterval }
   return {

@@ -58,12 +58,13 @@ export class QueueSender {
   listenerAtOnce(device: Device, command: Command, now: number): Peer | undefined {
     const { publisher } = this.#parts
     const isPlain = publisher.isDirect(device) && device.minCommandIntervalMs === 0 && !command.options.condition
-    return isPlain && isSendable(command, now) ? publisher.listenerFor(device, command) : undefined
+    // Others may have to give way to it first, or hear of its sending.
+    const standsAlone = command.options.key === undefined && !command.timed
+    return isPlain && standsAlone && isSendable(command, now) ? publisher.listenerFor(device, command) : undefined
   }
 
-  async plan(update: QueueUpdate, device: Device): Promise<Plan> {
-    const { runtime, state, publisher } = this.#parts
-    const now = runtime.clock.now()
+  async plan(update: QueueUpdate, device: Device, now: number): Promise<Plan> {
+    const { state, publisher } = this.#parts
     const hasWay = (command: Command): unknown =>
       publisher.fetchingOf(device) ? !command.offer : publisher.listenerFor(device, command)
     const due = update
@@ -92,7 +93,6 @@ export class QueueSender {
       if (!peer || dispatch.isBlocked(command, () => update.open())) return false
       const event = { kind: 'sent', via: peer.info.sessionIdentifier } as const
       if (!update.apply(command.commandId, event, runtime.clock.now())) return false
-      update.overtakeWith(command, runtime.clock.now())
       this.send(change, update.get(command.commandId) as Command, peer, dispatch)
       return true
     }

@@ -4,6 +4,7 @@ import type { OfferRequest } from '../dialects/fetching.js'
 import { answerable, type Command, isOpen } from './command.js'
 import type { CommandRecords, SavedCommand } from './command-records.js'
 import { advance, type CommandEvent, isOnOffer } from './lifecycle.js'
+import { passOn, type Siblings } from './succession.js'
 
 /** Something that happens to a device's commands. */
 export interface Task {
@@ -28,7 +29,7 @@ export interface TaskResult {
 }
 
 /** One device's commands as they will be after the next commit. */
-export class QueueUpdate {
+export class QueueUpdate implements Siblings {
   /** What was read, by id: all open commands, and any ended one that an event is for. */
   readonly stored: Map<string, Versioned<Command>>
   readonly changed = new Map<string, Command>()
@@ -58,9 +59,24 @@ export class QueueUpdate {
     const next = command && advance(command, event, now)
     if (!next || next === command) return false
     this.changed.set(id, next)
-    if (next.timeline !== command.timeline || next.response !== command.response || next.offer !== command.offer)
+    if (
+      next.timeline !== command.timeline ||
+      next.response !== command.response ||
+      next.offer !== command.offer ||
+      next.timed !== command.timed
+    )
       this.#steps.push(next)
+    passOn(this, command, next, now)
     return true
+  }
+
+  amend(id: string, fields: Partial<Command>): void {
+    const command = this.get(id)
+    if (command) this.changed.set(id, { ...command, ...fields })
+  }
+
+  positionOf({ commandId, position }: Command): number {
+    return position ?? this.stored.get(commandId)?.version ?? 0
   }
 
   perform({ event, judge, commandId, pick, wokenAt }: Task, now: number): TaskResult {
@@ -73,15 +89,6 @@ export class QueueUpdate {
     const isApplied = this.apply(id, event, now)
     if (isApplied && event.kind === 'lost') this.apply(id, { kind: 'tick' }, now)
     return { isApplied, command: this.get(id) }
-  }
-
-  /** No older command may be sent again, and set back a control that this one has set. */
-  overtakeWith({ commandId, keys }: Command, now: number): void {
-    for (const other of keys ? this.open() : []) {
-      const shared = other.keys?.find((key) => keys?.includes(key))
-      if (shared === undefined || other.commandId === commandId) continue
-      this.apply(other.commandId, { kind: 'overtaken', note: `A newer command has set ${shared}: ${commandId}` }, now)
-    }
   }
 
   serve({ commandId = '', handle }: OfferRequest, change: Change, now: number): void {

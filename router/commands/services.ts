@@ -19,6 +19,7 @@ import { CommandRecords } from './command-records.js'
 import { Commands } from './commands.js'
 import { CommandDecisions } from './decisions.js'
 import { announceEnd } from './end-notices.js'
+import { FollowUpWatch } from './follow-up-watch.js'
 import { Followers } from './followers.js'
 import { History } from './history.js'
 import { HoldUps } from './hold-ups.js'
@@ -103,10 +104,22 @@ export function createCommandServices(parts: Parts): CommandServices & Feature {
   const history = new History({ runtime, queues, batches, records })
   const outcomes = new Outcomes({ runtime, history })
   const followers = new Followers({ runtime, changed, queues, records })
+  const followUps = new FollowUpWatch({ runtime, broker, principals, records, queues, changed })
   for (const keeper of [records, batchRecords]) retention.add((cutoff) => keeper.sweep(cutoff))
   return {
     ...{ ...rules, commands, batches, decisions, queues, history, outcomes, followers, idempotency },
     ...{ commandChanged: changed, commandEnding: records.ending, offersChanged },
-    ...inOrder(queues, retryPolicies, idempotency, schemas, commands, decisions, rollouts, mqttAudit, followers),
+    ...inOrder(
+      queues,
+      retryPolicies,
+      idempotency,
+      schemas,
+      commands,
+      decisions,
+      rollouts,
+      mqttAudit,
+      followers,
+      followUps,
+    ),
   }
 }

@@ -71,6 +71,8 @@ export function judgeSilence(
   lastReported: (control: string) => Scalar | undefined,
 ): Verdict[] {
   const command = sent.find((each) => each.commandId === commandId)
+  // By its next attempt, a report of the command before it would have come.
+  if (command?.isInDoubt && command.attempts === 1) return []
   const unchanged = Object.entries(command?.controls ?? {}).flatMap(([name, { confirmedBy }]) => {
     const [control, reported, wanted] = [controlOf(device, name), lastReported(name), command?.payload[name] as Scalar]
     if (confirmedBy || !control?.silentIfUnchanged || reported === undefined) return []

@@ -51,6 +51,13 @@ export interface NativeCommand extends Outgoing {
   isUnanswered?: boolean
 }
 
+/** A switch's own timer, which turns it back after so many seconds. With none, one that is running is to be stopped. */
+export interface FirmwareTimer {
+  name: string
+  isOn: boolean
+  seconds: number | undefined
+}
+
 /** A dialect whose devices are described. It produces descriptions, and the router does the rest. */
 export interface Firmware {
   name: string
@@ -67,6 +74,8 @@ export interface Firmware {
   ask?(device: Described, occasion: 'added' | 'back'): Outgoing[]
   /** The questions that follow a `set` of this control, since the device might else say nothing. */
   askAfter?(control: string, device: Described): Outgoing[]
+  /** The messages that take the place of a switch's, if the firmware has a timer for it. */
+  withTimer?(message: Outgoing, timer: FirmwareTimer): Outgoing[] | undefined
   /** It answers a request by the `requestId` in its control's payload. */
   answersRequests?: boolean
   /** Each of its reports repeats all the old values. These fields change by themselves. */

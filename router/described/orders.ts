@@ -1,11 +1,12 @@
 import type { Control, Scalar } from '../../access/description.js'
+import { SECOND } from '../../common/clock.js'
 import { Refusal } from '../../common/errors.js'
 import { isSameJson, type JsonObject, own } from '../../common/json.js'
 import { quote } from '../../common/text.js'
 import type { Command, Retry } from '../commands/command.js'
 import type { OptionsInput } from '../commands/options.js'
 import { controlOf } from './descriptions.js'
-import type { Described, Outgoing } from './firmware.js'
+import type { Described, FirmwareTimer, Outgoing } from './firmware.js'
 import { fill, placeholdersIn } from './templates.js'
 import { isReportable, listOf, rangeOf, readTyped, sentFor } from './values.js'
 
@@ -16,7 +17,9 @@ export const SET = 'set'
 const COMPLETE_WITHIN = 600
 
 /** What a command is stored with. */
-export interface Prepared extends Pick<Command, 'payload' | 'controls' | 'keys' | 'isOnce'> {
+export interface Prepared extends Pick<Command, 'payload' | 'controls' | 'moves' | 'isOnce'> {
+  /** Only for a `set` of switches. */
+  opposite?: JsonObject | undefined
   /** For when neither the command nor the workspace has a policy. */
   retry?: Retry | undefined
   /** The defaults of others. */
@@ -54,7 +57,10 @@ export function prepare(device: Described, type: string, payload: JsonObject): P
     controls: Object.fromEntries(
       settings.map((each) => [each.name, isConfirmable(each) ? {} : { confirmedBy: 'none' }]),
     ),
-    keys: [...new Set(settings.map(({ name, control }) => control.actsOn ?? name))],
+    opposite: settings.every(({ control }) => control.type === 'switch')
+      ? Object.fromEntries(settings.map(({ name, value }) => [name, !value]))
+      : undefined,
+    moves: [...new Set(settings.map(({ name, control }) => control.actsOn ?? name))],
     isOnce: isOnce || undefined,
     retry: isRetried ? { count: 2, interval: 0 } : undefined,
     options: { completeWithin: COMPLETE_WITHIN },
@@ -65,13 +71,31 @@ export function prepare(device: Described, type: string, payload: JsonObject): P
 export function messagesOf(device: Described, command: Command): Outgoing[] {
   if (command.type !== SET) return [nativeOf(device, command)]
   const messages: Outgoing[] = []
+  const timers: Outgoing[] = []
   const settings = settingsOf(device, command.payload)
   for (const { name, control, value } of settings) {
     const values = { value: sentFor(control, value), requestId: requestIdOf(command.commandId, name) }
     const message = { topic: control.commandTopic, body: fill(control.payload ?? '{{ value }}', values) }
-    if (!messages.some((earlier) => absorbs(earlier, message))) messages.push(message)
+    const timer = control.type === 'switch' ? timerOf(command, name) : undefined
+    const [first = message, ...more] = (timer && device.firmware.withTimer?.(message, timer)) || []
+    if (!messages.some((earlier) => absorbs(earlier, first))) messages.push(first)
+    timers.push(...more)
   }
-  return [...messages, ...settings.flatMap(({ name }) => device.firmware.askAfter?.(name, device) ?? [])]
+  return [...messages, ...timers, ...settings.flatMap(({ name }) => device.firmware.askAfter?.(name, device) ?? [])]
+}
+
+/** What is to become of a switch's own timer. One that is left running would undo a later command. */
+function timerOf(command: Command, name: string): FirmwareTimer | undefined {
+  const { payload, options, timed, sentAt = 0, follows, replaces } = command
+  const isOn = payload[name] === true
+  if (options.for === undefined || options.then?.type !== SET || options.then.payload[name] !== !isOn)
+    return follows || replaces ? { name, isOn, seconds: undefined } : undefined
+  // A retry gets what is left of the time.
+  return {
+    name,
+    isOn,
+    seconds: timed?.endsAt === undefined ? options.for : Math.max((timed.endsAt - sentAt) / SECOND, 0.1),
+  }
 }
 
 interface Setting {

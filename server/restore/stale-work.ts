@@ -10,7 +10,7 @@ import { loadPlatforms } from '../../platforms/platforms.js'
 import type { Command } from '../../router/commands/command.js'
 import { OPEN } from '../../router/commands/command-keys.js'
 import { CommandRecords } from '../../router/commands/command-records.js'
-import { advance } from '../../router/commands/lifecycle.js'
+import { QueueUpdate } from '../../router/commands/queue-update.js'
 import { Dialects } from '../../router/dialects/dialects.js'
 import { dropUnheard } from '../../router/reactions/unheard.js'
 import type { Runtime } from '../../runtime/runtime.js'
@@ -60,13 +60,18 @@ async function cancelCommands(runtime: Runtime, platforms: RestoreSteps[]): Prom
     for await (const page of runtime.store.scan(under(OPEN))) {
       for (const { key } of page) {
         const stored = await records.read(lastLevel(key))
-        // One whose time has not come cannot have run.
-        if (stored && (stored.value.attempts > 0 || (stored.value.notBefore ?? 0) <= now)) yield stored
+        // One whose time has not come cannot have run, and a follow-up is owed whatever has.
+        if (stored && !stored.value.follows && (stored.value.attempts > 0 || (stored.value.notBefore ?? 0) <= now))
+          yield stored
       }
     }
   }
   return commitEach(runtime.store, stale(), async (change, stored) => {
-    records.save(change, advance(stored.value, { kind: 'cancelled', note: NOTE }, now), stored)
+    const { commandId, timed } = stored.value
+    const pair = [stored, timed && (await records.read(timed.followUpId))].flatMap((each) => each ?? [])
+    const update = new QueueUpdate(pair.map((each) => [each.value.commandId, each]))
+    update.apply(commandId, { kind: 'cancelled', note: NOTE, mayHaveRun: true }, now)
+    update.saveIn(change, records)
     for (const { onCancel } of platforms) await onCancel?.(runtime, change, stored.value)
   })
 }

@@ -62,6 +62,23 @@ t.test('a pulse ends by itself, unless a later command has set the pin', async (
   t.notOk([...clock.timers].some(({ ms }) => ms === 250))
 })
 
+t.test("a timed write returns by the agent's own timer, with the server gone", async (t) => {
+  const { start, send, server } = await startBench(t)
+  const agent = await start()
+  const timed = (payload) => ({
+    pin: 'led',
+    value: true,
+    options: JSON.parse(`{"for": 720, "then": {"payload": ${payload}}}`),
+  })
+  t.match(await send('gpio.write', timed('{"pin": "lde", "value": false}')), { failure: { message: /pin must be/ } })
+  t.equal(agent.said(/^led is on/), 0, 'what could not be ended is not begun')
+  await send('gpio.write', timed('{"pin": "led", "value": false}'))
+  await server.stop()
+  const timer = [...agent.clock.timers].find(({ ms }) => ms === 720_000)
+  timer.callback()
+  t.same([agent.said(/^led is on/), agent.said(/^led is off/)], [1, 1])
+})
+
 t.test('options alone open the display, and a null one stays as it is', async (t) => {
   const { start, ask, shadow } = await startBench(t)
   await start()

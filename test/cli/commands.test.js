@@ -64,6 +64,21 @@ t.test('send follows a command or a batch, and its exit status is the outcome', 
   t.match(list.stdout, /^fan +a\\u001b\[2J\\u009bb +deiot +cellar +online/m, 'control characters stay text')
 })
 
+t.test('a timed command is sent with --for, and ended early with cancel', async (t) => {
+  const { token } = await server.addDevice('valve')
+  const device = await SIMULATORS.deiot({ url: `mqtt://127.0.0.1:${server.ports.mqtt}`, id: 'valve', token })
+  t.teardown(() => device.stop())
+  const send = ['send', 'valve', 'config', 'open=true', '--then', 'open=false note="by hand"', '--for']
+  const [first, wrong] = await Promise.all([json(...send, '1h 30 min'), signalbox(...send, '12 parsecs')])
+  t.match(wrong, { status: 1, stderr: /such as 90s, 12m/ })
+  t.equal(first.options.for, 5400)
+  t.match(await json('cancel', first.commandId), {
+    status: 'completed',
+    follows: first.commandId,
+    payload: { open: false, note: 'by hand' },
+  })
+})
+
 t.test('shadows, schedules and users are managed, also through --url and --token', async (t) => {
   const [, schedule, user] = await Promise.all([
     signalbox('shadow', 'set', 'pump', 'pins.led=true'),

@@ -52,6 +52,7 @@ export class SimulatedNode extends ServerUnderTest {
     }
     await this.#unlessDead(process.call(start)).catch((error) => {
       // As a real one does, it exits if Redis fails during its start.
+      this.#world.trace(`${this.name} has not started: ${error.message}`)
       if (error instanceof TypeError) throw error
       if (this.process === process) this.kill()
     })

@@ -3,6 +3,7 @@ import { Salvage } from '../../dist/cluster/broker/salvage.js'
 import { Cluster } from '../../dist/cluster/cluster.js'
 import { NodeBackend } from '../../dist/cluster/node-backend.js'
 import { Replicas } from '../../dist/persistence/redis/replicas.js'
+import { QueueUpdate } from '../../dist/router/commands/queue-update.js'
 
 /** Faults to put into the server, which show that the simulator's checks can fail. Each replaces one method. */
 const PLANTED = {
@@ -32,6 +33,15 @@ const PLANTED = {
   ],
   'nothing guards a login or the end of a connection': [Cluster, 'guard', () => {}],
   "nobody looks through a dead node's messages": [Salvage, 'start', () => {}],
+  'a follow-up is given up like any other command': [
+    QueueUpdate,
+    'apply',
+    (original) =>
+      function (id, event, now) {
+        const isLost = this.get(id)?.follows && this.get(id).attempts > 0 && event.kind === 'tick'
+        return original.call(this, id, isLost ? { kind: 'cancelled', note: '', isAsked: true } : event, now)
+      },
+  ],
   'a write does not wait for the replica': [Replicas, 'confirm', async () => {}],
 }
 

@@ -4,6 +4,7 @@ import { Commands } from '../faults/crash/commands.js'
 import { SETTINGS } from '../faults/crash/crash-run.js'
 import { Messages } from '../faults/crash/messages.js'
 import { Requests } from '../faults/crash/requests.js'
+import { TimedCommands } from '../faults/crash/timed-commands.js'
 import { Balancer } from '../faults/partition/balancer.js'
 import { Stayers } from '../faults/partition/stayers.js'
 import { seededRandom } from '../faults/random.js'
@@ -16,7 +17,7 @@ import { LOW_LIMITS, SharedLimits } from './shared-limits.js'
 import { Subscriptions } from './subscriptions.js'
 import { newWorld } from './world.js'
 
-export const LOADS = ['messages', 'commands', 'rights', 'connections']
+export const LOADS = ['messages', 'commands', 'rights', 'connections', 'timed']
 
 const LIMIT_MS = 600_000
 const RECOVERY_MS = 30_000
@@ -82,6 +83,7 @@ class Simulation {
     this.#workloads = {
       messages: () => [new Messages(random.fork(), { window: 1 + random.below(6) })],
       commands: () => [new Commands(random.fork())],
+      timed: () => [new TimedCommands(random.fork(), { longestMs: 3000 })],
       rights: () => [new Revocations(this.#nodes, random.fork()), new SharedLimits(this.#nodes)],
       connections: () => [
         new Connections(random.fork()),

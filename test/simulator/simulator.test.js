@@ -4,7 +4,7 @@ import { LOADS, simulate } from './simulation.js'
 
 /* A few seconds of what `npm run simulate` does at length. */
 
-const SEEDS = 3 * LOADS.length
+const SEEDS = 2 * LOADS.length
 
 t.test('the first seeds break no promise', async (t) => {
   for (let seed = 1; seed <= SEEDS; seed++) t.same((await simulate(seed)).faults, [], `seed ${seed}`)

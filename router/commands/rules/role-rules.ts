@@ -24,8 +24,13 @@ export function checkCovered({ name }: Actor, rule: Rule, deviceId: string, devi
     throw new Refusal('forbidden', `${name} may not send this command to ${quote(deviceId)}`)
 }
 
-export function approversUnder({ requireApproval, approvers = [ADMIN] }: Rule): string[] | undefined {
-  return requireApproval ? approvers : undefined
+/** Of a command and its follow-up, an approver must be one for both. An admin always is. */
+export function approversUnder(...rules: Rule[]): string[] | undefined {
+  const [first, second] = rules.flatMap(({ requireApproval, approvers = [ADMIN] }) =>
+    requireApproval ? [approvers] : [],
+  )
+  const common = second ? first?.filter((role) => second.includes(role)) : first
+  return common?.length === 0 ? [ADMIN] : common
 }
 
 export function isApprover({ role }: Actor, { approvers }: Command): boolean {

@@ -3,6 +3,7 @@ import type { Principals } from '../../../access/principals.js'
 import { ADMIN } from '../../../access/users.js'
 import { isRefusal, Refusal } from '../../../common/errors.js'
 import type { Command } from '../command.js'
+import { checkSeconds } from '../timed-orders.js'
 import { approversUnder, checkCovered, permittingRule } from './role-rules.js'
 
 export function isSentBy({ createdBy, senderUid }: Command, actor: Actor): boolean {
@@ -21,12 +22,21 @@ export function checkCouldSend(actor: Actor, command: Command, principals: Princ
   return approversUnder(rule)
 }
 
+/** For a rule that has come to ask for a time, or for a shorter one. */
+function checkStillBounded(sender: Actor, { type, payload, controls, options }: Command): void {
+  const isOff = controls !== undefined && Object.values(payload).every((value) => value === false)
+  checkSeconds(sender, permittingRule(sender, type, payload), type, options.for, isOff)
+}
+
 /** Why the command's sender could not send it now, if so. */
 export function objectionTo(command: Command, actors: Actors, principals: Principals): string | undefined {
+  // It was permitted with the command that it follows.
+  if (command.follows) return undefined
   const sender = actors.named(command.createdBy)
   if (!sender || !isSentBy(command, sender)) return `Its sender, ${command.createdBy}, has been deleted`
   try {
     const approvers = checkCouldSend(sender, command, principals)
+    if (!command.verbatim) checkStillBounded(sender, command)
     if (!approvers) return undefined
     if (!command.approvers) return 'Its sender now needs approval for it'
     const isStale = command.approvers.some((role) => role !== ADMIN && !approvers.includes(role))

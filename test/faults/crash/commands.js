@@ -7,6 +7,10 @@ import { Timetable } from './timetable.js'
 
 const AWAY_ONE_IN = 6
 
+async function listOwn(server, query) {
+  return (await listAll(server, '/commands', query)).filter(({ deviceId }) => DIALECTS.includes(deviceId))
+}
+
 /** Tracked commands from users, batches, reactions and schedules, to a device of each dialect. */
 export class Commands {
   #random
@@ -47,7 +51,7 @@ export class Commands {
   async check(server, { since }) {
     await Promise.all([this.#orders, ...this.#sensors].map((party) => party.settle(server)))
     // A command is dated before its commit, so a listing must go back to the start of the process before this one.
-    const records = await listAll(server, '/commands', { startTime: since.toISOString() })
+    const records = await listOwn(server, { startTime: since.toISOString() })
     return [...this.#ledger.noteListing(records), ...this.#sensors.flatMap((sensor) => sensor.faults(this.#ledger))]
   }
 
@@ -59,7 +63,7 @@ export class Commands {
   async finish(server) {
     await this.#timetable.stop(server)
     const working = this.#devices.map((device) => device.run(server))
-    const records = await listAll(server, '/commands')
+    const records = await listOwn(server)
     let giveUpAt = Date.now() + LAST_WAIT_MS
     // Oldest first, and for as long as they keep ending: a device that fetches its jobs may have hundreds to go.
     records.sort((a, b) => a.commandId.localeCompare(b.commandId))

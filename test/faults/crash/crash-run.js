@@ -5,6 +5,7 @@ import { Commands } from './commands.js'
 import { Messages } from './messages.js'
 import { Requests } from './requests.js'
 import { restoreFrom, saveBackup } from './restore.js'
+import { TimedCommands } from './timed-commands.js'
 
 /** A round is measured in work and not in time, so that it does as much on a busy machine. */
 const MOST_REQUESTS = 100
@@ -39,7 +40,12 @@ export class CrashRun {
     this.server = serverProcess(t, { ...SETTINGS, ...settings })
     this.#disk = disk
     this.#random = seededRandom(seed)
-    this.#workloads = [new Messages(this.#random.fork()), new Requests(), new Commands(this.#random.fork())]
+    this.#workloads = [
+      new Messages(this.#random.fork()),
+      new Requests(),
+      new Commands(this.#random.fork()),
+      new TimedCommands(this.#random.fork()),
+    ]
   }
 
   /** How much was acknowledged, by kind. */

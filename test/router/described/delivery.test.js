@@ -17,6 +17,7 @@ eachStore(
     await first.drop()
     await garden.shows('barn', ({ online }) => !online)
     const stale = await garden.send('barn', { valve: false, options: { expireAfter: 60 } })
+    await server.clock.advance(60_000)
     const command = await garden.send('barn', { valve: true })
     await server.restart({ downFor: 120_000 })
 

@@ -47,7 +47,7 @@ t.test('a retry never undoes a newer command', async (t) => {
   t.equal((await valve.take()).text, 'SHUT', 'the newer one does not wait')
   await report(valve, 'SHUT')
   await garden.server.clock.advance(100_000)
-  t.match(await garden.ended(open), { status: 'failed', attempts: 1 })
+  t.match(await garden.ended(open), { status: 'cancelled', supersededBy: shut.commandId, attempts: 1 })
   t.equal((await garden.read(shut)).status, 'completed')
 
   const paused = await garden.send('barn', { valve: true, options: { retry: { count: 1, interval: 60 } } })
@@ -57,7 +57,7 @@ t.test('a retry never undoes a newer command', async (t) => {
   const newer = await garden.send('barn', { valve: false })
   t.match((await garden.ended(paused)).timeline.at(-1), {
     status: 'cancelled',
-    note: `A newer command has set valve: ${newer.commandId}`,
+    note: `Superseded by ${newer.commandId}`,
   })
   await valve.sync()
   t.same(
@@ -66,19 +66,16 @@ t.test('a retry never undoes a newer command', async (t) => {
   )
 })
 
-t.test('of on, off and on, each report confirms its own', async (t) => {
+t.test('nor does it undo one to another control of the same thing', async (t) => {
   const garden = await Garden.start(t)
-  const valve = await garden.valve()
-  const commands = []
-  for (const value of [true, false, true]) commands.push(await garden.send('barn', { valve: value }))
-  await valve.takeMany(3)
-  const completed = async () =>
-    Promise.all(commands.map(async (each) => (await garden.read(each)).status === 'completed'))
-  await report(valve, 'OPEN')
-  t.same(await completed(), [true, false, false])
-  valve.fire('barn/valve', { relay: { state: 'SHUT' } })
-  await report(valve, 'OPEN')
-  t.same(await completed(), [true, true, true])
+  const controls = { on: wired('on', { type: 'switch' }), level: wired('level', { type: 'number', actsOn: 'on' }) }
+  const lamp = await garden.valve({ controls })
+  const dimming = await garden.reaches(await garden.send('barn', { level: 50 }), 'delivered')
+  await garden.send('barn', { on: false })
+  await lamp.takeMany(2)
+  await lamp.publish('barn/on', 'OFF')
+  await garden.server.clock.advance(100_000)
+  t.match(await garden.ended(dimming), { status: 'failed', attempts: 1 })
 })
 
 t.test('several controls are confirmed only when all hold at once', async (t) => {
@@ -109,11 +106,10 @@ t.test('firmware that is silent when nothing changes is taken at its last word',
   t.match(await garden.set('barn', { valve: false }), { status: 'completed', response: { confirmedBy: 'unchanged' } })
   t.equal((await valve.take()).text, 'SHUT', 'it is sent all the same')
 
-  const open = await garden.send('barn', { valve: true })
+  await garden.reaches(await garden.send('barn', { valve: true }), 'delivered')
   const shut = await garden.send('barn', { valve: false })
   await garden.reaches(shut, 'delivered')
   await report(valve, 'OPEN')
-  t.equal((await garden.read(open)).status, 'completed')
   t.equal((await garden.read(shut)).status, 'delivered', 'not while the report of another command may be on its way')
   await report(valve, 'SHUT')
 

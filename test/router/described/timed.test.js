@@ -1,0 +1,121 @@
+// biome-ignore-all lint/suspicious/noThenProperty: the option's name
+import t from 'tap'
+import { ShellySimulator } from '../../../dist/platforms/shelly/simulator.js'
+import { TasmotaSimulator } from '../../../dist/platforms/tasmota/simulator.js'
+import { GatewaySimulator } from '../../../dist/platforms/zigbee2mqtt/simulator.js'
+import { Garden, VALVE } from './support.js'
+
+const FOR = { options: { for: 720 } }
+const followUpOf = ({ followUpId }) => ({ commandId: followUpId })
+
+async function withPump(t) {
+  const garden = await Garden.start(t)
+  const pump = await garden.simulate(TasmotaSimulator, 'pump')
+  await garden.adopt()
+  await garden.shows('pump', ({ online }) => online)
+  const pass = async (seconds) => {
+    await pump.flush()
+    await garden.server.clock.advance(seconds * 1000)
+  }
+  return { garden, pump, pass }
+}
+
+t.test('a set of switches ends with their opposite, and anything else must say how it ends', async (t) => {
+  const { garden, pump, pass } = await withPump(t)
+  const first = await garden.set('pump', { power1: 'on', ...FOR })
+  t.match(first, { status: 'completed', options: { then: { type: 'set', payload: { power1: false } } } })
+  await pass(720)
+  t.match(await garden.ended(followUpOf(first)), { status: 'completed', response: { confirmedBy: 'report' } })
+  t.same(pump.relays, [false, false])
+  t.match(await garden.refusal('pump', FOR, 'Power1'), { status: 400, message: /"for" needs "then"/ })
+  t.match(await garden.refusal('pump', { power1: true, options: { for: 5, then: { payload: { power9: 0 } } } }), {
+    status: 400,
+  })
+})
+
+t.test('each control is a key, and a follow-up keeps those that a newer command leaves alone', async (t) => {
+  const { garden, pump, pass } = await withPump(t)
+  const both = await garden.set('pump', { power1: true, power2: true, ...FOR })
+  await garden.set('pump', { power1: true })
+  await pump.receives(({ topic, text }) => topic.endsWith('TimedPower1') && text === '')
+  await pass(720)
+  t.strictSame((await garden.ended(followUpOf(both))).payload, { power2: false })
+  t.same(pump.relays, [true, false], "the relay's own timer has been stopped too")
+
+  await pump.stop()
+  await garden.shows('pump', ({ online }) => !online)
+  const waiting = []
+  for (const payload of [{ power1: true }, { power2: true }, { power1: false }])
+    waiting.push(await garden.send('pump', payload))
+  t.match(await Promise.all(waiting.map((each) => garden.read(each))), [
+    { supersededBy: waiting[2].commandId },
+    { status: 'queued' },
+    { status: 'queued' },
+  ])
+})
+
+t.test("the firmware's own timer switches it back while the server is down", async (t) => {
+  const garden = await Garden.start(t)
+  const { clock } = garden.server
+  const pump = await garden.simulate(TasmotaSimulator, 'pump')
+  const shelly = await garden.simulate(ShellySimulator, 'shellypro2-a1')
+  const gateway = await garden.simulate(GatewaySimulator, 'zigbee2mqtt')
+  const valve = gateway.devices.find(({ state }) => 'flow' in state)
+  const { devices } = await garden.adopt()
+  await clock.advance(5000)
+  const idOf = (dialect, fits = () => true) => devices.find((each) => each.dialect === dialect && fits(each)).id
+  await garden.set(idOf('tasmota'), { power1: true, ...FOR })
+  await garden.set(idOf('shelly'), { switch0: true, ...FOR })
+  await garden.set(
+    idOf('zigbee2mqtt', ({ name }) => name === valve.name),
+    { state: true, ...FOR },
+  )
+  await pump.receives(({ topic }) => topic.includes('Timed'))
+  await gateway.receives(({ text }) => text.includes('on_time'))
+  await garden.server.stop()
+  const states = () => [pump.relays[0], shelly.status['switch:0'].output, valve.state.state]
+  await clock.advance(719_000)
+  t.same(states(), [true, true, 'ON'])
+  await clock.advance(1000)
+  t.same(states(), [false, false, 'OFF'])
+})
+
+t.test('a retry sets the timer to what is left of the time', async (t) => {
+  const { garden, pump, pass } = await withPump(t)
+  pump.isDeaf = true
+  await garden.reaches(await garden.send('pump', { power1: true, ...FOR }), 'delivered')
+  await pass(30)
+  t.ok(await pump.receives(({ text }) => text === '690000,1'))
+})
+
+t.test('silence confirms no follow-up whose command may just have been carried out', async (t) => {
+  const garden = await Garden.start(t)
+  const client = await garden.valve({ controls: { valve: { ...VALVE.controls.valve, silentIfUnchanged: true } } })
+  await client.publish('barn/valve', { relay: { state: 'SHUT' } })
+  const first = await garden.reaches(await garden.send('barn', { valve: true, ...FOR }), 'delivered')
+  await garden.server.ok('DELETE', `/commands/${first.commandId}`)
+  await client.takeMany(2)
+  await client.sync()
+  t.equal((await garden.read(followUpOf(first))).status, 'delivered')
+  await garden.server.clock.advance(30_000)
+  t.match(await garden.ended(followUpOf(first)), { attempts: 2, response: { confirmedBy: 'unchanged' } })
+})
+
+t.test('a role that must give a time may still switch off, and cannot have the follow-up switch on', async (t) => {
+  const { garden } = await withPump(t)
+  await garden.server.ok('PATCH', '/workspace/roles/crew/permissions', {
+    commands: { set: { allowed: true, requireFor: true } },
+  })
+  const kim = await garden.server.addUser('kim', 'crew')
+  const ask = async (body) => (await garden.server.request('POST', '/devices/pump/commands/set', body, kim)).status
+  const bodies = [
+    { power1: true },
+    { power1: false, ...FOR },
+    { power1: true, options: { for: 5, then: { payload: { power2: false } } } },
+    { power1: true, ...FOR },
+    { power1: 'off' },
+  ]
+  const statuses = []
+  for (const body of bodies) statuses.push(await ask(body))
+  t.same(statuses, [403, 403, 403, 202, 202])
+})
