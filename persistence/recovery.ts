@@ -16,6 +16,7 @@ export class Recovery {
   readonly #parts: Parts
   readonly #reloads: Step[] = []
   readonly #repairs: Step[] = []
+  readonly #startRepairs: Step[] = []
   readonly #turns = new Turns()
 
   constructor(parts: Parts) {
@@ -30,6 +31,15 @@ export class Recovery {
   /** These run side by side, when all caches are current. */
   onRepair(step: Step): void {
     this.#repairs.push(step)
+  }
+
+  /** For what a crash has left. It runs once all have started that must hear of what it does. */
+  onStart(step: Step): void {
+    this.#startRepairs.push(step)
+  }
+
+  async start(): Promise<void> {
+    for (const step of this.#startRepairs.splice(0)) await step()
   }
 
   reload(): Promise<void> {

@@ -5,7 +5,7 @@ import { VolatileDisk } from '../test/faults/crash/volatile-disk.js'
 import { startRedis } from '../test/support/redis.js'
 
 const STORES = { embedded: 'Embedded', redis: 'Redis' }
-const USAGE = `Usage: npm run crash-test -- [--rounds <for each store>] [--seed <n>] [--store embedded|redis] [--no-bundle]
+const USAGE = `Usage: npm run crash-test -- [--rounds <for each store>] [--seed <n>] [--store embedded|redis] [--timed-only] [--no-bundle]
        npm run crash-test -- --power-cuts [--no-sync] [--rounds <n>] [--seed <n>] [--no-bundle]`
 const SHOWN_FAULTS = 20
 const COLUMNS = {
@@ -18,6 +18,8 @@ const COLUMNS = {
   batches: 'Batches',
   firings: 'Reactions fired',
   runs: 'Schedule runs',
+  timed: 'Timed commands',
+  overdue: 'Overdue',
   faults: 'Faults',
 }
 
@@ -29,6 +31,7 @@ function readOptions() {
       store: { type: 'string', multiple: true },
       'power-cuts': { type: 'boolean' },
       'no-bundle': { type: 'boolean' },
+      'timed-only': { type: 'boolean' },
       'no-sync': { type: 'boolean' },
     },
   })
@@ -40,7 +43,15 @@ function readOptions() {
   if (!stores.every((store) => possible.includes(store))) throw new Error(`--store must be ${possible.join(' or ')}`)
   if (skipsSyncs && !cutsPower) throw new Error('--no-sync needs --power-cuts')
   // The stand-in for LMDB is put in place by the module loader, which a bundle goes round.
-  return { rounds, seed, stores, cutsPower, skipsSyncs, isBundled: !values['no-bundle'] && !skipsSyncs }
+  return {
+    rounds,
+    seed,
+    stores,
+    isTimedOnly: values['timed-only'],
+    cutsPower,
+    skipsSyncs,
+    isBundled: !values['no-bundle'] && !skipsSyncs,
+  }
 }
 
 /** One restore keeps the work that was waiting, and a later one calls it off. */
@@ -51,14 +62,14 @@ async function playRound(run, round, rounds) {
   if (round === Math.ceil(rounds / 2)) await run.backUpAndRestore({ resume: false })
 }
 
-async function crashOn(store, { rounds, seed, cutsPower, skipsSyncs }, bundle) {
+async function crashOn(store, { rounds, seed, cutsPower, skipsSyncs, isTimedOnly }, bundle) {
   const cleanups = []
   const scope = { teardown: (cleanup) => cleanups.unshift(cleanup) }
   const kind = cutsPower ? 'power cuts' : 'kills'
   const say = (text) => console.error(`${store}: ${text}`)
   const redisUrl = store === 'redis' ? (await startRedis(scope)).url : undefined
   const disk = cutsPower ? new VolatileDisk() : undefined
-  const run = new CrashRun(scope, { seed, disk, bundle, settings: { redisUrl } })
+  const run = new CrashRun(scope, { seed, disk, bundle, isTimedOnly, settings: { redisUrl } })
   let done = 0
   let shown = 0
   const showFaults = () => {
@@ -99,7 +110,7 @@ const results = await Promise.all(options.stores.map((store) => crashOn(store, o
 const heading = ['Store', 'Rounds', ...Object.values(COLUMNS)]
 console.log(`| ${heading.join(' | ')} |\n|${'---|'.repeat(heading.length)}`)
 for (const result of results) {
-  const figures = Object.keys(COLUMNS).map((name) => result[name].toLocaleString('en'))
+  const figures = Object.keys(COLUMNS).map((name) => (result[name] ?? 0).toLocaleString('en'))
   console.log(`| ${[...result.title, ...figures].join(' | ')} |`)
 }
 process.exitCode = results.some(({ faults }) => faults > 0) ? 1 : 0

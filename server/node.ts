@@ -45,7 +45,11 @@ export async function startNode(options: Options): Promise<Node> {
   await running.start(broker, ...(cluster ? [cluster.shareBroker(broker.parts)] : []))
   for (const plugin of plugins) await attachPlugin(plugin, { assembly, api, running, signal })
   await api.ready()
-  // These two announce what a crash left undone, and all the others must hear of it.
-  await running.start({ start: () => broker.recover(), stop: () => broker.stop() }, new DueLoop(runtime))
+  // These announce what a crash left undone, and all the others must hear of it.
+  await running.start(
+    runtime.store.recovery,
+    { start: () => broker.recover(), stop: () => broker.stop() },
+    new DueLoop(runtime),
+  )
   return { assembly, services, api }
 }

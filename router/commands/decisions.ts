@@ -45,7 +45,7 @@ export class CommandDecisions {
     this.#parts = parts
   }
 
-  async start(): Promise<void> {
+  start(): void {
     const { runtime, gate, queues, principals, changed, rateLimit } = this.#parts
     changed.listen(({ createdBy }) => this.#senders.add(createdBy))
     gate.changed.listen((name) => {
@@ -64,8 +64,9 @@ export class CommandDecisions {
       this.#review(queues.held(row.name))
       if (old) this.#reviewStored(row.name)
     })
-    runtime.store.recovery.onRepair(async () => this.#review(await queues.allOpen()))
-    this.#review(await queues.allOpen())
+    const reviewAll = async (): Promise<void> => this.#review(await queues.allOpen())
+    runtime.store.recovery.onStart(reviewAll)
+    runtime.store.recovery.onRepair(reviewAll)
   }
 
   async decide(actor: Actor, commandId: string, kind: 'approved' | 'denied', reason?: string): Promise<Command> {

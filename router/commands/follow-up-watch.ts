@@ -35,9 +35,14 @@ export class FollowUpWatch {
     parts.records.saving.listen((change, next, before) => before && this.#raiseIfUnkept(change, next, before))
   }
 
-  async start(): Promise<void> {
-    const { runtime, changed, queues } = this.#parts
+  start(): void {
+    const { runtime, changed } = this.#parts
     changed.listen((command) => command.follows && this.#watch(command))
+    runtime.store.recovery.onStart(() => this.#watchAll())
+  }
+
+  async #watchAll(): Promise<void> {
+    const { runtime, queues } = this.#parts
     for (const command of (await queues.allOpen()).filter(isOwed)) {
       // A board with no clock battery starts in the past, and cannot tell how long it was off.
       const isInThePast = runtime.clock.now() + STEP_MS < (command.timeline.at(-1)?.[1] ?? 0)

@@ -30,8 +30,10 @@ export class QueueRecovery {
   }
 
   start(): Promise<void> {
-    this.#parts.runtime.store.recovery.onRepair(() => this.#repairAll())
-    return this.#repairAll()
+    const { recovery } = this.#parts.runtime.store
+    recovery.onStart(() => this.#forAll((id) => this.#repair(id)))
+    recovery.onRepair(() => this.#forAll((id) => this.#load(id).then(() => this.#repair(id))))
+    return this.#forAll((id) => this.#load(id))
   }
 
   /** The end of an outage, or of a reload, brings a repair of all. A read that fails by itself is tried again. */
@@ -45,19 +47,20 @@ export class QueueRecovery {
   }
 
   /** The queues that no node holds are the leader's to look at. */
-  async #repairAll(): Promise<void> {
-    const { runtime, records, queues, queueOf } = this.#parts
+  async #forAll(step: (deviceId: string) => Promise<void>): Promise<void> {
+    const { runtime, records, queues } = this.#parts
     const { nodes } = runtime
     const stored = [...(await records.devicesWithOpen())].filter((id) => nodes.holds(id) || nodes.isLeader)
     const busy = [...queues]
       .filter(([, { isIdle, open }]) => !isIdle || (open.isHeld && !open.isLoaded))
       .map(([id]) => id)
-    const repair = async (deviceId: string): Promise<void> => {
-      if (nodes.holds(deviceId)) await queueOf(deviceId).open.load()
-      await this.#repair(deviceId)
-    }
     const deviceIds = [...new Set([...busy, ...stored])]
-    while (deviceIds.length > 0) await Promise.all(deviceIds.splice(0, DEVICES_AT_ONCE).map(repair))
+    while (deviceIds.length > 0) await Promise.all(deviceIds.splice(0, DEVICES_AT_ONCE).map(step))
+  }
+
+  async #load(deviceId: string): Promise<void> {
+    const { runtime, queueOf } = this.#parts
+    if (runtime.nodes.holds(deviceId)) await queueOf(deviceId).open.load()
   }
 
   async #repair(deviceId: string): Promise<void> {

@@ -45,7 +45,7 @@ export class Rollouts {
     this.#parts = parts
   }
 
-  async start(): Promise<void> {
+  start(): void {
     const { runtime, batchRecords, changed } = this.#parts
     const { due, store } = runtime
     due.handlers.set(ROLLOUT_DUE, async (entry) => {
@@ -61,7 +61,7 @@ export class Rollouts {
       for (const batchId of await batchRecords.unsettledIds()) void this.proceed(batchId)
     }
     store.recovery.onRepair(resume)
-    await resume()
+    store.recovery.onStart(resume)
   }
 
   stop(): Promise<void> {

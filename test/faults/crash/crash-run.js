@@ -9,6 +9,8 @@ import { TimedCommands } from './timed-commands.js'
 
 /** A round is measured in work and not in time, so that it does as much on a busy machine. */
 const MOST_REQUESTS = 100
+/** Timed commands follow one another, and each takes as long as many other requests. */
+const TIMED_ORDER_WEIGHT = 20
 const STALLED_AFTER_MS = 120_000
 /** What a limit drops would look like a loss. */
 export const SETTINGS = {
@@ -35,17 +37,13 @@ export class CrashRun {
   #restores = 0
 
   /** With a `disk`, a `VolatileDisk`, each kill is a power cut. A `bundle` from `bundleServer` starts faster. */
-  constructor(t, { seed, settings, disk, bundle }) {
+  constructor(t, { seed, settings, disk, bundle, isTimedOnly = false }) {
     this.#bundle = bundle
     this.server = serverProcess(t, { ...SETTINGS, ...settings })
     this.#disk = disk
     this.#random = seededRandom(seed)
-    this.#workloads = [
-      new Messages(this.#random.fork()),
-      new Requests(),
-      new Commands(this.#random.fork()),
-      new TimedCommands(this.#random.fork()),
-    ]
+    const others = [new Messages(this.#random.fork()), new Requests(), new Commands(this.#random.fork())]
+    this.#workloads = [...(isTimedOnly ? [] : others), new TimedCommands(this.#random.fork())]
   }
 
   /** How much was acknowledged, by kind. */
@@ -126,14 +124,15 @@ export class CrashRun {
   }
 
   async #cacheCode() {
-    if (!this.#bundle || this.#isCached || this.counts.completed === 0) return
+    if (!this.#bundle || this.#isCached || (this.counts.completed ?? this.counts.timed) === 0) return
     this.#isCached = true
     this.server.child.kill('SIGUSR2')
     await Promise.race([this.server.log.seen(/Saved the code cache/), this.server.exited])
   }
 
   #randomGoal() {
-    const requestsIn = ({ commands, shadowUpdates, devices }) => commands + shadowUpdates + devices
+    const requestsIn = ({ commands, shadowUpdates, devices, timedOrders }) =>
+      commands === undefined ? timedOrders * TIMED_ORDER_WEIGHT : commands + shadowUpdates + devices
     const goal = requestsIn(this.counts) + (this.#random.below(10) === 0 ? 0 : this.#random.below(MOST_REQUESTS))
     return (counts) => requestsIn(counts) >= goal
   }

@@ -3,6 +3,8 @@ const RESTORE_NOTE = /^Restored from a backup/
 
 export const hasEnded = ({ status }) => OUTCOMES.includes(status)
 
+const wasCalledOff = (timeline) => timeline.some(({ note }) => RESTORE_NOTE.test(note))
+
 const stepsOf = ({ timeline }) => timeline.map(({ status, timestamp }) => `${status} ${timestamp},`).join('')
 
 /** All that the server has said of each command, and all that the devices have seen of it. */
@@ -78,7 +80,7 @@ export class Ledger {
       const ticket = `${payload.ticket} ${deviceId}`
       if (payload.ticket && tickets.has(ticket)) kinds.push('made twice')
       tickets.add(ticket)
-      if (RESTORE_NOTE.test(timeline.at(-1).note) && ++calledOff > this.calledOff) kinds.push('wrong outcome')
+      if (wasCalledOff(timeline) && ++calledOff > this.calledOff) kinds.push('wrong outcome')
       for (const kind of kinds) faults.push(`${kind}: command ${commandId} to ${deviceId}, ${stepsOf(entry.record)}`)
     }
     return faults
@@ -119,7 +121,7 @@ function expiryOf({ timestamp, options }) {
 
 function isDeserved({ record, arrivals, mayBeCancelled }) {
   const { status, payload, failure, completedAt, deliveredAt, timeline } = record
-  if (status === 'cancelled') return mayBeCancelled || RESTORE_NOTE.test(timeline.at(-1).note)
+  if (status === 'cancelled') return mayBeCancelled || wasCalledOff(timeline)
   if (status === 'expired') return Date.parse(completedAt) >= expiryOf(record) && !deliveredAt
   return arrivals.length > 0 && (payload.fails ? failure?.code === 'device_error' : status === 'completed')
 }

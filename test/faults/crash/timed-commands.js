@@ -46,7 +46,7 @@ const FIRMWARE = {
  * thing that a valve has done must not be a timed opening, and each overdue follow-up must have had its one alert.
  */
 export class TimedCommands {
-  counts = { timed: 0, overdue: 0 }
+  counts = { timedOrders: 0, timed: 0, overdue: 0 }
   #random
   #longestMs
   #valves
@@ -97,6 +97,7 @@ export class TimedCommands {
       )
       Object.assign(body.options, { timeout: longestMs / 1000, retryCount: 2 })
       const { commandId, followUpId } = await server.ok('POST', `/devices/${valve.id}/commands/${type}`, body)
+      this.counts.timedOrders++
       valve.ordered.push(commandId)
       if (followUpId) valve.timedIds.add(commandId).add(followUpId)
       await sleep(random.below(longestMs))

@@ -150,6 +150,23 @@ t.test('it is tried until it is confirmed, and an alert says once that it is ove
   t.same(await unread(watcher), [])
 })
 
+t.test('what is found to be overdue at a start is told to those who were listening before', async (t) => {
+  const bench = await startBench(t)
+  const session = { clientId: 'pager', clean: false }
+  await (await bench.server.watch([ALERTS, '$signalbox/commands/+/expired'], session)).end()
+  const [device, client] = await bench.online({}, { autoAck: false })
+  await bench.cancel(await bench.reaches(await bench.send(device, 'open', timed()), 'sent'))
+  await bench.reaches(await bench.send(device, 'other', { options: { expireAfter: 10 } }), 'sent')
+  await client.takeMany(3)
+  // As a crash leaves it, with commands on their way.
+  const place = await newPlace(t, 'embedded')
+  const { clock } = bench.server
+  await restoreInto(place, await backUp(bench.server), { clock, resume: true })
+  const restarted = await startTestServer(t, { settings: place, now: clock.now() + 60_000 })
+  const topics = (await (await restarted.connect(session)).takeMany(2)).map(typeOf)
+  t.same(topics.sort(), ['expired', 'firing'])
+})
+
 t.test('cancelling a running command sends its follow-up now, and cancelling the follow-up ends that', async (t) => {
   const bench = await startBench(t)
   const [device, client] = await bench.online()
