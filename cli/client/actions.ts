@@ -3,13 +3,15 @@ import { path } from '../../common/api-client.js'
 import { printable } from '../../common/text.js'
 import type { Trouble } from '../../router/actions/troubles.js'
 import type { Attempt } from '../../router/webhooks/deliveries.js'
+import { readFields, readSettings } from './arguments.js'
 import { type ClientOptions, clientCommand, connect } from './connect.js'
 import { localTime, report, table } from './output.js'
+import { type TimedFlags, timedOptions } from './timed.js'
 
 /** What a schedule or a reaction does, as the API shows it. */
 export interface ActionView {
   publish?: { topic: string }
-  command?: { type: string; deviceId?: string; deviceIds?: string[]; group?: string }
+  command?: { type: string; deviceId?: string; deviceIds?: string[]; group?: string; options?: { for?: number } }
   webhook?: { url: string; secret?: string }
   warning?: string
 }
@@ -22,8 +24,16 @@ export function warnOf({ warning }: ActionView): void {
 export function describeAction({ publish, command, webhook }: ActionView): string {
   if (webhook) return `POST to ${webhook.url}`
   if (!command) return `publish to ${publish?.topic}`
-  const { type, deviceId, deviceIds, group } = command
-  return `${type} to ${deviceId ?? deviceIds?.join(',') ?? (group ? `group ${group}` : "the message's device")}`
+  const { type, deviceId, deviceIds, group, options: { for: seconds } = {} } = command
+  const length = seconds ? ` for ${seconds % 60 ? `${seconds} s` : `${seconds / 60} min`}` : ''
+  return `${type} to ${deviceId ?? deviceIds?.join(',') ?? (group ? `group ${group}` : "the message's device")}${length}`
+}
+
+/** The command of a schedule or reaction, but for its target. */
+export function orderOf(type: string, words: string[], flags: TimedFlags & { template?: boolean }): object {
+  const options = timedOptions(flags)
+  const payload = type === 'set' ? readSettings(words) : readFields(words)
+  return { type, payload, options: Object.keys(options).length > 0 ? options : undefined, template: flags.template }
 }
 
 export interface Health {

@@ -28,6 +28,19 @@ export function readFields(words: string[]): JsonObject {
   return fields
 }
 
+/** A control's name may have dots, so nothing nests. */
+export function readSettings(words: string[]): JsonObject {
+  const entries = words.flatMap((word) => {
+    if (/^\s*[{@]/.test(word)) return Object.entries(readFields([word]))
+    const [, name = word, value] = /^([^=]+)=(.*)$/s.exec(word) ?? []
+    // A button takes this, and any other control whose value was left out does not.
+    return [[name, value === undefined ? null : readValue(value)] as const]
+  })
+  const twice = entries.find(([name], index) => entries.findIndex(([other]) => other === name) < index)
+  if (twice) throw new SetupError(`${twice[0]} is given twice`)
+  return Object.fromEntries(entries)
+}
+
 /** Scripts may send such numbers, as times in nanoseconds for one, so they are not refused. */
 function warnOfRounding(json: string): void {
   const isRounded = (token: string): boolean => /^-?\d{16,}$/.test(token) && String(Number(token)) !== token

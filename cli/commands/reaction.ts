@@ -1,8 +1,9 @@
-import { type Command, InvalidArgumentError } from 'commander'
+import { type Command, Option } from 'commander'
 import { path } from '../../common/api-client.js'
 import { SetupError } from '../../common/errors.js'
-import type { Json } from '../../common/json.js'
 import { shorten } from '../../common/text.js'
+import type { Guard } from '../../router/guards/guard.js'
+import type { When } from '../../router/reactions/reaction.js'
 import {
   type ActionView,
   addDeliveries,
@@ -10,25 +11,39 @@ import {
   describeStatus,
   describeTrouble,
   type Health,
+  orderOf,
   troubleLines,
   warnOf,
 } from '../client/actions.js'
-import { collect, FIELDS_HELP, isBareText, readFields, readNumber, readTarget, readValue } from '../client/arguments.js'
+import { collect, FIELDS_HELP, isBareText, readFields, readNumber, readTarget } from '../client/arguments.js'
+import {
+  describeCondition,
+  describeGuards,
+  type GuardFlags,
+  guardsOf,
+  readCondition,
+  withGuardFlags,
+} from '../client/conditions.js'
 import { type ClientOptions, clientCommand, connect, readTextFile } from '../client/connect.js'
 import { facts, localTime, report, table } from '../client/output.js'
+import { readDuration, type TimedFlags, withTimedFlags } from '../client/timed.js'
 
 const EXAMPLE_ID = 'rea_0mgk3…'
 /** Each action's flag, and the flags that go with it alone. */
-const ACTION_FLAGS = { send: ['to', 'group'], publish: ['retain'], webhook: ['header', 'secretFile'] } as const
+const ACTION_FLAGS = {
+  send: ['to', 'group', 'for', 'then', 'key'],
+  publish: ['retain'],
+  webhook: ['header', 'secretFile', 'body'],
+} as const
 
-interface Condition {
-  field: string
-  operator: string
-  value: Json
-}
-
-interface AddOptions extends ClientOptions {
-  if?: Condition
+interface AddOptions extends ClientOptions, TimedFlags, GuardFlags {
+  if?: When['condition']
+  watch?: 'device' | 'group'
+  offline?: true
+  online?: true
+  after?: number
+  template?: boolean
+  body?: string
   cooldown?: number
   name?: string
   send?: string
@@ -44,7 +59,9 @@ interface AddOptions extends ClientOptions {
 interface ReactionView extends ActionView, Health {
   reactionId: string
   name: string
-  when: { topic: string; condition?: Condition }
+  when: When
+  onlyIf?: Guard[]
+  lastSkip?: { timestamp: string; reason: string } | null
   cooldown: number
   fireCount: number
   lastFiredAt: string | null
@@ -52,31 +69,41 @@ interface ReactionView extends ActionView, Health {
   createdBy: string
 }
 
-function readCondition(text: string): Condition {
-  const [, field, operator, value] = /^\s*([^=!<>]*[^=!<>\s])\s*(==?|!=|[<>]=?)\s*([^=<>\s].*?)\s*$/.exec(text) ?? []
-  if (!field || !operator || !value)
-    throw new InvalidArgumentError('It must be a field, one of == != > >= < <=, and a value: "temperature > 75".')
-  return { field, operator: operator === '=' ? '==' : operator, value: readValue(value.replace(/^'(.*)'$/, '"$1"')) }
-}
-
-function describeWhen({ topic, condition }: ReactionView['when']): string {
-  return condition ? `${topic} if ${condition.field} ${condition.operator} ${JSON.stringify(condition.value)}` : topic
+function describeWhen({ when, onlyIf }: ReactionView): string {
+  const { topic, deviceId, group, condition, offline, online } = when
+  const test = condition ? ` if ${describeCondition(condition)}` : offline ? ' offline' : online ? ' online' : ''
+  return `${topic ?? deviceId ?? `group ${group}`}${test}${when.for ? ` for ${when.for} s` : ''}${describeGuards(onlyIf)}`
 }
 
 export function addReaction(program: Command): void {
   const reaction = program.command('reaction').alias('reactions').description('Act on messages as they come')
 
-  clientCommand(
+  const adding = clientCommand(
     reaction,
     'add',
     'Add a reaction that sends a command, publishes, or calls a webhook',
     `reaction add 'default/devices/+/telemetry/#' --if 'temperature > 75' --send control action=reduceSpeed`,
+    'reaction add freezer --offline --after 5m --webhook https://example.com/hook',
+    "reaction add cellar --watch group --if 'humidity > 70' --after 10m --send set --to fan state=on --for 1h",
     'reaction add home/door --publish home/hall/light ON',
     "reaction add '$signalbox/commands/+/failed' --webhook https://example.com/hook",
   )
-    .argument('<filter>', 'The topics to watch')
+    .argument('<filter>', 'The topics to watch, or with --watch, --offline, --online or --after a device')
     .argument('[payload...]', `For --send or --publish: ${FIELDS_HELP}`)
-    .option('--if <condition>', 'Fire only when this turns true, such as "temperature > 75"', readCondition)
+    .option(
+      '--if <condition>',
+      'Fire only when this turns true, such as "temperature > 75", or "> 75" for a bare payload',
+      readCondition,
+    )
+    .addOption(
+      new Option('--watch <what>', "Watch a device's or a group's state in place of a topic").choices([
+        'device',
+        'group',
+      ]),
+    )
+    .option('--offline', 'Fire once for each outage')
+    .option('--online', 'Fire when it has come back')
+    .option('--after <duration>', 'Only once that has lasted this long', readDuration)
     .option('--cooldown <seconds>', 'The least time between two firings for one topic', readNumber)
     .option('--name <text>', 'A name for people (default: the filter)')
     .option('--send <type>', 'Send this command to the device that the message is from or about')
@@ -87,14 +114,16 @@ export function addReaction(program: Command): void {
     .option('--webhook <url>', 'POST the message to this URL')
     .option('--header <line>', 'A header for it, such as "X-Key: abc". It may be repeated', collect)
     .option('--secret-file <file>', 'The secret that signs it (default: a new one, shown once)')
-    .action(add)
+    .option('--body <template>', 'Its body in place of the standard one, in Liquid')
+    .option('--template', "The payload's strings are Liquid templates")
+  withGuardFlags(withTimedFlags(adding)).action(add)
 
   clientCommand(reaction, 'list', 'List reactions', 'reaction list').action(async (options: ClientOptions) => {
     const all = await connect(options).list<ReactionView>('/reactions?')
     const rows = all.map((each) => [
       each.reactionId,
       each.name,
-      describeWhen(each.when),
+      describeWhen(each),
       describeAction(each),
       describeStatus(each),
       each.fireCount,
@@ -133,7 +162,7 @@ function readHeader(line: string): [string, string] {
 }
 
 function readAction(words: string[], options: AddOptions): object {
-  const { send: type, to, group, publish: topic, retain, webhook: url, header, secretFile } = options
+  const { send: type, to, group, publish: topic, retain, webhook: url, header, secretFile, body, template } = options
   if ([type, topic, url].filter((given) => given !== undefined).length !== 1)
     throw new SetupError('Give one of --send, --publish and --webhook')
   for (const [action, flags] of Object.entries(ACTION_FLAGS)) {
@@ -142,23 +171,27 @@ function readAction(words: string[], options: AddOptions): object {
   }
   if (group && to === undefined) throw new SetupError('Name the group with --to')
   if (type !== undefined)
-    return { command: { ...(to !== undefined && readTarget(to, group)), type, payload: readFields(words) } }
+    return { command: { ...(to !== undefined && readTarget(to, group)), ...orderOf(type, words, options) } }
   if (topic !== undefined) {
-    return { publish: { topic, retain, payload: isBareText(words) ? words.join(' ') : readFields(words) } }
+    return { publish: { topic, retain, template, payload: isBareText(words) ? words.join(' ') : readFields(words) } }
   }
   if (words.length > 0) throw new SetupError('A webhook takes no payload: it is sent the message that fired it')
+  if (template) throw new SetupError('--template goes with --send or --publish. A webhook takes --body')
   const headers = header && Object.fromEntries(header.map(readHeader))
-  return { webhook: { url, headers, secret: secretFile && readTextFile(secretFile) } }
+  return { webhook: { url, headers, body, secret: secretFile && readTextFile(secretFile) } }
 }
 
 async function add(topic: string, words: string[], options: AddOptions): Promise<void> {
-  const { name = shorten(topic, 199), if: condition, cooldown } = options
-  const body = { name, when: { topic, condition }, cooldown, ...readAction(words, options) }
+  const { name = shorten(topic, 199), if: condition, cooldown, watch, offline, online, after } = options
+  const watched =
+    watch === 'group' ? 'group' : (watch ?? offline ?? online ?? after) === undefined ? 'topic' : 'deviceId'
+  const when = { [watched]: topic, condition, offline, online, for: after }
+  const body = { name, when, onlyIf: guardsOf(options), cooldown, ...readAction(words, options) }
   const made = await connect(options).call<ReactionView>('POST', '/reactions', body)
   warnOf(made)
   const secret = made.webhook?.secret
   report(options, made, () => [
-    `Added ${made.reactionId}: on ${describeWhen(made.when)}, ${describeAction(made)}`,
+    `Added ${made.reactionId}: on ${describeWhen(made)}, ${describeAction(made)}`,
     ...(secret ? [`Its calls are signed with ${secret}  (shown this once)`] : []),
   ])
 }
@@ -170,11 +203,12 @@ function describe(reaction: ReactionView): string[] {
     Name: reaction.name,
     Status: describeStatus(reaction),
     Trouble: describeTrouble(reaction),
-    When: describeWhen(reaction.when),
+    When: describeWhen(reaction),
     Cooldown: cooldown ? `${cooldown} s` : null,
     Does: `${describeAction(reaction)}, as ${reaction.createdBy}`,
     Warning: reaction.warning,
     Fired: lastFiredAt ? `${fireCount}, last at ${localTime(lastFiredAt)}` : 'never',
+    Skipped: reaction.lastSkip && `${localTime(reaction.lastSkip.timestamp)}: ${reaction.lastSkip.reason}`,
     Failed: lastFailure && `${localTime(lastFailure.timestamp)}: ${lastFailure.message}`,
   })
 }

@@ -4,7 +4,7 @@ import { path } from '../../common/api-client.js'
 import { SetupError } from '../../common/errors.js'
 import { type JsonObject, own } from '../../common/json.js'
 import { rangeOf } from '../../router/described/values.js'
-import { readFields, readValue } from '../client/arguments.js'
+import { readSettings } from '../client/arguments.js'
 import { clientCommand, connect } from '../client/connect.js'
 import { report, table } from '../client/output.js'
 import { type SendOptions, send, withSendOptions } from './send.js'
@@ -25,19 +25,6 @@ export function addSet(program: Command): void {
   withSendOptions(command).action((target: string, words: string[], options: SendOptions) =>
     words.length > 0 ? send(target, 'set', readSettings(words), options) : list(target, options),
   )
-}
-
-/** A control's name may have dots, so nothing nests. */
-function readSettings(words: string[]): JsonObject {
-  const entries = words.flatMap((word) => {
-    if (/^\s*[{@]/.test(word)) return Object.entries(readFields([word]))
-    const [, name = word, value] = /^([^=]+)=(.*)$/s.exec(word) ?? []
-    // A button takes this, and any other control whose value was left out does not.
-    return [[name, value === undefined ? null : readValue(value)] as const]
-  })
-  const twice = entries.find(([name], index) => entries.findIndex(([other]) => other === name) < index)
-  if (twice) throw new SetupError(`${twice[0]} is given twice`)
-  return Object.fromEntries(entries)
 }
 
 async function list(id: string, options: SendOptions): Promise<void> {

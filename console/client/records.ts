@@ -182,8 +182,8 @@ export interface Batch {
 
 export interface Action {
   /** The server never shows the headers, and a secret only as it makes one. */
-  webhook?: { url: string; hasHeaders?: boolean; headers?: Record<string, string>; secret?: string }
-  publish?: { topic: string; payload: Json; qos?: number; retain?: boolean }
+  webhook?: { url: string; hasHeaders?: boolean; headers?: Record<string, string>; secret?: string; body?: Json }
+  publish?: { topic: string; payload: Json; template?: boolean; qos?: number; retain?: boolean }
   command?: {
     deviceId?: string
     deviceIds?: string[]
@@ -191,14 +191,32 @@ export interface Action {
     type: string
     payload?: JsonObject
     options?: JsonObject
+    template?: boolean
     rollout?: Rollout | undefined
   }
+}
+
+export interface Condition {
+  field?: string
+  operator: string
+  value: Json
+}
+
+export interface Guard extends Partial<Condition> {
+  deviceId?: string
+  maxAge?: number
+  ifUnknown?: string
+  between?: string[]
 }
 
 export interface Timing {
   time?: string
   recurring?: string
   cron?: string
+  sun?: string
+  offset?: number
+  days?: string[]
+  location?: string
   timezone: string
   endAfter?: number
   graceSeconds?: number
@@ -216,6 +234,7 @@ export interface Schedule extends Action {
   name: string | null
   status: string
   schedule: Timing
+  onlyIf?: Guard[]
   /** The time that recurs, where summer time moved the first run away from it. */
   wallTime?: string
   warning?: string
@@ -230,7 +249,17 @@ export interface Reaction extends Action {
   reactionId: string
   name: string
   status: string
-  when: { topic: string; condition?: { field: string; operator: string; value: Json } }
+  when: {
+    topic?: string
+    deviceId?: string
+    group?: string
+    condition?: Condition
+    offline?: boolean
+    online?: boolean
+    for?: number
+  }
+  onlyIf?: Guard[]
+  lastSkip: { timestamp: string; reason: string } | null
   cooldown: number
   warning?: string
   fireCount: number

@@ -4,7 +4,6 @@ import { call, path } from '../../client/api'
 import type { Schedule, Timing } from '../../client/records'
 import { useLoad } from '../../client/use-load'
 import { Await, Empty, Problem, timeWithDay } from '../../ui/basics'
-import { capitalised } from '../../ui/words'
 import { timingInWords } from './timing-words'
 
 const COUNT = 5
@@ -39,7 +38,7 @@ export function Upcoming({ schedule: { scheduleId, schedule } }: { schedule: Sch
 }
 
 /** The runs that a timing would have if it were saved now. */
-export function Preview({ timing }: { timing: Timing }): VNode {
+export function Preview({ timing, say }: { timing: Timing; say(when: string): string }): VNode {
   const [result, setResult] = useState<{ runs: string[]; of: Timing } | Error>()
   useEffect(() => {
     let isWanted = true
@@ -58,7 +57,7 @@ export function Preview({ timing }: { timing: Timing }): VNode {
   if (!result) return <Empty>Loading…</Empty>
   return (
     <>
-      <strong>{capitalised(timingInWords(result.of) ?? '')}</strong>
+      <strong>{say(timingInWords(result.of) ?? '')}</strong>
       <Runs runs={result.runs} zone={result.of.timezone} />
     </>
   )

@@ -54,7 +54,12 @@ export function ReactionPage({ id }: { id: string }): VNode {
               <Facts
                 rows={[
                   ['When', <Trigger key="when" {...reaction} />],
-                  ['Cooldown', reaction.cooldown > 0 ? `${reaction.cooldown} s for each topic` : 'none'],
+                  [
+                    'Cooldown',
+                    reaction.cooldown > 0
+                      ? `${reaction.cooldown} s for each ${reaction.when.topic === undefined ? 'device' : 'topic'}`
+                      : 'none',
+                  ],
                   ['Fired', counted(reaction.fireCount, 'time')],
                   ['Last fired', <LastFired key="last" {...reaction} />],
                 ]}

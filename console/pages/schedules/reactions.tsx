@@ -9,20 +9,35 @@ import { SharedHeading } from '../../ui/tabs'
 import { describeAction } from './action-fields'
 import { HEALTH_EVERY_MS, Health, TroubleNote } from './health'
 import { ReactionForm } from './reaction-form'
+import { guardsInWords, watchInWords } from './sentences'
 
-export function Trigger({ when: { topic, condition } }: Reaction): VNode {
+export function Trigger({ when, onlyIf }: Reaction): VNode {
+  const { topic, condition } = when
   return (
-    <code>
-      {topic}
-      {condition && `: ${condition.field} ${condition.operator} ${JSON.stringify(condition.value)}`}
-    </code>
+    <>
+      {topic === undefined ? (
+        watchInWords(when)
+      ) : (
+        <code>
+          {topic}
+          {condition &&
+            `: ${condition.field ?? 'the payload'} ${condition.operator} ${JSON.stringify(condition.value)}`}
+        </code>
+      )}
+      {guardsInWords(onlyIf)}
+    </>
   )
 }
 
-export function LastFired({ lastFiredAt, lastFailure, trouble }: Reaction): VNode {
+export function LastFired({ lastFiredAt, lastFailure, lastSkip, trouble }: Reaction): VNode {
   return (
     <>
       <Time at={lastFiredAt} otherwise="never" />
+      {lastSkip && lastSkip.timestamp > (lastFiredAt ?? '') && (
+        <small class="below">
+          Skipped <Time at={lastSkip.timestamp} />: {lastSkip.reason}
+        </small>
+      )}
       {lastFailure && lastFailure.timestamp !== trouble?.timestamp && (
         <small class="below bad">
           Failed <Time at={lastFailure.timestamp} />: {lastFailure.message}

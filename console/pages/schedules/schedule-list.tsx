@@ -11,14 +11,15 @@ import { SharedHeading } from '../../ui/tabs'
 import { describeAction } from './action-fields'
 import { HEALTH_EVERY_MS, Health, TroubleNote } from './health'
 import { ScheduleForm } from './schedule-form'
+import { guardsInWords } from './sentences'
 import { timingInWords } from './timing-words'
 
 /** In words, with the cron line beside them if there is one. */
-export function When({ schedule: { schedule: timing, wallTime } }: { schedule: Schedule }): VNode {
+export function When({ schedule: { schedule: timing, wallTime, onlyIf } }: { schedule: Schedule }): VNode {
   return (
     <>
-      {timingInWords({ ...timing, time: wallTime ?? timing.time })}{' '}
-      {timing.cron && <code class="chip">{timing.cron}</code>}
+      {timingInWords({ ...timing, time: wallTime ?? timing.time })}
+      {guardsInWords(onlyIf)} {timing.cron && <code class="chip">{timing.cron}</code>}
     </>
   )
 }

@@ -21,6 +21,8 @@ interface Run {
   batchId?: string
   webhookId?: string
   failure?: Failure
+  reason?: string
+  commandStatus?: string
   requestedBy?: string
 }
 
@@ -58,10 +60,15 @@ function Controls({ schedule }: { schedule: Schedule }): VNode | null {
   )
 }
 
-function Result({ commandId, batchId, webhookId, failure }: Run): VNode {
+function Result({ commandId, batchId, webhookId, failure, reason, commandStatus }: Run): VNode {
   if (webhookId) return <small>{webhookId}</small>
-  if (commandId) return <a href={link('commands', commandId)}>The command</a>
-  return batchId ? <a href={link('batches', batchId)}>The batch</a> : <span>{failure?.message ?? '–'}</span>
+  if (commandId)
+    return (
+      <>
+        <a href={link('commands', commandId)}>The command</a> {commandStatus && <Badge status={commandStatus} />}
+      </>
+    )
+  return batchId ? <a href={link('batches', batchId)}>The batch</a> : <span>{reason ?? failure?.message ?? '–'}</span>
 }
 
 export function SchedulePage({ id }: { id: string }): VNode {
@@ -96,7 +103,7 @@ export function SchedulePage({ id }: { id: string }): VNode {
           <Card title="Runs">
             <List<Run>
               route={path`/schedules/${id}/runs`}
-              watch={{ schedules: id }}
+              watch={{ schedules: id, everyMs: HEALTH_EVERY_MS }}
               empty="It has not run yet."
               columns={{
                 Due: ({ dueAt, requestedBy }) =>

@@ -1,13 +1,15 @@
 import type { VNode } from 'preact'
-import { useLayoutEffect, useRef, useState } from 'preact/hooks'
+import { useState } from 'preact/hooks'
 import type { Schedule, Timing } from '../../client/records'
 import { Check, type Choice, Field, Row, type Values } from '../../ui/form'
+import { inMinutes, readSeconds, useRereading } from './guard-fields'
 
 const REPEATS: Choice[] = [
   ['', 'Once'],
   ['hourly', 'Hourly'],
   ['daily', 'Daily'],
   ['days', 'On chosen days of the week'],
+  ['sun', 'By the sun'],
   ['weekly', 'Weekly'],
   ['monthly', 'Monthly'],
   ['cron', 'By a cron line'],
@@ -33,11 +35,29 @@ function cronForDays(values: Values): string | undefined {
   return hour === undefined || days.length === 0 ? undefined : `${minute} ${hour} * * ${days.join()}`
 }
 
+function readSun(values: Values): Partial<Timing> {
+  const days = DAYS.filter(([name]) => values.isOn(name)).map(([name]) => name.toLowerCase())
+  const offset = Math.round(readSeconds(values, 'offset') ?? 0) * (values.raw('side') === 'before' ? -1 : 1)
+  const sun = days.length > 0 ? values.raw('sun') : undefined
+  return {
+    sun,
+    offset: offset || undefined,
+    days: days.length < 7 ? days : undefined,
+    location: values.text('location'),
+  }
+}
+
+export function hasRuns({ time, cron, sun }: Timing): boolean {
+  return (time ?? cron ?? sun) !== undefined
+}
+
 export function readTiming(values: Values, old: Timing | undefined): Timing {
   const repeat = values.text('repeat')
   const byCron = { cron: repeat === 'days' ? cronForDays(values) : values.text('cron') }
   return {
     ...(repeat === 'cron' || repeat === 'days' ? byCron : { time: values.text('time'), recurring: repeat }),
+    location: old?.location,
+    ...(repeat === 'sun' && { ...readSun(values), recurring: undefined }),
     timezone: values.text('timezone') ?? 'UTC',
     endAfter: values.number('endAfter'),
     graceSeconds: old?.graceSeconds,
@@ -47,10 +67,8 @@ export function readTiming(values: Values, old: Timing | undefined): Timing {
 export function TimingFields({ schedule }: { schedule: Schedule | undefined }): VNode {
   const [old] = useState(schedule?.schedule)
   const chosen = chosenDays(old?.cron)
-  const [repeat, setRepeat] = useState(chosen ? 'days' : old?.cron ? 'cron' : (old?.recurring ?? ''))
-  const element = useRef<HTMLDivElement>(null)
-  // Another choice brings other fields, which the form's preview must read.
-  useLayoutEffect(() => void element.current?.dispatchEvent(new Event('input', { bubbles: true })), [repeat])
+  const [repeat, setRepeat] = useState(old?.sun ? 'sun' : chosen ? 'days' : old?.cron ? 'cron' : (old?.recurring ?? ''))
+  const element = useRereading(repeat)
   return (
     <div class="stack" ref={element}>
       <Row>
@@ -66,7 +84,16 @@ export function TimingFields({ schedule }: { schedule: Schedule | undefined }): 
           />
         )}
         {repeat === 'days' && <Field key="clock" label="At" name="clock" type="time" value={chosen?.clock} required />}
-        {repeat !== 'cron' && repeat !== 'days' && (
+        {repeat === 'sun' && (
+          <Field
+            key="sun"
+            label="At"
+            name="sun"
+            value={old?.sun ?? 'sunrise'}
+            choices={['dawn', 'sunrise', 'sunset', 'dusk']}
+          />
+        )}
+        {!['cron', 'days', 'sun'].includes(repeat) && (
           <Field
             key="time"
             label={repeat ? 'First run' : 'Time'}
@@ -77,11 +104,43 @@ export function TimingFields({ schedule }: { schedule: Schedule | undefined }): 
           />
         )}
       </Row>
-      {repeat === 'days' && (
-        <fieldset class="days">
+      {repeat === 'sun' && (
+        <Row>
+          <Field
+            label="Offset (minutes)"
+            name="offset"
+            type="number"
+            value={inMinutes(old?.offset && Math.abs(old.offset))}
+          />
+          <Field
+            label="Before or after"
+            name="side"
+            value={(old?.offset ?? 0) < 0 ? 'before' : 'after'}
+            choices={['after', 'before']}
+          />
+          <Field
+            label="Location"
+            name="location"
+            value={old?.location}
+            placeholder="52.52,13.40"
+            hint="Latitude and longitude. Empty is the server's."
+          />
+        </Row>
+      )}
+      {(repeat === 'days' || repeat === 'sun') && (
+        <fieldset class="days" key={repeat}>
           <legend class="label">Days</legend>
           {DAYS.map(([name, number]) => (
-            <Check key={name} label={name} name={name} isOn={(chosen?.days ?? WORKDAYS).includes(number)} />
+            <Check
+              key={name}
+              label={name}
+              name={name}
+              isOn={
+                repeat === 'sun'
+                  ? (old?.days?.includes(name.toLowerCase()) ?? true)
+                  : (chosen?.days ?? WORKDAYS).includes(number)
+              }
+            />
           ))}
         </fieldset>
       )}

@@ -7,10 +7,14 @@ export interface WordedTiming {
   time?: string | undefined
   recurring?: string | undefined
   cron?: string | undefined
+  sun?: string | undefined
+  offset?: number | undefined
+  days?: string[] | undefined
   timezone: string
   endAfter?: number | undefined
 }
 
+const DAY_NAMES = ['Monday', 'Tuesday', 'Wednesday', 'Thursday', 'Friday', 'Saturday', 'Sunday']
 const ANY = /^[*?]$/
 /** The lowest and highest value of the second, minute, hour, day, month and day of the week. */
 const BOUNDS = [
@@ -109,12 +113,23 @@ function timeInWords({ time = '', recurring, timezone }: WordedTiming, place: st
   return recurring === 'monthly' && day > 28 ? `${words}, or on the last day of a shorter month` : words
 }
 
+function sunInWords({ sun, offset = 0, days }: WordedTiming): string {
+  const names = DAY_NAMES.filter((name) => days?.includes(name.slice(0, 3).toLowerCase()))
+  const minutes = Number((Math.abs(offset) / 60).toFixed(2))
+  const shift = offset ? `${minutes} minute${minutes === 1 ? '' : 's'} ${offset < 0 ? 'before' : 'after'}` : 'at'
+  return `${shift} ${sun} ${days ? `on ${new Intl.ListFormat('en-GB').format(names)}` : 'every day'}`
+}
+
 /** Such as "every day at 22:00, Berlin time". It is `undefined` for a line that the library has no words for. */
 export function timingInWords(timing: WordedTiming): string | undefined {
   const { cron, timezone, endAfter } = timing
   try {
-    const words = cron ? cronInWords(cron, placeOf(timezone)) : timeInWords(timing, placeOf(timezone))
-    return words && endAfter && (cron || timing.recurring)
+    const words = timing.sun
+      ? sunInWords(timing)
+      : cron
+        ? cronInWords(cron, placeOf(timezone))
+        : timeInWords(timing, placeOf(timezone))
+    return words && endAfter && (cron || timing.recurring || timing.sun)
       ? `${words}, for ${endAfter} day${endAfter === 1 ? '' : 's'}`
       : words
   } catch {

@@ -1,7 +1,7 @@
 import type { VNode } from 'preact'
 import type { Action, Reaction, Schedule } from '../../client/records'
 import { Card, Facts, fullTime, Time } from '../../ui/basics'
-import { Check, Field, type Values } from '../../ui/form'
+import { Check, Field, pretty, type Values } from '../../ui/form'
 import { List } from '../../ui/list'
 import { Secret } from '../../ui/secrets'
 
@@ -22,6 +22,10 @@ interface Attempt {
   nextAttemptAt: string | null
 }
 
+function bodyText({ body }: Partial<Webhook> = {}): string {
+  return typeof body === 'string' ? body : (pretty(body) ?? '')
+}
+
 export function WebhookFields({ webhook }: { webhook: Webhook | undefined }): VNode {
   return (
     <>
@@ -39,6 +43,14 @@ export function WebhookFields({ webhook }: { webhook: Webhook | undefined }): VN
       />
       {webhook?.hasHeaders && <Check label="Remove the present headers" name="removeHeaders" />}
       <Field
+        label="Body"
+        name="body"
+        rows={3}
+        value={bodyText(webhook)}
+        placeholder={'{"text": "{{ device.name }} needs you"}'}
+        hint="A Liquid template, as JSON or text. Empty sends the standard body."
+      />
+      <Field
         label="Signing secret"
         name="secret"
         type="password"
@@ -49,7 +61,7 @@ export function WebhookFields({ webhook }: { webhook: Webhook | undefined }): VN
   )
 }
 
-export function readWebhook(values: Values): Webhook {
+export function readWebhook(values: Values, old: Webhook | undefined): Webhook {
   const lines = values
     .raw('headers')
     .split('\n')
@@ -64,6 +76,7 @@ export function readWebhook(values: Values): Webhook {
     url: values.raw('url'),
     headers: isGiven ? Object.fromEntries(headers) : undefined,
     secret: values.text('secret'),
+    body: values.raw('body') === bodyText(old) ? old?.body : (values.text('body') ?? null),
   }
 }
 
