@@ -13,6 +13,7 @@ import { advance, type Episode, type Facts, type Step } from './episode.js'
 import type { Finding, Watch } from './watch.js'
 import type { WatchIndex } from './watch-index.js'
 
+export const EPISODES = 'episode'
 export const EPISODE_DUE = 'watch'
 
 export type DeviceKey = Pick<Device, 'name' | 'uid'>
@@ -69,7 +70,7 @@ export class Reviews {
 
   constructor(parts: ReviewParts & { index: WatchIndex; downtime: Downtime }) {
     this.#parts = parts
-    this.episodes = new Table(parts.runtime, 'episode')
+    this.episodes = new Table(parts.runtime, EPISODES)
   }
 
   idle(): Promise<void> {

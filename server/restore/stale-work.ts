@@ -12,6 +12,7 @@ import { OPEN } from '../../router/commands/command-keys.js'
 import { CommandRecords } from '../../router/commands/command-records.js'
 import { QueueUpdate } from '../../router/commands/queue-update.js'
 import { Dialects } from '../../router/dialects/dialects.js'
+import { passOverdueWaits } from '../../router/reactions/restore.js'
 import { dropUnheard } from '../../router/reactions/unheard.js'
 import type { Runtime } from '../../runtime/runtime.js'
 import { latestOccurrence, nextOccurrence } from '../../scheduler/recurrence.js'
@@ -48,6 +49,7 @@ export async function callOffStaleWork(runtime: Runtime, workspace: string): Pro
     },
   ]
   await dropUnheard(runtime)
+  await passOverdueWaits(runtime)
   const calledOff: CalledOff[] = []
   for (const { callOff, ...kind } of kinds) calledOff.push({ ...kind, count: await callOff(runtime) })
   return calledOff

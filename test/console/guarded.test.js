@@ -13,7 +13,7 @@ const SENTENCE =
   'On valve-3, set open to on for 12 minutes, at sunrise on Monday, Wednesday and Friday, only if moisture of soil is below 40'
 
 t.test('watering at sunrise, unless the soil is wet, is one form on a phone', IN_BROWSER, async (t) =>
-  visit(t, server, { viewport: { width: 375, height: 1700 } }, async (user) => {
+  visit(t, server, { viewport: { width: 375, height: 750 } }, async (user) => {
     const { dialog } = user
     await user.go('schedules')
     await user.click('Add schedule')

@@ -1,6 +1,7 @@
 import t from 'tap'
 import { MINUTE } from '../../dist/common/clock.js'
 import { Watches } from '../../dist/router/watches/watches.js'
+import { backUp, newPlace, restoreInto } from '../backup/support.js'
 import { redisMissing, startRedis } from '../support/redis.js'
 import { startTestServer } from '../support/server.js'
 import { startServerProcess } from '../support/server-process.js'
@@ -48,6 +49,22 @@ t.test('and it fires once when the leader dies', { skip: redisMissing }, async (
   while ((await other.request('GET', '/devices/oven')).body.online !== false)
     await new Promise((go) => setTimeout(go, 100))
   t.strictSame(await commandsAfter(other, 1500), ['cool', 'last'])
+})
+
+t.test('one that has run out since a backup does not fire after a restore', async (t) => {
+  const old = await startTestServer(t)
+  await heatUp(old)
+  const [place, clock] = [await newPlace(t, 'embedded'), old.clock]
+  const file = await backUp(old)
+  await old.stop()
+  await clock.advance(MINUTE)
+  await restoreInto(place, file, { clock })
+  const server = await startTestServer(t, { settings: place, clock })
+  const client = await server.connect()
+  for (const temperature of [81, 70, 80]) await client.publish(TELEMETRY, { temperature })
+  t.strictSame(await server.ok('GET', '/commands'), [])
+  await clock.advance(2000)
+  t.match(await server.ok('GET', '/commands'), [{ type: 'cool' }])
 })
 
 t.test('silence and a separate condition for clearing, which no reaction asks for', async (t) => {

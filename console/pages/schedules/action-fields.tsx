@@ -11,12 +11,13 @@ import { withRollout } from '../commands/send'
 import { readTarget } from '../commands/target-fields'
 import { useRereading } from './guard-fields'
 import { CommandFields, readOrder, SetFields, setsOneControl, TEMPLATE_LABEL } from './order-fields'
-import { lengthInWords, targetInWords } from './sentences'
+import { actionInWords, lengthInWords, targetInWords } from './sentences'
 import { readWebhook, WebhookFacts, WebhookFields } from './webhook'
 
 export function describeAction({ publish, command, webhook }: Action): string {
   if (webhook) return `Webhook to ${new URL(webhook.url).host}`
   if (!command) return `Publish to ${publish?.topic}`
+  if (command.type === 'set') return actionInWords({ command })
   const { type, options: { for: seconds } = {} } = command
   return `${type} to ${targetInWords(command)}${typeof seconds === 'number' ? ` for ${lengthInWords(seconds)}` : ''}`
 }

@@ -54,7 +54,7 @@ export function SetFields({ command, allowsSource }: Props): VNode {
           suggestions={controls.map(([each, { label }]) => [each, label ?? each])}
           hint={
             controls.length > 0
-              ? `It has ${controls
+              ? `Its controls: ${controls
                   .slice(0, 8)
                   .map(([each]) => each)
                   .join(', ')}.`
