@@ -39,7 +39,7 @@ function foundIn(key: string, config: JsonObject): Found {
   const controls: Record<string, Control> = {}
   const unsupported: Unsupported[] = []
   const add = (control: string, more?: Partial<Control>): void => {
-    const usual = controlNamed(control, roots, [off, on])
+    const usual = controlNamed(control, roots, { on, off })
     if (usual) controls[control] = { ...usual, ...more }
   }
   const relays = listIn(config.rl)

@@ -17,8 +17,12 @@ const UNITS: Record<string, string> = {
 }
 const ENERGY_UNITS: Record<string, string> = { Total: 'kWh', Today: 'kWh', Yesterday: 'kWh' }
 
-/** The control that a name stands for. `words` are its StateText for off and on. */
-export function controlNamed(name: string, { cmnd, stat }: Roots, [off, on] = ['OFF', 'ON']): Control | undefined {
+/** The control that a name stands for. `words` are its StateText, if it has announced that. */
+export function controlNamed(
+  name: string,
+  { cmnd, stat }: Roots,
+  words?: { off: string; on: string },
+): Control | undefined {
   const [, kind, index = '', stop] = /^([a-z]+)([1-9]\d?)?(_stop)?$/.exec(name) ?? []
   const wired = (command: string, field = command) => ({
     commandTopic: cmnd + command,
@@ -31,7 +35,7 @@ export function controlNamed(name: string, { cmnd, stat }: Roots, [off, on] = ['
   }
   switch (index ? `${kind}<n>` : kind) {
     case 'power<n>':
-      return { type: 'switch', ...wired(`POWER${index}`), on, off }
+      return { type: 'switch', ...wired(`POWER${index}`), ...words }
     case 'shutter<n>':
       return { type: 'number', ...wired(`ShutterPosition${index}`, `Shutter${index}.Position`), ...PERCENT, moving: {} }
     // At 0 a light goes off, and keeps its level.

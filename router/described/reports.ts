@@ -89,7 +89,11 @@ export class Reports {
 
   /** For an answer that comes on a topic which many devices share. */
   async takeAnswer(device: Described, { sender }: Request, answer: FirmwareAnswer): Promise<void> {
-    if (mayCarry(device, sender)) await this.#parts.commands.takeAnswer(device, answer)
+    if (!mayCarry(device, sender)) return
+    const { activity, commands } = this.#parts
+    // Its command may have ended already: unconfirmed, or by a report that was only a repeat.
+    if (answer.error) activity.report(device.device.name, 'gateway_error', answer.error, answer.error.slice(0, 40))
+    await commands.takeAnswer(device, answer)
   }
 
   async #hear(request: Request): Promise<void> {

@@ -65,6 +65,7 @@ t.test('a cached state confirms nothing, and an error in the log fails the comma
     attempts: 2,
     failure: { code: 'device_error', message: /'Bed 3\/valve' failed: .*timed out/ },
   })
+  t.match((await garden.device(VALVE)).problems, [{ code: 'gateway_error' }])
 
   valve.isOutOfReach = false
   await garden.set(VALVE, { state: true })
