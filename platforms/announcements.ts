@@ -1,3 +1,4 @@
+import { bytesToParse, heapHasRoom, noMemory } from '../common/heap.js'
 import { isObject, type Json, type JsonObject, parseJson } from '../common/json.js'
 import { objectOf } from '../router/dialects/dialect.js'
 
@@ -7,6 +8,7 @@ const MAX_DEPTH = 32
 
 /** `undefined` for an empty message, which takes an announcement back. Only the limit on packets bounds its size. */
 export function announcedJson(payload: Buffer): Json | undefined {
+  if (!heapHasRoom('passing', bytesToParse(payload))) throw noMemory('this announcement')
   return payload.length === 0 ? undefined : parseJson(payload, MAX_DEPTH)
 }
 

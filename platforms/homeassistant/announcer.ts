@@ -1,6 +1,6 @@
 import { type JsonObject, own } from '../../common/json.js'
 import { quote } from '../../common/text.js'
-import { textOf } from '../../router/dialects/dialect.js'
+import { textOf, unreadable } from '../../router/dialects/dialect.js'
 import type { Announcer, Found } from '../../router/discovery/found.js'
 import { addressIn, announcedObject, listIn, objectIn } from '../announcements.js'
 import { COMPONENTS } from './components.js'
@@ -9,6 +9,8 @@ import { expanded, withBase } from './keys.js'
 
 /** What the components of one device's announcement have from it, unless they say otherwise. */
 const SHARED = /^(~|device|origin|state_topic|command_topic|availability.*|payload_(not_)?available)$/
+
+const MOST_SHARED_BYTES = 4 * 1024 * 1024
 
 export const announcer: Announcer = {
   dialect: 'homeassistant',
@@ -24,7 +26,11 @@ export const announcer: Announcer = {
     if (config.migrate_discovery === true) return undefined
     if (component !== 'device') return { found: [foundIn(component, objectId, config, node)] }
     const shared = Object.entries(config).filter(([key]) => SHARED.test(key))
-    const found = Object.entries(objectIn(config.components)).flatMap(([id, given]) => {
+    const components = Object.entries(objectIn(config.components))
+    // What they share is read once for each.
+    if (components.length * JSON.stringify(shared).length > MOST_SHARED_BYTES)
+      throw unreadable(`Its ${components.length} components share too much`)
+    const found = components.flatMap(([id, given]) => {
       const { platform, ...settings } = expanded(objectIn(given))
       // One with only its platform is being removed.
       if (Object.keys(settings).length === 0) return []
@@ -55,7 +61,7 @@ function foundIn(component: string, objectId: string, config: JsonObject, node: 
   const marks = [...[device.identifiers ?? []].flat().map(String).sort(), ...connections.filter(Boolean).map(String)]
   return {
     key: marks[0] ?? node,
-    part: `${component}/${objectId}`,
+    part: `${component}/${node}/${objectId}`,
     // Only one of a device's entities need have its name.
     name: textOf(device.name) ?? (marks.length === 0 && node === objectId ? textOf(config.name) : undefined),
     idHint: marks.length === 0 ? node : undefined,

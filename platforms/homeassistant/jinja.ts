@@ -9,9 +9,8 @@ const LITERAL = `${TEXT}|${NUMBER}|[Tt]rue|[Ff]alse`
 const STEP = String.raw`\.get\((${TEXT})(?:, ?[^()]*)?\)|\.(\w+)|\[(${TEXT}|\d+)\]`
 const PATH = new RegExp(`^(?:value|value_json((?:${STEP})*))$`)
 /** These change how a value is written, or stand in for a missing one. */
-const HARMLESS = / ?\| ?(?:float|int|round|default|d|is_defined|trim|string|lower|upper)\b(?: ?\([^()]*\))?/g
-const IS_THERE =
-  /^(?:[\w.[\]'"-]+ is (?:defined|not none|not undefined)|(?:'[^']*'|"[^"]*") in [\w.]+)(?: and .+ is (?:defined|not none))*$/i
+const HARMLESS = / ?\| ?(?:float|int|round|default|d|is_defined|trim|string|lower|upper|truncate)\b(?: ?\([^()]*\))?/g
+const IS_THERE = /^(?:[\w.[\]'"-]+ is (?:defined|not none|not undefined)|(?:'[^']*'|"[^"]*") in [\w.]+)$/i
 const NOTHING = /^(?:|''|""|none|'none'|"none"|\{\{ ?none ?\}\}|\{\{ ?this\.state ?\}\}|this\.state)$/i
 
 /** Where a template finds its value. */
@@ -32,7 +31,7 @@ export function readStateTemplate(template: string): Found | undefined {
   const block = /^\{% ?if (.+?) ?%\}(.*?)(?:\{% ?else ?%\}(.*?))?\{% ?endif ?%\}$/.exec(text)
   if (block) {
     const [, condition = '', yes = '', no = ''] = block.map((part) => part?.trim())
-    if (IS_THERE.test(condition) && NOTHING.test(no)) return readStateTemplate(yes)
+    if (onlyGuards(condition, no)) return readStateTemplate(yes)
     return /\{[{%]/.test(yes + no) ? undefined : readTest(condition, yes, no)
   }
   const expression = /^\{\{((?:(?!\}\}).)+)\}\}$/.exec(text)?.[1]?.trim()
@@ -40,13 +39,14 @@ export function readStateTemplate(template: string): Found | undefined {
   const [, yes = '', condition, no = ''] = /^(.+?) if (.+?)(?: else (.+))?$/.exec(expression) ?? []
   if (condition === undefined)
     return readValue(expression) ?? (/[=!]=| is /.test(expression) ? readTest(expression, 'True', 'False') : undefined)
-  if (IS_THERE.test(condition) && NOTHING.test(no)) return readValue(yes)
+  if (onlyGuards(condition, no)) return readValue(yes)
   const [ifYes, ifNo] = [literalOf(yes), literalOf(no)]
   return ifYes === undefined || ifNo === undefined ? undefined : readTest(condition, String(ifYes), String(ifNo))
 }
 
 /** As a control's `payload`. `variable` is what the template calls the value. */
 export function readCommandTemplate(template: string, variable = 'value'): string | undefined {
+  if (template.length > LONGEST) return undefined
   const placeholder = new RegExp(
     String.raw`\{\{-?\s*${variable}\s*(?:\|\s*(?:string|float|(int)|(tojson|to_json))\s*)?-?\}\}`,
     'g',
@@ -59,7 +59,13 @@ export function readCommandTemplate(template: string, variable = 'value'): strin
 
 /** A light's template for "on", less what it adds when it is given a brightness or a colour too. */
 export function withoutOptionalParts(template: string): string {
+  if (template.length > LONGEST) return template
   return template.replace(/\s*\{%-?\s*if [\w\s]+ is defined\s*-?%\}(?:(?!\{%).)*\{%-?\s*endif\s*-?%\}\s*/gs, '')
+}
+
+/** Whether an `if` only keeps a missing value from being read. */
+function onlyGuards(condition: string, otherwise: string): boolean {
+  return condition.split(' and ').every((each) => IS_THERE.test(each)) && NOTHING.test(otherwise)
 }
 
 function literalOf(text: string): Scalar | undefined {

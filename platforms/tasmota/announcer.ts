@@ -22,7 +22,9 @@ export const announcer: Announcer = {
     if (!body) return { found: [] }
     return {
       found: [
-        kind === 'config' ? foundIn(key, body) : { key, description: { readings: readingsIn(objectIn(body.sn)) } },
+        kind === 'config'
+          ? foundIn(key, body)
+          : { key, part: kind, description: { readings: readingsIn(objectIn(body.sn)) } },
       ],
     }
   },

@@ -5,6 +5,7 @@ import { behindAnyPrefix, objectIn } from '../announcements.js'
 import type { PlatformHost } from '../platform.js'
 
 const LOG = 'bridge/logging'
+const LONGEST_ERROR = 1000
 const ERRORS = [
   /Publish 'set' '(?<key>.+?)' to '(?<name>.+?)' failed/s,
   /No converter available for '(?<key>.+?)' on '(?<name>.+?)': /s,
@@ -19,7 +20,7 @@ export function listenForErrors({ runtime, broker, router }: PlatformHost): void
       // It logs each message that it publishes, too.
       if (!request.payload.includes('"error"')) return
       const { level, message } = objectIn(readLoosely(request.payload, runtime))
-      const error = level === 'error' ? textOf(message) : undefined
+      const error = level === 'error' ? textOf(message)?.slice(0, LONGEST_ERROR) : undefined
       const { name, key } = ERRORS.map((pattern) => pattern.exec(error ?? '')?.groups).find(Boolean) ?? {}
       const device = name && router.described.withTopic('zigbee2mqtt', request.topic.slice(0, -LOG.length) + name)
       if (!device) return

@@ -23,7 +23,7 @@ export function describeExposes(exposes: Json[], topic: string): Exposed {
     const main = textOf(features.find(({ name }) => name === 'state')?.property)
     for (const feature of features) add(all, feature, topic, { kind: textOf(expose.type), main })
   }
-  return all
+  return { ...all, unsupported: [...new Map(all.unsupported.map((each) => [each.name, each])).values()] }
 }
 
 function add(
@@ -43,11 +43,10 @@ function add(
   const hasState = (access & IS_PUBLISHED) !== 0
   const values = typed(feature)
   if (!values) {
-    if (!all.unsupported.some(({ name }) => name === property))
-      all.unsupported.push({
-        name: property,
-        reason: `A ${feature.type} takes several values at once. Publish it to ${topic}/set`,
-      })
+    all.unsupported.push({
+      name: property,
+      reason: `A ${feature.type} takes several values at once. Publish it to ${topic}/set`,
+    })
     return
   }
   const control: Control = { ...values, ...wired(topic, property, hasState), ...shown }

@@ -113,7 +113,7 @@ export interface Command {
   offer?: Offer | undefined
   /** Only for a described device: each control of a `set`, or none for a command that nothing can confirm. */
   controls?: Record<string, ControlProgress> | undefined
-  /** What it moves, which several controls may. Once a newer command has moved one of these, it is not sent again. */
+  /** Only for a described device: what it moves, which several controls may. Once a newer command has moved one of these, it is not sent again. */
   moves?: string[] | undefined
   timed?: Timed | undefined
   follows?: Follows | undefined

@@ -1,5 +1,4 @@
 import type { Scalar } from '../../access/description.js'
-import { isRefusal } from '../../common/errors.js'
 import { type Json, type JsonObject, setOwn } from '../../common/json.js'
 import { quote } from '../../common/text.js'
 import type { ControlReport } from './confirmations.js'
@@ -49,8 +48,7 @@ export function contentsOf(device: Described, message: Incoming & { text?: strin
 export function readable<Result>(read: () => Result): Result | undefined {
   try {
     return read()
-  } catch (error) {
-    if (isRefusal(error)) return undefined
-    throw error
+  } catch {
+    return undefined
   }
 }

@@ -42,6 +42,7 @@ export function prepare(device: Described, type: string, payload: JsonObject): P
     return {
       payload,
       controls: isUnanswered ? {} : undefined,
+      moves: [],
       isOnce: isOnce || undefined,
       options: isUnanswered ? { completeOn: 'delivery' } : {},
     }
@@ -69,6 +70,7 @@ export function prepare(device: Described, type: string, payload: JsonObject): P
 
 /** By the description as it is now, so that a device which has been renamed meanwhile still gets it. */
 export function messagesOf(device: Described, command: Command): Outgoing[] {
+  if (!command.moves) throw new Refusal('conflict', 'The command was made for its earlier dialect')
   if (command.type !== SET) return [nativeOf(device, command)]
   const messages: Outgoing[] = []
   const timers: Outgoing[] = []

@@ -8,6 +8,7 @@ import { quote } from '../../common/text.js'
 import type { Runtime } from '../../runtime/runtime.js'
 import type { Activity } from '../devices/activity.js'
 import type { DeviceState } from '../devices/device-state.js'
+import { refusalOf } from '../dialects/dialect.js'
 import { readPayload, startOf } from '../readings/payloads.js'
 import { CLOCK_SLACK_MS, type Reading } from '../readings/readings.js'
 import type { TelemetryIntake } from '../readings/telemetry-intake.js'
@@ -128,7 +129,9 @@ export class Reports {
       hasFields ? state.keep(device.device, readings, payload.length, isQuiet) : undefined,
       learned && this.#parts.learning.take(device, learned),
       answer && commands.takeAnswer(device, answer),
-      reports.length > 0 ? commands.takeReports(device, this.#withRepeats(device, message.body, reports)) : undefined,
+      reports.length > 0
+        ? commands.takeReports(device, this.#withRepeats(device, message.body, payload.length, reports))
+        : undefined,
     ]
   }
 
@@ -152,8 +155,7 @@ export class Reports {
       for (const fault of contents.faults) this.#complain(device, message.topic, fault)
       return contents
     } catch (error) {
-      if (!isRefusal(error)) throw error
-      return void this.#complain(device, message.topic, error.message)
+      return void this.#complain(device, message.topic, refusalOf(error).message)
     }
   }
 
@@ -189,11 +191,11 @@ export class Reports {
   }
 
   /** A message in which something has changed is about that, and proves nothing of the values that it only repeats. */
-  #withRepeats({ device, firmware }: Described, body: Json, reports: ControlReport[]): ControlReport[] {
+  #withRepeats({ device, firmware }: Described, body: Json, bytes: number, reports: ControlReport[]): ControlReport[] {
     if (!firmware.repeatsValues || !isObject(body)) return reports
     const { volatile } = firmware.repeatsValues
     const last = this.#last.get(device.name)
-    this.#last.set(device.name, body)
+    if (bytes <= this.#parts.runtime.limits.maxShadowBytes) this.#last.set(device.name, body)
     const isNew = (key: string): boolean => !isSameJson(own(last ?? {}, key), own(body, key))
     if (!last || !Object.keys(body).some((key) => !volatile.includes(key) && isNew(key))) return reports
     return reports.map((report) => ({ ...report, isRepeat: !isNew(report.control.field?.split('.')[0] ?? '') }))

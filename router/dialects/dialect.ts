@@ -1,5 +1,5 @@
 import type { TopicLists } from '../../access/principals.js'
-import { Refusal } from '../../common/errors.js'
+import { isRefusal, messageOf, Refusal } from '../../common/errors.js'
 import { isObject, type Json, type JsonObject } from '../../common/json.js'
 import { quote, shorten } from '../../common/text.js'
 import type { Command } from '../commands/command.js'
@@ -67,6 +67,11 @@ export function deviceIdIn(topic: string, filter: string): string {
 
 export function unreadable(cause: string): Refusal {
   return new Refusal('invalid_request', cause)
+}
+
+/** For what reading a device's message has thrown. Whatever that is, it costs the one message and no connection. */
+export function refusalOf(error: unknown): Refusal {
+  return isRefusal(error) ? error : unreadable(`It is not of the form that is expected: ${shorten(messageOf(error))}`)
 }
 
 export function objectOf(body: Json | undefined): JsonObject {

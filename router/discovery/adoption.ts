@@ -4,6 +4,7 @@ import type { Description } from '../../access/description.js'
 import { type Devices, RESERVED_IDS } from '../../access/devices.js'
 import type { Device } from '../../access/principals.js'
 import { Refusal } from '../../common/errors.js'
+import { heapHasRoom, noMemory } from '../../common/heap.js'
 import { quote } from '../../common/text.js'
 import { TopicTree } from '../../common/topic-tree.js'
 import { Turns } from '../../common/turns.js'
@@ -120,6 +121,7 @@ export class Adoption {
     const adopted: Device[] = []
     for (const { entry } of chosen) {
       const { key, dialect, name = null, model, topic = null, description } = entry
+      if (!heapHasRoom('lasting')) throw noMemory('so many devices')
       const id = freeId(entry, isTaken)
       const described = { topic, carrier: null, key, model, known: description, overrides: {} }
       const device = devices.draft({ id, dialect, name, groups }, described)

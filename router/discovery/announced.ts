@@ -4,8 +4,9 @@ import { Table } from '../../runtime/table.js'
 import { type Entry, entryOf } from './entries.js'
 import type { Part } from './found.js'
 
-export function partId(source: string, key: string, part = ''): string {
-  return createHash('sha256').update(`${source}\0${key}\0${part}`).digest('hex').slice(0, 32)
+/** Not by its source: a device that has moved to another gateway, or base topic, is still the one device. */
+export function partId(key: string, part = ''): string {
+  return createHash('sha256').update(`${key}\0${part}`).digest('hex').slice(0, 32)
 }
 
 export function sizeOf(part: Part | undefined): number {

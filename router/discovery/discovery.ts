@@ -8,6 +8,7 @@ import { quote, shorten } from '../../common/text.js'
 import { TopicTree } from '../../common/topic-tree.js'
 import { Change, retryOnConflict } from '../../persistence/change.js'
 import { keyPart } from '../../persistence/keys.js'
+import { refusalOf } from '../dialects/dialect.js'
 import { TAKEN } from './entries.js'
 import type { Announcer } from './found.js'
 import { type Heard, Revision, type RevisionParts, recordOf } from './revision.js'
@@ -140,8 +141,7 @@ export class Discovery {
       this.#waiting.push({ source: message.topic, ...announcement, dialect, publisher })
       return this.#revise()
     } catch (error) {
-      if (!isRefusal(error)) throw error
-      this.#report(message.topic, publisher, error)
+      this.#report(message.topic, publisher, refusalOf(error))
       return undefined
     }
   }

@@ -5,7 +5,7 @@ import type { Peer } from '../../broker/port.js'
 export interface Found {
   /** Tells the physical device from the others of its dialect, whatever it is renamed to. */
   key: string
-  /** Tells the parts of one device in one announcement apart. */
+  /** Tells the parts of one device apart. Up to its first slash, it is added to a name that is taken. */
   part?: string | undefined
   /** What its id is made from. */
   idHint?: string | undefined

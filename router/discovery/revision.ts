@@ -1,6 +1,8 @@
 import type { DescribedRecord } from '../../access/description.js'
 import type { Device, Principals } from '../../access/principals.js'
-import { isRefusal, Refusal } from '../../common/errors.js'
+import { refusalOf } from '../dialects/dialect.js'
+import { Refusal } from '../../common/errors.js'
+import { heapHasRoom, noMemory } from '../../common/heap.js'
 import { isSameJson } from '../../common/json.js'
 import type { Change } from '../../persistence/change.js'
 import type { Runtime } from '../../runtime/runtime.js'
@@ -68,7 +70,7 @@ export class Revision {
     const { announced, described } = this.#parts
     const { dialect, source, isAddition, found } = heard
     const group = new Set<string>()
-    const ids = new Set(found.map(({ key, part }) => partId(source, `${dialect}:${key}`, part)))
+    const ids = new Set(found.map(({ key, part }) => partId(`${dialect}:${key}`, part)))
     const keys = new Set(found.map(({ key }) => `${dialect}:${key}`))
     for (const old of isAddition ? [] : announced.bySource.of(`${dialect} ${source}`)) {
       // A device that has been adopted loses nothing by silence.
@@ -104,15 +106,14 @@ export class Revision {
     try {
       work()
     } catch (error) {
-      if (!isRefusal(error)) throw error
-      this.refusals.push([heard, found, error])
+      this.refusals.push([heard, found, refusalOf(error)])
     }
   }
 
   #add({ dialect, source, publisher }: Heard, found: Found, group: Set<string>): void {
     const { runtime, dialects, described } = this.#parts
     const key = `${dialect}:${found.key}`
-    const id = partId(source, key, found.part)
+    const id = partId(key, found.part)
     const siblings = this.#draftOf(key)
     const old = siblings.get(id)
     const part: Part = { ...cleaned(found), key, id, uid: old?.uid ?? runtime.ids.next(), dialect, source }
@@ -132,6 +133,7 @@ export class Revision {
       throw new Refusal('too_large', `The device has announced ${MAX_PARTS_PER_DEVICE} parts, which is the limit`)
     if (growth > 0 && this.#bytes + growth > MAX_BYTES)
       throw new Refusal('too_large', `What has been discovered takes ${MAX_BYTES} bytes, which is the limit`)
+    if (growth > 0 && !heapHasRoom('lasting')) throw noMemory('another announcement')
     this.#put(part, part)
     group.add(key)
   }

@@ -2,6 +2,7 @@ import type { Description } from '../../access/description.js'
 import type { Principal, TopicRights } from '../../broker/port.js'
 import { Refusal } from '../../common/errors.js'
 import { quote, shorten } from '../../common/text.js'
+import { matches, topicFault } from '../../common/topics.js'
 import { mayCarry } from '../described/carriers.js'
 import { checkTopic, workable } from '../described/checks.js'
 import { BLANK, commandFilters, layered, reportFilters, withoutOverrides } from '../described/descriptions.js'
@@ -59,7 +60,11 @@ export function checkMayChange(owner: Described, publisher: Publisher | undefine
 /** The publisher must be able to play the device: to hear its commands, and to publish its reports. */
 function checkRights(description: Description, { principal, rights }: Publisher): void {
   const unheard = commandFilters(description).find((filter) => !rights?.mayReceive(sampleOf(filter)))
-  const unsaid = reportFilters(description).find((topic) => !/[+#]/.test(topic) && !rights?.mayPublish(topic))
+  const reports = reportFilters(description)
+  // The right to one topic that a filter matches is enough, since an ACL may list just those that are in use.
+  const isShown = (filter: string): boolean =>
+    reports.some((topic) => !topicFault(topic) && topic !== filter && matches(filter, topic))
+  const unsaid = reports.find((filter) => !rights?.mayPublish(sampleOf(filter)) && !isShown(filter))
   if (unheard) throw new Refusal('forbidden', `${principal.name} may not subscribe to ${quote(unheard)}`)
   if (unsaid) throw new Refusal('forbidden', `${principal.name} may not publish to ${quote(unsaid)}`)
 }

@@ -1,4 +1,6 @@
 import t from 'tap'
+import { Change } from '../../../dist/persistence/change.js'
+import { withBackend } from '../../backup/support.js'
 import { Garden, VALVE } from '../../router/described/support.js'
 import { eachStore } from '../../support/server.js'
 
@@ -120,6 +122,19 @@ t.test('there is a limit on what is discovered, which those that are listed do n
   await announce(client, 'b', '')
   await announce(client, 'c')
   t.same(await names(garden), ['a', 'c'])
+})
+
+t.test('announcements that were retained before an upgrade are found', async (t) => {
+  const garden = await Garden.start(t)
+  const { server } = garden
+  await announce(await garden.client(), 'shed')
+  await server.ok('DELETE', '/discovered/homeassistant:shed')
+  await server.restart()
+  t.same(await names(garden), [])
+  await server.stop()
+  await withBackend(server.settings, (backend) => backend.write([new Change().remove('announced-scan/homeassistant').writes]))
+  await server.start()
+  t.same(await names(garden), ['shed'])
 })
 
 t.test('announcements that an import brings are found', async (t) => {

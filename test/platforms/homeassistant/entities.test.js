@@ -203,6 +203,7 @@ t.test('the common forms of templates are read, and no others', async (t) => {
     "{{ 'ON' if value_json.a and value_json.b else 'OFF' }}",
     '{% if value_json.a %}1{% elif value_json.b %}2{% else %}3{% endif %}',
     "{{ value.split(',')[0] }}",
+    `{{ value if value is defined${' and a is defined'.repeat(50)}! }}`,
   ]
   for (const template of unknown) t.equal(readStateTemplate(template), undefined, template)
   t.equal(readCommandTemplate('{"a":{"b":{{value|tojson}}}}'), '{"a":{"b":{{ value | json }}}}')

@@ -107,6 +107,32 @@ t.test('one that announces nothing is described by its reports', async (t) => {
   )
 })
 
+t.test('a command that was made for another dialect does not pass through as one of its own', async (t) => {
+  const garden = await Garden.start(t)
+  const pump = await garden.simulate(TasmotaSimulator, 'pump')
+  await garden.server.addDevice('pump')
+  const command = await garden.send('pump', {}, 'reset')
+  await garden.server.ok('PATCH', '/devices/pump', { dialect: 'tasmota', topic: 'pump' })
+  t.match(await garden.ended(command), { status: 'cancelled', attempts: 0 })
+  await garden.shows('pump', ({ online, state }) => online && state.power2 === false)
+  t.notOk(pump.received.some(({ topic }) => topic.endsWith('reset')))
+})
+
+t.test('a device that logs in as itself cannot announce its way to more rights', async (t) => {
+  const garden = await Garden.start(t)
+  await announce(await garden.client())
+  await garden.adopt()
+  const itself = await garden.server.connect({ as: await garden.server.ok('POST', '/devices/vent/token', {}) })
+  t.same(
+    await itself.subscribe(['cmnd/vent/#', 'cmnd/tasmotas/#', 'cmnd/DVES_D7E3B0_fb/#', 'cmnd/#'], 0),
+    [0, 0, 0, 0x80],
+  )
+  await announce(itself, { ft: '%prefix%', tp: ['cmnd/vent', 'cmnd/door', 'tele/vent'], rl: [] })
+  t.equal((await garden.device('vent')).topic, 'vent')
+  await announce(itself, { rl: [1, 1] })
+  t.ok((await garden.device('vent')).controls.power2)
+})
+
 t.test("a shutter's relays are not offered, and it is confirmed once it has arrived", async (t) => {
   const garden = await Garden.start(t)
   const vent = await garden.client(['cmnd/vent/ShutterPosition1', 'cmnd/vent/ShutterStop1'])

@@ -111,6 +111,21 @@ t.test(
   },
 )
 
+t.test('a device follows its gateway to a new base topic', async (t) => {
+  const { garden, gateway } = await adopted(t)
+  await gateway.stop()
+  const moved = await garden.client(['z2m/+/set'])
+  const { body } = await garden.server.request('GET', '/retained?filter=zigbee2mqtt/bridge/devices')
+  await moved.publish('z2m/bridge/state', { state: 'online' }, { retain: true })
+  await moved.publish('z2m/bridge/devices', body[0].payload, { retain: true })
+  const { topic, controls } = await garden.shows('shed-lamp', ({ online }) => online)
+  t.same(
+    [topic, Object.keys(controls), controls.state.commandTopic],
+    ['z2m/Shed lamp', ['state', 'brightness'], 'z2m/Shed lamp/set'],
+  )
+  t.equal((await garden.discovered()).length, 3)
+})
+
 t.test('endpoints are controls of their own, and what takes several values is named', async (t) => {
   const garden = await Garden.start(t)
   const gateway = await garden.client(['zigbee2mqtt/+/set'])
