@@ -2,6 +2,7 @@ import { cpus, totalmem } from 'node:os'
 import { parseArgs } from 'node:util'
 import { scoped } from './brokers.js'
 import { cluster } from './cluster.js'
+import { described } from './described.js'
 import { fleet } from './fleet.js'
 import { floor } from './floor.js'
 import { growth, soak } from './long-runs.js'
@@ -9,7 +10,7 @@ import { schedules } from './schedules.js'
 import { history, telemetry } from './telemetry.js'
 import { throughput } from './throughput.js'
 
-const SECTIONS = { telemetry, throughput, schedules, fleet, floor, history, cluster, growth, soak }
+const SECTIONS = { telemetry, throughput, schedules, fleet, floor, history, described, cluster, growth, soak }
 const USAGE = `npm run bench -- [${Object.keys(SECTIONS).join(' | ')}]… [--store embedded | redis] [--only <part of a workload's name>]`
 
 const { values, positionals } = parseArgs({

@@ -6,7 +6,11 @@ import type { Part } from './found.js'
 
 /** Not by its source: a device that has moved to another gateway, or base topic, is still the one device. */
 export function partId(key: string, part = ''): string {
-  return createHash('sha256').update(`${key}\0${part}`).digest('hex').slice(0, 32)
+  return digestOf(`${key}\0${part}`)
+}
+
+export function digestOf(text: string): string {
+  return createHash('sha256').update(text).digest('hex').slice(0, 32)
 }
 
 export function sizeOf(part: Part | undefined): number {

@@ -3,7 +3,7 @@ import { workable } from '../described/checks.js'
 import type { Part } from './found.js'
 
 /** One physical device: all its parts together. */
-export interface Entry extends Omit<Part, 'id' | 'part' | 'source'> {
+export interface Entry extends Omit<Part, 'id' | 'part' | 'source' | 'digest'> {
   addresses: string[]
 }
 

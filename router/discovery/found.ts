@@ -43,4 +43,6 @@ export interface Part extends Found {
   uid: string
   dialect: string
   source: string
+  /** Of the `Found`. A gateway repeats its whole list at each change to one device. */
+  digest: string
 }

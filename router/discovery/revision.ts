@@ -1,6 +1,5 @@
 import type { DescribedRecord } from '../../access/description.js'
 import type { Device, Principals } from '../../access/principals.js'
-import { refusalOf } from '../dialects/dialect.js'
 import { Refusal } from '../../common/errors.js'
 import { heapHasRoom, noMemory } from '../../common/heap.js'
 import { isSameJson } from '../../common/json.js'
@@ -8,8 +7,9 @@ import type { Change } from '../../persistence/change.js'
 import type { Runtime } from '../../runtime/runtime.js'
 import type { DescribedDevices } from '../described/described-devices.js'
 import type { Described } from '../described/firmware.js'
+import { refusalOf } from '../dialects/dialect.js'
 import type { Dialects } from '../dialects/dialects.js'
-import { type Announced, partId, sizeOf } from './announced.js'
+import { type Announced, digestOf, partId, sizeOf } from './announced.js'
 import { type Entry, entryOf, withoutForeign } from './entries.js'
 import type { Announcement, Found, Part } from './found.js'
 import { checkMayChange, checkTopics, cleaned, type Publisher } from './vetting.js'
@@ -116,8 +116,9 @@ export class Revision {
     const id = partId(key, found.part)
     const siblings = this.#draftOf(key)
     const old = siblings.get(id)
-    const part: Part = { ...cleaned(found), key, id, uid: old?.uid ?? runtime.ids.next(), dialect, source }
-    if (old && JSON.stringify(old) === JSON.stringify(part)) return
+    const digest = digestOf(JSON.stringify([source, found]))
+    if (old?.digest === digest) return
+    const part: Part = { ...cleaned(found), key, id, uid: old?.uid ?? runtime.ids.next(), dialect, source, digest }
     const owner = ownerOf(described, part)
     const firmware = dialects.firmware(dialect)
     if (firmware) checkTopics(dialects, firmware, part, publisher)

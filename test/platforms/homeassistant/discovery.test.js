@@ -132,7 +132,9 @@ t.test('announcements that were retained before an upgrade are found', async (t)
   await server.restart()
   t.same(await names(garden), [])
   await server.stop()
-  await withBackend(server.settings, (backend) => backend.write([new Change().remove('announced-scan/homeassistant').writes]))
+  await withBackend(server.settings, (backend) =>
+    backend.write([new Change().remove('announced-scan/homeassistant').writes]),
+  )
   await server.start()
   t.same(await names(garden), ['shed'])
 })
