@@ -18,6 +18,7 @@ import { addImport } from './commands/import.js'
 import { addPub } from './commands/pub.js'
 import { addReaction } from './commands/reaction.js'
 import { addRole } from './commands/role.js'
+import { addRunning } from './commands/running.js'
 import { addSchedule } from './commands/schedule.js'
 import { addSend } from './commands/send.js'
 import { addServe } from './commands/serve.js'
@@ -42,6 +43,7 @@ for (const add of [
   addDiscover,
   addSend,
   addSet,
+  addRunning,
   addCancel,
   addBatch,
   addShadow,

@@ -28,7 +28,12 @@ const Payload = Type.Unsafe<JsonObject & { options?: Static<typeof OptionsInput>
   ),
 )
 const FILTERS = { ...PAGING, ...TIME_RANGE, type: Type.Optional(Type.String()), status: Type.Optional(OneOf(STATUSES)) }
-const AllFilters = Closed({ ...FILTERS, deviceId: Type.Optional(Type.String()), batchId: Type.Optional(Type.String()) })
+const AllFilters = Closed({
+  ...FILTERS,
+  deviceId: Type.Optional(Type.String()),
+  batchId: Type.Optional(Type.String()),
+  running: Type.Optional(Type.Boolean({ description: 'Only the follow-ups of timed commands that may be running' })),
+})
 
 export function commandRoutes(
   app: Api,

@@ -23,6 +23,7 @@ export interface Rule extends Scope {
   allowed: boolean
   fields?: string[] | undefined
   maxValue?: Record<string, number> | undefined
+  requireFor?: boolean | undefined
   requireApproval?: boolean
   approvers?: string[] | undefined
 }
@@ -142,7 +143,7 @@ export interface Command {
   options: JsonObject & {
     timeout: number
     completeWithin: number
-    expireAfter: number
+    expireAfter: number | null
     completeOn: 'result' | 'ack' | 'delivery'
     priority: string
   }
@@ -154,6 +155,11 @@ export interface Command {
   failure: Failure | null
   timeline: { status: string; timestamp: string; note?: string }[]
   approvers?: string[]
+  followUpId?: string
+  follows?: string
+  dueAt?: string | null
+  overdue?: boolean
+  supersededBy?: string
   batchId?: string
   scheduleId?: string
   reactionId?: string

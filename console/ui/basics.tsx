@@ -7,7 +7,7 @@ import { TIME_UNITS } from './words'
 
 const TONES: Record<string, string[]> = {
   good: ['online', 'connected', 'live', 'completed', 'confirmed', 'active', 'ran', 'ok'],
-  bad: ['failed', 'failing', 'refused', 'interrupted', 'aborted'],
+  bad: ['failed', 'failing', 'refused', 'interrupted', 'aborted', 'overdue'],
   warn: ['awaiting_approval', 'expired', 'missed', 'paused', 'connecting', 'unconfirmed'],
   busy: ['pending', 'queued', 'sent', 'delivered', 'acknowledged', 'executing', 'starting', 'stopping', 'running'],
 }

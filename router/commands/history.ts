@@ -10,6 +10,7 @@ import { type Command, isOpen, type Status } from './command.js'
 import { BY_APPROVERS, BY_DEVICE, BY_KIND } from './command-index.js'
 import { ID_PREFIX, RECORDS, TOTAL } from './command-keys.js'
 import type { CommandRecords } from './command-records.js'
+import { isOwed } from './follow-up.js'
 import type { Queues } from './queues.js'
 import { maySee } from './rules/role-rules.js'
 
@@ -20,6 +21,8 @@ export interface HistoryFilter extends TimeRange {
   batchId?: string | undefined
   type?: string | undefined
   status?: Status | undefined
+  /** Only the follow-ups that are owed: one for each timed command that may be running. */
+  running?: boolean | undefined
 }
 
 interface Parts {
@@ -40,6 +43,10 @@ function fits(command: Command, { deviceId, batchId, type, status, startTime = 0
   )
 }
 
+function soonestDueFirst(a: Command, b: Command): number {
+  return (a.follows?.dueAt ?? 0) - (b.follows?.dueAt ?? 0) || a.commandId.localeCompare(b.commandId)
+}
+
 /** Lists commands, newest first. */
 export class History {
   readonly #parts: Parts
@@ -53,6 +60,10 @@ export class History {
     const { store } = runtime
     const { deviceId, batchId, status, type, startTime, endTime } = filter
     const where = (command: Command): boolean => fits(command, filter) && maySee(actor, command)
+    if (filter.running) {
+      const owed = (await queues.allOpen(deviceId)).filter((command) => isOwed(command) && where(command))
+      return pageOf(owed.sort(soonestDueFirst), page)
+    }
     if (batchId !== undefined) {
       return pageOf((await this.#read((await batches.commandIds(actor, batchId)).reverse())).filter(where), page)
     }

@@ -72,6 +72,10 @@ t.test('a timed command is sent with --for, and ended early with cancel', async 
   const [first, wrong] = await Promise.all([json(...send, '1h 30 min'), signalbox(...send, '12 parsecs')])
   t.match(wrong, { status: 1, stderr: /such as 90s, 12m/ })
   t.equal(first.options.for, 5400)
+  t.match(
+    (await signalbox('running')).stdout,
+    new RegExp(`\\n${first.commandId} +valve +config .*"open":false.* running`),
+  )
   t.match(await json('cancel', first.commandId), {
     status: 'completed',
     follows: first.commandId,

@@ -164,8 +164,12 @@ class Simulation {
   /** At rest, what each node has in memory must come to the same. */
   async #compareNodes() {
     await sleep(1000)
+    // Two nodes may hear a device in the same moment, and each keeps its own time of that.
+    const exact = (key, value) => (key === 'lastSeenAt' ? value !== null : value)
     for (const path of ['/devices', '/users']) {
-      const lists = await Promise.all(this.#nodes.map(async (node) => JSON.stringify(await node.ok('GET', path))))
+      const lists = await Promise.all(
+        this.#nodes.map(async (node) => JSON.stringify(await node.ok('GET', path), exact)),
+      )
       if (new Set(lists).size > 1)
         this.faults.push(`the nodes differ in ${path}: ${this.#print ? lists.join('\n') : ''}`)
     }

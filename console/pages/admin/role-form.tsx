@@ -2,6 +2,7 @@ import type { VNode } from 'preact'
 import { useState } from 'preact/hooks'
 import type { Role, Rule, Scope } from '../../client/records'
 import { Check, type Choice, Field, Row, type Values } from '../../ui/form'
+import { inMinutes, readSeconds } from '../../ui/minutes'
 import { NUMBER_PATTERN } from '../../ui/values'
 import { useSchemas } from '../commands/payload-fields'
 import { own } from '../devices/readings'
@@ -33,6 +34,7 @@ const verdictOf = ({ allowed, requireApproval }: Rule): string =>
 const reachOf = ({ devices, deviceGroups }: Scope): string => ((devices ?? deviceGroups) ? 'some' : 'all')
 const limitsOf = ({ maxValue = {} }: Rule): string =>
   Object.entries(maxValue)
+    .filter(([field]) => field !== 'for')
     .map(([field, most]) => `${field}=${most}`)
     .join('\n')
 
@@ -75,7 +77,20 @@ function RuleFields({ name, type, rule, types, onRemove }: RuleProps): VNode {
             onChange={setReach}
           />
           {reach === 'some' && <ScopeFields name={name} scope={rule} />}
-          <details open={rule.fields !== undefined || rule.maxValue !== undefined}>
+          <details open={rule.requireFor || rule.maxValue?.for !== undefined}>
+            <summary>Limits on time</summary>
+            <div class="stack tight">
+              <Check label="Only for a time, and never for good" name={`${name}.requireFor`} isOn={rule.requireFor} />
+              <Field
+                label="Longest time (minutes)"
+                name={`${name}.longest`}
+                type="number"
+                value={inMinutes(rule.maxValue?.for)}
+                hint="Of a command that is given a time."
+              />
+            </div>
+          </details>
+          <details open={rule.fields !== undefined || limitsOf(rule) !== ''}>
             <summary>Limits on the payload</summary>
             <div class="stack tight">
               <Check label="Only certain fields" name={`${name}.hasFields`} isOn={hasFields} onChange={setHasFields} />
@@ -201,7 +216,7 @@ function readScope(values: Values, name: string, stored: Scope | undefined): Sco
   throw new Error('Name a device or a group for “chosen” ones')
 }
 
-function readLimits(text: string): Record<string, number> | undefined {
+function readLimits(text: string, longest: number | undefined): Record<string, number> | undefined {
   const entries = text
     .split('\n')
     .filter((line) => line.trim())
@@ -210,6 +225,7 @@ function readLimits(text: string): Record<string, number> | undefined {
       if (field.trim() && new RegExp(`^${NUMBER_PATTERN}$`).test(most)) return [field.trim(), Number(most)]
       throw new Error(`Write each highest value on a line of its own, like litres=20.5, and not “${line.trim()}”`)
     })
+  if (longest !== undefined) entries.push(['for', longest])
   return entries.length > 0 ? Object.fromEntries(entries) : undefined
 }
 
@@ -223,7 +239,8 @@ function readRule(values: Values, name: string, stored: Rule | undefined): Rule 
   return {
     ...{ allowed: true, devices, deviceGroups },
     fields: values.isOn(`${name}.hasFields`) ? values.listOr(`${name}.fields`, stored?.fields) : undefined,
-    maxValue: readLimits(values.raw(`${name}.limits`)),
+    maxValue: readLimits(values.raw(`${name}.limits`), readSeconds(values, `${name}.longest`)),
+    requireFor: values.isOn(`${name}.requireFor`) || undefined,
     ...(verdict === 'approval' && { requireApproval: true, approvers: approvers.length > 0 ? approvers : undefined }),
   }
 }

@@ -10,6 +10,7 @@ import { PayloadFields, readPayload, useSchemas } from './payload-fields'
 import { RolloutFields, readRollout } from './rollout-fields'
 import { sendCommand, type Target, withRollout } from './send'
 import { readTarget, TargetFields } from './target-fields'
+import { readTimed, TimedFields } from './timed-fields'
 
 interface Props {
   device?: Device | undefined
@@ -50,6 +51,8 @@ export function CommandForm({ device, operation, onDone }: Props): VNode {
       timeout: values.number('timeout'),
       retryCount: values.number('retries'),
       priority: values.text('priority'),
+      key: values.text('key'),
+      ...readTimed(values),
     }
     if (later) {
       const body = { schedule: { time: new Date(later).toISOString() }, command: { ...target, type, payload, options } }
@@ -74,6 +77,7 @@ export function CommandForm({ device, operation, onDone }: Props): VNode {
         <Field label="Type" value={type} required suggestions={types} onChange={(typed) => setType(typed.trim())} />
       )}
       <PayloadFields schema={schema} />
+      <TimedFields types={types} />
       <Row>
         <Field
           label="Run later, at"
@@ -95,6 +99,7 @@ export function CommandForm({ device, operation, onDone }: Props): VNode {
           <Field label="Retries" name="retries" type="number" />
           <Field label="Priority" name="priority" value="normal" choices={['high', 'normal', 'low']} />
         </Row>
+        <Field label="Key" name="key" hint="It takes the place of this device's open commands with the same key." />
       </details>
       {!device && <RolloutFields />}
     </Form>

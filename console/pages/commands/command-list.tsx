@@ -33,9 +33,11 @@ export function CommandTable({ query = {} }: { query?: { deviceId?: string; batc
           ...(!query.deviceId && {
             Device: ({ deviceId }: Command) => <a href={link('devices', deviceId)}>{deviceId}</a>,
           }),
-          Status: (command) => <Badge status={command.status} />,
-          From: ({ createdBy, scheduleId, reactionId }) =>
-            scheduleId ? 'a schedule' : reactionId ? 'a reaction' : createdBy,
+          Status: (command) => (
+            <Badge status={command.overdue && !ENDED.includes(command.status) ? 'overdue' : command.status} />
+          ),
+          From: ({ createdBy, scheduleId, reactionId, follows }) =>
+            follows ? 'a timed command' : scheduleId ? 'a schedule' : reactionId ? 'a reaction' : createdBy,
           When: ({ timestamp }) => <Time at={timestamp} />,
         }}
       />

@@ -11,6 +11,7 @@ import { Field, Form } from '../../ui/form'
 import { Tabs } from '../../ui/tabs'
 import { CommandDetails } from './command-details'
 import { ENDED } from './command-list'
+import { RunningCard, useRunning } from './running'
 
 export function Decision({ command }: { command: Command }): VNode | null {
   if (!mayDecide(command) || command.createdBy === me.value?.name) return null
@@ -34,14 +35,20 @@ export function Decision({ command }: { command: Command }): VNode | null {
   )
 }
 
-function CancelButton({ command: { commandId, deviceId, status, attempts } }: { command: Command }): VNode {
+function cancelWarning({ deviceId, status, attempts, follows, followUpId }: Command): string | undefined {
+  if (follows) return `Without this follow-up, nothing ends the command that ${deviceId} was given. Cancel it?`
+  if (attempts === 0) return undefined
   const has = status === 'sent' || status === 'queued' ? 'may already have' : 'already has'
-  const warning = `${deviceId} ${has} this command, and may carry it out even if you cancel. A result that it sends is still recorded. Cancel it?`
+  const then = followUpId ? 'Its follow-up is sent at once.' : 'A result that it sends is still recorded.'
+  return `${deviceId} ${has} this command, and may carry it out even if you cancel. ${then} Cancel it?`
+}
+
+function CancelButton({ command }: { command: Command }): VNode {
   return (
     <Button
       kind="danger"
-      confirm={attempts > 0 ? warning : undefined}
-      onClick={() => call('DELETE', path`/commands/${commandId}`)}
+      confirm={cancelWarning(command)}
+      onClick={() => call('DELETE', path`/commands/${command.commandId}`)}
     >
       Cancel command
     </Button>
@@ -54,9 +61,11 @@ function elapsed(from: string, to: string): string {
 }
 
 function Summary({ command }: { command: Command }): VNode {
-  const { failure, timeline, timestamp, response, payload } = command
+  const { commandId, deviceId, failure, timeline, timestamp, response, payload } = command
+  const running = useRunning(deviceId).filter((each) => [each.commandId, each.follows].includes(commandId))
   return (
     <>
+      <RunningCard followUps={running} />
       {failure && (
         <Problem>
           {failure.message} ({failure.code})
@@ -88,6 +97,30 @@ function Summary({ command }: { command: Command }): VNode {
   )
 }
 
+function Relatives({ command }: { command: Command }): VNode {
+  const relatives: [words: string, page: string, id: string | undefined][] = [
+    ['its schedule', 'schedules', command.scheduleId],
+    ['its reaction', 'reactions', command.reactionId],
+    ['its batch', 'batches', command.batchId],
+    ['its follow-up', 'commands', command.followUpId],
+    ['the command that it ends', 'commands', command.follows],
+    ['what took its place', 'commands', command.supersededBy],
+  ]
+  return (
+    <>
+      {relatives.map(
+        ([words, page, id]) =>
+          id && [
+            ' · ',
+            <a key={words} href={link(page, id)}>
+              {words}
+            </a>,
+          ],
+      )}
+    </>
+  )
+}
+
 export function CommandPage({ id }: { id: string }): VNode {
   const panels = usePanels('command')
   return (
@@ -101,24 +134,7 @@ export function CommandPage({ id }: { id: string }): VNode {
               <>
                 <Badge status={command.status} /> to <a href={link('devices', command.deviceId)}>{command.deviceId}</a>{' '}
                 from {command.createdBy}
-                {command.scheduleId && (
-                  <>
-                    {' '}
-                    · <a href={link('schedules', command.scheduleId)}>its schedule</a>
-                  </>
-                )}
-                {command.reactionId && (
-                  <>
-                    {' '}
-                    · <a href={link('reactions', command.reactionId)}>its reaction</a>
-                  </>
-                )}
-                {command.batchId && (
-                  <>
-                    {' '}
-                    · <a href={link('batches', command.batchId)}>its batch</a>
-                  </>
-                )}
+                <Relatives command={command} />
               </>
             }
           >

@@ -6,6 +6,7 @@ import { link, queryValue } from '../../client/route'
 import { Badge, Empty, Heading } from '../../ui/basics'
 import { Filter } from '../../ui/form'
 import { Paged } from '../../ui/list'
+import { useRunning } from '../commands/running'
 import { infoOf, numbersOf, wordFor } from '../devices/readings'
 import { Controls, useSetCommands } from './controls'
 
@@ -34,6 +35,7 @@ function Readings({ device }: { device: Device }): VNode | null {
 export function ControlsPage(): VNode {
   const search = queryValue('search')
   const commands = useSetCommands()
+  const running = useRunning()
   const none = isAdmin() ? (
     <>
       No device has controls yet. <a href={link('found')}>See what was found on your network</a>.
@@ -64,7 +66,7 @@ export function ControlsPage(): VNode {
                     </h2>
                     <Badge status={device.online ? 'online' : 'offline'} />
                   </header>
-                  <Controls {...{ device, commands }} />
+                  <Controls {...{ device, commands, running }} />
                   <Readings device={device} />
                 </section>
               ))}

@@ -6,7 +6,9 @@ import type { Command, Control, Device, Scalar } from '../../client/records'
 import { isOperator, mayCommand, ruleFor } from '../../client/rights'
 import { useLoad } from '../../client/use-load'
 import { Badge } from '../../ui/basics'
+import { Countdown, StopNow } from '../commands/running'
 import { own, wordFor } from '../devices/readings'
+import { ForAWhile } from './for-a-while'
 import { Input } from './inputs'
 import { isPending, Outcome } from './outcome'
 
@@ -26,6 +28,8 @@ interface RowProps {
   control: Control
   /** The newest that sets it. */
   listed: Command | undefined
+  /** The one that is owed to it. */
+  followUp: Command | undefined
 }
 
 /** On a busy server the list may have moved on before this page's own command has ended. */
@@ -35,20 +39,24 @@ function Follow({ commandId, onNews }: { commandId: string; onNews(command: Comm
   return null
 }
 
-function ControlRow({ device, name, control, listed }: RowProps): VNode {
+function ControlRow({ device, name, control, listed, followUp }: RowProps): VNode {
   const [sent, setSent] = useState<Command>()
   const [refusal, setRefusal] = useState('')
+  const [isAskingHowLong, askHowLong] = useState(false)
   const rule = ruleFor('set')
   const maySet = mayCommand(device, 'set') && (rule?.fields?.includes(name) ?? true)
   const most = Math.min(control.max ?? Infinity, own(rule?.maxValue, name) ?? Infinity)
   const { label = name, unit } = control
   const value = own(device.state, name)
-  const set = async (wanted: Scalar): Promise<void> => {
+  const isSwitch = control.type === 'switch'
+  const send = async (wanted: Scalar, seconds?: number): Promise<void> => {
     setRefusal('')
-    const body = { [name]: wanted, options: rule?.requireApproval ? {} : { expireAfter: EXPIRY_SECONDS } }
-    await postOnce<Command>(path`/devices/${device.id}/commands/set`, body).then(setSent, ({ message }) =>
-      setRefusal(message),
-    )
+    const options = { for: seconds, expireAfter: rule?.requireApproval ? undefined : EXPIRY_SECONDS }
+    setSent(await postOnce<Command>(path`/devices/${device.id}/commands/set`, { [name]: wanted, options }))
+  }
+  const set = async (wanted: Scalar): Promise<void> => {
+    if (isSwitch && wanted === true && rule?.requireFor) return askHowLong(true)
+    await send(wanted).catch(({ message }) => setRefusal(message))
     reloadAll()
   }
   const command = sent && !(listed && listed.commandId > sent.commandId) ? sent : listed
@@ -57,6 +65,11 @@ function ControlRow({ device, name, control, listed }: RowProps): VNode {
     <div class="control">
       <span title={name}>{label}</span>
       <div class="value">
+        {maySet && isSwitch && (
+          <button type="button" class="quiet" aria-label={`${label} for a time`} onClick={() => askHowLong(true)}>
+            For…
+          </button>
+        )}
         {maySet ? (
           <Input
             control={most < Infinity ? { ...control, max: most } : control}
@@ -70,12 +83,19 @@ function ControlRow({ device, name, control, listed }: RowProps): VNode {
         )}
       </div>
       <div class="outcome" role="status">
+        {followUp && (
+          <div class="countdown">
+            <Countdown followUp={followUp} words={`“${wordFor(own(followUp.payload, name), unit)}”`} />
+            {maySet && <StopNow followUp={followUp} />}
+          </div>
+        )}
         {refusal ? (
           <>
             <Badge status="failed" /> <span>{refusal}</span>
           </>
         ) : (
-          command && (
+          command &&
+          !(followUp && command.status === 'completed') && (
             <Outcome
               {...{ device, name, control, command }}
               mayCancel={isOperator() || command.createdBy === me.value?.name}
@@ -83,6 +103,9 @@ function ControlRow({ device, name, control, listed }: RowProps): VNode {
           )
         )}
       </div>
+      {isAskingHowLong && (
+        <ForAWhile label={label} mostSeconds={rule?.maxValue?.for} send={send} onClose={() => askHowLong(false)} />
+      )}
       {sent && isPending(sent) && <Follow commandId={sent.commandId} onNews={onNews} />}
     </div>
   )
@@ -92,13 +115,17 @@ function ControlRow({ device, name, control, listed }: RowProps): VNode {
 export function Controls({
   device,
   commands,
+  running,
   hasSettings,
 }: {
   device: Device
   commands: Command[]
+  running: Command[]
   hasSettings?: boolean
 }): VNode {
-  const its = commands.filter(({ deviceId, options }) => deviceId === device.id && !isForLater(options))
+  const sets = (name: string) => (command: Command) =>
+    command.deviceId === device.id && command.type === 'set' && Object.hasOwn(command.payload, name)
+  const settled = commands.filter((command) => !isForLater(command))
   const rows = (isSetting: boolean): VNode[] =>
     Object.entries(device.controls ?? {})
       .filter(([, { category }]) => Boolean(category) === isSetting)
@@ -106,7 +133,8 @@ export function Controls({
         <ControlRow
           key={name}
           {...{ device, name, control }}
-          listed={its.find(({ payload }) => Object.hasOwn(payload, name))}
+          listed={settled.find(sets(name))}
+          followUp={running.find(sets(name))}
         />
       ))
   const settings = hasSettings ? rows(true) : []
@@ -123,7 +151,9 @@ export function Controls({
   )
 }
 
-/** One that waits for its time would block the control until then. */
-function isForLater({ scheduledTime }: Command['options']): boolean {
+/** One that waits for its time would block the control until then. A follow-up that was not needed tells nothing. */
+function isForLater(command: Command): boolean {
+  const { scheduledTime } = command.options
+  if (command.follows) return isPending(command) || command.status === 'cancelled'
   return typeof scheduledTime === 'string' && Date.parse(scheduledTime) > Date.now()
 }

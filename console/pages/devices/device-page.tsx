@@ -1,6 +1,6 @@
 import type { VNode } from 'preact'
 import { path } from '../../client/api'
-import type { Device } from '../../client/records'
+import type { Command, Device } from '../../client/records'
 import { hasTopics, isAdmin, mayCommand } from '../../client/rights'
 import { link } from '../../client/route'
 import { useLoad } from '../../client/use-load'
@@ -11,6 +11,7 @@ import { Tabs } from '../../ui/tabs'
 import { counted } from '../../ui/words'
 import { SendButton } from '../commands/command-form'
 import { CommandTable } from '../commands/command-list'
+import { RunningCard, useRunning } from '../commands/running'
 import { ClientTable } from '../connections/clients'
 import { LastRefusal } from '../connections/refused-logins'
 import { Controls, useSetCommands } from '../controls/controls'
@@ -27,16 +28,17 @@ import { infoOf, withUnit } from './readings'
 import { Shadows } from './shadows'
 import { Telemetry } from './telemetry'
 
-function ControlsCard({ device }: { device: Device }): VNode {
+function ControlsCard({ device, running }: { device: Device; running: Command[] }): VNode {
   return (
     <Card title="Controls">
-      <Controls device={device} commands={useSetCommands(device.id)} hasSettings />
+      <Controls device={device} running={running} commands={useSetCommands(device.id)} hasSettings />
     </Card>
   )
 }
 
 function Summary({ device }: { device: Device }): VNode {
   const { controls, unsupported = [] } = device
+  const running = useRunning(device.id)
   const state = rowsOf(device.state).map(([name, text]): [string, string] => [
     name,
     withUnit(text, infoOf(device, name).unit),
@@ -50,7 +52,8 @@ function Summary({ device }: { device: Device }): VNode {
           <a href={link('devices', device.id, 'description')}>See which</a>
         </p>
       )}
-      {Object.keys(controls ?? {}).length > 0 && <ControlsCard device={device} />}
+      <RunningCard followUps={running.filter(({ type }) => !controls || type !== 'set')} />
+      {Object.keys(controls ?? {}).length > 0 && <ControlsCard {...{ device, running }} />}
       <AgentControls device={device} />
       <Operations device={device} />
       <Telemetry device={device} />

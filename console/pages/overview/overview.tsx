@@ -9,6 +9,7 @@ import { Chart } from '../../ui/chart'
 import { type Choice, Field } from '../../ui/form'
 import { List } from '../../ui/list'
 import { counted } from '../../ui/words'
+import { RunningCard, useRunning } from '../commands/running'
 import { RecentRefusals } from '../connections/refused-logins'
 import { AddDevice } from '../devices/device-form'
 import { DeviceLink } from '../devices/device-list'
@@ -81,6 +82,7 @@ export function Overview(): VNode {
         {loaded.body && !isEmpty && <Field label="Last" value={hours} choices={PERIODS} onChange={setHours} />}
         {isAdmin() && <AddDevice />}
       </Heading>
+      <RunningCard followUps={useRunning()} hasDevices />
       {isAdmin() && <RecentRefusals />}
       {isAdmin() && loaded.body && !isEmpty && <FoundNotice />}
       <Await loaded={loaded}>

@@ -5,20 +5,11 @@ import type { Device, Guard, Json } from '../../client/records'
 import { isObject } from '../../client/records'
 import { useLoad } from '../../client/use-load'
 import { Check, type Choice, Field, Row, type Values } from '../../ui/form'
+import { inMinutes, readSeconds } from '../../ui/minutes'
 import { parsed } from '../../ui/values'
 import { OPERATORS } from './sentences'
 
 const EDGES = ['dawn', 'sunrise', 'sunset', 'dusk']
-
-/** Minutes are typed, and seconds are stored. */
-export function readSeconds(values: Values, name: string): number | undefined {
-  const minutes = values.number(name)
-  return minutes === undefined ? undefined : Math.round(minutes * 60_000) / 1000
-}
-
-export function inMinutes(seconds: Json | undefined): number | undefined {
-  return typeof seconds === 'number' ? Number((seconds / 60).toFixed(6)) : undefined
-}
 
 export function readCompared(values: Values, name: string): Json {
   const typed = values.text(name) ?? ''

@@ -1,14 +1,15 @@
 import type { VNode } from 'preact'
 import { useState } from 'preact/hooks'
-import type { Action, Json, JsonObject } from '../../client/records'
+import type { Action, JsonObject } from '../../client/records'
 import { Check, type Choice, Field, pretty, Row, type Values } from '../../ui/form'
+import { inMinutes } from '../../ui/minutes'
 import { useSchemas } from '../commands/payload-fields'
 import { TargetFields } from '../commands/target-fields'
-import { inMinutes, readCompared, readSeconds, useSomeDevices } from './guard-fields'
+import { followUpOf, readTimed, TimedFields } from '../commands/timed-fields'
+import { readCompared, useSomeDevices } from './guard-fields'
 import { settingInWords } from './sentences'
 
 type Order = NonNullable<Action['command']>
-type FollowUp = { type?: string; payload?: JsonObject }
 
 interface Props {
   command: Order | undefined
@@ -17,13 +18,9 @@ interface Props {
 
 export const TEMPLATE_LABEL = 'Fill in templates, such as {{ device.name }}'
 
-function followUpOf(command: Order | undefined): FollowUp {
-  return (command?.options?.then ?? {}) as FollowUp
-}
-
 /** Whether `SetFields` can show all of it. */
 export function setsOneControl(command: Order): boolean {
-  const { type = 'set', payload = command.payload } = followUpOf(command)
+  const { type = 'set', payload = command.payload } = followUpOf(command.options)
   const names = Object.keys({ ...command.payload, ...payload })
   return command.type === 'set' && type === 'set' && !command.template && names.length === 1
 }
@@ -74,7 +71,7 @@ export function SetFields({ command, allowsSource }: Props): VNode {
         <Field
           label="Then set it to"
           name="thenSetting"
-          value={settingInWords(followUpOf(command).payload?.[name ?? ''])}
+          value={settingInWords(followUpOf(command?.options).payload?.[name ?? ''])}
           suggestions={settings}
           hint="Empty switches a switch back."
         />
@@ -85,36 +82,15 @@ export function SetFields({ command, allowsSource }: Props): VNode {
 
 export function CommandFields({ command, allowsSource }: Props): VNode {
   const types = useSchemas().map(({ type }) => type)
-  const [isTimed, setTimed] = useState(command?.options?.for !== undefined)
-  const { type, payload } = followUpOf(command)
   return (
     <div class="stack">
       <TargetFields value={command} allowsSource={allowsSource} />
       <Field label="Command type" name="type" value={command?.type} required suggestions={types} />
       <Field label="Payload (JSON)" name="payload" rows={4} value={pretty(command?.payload ?? {})} />
       <Check label={TEMPLATE_LABEL} name="template" isOn={command?.template} />
-      <Field
-        label="For (minutes)"
-        name="for"
-        type="number"
-        value={inMinutes(command?.options?.for)}
-        onChange={(typed) => setTimed(typed.trim() !== '')}
-      />
-      {isTimed && (
-        <Field label="Then send" name="thenType" value={type} suggestions={types} hint="Empty is the same type." />
-      )}
-      {isTimed && (
-        <Field label="With the payload (JSON)" name="thenPayload" rows={2} value={payload && pretty(payload)} />
-      )}
+      <TimedFields options={command?.options} types={types} />
     </div>
   )
-}
-
-function readFollowUp(values: Values, control: string | undefined): Json | undefined {
-  if (control) return values.text('thenSetting') && { payload: { [control]: readCompared(values, 'thenSetting') } }
-  const type = values.text('thenType')
-  if (!type && !values.text('thenPayload')) return undefined
-  return { ...(type && { type }), payload: values.object('thenPayload') }
 }
 
 /** A command, but for its target. The options that the form does not show are kept from `old`. */
@@ -123,7 +99,8 @@ export function readOrder(
   old: Order | undefined,
 ): Pick<Order, 'type' | 'payload' | 'options' | 'template'> {
   const control = values.text('control')
-  const shown = { for: readSeconds(values, 'for'), ...Object.fromEntries([['then', readFollowUp(values, control)]]) }
+  const thenSetting = control && values.text('thenSetting')
+  const shown = readTimed(values, thenSetting ? { [control]: readCompared(values, 'thenSetting') } : undefined)
   const options: JsonObject = JSON.parse(JSON.stringify({ ...old?.options, ...shown }))
   return {
     type: values.text('type') ?? 'set',

@@ -2,7 +2,8 @@ import type { VNode } from 'preact'
 import { useState } from 'preact/hooks'
 import type { Schedule, Timing } from '../../client/records'
 import { Check, type Choice, Field, Row, type Values } from '../../ui/form'
-import { inMinutes, readSeconds, useRereading } from './guard-fields'
+import { inMinutes, readSeconds } from '../../ui/minutes'
+import { useRereading } from './guard-fields'
 
 const REPEATS: Choice[] = [
   ['', 'Once'],

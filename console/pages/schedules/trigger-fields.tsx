@@ -2,7 +2,8 @@ import type { VNode } from 'preact'
 import { useState } from 'preact/hooks'
 import type { Condition, Reaction } from '../../client/records'
 import { Check, type Choice, Field, Row, type Values } from '../../ui/form'
-import { deviceChoices, fieldChoices, inMinutes, readCompared, readSeconds, useSomeDevices } from './guard-fields'
+import { inMinutes, readSeconds } from '../../ui/minutes'
+import { deviceChoices, fieldChoices, readCompared, useSomeDevices } from './guard-fields'
 
 type When = Reaction['when']
 
