@@ -23,7 +23,7 @@ async function list(options: ClientOptions): Promise<void> {
     deviceId,
     `${type} ${JSON.stringify(payload)}`,
     localTime(dueAt),
-    overdue ? 'overdue' : attempts > 0 ? 'ending' : 'running',
+    overdue ? 'overdue' : attempts > 0 ? 'ending' : 'timed',
   ])
   report(options, followUps, () => table(['ID', 'DEVICE', 'ENDS WITH', 'AT', 'STATUS'], rows, 'Nothing is running'))
 }

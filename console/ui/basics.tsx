@@ -9,7 +9,18 @@ const TONES: Record<string, string[]> = {
   good: ['online', 'connected', 'live', 'completed', 'confirmed', 'active', 'ran', 'ok'],
   bad: ['failed', 'failing', 'refused', 'interrupted', 'aborted', 'overdue'],
   warn: ['awaiting_approval', 'expired', 'missed', 'paused', 'connecting', 'unconfirmed'],
-  busy: ['pending', 'queued', 'sent', 'delivered', 'acknowledged', 'executing', 'starting', 'stopping', 'running'],
+  busy: [
+    'pending',
+    'queued',
+    'sent',
+    'delivered',
+    'acknowledged',
+    'executing',
+    'starting',
+    'stopping',
+    'running',
+    'timed',
+  ],
 }
 const DEEPEST_NAME = 3
 

@@ -74,7 +74,7 @@ t.test('a timed command is sent with --for, and ended early with cancel', async 
   t.equal(first.options.for, 5400)
   t.match(
     (await signalbox('running')).stdout,
-    new RegExp(`\\n${first.commandId} +valve +config .*"open":false.* running`),
+    new RegExp(`\\n${first.commandId} +valve +config .*"open":false.* timed`),
   )
   t.match(await json('cancel', first.commandId), {
     status: 'completed',

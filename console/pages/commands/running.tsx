@@ -41,7 +41,7 @@ export function Countdown({ followUp, words }: { followUp: Command; words: strin
   return (
     <>
       <a href={link('commands', commandId)}>
-        <Badge status={overdue ? 'overdue' : isWaiting ? 'running' : 'pending'} />
+        <Badge status={overdue ? 'overdue' : isWaiting ? 'timed' : 'pending'} />
       </a>
       {isWaiting ? (
         <span class="words" title={fullTime(dueAt ?? '')}>
@@ -75,7 +75,7 @@ export function RunningCard({ followUps, hasDevices }: { followUps: Command[]; h
   if (followUps.length === 0) return null
   const more = showsAll ? 0 : followUps.length - MOST_SHOWN
   return (
-    <Card title="Running" actions={more > 0 && <Button onClick={() => showAll(true)}>Show {more} more</Button>}>
+    <Card title="Timed commands" actions={more > 0 && <Button onClick={() => showAll(true)}>Show {more} more</Button>}>
       {followUps.slice(0, showsAll ? undefined : MOST_SHOWN).map((followUp) => (
         <div class="countdown" key={followUp.commandId}>
           {hasDevices && <a href={link('devices', followUp.deviceId)}>{followUp.deviceId}</a>}
