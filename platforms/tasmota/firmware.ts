@@ -55,7 +55,7 @@ export const tasmota: Firmware = {
     return [message, { topic, body: seconds === undefined ? '' : `${ms},${Number(isOn)}` }]
   },
 
-  // It tells its state by itself when it connects.
+  // By default it retains nothing, and reports every five minutes. A relay may have been switched while it was away.
   ask(device, occasion) {
     const { cmnd } = rootsIn(device)
     const questions = [

@@ -150,7 +150,11 @@ function askingForCluster(root, files) {
 
 /** Whole words and the parts of names in camel case, so that "BioT" and "neoServices" count and "OneOf" does not. */
 function wordsIn(text) {
-  const words = [...text.matchAll(/[A-Za-z]+/g), ...text.matchAll(/[A-Z]?[a-z]+|[A-Z]+(?![a-z])/g)]
+  const words = [
+    ...text.matchAll(/[A-Za-z]+/g),
+    ...text.matchAll(/[A-Za-z0-9]+/g),
+    ...text.matchAll(/[A-Z]?[a-z]+|[A-Z]+(?![a-z])/g),
+  ]
   return new Set(words.map(([word]) => word.toLowerCase()))
 }
 

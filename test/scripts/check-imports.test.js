@@ -47,12 +47,14 @@ t.test('a platform is named nowhere below it, and only the list imports it', asy
     'platforms/biot/index.ts': '',
     'platforms/platforms.ts': "await import('./neo/index.js')",
     'router/r.ts': 'const OneOf = 1 // symbiotic',
+    'platforms/a2b/index.ts': '',
   }
   t.same(importFaults(project(platforms)), [])
   for (const [file, text, fault] of [
     ['access/a.ts', "dialect === 'biot'", 'names the platform biot'],
     ['api/a.ts', 'const neoServices = 1', 'names the platform neo'],
     ['broker/a.ts', '// As BioT does', 'names the platform biot'],
+    ['router/a.ts', '// As A2B does', 'names the platform a2b'],
     ['persistence/a.ts', 'const NEO_KEYS = 1', 'names the platform neo'],
     ['scheduler/neo-requests.ts', '', 'names the platform neo'],
     [
