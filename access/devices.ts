@@ -1,11 +1,11 @@
 import { Refusal } from '../common/errors.js'
 import { heapHasRoom, noMemory } from '../common/heap.js'
+import { KeyedMutex } from '../common/keyed-mutex.js'
 import { Closed, NullableLabel, OneOf } from '../common/shapes.js'
 import type { Signal } from '../common/signal.js'
 import { quote } from '../common/text.js'
 import { isoTime } from '../common/time.js'
 import { filterFault, refusePadded } from '../common/topics.js'
-import { Turns } from '../common/turns.js'
 import { type Static, Type } from '../common/typebox.js'
 import { choiceOf } from '../common/validation.js'
 import type { Runtime } from '../runtime/runtime.js'
@@ -96,7 +96,7 @@ export class Devices {
   editDescription = (device: Device, _edit: DescriptionEdit): DescribedRecord | undefined => device.described
   readonly #parts: Parts
   readonly #certificateChecks: ((fingerprint: string) => void)[] = []
-  readonly #byFingerprint = new Turns()
+  readonly #byFingerprint = new KeyedMutex()
   readonly #preparations: ((device: Device) => Promise<void>)[] = []
 
   constructor(parts: Parts) {
@@ -201,7 +201,7 @@ export class Devices {
   /** A device has one certificate: this replaces the last. */
   async registerCertificate(id: string, pem: string): Promise<{ fingerprint: string }> {
     const certificate = this.readCertificate(pem)
-    await this.#byFingerprint.take(certificate.fingerprint, () =>
+    await this.#byFingerprint.run(certificate.fingerprint, () =>
       this.#revise(id, (device) => {
         const holder = this.#parts.principals.deviceWithCertificate(certificate.fingerprint)
         if (holder && holder.name !== id) {

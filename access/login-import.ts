@@ -21,7 +21,7 @@ export const ImportedUser = Closed({
   hasOwnRules: Type.Optional(Type.Boolean({ description: 'Gives it a role of its own, named after it' })),
 })
 
-export interface Outcome {
+export interface ImportVerdict {
   name: string
   status: 'created' | 'unchanged' | 'skipped'
   role?: string
@@ -52,7 +52,7 @@ export class LoginImport {
     this.#change = change
   }
 
-  addUser({ name, passwordHash, mqtt: given, hasOwnRules }: Static<typeof ImportedUser>): Outcome {
+  addUser({ name, passwordHash, mqtt: given, hasOwnRules }: Static<typeof ImportedUser>): ImportVerdict {
     const { principals, users } = this.#parts
     if (!isMosquittoHash(passwordHash))
       throw new Refusal('invalid_request', `The password hash of ${quote(name)} is none of Mosquitto's`)
@@ -72,7 +72,7 @@ export class LoginImport {
     return { name, status: 'skipped', reason: `${reason}; delete it first if this login is to have the name` }
   }
 
-  addAnonymous(given: Static<typeof MqttEdit>): Outcome {
+  addAnonymous(given: Static<typeof MqttEdit>): ImportVerdict {
     const { roles } = this.#parts
     const name = ANONYMOUS_ROLE
     const mqtt = editMqtt(given)

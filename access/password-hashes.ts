@@ -1,6 +1,6 @@
 import { createHash, pbkdf2, randomBytes, scrypt, timingSafeEqual } from 'node:crypto'
 import { promisify } from 'node:util'
-import { Turns } from '../common/turns.js'
+import { KeyedMutex } from '../common/keyed-mutex.js'
 
 /** A stored password: our own `scrypt$…`, or one of Mosquitto's three forms. */
 interface StoredHash {
@@ -16,7 +16,7 @@ const ARGON2ID = new RegExp(`^\\$argon2id\\$v=19\\$m=(\\d+),t=([1-9]\\d*),p=([1-
 const MOST = { iterations: 2_000_000, kibibytes: 262_144, passes: 10, lanes: 16 }
 
 /** One at a time: hashing runs on the same four threads as the embedded store's writes. */
-const hashing = new Turns()
+const hashing = new KeyedMutex()
 
 const bytesOf = (base64 = ''): Buffer => Buffer.from(base64, 'base64')
 
@@ -66,12 +66,12 @@ export function isMosquittoHash(text: string): boolean {
 
 export async function hashPassword(password: string): Promise<string> {
   const salt = randomBytes(16).toString('base64url')
-  return `scrypt$${salt}$${(await hashing.take('', () => stretch(password, salt))).toString('base64url')}`
+  return `scrypt$${salt}$${(await hashing.run('', () => stretch(password, salt))).toString('base64url')}`
 }
 
 /** With nothing stored it is false, and takes as long as for a wrong password. */
 export async function isPassword(password: Buffer, stored: string | null): Promise<boolean> {
   const { expected, derive } = readMosquittos(stored ?? '') ?? readOwn(stored ?? '')
-  const derived = await hashing.take('', () => derive(password))
+  const derived = await hashing.run('', () => derive(password))
   return derived.length === expected.length && timingSafeEqual(derived, expected)
 }

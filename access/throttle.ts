@@ -1,7 +1,7 @@
 import { MINUTE } from '../common/clock.js'
 import { Refusal } from '../common/errors.js'
+import { KeyedMutex } from '../common/keyed-mutex.js'
 import { shorten } from '../common/text.js'
-import { Turns } from '../common/turns.js'
 import { FeedChannel } from '../runtime/feed-channel.js'
 import type { Runtime } from '../runtime/runtime.js'
 
@@ -25,7 +25,7 @@ export class LoginThrottle {
   readonly #runtime: Runtime
   readonly #strikes = new Map<string, Strikes>()
   readonly #lines = new Map<string, { length: number }>()
-  readonly #turns = new Turns()
+  readonly #mutex = new KeyedMutex()
   readonly #attempts: FeedChannel<[key: string, hasFailed: boolean]>
 
   constructor(runtime: Runtime) {
@@ -40,7 +40,7 @@ export class LoginThrottle {
     line.length++
     this.#lines.set(key, line)
     try {
-      return await this.#turns.take(key, async () => {
+      return await this.#mutex.run(key, async () => {
         await this.#delay(key, address, line.length)
         const result = await check()
         const hasFailed = result === undefined

@@ -31,7 +31,7 @@ export interface Host {
 }
 
 /** A platform's part in the live event `changes`: an item of some kind, for those who see the device. */
-export type DeviceNews = Signal<[kind: string, item: unknown, deviceId: string]>
+export type DeviceEvents = Signal<[kind: string, item: unknown, deviceId: string]>
 
 /** What the routes call. */
 export interface Services
@@ -41,7 +41,7 @@ export interface Services
   host: Host
   runtime: Runtime
   broker: BrokerPort
-  deviceNews: DeviceNews
+  deviceEvents: DeviceEvents
   workspace: string
   /** For times that name none. */
   zone: string

@@ -2,9 +2,9 @@ import type { Socket } from 'node:net'
 import type { Duplex } from 'node:stream'
 import { plainAddress } from '../common/addresses.js'
 import { Refusal } from '../common/errors.js'
+import { KeyedMutex } from '../common/keyed-mutex.js'
+import { Pacer } from '../common/pacer.js'
 import { Signal } from '../common/signal.js'
-import { Trickle } from '../common/trickle.js'
-import { Turns } from '../common/turns.js'
 import type { Change } from '../persistence/change.js'
 import type { Runtime } from '../runtime/runtime.js'
 import { Hooks } from './aedes/hooks.js'
@@ -49,7 +49,7 @@ export interface BrokerParts extends ConnectionParts {
   connectionRecords: ConnectionRecords
   connections: ReadonlySet<Connection>
   wills: Wills
-  turns: Turns
+  clientMutex: KeyedMutex
 }
 
 /** The MQTT broker, put together. Listeners hand it sockets; the router sees it as a `BrokerPort`. */
@@ -73,7 +73,7 @@ export class Broker implements BrokerPort {
   #isAccepting = false
 
   constructor({ runtime, gate, sysIntervalSeconds }: { runtime: Runtime; gate: Gate; sysIntervalSeconds: number }) {
-    const turns = new Turns()
+    const clientMutex = new KeyedMutex()
     const routes = new Routes()
     const { sequence } = runtime
     const space = new QueueSpace(runtime)
@@ -81,10 +81,10 @@ export class Broker implements BrokerPort {
     const messageHooks = new MessageHooks(hooks, runtime.clock)
     const dispatcher = new Dispatcher({ runtime, routes, sequence, space, watchers: messageHooks })
     const subscriptions = new Subscriptions(runtime, routes)
-    const sessions = new Sessions({ runtime, gate, subscriptions, sequence, space, turns })
-    const wills = new Wills({ runtime, gate, dispatcher, sessions, turns })
+    const sessions = new Sessions({ runtime, gate, subscriptions, sequence, space, clientMutex })
+    const wills = new Wills({ runtime, gate, dispatcher, sessions, clientMutex })
     const connectionRecords = new ConnectionRecords({ runtime, sessions, wills })
-    const clients = new ConnectedClients({ runtime, gate, sessions, connectionRecords, wills, turns })
+    const clients = new ConnectedClients({ runtime, gate, sessions, connectionRecords, wills, clientMutex })
     const host = new AedesHost({ runtime, dispatcher, subscriptions, hooks, messageHooks })
     const { subscribed, unsubscribed, listening, loggedIn } = this
     const signals = { subscribed, unsubscribed, listening, loggedIn }
@@ -104,9 +104,9 @@ export class Broker implements BrokerPort {
       connectionRecords,
       connections: this.#connections,
       wills,
-      turns,
+      clientMutex,
       host,
-      reading: new Trickle(READS_PER_TURN),
+      reading: new Pacer(READS_PER_TURN),
       writing: new PendingWriters(),
       ...signals,
     }

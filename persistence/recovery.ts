@@ -1,7 +1,7 @@
 import { type Clock, SECOND } from '../common/clock.js'
 import { isRefusal } from '../common/errors.js'
+import { KeyedMutex } from '../common/keyed-mutex.js'
 import type { Log } from '../common/log.js'
-import { Turns } from '../common/turns.js'
 
 type Step = () => unknown
 
@@ -17,7 +17,7 @@ export class Recovery {
   readonly #reloads: Step[] = []
   readonly #repairs: Step[] = []
   readonly #startRepairs: Step[] = []
-  readonly #turns = new Turns()
+  readonly #mutex = new KeyedMutex()
 
   constructor(parts: Parts) {
     this.#parts = parts
@@ -43,7 +43,7 @@ export class Recovery {
   }
 
   reload(): Promise<void> {
-    return this.#turns.take('reload', async () => {
+    return this.#mutex.run('reload', async () => {
       await this.#parts.store.settled()
       for (const step of this.#reloads) await step()
     })
@@ -56,7 +56,7 @@ export class Recovery {
 
   repair(): void {
     for (const [index, step] of this.#repairs.entries())
-      this.#untilDone(() => this.#turns.take(`${index}`, async () => step()))
+      this.#untilDone(() => this.#mutex.run(`${index}`, async () => step()))
   }
 
   /** The end of an outage brings another try anyway. */

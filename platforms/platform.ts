@@ -1,5 +1,5 @@
 import type { AccessControl } from '../access/access.js'
-import type { Api, DeviceNews } from '../api/api.js'
+import type { Api, DeviceEvents } from '../api/api.js'
 import type { BrokerPort } from '../broker/port.js'
 import type { Feature } from '../common/feature.js'
 import type { Log } from '../common/log.js'
@@ -33,7 +33,7 @@ export interface PlatformHost {
   router: Router
   scheduler: Scheduler
   retention: Retention
-  deviceNews: DeviceNews
+  deviceEvents: DeviceEvents
   workspace: string
   /** For times that name none. */
   zone: string

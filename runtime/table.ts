@@ -1,5 +1,5 @@
+import { KeyedMutex } from '../common/keyed-mutex.js'
 import { Signal } from '../common/signal.js'
-import { Turns } from '../common/turns.js'
 import { Change, retryOnConflict } from '../persistence/change.js'
 import { keyPart } from '../persistence/keys.js'
 import { View } from './view.js'
@@ -8,7 +8,7 @@ import { View } from './view.js'
 export class Table<Row> extends View<Row> {
   /** Fires on every node with the new row and the old, once the change is stored. */
   readonly changed = new Signal<[Row | undefined, Row | undefined]>()
-  readonly #turns = new Turns()
+  readonly #mutex = new KeyedMutex()
 
   override get(id: string): Row | undefined {
     return super.get(keyPart(id))
@@ -34,7 +34,7 @@ export class Table<Row> extends View<Row> {
       await store.commit(change)
       return row
     }
-    const row = await this.#turns.take(name, () => retryOnConflict(attempt))
+    const row = await this.#mutex.run(name, () => retryOnConflict(attempt))
     await nodes.appliedEverywhere()
     return row
   }

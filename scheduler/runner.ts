@@ -55,7 +55,7 @@ export class Runner {
       guards.tellOfUnknown(change, judgment, scheduleId, `The schedule ${quote(name ?? scheduleId)}`)
       return { dueAt: isoTime(dueAt), ranAt: null, outcome: 'skipped', ...judgment.skip }
     }
-    const occasion = { source: { scheduleId }, dueAt, patienceSeconds: graceSecondsOf(schedule), zone }
+    const occasion = { source: { scheduleId }, dueAt, graceSeconds: graceSecondsOf(schedule), zone }
     const performance = await actions.perform(change, doneFor, schedule.action, occasion)
     return { dueAt: isoTime(dueAt), ranAt: isoTime(runtime.clock.now()), outcome: 'ran', ...performance }
   }

@@ -1,6 +1,6 @@
 import type { AccessControl } from '../access/access.js'
 import { createAccess } from '../access/access.js'
-import type { DeviceNews, Host, Services } from '../api/api.js'
+import type { DeviceEvents, Host, Services } from '../api/api.js'
 import { Broker } from '../broker/broker.js'
 import { Signal } from '../common/signal.js'
 import type { Place } from '../common/sun.js'
@@ -20,7 +20,7 @@ export interface Assembly {
   retention: Retention
   router: Router
   scheduler: Scheduler
-  deviceNews: DeviceNews
+  deviceEvents: DeviceEvents
   workspace: string
   zone: string
   place: Place | undefined
@@ -47,7 +47,7 @@ export function assemble(
     retention,
     router,
     scheduler,
-    deviceNews: new Signal(),
+    deviceEvents: new Signal(),
     workspace,
     zone,
     place,

@@ -11,7 +11,7 @@ const MAX_PER_KIND = 500
 
 interface Watcher {
   actor: () => Actor | undefined
-  news: Record<string, Set<unknown>>
+  changes: Record<string, Set<unknown>>
   isTruncated: boolean
 }
 
@@ -32,7 +32,7 @@ export class LiveChanges {
   add(socket: Socket, actor: () => Actor | undefined): void {
     if (this.#watchers.size === 0) this.#listen()
     if (!this.#watchers.has(socket)) socket.on('disconnect', () => this.#remove(socket))
-    this.#watchers.set(socket, { actor, news: {}, isTruncated: false })
+    this.#watchers.set(socket, { actor, changes: {}, isTruncated: false })
   }
 
   #remove(socket: Socket): void {
@@ -41,7 +41,7 @@ export class LiveChanges {
   }
 
   #listen(): void {
-    const { deviceViews, followers, deviceNews, schedules, reactions, actions } = this.#services
+    const { deviceViews, followers, deviceEvents, schedules, reactions, actions } = this.#services
     const aboutDevice = (deviceId: string) => (actor: Actor) => actor.role?.sees(deviceId) ?? false
     const about = (owned: { creator: { name: string; uid: string }; action: Action }) => (actor: Actor) =>
       actions.maySee(actor, owned.creator, owned.action)
@@ -50,7 +50,7 @@ export class LiveChanges {
       followers.followAll((command: Command) =>
         this.#tell('commands', command.commandId, (actor) => maySee(actor, command)),
       ),
-      deviceNews.listen((kind, item, deviceId) => this.#tell(kind, item, aboutDevice(deviceId))),
+      deviceEvents.listen((kind, item, deviceId) => this.#tell(kind, item, aboutDevice(deviceId))),
       schedules.changed.listen((schedule) => this.#tell('schedules', schedule.scheduleId, about(schedule))),
       reactions.changed.listen((reaction) =>
         this.#tell('reactions', reaction.reactionId, (actor) => reactions.maySee(actor, reaction)),
@@ -60,12 +60,12 @@ export class LiveChanges {
 
   #tell(kind: string, item: unknown, isFor: (actor: Actor) => boolean): void {
     for (const watcher of this.#watchers.values()) {
-      const items = watcher.news[kind] ?? new Set()
+      const items = watcher.changes[kind] ?? new Set()
       if (items.has(item) || (items.size >= MAX_PER_KIND && watcher.isTruncated)) continue
       const actor = watcher.actor()
       if (!actor || !isFor(actor)) continue
       if (items.size >= MAX_PER_KIND) watcher.isTruncated = true
-      else watcher.news[kind] = items.add(item)
+      else watcher.changes[kind] = items.add(item)
       if (!this.#isGathering) this.#services.runtime.clock.after(GATHER_MS, () => this.#flush())
       this.#isGathering = true
     }
@@ -74,9 +74,9 @@ export class LiveChanges {
   #flush(): void {
     this.#isGathering = false
     for (const [socket, watcher] of this.#watchers) {
-      const lists = Object.entries(watcher.news).map(([kind, items]) => [kind, [...items]])
+      const lists = Object.entries(watcher.changes).map(([kind, items]) => [kind, [...items]])
       if (lists.length > 0) socket.emit('changes', { ...Object.fromEntries(lists), truncated: watcher.isTruncated })
-      watcher.news = {}
+      watcher.changes = {}
       watcher.isTruncated = false
     }
   }

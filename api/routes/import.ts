@@ -1,4 +1,4 @@
-import { ImportedUser, LoginImport, type Outcome } from '../../access/login-import.js'
+import { ImportedUser, type ImportVerdict, LoginImport } from '../../access/login-import.js'
 import { MqttEdit } from '../../access/role-topics.js'
 import type { Message, NewBridge, QoS } from '../../broker/port.js'
 import { isRefusal, Refusal } from '../../common/errors.js'
@@ -9,7 +9,7 @@ import { type Static, Type } from '../../common/typebox.js'
 import { Change } from '../../persistence/change.js'
 import type { Api, Services } from '../api.js'
 
-export type { Outcome }
+export type { ImportVerdict }
 
 /** It is one commit, so it cannot come in parts. */
 export const MAX_IMPORT_BYTES = 256 * 1024 * 1024
@@ -47,11 +47,11 @@ const Import = Closed({
 
 /** Each list has the order of the request's. */
 export interface ImportResult {
-  users: Outcome[]
+  users: ImportVerdict[]
   /** Those made for the users. */
   roles: string[]
-  anonymous: Outcome | undefined
-  bridges: Outcome[]
+  anonymous: ImportVerdict | undefined
+  bridges: ImportVerdict[]
   retained: { copied: number; kept: number } | undefined
 }
 
@@ -67,7 +67,7 @@ function messageOf({ topic, payload, qos, properties }: RetainedImport): Message
   }
 }
 
-function stageBridge({ broker }: Services, change: Change, bridge: NewBridge): Outcome {
+function stageBridge({ broker }: Services, change: Change, bridge: NewBridge): ImportVerdict {
   const { name } = bridge
   try {
     return { name, status: broker.bridges.stage(change, bridge) }

@@ -20,7 +20,7 @@ const ALLOW: HookSet = {
   published: (_packet, _client, done) => done(null),
 }
 
-export interface Outcome<Value> {
+export interface HookResult<Value> {
   error?: Error
   value?: Value | undefined
 }
@@ -79,9 +79,9 @@ export class Hooks {
   call<Value>(
     name: string,
     start: (done: (error?: unknown, value?: Value) => void) => unknown,
-  ): Outcome<Value> | Promise<Outcome<Value>> {
+  ): HookResult<Value> | Promise<HookResult<Value>> {
     const { clock, limits } = this.#runtime
-    let outcome: Outcome<Value> | undefined
+    let outcome: HookResult<Value> | undefined
     let onOutcome: (() => void) | undefined
     const done = (error?: unknown, value?: Value): void => {
       if (outcome) return
@@ -106,7 +106,7 @@ export class Hooks {
         )
         onOutcome = () => {
           cancel()
-          resolve(outcome as Outcome<Value>)
+          resolve(outcome as HookResult<Value>)
         }
       })
     )

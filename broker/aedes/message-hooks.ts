@@ -3,7 +3,7 @@ import type { Clock } from '../../common/clock.js'
 import type { Envelope } from '../delivery/envelope.js'
 import type { Watchers } from '../delivery/watchers.js'
 import type { QoS } from '../port.js'
-import { HookRefusal, type Hooks, type Outcome } from './hooks.js'
+import { HookRefusal, type HookResult, type Hooks } from './hooks.js'
 import { afterHook, packetOf } from './packets.js'
 
 /** Calls Aedes's hooks and events for the messages that take the short way, from a client's inbox to the outboxes. */
@@ -46,7 +46,7 @@ export class MessageHooks implements Watchers {
     const outcome = hooks.call('authorizePublish', (done) =>
       hooks.assigned.authorizePublish?.(clientOf(envelope), packet, done),
     )
-    const judge = ({ error }: Outcome<unknown>): Envelope | Error => {
+    const judge = ({ error }: HookResult<unknown>): Envelope | Error => {
       const checked = error ?? hooks.shield('authorizePublish', () => afterHook(envelope, packet, expiry, this.#clock))
       if (checked && !(checked instanceof Error)) return checked
       return new HookRefusal('authorizePublish', checked ?? new Error('It has left a packet that is not valid'))

@@ -9,7 +9,7 @@ import type { Publish } from './line.js'
 
 const TAG = 'signalbox-bridge'
 /** An echo that has not come after this much time on one connection is no longer expected. */
-const PATIENCE_MS = 30 * SECOND
+const ECHO_TIMEOUT_MS = 30 * SECOND
 
 /** Recognizes a bridge's own messages, when the other broker sends them back. */
 export interface Echoes {
@@ -99,7 +99,7 @@ export class CountedEchoes implements Echoes {
   }
 
   #expire(): void {
-    const oldest = this.#runtime.clock.now() - PATIENCE_MS
+    const oldest = this.#runtime.clock.now() - ECHO_TIMEOUT_MS
     for (const [key, since] of this.#since) {
       if (since > oldest) return
       this.#forget(key)

@@ -1,4 +1,4 @@
-import { Turns } from '../../common/turns.js'
+import { KeyedMutex } from '../../common/keyed-mutex.js'
 import { Change } from '../../persistence/change.js'
 import { LatestValues } from '../../runtime/latest-values.js'
 import type { Table } from '../../runtime/table.js'
@@ -13,7 +13,7 @@ export class Runners {
   readonly #parts: RunnerParts
   readonly #table: Table<Bridge>
   readonly #runners = new Map<string, Runner>()
-  readonly #turns = new Turns()
+  readonly #mutex = new KeyedMutex()
   #isRunning = false
 
   constructor(parts: RunnerParts, table: Table<Bridge>) {
@@ -46,7 +46,7 @@ export class Runners {
       for (const bridge of bridges) if (!this.#runners.has(bridge.uid)) this.#run(bridge)
       if (runsHere && uid) await this.#endIfDeleted(uid)
     }
-    return this.#turns.take('', step).catch((err) => log.error({ err }, 'Could not start or stop a bridge'))
+    return this.#mutex.run('', step).catch((err) => log.error({ err }, 'Could not start or stop a bridge'))
   }
 
   /** A crash, or the leader's death, may have come between a bridge's deletion and its session's end. */

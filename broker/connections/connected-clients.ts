@@ -1,8 +1,8 @@
 import { randomUUID } from 'node:crypto'
 import { Refusal } from '../../common/errors.js'
 import { heapHasRoom, noMemory } from '../../common/heap.js'
+import type { KeyedMutex } from '../../common/keyed-mutex.js'
 import { quote } from '../../common/text.js'
-import type { Turns } from '../../common/turns.js'
 import { Change } from '../../persistence/change.js'
 import { confirmAuthority } from '../../runtime/nodes.js'
 import type { Runtime } from '../../runtime/runtime.js'
@@ -60,7 +60,7 @@ interface Parts {
   sessions: Sessions
   connectionRecords: ConnectionRecords
   wills: Wills
-  turns: Turns
+  clientMutex: KeyedMutex
 }
 
 /** The connections to the other nodes of a cluster. */
@@ -132,7 +132,7 @@ export class ConnectedClients {
   }
 
   async join(connection: Closable, login: Login): Promise<ConnectedClient> {
-    const client = await this.#parts.turns.take(login.clientId, () => this.#enter(connection, login))
+    const client = await this.#parts.clientMutex.run(login.clientId, () => this.#enter(connection, login))
     // A node that does not know where a session is would queue its messages, and send nothing here.
     if (this.otherNodes && client.isResumed && client.session.subscriptions.size > 0) {
       const known = this.#parts.runtime.nodes.appliedEverywhere().catch(() => connection.close('SERVER_ERROR'))

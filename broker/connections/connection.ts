@@ -3,9 +3,9 @@ import type { Socket } from 'node:net'
 import type { Duplex } from 'node:stream'
 import { type Cancel, MINUTE, SECOND } from '../../common/clock.js'
 import { isRefusal } from '../../common/errors.js'
+import type { Pacer } from '../../common/pacer.js'
 import type { Signal } from '../../common/signal.js'
 import { shorten } from '../../common/text.js'
-import type { Trickle } from '../../common/trickle.js'
 import { Adapter } from '../aedes/adapter.js'
 import { HookRefusal } from '../aedes/hooks.js'
 import { askAboutConnect, askAboutLogin, authenticateErrorOf } from '../aedes/questions.js'
@@ -51,7 +51,7 @@ export interface ConnectionParts extends ActiveSessionParts {
   loggedIn: Signal<[Socket]>
   refusedLogins: RefusedLogins
   /** When a whole fleet answers or hangs up at once, the event loop still turns, and what is being sent goes on. */
-  reading: Trickle
+  reading: Pacer
   writing: PendingWriters
 }
 

@@ -1,4 +1,4 @@
-import type { Turns } from '../../common/turns.js'
+import type { KeyedMutex } from '../../common/keyed-mutex.js'
 import { Change } from '../../persistence/change.js'
 import type { Runtime } from '../../runtime/runtime.js'
 import type { Disconnection } from '../port.js'
@@ -9,7 +9,7 @@ interface Parts {
   runtime: Runtime
   clients: ConnectedClients
   sessions: Sessions
-  turns: Turns
+  clientMutex: KeyedMutex
 }
 
 /** Ends a client's connection or session on request, whichever node has it. */
@@ -21,11 +21,11 @@ export class Disconnections {
   }
 
   async disconnect(clientId: string, how: Disconnection): Promise<boolean> {
-    const { runtime, turns, clients } = this.#parts
+    const { runtime, clientMutex, clients } = this.#parts
     const { store } = runtime
     // The session's end could not be stored, and a restart would bring it back.
     if (how.endSession && store.outage && !store.isFull) throw store.outage
-    return turns.take(clientId, async () => {
+    return clientMutex.run(clientId, async () => {
       const wasConnected = await clients.close(clientId, 'API_INITIATED_DISCONNECT', how)
       return (await this.#endIdle(clientId, how)) || wasConnected
     })

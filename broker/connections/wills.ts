@@ -1,5 +1,5 @@
 import { SECOND } from '../../common/clock.js'
-import type { Turns } from '../../common/turns.js'
+import type { KeyedMutex } from '../../common/keyed-mutex.js'
 import { ANY_VERSION, Change, VersionConflict } from '../../persistence/change.js'
 import { type Due, dueKey } from '../../persistence/due-index.js'
 import { keyPart } from '../../persistence/keys.js'
@@ -28,7 +28,7 @@ interface Parts {
   gate: Gate
   dispatcher: Dispatcher
   sessions: Sessions
-  turns: Turns
+  clientMutex: KeyedMutex
 }
 
 export function storedFormOf(will: Will): StoredWill {
@@ -123,11 +123,11 @@ export class Wills {
   }
 
   async #publishDue(entry: Due): Promise<void> {
-    const { runtime, turns } = this.#parts
+    const { runtime, clientMutex } = this.#parts
     const { store, due } = runtime
     const key = DELAYED + entry.id
     const clientId = (await store.getJson<DelayedWill>(key))?.value.info.clientId ?? ''
-    await turns.take(clientId, async () => {
+    await clientMutex.run(clientId, async () => {
       await store.settled()
       const delayed = await store.getJson<DelayedWill>(key)
       const change = due.remove(new Change(), entry)

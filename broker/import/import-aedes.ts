@@ -1,8 +1,8 @@
 import { createHash } from 'node:crypto'
 import { isRefusal, Refusal } from '../../common/errors.js'
+import type { KeyedMutex } from '../../common/keyed-mutex.js'
 import { quote } from '../../common/text.js'
 import { topicFault } from '../../common/topics.js'
-import type { Turns } from '../../common/turns.js'
 import { Change } from '../../persistence/change.js'
 import { envelopeOf } from '../delivery/envelope.js'
 import type { Principal } from '../port.js'
@@ -12,7 +12,7 @@ import { IMPORTED, SessionImport, type SessionImportParts } from './session-impo
 const READS_AT_ONCE = 500
 
 interface Parts extends SessionImportParts {
-  turns: Turns
+  clientMutex: KeyedMutex
 }
 
 /** Takes over a deployment's retained messages and sessions, in one commit, to which `beforeCommit` may add. */
@@ -21,7 +21,7 @@ export async function importAedes(
   input: AedesImport,
   beforeCommit: (change: Change, result: AedesImportResult) => void,
 ): Promise<AedesImportResult> {
-  const { runtime, gate, turns } = parts
+  const { runtime, gate, clientMutex } = parts
   const { store, nodes } = runtime
   const owner: Principal = { kind: 'user', name: input.owner }
   if (!gate.rightsOf(owner, '')) throw new Refusal('unknown_user', `There is no user named ${quote(input.owner)}`)
@@ -38,7 +38,7 @@ export async function importAedes(
     notCarriedOver: [],
   }
   const change = new Change()
-  const release = await holdBack(turns, clientIds)
+  const release = await holdBack(clientMutex, clientIds)
   try {
     await store.settled()
     const sessions = new SessionImport(parts, { change, owner, messages: input.messages, result })
@@ -70,14 +70,14 @@ export async function importAedes(
 }
 
 /** Keeps these clients from logging in, until the function that it gives is called. */
-async function holdBack(turns: Turns, clientIds: string[]): Promise<() => void> {
+async function holdBack(clientMutex: KeyedMutex, clientIds: string[]): Promise<() => void> {
   let release = (): void => {}
   const released = new Promise<void>((resolve) => {
     release = resolve
   })
   const hold = (clientId: string): Promise<void> =>
     new Promise((isHeld) => {
-      void turns.take(clientId, () => {
+      void clientMutex.run(clientId, () => {
         isHeld()
         return released
       })

@@ -1,7 +1,7 @@
 import { DAY, SECOND } from '../../common/clock.js'
 import type { Sequence } from '../../common/ids.js'
+import type { KeyedMutex } from '../../common/keyed-mutex.js'
 import { Signal } from '../../common/signal.js'
-import type { Turns } from '../../common/turns.js'
 import { ANY_VERSION, Change } from '../../persistence/change.js'
 import { type Due, dueKey } from '../../persistence/due-index.js'
 import { keyPart, under } from '../../persistence/keys.js'
@@ -36,8 +36,8 @@ interface Parts {
   subscriptions: Subscriptions
   sequence: Sequence
   space: QueueSpace
-  /** By client id: whatever begins or ends a session takes its turn. */
-  turns: Turns
+  /** By client id: held by whatever begins or ends a session. */
+  clientMutex: KeyedMutex
 }
 
 /** Begins, resumes and ends sessions. */
@@ -277,7 +277,7 @@ export class Sessions {
     const { store, due, drops, limits } = this.#parts.runtime
     const record = await this.recordAt(entry.id)
     const clientId = record?.clientId ?? ''
-    await this.#parts.turns.take(clientId, async () => {
+    await this.#parts.clientMutex.run(clientId, async () => {
       const change = new Change()
       const session = this.stored(clientId)
       // This node has yet to hear that its client has left, so the entry stays for the next tick.

@@ -1,7 +1,7 @@
 import { MINUTE, SECOND } from '../../common/clock.js'
+import type { KeyedMutex } from '../../common/keyed-mutex.js'
 import { shorten } from '../../common/text.js'
 import { isShared } from '../../common/topics.js'
-import type { Turns } from '../../common/turns.js'
 import { Change } from '../../persistence/change.js'
 import type { Due } from '../../persistence/due-index.js'
 import { under } from '../../persistence/keys.js'
@@ -20,17 +20,17 @@ interface Parts {
   runtime: Runtime
   dispatcher: Dispatcher
   sessions: Sessions
-  turns: Turns
+  clientMutex: KeyedMutex
 }
 
 /** Clears out what ended sessions have left, and the messages that have expired in the queues of others. */
 export function startSweeps(parts: Parts): void {
-  const { runtime, sessions, turns } = parts
+  const { runtime, sessions, clientMutex } = parts
   const { store, due } = runtime
   due.handlers.set(PURGE, (entry) => purgeSession(parts, entry))
   due.handlers.set(QUEUE_EXPIRY, async (entry) => {
     const clientId = (await sessions.recordAt(entry.id))?.clientId ?? ''
-    await turns.take(clientId, async () => {
+    await clientMutex.run(clientId, async () => {
       const change = due.remove(new Change(), entry)
       const session = sessions.stored(clientId)
       const next = session && (await dropExpired(runtime, session))

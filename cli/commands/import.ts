@@ -1,5 +1,5 @@
 import type { Command } from 'commander'
-import type { ImportResult, Outcome } from '../../api/routes/import.js'
+import type { ImportResult, ImportVerdict } from '../../api/routes/import.js'
 import { programName } from '../banner.js'
 import { type ClientOptions, clientCommand, connect } from '../client/connect.js'
 import { report, shellWord, table } from '../client/output.js'
@@ -53,7 +53,7 @@ export function addImport(program: Command): void {
 
 function summaryOf(installation: Installation, result: ImportResult, dryRun: boolean): Summary {
   const { files, users, anonymous, bridges, settings } = installation
-  const explain = (outcome: Outcome | undefined, at: Place): void => {
+  const explain = (outcome: ImportVerdict | undefined, at: Place): void => {
     if (outcome?.reason) files.remark(at, outcome.reason)
   }
   for (const [index, { at }] of users.entries()) explain(result.users[index], at)
@@ -73,7 +73,7 @@ function summaryOf(installation: Installation, result: ImportResult, dryRun: boo
 function describe(summary: Summary): string[] {
   const { dryRun, files, users, roles, anonymous, bridges, retained, settings, notCarriedOver } = summary
   const words = { created: dryRun ? 'to be made' : 'made', unchanged: 'already there', skipped: 'LEFT OUT, see below' }
-  const row = (kind: string, { name, status, role }: Outcome): string[] => [kind, name, role ?? '', words[status]]
+  const row = (kind: string, { name, status, role }: ImportVerdict): string[] => [kind, name, role ?? '', words[status]]
   const rows = [
     ...users.map((user) => row('user', user)),
     ...roles.map((name) => row('role', { name, status: 'created' })),

@@ -4,7 +4,7 @@ import type { SessionUpdate } from '../../broker/sessions/session.js'
 import { recordKey, SESSION_RECORDS, type SessionRecord } from '../../broker/sessions/session-keys.js'
 import { readSubscriptions } from '../../broker/sessions/subscriptions.js'
 import { isRefusal } from '../../common/errors.js'
-import { Turns } from '../../common/turns.js'
+import { KeyedMutex } from '../../common/keyed-mutex.js'
 import { under } from '../../persistence/keys.js'
 import { jsonOf } from '../../persistence/store.js'
 import { FeedChannel } from '../../runtime/feed-channel.js'
@@ -15,7 +15,7 @@ const RETRY_MS = 200
 /** Every node knows every persistent session, since any of them may have to queue a message for it. */
 export class SessionMirror {
   readonly #parts: BrokerParts
-  readonly #turns = new Turns()
+  readonly #mutex = new KeyedMutex()
   /** By client id, whether a session that is being read has changed meanwhile. */
   readonly #isOutdated = new Map<string, boolean>()
   /** The client ids whose sessions have changed while the broker was loading them. */
@@ -84,7 +84,7 @@ export class SessionMirror {
 
   /** A session is several records, so one that changes during the reading is read again. */
   readonly #reread = (clientId: string): Promise<void> =>
-    this.#turns.take(clientId, async () => {
+    this.#mutex.run(clientId, async () => {
       const { runtime, sessions } = this.#parts
       const { store, nodes } = runtime
       try {

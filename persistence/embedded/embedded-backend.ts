@@ -17,9 +17,9 @@ import type { Write } from '../change.js'
 import { unwritableFolder } from '../data-folder.js'
 import { type Database, openDatabase, UNMAP_AFTER_BYTES, writeBatch } from './database.js'
 import { damageOf } from './file-check.js'
-import { type Outcome, resolveCommits, type Stored } from './outcomes.js'
 import { Reserve } from './reserve.js'
 import { DATA_FILE, damaged, journalPath, storePath, takeStoreFolder } from './store-folder.js'
+import { resolveCommits, type Stored, type Update } from './updates.js'
 import { readSnapshot, replaceEntries } from './whole-store.js'
 
 const EMPTY = Buffer.alloc(0)
@@ -138,13 +138,13 @@ export class EmbeddedBackend implements Backend, Stored {
 
   async write(commits: readonly (readonly Write[])[], useReserve = false): Promise<Receipt> {
     while (this.#unmapping) await this.#unmapping
-    const { outcomes, ...receipt } = await runSliced(resolveCommits(commits, this), this.pause)
-    await this.store([...outcomes.values()], useReserve)
+    const { updates, ...receipt } = await runSliced(resolveCommits(commits, this), this.pause)
+    await this.store([...updates.values()], useReserve)
     return receipt
   }
 
   /** One transaction, which is on disk when this resolves. */
-  async store(outcomes: Outcome[], useReserve: boolean): Promise<void> {
+  async store(updates: Update[], useReserve: boolean): Promise<void> {
     if (this.#needsRefill && !useReserve) {
       this.#needsRefill = false
       await this.#reserve?.fill()
@@ -153,7 +153,7 @@ export class EmbeddedBackend implements Backend, Stored {
     while (this.#unmapping) await this.#unmapping
     this.#isWriting = true
     try {
-      await this.#commit(outcomes, useReserve)
+      await this.#commit(updates, useReserve)
     } finally {
       this.#isWriting = false
     }
@@ -194,12 +194,12 @@ export class EmbeddedBackend implements Backend, Stored {
   }
 
   /** The reserve goes in small steps, since what the file has once taken it never gives back. */
-  async #commit(outcomes: Outcome[], useReserve: boolean): Promise<void> {
+  async #commit(updates: Update[], useReserve: boolean): Promise<void> {
     for (let step = FIRST_RELEASE_BYTES; ; step *= 2) {
       const db = this.#db
       try {
         return await writeBatch(db, () => {
-          for (const { key, value, version } of outcomes) {
+          for (const { key, value, version } of updates) {
             this.#bytesSinceMapping += key.length + (value?.length ?? 0)
             if (value === undefined) void db.remove(key)
             else void db.put(key, value, version)

@@ -1,7 +1,7 @@
 import { crc32 } from 'node:zlib'
 import type { Sliced } from '../../common/slices.js'
 import { WRITES_A_STEP } from '../backend.js'
-import { type Outcomes, removal } from './outcomes.js'
+import { removal, type Updates } from './updates.js'
 
 /*
  * A file is its title and then records. A record's head has five numbers of four bytes: the checksum of all that follows
@@ -40,15 +40,15 @@ export interface JournalRecord extends Place {
 }
 
 /** The result is in `buffer` if it fits there. */
-export function* encodeRecord(outcomes: Outcomes, place: Place, buffer: Buffer): Sliced<Buffer> {
+export function* encodeRecord(updates: Updates, place: Place, buffer: Buffer): Sliced<Buffer> {
   let most = HEAD_BYTES
-  for (const { key, value = '' } of outcomes.values()) {
+  for (const { key, value = '' } of updates.values()) {
     most += ITEM_HEAD_BYTES + key.length + value.length * (typeof value === 'string' ? 3 : 1)
   }
   const record = most <= buffer.length ? buffer : Buffer.allocUnsafeSlow(most)
   let end = HEAD_BYTES
   let done = 0
-  for (const { key, value = '', version } of outcomes.values()) {
+  for (const { key, value = '', version } of updates.values()) {
     const valueStart = end + ITEM_HEAD_BYTES + record.write(key, end + ITEM_HEAD_BYTES, 'latin1')
     const length =
       value.length && (typeof value === 'string' ? record.write(value, valueStart) : value.copy(record, valueStart))
@@ -113,18 +113,18 @@ export function* firstLayoutBodies(file: Buffer, { run, generation }: Position):
   }
 }
 
-export function decodeBody(body: Buffer): Outcomes {
-  const outcomes: Outcomes = new Map()
+export function decodeBody(body: Buffer): Updates {
+  const updates: Updates = new Map()
   for (let start = 0; start < body.length; ) {
     const valueStart = start + ITEM_HEAD_BYTES + body.readUInt16BE(start)
     const end = valueStart + body.readUInt32BE(start + 8)
     const version = body.readUIntBE(start + 2, 6)
     const key = body.toString('latin1', start + ITEM_HEAD_BYTES, valueStart)
-    outcomes.set(
+    updates.set(
       key,
       version === 0 ? removal(key) : { key, value: body.subarray(valueStart, end), version, isNew: false },
     )
     start = end
   }
-  return outcomes
+  return updates
 }

@@ -3,11 +3,11 @@ import { join } from 'node:path'
 import { SetupError } from '../../common/errors.js'
 import type { Log } from '../../common/log.js'
 import { decodeBody, findRecords, firstLayoutBodies, LAYOUT, type Position, TITLE } from './journal-format.js'
-import type { Outcomes } from './outcomes.js'
 import { DATA_FILE, damaged, journalPath } from './store-folder.js'
+import type { Updates } from './updates.js'
 
 /** The batches that a database lacks, in order. Throws if some that had been synced cannot be read. */
-export function readJournal(folder: string, from: Position, log: Log): Outcomes[] {
+export function readJournal(folder: string, from: Position, log: Log): Updates[] {
   const generations = [from.generation, from.generation + 1]
   if (from.layout === undefined) {
     return generations.flatMap((generation) => {
@@ -19,7 +19,7 @@ export function readJournal(folder: string, from: Position, log: Log): Outcomes[
   }
   if (from.layout > LAYOUT) throw new SetupError(`The journal in ${folder} is from a newer release. Run that one`)
 
-  const batches: Outcomes[] = []
+  const batches: Updates[] = []
   const torn: { file: string; offset: number }[] = []
   let before: number | undefined
   for (const generation of generations) {

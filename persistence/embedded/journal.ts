@@ -3,8 +3,8 @@ import { closeSync, constants, fdatasync, openSync, rmSync, writeSync } from 'no
 import { runSliced } from '../../common/slices.js'
 import { syncFolder } from '../data-folder.js'
 import { BUFFER_BYTES, encodeRecord, LAYOUT, type Position, TITLE } from './journal-format.js'
-import type { Outcomes } from './outcomes.js'
 import { journalPath } from './store-folder.js'
+import type { Updates } from './updates.js'
 
 /**
  * Makes batches durable with one sequential write each. Two files take turns, one for each generation, and are
@@ -52,7 +52,7 @@ export class Journal {
   }
 
   /** After a failure, the generation must not be appended to again. */
-  async append(outcomes: Outcomes): Promise<void> {
+  async append(updates: Updates): Promise<void> {
     const place = {
       run: this.#run,
       generation: this.#generation,
@@ -60,7 +60,7 @@ export class Journal {
       offset: TITLE.length + this.bytes,
     }
     const file = this.#files[place.generation % 2] as number
-    const record = await runSliced(encodeRecord(outcomes, place, this.#buffer))
+    const record = await runSliced(encodeRecord(updates, place, this.#buffer))
     // This only copies to the system's cache, which costs less than handing it to a thread. The sync is what waits.
     writeAt(file, record, place.offset)
     this.bytes += record.length

@@ -1,9 +1,9 @@
 import { statfs } from 'node:fs/promises'
 import { join } from 'node:path'
 import { messageOf } from '../../common/errors.js'
+import { KeyedMutex } from '../../common/keyed-mutex.js'
 import type { Log } from '../../common/log.js'
 import { runSliced } from '../../common/slices.js'
-import { Turns } from '../../common/turns.js'
 import type { Backend, Entry, RangePage, RangeQuery, Receipt, Span } from '../backend.js'
 import type { Write } from '../change.js'
 import { PROBE_KEY } from '../probe.js'
@@ -11,9 +11,9 @@ import { EmbeddedBackend, pageOf } from './embedded-backend.js'
 import { Journal } from './journal.js'
 import type { Position } from './journal-format.js'
 import { readJournal } from './journal-reader.js'
-import { type Outcome, type Outcomes, removal, resolveCommits, type Stored } from './outcomes.js'
 import { RecentWrites } from './recent-writes.js'
 import { DATA_FILE, damaged, storePath } from './store-folder.js'
+import { removal, resolveCommits, type Stored, type Update, type Updates } from './updates.js'
 
 /** Below every key of the store's own, so it is in no range and no backup. While it is there, so must the journal be. */
 const POSITION_KEY = '\x1fjournal'
@@ -51,7 +51,7 @@ export class JournaledBackend implements Backend, Stored {
   readonly #failing = new Set<string>()
   readonly #recent = new RecentWrites()
   /** A write and the start of a checkpoint exclude each other. */
-  readonly #turns = new Turns()
+  readonly #mutex = new KeyedMutex()
   #checkpointing: Promise<void> | undefined
   /** Whether the journal may hold a batch that the database lacks. */
   #isAhead = false
@@ -61,7 +61,7 @@ export class JournaledBackend implements Backend, Stored {
 
   static async open(folder: string, log: Log): Promise<JournaledBackend> {
     const path = storePath(folder)
-    let batches: Outcomes[] = []
+    let batches: Updates[] = []
     const check = async (base: EmbeddedBackend): Promise<void> => {
       const position = await base.get(POSITION_KEY)
       if (position) batches = readJournal(path, positionIn(position, path), log)
@@ -70,18 +70,18 @@ export class JournaledBackend implements Backend, Stored {
     return new JournaledBackend(path, base, batches, log)
   }
 
-  private constructor(path: string, base: EmbeddedBackend, batches: Outcomes[], log: Log) {
+  private constructor(path: string, base: EmbeddedBackend, batches: Updates[], log: Log) {
     this.#path = path
     this.#base = base
     this.#log = log
     this.#journal = new Journal(path)
-    for (const outcomes of batches) this.#recent.add(outcomes)
+    for (const updates of batches) this.#recent.add(updates)
     this.#isAhead = !this.#recent.isEmpty
   }
 
   get(key: string): Promise<Entry | undefined> {
-    const outcome = this.#recent.get(key)
-    return outcome ? Promise.resolve(entryOf(outcome)) : this.#base.get(key)
+    const update = this.#recent.get(key)
+    return update ? Promise.resolve(entryOf(update)) : this.#base.get(key)
   }
 
   async range(query: RangeQuery): Promise<RangePage> {
@@ -100,29 +100,29 @@ export class JournaledBackend implements Backend, Stored {
   }
 
   hasVersion(key: string, version: number): boolean {
-    const outcome = this.#recent.get(key)
-    return outcome ? outcome.version === version : this.#base.hasVersion(key, version)
+    const update = this.#recent.get(key)
+    return update ? update.version === version : this.#base.hasVersion(key, version)
   }
 
   counter(key: string): number {
-    const outcome = this.#recent.get(key)
-    return outcome ? Number(outcome.value ?? 0) : this.#base.counter(key)
+    const update = this.#recent.get(key)
+    return update ? Number(update.value ?? 0) : this.#base.counter(key)
   }
 
   write(commits: readonly (readonly Write[])[], useReserve = false): Promise<Receipt> {
-    return this.#turns.take('', async () => {
+    return this.#mutex.run('', async () => {
       if (this.#journal.bytes > MOST_BYTES) await this.#checkpointing
       // Not right after the write that filled it, whose messages go out first.
       if (this.#journal.bytes > CHECKPOINT_BYTES) this.#startCheckpoint()
       if (!this.#isUsable && !useReserve && performance.now() >= this.#retryAt) await this.#tryJournal()
       while (this.#base.unmapping) await this.#base.unmapping
-      const { outcomes, ...receipt } = await runSliced(resolveCommits(commits, this), this.#base.pause)
+      const { updates, ...receipt } = await runSliced(resolveCommits(commits, this), this.#base.pause)
       if (
-        outcomes.size > 0 &&
-        !(this.#isUsable && !useReserve && suitsJournal(outcomes) && (await this.#append(outcomes)))
+        updates.size > 0 &&
+        !(this.#isUsable && !useReserve && suitsJournal(updates) && (await this.#append(updates)))
       ) {
         await this.#catchUp()
-        await this.#base.store([...outcomes.values()], useReserve)
+        await this.#base.store([...updates.values()], useReserve)
       }
       return receipt
     })
@@ -158,27 +158,27 @@ export class JournaledBackend implements Backend, Stored {
       await this.#catchUp({ force: isUsed })
       if (isUsed) this.#journal.remove()
     }
-    await this.#turns.take('', empty).catch(() => {})
+    await this.#mutex.run('', empty).catch(() => {})
     clearTimeout(this.#timer)
     await this.#base.close()
   }
 
   /** Returns false if the journal has failed, in which case the database decides. */
-  async #append(outcomes: Outcomes): Promise<boolean> {
+  async #append(updates: Updates): Promise<boolean> {
     this.#isAhead = true
     try {
-      await this.#journal.append(outcomes)
+      await this.#journal.append(updates)
       this.#failing.delete(APPEND_FAILED)
     } catch (error) {
       this.#report(APPEND_FAILED, error)
       this.#suspend()
       return false
     }
-    if (outcomes.size > LARGE_BATCH_KEYS) await runSliced(this.#recent.addLarge(outcomes))
-    else this.#recent.add(outcomes)
+    if (updates.size > LARGE_BATCH_KEYS) await runSliced(this.#recent.addLarge(updates))
+    else this.#recent.add(updates)
     this.#timer ??= setTimeout(() => {
       this.#timer = undefined
-      void this.#turns.take('', async () => this.#startCheckpoint())
+      void this.#mutex.run('', async () => this.#startCheckpoint())
     }, CHECKPOINT_MS).unref()
     return true
   }
@@ -225,7 +225,7 @@ export class JournaledBackend implements Backend, Stored {
 
   /** Runs `use` while the database has everything, and nothing is written. */
   #caughtUp<Result>(use: () => Promise<Result>): Promise<Result> {
-    return this.#turns.take('', () => this.#catchUp().then(use))
+    return this.#mutex.run('', () => this.#catchUp().then(use))
   }
 
   async #catchUp({ force = false } = {}): Promise<void> {
@@ -242,14 +242,14 @@ export class JournaledBackend implements Backend, Stored {
 
   /** A crash between its transactions does no harm: the position moves with the last, and the journal is read again. */
   async #checkpoint(): Promise<void> {
-    const { outcomes, forget } = this.#recent.seal()
+    const { updates, forget } = this.#recent.seal()
     const position = this.#journal.rotate()
     const moved = position && { key: POSITION_KEY, value: JSON.stringify(position), version: 1, isNew: false }
-    const all = outcomes.concat([moved ?? removal(POSITION_KEY)])
+    const all = updates.concat([moved ?? removal(POSITION_KEY)])
     try {
       for (let start = 0; start < all.length; start += CHECKPOINT_KEYS) {
         // All of it has been acknowledged, so it may use the reserve.
-        await this.#base.store(all.slice(start, start + CHECKPOINT_KEYS), outcomes.length > 0)
+        await this.#base.store(all.slice(start, start + CHECKPOINT_KEYS), updates.length > 0)
       }
     } catch (error) {
       this.#report(CHECKPOINT_FAILED, error)
@@ -272,7 +272,7 @@ export class JournaledBackend implements Backend, Stored {
     keys: string[],
     { reverse, keysOnly }: RangeQuery,
   ): Generator<Entry | undefined> {
-    const recent = (key: string): Entry | undefined => entryOf(this.#recent.get(key) as Outcome, keysOnly)
+    const recent = (key: string): Entry | undefined => entryOf(this.#recent.get(key) as Update, keysOnly)
     let next = 0
     for (const entry of stored) {
       for (
@@ -297,17 +297,17 @@ function positionIn({ value }: Entry, path: string): Position {
   }
 }
 
-function entryOf({ key, value, version }: Outcome, keysOnly = false): Entry | undefined {
+function entryOf({ key, value, version }: Update, keysOnly = false): Entry | undefined {
   if (value === undefined) return undefined
   return keysOnly ? { key, value: EMPTY, version: 0 } : { key, value: Buffer.from(value), version }
 }
 
 /** Keys under `meta/` go straight to the database: an older release reads the format there, and an outage's probe tests its room. */
-function suitsJournal(outcomes: Outcomes): boolean {
+function suitsJournal(updates: Updates): boolean {
   let bytes = 0
-  for (const { key, value = '' } of outcomes.values()) {
+  for (const { key, value = '' } of updates.values()) {
     if (key.startsWith('meta/') && key !== PROBE_KEY) return false
     bytes += value.length
   }
-  return bytes < LARGE_BATCH_BYTES + outcomes.size * SMALL_VALUE_BYTES
+  return bytes < LARGE_BATCH_BYTES + updates.size * SMALL_VALUE_BYTES
 }

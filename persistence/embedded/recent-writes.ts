@@ -1,6 +1,6 @@
 import type { Sliced } from '../../common/slices.js'
 import { type Span, WRITES_A_STEP } from '../backend.js'
-import type { Outcome, Outcomes } from './outcomes.js'
+import type { Update, Updates } from './updates.js'
 
 /** Up to this many new keys are put in their places one by one; more are sorted in. */
 const FEW_KEYS = 32
@@ -8,27 +8,27 @@ const FEW_KEYS = 32
 /** The keys that have one first level. They are sorted only when a range of them is read, which for most is never. */
 interface Family {
   name: string
-  outcomes: Outcome[]
-  /** The keys of the first so many outcomes. */
+  updates: Update[]
+  /** The keys of the first so many updates. */
   sorted: string[]
 }
 
 /** The writes of one stretch of the journal. */
 class Generation {
-  readonly byKey = new Map<string, Outcome>()
+  readonly byKey = new Map<string, Update>()
   /** By the length of the name and its first letter, which are had without making a string. */
   readonly #families = new Map<number, Family[]>()
 
-  set(outcome: Outcome): void {
-    const { key, value, version } = outcome
+  set(update: Update): void {
+    const { key, value, version } = update
     const known = this.byKey.get(key)
     if (known) {
       known.value = value
       known.version = version
       return
     }
-    this.byKey.set(key, outcome)
-    this.#familyOf(key).outcomes.push(outcome)
+    this.byKey.set(key, update)
+    this.#familyOf(key).updates.push(update)
   }
 
   families(): Family[] {
@@ -50,7 +50,7 @@ class Generation {
     const mark = length * 128 + key.charCodeAt(0)
     const alike = this.#families.get(mark) ?? []
     for (const family of alike) if (key.startsWith(family.name)) return family
-    const family = { name: key.slice(0, length), outcomes: [], sorted: [] }
+    const family = { name: key.slice(0, length), updates: [], sorted: [] }
     this.#families.set(mark, [...alike, family])
     return family
   }
@@ -65,22 +65,22 @@ export class RecentWrites {
     return this.#generations.every(({ byKey }) => byKey.size === 0)
   }
 
-  get(key: string): Outcome | undefined {
-    let outcome: Outcome | undefined
-    for (const { byKey } of this.#generations) outcome ??= byKey.get(key)
-    return outcome
+  get(key: string): Update | undefined {
+    let update: Update | undefined
+    for (const { byKey } of this.#generations) update ??= byKey.get(key)
+    return update
   }
 
-  add(outcomes: Outcomes): void {
+  add(updates: Updates): void {
     const current = this.#generations[0] as Generation
-    for (const outcome of outcomes.values()) current.set(outcome)
+    for (const update of updates.values()) current.set(update)
   }
 
   /** A batch that takes long to add gets a generation of its own, so that readers see none of it until they see all. */
-  *addLarge(outcomes: Outcomes): Sliced<void> {
+  *addLarge(updates: Updates): Sliced<void> {
     const generation = new Generation()
-    for (const outcome of outcomes.values()) {
-      generation.set(outcome)
+    for (const update of updates.values()) {
+      generation.set(update)
       if (generation.byKey.size % WRITES_A_STEP === 0) yield
     }
     this.#generations.unshift(generation)
@@ -90,13 +90,13 @@ export class RecentWrites {
    * All so far, for a checkpoint: oldest generation first, and family by family, as neighbours in the database are.
    * Keys that have come and gone are left out. All stay readable until `forget` is called.
    */
-  seal(): { outcomes: Outcome[]; forget: () => void } {
+  seal(): { updates: Update[]; forget: () => void } {
     const sealed = this.#generations.filter(({ byKey }) => byKey.size > 0)
     this.#generations = [new Generation(), ...sealed]
     const families = sealed.reverse().flatMap((generation) => generation.families())
-    const all = ([] as Outcome[]).concat(...families.map(({ outcomes }) => outcomes))
+    const all = ([] as Update[]).concat(...families.map(({ updates }) => updates))
     return {
-      outcomes: all.filter(({ isNew, value }) => !isNew || value !== undefined),
+      updates: all.filter(({ isNew, value }) => !isNew || value !== undefined),
       forget: () => {
         this.#generations = this.#generations.filter((generation) => !sealed.includes(generation))
       },
@@ -111,8 +111,8 @@ export class RecentWrites {
 }
 
 function sortedKeys(family: Family): string[] {
-  const { sorted, outcomes } = family
-  const added = outcomes.slice(sorted.length).map(({ key }) => key)
+  const { sorted, updates } = family
+  const added = updates.slice(sorted.length).map(({ key }) => key)
   if (added.length > FEW_KEYS) family.sorted = sorted.concat(added).sort()
   else for (const key of added) sorted.splice(firstFrom(sorted, key), 0, key)
   return family.sorted

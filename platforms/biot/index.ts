@@ -10,16 +10,16 @@ import { UsageSessions } from './usage/usage-sessions.js'
 export const platform: Platform = {
   name: 'biot',
 
-  async attach({ addDialect, start, http, runtime, broker, access, router, retention, deviceNews, zone }) {
+  async attach({ addDialect, start, http, runtime, broker, access, router, retention, deviceEvents, zone }) {
     const { principals, devices } = access
     const { shadows, messages } = router
     const biotShadows = new BiotShadows({ runtime, broker, principals, shadows })
     const usageSessions = new UsageSessions({ runtime, principals, devices, biotShadows, messages })
     const measurements = new Measurements({ runtime, messages, usageSessions })
 
-    usageSessions.changed.listen(({ sessionId, deviceId }) => deviceNews.emit('sessions', sessionId, deviceId))
+    usageSessions.changed.listen(({ sessionId, deviceId }) => deviceEvents.emit('sessions', sessionId, deviceId))
     measurements.added.listen(([{ sessionId, deviceId }, measurement]) =>
-      deviceNews.emit('measurements', { sessionId, ...measurement }, deviceId),
+      deviceEvents.emit('measurements', { sessionId, ...measurement }, deviceId),
     )
     devices.afterCreate(({ name }) => biotShadows.prepareEnvironment(name))
     retention.add((cutoff) => measurements.sweep(cutoff))

@@ -3,7 +3,7 @@ import type { BrokerPort, Message, Peer, Tracker } from '../../broker/port.js'
 import { SECOND } from '../../common/clock.js'
 import { isRefusal, Refusal } from '../../common/errors.js'
 import { type JsonObject, jsonBytes } from '../../common/json.js'
-import { Turns } from '../../common/turns.js'
+import { KeyedMutex } from '../../common/keyed-mutex.js'
 import { Change, retryOnConflict } from '../../persistence/change.js'
 import { metadataOf } from '../../router/shadows/document.js'
 import type { ShadowDraft } from '../../router/shadows/draft.js'
@@ -63,7 +63,7 @@ function signatureOf(desired: JsonObject | undefined): string {
 export class BiotShadows {
   readonly #parts: Parts
   readonly #told = new WeakMap<Peer, Map<string, Told>>()
-  readonly #turns = new Turns()
+  readonly #mutex = new KeyedMutex()
   readonly #deltas: FeedChannel<{ deviceId: string; told: Told; delta: object }>
 
   constructor(parts: Parts) {
@@ -163,7 +163,7 @@ export class BiotShadows {
       const { results } = await shadows.listNames(deviceId, { pageSize: Number.POSITIVE_INFINITY })
       for (const name of new Set([ENVIRONMENT, ...results])) await retryOnConflict(() => this.#remindOf(deviceId, name))
     }
-    this.#turns.take(deviceId, remindOfAll).catch((err) => {
+    this.#mutex.run(deviceId, remindOfAll).catch((err) => {
       if (!isRefusal(err)) runtime.log.error({ err, deviceId }, "Could not bring a device's shadows up to date")
       const stop = runtime.store.recovered.listen(() => {
         stop()
@@ -190,7 +190,7 @@ export class BiotShadows {
   /** So that a device finds its topics with a `get`, however soon after its registration. */
   async prepareEnvironment(deviceId: string): Promise<void> {
     if (this.#parts.principals.device(deviceId)?.dialect !== biot.name) return
-    await this.#turns.take(deviceId, () => retryOnConflict(() => this.#remindOf(deviceId, ENVIRONMENT)))
+    await this.#mutex.run(deviceId, () => retryOnConflict(() => this.#remindOf(deviceId, ENVIRONMENT)))
   }
 
   #tell(peer: Peer, told: Told, message: Message, tracker: Tracker): void {

@@ -3,10 +3,10 @@ import type { Audit } from '../../access/audit.js'
 import type { BrokerPort, Request } from '../../broker/port.js'
 import { isRefusal, Refusal } from '../../common/errors.js'
 import { isObject, type Json, type JsonObject, jsonBytes, memberText } from '../../common/json.js'
+import { KeyedMutex } from '../../common/keyed-mutex.js'
 import { WrittenTime } from '../../common/shapes.js'
 import { decodeText, shorten } from '../../common/text.js'
 import { isoTime, readTime } from '../../common/time.js'
-import { Turns } from '../../common/turns.js'
 import { Type } from '../../common/typebox.js'
 import { checker } from '../../common/validation.js'
 import { Change } from '../../persistence/change.js'
@@ -52,7 +52,7 @@ interface Call {
 /** neo's three MQTT requests: schedule, list and delete. */
 export class ScheduleRequests {
   readonly #parts: Parts
-  readonly #turns = new Turns()
+  readonly #mutex = new KeyedMutex()
 
   constructor(parts: Parts) {
     this.#parts = parts
@@ -67,7 +67,7 @@ export class ScheduleRequests {
   #serve(stem: string, handle: (call: Call) => Promise<unknown>): void {
     // A sender's list must show what it scheduled just before.
     this.#parts.broker.intercept(`${stem}/req`, (request) =>
-      this.#turns.take(request.sender.name, () => this.#answer(request, `${stem}/res`, handle)),
+      this.#mutex.run(request.sender.name, () => this.#answer(request, `${stem}/res`, handle)),
     )
   }
 

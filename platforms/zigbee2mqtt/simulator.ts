@@ -82,9 +82,9 @@ export class GatewaySimulator extends SimulatedFirmware {
     this.send(`${this.name}/bridge/devices`, [coordinator, ...list], true)
   }
 
-  publish(device: ZigbeeDevice, news: JsonObject = {}): void {
+  publish(device: ZigbeeDevice, changes: JsonObject = {}): void {
     this.send(`${this.name}/${device.name}`, {
-      ...Object.assign(device.state, news),
+      ...Object.assign(device.state, changes),
       linkquality: 90 + (this.#messages++ % 20),
     })
   }

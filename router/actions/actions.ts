@@ -203,10 +203,10 @@ export class Actions {
 
   async #publish(change: Change, actor: Actor, publish: Publish, occasion: Occasion): Promise<Performance> {
     const { broker, commands } = this.#parts
-    const { source, dueAt, patienceSeconds } = occasion
+    const { source, dueAt, graceSeconds } = occasion
     checkPublish(actor, publish)
     const message = { ...publishedMessage(publish), isQuiet: publish.isQuiet || source.reactionId !== undefined }
-    const queued = this.#asCommand(actor, publish, message, patienceSeconds)
+    const queued = this.#asCommand(actor, publish, message, graceSeconds)
     if (queued && !(await hasGateway(this.#parts, queued.device, message.topic)))
       return {
         commandId: (await commands.stage(change, queued.permit, queued.device.name, { source, dueAt })).commandId,
@@ -221,7 +221,7 @@ export class Actions {
     actor: Actor,
     publish: Publish,
     { topic, payload: bytes, isQuiet = false }: Message,
-    patienceSeconds?: number,
+    graceSeconds?: number,
   ): { permit: Permit; device: Device } | undefined {
     const { principals, dialects, commands } = this.#parts
     const addressee = dialects.addresseeOf(topic)
@@ -234,7 +234,7 @@ export class Actions {
     const type = shorten(named, 63).replace(/[^\w.:-]/g, '_')
     // A dead connection can swallow it for minutes, and it must then still go to the next one.
     const { properties } = publish
-    const seconds = patienceSeconds && Math.min(patienceSeconds, properties?.messageExpiryInterval ?? patienceSeconds)
+    const seconds = graceSeconds && Math.min(graceSeconds, properties?.messageExpiryInterval ?? graceSeconds)
     const waits = { expireAfter: seconds, timeout: seconds }
     const options = { completeOn: 'delivery', retryCount: 0, ...waits } as const
     const verbatim = { topic, text: bytes.toString(), isQuiet, properties }

@@ -5,7 +5,7 @@ export interface Occasion {
   source: Source
   dueAt: number
   /** How long a publish to a device's command topic may wait for the device. */
-  patienceSeconds: number
+  graceSeconds: number
   /** For a command that names no target. */
   aboutDevice?: string | undefined
   /** What a reaction has heard. One that watches a device has no topic. */

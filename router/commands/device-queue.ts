@@ -1,8 +1,8 @@
 import type { Actors } from '../../access/actors.js'
 import type { Device } from '../../access/principals.js'
 import { isRefusal } from '../../common/errors.js'
+import type { Pacer } from '../../common/pacer.js'
 import type { Signal } from '../../common/signal.js'
-import type { Trickle } from '../../common/trickle.js'
 import { Change, retryOnConflict } from '../../persistence/change.js'
 import type { Versioned } from '../../persistence/store.js'
 import type { OfferRequest } from '../dialects/fetching.js'
@@ -27,7 +27,7 @@ export interface QueueParts extends SenderParts {
   /** Fires with the id of a device whose offers this node now knows to have changed. */
   offersChanged: Signal<[string]>
   /** For waking the queues of a batch. */
-  trickle: Trickle
+  pacer: Pacer
 }
 
 interface Pending {
@@ -65,7 +65,7 @@ export class DeviceQueue {
 
   /** Adds a new command to someone else's commit. If it is next in line, that commit sends it, which saves an update. */
   add(change: Change, device: Device, draft: Command): Command {
-    const { runtime, records, trickle } = this.#parts
+    const { runtime, records, pacer } = this.#parts
     const now = runtime.clock.now()
     const peer = this.#hasNoneAhead(now) ? this.sender.listenerAtOnce(device, draft, now) : undefined
     const first = peer ? advance(draft, { kind: 'sent', via: peer.info.sessionIdentifier }, now) : draft
@@ -80,7 +80,7 @@ export class DeviceQueue {
       if (peer || draft.turn || draft.follows) return
       // With a key it has work to do even where it cannot be sent.
       const wake = (): void => (keysOf(draft).length > 0 && !this.open.isHeld ? this.report({}) : this.wake())
-      if (draft.source?.batchId) trickle.run(wake)
+      if (draft.source?.batchId) pacer.run(wake)
       else wake()
     })
     if (peer) this.sender.send(change, command, peer)

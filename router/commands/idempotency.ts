@@ -1,6 +1,6 @@
 import type { Actor } from '../../access/actors.js'
 import { DAY } from '../../common/clock.js'
-import { Turns } from '../../common/turns.js'
+import { KeyedMutex } from '../../common/keyed-mutex.js'
 import { Change, retryOnConflict } from '../../persistence/change.js'
 import { keyPart } from '../../persistence/keys.js'
 import type { Runtime } from '../../runtime/runtime.js'
@@ -17,7 +17,7 @@ interface Request<Made> {
 /** Remembers what each user's Idempotency-Key made, for as long as history is kept. */
 export class Idempotency {
   readonly #runtime: Runtime
-  readonly #turns = new Turns()
+  readonly #mutex = new KeyedMutex()
 
   constructor(runtime: Runtime) {
     this.#runtime = runtime
@@ -43,7 +43,7 @@ export class Idempotency {
       return made
     }
     const id = `${actor.uid}/${kind}/${keyPart(key)}`
-    return this.#turns.take(id, () =>
+    return this.#mutex.run(id, () =>
       retryOnConflict(async () => {
         const earlier = await store.get(PREFIX + id)
         if (earlier) return recall(earlier.value.toString())

@@ -186,12 +186,12 @@ function overtake(command: Command, note: string, now: number): Command {
 
 function takeEvidence(
   command: Command,
-  news: Record<string, ControlProgress>,
+  progress: Record<string, ControlProgress>,
   isMoving: boolean,
   now: number,
 ): Command {
   if (command.attempts === 0 || (!isOpen(command) && !wasGivenUp(command))) return command
-  const next = { ...command, controls: { ...command.controls, ...news } }
+  const next = { ...command, controls: { ...command.controls, ...progress } }
   const data = confirmationOf(next)
   if (data) return takeAnswer(next, { kind: 'succeeded', status: 'confirmed', data }, now)
   return isMoving ? takeAnswer(next, { kind: 'progressed', status: 'moving' }, now) : next

@@ -2,8 +2,8 @@ import { setImmediate as nextTurn } from 'node:timers/promises'
 import type { Audit } from '../../access/audit.js'
 import { SECOND } from '../../common/clock.js'
 import { isRefusal } from '../../common/errors.js'
+import { KeyedMutex } from '../../common/keyed-mutex.js'
 import type { Signal } from '../../common/signal.js'
-import { Turns } from '../../common/turns.js'
 import { Change, retryOnConflict } from '../../persistence/change.js'
 import { under } from '../../persistence/keys.js'
 import { lastLevel } from '../../persistence/listing.js'
@@ -36,7 +36,7 @@ interface Parts {
  */
 export class Rollouts {
   readonly #parts: Parts
-  readonly #runs = new Turns()
+  readonly #runs = new KeyedMutex()
   /** By batch, a run that has not begun, and so will see whatever has happened until now. */
   readonly #planned = new Map<string, Promise<void>>()
   #isStopped = false
@@ -101,7 +101,7 @@ export class Rollouts {
   #run(batchId: string): Promise<void> {
     const run =
       this.#planned.get(batchId) ??
-      this.#runs.take(batchId, async () => {
+      this.#runs.run(batchId, async () => {
         await nextTurn()
         this.#planned.delete(batchId)
         while (!this.#isStopped && (await retryOnConflict(() => this.#step(batchId)))) await nextTurn()

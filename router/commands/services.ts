@@ -1,8 +1,8 @@
 import type { AccessControl } from '../../access/access.js'
 import type { BrokerPort } from '../../broker/port.js'
 import { type Feature, inOrder } from '../../common/feature.js'
+import { Pacer } from '../../common/pacer.js'
 import { Signal } from '../../common/signal.js'
-import { Trickle } from '../../common/trickle.js'
 import { LatestValues } from '../../runtime/latest-values.js'
 import type { Retention } from '../../runtime/retention.js'
 import type { Runtime } from '../../runtime/runtime.js'
@@ -76,7 +76,7 @@ export function createCommandServices(parts: Parts): CommandServices & Feature {
   const publisher = new CommandPublisher({ ...parts, principals, signer })
   const lastSent = new LatestValues<number>(runtime, 'last-sent')
   const offersChanged = new Signal<[string]>()
-  const waking = { changed, offersChanged, trickle: new Trickle(WAKES_PER_TURN) }
+  const waking = { changed, offersChanged, pacer: new Pacer(WAKES_PER_TURN) }
   const queues = new Queues({ ...parts, ...waking, actors, principals, publisher, lastSent, records })
   const retryPolicies = new RetryPolicies(runtime)
   const idempotency = new Idempotency(runtime)

@@ -1,7 +1,7 @@
 import type { Description } from '../../access/description.js'
 import type { Device, Principals } from '../../access/principals.js'
 import { own } from '../../common/json.js'
-import { Turns } from '../../common/turns.js'
+import { KeyedMutex } from '../../common/keyed-mutex.js'
 import { MAX_CONTROLS, workable } from './checks.js'
 import type { Described } from './firmware.js'
 
@@ -10,7 +10,7 @@ type Known = Partial<Description>
 /** Adds what a device's reports show it to have to its description, where no announcement has told that. */
 export class Learning {
   readonly #principals: Principals
-  readonly #turns = new Turns()
+  readonly #mutex = new KeyedMutex()
 
   constructor(principals: Principals) {
     this.#principals = principals
@@ -24,7 +24,7 @@ export class Learning {
       return isSame ? revised(current, learned) : undefined
     }
     // The reports of a burst mostly teach the same, and then need one write.
-    return this.#turns.take(device.name, async () => {
+    return this.#mutex.run(device.name, async () => {
       if (revise(this.#principals.get(device.name)))
         await this.#principals.update(device.name, (row) => revise(row) ?? row)
     })

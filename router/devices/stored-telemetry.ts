@@ -1,7 +1,7 @@
 import type { Principals } from '../../access/principals.js'
+import { KeyedMutex } from '../../common/keyed-mutex.js'
 import { PassingMap } from '../../common/passing-map.js'
 import { Signal } from '../../common/signal.js'
-import { Turns } from '../../common/turns.js'
 import { Change, VersionConflict } from '../../persistence/change.js'
 import type { Versioned } from '../../persistence/store.js'
 import { FeedChannel } from '../../runtime/feed-channel.js'
@@ -21,7 +21,7 @@ export class StoredTelemetry implements LatestTelemetry {
   readonly #runtime: Runtime
   readonly #principals: Principals
   readonly #updates: FeedChannel<string>
-  readonly #turns = new Turns()
+  readonly #mutex = new KeyedMutex()
   /** What this node last stored, which spares a read unless another has written since. */
   readonly #written = new Map<string, Versioned<Latest>>()
   /** What comes during a device's write shares the next one. */
@@ -36,7 +36,7 @@ export class StoredTelemetry implements LatestTelemetry {
 
   of(id: string): Promise<Latest | undefined> {
     this.#waiting.delete(id)
-    return this.#turns.take(id, async () => (await this.#runtime.store.getJson<Latest>(keyOf(id)))?.value)
+    return this.#mutex.run(id, async () => (await this.#runtime.store.getJson<Latest>(keyOf(id)))?.value)
   }
 
   add(id: string, update: Update): Promise<void> {
@@ -44,7 +44,7 @@ export class StoredTelemetry implements LatestTelemetry {
     waiting.updates.push(update)
     if (waiting.saved) return waiting.saved
     this.#waiting.set(id, waiting)
-    waiting.saved = this.#turns.take(id, () => {
+    waiting.saved = this.#mutex.run(id, () => {
       if (this.#waiting.get(id) === waiting) this.#waiting.delete(id)
       return this.#save(id, waiting.updates, 1)
     })

@@ -5,9 +5,9 @@ import { type Devices, RESERVED_IDS } from '../../access/devices.js'
 import type { Device } from '../../access/principals.js'
 import { Refusal } from '../../common/errors.js'
 import { heapHasRoom, noMemory } from '../../common/heap.js'
+import { KeyedMutex } from '../../common/keyed-mutex.js'
 import { quote } from '../../common/text.js'
 import { TopicTree } from '../../common/topic-tree.js'
-import { Turns } from '../../common/turns.js'
 import { Change, retryOnConflict } from '../../persistence/change.js'
 import { commandFilters, layered, stateFilters } from '../described/descriptions.js'
 import type { Discovery } from './discovery.js'
@@ -46,7 +46,7 @@ export function listedView({ entry, description, deviceId }: Listed): object {
 /** Offers what has been discovered, one entry for each physical device, and makes devices of it. */
 export class Adoption {
   readonly #parts: Parts
-  readonly #turns = new Turns()
+  readonly #mutex = new KeyedMutex()
 
   constructor(parts: Parts) {
     this.#parts = parts
@@ -91,7 +91,7 @@ export class Adoption {
     const { runtime, devices } = this.#parts
     if ((wish.keys === undefined) === !wish.all)
       throw new Refusal('invalid_request', 'Give either "keys" or "all": true', { field: 'keys' })
-    const adopted = await this.#turns.take('', () => retryOnConflict(() => this.#commit(actor, wish)))
+    const adopted = await this.#mutex.run('', () => retryOnConflict(() => this.#commit(actor, wish)))
     await runtime.nodes.appliedEverywhere()
     for (let start = 0; start < adopted.length; start += DEVICES_A_TURN)
       await Promise.all([

@@ -2,10 +2,10 @@ import { checkSees } from '../../access/actors.js'
 import type { Heard } from '../../broker/port.js'
 import { HOUR, SECOND } from '../../common/clock.js'
 import { isRefusal } from '../../common/errors.js'
+import { KeyedMutex } from '../../common/keyed-mutex.js'
 import { PassingMap } from '../../common/passing-map.js'
 import { quote } from '../../common/text.js'
 import { isoTime } from '../../common/time.js'
-import { Turns } from '../../common/turns.js'
 import { Change, retryOnConflict } from '../../persistence/change.js'
 import type { Due } from '../../persistence/due-index.js'
 import type { Runtime } from '../../runtime/runtime.js'
@@ -75,7 +75,7 @@ function hasMemory(reaction: Reaction): boolean {
  */
 export class Firings {
   readonly #parts: Parts
-  readonly #turns = new Turns()
+  readonly #mutex = new KeyedMutex()
   /** By topic, the round that has yet to begin. */
   readonly #open = new PassingMap<string, Round>()
   /** The reactions for which a change raises `guard_unknown`. */
@@ -108,7 +108,7 @@ export class Firings {
   #begin(topic: string): Round {
     const hearings: Hearing[] = []
     const done = new Promise<void>((resolve, reject) => {
-      void this.#turns.take(topic, async () => {
+      void this.#mutex.run(topic, async () => {
         // The rest of what was read from the socket joins in.
         await undefined
         if (this.#open.get(topic)?.hearings === hearings) this.#open.delete(topic)
@@ -176,8 +176,8 @@ export class Firings {
       const { reaction, heard, mark, aboutDevice } = hearing
       const key = keys[index] as string
       const memory: Memory = stored.get(key)?.value ?? { isTrue: false }
-      const remember = (news: Partial<Memory>): void => {
-        Object.assign(memory, news, { owner: memories.ownerOf(heard.topic, aboutDevice) })
+      const remember = (changes: Partial<Memory>): void => {
+        Object.assign(memory, changes, { owner: memories.ownerOf(heard.topic, aboutDevice) })
         changed.add(key)
       }
       if (hearing.isRecheck && !memory.isTrue) continue
@@ -215,7 +215,7 @@ export class Firings {
     change: Change,
     { reaction, heard, isTrue, aboutDevice }: Hearing,
     memory: Memory,
-    remember: (news: Partial<Memory>) => void,
+    remember: (changes: Partial<Memory>) => void,
   ): Promise<boolean> {
     const { due, clock } = this.#parts.runtime
     if (!isTrue) {
@@ -262,7 +262,7 @@ export class Firings {
       const occasion = {
         source: { reactionId },
         dueAt: heardAt ?? now,
-        patienceSeconds: HOUR / SECOND,
+        graceSeconds: HOUR / SECOND,
         aboutDevice,
         message: { topic: when.topic === undefined ? null : heard.topic, payload: heard.payload },
       }
@@ -302,11 +302,11 @@ export class Firings {
     this.#track(change, reaction, () => ({ lastSkip, isUnknownTold: isUnknown }))
   }
 
-  #track(change: Change, { reactionId }: Reaction, news: (old: Track) => Partial<Track>): void {
+  #track(change: Change, { reactionId }: Reaction, changes: (old: Track) => Partial<Track>): void {
     const { tracks, table } = this.#parts.reactions
     change.afterCommit(() => {
       const old = tracks.get(reactionId) ?? { fireCount: 0 }
-      if (table.get(reactionId)) tracks.set(reactionId, { ...old, ...news(old) })
+      if (table.get(reactionId)) tracks.set(reactionId, { ...old, ...changes(old) })
     })
   }
 }

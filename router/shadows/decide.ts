@@ -16,7 +16,7 @@ export interface Replies {
 }
 
 /** `shadow` is the very object that was given, unless the request changed it. */
-export type Outcome = { shadow: Shadow } & ({ replies: Replies } | { refusal: Refusal })
+export type Decision = { shadow: Shadow } & ({ replies: Replies } | { refusal: Refusal })
 
 export interface Context {
   id: ShadowId
@@ -28,7 +28,7 @@ export interface Context {
 }
 
 /** What a request does to a shadow, and how it is answered. */
-export function decide(shadow: Shadow, request: ShadowRequest, context: Context): Outcome {
+export function decide(shadow: Shadow, request: ShadowRequest, context: Context): Decision {
   const { id, timestamp, maxShadowBytes, maxShadows, hasRoom } = context
   const occasion = { timestamp, clientToken: request.clientToken }
   if (request.kind === 'invalid') return { shadow, refusal: request.refusal }
@@ -44,7 +44,7 @@ export function decide(shadow: Shadow, request: ShadowRequest, context: Context)
   return { shadow: absentShadow(shadow.version), replies: { accepted: () => deleteAccepted(shadow, occasion) } }
 }
 
-function update(shadow: Shadow, { patch, version }: Update, occasion: Occasion, maxBytes: number): Outcome {
+function update(shadow: Shadow, { patch, version }: Update, occasion: Occasion, maxBytes: number): Decision {
   const isCurrent = version === undefined || version === shadow.version || (version === 0 && !shadow.exists)
   if (!isCurrent) return { shadow, refusal: new Refusal('conflict', 'Version conflict') }
 

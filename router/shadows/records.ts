@@ -1,5 +1,5 @@
+import { KeyedMutex } from '../../common/keyed-mutex.js'
 import { PassingMap } from '../../common/passing-map.js'
-import { Turns } from '../../common/turns.js'
 import { Change, retryOnConflict } from '../../persistence/change.js'
 import { keyAfter, under } from '../../persistence/keys.js'
 import type { Store, Versioned } from '../../persistence/store.js'
@@ -29,9 +29,9 @@ const MAX_BATCH = 32
 export class ShadowRecords {
   readonly #store: Store
   readonly #maxShadows: number
-  readonly #turns = new Turns()
+  readonly #mutex = new KeyedMutex()
   /** By thing: its new shadows would otherwise all spoil each other's count. */
-  readonly #creations = new Turns()
+  readonly #creations = new KeyedMutex()
   readonly #open = new PassingMap<string, Batch>()
 
   constructor(store: Store, maxShadows = Number.POSITIVE_INFINITY) {
@@ -46,7 +46,7 @@ export class ShadowRecords {
   /** Never refused for want of room, so that a device cannot shut out its commands by making shadows. */
   async draft(id: ShadowId, onSave: (change: Change, previous: Shadow, shadow: Shadow) => void): Promise<ShadowDraft> {
     // A report that arrived earlier must not land on top of what the draft will write.
-    const stored = await this.#turns.take(recordKey(id), () => this.#store.getJson<Shadow>(recordKey(id)))
+    const stored = await this.#mutex.run(recordKey(id), () => this.#store.getJson<Shadow>(recordKey(id)))
     const previous = stored?.value ?? absentShadow(await floorOf(this.#store, id.thing))
     return new ShadowDraft(previous, (change, shadow) => {
       save(change, id, shadow, stored)
@@ -76,7 +76,7 @@ export class ShadowRecords {
 
   #begin(id: ShadowId, key: string): Batch {
     const steps: Step[] = []
-    const batch = { steps, results: this.#turns.take(key, () => retryOnConflict(() => this.#run(id, key, steps))) }
+    const batch = { steps, results: this.#mutex.run(key, () => retryOnConflict(() => this.#run(id, key, steps))) }
     this.#open.set(key, batch)
     return batch
   }
@@ -86,7 +86,7 @@ export class ShadowRecords {
       if (this.#open.get(key)?.steps === steps) this.#open.delete(key)
     })
     if (stored?.value.exists) return this.#commit(id, steps, stored)
-    return this.#creations.take(id.thing, async () =>
+    return this.#creations.run(id.thing, async () =>
       this.#commit(id, steps, stored, await takeCensus(this.#store, id.thing, this.#maxShadows, key)),
     )
   }

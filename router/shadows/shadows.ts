@@ -9,7 +9,7 @@ import type { Change } from '../../persistence/change.js'
 import { FeedChannel } from '../../runtime/feed-channel.js'
 import type { Runtime } from '../../runtime/runtime.js'
 import type { Responses } from '../responses.js'
-import { decide, type Outcome } from './decide.js'
+import { type Decision, decide } from './decide.js'
 import type { Shadow, ShadowState } from './document.js'
 import type { ShadowDraft } from './draft.js'
 import { checkNames, pageTokenOf, readPageToken } from './names.js'
@@ -155,7 +155,7 @@ export class Shadows {
     change: Change,
     hasRoom: boolean,
     message?: Request,
-  ): Outcome {
+  ): Decision {
     const outcome = this.#decide(id, shadow, request, hasRoom)
     if ('refusal' in outcome) return outcome
     // Before the replies, so that whoever reads one finds the listeners up to date.
@@ -173,7 +173,7 @@ export class Shadows {
     return outcome
   }
 
-  #decide(id: ShadowId, shadow: Shadow, request: ShadowRequest, hasRoom: boolean): Outcome {
+  #decide(id: ShadowId, shadow: Shadow, request: ShadowRequest, hasRoom: boolean): Decision {
     const { maxShadowBytes, maxShadows } = this.#runtime.limits
     return decide(shadow, request, { id, timestamp: this.#timestamp(), maxShadowBytes, maxShadows, hasRoom })
   }
@@ -193,7 +193,7 @@ export class Shadows {
     if (document) this.#broker.stage(change, { topic, payload: jsonBytes(document), qos: 1, except, isQuiet })
   }
 
-  #countDrop(id: ShadowId, outcome: Outcome): void {
+  #countDrop(id: ShadowId, outcome: Decision): void {
     if (!('refusal' in outcome && outcome.refusal instanceof OverLimit)) return
     const { reason, message } = outcome.refusal
     this.#runtime.drops.record(reason, { shadow: shorten(shadowTopic(id)) }, `Refused a shadow request: ${message}`)
@@ -204,7 +204,7 @@ export class Shadows {
   }
 }
 
-function acceptedOf(outcome: Outcome, clientToken?: string): object {
+function acceptedOf(outcome: Decision, clientToken?: string): object {
   if ('refusal' in outcome) throw withClientToken(outcome.refusal, clientToken)
   return outcome.replies.accepted()
 }

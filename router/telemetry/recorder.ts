@@ -1,7 +1,7 @@
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import type { Device } from '../../access/principals.js'
 import { type Cancel, DAY, MINUTE } from '../../common/clock.js'
-import { Turns } from '../../common/turns.js'
+import { KeyedMutex } from '../../common/keyed-mutex.js'
 import { Change } from '../../persistence/change.js'
 import type { Runtime } from '../../runtime/runtime.js'
 import type { Activity } from '../devices/activity.js'
@@ -61,7 +61,7 @@ function fieldsAt(minute: Minute, uid: string, time: number | undefined): Fields
 export class Recorder {
   readonly #runtime: Runtime
   readonly #activity: Activity
-  readonly #saves = new Turns()
+  readonly #saves = new KeyedMutex()
   /** Oldest first. */
   readonly #unsaved: Minute[] = []
   /** The fields that each device has used today, so that one which keeps inventing names cannot fill the store. */
@@ -184,7 +184,7 @@ export class Recorder {
         if (this.#unsaved.includes(oldest)) this.#unsaved.splice(this.#unsaved.indexOf(oldest), 1)
       }
     }
-    return this.#saves.take('', saveAll).catch(() => {})
+    return this.#saves.run('', saveAll).catch(() => {})
   }
 
   async #saveMinute(minute: Minute): Promise<void> {

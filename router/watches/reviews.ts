@@ -1,6 +1,6 @@
 import type { Device, Principals } from '../../access/principals.js'
 import { isSameJson, type JsonObject } from '../../common/json.js'
-import { Turns } from '../../common/turns.js'
+import { KeyedMutex } from '../../common/keyed-mutex.js'
 import { Change, retryOnConflict } from '../../persistence/change.js'
 import type { Runtime } from '../../runtime/runtime.js'
 import { Table } from '../../runtime/table.js'
@@ -66,7 +66,7 @@ function takesReadings({ when, clearWhen }: Watch): boolean {
 export class Reviews {
   readonly episodes: Table<StoredEpisode>
   readonly #parts: ReviewParts & { index: WatchIndex; downtime: Downtime }
-  readonly #turns = new Turns()
+  readonly #mutex = new KeyedMutex()
 
   constructor(parts: ReviewParts & { index: WatchIndex; downtime: Downtime }) {
     this.#parts = parts
@@ -74,7 +74,7 @@ export class Reviews {
   }
 
   idle(): Promise<void> {
-    return this.#turns.idle()
+    return this.#mutex.idle()
   }
 
   /** It also ends the episodes of watches that are gone, or that no longer cover the device. */
@@ -89,7 +89,7 @@ export class Reviews {
     const isKnown = activity.hasBeenSeen(device.name)
     const ready = Promise.all([early, occasion.reading, occasion.after])
     ready.catch(() => {})
-    const changed = await this.#turns.take(device.uid, async () => {
+    const changed = await this.#mutex.run(device.uid, async () => {
       const [taken, fields = {}] = await ready
       const isSilenceAsked = ({ id, when }: Watch): unknown =>
         when.silent && !(occasion.after && this.episodes.get(episodeId(id, device))?.phase === 'pending')

@@ -1,8 +1,8 @@
 import { setMaxListeners } from 'node:events'
 import { DAY, HOUR, SECOND } from '../../common/clock.js'
 import { isRefusal } from '../../common/errors.js'
+import { KeyedMutex } from '../../common/keyed-mutex.js'
 import { isoTime, timeOrNull } from '../../common/time.js'
-import { Turns } from '../../common/turns.js'
 import { Change } from '../../persistence/change.js'
 import type { Due } from '../../persistence/due-index.js'
 import type { Runtime } from '../../runtime/runtime.js'
@@ -56,7 +56,7 @@ export class WebhookSender {
   readonly #busy = new Set<string>()
   /** The owners for which a look at their deliveries is about to start. */
   readonly #woken = new Set<string>()
-  readonly #work = new Turns()
+  readonly #work = new KeyedMutex()
   readonly #stopping = new AbortController()
 
   constructor(runtime: Runtime, deliveries: Deliveries, receivers: Receivers) {
@@ -186,7 +186,7 @@ export class WebhookSender {
   /** What fails stays stored, and the due index brings it up again. */
   #inBackground(key: string, task: () => Promise<void>): void {
     if (this.#stopping.signal.aborted) return
-    this.#work.take(key, task).catch((err) => {
+    this.#work.run(key, task).catch((err) => {
       if (!isRefusal(err)) this.#runtime.log.error({ err }, 'Could not make a webhook call; it will be tried again')
     })
   }

@@ -14,7 +14,7 @@ import { openBackend, type StoreOptions } from '../../persistence/open-store.js'
 import { RedisInUse } from '../../persistence/redis/claim.js'
 import { redisAddress } from '../../persistence/redis/connection.js'
 
-const REDIS_PATIENCE_MS = 10 * SECOND
+const REDIS_TIMEOUT_MS = 10 * SECOND
 
 /** The store that a restore replaces. While it is open, no server starts on it. */
 export interface Target {
@@ -60,7 +60,7 @@ async function folderTarget(dataDir: string): Promise<Target> {
 
 async function redisTarget(redisUrl: string, { dataDir, redisReplicas, clock, log }: StoreOptions): Promise<Target> {
   const name = `Redis at ${redisAddress(redisUrl)}`
-  const signal = AbortSignal.timeout(REDIS_PATIENCE_MS)
+  const signal = AbortSignal.timeout(REDIS_TIMEOUT_MS)
   // Never as a node of a cluster, whatever the settings say: that would get in beside the running ones.
   const backend = await openBackend({ dataDir, redisUrl, redisReplicas, clock, log, signal }).catch((error) => {
     if (error instanceof RedisInUse) throw new SetupError(`${error.fact}. Stop it before you restore`)

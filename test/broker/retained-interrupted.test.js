@@ -1,7 +1,7 @@
 import t from 'tap'
 import { redisClient } from '../cluster/sentinel.js'
 import { startPair } from '../cluster/support.js'
-import { healthTurns } from '../faults/outage.js'
+import { untilHealthIs } from '../faults/outage.js'
 import { redisMissing, startRedis } from '../support/redis.js'
 import { eachStore, startTestServer } from '../support/server.js'
 import { lasting, ONE_AT_A_TIME, range, resume, takeUntil, texts } from './support.js'
@@ -89,7 +89,7 @@ t.test('an outage in their reading repeats none', { skip: redisMissing }, async 
   async function recover(client, topic) {
     await admin.config('SET', 'maxmemory', 0)
     await server.clock.advance(1000)
-    await healthTurns(server, 200)
+    await untilHealthIs(server, 200)
     await publisher.publish(topic, 'end')
     return texts(await takeUntil(client, 'end'))
   }
@@ -102,7 +102,7 @@ t.test('an outage in their reading repeats none', { skip: redisMissing }, async 
     await client.subscribe('stalled/#')
     await publisher.publish('stalled/replaced', 'replacement', KEPT)
     await admin.config('SET', 'maxmemory', 1)
-    await healthTurns(server, 503)
+    await untilHealthIs(server, 503)
     client.autoAck = true
     client.send({ cmd: 'puback', messageId: (await client.take()).messageId })
     t.strictSame(texts(await client.takeMany(2)), ['2', 'replacement'])
@@ -118,7 +118,7 @@ t.test('an outage in their reading repeats none', { skip: redisMissing }, async 
     await client.sync()
     await admin.config('SET', 'maxmemory', 1)
     await client.subscribe('unqueued/#')
-    await healthTurns(server, 503)
+    await untilHealthIs(server, 503)
     t.strictSame(await recover(client, 'unqueued/end'), ['QoS 0', 'QoS 1'])
   })
 })

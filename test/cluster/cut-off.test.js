@@ -1,7 +1,7 @@
 import { once } from 'node:events'
 import { io } from 'socket.io-client'
 import t from 'tap'
-import { healthTurns } from '../faults/outage.js'
+import { untilHealthIs } from '../faults/outage.js'
 import { Bench, unreadIds } from '../router/commands/bench.js'
 import { inStep, needRedis, startCuttable } from './support.js'
 
@@ -14,7 +14,7 @@ async function start(t) {
   const former = await a.addUser('former', 'admin')
   const cutOff = async () => {
     cut('b', 'reset')
-    await healthTurns(b, 503)
+    await untilHealthIs(b, 503)
   }
   // This is answered once b has been given up.
   const deleteFormer = () => a.ok('DELETE', '/users/former')

@@ -1,6 +1,6 @@
 import t from 'tap'
 import { range, resume, texts } from '../broker/support.js'
-import { healthTurns } from '../faults/outage.js'
+import { untilHealthIs } from '../faults/outage.js'
 import { answer, Bench } from '../router/commands/bench.js'
 import { startRedis } from '../support/redis.js'
 import { startTestServer } from '../support/server.js'
@@ -107,6 +107,6 @@ t.test('a node that was cut off from its feed catches up on commands and queued 
   await admin.client('KILL', 'ID', Math.max(...readers))
   await Promise.all([answer(client, command, 'response', 'success'), publisher.publish('log', 'unheard')])
   t.equal((await waiting).status, 'completed')
-  await healthTurns(b, 200)
+  await untilHealthIs(b, 200)
   t.same(texts([await keeper.take('log'), ...(await allFrom([b], keeper))]), ['unheard'])
 })

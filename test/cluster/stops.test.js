@@ -1,5 +1,5 @@
 import t from 'tap'
-import { healthTurns } from '../faults/outage.js'
+import { untilHealthIs } from '../faults/outage.js'
 import { Bench, unreadIds, until } from '../router/commands/bench.js'
 import { deltasOf, inStep, needRedis, startCuttable } from './support.js'
 
@@ -81,7 +81,7 @@ t.test(
     // The barrier behind the cancellation.
     network.cutAt('\x04ping', 'reset', 'a')
     t.equal((await a.request('DELETE', `/commands/${command.commandId}`)).status, 503)
-    await healthTurns(a, 503)
+    await untilHealthIs(a, 503)
     await b.ok('GET', '/nodes')
     client.send({ cmd: 'puback', messageId })
     t.same(await unreadIds(client), [])

@@ -1,6 +1,6 @@
 import t from 'tap'
 import { resume, texts, together } from '../broker/support.js'
-import { healthTurns, recoveriesOf } from '../faults/outage.js'
+import { recoveriesOf, untilHealthIs } from '../faults/outage.js'
 import { until } from '../router/commands/bench.js'
 import { allFrom, needRedis, startCuttable } from './support.js'
 
@@ -78,8 +78,8 @@ t.test('a retained message that could not be queued does not come behind its rep
   await Promise.all([network.cutAt('old-value', 'hold', 'a'), client.subscribe('state/#')])
   await publisher.publish('state/x', 'new-value', { retain: true })
   cut('a', 'reset')
-  await healthTurns(a, 503)
+  await untilHealthIs(a, 503)
   network.heal()
-  await healthTurns(a, 200)
+  await untilHealthIs(a, 200)
   t.same(texts(await allFrom([b], client)), ['old-value', 'new-value'])
 })

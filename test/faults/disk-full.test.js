@@ -4,7 +4,7 @@ import { join } from 'node:path'
 import t from 'tap'
 import { programMissing } from '../support/programs.js'
 import { startServerProcess } from '../support/server-process.js'
-import { healthTurns, outlastsOutage } from './outage.js'
+import { outlastsOutage, untilHealthIs } from './outage.js'
 
 const skip = process.platform === 'linux' ? programMissing('prlimit', 'util-linux') : 'prlimit needs Linux'
 
@@ -40,7 +40,7 @@ t.test('a disk that fills up keeps all that was acknowledged, and SIGTERM is cle
   t.equal(await server.kill('SIGTERM'), 0)
 
   await server.start()
-  await healthTurns(server, 200)
+  await untilHealthIs(server, 200)
   const messages = await (await server.connect(session)).takeMany(acknowledged.length)
   t.ok(messages.every(({ payload }, number) => payload.equals(Buffer.alloc(300_000, number))))
 })
@@ -62,14 +62,14 @@ t.test(
     await listener.sync()
     t.same(listener.received, [], 'but not past a message of its own sender that will come again')
 
-    await healthTurns(server, 503)
+    await untilHealthIs(server, 503)
     for (let count = 1; count <= 5000; count++) sensor.fire('tank/level', `${count}`, { qos: 0, retain: true })
     await listener.takeMany(5000)
     t.equal((await (await server.watch('tank/level')).take()).text, '5000')
     t.match(await server.ok('GET', '/retained'), [{ topic: 'tank/level', payload: '5000' }])
 
     limitFiles(server, 'unlimited')
-    await healthTurns(server, 200)
+    await untilHealthIs(server, 200)
     await sensor.publish('other', 'a later write', { retain: true })
     await server.crashAndRestart()
     t.equal((await (await server.watch('tank/level')).take()).text, '5000')

@@ -5,7 +5,7 @@ const SCHEDULE = { publishTopic: 'later', executeAt: '2099-01-01T00:00:00Z', ope
 const SESSION = { clientId: 'sleeper', clean: false }
 
 /** Asks /health until it gives that status, as a monitor would. */
-export async function healthTurns(server, status) {
+export async function untilHealthIs(server, status) {
   for (;;) {
     const reply = await server.request('GET', '/health')
     if (reply.status === status) return reply.body
@@ -65,7 +65,7 @@ export async function outlastsOutage(t, server, { begin, end, cause }) {
     [],
     'whatever needs storing is not acknowledged',
   )
-  const { error } = await healthTurns(server, 503)
+  const { error } = await untilHealthIs(server, 503)
   t.match(error, { code: 'store_unavailable', message: cause })
   t.match(await server.request('POST', '/devices', { id: 'pump' }), {
     status: 503,
@@ -79,7 +79,7 @@ export async function outlastsOutage(t, server, { begin, end, cause }) {
   await retainAtQos0(t, sensor, bystander)
 
   await end()
-  await healthTurns(server, 200)
+  await untilHealthIs(server, 200)
   await server.log.seen(/can be written again/)
   t.equal((await server.request('POST', '/devices', { id: 'pump' })).status, 201)
   await bystander.publish('queued/a', 'after')

@@ -4,7 +4,7 @@ import t from 'tap'
 import { needRedis } from '../cluster/support.js'
 import { startRedis } from '../support/redis.js'
 import { startServerProcess } from '../support/server-process.js'
-import { healthTurns } from './outage.js'
+import { untilHealthIs } from './outage.js'
 import { seededRandom } from './random.js'
 import { startLink } from './unsteady-link.js'
 
@@ -57,7 +57,7 @@ async function outlastsFaults(t, size) {
     if (size > 1) await suffer(1, (chunk) => /xread/i.test(chunk) && 'stall')
     await suffer(FAULTS, () => random.below(5) === 0 && (random.below(8) === 0 ? 'stall' : 'cut'))
     // A stalled connection still counts in Redis until the server has given it up.
-    for (const node of nodes) await healthTurns(node, 200)
+    for (const node of nodes) await untilHealthIs(node, 200)
     await until(async () => (await subscribers()) === size)
     const watcher = await retried(() => nodes[0].watch('news'))
     const publisher = await retried(() => nodes.at(-1).connect())

@@ -7,7 +7,7 @@ import { redisMissing, startRedis } from '../support/redis.js'
 import { testRuntime } from '../support/runtime.js'
 import { startTestServer } from '../support/server.js'
 import { serverProcess } from '../support/server-process.js'
-import { healthTurns, outlastsOutage } from './outage.js'
+import { outlastsOutage, untilHealthIs } from './outage.js'
 
 const skip = redisMissing
 // Two of these wait out a real timeout.
@@ -89,7 +89,7 @@ t.test('the server waits for a late Redis, and SIGTERM is clean while it waits o
   await server.ready()
   await server.watch('a', { clientId: 'stays', clean: false, will: { topic: 'will', payload: 'gone', retain: true } })
   await redis.stop()
-  await healthTurns(server, 503)
+  await untilHealthIs(server, 503)
   t.equal(await server.kill('SIGTERM'), 0)
   t.equal(server.log.lines.at(-1).msg, 'Stopped')
 

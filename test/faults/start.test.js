@@ -7,7 +7,7 @@ import { redisMissing, startRedis } from '../support/redis.js'
 import { testRuntime } from '../support/runtime.js'
 import { eachStore, startTestServer } from '../support/server.js'
 import { serverProcess, startServerProcess } from '../support/server-process.js'
-import { healthTurns } from './outage.js'
+import { untilHealthIs } from './outage.js'
 
 function fileWith(text) {
   const file = join(scratchFolder(), 'file')
@@ -36,7 +36,7 @@ t.test('a frozen server that lost its Redis to another can write no more', { ski
   const second = await startTestServer(t, { settings })
   first.child.kill('SIGCONT')
   t.equal((await first.request('POST', '/devices', { id: 'pump' })).status, 503)
-  t.match((await healthTurns(first, 503)).error.message, /another Signalbox server has taken over/)
+  t.match((await untilHealthIs(first, 503)).error.message, /another Signalbox server has taken over/)
   t.equal((await second.request('POST', '/devices', { id: 'pump' })).status, 201)
 })
 

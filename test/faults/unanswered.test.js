@@ -3,7 +3,7 @@ import { ONE_AT_A_TIME, resume, takeUntil, texts } from '../broker/support.js'
 import { redisClient } from '../cluster/sentinel.js'
 import { allFrom, needRedis, startCuttable } from '../cluster/support.js'
 import { until } from '../router/commands/bench.js'
-import { healthTurns, recoveriesOf } from './outage.js'
+import { recoveriesOf, untilHealthIs } from './outage.js'
 
 /* A lone server gets no answer from Redis to a commit. */
 
@@ -24,7 +24,7 @@ async function loseAnswerTo(text, manner, act) {
   await isCut
   if (manner === 'mute') await until(outcome, (now) => now !== before.outcome)
   cut('server', 'reset')
-  await healthTurns(server, 503)
+  await untilHealthIs(server, 503)
   network.heal()
   await until(recoveries, (count) => count > before.recoveries)
   await acting

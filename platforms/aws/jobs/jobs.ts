@@ -22,6 +22,6 @@ export async function attachJobs({ addDialect, start, runtime, broker, access, r
   await start(notifications, service)
   addDialect({
     ...aws,
-    fetching: { expireAfter: (30 * DAY) / SECOND, announce: (...news) => notifications.announce(...news) },
+    fetching: { expireAfter: (30 * DAY) / SECOND, announce: (...args) => notifications.announce(...args) },
   })
 }

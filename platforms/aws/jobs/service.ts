@@ -2,9 +2,9 @@ import type { Actors } from '../../../access/actors.js'
 import type { Principals } from '../../../access/principals.js'
 import type { BrokerPort, Request } from '../../../broker/port.js'
 import { jsonBytes } from '../../../common/json.js'
+import { KeyedMutex } from '../../../common/keyed-mutex.js'
 import { quote } from '../../../common/text.js'
 import { topicFault } from '../../../common/topics.js'
-import { Turns } from '../../../common/turns.js'
 import { Change } from '../../../persistence/change.js'
 import type { Queues } from '../../../router/commands/queues.js'
 import type { Activity } from '../../../router/devices/activity.js'
@@ -33,7 +33,7 @@ interface Parts {
 /** Answers the requests on a thing's job topics. */
 export class JobService {
   readonly #parts: Parts
-  readonly #turns = new Turns()
+  readonly #mutex = new KeyedMutex()
 
   constructor(parts: Parts) {
     this.#parts = parts
@@ -43,7 +43,7 @@ export class JobService {
     this.#parts.broker.intercept(REQUESTS, (message) => {
       const thing = deviceIdIn(message.topic, REQUESTS)
       // Requests may have to read first, and a result must not overtake the progress before it.
-      return this.#turns.take(thing, () => this.#answer(thing, message))
+      return this.#mutex.run(thing, () => this.#answer(thing, message))
     })
   }
 

@@ -4,8 +4,8 @@ import type { Devices, NewDevice } from '../../../access/devices.js'
 import type { Device, Principals, RegisteredCertificate, User } from '../../../access/principals.js'
 import type { BrokerPort } from '../../../broker/port.js'
 import { Refusal } from '../../../common/errors.js'
+import { KeyedMutex } from '../../../common/keyed-mutex.js'
 import { quote } from '../../../common/text.js'
-import { Turns } from '../../../common/turns.js'
 import { Change, retryOnConflict } from '../../../persistence/change.js'
 import type { Activity } from '../../../router/devices/activity.js'
 import type { Runtime } from '../../../runtime/runtime.js'
@@ -34,7 +34,7 @@ interface Application {
 /** Makes devices of claimants. */
 export class Enrolments {
   readonly #parts: Parts
-  readonly #turns = new Turns()
+  readonly #mutex = new KeyedMutex()
   /** By the template's name, so that one which is made again still counts its devices. */
   readonly #counts = new Map<string, number>()
 
@@ -52,7 +52,7 @@ export class Enrolments {
   }
 
   stop(): Promise<void> {
-    return this.#turns.idle()
+    return this.#mutex.idle()
   }
 
   countOf({ name }: Template): number {
@@ -69,7 +69,7 @@ export class Enrolments {
   /** When this resolves, the certificate works on every node. */
   async enrol(application: Application): Promise<void> {
     const { runtime, devices } = this.#parts
-    const created = await this.#turns.take('', () => retryOnConflict(() => this.#attempt(application)))
+    const created = await this.#mutex.run('', () => retryOnConflict(() => this.#attempt(application)))
     await runtime.nodes.appliedEverywhere()
     if (created) await devices.prepare(created)
   }

@@ -4,8 +4,8 @@ import { describeCertificate } from '../../../access/certificates/fingerprint.js
 import type { BrokerPort, Peer, Request, Tracker } from '../../../broker/port.js'
 import { type ErrorCode, isRefusal, Refusal } from '../../../common/errors.js'
 import { isObject, type JsonObject, jsonBytes, parseJson } from '../../../common/json.js'
+import { KeyedMutex } from '../../../common/keyed-mutex.js'
 import { topicFault } from '../../../common/topics.js'
-import { Turns } from '../../../common/turns.js'
 import type { Responses } from '../../../router/responses.js'
 import type { Runtime } from '../../../runtime/runtime.js'
 import type { Allowance } from './allowance.js'
@@ -53,7 +53,7 @@ function errorDocument(refusal: Refusal): object {
 /** Answers the three requests of fleet provisioning. A reply is never published: it is written to one connection. */
 export class ProvisioningService {
   readonly #parts: Parts
-  readonly #turns = new Turns()
+  readonly #mutex = new KeyedMutex()
 
   constructor(parts: Parts) {
     this.#parts = parts
@@ -64,13 +64,13 @@ export class ProvisioningService {
       this.#parts.broker.intercept(filter, async (request) => {
         const { peer } = request
         // Replies carry no token of their request, so only their order tells which is whose.
-        if (peer) await this.#turns.take(peer.info.sessionIdentifier, () => this.#answer(request, peer))
+        if (peer) await this.#mutex.run(peer.info.sessionIdentifier, () => this.#answer(request, peer))
       })
     }
   }
 
   stop(): Promise<void> {
-    return this.#turns.idle()
+    return this.#mutex.idle()
   }
 
   async #answer(request: Request, peer: Peer): Promise<void> {

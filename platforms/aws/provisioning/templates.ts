@@ -4,10 +4,10 @@ import { type Devices, refusePaddedFilters } from '../../../access/devices.js'
 import { newestFirst, type Principals, type RegisteredCertificate } from '../../../access/principals.js'
 import { newToken } from '../../../access/secrets.js'
 import { Refusal } from '../../../common/errors.js'
+import { KeyedMutex } from '../../../common/keyed-mutex.js'
 import { Closed } from '../../../common/shapes.js'
 import { quote } from '../../../common/text.js'
 import { isoTime } from '../../../common/time.js'
-import { Turns } from '../../../common/turns.js'
 import { type Static, Type } from '../../../common/typebox.js'
 import type { Runtime } from '../../../runtime/runtime.js'
 import { Table } from '../../../runtime/table.js'
@@ -56,7 +56,7 @@ export class Templates {
   readonly #parts: Parts
   readonly #byFingerprint = new Map<string, Template>()
   readonly #byClaimant = new Map<string, Template>()
-  readonly #turns = new Turns()
+  readonly #mutex = new KeyedMutex()
 
   constructor(parts: Parts) {
     this.#parts = parts
@@ -119,7 +119,7 @@ export class Templates {
         createdAt: isoTime(runtime.clock.now()),
       }
     }
-    return { template: await this.#turns.take(fingerprint, () => this.table.update(name, make)), claim }
+    return { template: await this.#mutex.run(fingerprint, () => this.table.update(name, make)), claim }
   }
 
   async remove(name: string): Promise<Template> {

@@ -3,10 +3,10 @@ import type { Devices } from '../../../access/devices.js'
 import type { Principals } from '../../../access/principals.js'
 import { Refusal } from '../../../common/errors.js'
 import { isObject, type Json } from '../../../common/json.js'
+import { KeyedMutex } from '../../../common/keyed-mutex.js'
 import type { Page, PageRequest } from '../../../common/paging.js'
 import { AnyObject, Closed } from '../../../common/shapes.js'
 import { quote, shorten } from '../../../common/text.js'
-import { Turns } from '../../../common/turns.js'
 import { type Static, Type } from '../../../common/typebox.js'
 import { Change, retryOnConflict } from '../../../persistence/change.js'
 import { keyPart, under } from '../../../persistence/keys.js'
@@ -62,7 +62,7 @@ function reportIn(reported: Json | undefined): UsageReport | undefined {
 export class UsageSessions {
   readonly changed: FeedChannel<UsageSession>
   readonly #parts: Parts
-  readonly #turns = new Turns()
+  readonly #mutex = new KeyedMutex()
 
   constructor(parts: Parts) {
     this.#parts = parts
@@ -156,7 +156,7 @@ export class UsageSessions {
     isRepeat: (session: UsageSession) => Promise<boolean>,
   ): Promise<UsageSession | undefined> {
     const { store, clock } = this.#parts.runtime
-    return this.#turns.take(deviceId, () =>
+    return this.#mutex.run(deviceId, () =>
       retryOnConflict(async () => {
         const stored = await this.read(sessionId)
         if (stored?.value.deviceId !== deviceId) return undefined
@@ -223,7 +223,7 @@ export class UsageSessions {
     step: (change: Change, slot: Slot, latest: Versioned<UsageSession> | undefined) => Result | Promise<Result>,
   ): Promise<Result> {
     const { runtime, biotShadows } = this.#parts
-    return this.#turns.take(deviceId, () =>
+    return this.#mutex.run(deviceId, () =>
       retryOnConflict(async () => {
         const slot = await biotShadows.open(deviceId, usageName)
         const latestId = idInContext('sessionId', metadataIn(slot.draft.shadow.state.desired).context)

@@ -1,10 +1,10 @@
 import { PassingMap } from './passing-map.js'
 
 /** Runs tasks one at a time for each key, in the order given. */
-export class Turns {
+export class KeyedMutex {
   readonly #last = new PassingMap<string, Promise<void>>()
 
-  take<T>(key: string, task: () => Promise<T>): Promise<T> {
+  run<T>(key: string, task: () => Promise<T>): Promise<T> {
     const result = this.#last.get(key)?.then(task) ?? task()
     const forget = (): void => {
       if (this.#last.get(key) === finished) this.#last.delete(key)

@@ -1,7 +1,7 @@
 import { Fifo } from './fifo.js'
 
 /** Runs steps in order, only so many in one turn of the event loop, so that thousands at once hold nobody up. */
-export class Trickle {
+export class Pacer {
   readonly #waiting = new Fifo<() => void>()
   readonly #perTurn: number
   #used = 0

@@ -3,7 +3,7 @@ import { FIRST_POSITION, POSITION_KEY, type Receipt, WRITES_A_STEP } from '../ba
 import { ANY_VERSION, type Write } from '../change.js'
 
 /** What a batch leaves under a key. With no value, it is removed. */
-export interface Outcome {
+export interface Update {
   key: string
   value: Buffer | string | undefined
   version: number
@@ -11,7 +11,7 @@ export interface Outcome {
   isNew: boolean
 }
 
-export type Outcomes = Map<string, Outcome>
+export type Updates = Map<string, Update>
 
 /** What is stored before a batch. */
 export interface Stored {
@@ -19,7 +19,7 @@ export interface Stored {
   counter(key: string): number
 }
 
-export function removal(key: string): Outcome {
+export function removal(key: string): Update {
   return { key, value: undefined, version: 0, isNew: false }
 }
 
@@ -27,21 +27,21 @@ export function removal(key: string): Outcome {
 export function* resolveCommits(
   commits: readonly (readonly Write[])[],
   stored: Stored,
-): Sliced<Receipt & { outcomes: Outcomes }> {
-  const outcomes: Outcomes = new Map()
+): Sliced<Receipt & { updates: Updates }> {
+  const updates: Updates = new Map()
   const conflicts: number[] = []
   const position = Math.max(stored.counter(POSITION_KEY) + 1, FIRST_POSITION)
 
   function passes({ key, expect }: Write): boolean {
     if (expect === undefined) return true
-    const pending = outcomes.get(key)
+    const pending = updates.get(key)
     const has = (version: number): boolean => (pending ? pending.version === version : stored.hasVersion(key, version))
     return expect === ANY_VERSION ? !has(0) : has(expect)
   }
 
-  function outcomeOf({ key, value, add, isNew }: Write, version: number): Outcome {
+  function outcomeOf({ key, value, add, isNew }: Write, version: number): Update {
     if (add === undefined) return value === undefined ? removal(key) : { key, value, version, isNew: isNew === true }
-    const pending = outcomes.get(key)
+    const pending = updates.get(key)
     const sum = add + (pending ? Number(pending.value ?? 0) : stored.counter(key))
     return sum === 0 ? removal(key) : { key, value: String(sum), version, isNew: false }
   }
@@ -56,12 +56,11 @@ export function* resolveCommits(
     if (!isPassing) conflicts.push(index)
     for (let at = 0; at < writes.length && isPassing; at++) {
       const write = writes[at] as Write
-      outcomes.set(write.key, outcomeOf(write, position + index))
+      updates.set(write.key, outcomeOf(write, position + index))
       if (++done % WRITES_A_STEP === 0) yield
     }
   }
   const last = position + commits.length - 1
-  if (outcomes.size > 0)
-    outcomes.set(POSITION_KEY, { key: POSITION_KEY, value: `${last}`, version: last, isNew: false })
-  return { outcomes, position, conflicts }
+  if (updates.size > 0) updates.set(POSITION_KEY, { key: POSITION_KEY, value: `${last}`, version: last, isNew: false })
+  return { updates, position, conflicts }
 }
