@@ -1,9 +1,7 @@
 import { DAY, SECOND } from '../common/clock.js'
 import { noonNear, type Place, type SunEvent, sunTime } from '../common/sun.js'
+import { WEEKDAYS, type Weekday } from '../common/time-of-day.js'
 import { wallTimeAt } from '../common/zones.js'
-
-export const WEEKDAYS = ['mon', 'tue', 'wed', 'thu', 'fri', 'sat', 'sun'] as const
-export type Weekday = (typeof WEEKDAYS)[number]
 
 /** Near a pole the sun rises on few days of a year, and those may be the wrong weekdays for years. */
 const DAYS_SOUGHT = 8 * 366

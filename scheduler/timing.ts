@@ -4,12 +4,13 @@ import { Closed, OneOf, WrittenTime } from '../common/shapes.js'
 import { PLACE_EXAMPLE, type Place, readPlace, SUN_EVENTS } from '../common/sun.js'
 import { quote } from '../common/text.js'
 import { isoTime, readWrittenTime } from '../common/time.js'
+import { WEEKDAYS } from '../common/time-of-day.js'
 import { type Static, Type } from '../common/typebox.js'
 import { instantOf, readZone, type WallTime, wallTimeAt } from '../common/zones.js'
 import type { Locale } from '../router/guards/windows.js'
 import { readAwsExpression } from './aws-expressions.js'
 import { ambiguityOf, checkFires, firstCronRun, readCron, withinYears } from './cron.js'
-import { nextSunRun, type SunTiming, WEEKDAYS } from './sun-timing.js'
+import { nextSunRun, type SunTiming } from './sun-timing.js'
 
 const DEFAULT_GRACE_SECONDS = 3600
 /** The sun's times move from day to day, and a run must not slip in before the end for that. */

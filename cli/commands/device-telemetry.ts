@@ -1,6 +1,6 @@
 import { pipeline } from 'node:stream/promises'
 import type { Command } from 'commander'
-import { filterOf, type TelemetryTopic } from '../../access/telemetry-topics.js'
+import type { TelemetryTopic } from '../../access/telemetry-topics.js'
 import { path } from '../../common/api-client.js'
 import { SetupError } from '../../common/errors.js'
 import type { Series } from '../../router/telemetry/telemetry-history.js'
@@ -87,6 +87,7 @@ async function sources(id: string, options: SourceOptions): Promise<void> {
   if (as !== undefined && add === undefined) throw new SetupError('--as names the topic that --add gives')
   const api = connect(options)
   const route = path`/devices/${id}`
+  const { filterOf } = await import('../../access/telemetry-topics.js')
   let device = await api.call<Sources>('GET', route)
   if (remove !== undefined && !device.telemetryTopics.map(filterOf).includes(remove))
     throw new SetupError(`${id} has no telemetry topic ${remove}`)

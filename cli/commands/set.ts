@@ -3,7 +3,6 @@ import type { Control } from '../../access/description.js'
 import { path } from '../../common/api-client.js'
 import { SetupError } from '../../common/errors.js'
 import { type JsonObject, own } from '../../common/json.js'
-import { rangeOf } from '../../router/described/values.js'
 import { readSettings } from '../client/arguments.js'
 import { clientCommand, connect } from '../client/connect.js'
 import { report, table } from '../client/output.js'
@@ -34,6 +33,7 @@ async function list(id: string, options: SendOptions): Promise<void> {
     path`/devices/${id}`,
   )
   const { controls = {}, state } = device
+  const { rangeOf } = await import('../../router/described/values.js')
   const rows = Object.entries(controls).map(([name, control]) => {
     const value = own(state, name)
     const shown = typeof value === 'boolean' ? (value ? 'on' : 'off') : String(value ?? 'not known')

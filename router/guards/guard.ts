@@ -1,9 +1,9 @@
 import { Refusal } from '../../common/errors.js'
 import { Closed, OneOf } from '../../common/shapes.js'
 import { quote } from '../../common/text.js'
+import { readEdge } from '../../common/time-of-day.js'
 import { type Static, Type } from '../../common/typebox.js'
 import { Condition, checkCondition } from '../conditions.js'
-import { readEdge } from './windows.js'
 
 const GuardInput = Closed({
   deviceId: Type.Optional(Type.String()),

@@ -7,6 +7,7 @@ import { Refusal } from '../../common/errors.js'
 import { PLACE_EXAMPLE } from '../../common/sun.js'
 import { printable, quote } from '../../common/text.js'
 import { isoTime } from '../../common/time.js'
+import { type Edge, readEdge } from '../../common/time-of-day.js'
 import { wallTimeAt } from '../../common/zones.js'
 import type { Change } from '../../persistence/change.js'
 import type { Runtime } from '../../runtime/runtime.js'
@@ -14,7 +15,7 @@ import { raiseAlert } from '../alerts/server-alerts.js'
 import { evaluate, valueAt } from '../conditions.js'
 import type { DeviceState } from '../devices/device-state.js'
 import { type FieldGuard, type Guard, isFieldGuard } from './guard.js'
-import { type Edge, type Locale, readEdge, windowAt } from './windows.js'
+import { type Locale, windowAt } from './windows.js'
 
 /** Why something was not done. */
 export interface Skip {

@@ -1,28 +1,15 @@
-import { DAY, HOUR, MINUTE, SECOND } from '../../common/clock.js'
-import { isMorning, noonNear, type Place, SUN_EVENTS, type SunEvent, sunBoundary } from '../../common/sun.js'
-import { choiceOf } from '../../common/validation.js'
+import { DAY, HOUR } from '../../common/clock.js'
+import { isMorning, noonNear, type Place, SUN_EVENTS, sunBoundary } from '../../common/sun.js'
+import type { Edge } from '../../common/time-of-day.js'
 import { instantOf, wallTimeAt } from '../../common/zones.js'
-
-/** Milliseconds after midnight on the wall, or one of the sun's. */
-export type Edge = number | SunEvent
 
 export interface Locale {
   zone: string
   place: Place | undefined
 }
 
-const TIME_OF_DAY = /^(\d{1,2})(?:[:.](\d{2})(?::(\d{2}))?)? ?([ap]m)?$/i
 /** An end before this is late in the night, and not early in the morning. */
 const SMALL_HOURS = 3 * HOUR
-
-export function readEdge(text: string): Edge | undefined {
-  const [, hours, minutes, seconds = 0, half] = TIME_OF_DAY.exec(text.trim()) ?? []
-  if (hours === undefined || (minutes ?? half) === undefined) return choiceOf(SUN_EVENTS, text)
-  const hour = half ? (Number(hours) % 12) + (half.toLowerCase() === 'pm' ? 12 : 0) : Number(hours)
-  const time = hour * HOUR + Number(minutes ?? 0) * MINUTE + Number(seconds) * SECOND
-  const exists = Number(minutes ?? 0) < 60 && Number(seconds) < 60 && time <= DAY && !(half && Number(hours) > 12)
-  return exists ? time : undefined
-}
 
 /**
  * Whether it ends on the day after its start. That must not go by the day's own times: from sunset to 22:00 is no time

@@ -27,7 +27,8 @@ t.test('a condition that could never be true is refused, wherever it is given', 
     for (const value of ['30,5', '', ' ', '1,000.5', '1 000', '30 °C', '80%', null, true])
       t.match(await post({ value }), naming(`${path}.value`, /written like 30\.5/), `${path} > ${value}`)
     for (const field of [' ', 'heat ']) t.match(await post({ field }), naming(`${path}.field`, /must name a field/))
-    t.match(await post({ field: undefined }), naming(`${path}.field`, /required/))
+    // Only a message can be a bare value.
+    if (path !== 'when.condition') t.match(await post({ field: undefined }), naming(`${path}.field`, /required/))
     for (const fit of [
       { value: ' 30.5' },
       { value: '.5' },

@@ -1,7 +1,8 @@
 import t from 'tap'
 import { DAY, HOUR } from '../../dist/common/clock.js'
 import { readPlace } from '../../dist/common/sun.js'
-import { readEdge, windowAt } from '../../dist/router/guards/windows.js'
+import { readEdge } from '../../dist/common/time-of-day.js'
+import { windowAt } from '../../dist/router/guards/windows.js'
 import { startTestServer } from '../support/server.js'
 
 const BERLIN = { location: '52.52,13.40', timezone: 'Europe/Berlin' }
