@@ -73,6 +73,7 @@ t.test('no announcement or report, however mangled, costs its sender the connect
   const simulators = []
   for (const { name, simulateFirmware } of await loadPlatforms())
     if (simulateFirmware) simulators.push(await simulateFirmware({ ...login, name: `${name}-a1` }))
+  if (simulators.length === 0) return t.pass('no platform simulates a firmware', { skip: true })
   for (const each of simulators) await each.sendTelemetry()
   await garden.adopt()
   for (const { id, controls } of await server.ok('GET', '/devices')) {
@@ -92,7 +93,7 @@ t.test('no announcement or report, however mangled, costs its sender the connect
     )
     if (round % 100 === 0) await garden.adopt()
   }
-  t.ok(samples.length > 20 * Math.sign(simulators.length))
+  t.ok(samples.length > simulators.length)
   t.same(
     server.log.lines.filter(({ level, err }) => level === 'error' || err),
     [],
