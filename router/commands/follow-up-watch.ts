@@ -102,7 +102,7 @@ function troubleOf(next: Command, before: Command): string | undefined {
     return isOwed(next) && (hasFailed || follows.isGivenUp) ? `cannot be tried any more. ${cause}` : undefined
   // If it has not arrived, the follow-up stands. If it is timed, so does its own.
   const isLeftAlone =
-    hasFailed && (next.deliveredAt !== undefined || next.isInDoubt) && next.timed?.endsAt === undefined
+    status !== 'completed' && (next.deliveredAt !== undefined || next.isInDoubt) && next.timed?.endsAt === undefined
   return isLeftAlone ? `took the place of a follow-up, and is not confirmed. ${cause}` : undefined
 }
 

@@ -47,8 +47,20 @@ export function supersede(siblings: Siblings, now: number): void {
       for (const key of keys) if (!newest.has(key)) newest.set(key, command)
     if (!newer || !siblings.apply(command.commandId, { kind: 'superseded', by: newer.commandId }, now)) continue
     if (command.attempts > 0 || command.isInDoubt) siblings.amend(newer.commandId, { isInDoubt: true })
-    if (command.replaces) siblings.amend(newer.commandId, { replaces: command.replaces })
+    if (sharesKey(command, newer) || keys.every((key) => keysOf(newer).includes(key)))
+      handOver(siblings, command, newer)
   }
+}
+
+/** The newer one now has to be confirmed in place of a follow-up. An older one that ends without an heir raises the alert. */
+function handOver(siblings: Siblings, { commandId, replaces, deliveredAt, isInDoubt }: Command, newer: Command): void {
+  if (!replaces || (deliveredAt === undefined && !isInDoubt)) return
+  siblings.amend(newer.commandId, { replaces, isInDoubt: true })
+  siblings.amend(commandId, { replaces: undefined })
+}
+
+function sharesKey({ options: { key } }: Command, other: Command): boolean {
+  return key !== undefined && keysOf(other).includes(key)
 }
 
 function tellFollowUp(siblings: Siblings, before: Command, next: Command, now: number): void {
@@ -63,11 +75,13 @@ function tellFollowUp(siblings: Siblings, before: Command, next: Command, now: n
 }
 
 /** No older command may be sent again, and set back what this one has moved. */
-function overtake(siblings: Siblings, { commandId, moves = [] }: Command, now: number): void {
+function overtake(siblings: Siblings, newer: Command, now: number): void {
+  const { commandId, moves = [] } = newer
   for (const other of siblings.open()) {
     const shared = other.moves?.find((each) => moves.includes(each))
     if (shared === undefined || other.commandId === commandId || other.follows) continue
     siblings.apply(other.commandId, { kind: 'overtaken', note: `A newer command has set ${shared}: ${commandId}` }, now)
+    if (other.moves?.every((each) => moves.includes(each))) handOver(siblings, other, newer)
   }
 }
 
@@ -76,14 +90,27 @@ function isReplacedBy(followUp: Command, newer: Command): boolean {
   if (!isOwed(followUp) || follows?.commandId === newer.commandId) return false
   // A role that must give a time could else lift it with any harmless command of that key.
   if (follows?.boundTo !== undefined && ![follows.boundTo, type].includes(newer.type)) return false
-  return keysOf(followUp).some((key) => keysOf(newer).includes(key))
+  return (
+    isWhollyReplacedBy(followUp, newer) ||
+    Object.keys(followUp.controls ?? {}).some((name) => takesOver(newer, followUp, name))
+  )
+}
+
+/** Nor may such a role lift one control's time by setting another under the same key. */
+function isWhollyReplacedBy(followUp: Command, newer: Command): boolean {
+  const isByControl = followUp.follows?.boundTo !== undefined && Object.keys(followUp.controls ?? {}).length > 0
+  return !isByControl && sharesKey(followUp, newer)
+}
+
+/** A `key` that is spelt like the control counts, but not against a role's limit. */
+function takesOver(newer: Command, { follows }: Command, control: string): boolean {
+  return (follows?.boundTo === undefined ? keysOf(newer) : Object.keys(newer.controls ?? {})).includes(control)
 }
 
 /** Of a follow-up that sets several controls, the others are still owed. */
-function replacementBy(newer: Command, { controls = {}, options }: Command): CommandEvent {
-  const keys = keysOf(newer)
-  const isWhole = options.key !== undefined && keys.includes(options.key)
-  const kept = isWhole ? [] : Object.keys(controls).filter((name) => !keys.includes(name))
+function replacementBy(newer: Command, followUp: Command): CommandEvent {
+  const names = isWhollyReplacedBy(followUp, newer) ? [] : Object.keys(followUp.controls ?? {})
+  const kept = names.filter((name) => !takesOver(newer, followUp, name))
   return { kind: 'superseded', by: newer.commandId, kept }
 }
 

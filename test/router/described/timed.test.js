@@ -118,4 +118,9 @@ t.test('a role that must give a time may still switch off, and cannot have the f
   const statuses = []
   for (const body of bodies) statuses.push(await ask(body))
   t.same(statuses, [403, 403, 403, 202, 202])
+
+  const set = async (body) => garden.ended(await garden.send('pump', body, 'set', kim))
+  const first = await set({ power1: true, options: { for: 720, key: 'k' } })
+  for (const key of ['k', 'power1']) await set({ power2: false, options: { key } })
+  t.equal((await garden.read(followUpOf(first))).status, 'queued', "nor lift one control's time by setting another")
 })
