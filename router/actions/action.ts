@@ -46,7 +46,10 @@ export function readAction(input: ActionInput, current?: Action): Action {
   if (publish) refusePadded('publish.topic', [publish.topic], current?.publish && [current.publish.topic])
   checkCondition('command.options.condition', command?.options?.condition, current?.command?.options?.condition)
   if (publish?.template) checkTemplates(publish.payload, 'publish.payload')
-  if (command?.template) checkTemplates(command.payload ?? {}, 'command.payload')
+  if (command?.template) {
+    checkTemplates(command.payload ?? {}, 'command.payload')
+    checkTemplates(command.options?.then?.payload ?? {}, 'command.options.then.payload')
+  }
   return action
 }
 

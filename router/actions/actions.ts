@@ -15,6 +15,7 @@ import { checkOptions, checkType } from '../commands/options.js'
 import type { Origin, Permit } from '../commands/permit.js'
 import type { RateLimit } from '../commands/rules/rate-limit.js'
 import { checkCovered, permittingRule } from '../commands/rules/role-rules.js'
+import { checkPlannedDuration } from '../commands/timed-orders.js'
 import { textOf } from '../dialects/dialect.js'
 import type { Dialects } from '../dialects/dialects.js'
 import type { Deliveries } from '../webhooks/deliveries.js'
@@ -118,6 +119,7 @@ export class Actions {
       )
     }
     const permit = command.template ? this.#permitUnfilled(actor, command) : commands.permit(actor, command)
+    checkPlannedDuration(actor, permit.rule, command.type, options)
     if (!hasTarget(command)) return
     // A group's devices come and go, so each is judged at its run. One that is all out of reach is refused now.
     const ids = deviceId === undefined ? batches.resolve(actor, command) : [deviceId]
@@ -139,6 +141,7 @@ export class Actions {
   #permitUnfilled(actor: Actor, order: CommandAction): Permit {
     checkType(order.type)
     if (order.options) checkOptions(order.options, this.#parts.zone)
+    if (order.options?.then?.type !== undefined) permittingRule(actor, order.options.then.type)
     return { actor, order, rule: permittingRule(actor, order.type) }
   }
 

@@ -28,9 +28,12 @@ export async function filled(parts: FillingParts, actor: Actor, action: Action, 
     return { publish: { ...publish, payload, text: undefined } }
   }
   if (!command) return action
-  return {
-    command: { ...command, payload: fillPayload(command.payload ?? {}, scope, zone, 'command.payload') as JsonObject },
-  }
+  const fill = (payload: JsonObject | undefined, field: string): JsonObject =>
+    fillPayload(payload ?? {}, scope, zone, `command.${field}`) as JsonObject
+  const ready = { ...structuredClone(command), payload: fill(command.payload, 'payload') }
+  const followUp = ready.options?.then
+  if (followUp) followUp.payload = fill(followUp.payload, 'options.then.payload')
+  return { command: ready }
 }
 
 export async function bodyOf(

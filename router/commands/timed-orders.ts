@@ -3,7 +3,7 @@ import { type Rule, ruleFor } from '../../access/permissions.js'
 import { Refusal } from '../../common/errors.js'
 import { isSameJson, type JsonObject } from '../../common/json.js'
 import { quote } from '../../common/text.js'
-import type { Prepared } from '../described/orders.js'
+import { type Prepared, SET } from '../described/orders.js'
 import type { OptionsInput } from './options.js'
 
 /* What `for` and `then` mean, and what a role may ask with them. */
@@ -26,6 +26,12 @@ export function followUpOf({ type, prepared }: Meant, { then }: OptionsInput): {
 /** Whether the rule would be void if its holder could do away with the follow-up. */
 export function bindsFollowUp({ requireFor, requireApproval, maxValue }: Rule): boolean {
   return requireFor === true || requireApproval === true || maxValue?.for !== undefined
+}
+
+/** What can be told of a schedule's or reaction's command before its device, or its filled-in payload, is known. */
+export function checkPlannedDuration(actor: Actor, rule: Rule, type: string, options: OptionsInput = {}): void {
+  if (options.for !== undefined && type !== SET) followUpOf({ type, payload: {} }, options)
+  checkSeconds(actor, rule, type, options.for, type === SET)
 }
 
 /** Holds a command, and its follow-up if it is timed, to what the actor's rules say of time. */

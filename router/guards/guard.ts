@@ -1,3 +1,4 @@
+import { DAY } from '../../common/clock.js'
 import { Refusal } from '../../common/errors.js'
 import { Closed, OneOf } from '../../common/shapes.js'
 import { quote } from '../../common/text.js'
@@ -55,6 +56,6 @@ function readGuard(guard: Static<typeof GuardInput>, path: string): Guard {
   const fault = (text: string): string =>
     `takes times of day such as "22:00", or dawn, sunrise, sunset or dusk, not ${quote(text)}`
   const [from, to] = between.map((text) => readEdge(text) ?? refuse('between', fault(text)))
-  if (from === to) refuse('between', 'ends when it starts, and would never be open')
+  if (from === to || (from === DAY && to === 0)) refuse('between', 'ends when it starts, and would never be open')
   return { between: between.map((text) => text.trim().toLowerCase()) as [string, string] }
 }

@@ -14,6 +14,7 @@ import type { Runtime } from '../../runtime/runtime.js'
 import { raiseAlert } from '../alerts/server-alerts.js'
 import { evaluate, valueAt } from '../conditions.js'
 import type { DeviceState } from '../devices/device-state.js'
+import { numberIn } from '../readings/values.js'
 import { type FieldGuard, type Guard, isFieldGuard } from './guard.js'
 import { type Locale, windowAt } from './windows.js'
 
@@ -121,6 +122,9 @@ export class Guards {
       return unknown(`${name} is ${quote(found)}, but that is ${age}, and may be ${inWords(maxAge * SECOND)} at most`)
     }
     if (evaluate(guard, fields)) return undefined
+    // Others send a word for it, such as "unavailable".
+    if (/[<>]/.test(operator) && numberIn(value) !== undefined && numberIn(found) === undefined)
+      return unknown(`${name} is ${quote(found)}, which is no number`)
     return { text: `${name} is ${quote(found)}, and must be ${operator} ${quote(value)}`, deviceId }
   }
 

@@ -7,7 +7,7 @@ import { checkTemplate, isTemplate, renderText, renderValue, type Style } from '
 const MAX_TEMPLATES = 50
 const ZERO_WIDTH_SPACE = '\u200b'
 /** How a JSON object or list begins, and a template's own braces do not. */
-const JSON_START = /^\s*(?:\{\s*"|\{\s+\{%|\[\s*(?:["\d]|\{\s*"))/
+const JSON_START = /^\s*(?:\{\s*"|\{\s+\{%|\[\s*(?:"|[\d.]+\s*,|\{\s*"))/
 
 /** What a template may use. What does not apply is left out. */
 export interface Scope {

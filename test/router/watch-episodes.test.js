@@ -50,6 +50,7 @@ t.test('a body for people mentions nobody, has local dates, and is bounded', asy
     fill('{{ payload.at }}everyone {{ firedAt | date: "%H:%M" }}{{ payload.constructor }}'),
     '@\u200beveryone 12:00',
   )
+  t.equal(fill('[1st floor] {{ firedAt | date: "%H" }}'), '[1st floor] 12', 'and a bracket does not make it JSON')
   t.throws(() => fill('{% for i in (1..99999999) %}x{% endfor %}'), /could not be filled in/)
   t.throws(() => fill('{% for i in (1..3000) %}{{ payload.say }}{% endfor %}'), /over 65536|limit/)
 })

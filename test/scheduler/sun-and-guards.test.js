@@ -89,6 +89,12 @@ t.test('a guard skips a run with the value, and one that cannot be judged raises
     ['guard_unknown soil', 'guard_unknown soil'],
   )
   t.has(await server.ok('POST', `/schedules/${strict.scheduleId}/run`), { outcome: 'skipped' })
+  await client.publish('default/devices/soil/telemetry/all', { moisture: 'unavailable' })
+  t.match(await server.ok('POST', `/schedules/${strict.scheduleId}/run`), {
+    reason: /"unavailable", which is no number/,
+  })
+  t.has(await server.ok('POST', `/schedules/${lenient.scheduleId}/run`), { outcome: 'ran' })
+  await t.rejects(add({ between: ['24:00', '00:00'] }), /never be open/)
   t.has(await server.ok('PATCH', `/schedules/${strict.scheduleId}`, { onlyIf: [] }), { onlyIf: undefined, runCount: 1 })
 })
 

@@ -220,6 +220,21 @@ t.test('an alert says when what has taken the place of a follow-up is not confir
   ])
 })
 
+t.test('so does one when that is cancelled unconfirmed, unless a newer one carries on for it', async (t) => {
+  const bench = await startBench(t)
+  const watcher = await bench.server.watch(ALERTS)
+  const [device, client] = await bench.online()
+  await bench.send(device, 'open', timed({ key: 'k' }))
+  await obey(client, device)
+  await bench.deliver(device, client, 'close', { options: { key: 'k' } })
+  const heir = await bench.send(device, 'close', {
+    options: { key: 'k', condition: { field: 'hot', operator: '==', value: true } },
+  })
+  t.same(await unread(watcher), [])
+  await bench.cancel(heir)
+  t.match(await unread(watcher), [{ subject: heir.commandId, message: /is not confirmed. Cancelled by admin/ }])
+})
+
 t.test('each device of a rollout has its own time, and the batch counts no follow-up', async (t) => {
   const bench = await startBench(t)
   const lines = [await bench.online(), await bench.online(), await bench.online()]
@@ -334,6 +349,49 @@ t.test('a role can bound the time and require it, and cannot get round that', as
   await obey(client, device)
   await server.ok('DELETE', `/commands/${first.commandId}`, undefined, kim)
   t.equal(await obey(client, device), 'close')
+})
+
+t.test('a schedule or reaction whose time could never work is refused when it is saved', async (t) => {
+  const { server } = await startBench(t)
+  const commands = { open: { allowed: true, requireFor: true, maxValue: { for: 900 } }, close: { allowed: true } }
+  await server.ok('PATCH', '/workspace/roles/crew/permissions', { commands })
+  const kim = await server.addUser('kim', 'crew')
+  await server.addDevice({ id: 'valve', groups: ['beds'] })
+  for (const target of [{}, { group: 'beds' }, { deviceId: 'valve', template: true }]) {
+    const add = (options) =>
+      server.request(
+        'POST',
+        '/reactions',
+        {
+          name: 'x',
+          when: { topic: '$signalbox/commands/valve/failed' },
+          command: { ...target, type: 'open', options },
+        },
+        kim,
+      )
+    t.match(await add({}), refusal(403, /must give "for"/))
+    t.match(await add({ ...TIMED, for: 901 }), refusal(403, /only up to 900/))
+    t.match(await add({ for: 60 }), refusal(400, /"for" needs "then"/))
+    t.match(await add({ for: 60, then: { type: 'drain' } }), refusal(403, /may not send "drain"/))
+    t.equal((await add(TIMED)).status, 201)
+  }
+})
+
+t.test("a follow-up's templates are filled in with the first one's", async (t) => {
+  const bench = await startBench(t)
+  const [device, client] = await bench.online()
+  const add = (level) =>
+    bench.server.request('POST', '/schedules', {
+      schedule: { cron: '@yearly' },
+      command: { deviceId: device.id, type: 'dim', template: true, options: { for: 5, then: { payload: { level } } } },
+    })
+  t.match(await add('{{ state.level'), refusal(400, /then.payload.level" cannot be read/))
+  const { scheduleId } = (await add('{{ state.level }}')).body
+  for (const level of [3, 4]) {
+    await client.publish(`default/devices/${device.id}/telemetry`, { level })
+    const first = await bench.read(await bench.server.ok('POST', `/schedules/${scheduleId}/run`))
+    t.strictSame((await bench.read(followUpOf(first))).payload, { level })
+  }
 })
 
 t.test('one approval covers both, and until then the command supersedes nothing', async (t) => {
