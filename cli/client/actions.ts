@@ -31,7 +31,7 @@ export function describeAction({ publish, command, webhook }: ActionView): strin
 
 /** The command of a schedule or reaction, but for its target. */
 export function orderOf(type: string, words: string[], flags: TimedFlags & { template?: boolean }): object {
-  const options = timedOptions(flags)
+  const options = timedOptions(type, flags)
   const payload = type === 'set' ? readSettings(words) : readFields(words)
   return { type, payload, options: Object.keys(options).length > 0 ? options : undefined, template: flags.template }
 }

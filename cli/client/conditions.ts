@@ -38,7 +38,8 @@ function readGuard(text: string, earlier: FieldGuard[] = []): FieldGuard[] {
   return [...earlier, { deviceId, field, ...test }]
 }
 
-function readWindow(text: string): [string, string] {
+function readWindow(text: string, earlier?: [string, string]): [string, string] {
+  if (earlier) throw new InvalidArgumentError('Give one window. For a second, add a second schedule or reaction.')
   const [from, to, ...more] = text.trim().split(/\s*[,–-]\s*|\s+(?:and|to)\s+/)
   if (!from || !to || more.length > 0) throw new InvalidArgumentError('Give two times, such as sunset-23:00.')
   return [from, to]

@@ -1,6 +1,7 @@
 import { type Command, InvalidArgumentError } from 'commander'
+import { SetupError } from '../../common/errors.js'
 import type { JsonObject } from '../../common/json.js'
-import { readFields } from './arguments.js'
+import { readFields, readSettings } from './arguments.js'
 
 const UNIT_SECONDS: Record<string, number> = { s: 1, m: 60, h: 3600, d: 86_400 }
 const PART = /(\d+(?:\.\d+)?)\s*(seconds?|secs?|s|minutes?|mins?|m|hours?|hrs?|h|days?|d)\s*/g
@@ -14,7 +15,7 @@ export interface TimedFlags {
 export function withTimedFlags(command: Command): Command {
   return command
     .option('--for <duration>', 'End it after this time, such as 90s, 12m or 1h30m', readDuration)
-    .option('--then <command>', 'What ends it, as "[type] key=value…". For switches it is their opposite unless given')
+    .option('--then <command>', 'What ends it, as "[type] key=value…". For a set, its settings: switches need none')
     .option('--key <name>', 'Cancel the older open commands with this key')
 }
 
@@ -32,18 +33,24 @@ export function readDuration(typed: string): number {
 }
 
 /** As a command's options. */
-export function timedOptions({ for: seconds, then, key }: TimedFlags): JsonObject {
+export function timedOptions(type: string, { for: seconds, then, key }: TimedFlags): JsonObject {
   return JSON.parse(
     JSON.stringify({
       for: seconds,
       key,
-      ...(then !== undefined && Object.fromEntries([['then', readFollowUp(then)]])),
+      ...(then !== undefined && Object.fromEntries([['then', readFollowUp(then, type)]])),
     }),
   )
 }
 
-function readFollowUp(text: string): JsonObject {
+function wordsIn(text: string): string[] {
+  return /^[{@]/.test(text) ? [text] : (text.match(/(?:"[^"]*"|\S)+/g) ?? [])
+}
+
+function readFollowUp(text: string, firstType: string): JsonObject {
+  if (text.trim() === '') throw new SetupError('--then is empty. Give the command that ends it')
+  // A bare word is then a button. As a type, some firmware would be sent it for ever as a command that it lacks.
+  if (firstType === 'set') return { payload: readSettings(wordsIn(text.trim().replace(/^set\s+/, ''))) }
   const [, type, rest = ''] = /^\s*(?:([\w.:-]+)(?:\s+|$))?(.*)$/s.exec(text) ?? []
-  const words = /^[{@]/.test(rest) ? [rest] : (rest.match(/(?:"[^"]*"|\S)+/g) ?? [])
-  return { ...(type && { type }), payload: readFields(words) }
+  return { ...(type && { type }), payload: readFields(wordsIn(rest)) }
 }

@@ -1,5 +1,5 @@
 import { InvalidArgumentError } from 'commander'
-import { HOUR, MINUTE } from '../../common/clock.js'
+import { DAY, HOUR, MINUTE } from '../../common/clock.js'
 import { SetupError } from '../../common/errors.js'
 import { SUN_EVENTS } from '../../common/sun.js'
 import { readEdge, WEEKDAYS, type Weekday } from '../../common/time-of-day.js'
@@ -21,7 +21,7 @@ export interface TimingFlags {
 }
 
 /** Such as `mon,wed,fri`, `Monday and Friday` or `mon-fri`. */
-export function readDays(text: string): Weekday[] {
+export function readDays(text: string, earlier: Weekday[] = []): Weekday[] {
   const indexOf = (name: string): number => {
     const index = DAY_NAMES.findIndex((day) => name.length >= 3 && `${day}s`.startsWith(name))
     if (index === -1) throw new InvalidArgumentError('Give days such as mon,wed,fri or mon-fri.')
@@ -36,7 +36,7 @@ export function readDays(text: string): Weekday[] {
     const [first = 0, last = first] = part.split('-').map(indexOf)
     return Array.from({ length: ((last - first + 7) % 7) + 1 }, (_, step) => WEEKDAYS[(first + step) % 7])
   })
-  return WEEKDAYS.filter((day) => days.includes(day))
+  return WEEKDAYS.filter((day) => days.includes(day) || earlier.includes(day))
 }
 
 export function readOffset(text: string): number {
@@ -55,7 +55,7 @@ export function timingOf({ at, on, offset, location, every, cron, timezone, days
   }
   if (recurring && recurring !== 'daily') throw new SetupError('With a time of day, choose the days with --on')
   if (typeof edge !== 'number') return { ...shared, sun: edge, days: on }
-  const days = on?.map((day) => (WEEKDAYS.indexOf(day) + 1) % 7).join() ?? '*'
+  const days = on?.map((day) => (WEEKDAYS.indexOf(day) + 1 + Math.floor(edge / DAY)) % 7).join() ?? '*'
   const second = (edge % MINUTE) / 1000
   const line = `${Math.floor((edge % HOUR) / MINUTE)} ${Math.floor(edge / HOUR) % 24} * * ${days}`
   return { ...shared, cron: second ? `${second} ${line}` : line }

@@ -15,7 +15,7 @@ import {
   troubleLines,
   warnOf,
 } from '../client/actions.js'
-import { collect, FIELDS_HELP, isBareText, readFields, readNumber, readTarget } from '../client/arguments.js'
+import { collect, FIELDS_HELP, isBareText, readFields, readTarget } from '../client/arguments.js'
 import {
   describeCondition,
   describeGuards,
@@ -104,7 +104,7 @@ export function addReaction(program: Command): void {
     .option('--offline', 'Fire once for each outage')
     .option('--online', 'Fire when it has come back')
     .option('--after <duration>', 'Only once that has lasted this long', readDuration)
-    .option('--cooldown <seconds>', 'The least time between two firings for one topic', readNumber)
+    .option('--cooldown <duration>', 'The least time between two firings for one topic or device', readDuration)
     .option('--name <text>', 'A name for people (default: the filter)')
     .option('--send <type>', 'Send this command to the device that the message is from or about')
     .option('--to <target>', 'Or to this device, to several with commas between them, or with --group to a group')

@@ -93,7 +93,7 @@ export async function send(targetText: string, type: string, fields: JsonObject,
   const { timeout, expireAfter, retries: retryCount, priority, completeOn, at: scheduledTime } = options
   const { options: given = {}, ...payload } = fields
   const flags = JSON.parse(JSON.stringify({ timeout, expireAfter, retryCount, priority, completeOn, scheduledTime }))
-  const commandOptions = { ...(given as object), ...flags, ...timedOptions(options) }
+  const commandOptions = { ...(given as object), ...flags, ...timedOptions(type, options) }
   const rollout = readRollout(options)
   const named = readTarget(targetText, options.group)
   const target = rollout && 'deviceId' in named ? { deviceIds: [named.deviceId] } : named

@@ -1,6 +1,7 @@
 import { execFile } from 'node:child_process'
 import { join } from 'node:path'
 import t from 'tap'
+import { timedOptions } from '../../dist/cli/client/timed.js'
 import { readDays, timingOf } from '../../dist/cli/client/timing.js'
 import { scratchFolder } from '../support/folders.js'
 import { startTestServer } from '../support/server.js'
@@ -58,4 +59,14 @@ t.test('days are read as people write them', async (t) => {
     t.strictSame(readDays(text), ['fri', 'sat', 'sun'])
   t.has(timingOf({ at: '6:30 pm', on: readDays('sun-mon') }), { cron: '30 18 * * 1,0' })
   t.throws(() => readDays('mo'), /such as/)
+  t.strictSame(readDays('wed', readDays('mon')), ['mon', 'wed'], 'also with the flag repeated')
+  t.has(timingOf({ at: '24:00', on: ['sun'] }), { cron: '0 0 * * 1' })
+})
+
+t.test('what ends a set is settings, and what ends another command may have a type', async (t) => {
+  const read = (type, then) => timedOptions(type, { for: 5, then }).then
+  t.strictSame(read('set', 'stop'), { payload: { stop: null } })
+  t.strictSame(read('set', 'set fan.speed=0'), { payload: { 'fan.speed': 0 } })
+  t.strictSame(read('start', 'stop fan.speed=0'), { type: 'stop', payload: { fan: { speed: 0 } } })
+  t.throws(() => read('start', ' '), /--then is empty/)
 })
