@@ -8,6 +8,7 @@ import { type Static, Type } from '../../common/typebox.js'
 import { TARGET_FIELDS } from '../commands/batches.js'
 import { COMMAND_FIELDS } from '../commands/options.js'
 import { checkCondition } from '../conditions.js'
+import { isTemplate } from '../templates/liquid.js'
 import { checkTemplates } from '../templates/templates.js'
 import { readWebhook, type Webhook, WebhookInput, webhookView } from '../webhooks/webhook.js'
 import { IsTemplate, type Publish, PublishInput, readPublish } from './publish-action.js'
@@ -45,7 +46,13 @@ export function readAction(input: ActionInput, current?: Action): Action {
   const { publish, command } = action
   if (publish) refusePadded('publish.topic', [publish.topic], current?.publish && [current.publish.topic])
   checkCondition('command.options.condition', command?.options?.condition, current?.command?.options?.condition)
-  if (publish?.template) checkTemplates(publish.payload, 'publish.payload')
+  if (publish?.template) {
+    checkTemplates(publish.payload, 'publish.payload')
+    if (isTemplate(publish.topic))
+      throw new Refusal('invalid_request', 'Only the payload may hold templates, and not the topic', {
+        field: 'publish.topic',
+      })
+  }
   if (command?.template) {
     checkTemplates(command.payload ?? {}, 'command.payload')
     checkTemplates(command.options?.then?.payload ?? {}, 'command.options.then.payload')

@@ -2,6 +2,7 @@ import { Change } from '../../persistence/change.js'
 import type { Due } from '../../persistence/due-index.js'
 import type { Runtime } from '../../runtime/runtime.js'
 import { isFieldGuard } from '../guards/guard.js'
+import { oppositeOf } from '../guards/opposite.js'
 import type { Watch } from '../watches/watch.js'
 import { type Firings, RECHECK_DUE } from './firings.js'
 import type { Memories } from './memories.js'
@@ -24,7 +25,9 @@ export function guardWatchesOf({ due, clock, ids }: Runtime, reaction: Reaction)
     void due.add(change, { at: clock.now(), kind: RECHECK_DUE, id: `${reactionId}/${ids.next()}` })
   return (isGated(reaction) ? onlyIf.filter(isFieldGuard) : []).flatMap((guard, index): Watch[] => {
     const shared = { deviceIds: [guard.deviceId], onFire: plan, onClear: plan }
-    const truth: Watch = { ...shared, id: `${memoryId}-${index}`, when: { condition: guard }, seconds: 0 }
+    // A missing value must fall on the side on which the guard puts it.
+    const condition = guard.ifUnknown === 'run' ? oppositeOf(guard) : guard
+    const truth: Watch = { ...shared, id: `${memoryId}-${index}`, when: { condition }, seconds: 0 }
     if (guard.maxAge === undefined) return [truth]
     const when = { silent: true, field: guard.field } as const
     // A value is too old only after its `maxAge`, and not at it.

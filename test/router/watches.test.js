@@ -190,6 +190,25 @@ t.test(
   },
 )
 
+t.test('a guard that passes while it is unknown is seen to turn false, and true again', async (t) => {
+  const server = await startTestServer(t)
+  await server.addDevice('rain')
+  await server.ok('POST', '/reactions', {
+    name: 'x',
+    when: { topic: 'soil', condition: { operator: '<', value: 20 } },
+    onlyIf: [{ deviceId: 'rain', field: 'wet', operator: '==', value: false, ifUnknown: 'run' }],
+    publish: { topic: 'water', payload: 'on' },
+  })
+  const client = await server.watch('water')
+  await client.publish('soil', '10')
+  await client.take()
+  for (const wet of [true, false]) {
+    await client.publish('default/devices/rain/telemetry/all', { wet })
+    await server.clock.advance(1000)
+  }
+  t.equal((await client.take()).text, 'on')
+})
+
 t.test('templates fill payloads only where that is asked for, and what a device sent stays text', async (t) => {
   const server = await startTestServer(t)
   const add = (action) => server.request('POST', '/reactions', { name: 'x', when: { topic: 'in' }, ...action })
@@ -205,6 +224,10 @@ t.test('templates fill payloads only where that is asked for, and what a device 
   t.strictSame(sent, [payload, { say: '", "x": "{{ 1 }}' }])
   t.strictSame((await server.ok('GET', '/commands'))[0].payload, { speed: 43, note: 'From in: ", "x": "{{ 1 }}' })
   t.match((await server.ok('GET', pathOf(strict.body))).lastFailure.message, /undefined variable: payload.typo/)
+  t.match(
+    (await add({ publish: { topic: 'out/{{ topic }}', payload, template: true } })).body.error.message,
+    /not the topic/,
+  )
   for (const body of ['{{ a', '{{ a | nosuch }}', { text: ['{% include "package.json" %}'] }])
     t.match(
       JSON.stringify((await add({ webhook: { url: 'http://127.0.0.1:9/', body } })).body),
