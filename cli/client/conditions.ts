@@ -2,10 +2,9 @@ import { type Command, InvalidArgumentError, Option } from 'commander'
 import { SetupError } from '../../common/errors.js'
 import type { PayloadCondition } from '../../router/conditions.js'
 import type { FieldGuard, Guard } from '../../router/guards/guard.js'
+import { oppositeOf } from '../../router/guards/opposite.js'
 import { readValue } from './arguments.js'
 import { readDuration } from './timed.js'
-
-const OPPOSITES = { '==': '!=', '!=': '==', '>': '<=', '<=': '>', '<': '>=', '>=': '<' } as const
 
 export interface GuardFlags {
   onlyIf?: FieldGuard[]
@@ -57,7 +56,7 @@ export function withGuardFlags(command: Command): Command {
 }
 
 export function guardsOf({ onlyIf = [], unless = [], between, maxAge, ifUnknown }: GuardFlags): Guard[] | undefined {
-  const ofFields = [...onlyIf, ...unless.map((guard) => ({ ...guard, operator: OPPOSITES[guard.operator] }))]
+  const ofFields = [...onlyIf, ...unless.map(oppositeOf)]
   if (ofFields.length === 0 && (maxAge ?? ifUnknown) !== undefined)
     throw new SetupError('--max-age and --if-unknown go with --only-if or --unless')
   const guards: Guard[] = [

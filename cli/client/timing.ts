@@ -49,7 +49,11 @@ export function timingOf({ at, on, offset, location, every, cron, timezone, days
   const shared = { offset, location, timezone, endAfter }
   const edge = at === undefined ? undefined : readEdge(at)
   const recurring = every && (PERIODS[every] ?? every)
-  if (edge === undefined || (typeof edge === 'number' && !on && !every)) {
+  if (typeof edge === 'number' && !on && !every)
+    throw new SetupError(
+      'A time of day needs --every day or --on mon,fri. To run once, give a date too: "2027-06-05 22:00"',
+    )
+  if (edge === undefined) {
     if (on) throw new SetupError(`--on goes with a time of day: --at 06:30, or one of ${SUN_EVENTS.join(', ')}`)
     return { ...shared, time: at, recurring, cron }
   }

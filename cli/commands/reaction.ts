@@ -187,8 +187,14 @@ async function add(topic: string, words: string[], options: AddOptions): Promise
     watch === 'group' ? 'group' : (watch ?? offline ?? online ?? after) === undefined ? 'topic' : 'deviceId'
   const when = { [watched]: topic, condition, offline, online, for: after }
   const body = { name, when, onlyIf: guardsOf(options), cooldown, ...readAction(words, options) }
-  const made = await connect(options).call<ReactionView>('POST', '/reactions', body)
+  const api = connect(options)
+  const made = await api.call<ReactionView>('POST', '/reactions', body)
   warnOf(made)
+  const mayBeDevice = watched === 'topic' && !/[/+#]/.test(topic)
+  if (mayBeDevice && (await api.call('GET', path`/devices/${topic}`).catch(() => undefined)))
+    warnOf({
+      warning: `It waits for messages on the topic "${topic}". To watch that device, add it with --watch device`,
+    })
   const secret = made.webhook?.secret
   report(options, made, () => [
     `Added ${made.reactionId}: on ${describeWhen(made)}, ${describeAction(made)}`,

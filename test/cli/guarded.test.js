@@ -52,6 +52,10 @@ t.test('a reaction watches a device or a bare payload', async (t) => {
     'on soil offline for 300 s, only between sunset and 23:00',
   )
   t.match(await signalbox('reaction add shed/temp --publish hot yes --if', '> 30'), 'shed/temp if the payload > 30')
+  t.match(
+    await signalbox('reaction add soil --cooldown 5m --publish dry yes --if', 'moisture < 9'),
+    'with --watch device',
+  )
 })
 
 t.test('days are read as people write them', async (t) => {
@@ -59,6 +63,7 @@ t.test('days are read as people write them', async (t) => {
     t.strictSame(readDays(text), ['fri', 'sat', 'sun'])
   t.has(timingOf({ at: '6:30 pm', on: readDays('sun-mon') }), { cron: '30 18 * * 1,0' })
   t.throws(() => readDays('mo'), /such as/)
+  t.throws(() => timingOf({ at: '06:30' }), /needs --every day/)
   t.strictSame(readDays('wed', readDays('mon')), ['mon', 'wed'], 'also with the flag repeated')
   t.has(timingOf({ at: '24:00', on: ['sun'] }), { cron: '0 0 * * 1' })
 })
