@@ -52,6 +52,8 @@ export interface StaleWork {
 export interface RestoreSteps {
   /** A dialect whose commands are plain messages, which may be waiting in MQTT sessions. */
   dialect?(workspace: string): Dialect
+  /** The same for devices that are described. */
+  firmware?: Firmware
   /** Adds to the change that cancels a command. */
   onCancel?(runtime: Runtime, change: Change, command: Command): Promise<void>
   staleWork?: StaleWork[]

@@ -8,5 +8,6 @@ export const platform: Platform = {
     addFirmware(homeassistant)
     router.discovery.watch(announcer)
   },
+  restore: { firmware: homeassistant },
   simulateFirmware: async (options) => new (await import('./simulator.js')).EsphomeSimulator(options).start(),
 }

@@ -8,5 +8,6 @@ export const platform: Platform = {
     host.addFirmware(shelly)
     host.router.discovery.watch(new ShellyAnnouncer(host))
   },
+  restore: { firmware: shelly },
   simulateFirmware: async (options) => new (await import('./simulator.js')).ShellySimulator(options).start(),
 }

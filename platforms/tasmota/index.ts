@@ -8,5 +8,6 @@ export const platform: Platform = {
     addFirmware(tasmota)
     router.discovery.watch(announcer)
   },
+  restore: { firmware: tasmota },
   simulateFirmware: async (options) => new (await import('./simulator.js')).TasmotaSimulator(options).start(),
 }

@@ -10,5 +10,6 @@ export const platform: Platform = {
     host.router.discovery.watch(announcer)
     listenForErrors(host)
   },
+  restore: { firmware: zigbee2mqtt },
   simulateFirmware: async (options) => new (await import('./simulator.js')).GatewaySimulator(options).start(),
 }

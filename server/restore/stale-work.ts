@@ -1,5 +1,4 @@
 import { dropBridged } from '../../broker/bridges/restore.js'
-import { dropQueued } from '../../broker/sessions/drop-queued.js'
 import { isoTime } from '../../common/time.js'
 import { commitEach } from '../../persistence/commit-each.js'
 import { under } from '../../persistence/keys.js'
@@ -18,6 +17,7 @@ import type { Runtime } from '../../runtime/runtime.js'
 import { latestOccurrence, nextOccurrence } from '../../scheduler/recurrence.js'
 import type { Run, Schedule } from '../../scheduler/schedule.js'
 import { ScheduleRecords } from '../../scheduler/schedule-records.js'
+import { dropQueuedCommands } from './queued-commands.js'
 
 const NOTE = 'Restored from a backup; it may have run since'
 
@@ -33,6 +33,7 @@ export async function callOffStaleWork(runtime: Runtime, workspace: string): Pro
   const dialects = new Dialects(runtime)
   await dialects.start()
   for (const { dialect } of platforms) if (dialect) dialects.add(dialect(workspace))
+  for (const { firmware } of platforms) if (firmware) dialects.addFirmware(firmware)
   const kinds: StaleWork[] = [
     { name: 'commands', description: 'open commands cancelled', callOff: () => cancelCommands(runtime, platforms) },
     {
@@ -76,11 +77,6 @@ async function cancelCommands(runtime: Runtime, platforms: RestoreSteps[]): Prom
     update.saveIn(change, records)
     for (const { onCancel } of platforms) await onCancel?.(runtime, change, stored.value)
   })
-}
-
-/** What was published straight to a device's command topic waits in its MQTT session, and has no record. */
-function dropQueuedCommands(runtime: Runtime, dialects: Dialects): Promise<number> {
-  return dropQueued(runtime, (topic, owner) => dialects.addresseeOf(topic)?.deviceId === owner.name)
 }
 
 /** The runner would otherwise make up for the newest occurrence, if that is within its grace. */

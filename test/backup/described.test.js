@@ -28,3 +28,18 @@ t.test(
     t.equal((await restored.read(command)).status, 'completed')
   },
 )
+
+t.test("what waited on a described device's command topic is not delivered after a restore", async (t) => {
+  const garden = await Garden.start(t)
+  await garden.server.addDevice({ id: 'barn', ...VALVE })
+  const session = { clientId: 'valve', clean: false }
+  await (await garden.client(['barn/#'], { ...session, qos: 1 })).end()
+  const user = await garden.client()
+  await user.publish('barn/valve/cmd', 'OPEN', { qos: 1 })
+  await user.publish('barn/weather', 'dry', { qos: 1 })
+  const place = await newPlace(t, 'embedded')
+  await restoreInto(place, await backUp(garden.server))
+
+  const restored = new Garden(t, await startTestServer(t, { settings: place }), garden.login)
+  t.equal((await (await restored.client([], session)).take()).text, 'dry')
+})
