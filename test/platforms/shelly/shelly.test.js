@@ -116,3 +116,16 @@ t.test('what is merely online is not taken for a Shelly, and is not asked', asyn
   await client.publish('shellyplus1-b2/online', '', { retain: true })
   t.same(await garden.discovered(), [])
 })
+
+t.test('its own timer switches it back while the server is down', async (t) => {
+  const garden = await Garden.start(t)
+  const shelly = await garden.simulate(ShellySimulator, ID)
+  await garden.adopt()
+  await garden.server.clock.advance(5000)
+  await garden.set(ID, { switch0: true, options: { for: 720 } })
+  await garden.server.stop()
+  await garden.server.clock.advance(719_000)
+  t.equal(shelly.status['switch:0'].output, true)
+  await garden.server.clock.advance(1000)
+  t.equal(shelly.status['switch:0'].output, false)
+})

@@ -179,3 +179,14 @@ t.test("Tasmota's own commands pass through, and a toggle is never repeated", as
   t.match(await garden.refusal('pump', { on: true }, 'Power'), { status: 400, message: /as "value"/ })
   t.same(pump.relays, [false, true])
 })
+
+t.test('a device that was adopted before it first connected is asked for its state', async (t) => {
+  const garden = await Garden.start(t)
+  // As an import of retained messages leaves it.
+  await (await garden.client()).publish('tele/pump/LWT', 'Online', { retain: true })
+  await garden.server.addDevice({ id: 'pump', dialect: 'tasmota', topic: 'pump' })
+  const pump = await garden.simulate(TasmotaSimulator, 'pump', { announces: false })
+  pump.relays[1] = true
+  await garden.server.clock.advance(3000)
+  t.has((await garden.shows('pump', ({ state }) => 'power2' in state)).state, { power1: false, power2: true })
+})

@@ -184,3 +184,18 @@ t.test('5,000 devices in a list of over 5 MB are adopted, and go offline togethe
   await gateway.publish('zigbee2mqtt/bridge/state', { state: 'offline' }, { retain: true })
   t.equal(await online(), '0')
 })
+
+t.test('its own timer switches it back while the server is down', async (t) => {
+  const garden = await Garden.start(t)
+  const gateway = await garden.simulate(GatewaySimulator, 'zigbee2mqtt')
+  const valve = gateway.devices.find(({ state }) => 'flow' in state)
+  const { id } = (await garden.adopt()).devices.find(({ name }) => name === valve.name)
+  await garden.server.clock.advance(5000)
+  await garden.set(id, { state: true, options: { for: 720 } })
+  await gateway.receives(({ text }) => text.includes('on_time'))
+  await garden.server.stop()
+  await garden.server.clock.advance(719_000)
+  t.equal(valve.state.state, 'ON')
+  await garden.server.clock.advance(1000)
+  t.equal(valve.state.state, 'OFF')
+})

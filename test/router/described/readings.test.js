@@ -1,6 +1,5 @@
 import t from 'tap'
 import { HOUR, MINUTE, SECOND } from '../../../dist/common/clock.js'
-import { TasmotaSimulator } from '../../../dist/platforms/tasmota/simulator.js'
 import { Garden } from './support.js'
 
 const readings = { soil: { topic: 'barn/valve', field: 'wet', scale: 10 } }
@@ -44,15 +43,4 @@ t.test('with no time field, each item of a list counts as new', async (t) => {
   await (await garden.valve({ readings })).publish('barn/valve', [{ wet: 1 }, { wet: 3 }])
   t.strictSame((await garden.device('barn')).state, { soil: 30 })
   t.match((await garden.server.ok('GET', '/devices/barn/telemetry')).series.soil, [{ mean: 20, count: 2 }])
-})
-
-t.test('a device that was adopted before it first connected is asked for its state', async (t) => {
-  const garden = await Garden.start(t)
-  // As an import of retained messages leaves it.
-  await (await garden.client()).publish('tele/pump/LWT', 'Online', { retain: true })
-  await garden.server.addDevice({ id: 'pump', dialect: 'tasmota', topic: 'pump' })
-  const pump = await garden.simulate(TasmotaSimulator, 'pump', { announces: false })
-  pump.relays[1] = true
-  await garden.server.clock.advance(3 * SECOND)
-  t.has((await garden.shows('pump', ({ state }) => 'power2' in state)).state, { power1: false, power2: true })
 })

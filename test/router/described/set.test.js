@@ -242,3 +242,16 @@ t.test('a command whose control is taken away is cancelled, and one whose topic 
   t.equal((await barn.take()).topic, 'barn/new/cmd')
   await garden.reaches(valve, 'delivered')
 })
+
+t.test('silence confirms no follow-up whose command may just have been carried out', async (t) => {
+  const garden = await Garden.start(t)
+  const client = await garden.valve({ controls: { valve: { ...VALVE.controls.valve, silentIfUnchanged: true } } })
+  await client.publish('barn/valve', { relay: { state: 'SHUT' } })
+  const first = await garden.reaches(await garden.send('barn', { valve: true, options: { for: 720 } }), 'delivered')
+  await garden.server.ok('DELETE', `/commands/${first.commandId}`)
+  await client.takeMany(2)
+  await client.sync()
+  t.equal((await garden.read({ commandId: first.followUpId })).status, 'delivered')
+  await garden.server.clock.advance(30_000)
+  t.match(await garden.ended({ commandId: first.followUpId }), { attempts: 2, response: { confirmedBy: 'unchanged' } })
+})

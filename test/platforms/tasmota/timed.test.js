@@ -1,9 +1,7 @@
 // biome-ignore-all lint/suspicious/noThenProperty: the option's name
 import t from 'tap'
-import { ShellySimulator } from '../../../dist/platforms/shelly/simulator.js'
 import { TasmotaSimulator } from '../../../dist/platforms/tasmota/simulator.js'
-import { GatewaySimulator } from '../../../dist/platforms/zigbee2mqtt/simulator.js'
-import { Garden, VALVE } from './support.js'
+import { Garden } from '../../router/described/support.js'
 
 const FOR = { options: { for: 720 } }
 const followUpOf = ({ followUpId }) => ({ commandId: followUpId })
@@ -54,51 +52,12 @@ t.test('each control is a key, and a follow-up keeps those that a newer command 
   ])
 })
 
-t.test("the firmware's own timer switches it back while the server is down", async (t) => {
-  const garden = await Garden.start(t)
-  const { clock } = garden.server
-  const pump = await garden.simulate(TasmotaSimulator, 'pump')
-  const shelly = await garden.simulate(ShellySimulator, 'shellypro2-a1')
-  const gateway = await garden.simulate(GatewaySimulator, 'zigbee2mqtt')
-  const valve = gateway.devices.find(({ state }) => 'flow' in state)
-  const { devices } = await garden.adopt()
-  await clock.advance(5000)
-  const idOf = (dialect, fits = () => true) => devices.find((each) => each.dialect === dialect && fits(each)).id
-  await garden.set(idOf('tasmota'), { power1: true, ...FOR })
-  await garden.set(idOf('shelly'), { switch0: true, ...FOR })
-  await garden.set(
-    idOf('zigbee2mqtt', ({ name }) => name === valve.name),
-    { state: true, ...FOR },
-  )
-  await pump.receives(({ topic }) => topic.includes('Timed'))
-  await gateway.receives(({ text }) => text.includes('on_time'))
-  await garden.server.stop()
-  const states = () => [pump.relays[0], shelly.status['switch:0'].output, valve.state.state]
-  await clock.advance(719_000)
-  t.same(states(), [true, true, 'ON'])
-  await clock.advance(1000)
-  t.same(states(), [false, false, 'OFF'])
-})
-
 t.test('a retry sets the timer to what is left of the time', async (t) => {
   const { garden, pump, pass } = await withPump(t)
   pump.isDeaf = true
   await garden.reaches(await garden.send('pump', { power1: true, ...FOR }), 'delivered')
   await pass(30)
   t.ok(await pump.receives(({ text }) => text === '690000,1'))
-})
-
-t.test('silence confirms no follow-up whose command may just have been carried out', async (t) => {
-  const garden = await Garden.start(t)
-  const client = await garden.valve({ controls: { valve: { ...VALVE.controls.valve, silentIfUnchanged: true } } })
-  await client.publish('barn/valve', { relay: { state: 'SHUT' } })
-  const first = await garden.reaches(await garden.send('barn', { valve: true, ...FOR }), 'delivered')
-  await garden.server.ok('DELETE', `/commands/${first.commandId}`)
-  await client.takeMany(2)
-  await client.sync()
-  t.equal((await garden.read(followUpOf(first))).status, 'delivered')
-  await garden.server.clock.advance(30_000)
-  t.match(await garden.ended(followUpOf(first)), { attempts: 2, response: { confirmedBy: 'unchanged' } })
 })
 
 t.test('a role that must give a time may still switch off, and cannot have the follow-up switch on', async (t) => {
@@ -123,4 +82,15 @@ t.test('a role that must give a time may still switch off, and cannot have the f
   const first = await set({ power1: true, options: { for: 720, key: 'k' } })
   for (const key of ['k', 'power1']) await set({ power2: false, options: { key } })
   t.equal((await garden.read(followUpOf(first))).status, 'queued', "nor lift one control's time by setting another")
+})
+
+t.test('its own timer switches it back while the server is down', async (t) => {
+  const { garden, pump } = await withPump(t)
+  await garden.set('pump', { power1: true, options: { for: 720 } })
+  await pump.receives(({ topic }) => topic.includes('Timed'))
+  await garden.server.stop()
+  await garden.server.clock.advance(719_000)
+  t.equal(pump.relays[0], true)
+  await garden.server.clock.advance(1000)
+  t.equal(pump.relays[0], false)
 })
