@@ -26,7 +26,7 @@ function isServerOnly(topic: string): boolean {
   if (!topic.startsWith('$')) return false
   const levels = topic.split('/')
   if (levels[0] === '$SYS' || (levels[0] === '$aws' && levels[1] === 'events')) return true
-  if (levels[0] === '$signalbox') return levels[1] === 'commands'
+  if (levels[0] === '$signalbox') return levels[1] === 'commands' || levels[1] === 'alerts'
   if (levels[0] !== '$aws' || levels[1] !== 'things') return false
   if (levels[3] === 'jobs') return JOB_NEWS.includes(levels.at(-1) as string)
   if (levels[3] !== 'shadow') return false

@@ -8,6 +8,14 @@ const MAX_DEPTH = 100
 
 export const FIELDS_HELP = 'key=value pairs (a.b=1 nests), a JSON object, or @file'
 
+/** For a flag whose earlier value must not be dropped in silence. */
+export function onlyOnce<Value>(read: (text: string) => Value, advice: string) {
+  return (text: string, earlier?: Value): Value => {
+    if (earlier !== undefined) throw new InvalidArgumentError(`Give it once. ${advice}`)
+    return read(text)
+  }
+}
+
 /** One object from any mix of `key=value`, JSON objects and `@file`. */
 export function readFields(words: string[]): JsonObject {
   let fields: JsonObject = {}

@@ -15,7 +15,7 @@ import {
   troubleLines,
   warnOf,
 } from '../client/actions.js'
-import { collect, FIELDS_HELP, isBareText, readFields, readTarget } from '../client/arguments.js'
+import { collect, FIELDS_HELP, isBareText, onlyOnce, readFields, readTarget } from '../client/arguments.js'
 import {
   describeCondition,
   describeGuards,
@@ -93,7 +93,7 @@ export function addReaction(program: Command): void {
     .option(
       '--if <condition>',
       'Fire only when this turns true, such as "temperature > 75", or "> 75" for a bare payload',
-      readCondition,
+      onlyOnce(readCondition, 'A further test goes in --only-if.'),
     )
     .addOption(
       new Option('--watch <what>', "Watch a device's or a group's state in place of a topic").choices([

@@ -13,7 +13,7 @@ import {
   troubleLines,
   warnOf,
 } from '../client/actions.js'
-import { FIELDS_HELP, readNumber, readTarget } from '../client/arguments.js'
+import { FIELDS_HELP, onlyOnce, readNumber, readTarget } from '../client/arguments.js'
 import { describeGuards, type GuardFlags, guardsOf, withGuardFlags } from '../client/conditions.js'
 import { type ClientOptions, clientCommand, connect } from '../client/connect.js'
 import { localTime, report, table } from '../client/output.js'
@@ -50,7 +50,11 @@ export function addSchedule(program: Command): void {
     .argument('<type>', 'The command type')
     .argument('[payload...]', FIELDS_HELP)
     .option('--group', 'The target is a group')
-    .option('--at <time>', 'The time of the only or first run, or dawn, sunrise, sunset or dusk')
+    .option(
+      '--at <time>',
+      'The time of the only or first run, or dawn, sunrise, sunset or dusk',
+      onlyOnce(String, 'For a second time, add a second schedule.'),
+    )
     .option('--on <days>', 'Such as mon,wed,fri or mon-fri, for the sun or a time of day', readDays)
     .option('--offset <duration>', 'After the sun, or like -30m before it', readOffset)
     .option('--location <lat,lon>', "For the sun (default: the server's)")

@@ -46,7 +46,12 @@ eachStore(t, 'topic rights', async (t, start) => {
   })
 
   await t.test("not even an admin publishes or wills on the server's own topics", async (t) => {
-    const topics = ['$SYS/x', '$aws/events/presence/connected/x', '$aws/things/x/shadow/name/n/get/accepted']
+    const topics = [
+      '$SYS/x',
+      '$signalbox/alerts/firing',
+      '$aws/events/presence/connected/x',
+      '$aws/things/x/shadow/name/n/get/accepted',
+    ]
     const watcher = await server.watch([...topics, '$aws/events/presence/disconnected/forger'])
     for (const topic of topics) {
       const client = await server.connect({ clientId: 'forger', will: { topic, payload: 'forged' } })

@@ -118,6 +118,7 @@ t.test('an error is one line with its cause', async (t) => {
   const cases = [
     [['send', 'nobody', 'x'], /no device "nobody"/],
     [['send', 'pump', 'x', '{"a":'], /Not valid JSON/],
+    [['schedule', 'add', 'pump', 'x', '--at', 'dawn', '--at', 'dusk'], /Give it once/],
     [['shadow', 'get', 'nothing'], /No shadow exists/],
     [['device', 'list', '--data-dir', 'elsewhere'], /No server is running/],
     [['device', 'list', '--url', `https://127.0.0.1:${server.ports.https}`, '--token', 'x'], /--ca/],
