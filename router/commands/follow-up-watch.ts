@@ -82,18 +82,25 @@ export class FollowUpWatch {
     if (!next.follows && !next.replaces) return
     const { commandId, deviceId } = next
     const trouble = troubleOf(next, before)
-    if (!trouble) return
+    // On a busy server, one commit can make it overdue and end it.
+    if (!trouble && !hasFallenOverdue(next, before)) return
     const name = this.#parts.principals.device(deviceId)?.label ?? deviceId
-    const message = `${name} may still be running: its ${wordsFor(next)} ${trouble}`
+    const message = trouble
+      ? `${name} may still be running: its ${wordsFor(next)} ${trouble}`
+      : `${name} may have run too long: its ${wordsFor(next)} was overdue, and is now ${next.status}`
     raiseAlert(this.#parts, change, { code: 'follow_up_overdue', subject: commandId, deviceId, message })
   }
+}
+
+function hasFallenOverdue(next: Command, before: Command): boolean {
+  return next.follows?.isOverdue === true && !before.follows?.isOverdue
 }
 
 function troubleOf(next: Command, before: Command): string | undefined {
   const { status, follows, failure, timeline, options } = next
   if (!isOpen(before)) return undefined
   if (isOpen(next)) {
-    const isNew = follows?.isOverdue && !before.follows?.isOverdue
+    const isNew = hasFallenOverdue(next, before)
     return isNew ? `is not confirmed ${options.timeout} s after it was due, and is still being tried` : undefined
   }
   const cause = failure?.message ?? timeline.at(-1)?.[2] ?? `It has ${status}`

@@ -1,4 +1,5 @@
 import type { Device, Principals } from '../../access/principals.js'
+import { MINUTE } from '../../common/clock.js'
 import { isSameJson, type Json, own, setOwn } from '../../common/json.js'
 import { quote } from '../../common/text.js'
 import { LatestValues } from '../../runtime/latest-values.js'
@@ -27,6 +28,8 @@ export class Clashes {
   readonly #parts: Parts
   /** For each device, the topic that each field last came on. It is written only when that changes. */
   readonly #topics: LatestValues<Record<string, string>>
+  /** A device with a clash has it in every message, which must not cost two more writes each. */
+  readonly #reportedAt = new Map<string, number>()
 
   constructor(parts: Parts) {
     this.#parts = parts
@@ -37,6 +40,7 @@ export class Clashes {
     const { principals } = this.#parts
     await loadDeviceValues(this.#topics, principals)
     principals.changed.listen((row, old) => {
+      if (old) this.#reportedAt.delete(old.name)
       if (row?.kind !== 'device' || old?.kind !== 'device' || !this.#topics.get(row.name)) return
       if (!isSameJson([row.dialect, row.telemetryTopics], [old.dialect, old.telemetryTopics]))
         this.#topics.set(row.name, undefined)
@@ -47,6 +51,8 @@ export class Clashes {
   check({ name: id, telemetryTopics }: Device, topic: string, readings: Reading[], isPlain: boolean): void {
     const known = this.#topics.get(id)
     if (isPlain && !known && !telemetryTopics?.length) return
+    const now = this.#parts.runtime.clock.now()
+    if (Math.abs(now - (this.#reportedAt.get(id) ?? 0)) < MINUTE) return
     let next: Record<string, string> | undefined
     let count = 0
     const clashes = new Map<string, string[]>()
@@ -63,6 +69,7 @@ export class Clashes {
       }
     }
     if (next) this.#topics.set(id, next)
+    if (clashes.size > 0) this.#reportedAt.set(id, now)
     for (const [other, fields] of clashes) this.#report(id, [topic, other].sort(), fields)
   }
 
