@@ -1,8 +1,8 @@
 import { type Command, InvalidArgumentError, Option } from 'commander'
 import { SetupError } from '../../common/errors.js'
+import { oppositeOf } from '../../common/opposite.js'
 import type { PayloadCondition } from '../../router/conditions.js'
 import type { FieldGuard, Guard } from '../../router/guards/guard.js'
-import { oppositeOf } from '../../router/guards/opposite.js'
 import { readValue } from './arguments.js'
 import { readDuration } from './timed.js'
 
