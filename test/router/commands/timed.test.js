@@ -1,5 +1,8 @@
 // biome-ignore-all lint/suspicious/noThenProperty: the option's name
 import t from 'tap'
+import { Signal } from '../../../dist/common/signal.js'
+import { Change } from '../../../dist/persistence/change.js'
+import { FollowUpWatch } from '../../../dist/router/commands/follow-up-watch.js'
 import { backUp, newPlace, restoreInto } from '../../backup/support.js'
 import { eachStore, startTestServer } from '../../support/server.js'
 import { answer, Bench, refusal, startBench, unread, until } from './bench.js'
@@ -319,6 +322,22 @@ t.test('a clock that steps back does not make it late, nor does a start in the p
   await clock.jump(-86_400_000)
   await bench.server.start()
   t.equal(await obey(await bench.listen(device), device), 'close')
+})
+
+t.test('a follow-up that one commit makes overdue and ends still raises its alert', async (t) => {
+  const [saving, staged] = [new Signal(), []]
+  new FollowUpWatch({
+    runtime: { ids: { next: () => '1' }, clock: { now: () => 0 } },
+    broker: { stage: (_change, { payload }) => staged.push(JSON.parse(payload)) },
+    principals: { device: () => undefined },
+    records: { saving },
+  })
+  const before = { commandId: 'c', deviceId: 'valve', type: 'close', payload: {}, timeline: [], follows: { dueAt: 0 } }
+  const ended = { ...before, status: 'completed' }
+  saving.emit(new Change(), ended, { ...before, status: 'delivered' })
+  t.same(staged, [])
+  saving.emit(new Change(), { ...ended, follows: { dueAt: 0, isOverdue: true } }, { ...before, status: 'delivered' })
+  t.match(staged, [{ code: 'follow_up_overdue', subject: 'c', message: /valve may have run too long.*now completed/ }])
 })
 
 t.test('a role can bound the time and require it, and cannot get round that', async (t) => {
