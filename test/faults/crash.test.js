@@ -9,11 +9,10 @@ import { bundleServer } from './crash/bundle.js'
 import { CrashRun } from './crash/crash-run.js'
 import { powerCutsMissing, VolatileDisk } from './crash/volatile-disk.js'
 
-t.setTimeout(300_000)
 const bundle = await bundleServer()
 
 /** Some of each kind must be acknowledged, so that a slow machine cannot pass by doing nothing. */
-const someOfEach = ({ restores, runs, ...counts }) => Object.values(counts).every((count) => count >= 2)
+const someOfEach = ({ restores, runs, timed, overdue, ...counts }) => Object.values(counts).every((count) => count >= 2)
 
 async function survives(t, { restore, ...options }) {
   const run = new CrashRun(t, { seed: 7, bundle, ...options })
