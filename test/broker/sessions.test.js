@@ -20,6 +20,8 @@ eachStore(t, 'sessions', async (t, start) => {
   })
 
   await t.test('a restart keeps what was subscribed, unsubscribed, queued and ended', async (t) => {
+    // Publishers on different nodes have no order among them.
+    server.useOneNode(t)
     const client = await server.watch(['kept/a', 'kept/b', 'kept/c'], { clientId: 'kept', clean: false, qos: 2 })
     await client.subscribe('kept/b', 1)
     await client.unsubscribe('kept/c')

@@ -53,7 +53,8 @@ t.test('a shared subscription has the rights and the form of its filter [MQTT-4.
 })
 
 eachStore(t, 'connected members go first, and what waits for the others outlasts a restart', async (t, start) => {
-  const server = await start()
+  // Each node has its own idea of whose turn it is.
+  const server = (await start()).useOneNode(t)
   for (const name of ['one', 'two']) await leaveSession(server, name, '$share/g/jobs')
   const [awake, publisher] = [await server.watch('$share/g/jobs'), await server.connect()]
   await publishAll(publisher, 'jobs', 3)

@@ -191,15 +191,19 @@ function behaves(t, here, there) {
     const as = await here.addUser('wendy', 'watcher')
     const { body, headers } = await there.request('GET', '/metrics/readings', undefined, as)
     t.match(headers['content-type'], 'text/plain; version=0.0.4')
+    // Devices that two nodes add in one millisecond have no order.
     t.strictSame(
-      body.split('\n').filter((line) => line.startsWith('signalbox')),
+      body
+        .split('\n')
+        .filter((line) => line.startsWith('signalbox'))
+        .sort(),
       [
         ...['seen', 'bed', 'tap'].map((id) => `signalbox_device_online{device="${id}"} 0`),
         'signalbox_reading{device="seen",field="a.b"} 2',
         'signalbox_reading{device="seen",field="say \\"\\\\\\n"} 3',
         'signalbox_reading{device="seen",field="on"} 1',
         'signalbox_reading{device="bed",field="soil"} 0.25',
-      ],
+      ].sort(),
     )
     const statusOf = async (...request) => (await there.request(request[0], request[1], request[2], as)).status
     t.equal(await statusOf('GET', '/devices/seen/telemetry'), 200)
