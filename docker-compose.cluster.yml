@@ -22,8 +22,9 @@ x-node: &node
     SIGNALBOX_REDIS_URL: redis+sentinel://sentinel-1,sentinel-2,sentinel-3/signalbox
     SIGNALBOX_REDIS_REPLICAS: "1"
     SIGNALBOX_TRUSTED_PROXIES: 172.29.83.5
-    # What .env says of these is meant for the host: the volume, the address and the ports are fixed below.
+    # What .env says of these is meant for the host: the volumes, the address and the ports are fixed below.
     SIGNALBOX_DATA_DIR: /data
+    SIGNALBOX_BACKUP_DIR: /data/backups
     SIGNALBOX_HOST: 0.0.0.0
     SIGNALBOX_MQTTS_PORT: "8883"
     SIGNALBOX_HTTP_PORT: "8080"
@@ -73,7 +74,7 @@ services:
   node-1:
     <<: *node
     hostname: node-1
-    volumes: ["node-1:/data"]
+    volumes: ["node-1:/data", "backups:/data/backups"]
     networks:
       default:
         aliases: [node-1.trusted]
@@ -83,7 +84,7 @@ services:
   node-2:
     <<: *node
     hostname: node-2
-    volumes: ["node-2:/data"]
+    volumes: ["node-2:/data", "backups:/data/backups"]
     networks:
       default:
         aliases: [node-2.trusted]
@@ -144,6 +145,8 @@ networks:
   untrusted:
 
 volumes:
+  # Shared, since either node may make the next one.
+  backups:
   node-1:
   node-2:
   redis-1:

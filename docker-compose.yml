@@ -19,6 +19,7 @@ services:
       # Uncomment the next line for HTTPS, WebSockets and MQTT on 443 too, where AWS's SDKs look for them.
       # - "443:${SIGNALBOX_HTTPS_PORT:-8443}"
     volumes:
+      # The server's nightly backups are in /data/backups. For another disk, see docs/backup.md.
       - signalbox-data:/data
     environment:
       SIGNALBOX_REDIS_URL: redis://redis:6379
@@ -43,6 +44,9 @@ services:
       SIGNALBOX_TIMEZONE: ${SIGNALBOX_TIMEZONE:-}
       SIGNALBOX_COMMAND_RATE: ${SIGNALBOX_COMMAND_RATE:-}
       SIGNALBOX_SYS_INTERVAL_SECONDS: ${SIGNALBOX_SYS_INTERVAL_SECONDS:-}
+      SIGNALBOX_BACKUP_SCHEDULE: ${SIGNALBOX_BACKUP_SCHEDULE:-}
+      SIGNALBOX_BACKUP_DIR: ${SIGNALBOX_BACKUP_DIR:-}
+      SIGNALBOX_BACKUP_KEEP: ${SIGNALBOX_BACKUP_KEEP:-}
       SIGNALBOX_PLUGINS: ${SIGNALBOX_PLUGINS:-}
       SIGNALBOX_LOG_LEVEL: ${SIGNALBOX_LOG_LEVEL:-}
       SIGNALBOX_MAX_PACKET_BYTES: ${SIGNALBOX_MAX_PACKET_BYTES:-}

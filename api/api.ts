@@ -26,6 +26,11 @@ export interface Host {
   ownUrl(): string | undefined
   usesBuiltInCa: boolean
   isTrustedProxy(address: string): boolean
+  /** Absent where a node has no files. */
+  upkeep?: {
+    backups: { state: { last?: { createdAt: string } } }
+    disks: { measure(): Promise<{ use: string; freeBytes: number }[]> }
+  }
   /** A new admin token, for the key that is in the data folder. */
   recoverAdmin(recoveryKey: string): Promise<string>
 }

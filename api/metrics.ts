@@ -20,7 +20,7 @@ export class Metrics {
   }
 
   start(): void {
-    const { runtime, broker, queues } = this.#services
+    const { runtime, broker, queues, host } = this.#services
     this.#loopDelay.enable()
     this.#gauge('connections', 'MQTT clients that are logged in', () => broker.load().connections)
     this.#gauge('queued_messages', 'Messages in the queues of persistent sessions', () => broker.load().queuedMessages)
@@ -34,6 +34,18 @@ export class Metrics {
       'Commands that have not ended',
       async () => countBy(OPEN_STATUSES, await queues.allOpen().catch(() => queues.held())),
       'status',
+    )
+    this.#gauge(
+      'last_backup_timestamp_seconds',
+      'When the server last backed itself up, or 0',
+      () => new Date(host.upkeep?.backups.state.last?.createdAt ?? 0).getTime() / SECOND,
+    )
+    this.#gauge(
+      'disk_free_bytes',
+      'Room on the disk of a folder',
+      async () =>
+        Object.fromEntries(((await host.upkeep?.disks.measure()) ?? []).map(({ use, freeBytes }) => [use, freeBytes])),
+      'folder',
     )
     this.#counter('messages_total', 'MQTT messages', () => broker.load().messages, 'direction')
     this.#counter(

@@ -43,6 +43,7 @@ const STATUS_BY_CODE = {
   too_many_sessions: 429,
   internal_error: 500,
   store_unavailable: 503,
+  backup_failed: 507,
 } as const
 
 export type ErrorCode = keyof typeof STATUS_BY_CODE

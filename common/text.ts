@@ -14,6 +14,13 @@ export function quote(value: unknown): string {
   return printable(shorten(JSON.stringify(value) ?? String(value), 140))
 }
 
+/** As in "1.25 GB". */
+export function readableSize(bytes: number): string {
+  const units = ['bytes', 'kB', 'MB', 'GB', 'TB']
+  const unit = units.findLast((_, power) => bytes >= 1000 ** power) ?? 'bytes'
+  return `${Number((bytes / 1000 ** units.indexOf(unit)).toPrecision(3))} ${unit}`
+}
+
 const strictUtf8 = new TextDecoder('utf-8', { fatal: true })
 
 /** Decodes text as editors save it: UTF-8 or UTF-16, with or without a byte-order mark. Throws on any other. */

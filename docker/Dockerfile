@@ -25,7 +25,7 @@ COPY --from=build /app/dist dist
 RUN chmod -R a+rX package.json docker dist \
   && printf '%s\n' '#!/bin/sh' '[ -w . ] || cd /data' 'exec node /app/dist/cli/main.js "$@"' > /usr/local/bin/signalbox \
   && chmod 755 dist/cli/main.js /usr/local/bin/signalbox \
-  && install -d -o node -g node -m 700 /data
+  && install -d -o node -g node -m 700 /data /data/backups
 USER node
 VOLUME /data
 EXPOSE 1883 8883 8080 8443

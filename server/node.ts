@@ -28,11 +28,13 @@ interface Options {
   plugins?: NamedPlugin[]
   /** Adds what is served from files. */
   addPages?: (api: Api) => Promise<void>
+  /** Adds what needs the machine's files and ports, before the API is closed to routes and the first deadline runs. */
+  addUpkeep?: (assembly: Assembly, api: Api) => Promise<void>
   signal?: AbortSignal | undefined
 }
 
 export async function startNode(options: Options): Promise<Node> {
-  const { runtime, cluster, settings, host, running, plugins = [], addPages, signal } = options
+  const { runtime, cluster, settings, host, running, plugins = [], addPages, addUpkeep, signal } = options
   if (cluster) await running.start(cluster)
   const assembly = assemble(runtime, settings)
   const { dialects, access, broker, retention } = assembly
@@ -44,6 +46,7 @@ export async function startNode(options: Options): Promise<Node> {
   await attachBuiltIns(assembly, api, running)
   await running.start(broker, ...(cluster ? [cluster.shareBroker(broker.parts)] : []))
   for (const plugin of plugins) await attachPlugin(plugin, { assembly, api, running, signal })
+  await addUpkeep?.(assembly, api)
   await api.ready()
   // These announce what a crash left undone, and all the others must hear of it.
   await running.start(

@@ -21,6 +21,8 @@ import { removeServerFile, writeServerFile } from './private-files.js'
 import { openRuntime, type Surroundings } from './runtime.js'
 import { resolveSettings, type SettingsInput } from './settings/resolve.js'
 import { lastingTlsNames } from './tls-names.js'
+import { readBackupSchedule } from './upkeep/backups.js'
+import { Upkeep } from './upkeep/upkeep.js'
 
 export interface RunningServer {
   ports: Ports
@@ -48,6 +50,7 @@ export async function startServer(
   const settings = resolveSettings({ ...input, plugins: typeof given === 'string' ? given : undefined })
   const plugins = await loadPlugins(settings.plugins ?? (typeof given === 'string' ? [] : [given ?? []].flat()))
   const { clock = systemClock, log = await createLog(settings.logLevel), signal } = surroundings
+  readBackupSchedule(settings, clock.now())
   // The embedded store does this as it opens. A data folder that cannot be used is reported further on.
   if (settings.redisUrl) await removeAbandonedScratch(settings.dataDir).catch(() => {})
   const opened = await openRuntime(settings, { clock, log, signal })
@@ -90,6 +93,11 @@ export async function startServer(
       running,
       plugins,
       addPages,
+      addUpkeep(assembly, api) {
+        const upkeep = new Upkeep(assembly, api, settings)
+        host.upkeep = upkeep
+        return running.start(upkeep)
+      },
       signal,
     })
     const { broker } = assembly

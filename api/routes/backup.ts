@@ -1,11 +1,8 @@
 import { finished, Readable } from 'node:stream'
 import { MINUTE } from '../../common/clock.js'
 import { messageOf, Refusal } from '../../common/errors.js'
-import { isoTime } from '../../common/time.js'
-import { VERSION } from '../../common/version.js'
 import type { Entry } from '../../persistence/backend.js'
-import { encodeBackup } from '../../persistence/backup/file-format.js'
-import { FORMAT_VERSION } from '../../persistence/migrations.js'
+import { encodeBackup, headerOfNow } from '../../persistence/backup/file-format.js'
 import type { Api, Services } from '../api.js'
 import { auditEventOf } from '../audit-trail.js'
 
@@ -25,7 +22,7 @@ export function backupRoutes(app: Api, services: Services): void {
       snapshot.return(undefined).catch(() => {})
     })
     await audit.record(auditEventOf(request, services))
-    const header = { format: FORMAT_VERSION, release: VERSION, createdAt: isoTime(runtime.clock.now()), workspace }
+    const header = headerOfNow(runtime.clock, workspace)
     // Read before the status is sent, so that a store that is away gives a proper error.
     const first = await snapshot.next().catch((error) => {
       throw new Refusal('store_unavailable', `The store cannot be copied: ${messageOf(error)}`)

@@ -1,11 +1,9 @@
-import { randomBytes } from 'node:crypto'
-import { rmSync } from 'node:fs'
-import { open, rename, stat } from 'node:fs/promises'
-import { dirname, join, resolve } from 'node:path'
+import { stat } from 'node:fs/promises'
+import { join, resolve } from 'node:path'
 import type { ApiClient } from '../../common/api-client.js'
 import { SetupError, systemCodeOf } from '../../common/errors.js'
 import { decodeBackup } from '../../persistence/backup/file-format.js'
-import { syncFolder } from '../../persistence/data-folder.js'
+import { timeInName, writeWholeFile } from '../../persistence/backup/whole-file.js'
 
 export interface Downloaded {
   createdAt: string
@@ -40,31 +38,13 @@ export async function download(client: ApiClient, write: (chunk: Buffer) => Prom
 /** `place` is a file, or a folder in which the file is named after the time. The name appears only on a whole file. */
 export async function downloadTo(client: ApiClient, place: string): Promise<Downloaded & { file: string }> {
   const file = await fileFor(place)
-  const draft = `${file}.${randomBytes(4).toString('hex')}.partial`
-  const handle = await open(draft, 'wx', 0o600).catch((error) => {
-    throw new SetupError(`Cannot write to the folder ${dirname(file)} (${systemCodeOf(error)})`)
-  })
-  const discard = (): void => rmSync(draft, { force: true })
-  process.once('exit', discard)
-  try {
-    const downloaded = await download(client, (chunk) => handle.appendFile(chunk))
-    await handle.sync()
-    await handle.close()
-    await rename(draft, file)
-    await syncFolder(dirname(file))
-    return { file, ...downloaded }
-  } finally {
-    await handle.close()
-    discard()
-    process.off('exit', discard)
-  }
+  return { file, ...(await writeWholeFile(file, (draft) => download(client, (chunk) => draft.appendFile(chunk)))) }
 }
 
 async function fileFor(place: string): Promise<string> {
   const found = await stat(place).catch(() => undefined)
   if (found?.isDirectory() || place.endsWith('/')) {
-    const time = new Date().toISOString().replace(/[-:]|\.\d+/g, '')
-    return resolve(join(place, `signalbox-${time}.backup`))
+    return resolve(join(place, `signalbox-${timeInName(Date.now())}.backup`))
   }
   // The rename would put a file in the place of a device or a pipe.
   if (found && !found.isFile()) throw new SetupError(`${place} is not a file. For standard output, give "-"`)

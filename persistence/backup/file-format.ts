@@ -1,5 +1,8 @@
 import { createHash } from 'node:crypto'
+import type { Clock } from '../../common/clock.js'
 import { SetupError } from '../../common/errors.js'
+import { isoTime } from '../../common/time.js'
+import { VERSION } from '../../common/version.js'
 import type { Entry } from '../backend.js'
 import { FORMAT_VERSION } from '../migrations.js'
 import { ByteReader } from './byte-reader.js'
@@ -29,6 +32,10 @@ export interface Backup {
   header: BackupHeader
   /** Throws at damage. Only when it has ended is the file known to be whole. */
   pages: AsyncGenerator<Entry[]>
+}
+
+export function headerOfNow(clock: Clock, workspace: string): BackupHeader {
+  return { format: FORMAT_VERSION, release: VERSION, createdAt: isoTime(clock.now()), workspace }
 }
 
 export async function* encodeBackup(header: BackupHeader, pages: AsyncIterable<Entry[]>): AsyncGenerator<Buffer> {

@@ -49,6 +49,13 @@ export const flag: Kind<boolean> = {
   read: (text) => (/^(true|yes|on|1)$/i.test(text) ? true : /^(false|no|off|0)$/i.test(text) ? false : undefined),
 }
 
+/** The server reads the line itself, since the command line does not load the scheduler. */
+export const cronOrOff: Kind<string> = {
+  placeholder: 'cron|off',
+  expected: 'a cron line such as "0 3 * * *", or "off"',
+  read: (text) => (flag.read(text) === false ? 'off' : text),
+}
+
 export const path: Kind<string> = {
   placeholder: 'path',
   expected: 'a path',

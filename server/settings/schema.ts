@@ -1,7 +1,9 @@
+import { join } from 'node:path'
 import {
   addressRanges,
   bytes,
   count,
+  cronOrOff,
   flag,
   host,
   hostList,
@@ -86,6 +88,13 @@ export const SETTINGS = {
     default: '10',
     about: 'How often the statistics under $SYS/broker/ are published; 0 is never',
   },
+  backupSchedule: {
+    kind: cronOrOff,
+    default: '0 3 * * *',
+    about: 'When the server backs itself up: a cron line in its time zone, or off',
+  },
+  backupDir: { kind: path, about: 'The folder for those backups. Unset, backups in the data folder' },
+  backupKeep: { kind: count(), default: '7', about: 'How many of those backups are kept' },
   plugins: { kind: moduleList, about: 'Plugins to load: module paths or package names, with commas between them' },
   logLevel: {
     kind: oneOf('trace', 'debug', 'info', 'warn', 'error', 'fatal', 'silent'),
@@ -192,6 +201,10 @@ type ValueOf<Entry> =
 export type Settings = { [Name in SettingName]: ValueOf<(typeof SETTINGS)[Name]> }
 
 export const SETTING_LIST = Object.entries(SETTINGS) as [SettingName, Setting][]
+
+export function backupDirOf({ backupDir, dataDir }: { backupDir?: string | undefined; dataDir: string }): string {
+  return backupDir ?? join(dataDir, 'backups')
+}
 
 export function variableOf(name: string): string {
   return `SIGNALBOX_${name.replace(/[A-Z]/g, '_$&').toUpperCase()}`

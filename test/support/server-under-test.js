@@ -20,6 +20,7 @@ export class ServerUnderTest {
       host: '127.0.0.1',
       adminToken: ADMIN.token,
       timezone: 'UTC',
+      backupSchedule: 'off',
     }
     this.settings = { ...ports, ...basics, ...settings }
   }

@@ -17,6 +17,7 @@ import { FoundCard, FoundNotice } from '../devices/found'
 import { HEALTH_EVERY_MS, TroubleNote } from '../schedules/health'
 import { ScheduleLink } from '../schedules/schedule-list'
 import { Approvals } from './approvals'
+import { Backups } from './backups'
 import { RefusedTopics } from './refused-topics'
 import { Traffic } from './traffic'
 
@@ -167,6 +168,7 @@ export function Overview(): VNode {
           )
         }
       </Await>
+      {isAdmin() && loaded.body && <Backups />}
     </>
   )
 }
