@@ -86,6 +86,8 @@ export interface Request {
   peer?: Peer | undefined
   /** Passes on to whatever is published because of it. */
   isQuiet?: boolean
+  /** Its sender gets no answer, so what is kept of it need not wait for the disk. */
+  isUnacknowledged?: boolean
   /**
    * Adds the broker's own record of this message to the change that acts on it, so that a QoS 2 request that is sent
    * again after a crash is not acted on twice.

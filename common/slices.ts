@@ -35,6 +35,11 @@ export async function runSliced<Result>(work: Sliced<Result>, pause?: () => Prom
   }
 }
 
+/** For work that is known to be short. */
+export function runAtOnce<Result>(work: Sliced<Result>): Result {
+  for (let step = work.next(); ; step = work.next()) if (step.done) return step.value
+}
+
 /** The JSON of `head` with one more field, a long list, made without holding the event loop. */
 export async function jsonWithLongList<Item>(
   head: object,

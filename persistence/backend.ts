@@ -65,6 +65,11 @@ export interface Backend {
    * before it has ended. With `useReserve` it may take room that other writes are denied.
    */
   write(commits: readonly (readonly Write[])[], useReserve?: boolean): Promise<Receipt>
+  /**
+   * Applies commits so that they outlast the process, and are on disk a while later. It may be called during a `write` of
+   * other keys. With no receipt it has stored nothing, and they need a `write`.
+   */
+  writeLazily?(commits: readonly (readonly Write[])[]): Receipt | undefined
   /** The receipt of the write that went unanswered, if that was stored. If not, it no longer can be. */
   settle?(): Promise<Receipt | undefined>
   /** All entries in key order, as they were when the first page was asked for. Writes go on meanwhile. */

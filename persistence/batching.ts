@@ -18,3 +18,20 @@ export function takeBatch<Commit extends { change: Change }>(waiting: Commit[]):
   })
   return waiting.splice(0, end === -1 ? waiting.length : end)
 }
+
+/** The lazy commits in a line that may pass the others in it, and those that are being written. */
+export function ableToPass<Commit extends { change: Change }>(beingWritten: Commit[], waiting: Commit[]): Commit[] {
+  const lazy = waiting.filter(({ change }) => change.isLazy)
+  if (lazy.length === 0 || lazy.length === beingWritten.length + waiting.length) return lazy
+  const wanted = new Set(lazy.flatMap(({ change }) => change.writes.map(({ key }) => key)))
+  const [keys, sources] = [new Set<string>(), new Set<Change['source']>()]
+  const stay = ({ change }: Commit): false => {
+    for (const { key } of change.writes) if (wanted.has(key)) keys.add(key)
+    if (change.source !== undefined) sources.add(change.source)
+    return false
+  }
+  const mayPass = ({ isLazy, source, writes }: Change): boolean =>
+    isLazy && !sources.has(source) && !writes.some(({ key }) => keys.has(key))
+  beingWritten.forEach(stay)
+  return waiting.filter((commit) => mayPass(commit.change) || stay(commit))
+}

@@ -25,6 +25,13 @@ export class Change {
   readonly effects: (() => void)[] = []
   /** Lets the change into a full store, although it does more than remove. */
   mayUseReserve = false
+  /**
+   * Nobody is told that it is stored, so it need not wait for the disk. For that it may pass earlier commits, unless they
+   * have one of its keys, or its `source`.
+   */
+  isLazy = false
+  /** Whose changes must keep their order, such as a client's. */
+  source: object | string | undefined = undefined
   /** Its place in the order of all commits, and the version of what it has written. It is set before its effects run. */
   position = 0
   #undo: (() => void)[] | undefined
@@ -76,6 +83,13 @@ export class Change {
     this.effects.length = 0
     for (const undo of this.#undo?.splice(0) ?? []) undo()
   }
+}
+
+export function lazyChange(source?: Change['source']): Change {
+  const change = new Change()
+  change.isLazy = true
+  change.source = source
+  return change
 }
 
 /** A version check failed: someone else changed the record since it was read. */

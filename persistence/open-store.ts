@@ -9,6 +9,7 @@ export interface StoreOptions {
   dataDir: string
   redisUrl?: string
   redisReplicas?: number
+  lazySyncSeconds?: number | undefined
   clock: Clock
   log: Log
   /** Ends the wait for a Redis that is not there yet. */
@@ -19,7 +20,8 @@ export interface StoreOptions {
 /** Each back end is loaded only when chosen, so the other costs no memory. */
 export async function openBackend(options: StoreOptions): Promise<Backend> {
   const { dataDir, redisUrl } = options
-  if (!redisUrl) return (await import('./embedded/journaled-backend.js')).JournaledBackend.open(dataDir, options.log)
+  if (!redisUrl)
+    return (await import('./embedded/journaled-backend.js')).JournaledBackend.open(dataDir, options.log, options)
   const { RedisBackend, linkToRedis } = await import('./redis/redis-backend.js')
   return new RedisBackend(await linkToRedis(redisUrl, options))
 }

@@ -3,9 +3,9 @@ import { type Cancel, type Clock, SECOND } from '../common/clock.js'
 import { messageOf, Refusal } from '../common/errors.js'
 import type { Log } from '../common/log.js'
 import { Signal } from '../common/signal.js'
-import { runSliced, type Sliced } from '../common/slices.js'
+import { runAtOnce, runSliced, type Sliced } from '../common/slices.js'
 import { type Backend, type Receipt, StoreFull, Unanswered } from './backend.js'
-import { takeBatch } from './batching.js'
+import { ableToPass, takeBatch } from './batching.js'
 import { Change, VersionConflict } from './change.js'
 import { FlushTimer } from './flush-timer.js'
 import { PROBE_KEY, probe, probeRemoval } from './probe.js'
@@ -44,6 +44,8 @@ export class Store extends StoreReader {
   #deferred: Commit[] = []
   /** The flush that got no answer. No other begins before it is settled. */
   #unanswered: Commit[] | undefined
+  #beingWritten: Commit[] = []
+  #cancelPassing: Cancel | undefined
   #unhurried: Commit[] = []
   #cancelUnhurried: Cancel | undefined
   #isFull = false
@@ -87,7 +89,7 @@ export class Store extends StoreReader {
     return this.#waiting.length + this.#deferred.length
   }
 
-  /** Resolves once the change is on disk and its effects have run. Commits are applied in the order of the calls. */
+  /** Resolves once the change is on disk and its effects have run, in the order of the calls. A lazy one differs in both. */
   commit(change: Change): Promise<void> {
     return this.#enqueue(change, false)
   }
@@ -128,6 +130,14 @@ export class Store extends StoreReader {
   async settled(): Promise<void> {
     if (this.#unhurried.length > 0) this.#lineUpUnhurried()
     if (this.#flushing) await this.withReserve(() => this.commit(new Change())).catch(() => {})
+  }
+
+  /** Like `settled`, for some of the earlier commits alone. So it waits for no sync that they do not need. */
+  async settledFor(isAwaited: (change: Change) => boolean): Promise<void> {
+    const ends: Promise<void>[] = []
+    for (const line of [this.#beingWritten, this.#waiting, this.#unhurried])
+      for (const { change } of line) if (isAwaited(change)) ends.push(new Promise((end) => change.afterCommit(end)))
+    if (ends.length > 0) await Promise.race([Promise.all(ends), this.settled()])
   }
 
   /** Tries a write, so that `outage` is true of now and not of the last time that anything was stored. */
@@ -174,6 +184,7 @@ export class Store extends StoreReader {
       else if (outlastsOutage && !this.#closed) this.#deferred.push(commit)
       else refuse(commit, this.#outage)
       this.#scheduleFlush()
+      if (change.isLazy) this.#planPassing()
     })
   }
 
@@ -186,6 +197,28 @@ export class Store extends StoreReader {
   #lineUpUnhurried(): void {
     for (const commit of this.#unhurried.splice(0)) (this.#outage ? this.#deferred : this.#waiting).push(commit)
     this.#scheduleFlush()
+    this.#planPassing()
+  }
+
+  /** A flush that takes longer than a moment is waiting for the disk, which lazy commits must not. */
+  #planPassing(): void {
+    if (this.#beingWritten.length === 0 || !this.#backend.writeLazily) return
+    this.#cancelPassing ??= this.#clock.after(UNHURRIED_MS, () => {
+      this.#cancelPassing = undefined
+      if (!this.#passLazy()) this.#planPassing()
+    })
+  }
+
+  /** Stores the lazy commits that may go ahead of the others. Returns false if the back end cannot take them so. */
+  #passLazy(): boolean {
+    const batch = this.#backend.writeLazily && !this.#outage ? ableToPass(this.#beingWritten, this.#waiting) : []
+    if (batch.length === 0) return true
+    const receipt = this.#backend.writeLazily?.(batch.map(({ change }) => change.writes))
+    if (!receipt) return false
+    const passed = new Set(batch.length < this.#waiting.length ? batch : [])
+    this.#waiting = passed.size > 0 ? this.#waiting.filter((commit) => !passed.has(commit)) : []
+    runAtOnce(this.#complete(batch, receipt))
+    return true
   }
 
   /** Decides whether a commit is tried during an outage, and if so lines up the deferred ones that it must follow. */
@@ -211,18 +244,25 @@ export class Store extends StoreReader {
   }
 
   readonly #flush = async (): Promise<void> => {
+    this.#passLazy()
     const batch = takeBatch(this.#waiting)
     let receipt = NOTHING_WRITTEN
     try {
       const commits = batch.map(({ change }) => change.writes)
-      if (commits.some((writes) => writes.length > 0)) receipt = await this.#backend.write(commits, this.#isFull)
+      if (commits.some((writes) => writes.length > 0)) {
+        this.#beingWritten = batch
+        if (this.#waiting.length > 0) this.#planPassing()
+        receipt = await this.#backend.write(commits, this.#isFull)
+      }
     } catch (error) {
+      this.#endWrite()
       this.#flushing = false
       if (error instanceof Unanswered) this.#unanswered = batch
       else this.#waiting = [...batch, ...this.#waiting]
       this.#fail(error)
       return
     }
+    this.#endWrite()
     const completing = this.#complete(batch, receipt)
     // Later commits wait for a batch that has to be completed in slices, so that effects keep their order.
     const isLong = batch.some(({ change }) => change.effects.length > EFFECTS_A_STEP)
@@ -230,6 +270,12 @@ export class Store extends StoreReader {
     this.#flushing = false
     this.#scheduleFlush()
     if (!isLong) completing.next()
+  }
+
+  #endWrite(): void {
+    this.#beingWritten = []
+    this.#cancelPassing?.()
+    this.#cancelPassing = undefined
   }
 
   /** The one place where it is found out whether an unanswered commit was stored. */

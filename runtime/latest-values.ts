@@ -16,6 +16,9 @@ export class LatestValues<Value> extends View<Value> {
   #beingSaved = new Map<string, boolean>()
   #saving: Promise<void> = Promise.resolve()
   #nextSave: Promise<void> | undefined
+  #isNextLazy = true
+  /** What `saved` last gave, which a flood of messages shares. */
+  #awaited: { save: Promise<void>; ended: Promise<void> } | undefined
 
   /** With `per device`, a node that does not hold the device knows only whether there is a value. The store has it. */
   constructor(runtime: Runtime, name: string, scope?: 'per device') {
@@ -32,7 +35,9 @@ export class LatestValues<Value> extends View<Value> {
     return (await this.runtime.store.getJson<Value>(this.prefix + id))?.value
   }
 
-  set(id: string, value: Value | undefined): void {
+  /** It `isLazy` if nobody is told that it is stored, and so need not wait for the disk. */
+  set(id: string, value: Value | undefined, isLazy = false): void {
+    this.#isNextLazy &&= isLazy
     const isForAll = !this.#isPerDevice || value === undefined || !this.records.has(id)
     if (isForAll || !this.#unsaved.has(id)) this.#unsaved.set(id, isForAll)
     this.#nextSave ??= this.#saving.then(() => this.#save())
@@ -40,13 +45,20 @@ export class LatestValues<Value> extends View<Value> {
   }
 
   /** Resolves once all that was set is stored, or the store has failed. */
-  async saved(): Promise<void> {
+  saved(): Promise<void> {
     const { store } = this.runtime
-    if (store.outage) return
-    await new Promise<void>((resolve) => {
-      const stop = store.failed.listen(resolve)
-      ;(this.#nextSave ?? this.#saving).then(resolve).then(stop)
+    if (store.outage) return Promise.resolve()
+    const save = this.#nextSave ?? this.#saving
+    if (this.#awaited?.save === save) return this.#awaited.ended
+    const ended = new Promise<void>((resolve) => {
+      const stop = store.failed.listen(() => {
+        this.#awaited = undefined
+        resolve()
+      })
+      save.then(resolve).then(stop)
     })
+    this.#awaited = { save, ended }
+    return ended
   }
 
   /** This node's own value, if one is on its way, comes later in the order. */
@@ -60,6 +72,8 @@ export class LatestValues<Value> extends View<Value> {
 
   #save(): Promise<void> {
     const change = new Change()
+    change.isLazy = this.#isNextLazy
+    this.#isNextLazy = true
     const ids = this.#unsaved
     for (const [id, isForAll] of ids) this.write(change, id, this.get(id), undefined, isForAll ? {} : { device: id })
     this.#beingSaved = ids

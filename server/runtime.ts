@@ -34,6 +34,10 @@ export async function openRuntime(
     throw new SetupError('SIGNALBOX_CLUSTER needs SIGNALBOX_REDIS_URL, since the nodes share a Redis')
   if (settings.redisReplicas > 0 && !redisUrl)
     throw new SetupError('SIGNALBOX_REDIS_REPLICAS needs SIGNALBOX_REDIS_URL, since the embedded store has no replicas')
+  if (settings.lazySyncSeconds && redisUrl)
+    throw new SetupError(
+      'SIGNALBOX_LAZY_SYNC_SECONDS is for the embedded store. Redis syncs all writes alike, as its "appendfsync" says. Leave it unset',
+    )
   const [ids, sequence] = [new Ids(clock), new Sequence(clock)]
   const options = { ...settings, ...surroundings }
   const link =

@@ -3,7 +3,7 @@ import { Refusal } from '../../common/errors.js'
 import { heapHasRoom, noMemory } from '../../common/heap.js'
 import type { KeyedMutex } from '../../common/keyed-mutex.js'
 import { quote } from '../../common/text.js'
-import { Change } from '../../persistence/change.js'
+import { type Change, lazyChange } from '../../persistence/change.js'
 import { confirmAuthority } from '../../runtime/nodes.js'
 import type { Runtime } from '../../runtime/runtime.js'
 import {
@@ -50,6 +50,8 @@ export interface ConnectedClient {
   unreleasedIds: number[]
   /** Gone after a normal DISCONNECT [MQTT-3.14.4-3]. */
   will: Will | undefined
+  /** Whether its CONNACK stood for something stored: a will or a session. Its start and its end are then synced. */
+  isPromised: boolean
   /** From its CONNACK until it closes. */
   peer?: (Peer & { catchUp(): void }) | undefined
 }
@@ -128,7 +130,7 @@ export class ConnectedClients {
     if (how.endSession) client.session.record.expirySeconds = 0
     client.connection.close(reason)
     await client.connection.gone
-    await this.#parts.runtime.store.settled()
+    await this.#settled(info.clientId)
   }
 
   async join(connection: Closable, login: Login): Promise<ConnectedClient> {
@@ -146,7 +148,7 @@ export class ConnectedClients {
     const { store, nodes } = runtime
     const { admission, clientId, will, address, version: protocolVersion } = login
     const { principal } = admission
-    const change = new Change()
+    const change = lazyChange(clientId)
     change.mayUseReserve = this.#checkStore(login)
     const { earlier, count } = await this.#takeOver(clientId, principal)
     const stored = sessions.resumable(login, principal)
@@ -167,16 +169,34 @@ export class ConnectedClients {
     const { session, isResumed } = sessions.open(change, login, principal)
     if (delayedWill) wills.endDelay(change, delayedWill, isResumed)
     // The session may have ended during the reading.
-    const client = { connection, info, admission, session, isResumed, unreleasedIds: isResumed ? received : [], will }
+    const unreleasedIds = isResumed ? received : []
+    const isPromised = will !== undefined || change.writes.length > 0
+    const client = { connection, info, admission, session, isResumed, unreleasedIds, will, isPromised }
     sessions.applyRights(session)
     if (will && !mayPublish(session.rights, info, will.topic)) gate.refused(principal, 'publish', will.topic)
     this.#byClientId.set(clientId, client)
     this.#byName.set(principal.name, (this.#byName.get(principal.name) ?? new Set<ConnectedClient>()).add(client))
+    if (isPromised) change.isLazy = false
     connectionRecords.open(change, info, will, count)
     // Until it is stored, another node could let a second client in with the same id.
     if (this.otherNodes) await store.commit(change).catch(() => connection.close('SERVER_ERROR'))
-    else await store.commitOrDefer(change)
+    else if (isPromised || store.isBehind) await store.commitOrDefer(change)
+    else await this.#record(change)
     return client
+  }
+
+  /** If the login's event must be queued for a subscriber, it does not wait for that. */
+  async #record(change: Change): Promise<void> {
+    const { store } = this.#parts.runtime
+    store.commitInBackground(change)
+    if (change.isLazy) await store.settledFor((each) => each === change)
+  }
+
+  /** Resolves once all is stored that a client id's connections have left. */
+  #settled(clientId: string): Promise<void> {
+    const { runtime, sessions } = this.#parts
+    if (this.otherNodes || sessions.stored(clientId)) return runtime.store.settled()
+    return runtime.store.settledFor(({ source }) => source === clientId)
   }
 
   /** `aedesClient` is what plugins are shown as the sender of its will. */
@@ -189,8 +209,9 @@ export class ConnectedClients {
     namesakes?.delete(client)
     if (namesakes?.size === 0) this.#byName.delete(info.principal.name)
     this.#byClientId.delete(info.clientId)
-    const change = new Change()
+    const change = lazyChange(info.clientId)
     this.#parts.sessions.release(change, session)
+    if (client.isPromised) change.isLazy = false
     this.#parts.connectionRecords.close(change, info, reason, will, aedesClient)
   }
 
@@ -257,7 +278,7 @@ export class ConnectedClients {
     }
     for (let earlier: ConnectionInfo | undefined; ; await this.close(clientId, 'DUPLICATE_CLIENTID')) {
       // The last writes of one that has just left decide what the new connection finds.
-      await runtime.store.settled()
+      await this.#settled(clientId)
       let count = await readCount()
       // It has ended on another node since the reading.
       if (count.isOpen && !this.connectionOf(clientId)) count = await readCount()

@@ -1,7 +1,7 @@
 import type { Signal } from '../../common/signal.js'
 import { quote } from '../../common/text.js'
 import { isShared, sharedFilterOf } from '../../common/topics.js'
-import { Change } from '../../persistence/change.js'
+import { Change, lazyChange } from '../../persistence/change.js'
 import type { Runtime } from '../../runtime/runtime.js'
 import type { Adapter } from '../aedes/adapter.js'
 import type { AedesHost } from '../aedes/host.js'
@@ -85,7 +85,8 @@ export class Subscriber {
     return this.#inTurn(async () => {
       const { runtime, subscriptions, unsubscribed } = this.#parts
       const { session, info } = this.#client
-      const change = new Change()
+      const change = lazyChange(info.clientId)
+      change.isLazy = !session.queue
       if (session.queue && runtime.store.outage) throw runtime.store.outage
       const existed = filters.map((filter) => subscriptions.remove(change, session, filter))
       if (!this.#client.admission.isConfined) unsubscribed.emit(change, info, filters)
@@ -168,7 +169,7 @@ export class Subscriber {
     }
     // Rights may have changed while the subscriptions were being stored.
     if (granted.some(({ filter }) => !maySubscribe(session, filter))) sessions.applyRights(session)
-    const change = new Change()
+    const change = lazyChange(info.clientId)
     if (!this.#client.admission.isConfined)
       subscribed.emit(
         change,

@@ -131,9 +131,12 @@ export class Dispatcher {
   announce(change: Change, message: Message, sender?: Sender): void {
     const route = this.routes.of(message.topic)
     const now = message.properties ? this.#runtime.clock.now() : 0
+    const writes = change.writes.length
     this.stage(change, envelopeOf(message, now, route.topicBytes, sender), route)
-    if (route.observers.length === 0 || message.isQuiet) return
-    for (const observer of route.observers) observer.stage(change, { ...message, sender: sender?.principal })
+    if (!message.isQuiet)
+      for (const observer of route.observers) observer.stage(change, { ...message, sender: sender?.principal })
+    // What is stored for a subscriber is owed to it.
+    if (change.writes.length > writes) change.isLazy = false
   }
 
   async offer({ topic, payload, isQuiet, properties }: Message, sender: Principal): Promise<void> {

@@ -1,4 +1,4 @@
-import { Change } from '../../persistence/change.js'
+import { Change, lazyChange } from '../../persistence/change.js'
 import type { Runtime } from '../../runtime/runtime.js'
 import type { Request } from '../port.js'
 import { observedKey, receivedOf } from '../sessions/session-keys.js'
@@ -84,6 +84,7 @@ export class Publisher {
 
   commit(change: Change): Promise<void> {
     this.#uncommitted++
+    change.source = this
     change.afterCommit(this.#committed).onFailure(this.#refused)
     return this.#runtime.store.commit(change)
   }
@@ -92,7 +93,7 @@ export class Publisher {
     // A message that needs no storing still queues behind this sender's earlier ones that do.
     if (this.#uncommitted + this.#unacknowledged === 0 && !this.#dispatcher.needsStoring(envelope, route))
       return this.#dispatcher.deliver(envelope, route)
-    const change = new Change()
+    const change = envelope.qos > 0 ? new Change() : lazyChange(this)
     this.#dispatcher.stage(change, envelope, route)
     return envelope.qos > 0 ? this.commit(change) : this.#commitUnacknowledged(change, envelope, route)
   }
@@ -125,6 +126,7 @@ export class Publisher {
       sender: principal,
       properties: propertiesOf(envelope, this.#runtime.clock),
       peer,
+      isUnacknowledged: envelope.qos === 0,
       settleWith,
     }
   }

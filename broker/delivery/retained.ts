@@ -4,7 +4,7 @@ import { Signal } from '../../common/signal.js'
 import { shorten } from '../../common/text.js'
 import { FilterSet, matches } from '../../common/topics.js'
 import type { Span } from '../../persistence/backend.js'
-import { Change } from '../../persistence/change.js'
+import { type Change, lazyChange } from '../../persistence/change.js'
 import { boundKey, escapePath, keyAfter, under } from '../../persistence/keys.js'
 import type { Runtime } from '../../runtime/runtime.js'
 import type { BrokerPort, RetainedMessage } from '../port.js'
@@ -115,7 +115,7 @@ export class RetainedMessages {
       else this.#local.delete(topic)
       return undefined
     }
-    const change = new Change()
+    const change = lazyChange()
     const makesRoom = store.isFull && payload.length === 0
     if (store.outage && !makesRoom) {
       const key = keyOf(topic)
@@ -193,6 +193,14 @@ export class RetainedMessages {
         yield { topic, payload, qos, properties: propertiesOf(envelope, clock), storedAt, position }
       }
     }
+  }
+
+  /** Resolves once each message that the filter may match, and that is on its way to the store, is there and in line. */
+  settled(filter: string): Promise<void> {
+    const { from, to } = spanOf(filter)
+    const { store } = this.#runtime
+    if (filter.startsWith('$SYS/')) return store.settled()
+    return store.settledFor(({ writes }) => writes.some(({ key }) => key >= from && key < to))
   }
 
   /** Whether the index shows that the filter matches none. That spares most SUBSCRIBEs a read. */

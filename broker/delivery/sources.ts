@@ -71,7 +71,7 @@ export function backlogSource(
  * `connectedAt` is then the sequence number at which this connection began.
  */
 export function retainedSource(
-  { runtime, settled, session, outbox, onFailure }: SourceParts,
+  { runtime, settled: allSettled, session, outbox, onFailure }: SourceParts,
   retained: RetainedMessages,
   owed: OwedRetained,
   connectedAt: number | undefined,
@@ -80,6 +80,9 @@ export function retainedSource(
   const { filter, sequence } = owed
   const asOf = connectedAt === undefined ? undefined : sequence
   const target = { identifiers: owed.identifier ? [owed.identifier] : undefined, group: undefined }
+
+  // Live messages wait behind these, and must not wait for the sync of something else.
+  const settled = session.queue || !retained.index.isExact ? allSettled : () => retained.settled(filter)
 
   const isOwed = ({ topic }: Envelope): boolean =>
     !outbox.hasRetainedInLine(topic) && session.matchedTopicIsAllowed(topic)

@@ -1,20 +1,22 @@
 import { crc32 } from 'node:zlib'
 import type { Sliced } from '../../common/slices.js'
-import { WRITES_A_STEP } from '../backend.js'
-import { removal, type Updates } from './updates.js'
+import { FIRST_POSITION, POSITION_KEY, WRITES_A_STEP } from '../backend.js'
+import { positionUpdate, removal, type Updates } from './updates.js'
 
 /*
- * A file is its title and then records. A record's head has five numbers of four bytes: the checksum of all that follows
- * it, the run's tag, the generation, the bytes in the generation before, and the body's length. The body has for each
- * key: its length (2 bytes), the version (6; 0 for a removal), the value's length (4), the key and the value.
+ * A file is its title and then records. A record's head has six numbers of four bytes: the checksum of all that follows
+ * it, the run's tag, the generation, the bytes in the generation before, the bytes that had been synced, and the body's
+ * length. The body has for each key: its length (2 bytes), the version (6; 0 for a removal), the value's length (4), the key
+ * and the value. The store's position is left out if it is the highest of those versions.
  *
  * Files are overwritten in place, so old records lie behind the last. Each record says whose it is and stands by itself,
- * and so one can be found behind a broken one: that proves that the broken one had been synced, and is not just torn.
+ * and so one can be found behind a broken one. It tells whether the broken one had been synced, or is just what a power
+ * cut left of writes that the disk took in any order.
  */
 
 export const LAYOUT = 2
 export const TITLE = Buffer.from('Signalbox journal\n')
-const [TAG_AT, GENERATION_AT, BEFORE_AT, LENGTH_AT, HEAD_BYTES] = [4, 8, 12, 16, 20]
+const [TAG_AT, GENERATION_AT, BEFORE_AT, SYNCED_AT, LENGTH_AT, HEAD_BYTES] = [4, 8, 12, 16, 20, 24]
 const ITEM_HEAD_BYTES = 12
 const FIRST_LAYOUT_HEAD_BYTES = 8
 export const BUFFER_BYTES = 256 * 1024
@@ -32,6 +34,8 @@ export interface Place extends Position {
   offset: number
   /** Where the generation before ended. */
   before: number
+  /** How much of the file was on disk when this was written. It is 0 until all of the generation before is. */
+  synced: number
 }
 
 export interface JournalRecord extends Place {
@@ -48,7 +52,10 @@ export function* encodeRecord(updates: Updates, place: Place, buffer: Buffer): S
   const record = most <= buffer.length ? buffer : Buffer.allocUnsafeSlow(most)
   let end = HEAD_BYTES
   let done = 0
+  let highest = 0
   for (const { key, value = '', version } of updates.values()) {
+    if (key === POSITION_KEY && version === highest) continue
+    highest = Math.max(highest, version)
     const valueStart = end + ITEM_HEAD_BYTES + record.write(key, end + ITEM_HEAD_BYTES, 'latin1')
     const length =
       value.length && (typeof value === 'string' ? record.write(value, valueStart) : value.copy(record, valueStart))
@@ -61,6 +68,7 @@ export function* encodeRecord(updates: Updates, place: Place, buffer: Buffer): S
   record.writeUInt32BE(crc32(place.run), TAG_AT)
   record.writeUInt32BE(place.generation, GENERATION_AT)
   record.writeUInt32BE(place.before, BEFORE_AT)
+  record.writeUInt32BE(place.synced, SYNCED_AT)
   record.writeUInt32BE(end - HEAD_BYTES, LENGTH_AT)
   let checksum = place.offset
   for (let start = TAG_AT; start < end; start += BUFFER_BYTES) {
@@ -93,6 +101,7 @@ export function findRecords(
         offset,
         end,
         before: field(BEFORE_AT),
+        synced: field(SYNCED_AT),
         body: file.subarray(offset + HEAD_BYTES, end),
       })
     else if (generation >= first) broken.push(offset)
@@ -115,6 +124,7 @@ export function* firstLayoutBodies(file: Buffer, { run, generation }: Position):
 
 export function decodeBody(body: Buffer): Updates {
   const updates: Updates = new Map()
+  let highest = 0
   for (let start = 0; start < body.length; ) {
     const valueStart = start + ITEM_HEAD_BYTES + body.readUInt16BE(start)
     const end = valueStart + body.readUInt32BE(start + 8)
@@ -124,7 +134,9 @@ export function decodeBody(body: Buffer): Updates {
       key,
       version === 0 ? removal(key) : { key, value: body.subarray(valueStart, end), version, isNew: false },
     )
+    highest = Math.max(highest, version)
     start = end
   }
+  if (highest >= FIRST_POSITION) updates.set(POSITION_KEY, positionUpdate(highest))
   return updates
 }

@@ -2,7 +2,15 @@ import { existsSync, readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { SetupError } from '../../common/errors.js'
 import type { Log } from '../../common/log.js'
-import { decodeBody, findRecords, firstLayoutBodies, LAYOUT, type Position, TITLE } from './journal-format.js'
+import {
+  decodeBody,
+  findRecords,
+  firstLayoutBodies,
+  LAYOUT,
+  type Place,
+  type Position,
+  TITLE,
+} from './journal-format.js'
 import { DATA_FILE, damaged, journalPath } from './store-folder.js'
 import type { Updates } from './updates.js'
 
@@ -20,25 +28,30 @@ export function readJournal(folder: string, from: Position, log: Log): Updates[]
   if (from.layout > LAYOUT) throw new SetupError(`The journal in ${folder} is from a newer release. Run that one`)
 
   const batches: Updates[] = []
-  const torn: { file: string; offset: number }[] = []
+  /** The first place at which a write is not whole, or missing with others behind it. */
+  let gap: Pick<Place, 'generation' | 'offset'> | undefined
   let before: number | undefined
   for (const generation of generations) {
-    const path = journalPath(folder, generation)
-    const { whole, broken } = findRecords(readFile(path), from)
+    const { whole, broken } = findRecords(readFile(journalPath(folder, generation)), from)
     let end = TITLE.length
     for (const record of whole) {
       if (record.generation !== generation) throw damaged(join(folder, DATA_FILE), 'it is older than its journal')
-      if (before !== undefined && record.before !== before) throw lostAt(journalPath(folder, from.generation), before)
-      if (record.offset !== end) throw lostAt(path, end)
-      batches.push(decodeBody(record.body))
-      end = record.end
+      if (before !== undefined && record.before !== before) gap ??= { generation: from.generation, offset: before }
+      if (record.offset !== end) gap ??= { generation, offset: end }
+      if (!gap) {
+        batches.push(decodeBody(record.body))
+        end = record.end
+      } else if (record.synced > (generation === gap.generation ? gap.offset : 0)) {
+        throw lostAt(journalPath(folder, gap.generation), gap.offset)
+      }
     }
-    if (broken.includes(end)) torn.push({ file: path, offset: end })
+    if (broken.includes(end)) gap ??= { generation, offset: end }
     before = end
   }
-  for (const { file, offset } of torn) {
-    const message = `Left out the last write in ${file}, which is not whole. If a crash cut it short, it was never acknowledged`
-    log.warn({ offset }, message)
+  if (gap) {
+    const file = journalPath(folder, gap.generation)
+    const message = `Left out the last writes in ${file}, which are not whole. If a crash cut them short, they were never acknowledged`
+    log.warn({ offset: gap.offset }, message)
   }
   return batches
 }
@@ -58,6 +71,6 @@ function damagedJournal(path: string, cause: string): SetupError {
   return damaged(
     path,
     cause,
-    'To start without the last seconds\' writes instead, see "A damaged store" in docs/backup.md',
+    'To start without the last minutes\' writes instead, see "A damaged store" in docs/backup.md',
   )
 }

@@ -1,13 +1,13 @@
 import { randomUUID } from 'node:crypto'
 import { closeSync, constants, fdatasync, openSync, rmSync, writeSync } from 'node:fs'
-import { runSliced } from '../../common/slices.js'
+import type { Sliced } from '../../common/slices.js'
 import { syncFolder } from '../data-folder.js'
 import { BUFFER_BYTES, encodeRecord, LAYOUT, type Position, TITLE } from './journal-format.js'
 import { journalPath } from './store-folder.js'
 import type { Updates } from './updates.js'
 
 /**
- * Makes batches durable with one sequential write each. Two files take turns, one for each generation, and are
+ * Takes each batch in one sequential write, which outlasts the process at once, and a power cut after `sync`. Two files take turns, one for each generation, and are
  * overwritten in place, which spares a sync the file's size.
  */
 export class Journal {
@@ -19,6 +19,12 @@ export class Journal {
   #files: number[] = []
   #generation = 0
   #before = 0
+  #synced = 0
+  readonly #unsyncedFiles = new Set<number>()
+  /** The batches since the last sync began. */
+  #unsyncedCount = 0
+  /** The system reports a failed write to one sync alone. So they take turns, and each fails after one that has. */
+  #lastSync: Promise<unknown> = Promise.resolve()
 
   constructor(folder: string) {
     this.#folder = folder
@@ -26,6 +32,7 @@ export class Journal {
 
   /** Makes both files, so that one which a start misses has been lost. The database must have all that they hold. */
   async open(): Promise<void> {
+    this.#lastSync = this.#lastSync.catch(() => {})
     if (this.#files.length > 0) return
     const files: number[] = []
     try {
@@ -48,27 +55,47 @@ export class Journal {
     this.#generation++
     this.#before = TITLE.length + this.bytes
     this.bytes = 0
+    this.#synced = 0
     return this.#files.length > 0 ? { run: this.#run, generation: this.#generation, layout: LAYOUT } : undefined
   }
 
-  /** After a failure, the generation must not be appended to again. */
-  async append(updates: Updates): Promise<void> {
+  /** One at a time. After a failure, the generation must not be appended to again. */
+  *append(updates: Updates): Sliced<void> {
     const place = {
       run: this.#run,
       generation: this.#generation,
       before: this.#before,
+      synced: this.#synced,
       offset: TITLE.length + this.bytes,
     }
     const file = this.#files[place.generation % 2] as number
-    const record = await runSliced(encodeRecord(updates, place, this.#buffer))
+    const record = yield* encodeRecord(updates, place, this.#buffer)
     // This only copies to the system's cache, which costs less than handing it to a thread. The sync is what waits.
     writeAt(file, record, place.offset)
     this.bytes += record.length
-    await sync(file)
+    this.#unsyncedFiles.add(file)
+    if (updates.size > 0) this.#unsyncedCount++
   }
 
-  /** Returns whether it was open. */
-  close(): boolean {
+  /** Puts all that has been appended on disk. Resolves with how many batches that took along. */
+  sync(): Promise<number> {
+    const next = this.#lastSync.then(async () => {
+      const [generation, end, count] = [this.#generation, TITLE.length + this.bytes, this.#unsyncedCount]
+      const syncs = Array.from(this.#unsyncedFiles, sync)
+      this.#unsyncedFiles.clear()
+      this.#unsyncedCount = 0
+      await Promise.all(syncs)
+      if (generation === this.#generation) this.#synced = end
+      return count
+    })
+    this.#lastSync = next
+    return next
+  }
+
+  /** Resolves with whether it was open. */
+  async close(): Promise<boolean> {
+    await this.sync().catch(() => {})
+    this.#unsyncedFiles.clear()
     const files = this.#files.splice(0)
     for (const file of files) closeSync(file)
     return files.length > 0

@@ -1,10 +1,19 @@
 import { statfs } from 'node:fs/promises'
 import { join } from 'node:path'
+import { type Cancel, type Clock, MINUTE, SECOND } from '../../common/clock.js'
 import { messageOf } from '../../common/errors.js'
 import { KeyedMutex } from '../../common/keyed-mutex.js'
 import type { Log } from '../../common/log.js'
-import { runSliced } from '../../common/slices.js'
-import type { Backend, Entry, RangePage, RangeQuery, Receipt, Span } from '../backend.js'
+import { runAtOnce, runSliced, type Sliced } from '../../common/slices.js'
+import {
+  type Backend,
+  type Entry,
+  POSITION_KEY,
+  type RangePage,
+  type RangeQuery,
+  type Receipt,
+  type Span,
+} from '../backend.js'
 import type { Write } from '../change.js'
 import { PROBE_KEY } from '../probe.js'
 import { EmbeddedBackend, pageOf } from './embedded-backend.js'
@@ -16,10 +25,13 @@ import { DATA_FILE, damaged, storePath } from './store-folder.js'
 import { removal, resolveCommits, type Stored, type Update, type Updates } from './updates.js'
 
 /** Below every key of the store's own, so it is in no range and no backup. While it is there, so must the journal be. */
-const POSITION_KEY = '\x1fjournal'
+const JOURNAL_KEY = '\x1fjournal'
+const DEFAULT_LAZY_SYNC_SECONDS = 30
 const CHECKPOINT_BYTES = 2 * 1024 * 1024
-/** So that the database is never far behind, however little is written. */
-const CHECKPOINT_MS = 5000
+/** So that the database is never far behind. Each checkpoint rewrites whole pages, which wears a small disk. */
+const CHECKPOINT_MS = 10 * MINUTE
+/** Of the time that a lazy write may wait, the rest is left for the sync itself. */
+const LAZY_SHARE = 0.9
 /** Past this, writes wait for the checkpoint that is under way. */
 const MOST_BYTES = 3 * CHECKPOINT_BYTES
 /** Writing large values twice would cost more than the journal saves. A batch of many small ones gains by it. */
@@ -37,9 +49,22 @@ const APPEND_FAILED = 'The journal cannot be written, so writes go straight to t
 const CHECKPOINT_FAILED = 'The journal cannot be moved into the database, and is kept'
 const EMPTY = Buffer.alloc(0)
 
+export interface Timing {
+  clock?: Pick<Clock, 'after'>
+  lazySyncSeconds?: number | undefined
+}
+
+const REAL_TIME: Pick<Clock, 'after'> = {
+  after(ms, callback) {
+    const timer = setTimeout(callback, ms).unref()
+    return () => clearTimeout(timer)
+  },
+}
+
 /**
  * The embedded store with a journal in front. A batch is durable once it is in the journal, and is read from memory
  * until a checkpoint has moved it to LMDB with thousands of others, by when much of it has been replaced or removed.
+ * A lazy batch is read as soon as it is appended, also while another waits for its sync and cannot be read yet.
  */
 export class JournaledBackend implements Backend, Stored {
   readonly kind = 'embedded'
@@ -47,6 +72,8 @@ export class JournaledBackend implements Backend, Stored {
   readonly #base: EmbeddedBackend
   readonly #journal: Journal
   readonly #log: Log
+  readonly #clock: Pick<Clock, 'after'>
+  readonly #lazyMs: number
   /** What has been logged as failing, and has not worked since. */
   readonly #failing = new Set<string>()
   readonly #recent = new RecentWrites()
@@ -55,25 +82,33 @@ export class JournaledBackend implements Backend, Stored {
   #checkpointing: Promise<void> | undefined
   /** Whether the journal may hold a batch that the database lacks. */
   #isAhead = false
+  #isCheckpointAsked = false
   #isUsable = false
   #retryAt = 0
-  #timer: NodeJS.Timeout | undefined
+  /** Set while a batch is being numbered and appended, which no other may come between. */
+  #isComposing = false
+  /** The position of the last batch, which may not be readable yet. */
+  #lastCommit: Update | undefined
+  #cancelCheckpoint: Cancel | undefined
+  #cancelSync: Cancel | undefined
 
-  static async open(folder: string, log: Log): Promise<JournaledBackend> {
+  static async open(folder: string, log: Log, timing: Timing = {}): Promise<JournaledBackend> {
     const path = storePath(folder)
     let batches: Updates[] = []
     const check = async (base: EmbeddedBackend): Promise<void> => {
-      const position = await base.get(POSITION_KEY)
+      const position = await base.get(JOURNAL_KEY)
       if (position) batches = readJournal(path, positionIn(position, path), log)
     }
     const base = await EmbeddedBackend.open(folder, { check })
-    return new JournaledBackend(path, base, batches, log)
+    return new JournaledBackend(path, base, batches, log, timing)
   }
 
-  private constructor(path: string, base: EmbeddedBackend, batches: Updates[], log: Log) {
+  private constructor(path: string, base: EmbeddedBackend, batches: Updates[], log: Log, timing: Timing) {
     this.#path = path
     this.#base = base
     this.#log = log
+    this.#clock = timing.clock ?? REAL_TIME
+    this.#lazyMs = (timing.lazySyncSeconds ?? DEFAULT_LAZY_SYNC_SECONDS) * SECOND * LAZY_SHARE
     this.#journal = new Journal(path)
     for (const updates of batches) this.#recent.add(updates)
     this.#isAhead = !this.#recent.isEmpty
@@ -105,7 +140,7 @@ export class JournaledBackend implements Backend, Stored {
   }
 
   counter(key: string): number {
-    const update = this.#recent.get(key)
+    const update = (key === POSITION_KEY && this.#lastCommit) || this.#recent.get(key)
     return update ? Number(update.value ?? 0) : this.#base.counter(key)
   }
 
@@ -116,16 +151,32 @@ export class JournaledBackend implements Backend, Stored {
       if (this.#journal.bytes > CHECKPOINT_BYTES) this.#startCheckpoint()
       if (!this.#isUsable && !useReserve && performance.now() >= this.#retryAt) await this.#tryJournal()
       while (this.#base.unmapping) await this.#base.unmapping
-      const { updates, ...receipt } = await runSliced(resolveCommits(commits, this), this.#base.pause)
-      if (
-        updates.size > 0 &&
-        !(this.#isUsable && !useReserve && suitsJournal(updates) && (await this.#append(updates)))
-      ) {
-        await this.#catchUp()
-        await this.#base.store([...updates.values()], useReserve)
-      }
+      const { updates, isAppended, receipt } = await runSliced(this.#compose(commits, !useReserve), this.#base.pause)
+      if (updates.size === 0) return receipt
+      const isInJournal = isAppended && (await this.#sync())
+      if (!isInJournal) await this.#catchUp()
+      // Lazy batches may have passed it.
+      updates.set(POSITION_KEY, this.#lastCommit as Update)
+      if (!isInJournal) await this.#base.store([...updates.values()], useReserve)
+      else if (updates.size > LARGE_BATCH_KEYS) await runSliced(this.#recent.addLarge(updates))
+      else this.#recent.add(updates)
       return receipt
     })
+  }
+
+  writeLazily(commits: readonly (readonly Write[])[]): Receipt | undefined {
+    if (!this.#isUsable || this.#isComposing || this.#base.unmapping || this.#journal.bytes > MOST_BYTES)
+      return undefined
+    const { updates, isAppended, receipt } = runAtOnce(this.#compose(commits, true))
+    if (updates.size === 0) return receipt
+    if (!isAppended) return undefined
+    this.#recent.add(updates)
+    this.#cancelSync ??= this.#clock.after(this.#lazyMs, async () => {
+      if (!(await this.#sync())) await this.#caughtUp(async () => {}).catch(() => {})
+    })
+    if (this.#journal.bytes > CHECKPOINT_BYTES && !this.#checkpointing && !this.#isCheckpointAsked)
+      this.#askCheckpoint()
+    return receipt
   }
 
   async *snapshot(): AsyncGenerator<Entry[]> {
@@ -143,6 +194,7 @@ export class JournaledBackend implements Backend, Stored {
     return this.#caughtUp(async () => {
       // The new database has no position in it.
       this.#isUsable = false
+      this.#lastCommit = undefined
       await this.#base.replace(pages)
     })
   }
@@ -154,33 +206,72 @@ export class JournaledBackend implements Backend, Stored {
     const empty = async (): Promise<void> => {
       await this.#checkpointing
       this.#isUsable = false
-      const isUsed = this.#journal.close() || this.#isAhead
+      const isUsed = (await this.#journal.close()) || this.#isAhead
       await this.#catchUp({ force: isUsed })
       if (isUsed) this.#journal.remove()
     }
     await this.#mutex.run('', empty).catch(() => {})
-    clearTimeout(this.#timer)
+    this.#cancelCheckpoint?.()
+    this.#cancelSync?.()
     await this.#base.close()
   }
 
-  /** Returns false if the journal has failed, in which case the database decides. */
-  async #append(updates: Updates): Promise<boolean> {
+  *#compose(
+    commits: readonly (readonly Write[])[],
+    mayAppend: boolean,
+  ): Sliced<{ updates: Updates; isAppended: boolean; receipt: Receipt }> {
+    this.#isComposing = true
+    try {
+      const { updates, ...receipt } = yield* resolveCommits(commits, this)
+      const isForJournal = updates.size > 0 && mayAppend && this.#isUsable && suitsJournal(updates)
+      this.#lastCommit = updates.get(POSITION_KEY) ?? this.#lastCommit
+      return { updates, receipt, isAppended: isForJournal && (yield* this.#append(updates)) }
+    } finally {
+      this.#isComposing = false
+    }
+  }
+
+  /** Like `#sync`, it gives false if the journal has failed, in which case the database decides. */
+  *#append(updates: Updates): Sliced<boolean> {
     this.#isAhead = true
     try {
-      await this.#journal.append(updates)
-      this.#failing.delete(APPEND_FAILED)
+      yield* this.#journal.append(updates)
     } catch (error) {
-      this.#report(APPEND_FAILED, error)
-      this.#suspend()
-      return false
+      return this.#giveUpJournal(error)
     }
-    if (updates.size > LARGE_BATCH_KEYS) await runSliced(this.#recent.addLarge(updates))
-    else this.#recent.add(updates)
-    this.#timer ??= setTimeout(() => {
-      this.#timer = undefined
-      void this.#mutex.run('', async () => this.#startCheckpoint())
-    }, CHECKPOINT_MS).unref()
+    this.#cancelCheckpoint ??= this.#clock.after(CHECKPOINT_MS, () => {
+      this.#cancelCheckpoint = undefined
+      this.#askCheckpoint()
+    })
     return true
+  }
+
+  async #sync(): Promise<boolean> {
+    this.#cancelSync?.()
+    this.#cancelSync = undefined
+    try {
+      const batches = await this.#journal.sync()
+      if (this.#isUsable) this.#failing.delete(APPEND_FAILED)
+      // Only a later record can tell a start that these were on disk, and that a flaw among them is damage.
+      if (batches > 1 && this.#isUsable && !this.#isComposing) runAtOnce(this.#append(new Map()))
+      return true
+    } catch (error) {
+      return this.#giveUpJournal(error)
+    }
+  }
+
+  #giveUpJournal(error: unknown): false {
+    this.#report(APPEND_FAILED, error)
+    this.#suspend()
+    return false
+  }
+
+  #askCheckpoint(): void {
+    this.#isCheckpointAsked = true
+    void this.#mutex.run('', async () => {
+      this.#isCheckpointAsked = false
+      this.#startCheckpoint()
+    })
   }
 
   /** Writes go on meanwhile, in the journal's other file. */
@@ -223,7 +314,7 @@ export class JournaledBackend implements Backend, Stored {
     return disk !== undefined && disk.bavail * disk.bsize >= LEAST_FREE_BYTES
   }
 
-  /** Runs `use` while the database has everything, and nothing is written. */
+  /** Runs `use` once the database has everything so far, and while nothing is written to it. */
   #caughtUp<Result>(use: () => Promise<Result>): Promise<Result> {
     return this.#mutex.run('', () => this.#catchUp().then(use))
   }
@@ -232,9 +323,11 @@ export class JournaledBackend implements Backend, Stored {
     await this.#checkpointing
     if (!this.#isAhead && !force) return
     try {
-      await this.#checkpoint()
+      // Before it, since lazy batches go on meanwhile.
       this.#isAhead = false
+      await this.#checkpoint()
     } catch (error) {
+      this.#isAhead = true
       this.#suspend()
       throw error
     }
@@ -244,8 +337,12 @@ export class JournaledBackend implements Backend, Stored {
   async #checkpoint(): Promise<void> {
     const { updates, forget } = this.#recent.seal()
     const position = this.#journal.rotate()
-    const moved = position && { key: POSITION_KEY, value: JSON.stringify(position), version: 1, isNew: false }
-    const all = updates.concat([moved ?? removal(POSITION_KEY)])
+    this.#cancelCheckpoint?.()
+    this.#cancelCheckpoint = undefined
+    // Else a power cut could leave a part of a lazy batch in the database, and nothing of it in the journal.
+    await this.#journal.sync().catch((error) => this.#giveUpJournal(error))
+    const moved = position && { key: JOURNAL_KEY, value: JSON.stringify(position), version: 1, isNew: false }
+    const all = updates.concat([moved ?? removal(JOURNAL_KEY)])
     try {
       for (let start = 0; start < all.length; start += CHECKPOINT_KEYS) {
         // All of it has been acknowledged, so it may use the reserve.

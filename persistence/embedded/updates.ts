@@ -23,6 +23,10 @@ export function removal(key: string): Update {
   return { key, value: undefined, version: 0, isNew: false }
 }
 
+export function positionUpdate(position: number): Update {
+  return { key: POSITION_KEY, value: `${position}`, version: position, isNew: false }
+}
+
 /** One process has the folder and one batch is under way, so what is checked here still holds when it is stored. */
 export function* resolveCommits(
   commits: readonly (readonly Write[])[],
@@ -60,7 +64,6 @@ export function* resolveCommits(
       if (++done % WRITES_A_STEP === 0) yield
     }
   }
-  const last = position + commits.length - 1
-  if (updates.size > 0) updates.set(POSITION_KEY, { key: POSITION_KEY, value: `${last}`, version: last, isNew: false })
+  if (updates.size > 0) updates.set(POSITION_KEY, positionUpdate(position + commits.length - 1))
   return { updates, position, conflicts }
 }

@@ -113,7 +113,8 @@ export class Reports {
     await Promise.all(devices.flatMap((device) => this.#take(device, message, request, ids.size === 1)))
   }
 
-  #take(device: Described, message: Incoming, { peer, payload, isQuiet }: Request, isAlone: boolean): Work[] {
+  #take(device: Described, message: Incoming, request: Request, isAlone: boolean): Work[] {
+    const { peer, payload } = request
     const { availability, carriers, commands, activity, state } = this.#parts
     const id = device.device.name
     const word = this.#takeAvailability(device, message)
@@ -126,7 +127,7 @@ export class Reports {
     if (isReport) availability.noteReport(device, silentValues(reports))
     return [
       word === undefined ? undefined : availability.saved(),
-      hasFields ? state.keep(device.device, readings, payload.length, isQuiet) : undefined,
+      hasFields ? state.keep(device.device, readings, request) : undefined,
       learned && this.#parts.learning.take(device, learned),
       answer && commands.takeAnswer(device, answer),
       reports.length > 0

@@ -81,7 +81,7 @@ export class Activity {
     const now = runtime.clock.now()
     // A busy device would otherwise cost a write with each of its messages.
     const isRecent = Math.abs(now - (this.#lastSeen.get(id) ?? 0)) < SECOND
-    if (!isRecent && principals.device(id)) this.#lastSeen.set(id, now)
+    if (!isRecent && principals.device(id)) this.#lastSeen.set(id, now, true)
   }
 
   /** It takes the place of an earlier one with this code whose message starts with `sameAs`. */
@@ -93,6 +93,6 @@ export class Activity {
       sameAs === undefined ? problem.message === message : problem.code === code && problem.message.startsWith(sameAs),
     )
     const problem = { timestamp: isoTime(runtime.clock.now()), code, message, count: (same?.count ?? 0) + 1 }
-    this.problems.set(id, [problem, ...earlier.filter((other) => other !== same)].slice(0, MAX_PROBLEMS))
+    this.problems.set(id, [problem, ...earlier.filter((other) => other !== same)].slice(0, MAX_PROBLEMS), true)
   }
 }

@@ -1,4 +1,5 @@
 import type { Device, Principals } from '../../access/principals.js'
+import type { Request } from '../../broker/port.js'
 import { SECOND } from '../../common/clock.js'
 import { isObject, type Json, type JsonObject } from '../../common/json.js'
 import { Signal } from '../../common/signal.js'
@@ -18,6 +19,9 @@ interface Parts {
   activity: Activity
   telemetryHistory: TelemetryHistory
 }
+
+/** The message that had some readings. */
+type Message = Partial<Pick<Request, 'payload' | 'isQuiet' | 'isUnacknowledged'>>
 
 /** Something that a device has reported through this node. */
 export interface Report {
@@ -86,23 +90,24 @@ export class DeviceState {
     return { ...(await shadows.reported(id)), ...fieldsOf(await activity.telemetry.of(id)) }
   }
 
-  /** Files readings, oldest first, in history and in `state`. `bytes` is the size of the message that had them. */
-  async keep(device: Device, readings: Reading[], bytes = 0, isQuiet = false): Promise<void> {
+  /** Files readings, oldest first, in history and in `state`. */
+  async keep(device: Device, readings: Reading[], message: Message = {}): Promise<void> {
+    const { payload, isQuiet = false, isUnacknowledged } = message
     const { runtime, activity, telemetryHistory } = this.#parts
     const id = device.name
     if (readings.length === 0) return
     const backlog = telemetryHistory.take(device, readings)
     const limit = runtime.limits.maxShadowBytes
-    if (bytes > limit && (readings.length === 1 || isOver(limit, readings))) {
-      const message = `Telemetry over ${limit} bytes is passed on, but not kept as state (SIGNALBOX_MAX_SHADOW_BYTES)`
-      runtime.drops.record('telemetry_too_large', { device: id }, message)
-      activity.report(id, 'too_large', message)
+    if ((payload?.length ?? 0) > limit && (readings.length === 1 || isOver(limit, readings))) {
+      const text = `Telemetry over ${limit} bytes is passed on, but not kept as state (SIGNALBOX_MAX_SHADOW_BYTES)`
+      runtime.drops.record('telemetry_too_large', { device: id }, text)
+      activity.report(id, 'too_large', text)
     } else {
-      const update = { readings, arrivedAt: runtime.clock.now(), isTimed: Boolean(device.timeField) }
+      const update = { readings, arrivedAt: runtime.clock.now(), isTimed: Boolean(device.timeField), isUnacknowledged }
       const stored = activity.telemetry.add(id, update)
       const names = (): string[] => readings.flatMap(({ under, fields }) => under ?? Object.keys(fields))
       const judged = this.onReport?.({ device, names, read: () => loneFieldsOf(readings), stored, isQuiet })
-      await stored
+      if (!isUnacknowledged || activity.telemetry.mayPileUp) await stored
       // A reaction that publishes this may be part of the judging of the reading before it.
       if (judged && !isQuiet) await judged
     }

@@ -10,6 +10,8 @@ export const TELEMETRY = 'telemetry'
 /** The latest value of each telemetry field, by device. It goes with the device. */
 export interface LatestTelemetry {
   readonly changed: Signal<[string]>
+  /** Whether each update stays in memory until it is stored, so that its sender must wait for that. */
+  readonly mayPileUp: boolean
   start(): Promise<void> | void
   /** With all that was added before this call, and nothing that is added after it. */
   of(id: string): Promise<Latest | undefined> | Latest | undefined
@@ -22,10 +24,11 @@ export function telemetryInMemory(runtime: Runtime, principals: Principals): Lat
   const values = new LatestValues<Latest>(runtime, TELEMETRY)
   return {
     changed: values.changed,
+    mayPileUp: false,
     start: () => loadDeviceValues(values, principals),
     of: (id) => values.get(id),
     add(id, update) {
-      values.set(id, withUpdate(values.get(id), update, runtime.limits.maxShadowBytes))
+      values.set(id, withUpdate(values.get(id), update, runtime.limits.maxShadowBytes), update.isUnacknowledged)
       return values.saved()
     },
   }

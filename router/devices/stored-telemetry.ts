@@ -18,6 +18,7 @@ const CHECKED_ATTEMPTS = 5
  */
 export class StoredTelemetry implements LatestTelemetry {
   readonly changed = new Signal<[string]>()
+  readonly mayPileUp = true
   readonly #runtime: Runtime
   readonly #principals: Principals
   readonly #updates: FeedChannel<string>

@@ -68,7 +68,7 @@ export class Clashes {
         setOwn(next, name, topic)
       }
     }
-    if (next) this.#topics.set(id, next)
+    if (next) this.#topics.set(id, next, true)
     if (clashes.size > 0) this.#reportedAt.set(id, now)
     for (const [other, fields] of clashes) this.#report(id, [topic, other].sort(), fields)
   }

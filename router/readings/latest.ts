@@ -3,8 +3,13 @@ import { nameOf, type Reading } from './readings.js'
 
 type Times = Record<string, number>
 
-/** The latest value of each of a device's fields. Before format 3, their times were not kept. */
-export type Latest = JsonObject | [fields: JsonObject, times: Times]
+/** The latest value of each of a device's fields. Before format 3, their times were not kept. One time is that of all. */
+export type Latest = JsonObject | [fields: JsonObject, times: Times | number]
+
+function timesOf(latest: Latest | undefined): Times {
+  const [fields, times] = Array.isArray(latest) ? latest : [{}, {}]
+  return typeof times === 'number' ? Object.fromEntries(Object.keys(fields).map((key) => [key, times])) : times
+}
 
 export function fieldsOf(latest: Latest | undefined): JsonObject {
   return (Array.isArray(latest) ? latest[0] : latest) ?? {}
@@ -14,13 +19,13 @@ export function fieldsOf(latest: Latest | undefined): JsonObject {
 export function timeIn(latest: Latest | undefined, field?: string): number | undefined {
   const isAbout = (name: string): boolean =>
     field === undefined || `${field}.`.startsWith(`${name}.`) || name.startsWith(`${field}.`)
-  const times = Object.entries(Array.isArray(latest) ? latest[1] : {}).filter(([name]) => isAbout(name))
+  const times = Object.entries(timesOf(latest)).filter(([name]) => isAbout(name))
   return times.length > 0 ? times.reduce((newest, [, time]) => Math.max(newest, time), 0) : undefined
 }
 
 /** Whether there is a newer value than this reading's. */
 export function isOutdated(latest: Latest | undefined, reading: Reading, key: string): boolean {
-  return Array.isArray(latest) && (own(latest[1], nameOf(reading, key)) ?? 0) > (reading.time ?? Infinity)
+  return reading.time !== undefined && (own(timesOf(latest), nameOf(reading, key)) ?? 0) > reading.time
 }
 
 export interface Update {
@@ -29,19 +34,31 @@ export interface Update {
   arrivedAt: number | undefined
   /** Whether the device has a `timeField`. Its clock may be a little ahead, and its times must not go back. */
   isTimed: boolean
+  /** Whether the device is not told that it is stored. */
+  isUnacknowledged?: boolean | undefined
 }
 
 /** A device that keeps inventing field names would grow for ever, so at the limit it starts afresh. */
 export function withUpdate(earlier: Latest | undefined, update: Update, limit: number): Latest | undefined {
-  const merged = merge(earlier, update)
+  const merged = replace(earlier, update) ?? merge(earlier, update)
   if (JSON.stringify(fieldsOf(merged)).length <= limit) return merged
   const afresh = merge(undefined, update)
   return JSON.stringify(fieldsOf(afresh)).length <= limit ? afresh : earlier
 }
 
+/** Most devices send all their fields each time. */
+function replace(earlier: Latest | undefined, { readings, arrivedAt, isTimed }: Update): Latest | undefined {
+  const [reading] = readings
+  if (!reading || readings.length > 1 || isTimed || !arrivedAt) return undefined
+  if (reading.under !== undefined || reading.time !== undefined) return undefined
+  const fields = fieldsOf(earlier)
+  for (const key in fields) if (!Object.hasOwn(reading.fields, key)) return undefined
+  return [{ ...fields, ...reading.fields }, arrivedAt]
+}
+
 function merge(earlier: Latest | undefined, { readings, arrivedAt, isTimed }: Update): Latest {
   const fields = { ...fieldsOf(earlier) }
-  const times: Times = Array.isArray(earlier) ? { ...earlier[1] } : {}
+  const times = { ...timesOf(earlier) }
   const latest: Latest = [fields, times]
   const copied = new Set<string>()
   const groupOf = (name: string): JsonObject => {

@@ -136,7 +136,7 @@ export class TelemetryIntake {
     for (const [name, { stateTopic }] of Object.entries(this.#parts.dialects.descriptionOf(device)?.controls ?? {}))
       for (const { fields, under } of stateTopic ? readings : []) if (under === undefined) delete fields[name]
     this.#clashes.check(device, topic, readings, ownFilter === topic || ownFilter === `${topic}/#`)
-    return state.keep(device, readings, payload.length, request.isQuiet)
+    return state.keep(device, readings, request)
   }
 
   #report(id: string, topic: string, code: string, cause: string): void {

@@ -3,7 +3,7 @@ import type { BrokerPort, ConnectionInfo } from '../../broker/port.js'
 import { DAY, SECOND } from '../../common/clock.js'
 import { timeKey, timeOfKey } from '../../common/ids.js'
 import { isoTime, timeOrNull } from '../../common/time.js'
-import { Change } from '../../persistence/change.js'
+import { type Change, lazyChange } from '../../persistence/change.js'
 import { under } from '../../persistence/keys.js'
 import { lastLevel } from '../../persistence/listing.js'
 import { namesUnder, purge, trim } from '../../persistence/sweep.js'
@@ -49,7 +49,7 @@ export class Outages {
       if (device && !device.described) put(change, device, state)
     }
     availability.heard.listen(({ device }, isOnline) =>
-      runtime.store.commitSoon(put(new Change(), device, isOnline ? 'on' : 'off')),
+      runtime.store.commitSoon(put(lazyChange(), device, isOnline ? 'on' : 'off')),
     )
     broker.connected.listen((change, info) => note(change, info, 'on'))
     broker.disconnected.listen((change, info) => presence.isOnline(info.principal.name) || note(change, info, 'off'))

@@ -36,6 +36,11 @@ export const SETTINGS = {
     default: '0',
     about: "How many of Redis's replicas must have a write before it is acknowledged",
   },
+  lazySyncSeconds: {
+    kind: count(0, 3600),
+    about:
+      'How long what nobody got an acknowledgment for, such as telemetry at QoS 0, may wait for the disk; 0 is at once. For the embedded store alone. Unset, 30',
+  },
   cluster: { kind: flag, default: 'false', about: 'Several nodes share the one Redis' },
   host: { kind: host, default: '0.0.0.0', about: 'The address to listen on' },
   mqttPort: { kind: port, default: '1883', about: 'Plain MQTT' },

@@ -120,7 +120,7 @@ t.test('a torn last record is left out, and a journal never enters another datab
   const file = join(torn, 'store', 'journal-1')
   writeFileSync(file, Buffer.concat([readFileSync(file).subarray(0, -2), Buffer.alloc(2)]))
   t.equal(await contentsIn(torn), 'first 0 5 first')
-  t.match(log.lines, [{ level: 'warn', msg: /Left out the last write in .*journal-1/ }], 'only this is logged')
+  t.match(log.lines, [{ level: 'warn', msg: /Left out the last writes in .*journal-1/ }], 'only this is logged')
 
   const restored = await EmbeddedBackend.open(foreign)
   await restored.replace([[{ key: 'restored', value: Buffer.from('x'), version: 1 }]])
