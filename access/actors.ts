@@ -14,6 +14,8 @@ export interface Actor extends Principal {
   rights: Rights
   /** Acts with a panel's token, which has none of an admin's own rights. */
   isPanel?: boolean
+  /** Applies a file, which may command devices that have yet to say what they can do. */
+  plansAhead?: boolean
 }
 
 /** Who made a record that will act in their name later. */

@@ -119,6 +119,11 @@ export interface DescribedRecord {
   overrides: Overrides
 }
 
+/** Whether it has yet to announce or report what it has, as on a server that has just been set up. */
+export function isUnheard(record: DescribedRecord | undefined): boolean {
+  return record !== undefined && !record.known && (record.topic !== null || record.key !== undefined)
+}
+
 const NullableText = Type.Unsafe<string | null>({ type: ['string', 'null'], minLength: 1, maxLength: 1000 })
 const patches = (what: string) =>
   Type.Unsafe<Patches | null>({

@@ -1,7 +1,7 @@
 import { Refusal } from '../common/errors.js'
 import { heapHasRoom, noMemory } from '../common/heap.js'
 import { KeyedMutex } from '../common/keyed-mutex.js'
-import { Closed, NullableLabel, OneOf } from '../common/shapes.js'
+import { Closed, NullableLabel, OneOf, secret } from '../common/shapes.js'
 import type { Signal } from '../common/signal.js'
 import { quote } from '../common/text.js'
 import { isoTime } from '../common/time.js'
@@ -27,7 +27,7 @@ import { checkTelemetryTopics, filterOf, TelemetryTopics, TimeField } from './te
 export const RESERVED_IDS = ['batch', 'schedule', 'scheduled', 'heartbeat', 'from-device', 'to-device']
 
 export const Filters = Type.Array(Type.String(), { maxItems: 200 })
-export const DeviceToken = Type.String({ minLength: 1, maxLength: 4096 })
+export const DeviceToken = Type.String({ minLength: 1, maxLength: 4096, ...secret('credential') })
 
 const EDITABLE = {
   dialect: Type.Optional(Type.String({ description: 'One of those that GET /me lists. The first is the default' })),

@@ -83,7 +83,7 @@ export class LoginImport {
         status: 'skipped',
         reason: `there is already a role ${name}, with other rights. It stays as it is`,
       }
-    roles.stage(this.#change, name, mqtt)
+    roles.stage(this.#change, { name, commands: {}, mqtt })
     return { name, status: 'created' }
   }
 
@@ -95,7 +95,7 @@ export class LoginImport {
       const name = attempt === 0 ? usual : `${usual}-${shortHash([owner, mqtt, attempt])}`
       if (this.#hasExactly(name, mqtt) || isDeepStrictEqual(this.newRoles.get(name), mqtt)) return name
       if (roles.find(name) || this.newRoles.has(name)) continue
-      roles.stage(this.#change, name, mqtt)
+      roles.stage(this.#change, { name, commands: {}, mqtt })
       this.newRoles.set(name, mqtt)
       return name
     }

@@ -1,5 +1,6 @@
 import type { Static } from 'typebox'
 import { Refusal } from '../common/errors.js'
+import { isSameJson } from '../common/json.js'
 import { Signal } from '../common/signal.js'
 import { quote } from '../common/text.js'
 import { refusePadded } from '../common/topics.js'
@@ -11,7 +12,7 @@ import { emptyGroupWarning } from './devices.js'
 import { ANY_TYPE, type Permissions, type PermissionsEdit, type Rule, type Scope } from './permissions.js'
 import type { Principals } from './principals.js'
 import { Role } from './role.js'
-import { editMqtt, filtersIn, type MqttPermissions } from './role-topics.js'
+import { editMqtt, filtersIn } from './role-topics.js'
 
 const EVERYTHING: Permissions = {
   commands: { [ANY_TYPE]: { allowed: true } },
@@ -24,16 +25,17 @@ const BUILT_IN: Record<string, Permissions> = {
   viewer: { commands: {}, mqtt: { publish: [], subscribe: true } },
 }
 
-interface Row extends Permissions {
+export interface RoleRow extends Permissions {
   name: string
 }
 
 /** The three built-in roles, and those that admins have made. */
 export class Roles {
   readonly changed = new Signal<[string]>()
-  readonly #table: Table<Row>
+  readonly #table: Table<RoleRow>
   readonly #principals: Principals
-  readonly #roles = new Map<string, Role>()
+  readonly #builtIn = new Map<string, Role>()
+  readonly #made = new WeakMap<RoleRow, Role>()
 
   constructor({ runtime, principals }: { runtime: Runtime; principals: Principals }) {
     this.#table = new Table(runtime, 'role')
@@ -42,70 +44,87 @@ export class Roles {
 
   start(): Promise<void> {
     for (const [name, permissions] of Object.entries(BUILT_IN))
-      this.#roles.set(name, new Role(name, permissions, true, this.#principals))
-    this.#table.changed.listen((row, old) => {
-      const { name, ...permissions } = (row ?? old) as Row
-      if (row) this.#roles.set(name, new Role(name, permissions, false, this.#principals))
-      else this.#roles.delete(name)
-      this.changed.emit(name)
-    })
+      this.#builtIn.set(name, new Role(name, permissions, true, this.#principals))
+    this.#table.changed.listen((row, old) => this.changed.emit(((row ?? old) as RoleRow).name))
     return this.#table.start()
   }
 
   all(): Role[] {
-    return [...this.#roles.values()]
+    return [...this.#builtIn.values(), ...this.#table.all().map((row) => this.of(row))]
   }
 
   find(name: string): Role | undefined {
-    return this.#roles.get(name)
+    const row = this.#builtIn.has(name) ? undefined : this.#table.get(name)
+    return row ? this.of(row) : this.#builtIn.get(name)
+  }
+
+  of(row: RoleRow): Role {
+    const known = this.#made.get(row)
+    if (known) return known
+    const { name, ...permissions } = row
+    const role = new Role(name, permissions, false, this.#principals)
+    this.#made.set(row, role)
+    return role
   }
 
   get(name: string): Role {
-    const role = this.#roles.get(name)
+    const role = this.find(name)
     if (!role) throw new Refusal('unknown_role', `There is no role ${quote(name)}`)
     return role
   }
 
   /** A user whose role has gone can do nothing. */
   orNone(name: string): Role {
-    return this.#roles.get(name) ?? new Role(name, NOTHING, false, this.#principals)
+    return this.find(name) ?? new Role(name, NOTHING, false, this.#principals)
   }
 
   /** The role that a request's body names. The built-in ones may be in any case. */
   resolve(name: string): string {
-    const meant = this.#roles.has(name) ? name : (choiceOf(Object.keys(BUILT_IN), name) ?? name)
+    const meant = this.find(name) ? name : (choiceOf(Object.keys(BUILT_IN), name) ?? name)
     this.check(meant)
     return meant
   }
 
   check(name: string, field = 'role'): void {
-    if (this.#roles.has(name)) return
+    if (this.find(name)) return
     throw new Refusal(
       'invalid_request',
-      `"${field}" must be one of ${[...this.#roles.keys()].join(', ')}, not ${quote(name)}`,
+      `"${field}" must be one of ${this.all()
+        .map((role) => role.name)
+        .join(', ')}, not ${quote(name)}`,
       { field },
     )
   }
 
-  async edit(name: string, { commands = {}, mqtt = {}, see }: Static<typeof PermissionsEdit>): Promise<Role> {
+  async edit(name: string, edit: Static<typeof PermissionsEdit>): Promise<Role> {
     this.#refuseBuiltIn(name)
+    await this.#table.update(name, (row) => this.#edited(name, edit, row ?? NOTHING))
+    return this.get(name)
+  }
+
+  /** A role with these permissions and no others, checked but not stored. A built-in one passes if it is as it is. */
+  draft(name: string, edit: Static<typeof PermissionsEdit>): RoleRow {
+    const row = this.#edited(name, edit, NOTHING)
+    if (!isSameJson(row, { name, ...this.#builtIn.get(name)?.permissions })) this.#refuseBuiltIn(name)
+    return row
+  }
+
+  #edited(name: string, { commands = {}, mqtt = {}, see }: Static<typeof PermissionsEdit>, base: Permissions): RoleRow {
     if (!/^[A-Za-z0-9][\w.-]{0,63}$/.test(name)) {
       throw new Refusal('invalid_request', `A role's name is 1 to 64 of A-Z a-z 0-9 _ . - and not ${quote(name)}`)
     }
     for (const [type, rule] of Object.entries(commands)) checkRule(type, rule)
-    await this.#table.update(name, (row = { name, ...NOTHING }) => {
-      refusePadded('mqtt', filtersIn(mqtt), filtersIn(row.mqtt))
-      const stored = approversIn(row.commands)
-      for (const approver of approversIn(commands))
-        if (approver !== name && !stored.includes(approver)) this.#refuseUserAsApprover(approver)
-      const rules = Object.entries({ ...row.commands, ...commands }).filter(
-        (entry): entry is [string, Rule] => entry[1] !== null,
-      )
-      const edited = { name, commands: Object.fromEntries(rules), mqtt: editMqtt(mqtt, row.mqtt) }
-      const seen = see === undefined ? row.see : seenBy(see)
-      return seen ? { ...edited, see: seen } : edited
-    })
-    return this.get(name)
+    const stored = this.#table.get(name) ?? NOTHING
+    refusePadded('mqtt', filtersIn(mqtt), filtersIn(stored.mqtt))
+    const approvers = approversIn(stored.commands)
+    for (const approver of approversIn(commands))
+      if (approver !== name && !approvers.includes(approver)) this.#refuseUserAsApprover(approver)
+    const rules = Object.entries({ ...base.commands, ...commands }).filter(
+      (entry): entry is [string, Rule] => entry[1] !== null,
+    )
+    const edited = { name, commands: Object.fromEntries(rules), mqtt: editMqtt(mqtt, base.mqtt) }
+    const seen = see === undefined ? base.see : seenBy(see)
+    return seen ? { ...edited, see: seen } : edited
   }
 
   /** What its rules name that is not there. It may be added later, so this is no refusal. */
@@ -113,7 +132,7 @@ export class Roles {
     const groups = [...Object.values(commands), typeof see === 'object' ? see : {}].flatMap(
       ({ deviceGroups = [] }) => deviceGroups,
     )
-    const unknown = [...new Set(approversIn(commands))].filter((name) => !this.#roles.has(name))
+    const unknown = [...new Set(approversIn(commands))].filter((name) => !this.find(name))
     const warnings = [
       emptyGroupWarning(this.#principals, groups),
       unknown.length > 0 && `There is no role ${unknown.map(quote).join(' or ')} to approve its commands`,
@@ -121,23 +140,31 @@ export class Roles {
     return warnings.filter(Boolean).join('. ') || undefined
   }
 
-  /** Adds a new role that has topics and no commands. */
-  stage(change: Change, name: string, mqtt: MqttPermissions): void {
-    this.#table.stageNew(change, name, { name, commands: {}, mqtt })
+  stage(change: Change, row: RoleRow): void {
+    this.#table.stage(change, row.name, row)
   }
 
   async remove(name: string): Promise<Role> {
+    const role = this.#removable(name)
+    await this.#table.update(name, () => undefined)
+    return role
+  }
+
+  stageRemoval(change: Change, name: string): void {
+    this.#table.stage(change, this.#removable(name).name, undefined)
+  }
+
+  #removable(name: string): Role {
     const role = this.get(name)
     this.#refuseBuiltIn(name)
     const holder = this.#principals.all().find((row) => row.kind === 'user' && row.role === name)
     if (holder) throw new Refusal('conflict', `${holder.name} still has the role ${name}`)
-    await this.#table.update(name, () => undefined)
     return role
   }
 
   #refuseUserAsApprover(name: string): void {
     const user = this.#principals.user(name)
-    if (!user || this.#roles.has(name)) return
+    if (!user || this.find(name)) return
     const message = `"approvers" takes roles, and ${quote(name)} is a user. Their role is ${quote(user.role)}`
     throw new Refusal('invalid_request', message, { field: 'approvers' })
   }

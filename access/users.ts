@@ -1,5 +1,5 @@
 import { Refusal } from '../common/errors.js'
-import { Closed } from '../common/shapes.js'
+import { Closed, secret } from '../common/shapes.js'
 import { quote } from '../common/text.js'
 import { isoTime } from '../common/time.js'
 import { type Static, Type } from '../common/typebox.js'
@@ -14,7 +14,7 @@ import { userNameFault } from './user-names.js'
 export const ADMIN = 'admin'
 const ADMINS_KEY = 'meta/admins'
 
-const Password = Type.String({ minLength: 1, maxLength: 1024 })
+const Password = Type.String({ minLength: 1, maxLength: 1024, ...secret('credential') })
 const MqttOnly = Type.Optional(Type.Boolean({ description: 'Shuts the user out of HTTP, Socket.IO and the console' }))
 
 export const NewUser = Closed({
@@ -28,6 +28,8 @@ export const UserEdit = Closed({
   password: Type.Optional(Type.Unsafe<string | null>({ ...Password, type: ['string', 'null'] })),
   mqttOnly: MqttOnly,
 })
+
+type Account = Pick<User, 'role' | 'passwordHash' | 'mqttOnly'>
 
 interface Parts {
   runtime: Runtime
@@ -55,14 +57,28 @@ export class Users {
     { name, role, password, mqttOnly }: Static<typeof NewUser>,
     token = newToken(),
   ): Promise<{ user: User; token: string }> {
-    const { principals, roles } = this.#parts
-    checkName(name)
     const passwordHash = password === undefined ? null : await hashPassword(password)
-    const user = await principals.update(name, (row) => {
-      refuseIfTaken(row)
-      return checked({ ...this.#blank(name, token), role: roles.resolve(role), passwordHash, mqttOnly })
-    })
+    const user = await this.#parts.principals.update(name, () =>
+      this.draft(name, { role, passwordHash, mqttOnly }, token),
+    )
     return { user, token }
+  }
+
+  /** A new user, checked but not stored. */
+  draft(name: string, account: Account, token: string): User {
+    checkName(name)
+    refuseIfTaken(this.#parts.principals.get(name))
+    return this.edited(this.#blank(name, token), account)
+  }
+
+  /** The user as it would be. Nothing is stored. */
+  edited(user: User, { role, ...rest }: Partial<Account>): User {
+    return checked({ ...user, ...rest, role: role === undefined ? user.role : this.#parts.roles.resolve(role) })
+  }
+
+  /** Has the change fail if an admin is lost meanwhile, or if another change with this guard is stored first. */
+  async guardAdmins(change: Change): Promise<void> {
+    change.put(ADMINS_KEY, '', (await this.#parts.runtime.store.get(ADMINS_KEY))?.version ?? 0)
   }
 
   /** Adds a user for MQTT only, with a password that was hashed elsewhere and a token that nobody is shown. */
@@ -75,12 +91,7 @@ export class Users {
   async edit(name: string, { role, password, mqttOnly }: Static<typeof UserEdit>): Promise<User> {
     const passwordHash = password ? await hashPassword(password) : null
     return this.#revise(name, (user) =>
-      checked({
-        ...user,
-        mqttOnly: mqttOnly ?? user.mqttOnly,
-        role: role === undefined ? user.role : this.#parts.roles.resolve(role),
-        ...(password !== undefined && { passwordHash }),
-      }),
+      this.edited(user, { role, mqttOnly: mqttOnly ?? user.mqttOnly, ...(password !== undefined && { passwordHash }) }),
     )
   }
 

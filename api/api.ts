@@ -43,6 +43,7 @@ export interface Services
   extends Omit<AccessControl, keyof Feature>,
     Omit<Router, 'attach'>,
     Pick<Scheduler, 'schedules' | 'runner'> {
+  scheduleRecords: Scheduler['records']
   host: Host
   runtime: Runtime
   broker: BrokerPort

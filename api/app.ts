@@ -23,10 +23,12 @@ import { reactionRoutes } from './routes/reactions.js'
 import { retainedRoutes } from './routes/retained.js'
 import { scheduleRoutes } from './routes/schedules.js'
 import { serverRoutes } from './routes/server.js'
+import { setupRoutes } from './routes/setup.js'
 import { shadowRoutes } from './routes/shadows.js'
 import { telemetryRoutes } from './routes/telemetry.js'
 import { userRoutes } from './routes/users.js'
 import { workspaceRoutes } from './routes/workspace.js'
+import { acceptViews } from './views-as-input.js'
 
 const ROUTES = [
   serverRoutes,
@@ -44,6 +46,7 @@ const ROUTES = [
   panelRoutes,
   overviewRoutes,
   backupRoutes,
+  setupRoutes,
   importRoutes,
   aedesImportRoutes,
   bridgeRoutes,
@@ -82,6 +85,7 @@ export async function buildApi(services: Services, addPages?: (app: Api) => Prom
   })
   readRequests(app, runtime)
   guardRoutes(app, services)
+  acceptViews(app)
   auditChanges(app, services)
   app.addHook('preHandler', (request, _reply, done) =>
     request.method === 'DELETE' ? runtime.store.withReserve(done) : done(),

@@ -8,7 +8,7 @@ import type { AedesImport, AedesImportResult } from './import/deployment.js'
 import type { Inspection } from './inspection/views.js'
 
 export type { Aedes } from 'aedes'
-export { BridgeEdit, type BridgeView, NewBridge } from './bridges/bridge.js'
+export { type Bridge, BridgeEdit, type BridgeView, NewBridge } from './bridges/bridge.js'
 export { idConflictOf } from './connections/takeovers.js'
 export { AedesImport } from './import/deployment.js'
 export type { ClientView, Inspection, RefusedLogin } from './inspection/views.js'

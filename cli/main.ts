@@ -23,6 +23,7 @@ import { addSchedule } from './commands/schedule.js'
 import { addSend } from './commands/send.js'
 import { addServe } from './commands/serve.js'
 import { addSet } from './commands/set.js'
+import { addSetup } from './commands/setup.js'
 import { addShadow } from './commands/shadow.js'
 import { addSub } from './commands/sub.js'
 import { addTemplate } from './commands/template.js'
@@ -57,6 +58,7 @@ for (const add of [
   addAccessKey,
   addTemplate,
   addBridge,
+  addSetup,
   addImport,
   addBackup,
 ])

@@ -1,4 +1,5 @@
 import type { Json, JsonObject } from './json.js'
+import type { Secrecy } from './schema-fields.js'
 import { type TObject, type TProperties, type TUnsafe, Type } from './typebox.js'
 
 /** An object that allows no fields but these. */
@@ -9,6 +10,13 @@ export function Closed<Properties extends TProperties>(properties: Properties): 
 export function OneOf<const Value extends string | number>(values: readonly Value[]): TUnsafe<Value> {
   return Type.Unsafe<Value>({ enum: values })
 }
+
+export function secret(secrecy: Secrecy): { 'x-secret': Secrecy } {
+  return { 'x-secret': secrecy }
+}
+
+/** Each field must be named, if only as `undefined`, so that the compiler tells of one that is forgotten. */
+export type Complete<Fields> = { [Name in keyof Required<Fields>]: Fields[Name] | undefined }
 
 export const AnyJson = Type.Unsafe<Json>({})
 export const AnyObject = Type.Unsafe<JsonObject>({ type: 'object' })

@@ -1,20 +1,12 @@
 import { Ajv, type ErrorObject } from 'ajv'
 import type { Static, TSchema } from 'typebox'
 import { type ErrorCode, Refusal } from './errors.js'
-import { isObject, own } from './json.js'
+import { isObject } from './json.js'
+import { type Shape, shapeOf } from './schema-fields.js'
 import { quote } from './text.js'
 
 const ajv = new Ajv({ strict: false, verbose: true, allowUnionTypes: true, ownProperties: true })
 const DECIMAL = /^[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?$/i
-
-/** The parts of a schema that say what a value is meant to be. */
-interface Shape {
-  type?: string | string[]
-  enum?: unknown[]
-  items?: Shape
-  properties?: Record<string, Shape>
-  additionalProperties?: Shape | boolean
-}
 
 /**
  * Makes a function that returns a fitting value, and refuses any other, naming the field. The schema's enumerations
@@ -38,15 +30,12 @@ export function choiceOf<Choice>(choices: readonly Choice[], text: string): Choi
 }
 
 /** Changes only text, and only where the schema has no use for it. So payloads and the like stay as they are. */
-function asMeant(value: unknown, shape: Shape | boolean | undefined): unknown {
-  if (typeof shape !== 'object') return value
-  const { items, properties = {}, additionalProperties } = shape
+function asMeant(value: unknown, shape: Shape | undefined): unknown {
+  if (!shape) return value
   if (typeof value === 'string') return readText(value, shape) ?? value
-  if (Array.isArray(value)) return value.map((item) => asMeant(item, items))
+  if (Array.isArray(value)) return value.map((item) => asMeant(item, shape.items))
   if (!isObject(value)) return value
-  return Object.fromEntries(
-    Object.entries(value).map(([key, field]) => [key, asMeant(field, own(properties, key) ?? additionalProperties)]),
-  )
+  return Object.fromEntries(Object.entries(value).map(([key, field]) => [key, asMeant(field, shapeOf(shape, key))]))
 }
 
 function readText(text: string, shape: Shape): unknown {

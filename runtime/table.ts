@@ -2,6 +2,7 @@ import { KeyedMutex } from '../common/keyed-mutex.js'
 import { Signal } from '../common/signal.js'
 import { Change, retryOnConflict } from '../persistence/change.js'
 import { keyPart } from '../persistence/keys.js'
+import { Rehearsal } from './rehearsal.js'
 import { View } from './view.js'
 
 /** Small records that are read on every request (devices, users, roles): all in memory, and written through. */
@@ -11,7 +12,18 @@ export class Table<Row> extends View<Row> {
   readonly #mutex = new KeyedMutex()
 
   override get(id: string): Row | undefined {
-    return super.get(keyPart(id))
+    const name = keyPart(id)
+    const staged = Rehearsal.current?.rowsOf<Row>(this)
+    return staged?.has(name) ? staged.get(name) : super.get(name)
+  }
+
+  override all(): Row[] {
+    const staged = Rehearsal.current?.rowsOf<Row>(this)
+    if (!staged?.size) return super.all()
+    const rows: Row[] = []
+    for (const [id, { value }] of this.records) if (!staged.has(id)) rows.push(value)
+    for (const row of staged.values()) if (row !== undefined) rows.push(row)
+    return rows
   }
 
   /**
@@ -54,6 +66,7 @@ export class Table<Row> extends View<Row> {
   }
 
   #stage(change: Change, id: string, row: Row | undefined, version: number): void {
+    Rehearsal.current?.rowsOf<Row>(this).set(id, row)
     this.write(change, id, row, version)
     change.afterCommit(() => this.onUpdate({ id, row }, { from: undefined, position: change.position }))
   }

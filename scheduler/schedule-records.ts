@@ -116,6 +116,16 @@ export class ScheduleRecords {
     return schedules.filter((schedule) => schedule !== undefined).sort((a, b) => (a.scheduleId < b.scheduleId ? 1 : -1))
   }
 
+  /** All but the cancelled ones, oldest first. */
+  async *uncancelled(): AsyncGenerator<Versioned<Schedule>> {
+    for await (const entries of this.#runtime.store.scan(under(RECORDS))) {
+      for (const entry of entries) {
+        const value = jsonOf<Schedule>(entry)
+        if (value.status !== 'cancelled') yield { value, version: entry.version }
+      }
+    }
+  }
+
   /** The active ones, soonest first. */
   async *upcoming(): AsyncGenerator<Schedule> {
     for await (const entries of this.#runtime.store.scan(under(UPCOMING))) {

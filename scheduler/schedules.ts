@@ -24,24 +24,20 @@ import { nextOccurrence, occurrencesAfter } from './recurrence.js'
 import type { Runner } from './runner.js'
 import { type Run, type Schedule, scheduleView } from './schedule.js'
 import type { ScheduleFilter, ScheduleRecords } from './schedule-records.js'
-import { readTiming, type Timing, TimingInput } from './timing.js'
+import { readTiming, type Timing, TimingInput, writtenTiming } from './timing.js'
 
 /** A time that has only just passed was meant as "now". */
 const JUST_PAST_MS = MINUTE
 
-export const NewSchedule = Closed({
-  name: Type.Optional(NullableLabel),
-  schedule: TimingInput,
-  onlyIf: Type.Optional(OnlyIf),
-  ...ACTION_FIELDS,
-})
-export const ScheduleEdit = Closed({
-  name: Type.Optional(NullableLabel),
-  schedule: Type.Optional(TimingInput),
+const Name = Type.Optional(NullableLabel)
+const OPTIONAL_FIELDS = {
   status: Type.Optional(OneOf(['active', 'paused'])),
   onlyIf: Type.Optional(OnlyIf),
   ...ACTION_FIELDS,
-})
+}
+
+export const NewSchedule = Closed({ name: Name, schedule: TimingInput, ...OPTIONAL_FIELDS })
+export const ScheduleEdit = Closed({ name: Name, schedule: Type.Optional(TimingInput), ...OPTIONAL_FIELDS })
 const Count = Type.Optional(Type.Integer({ minimum: 1, maximum: 1000, description: '10 unless given' }))
 export const Upcoming = Closed({ count: Count })
 export const Preview = Closed({
@@ -80,16 +76,12 @@ export class Schedules {
   }
 
   create(actor: Actor, input: Static<typeof NewSchedule>, idempotencyKey?: string): Promise<Schedule> {
-    const { runtime, idempotency, guards, locale } = this.#parts
+    const { records, idempotency } = this.#parts
     return idempotency.commit(actor, 'schedule', idempotencyKey, {
       make: (change) => {
-        const action = readAction(input)
-        this.#check(actor, action)
-        const timing = readTiming(input.schedule, locale, runtime.clock.now())
-        const nextRunAt = this.#firstRun(timing, null)
-        const onlyIf = readGuards(input.onlyIf)
-        guards.check(actor, onlyIf, { place: timing.location })
-        return this.stageNew(change, actor, { name: input.name ?? null, timing, action, onlyIf, nextRunAt })
+        const schedule = this.draft(actor, input)
+        records.save(change, schedule)
+        return schedule
       },
       idOf: ({ scheduleId }) => scheduleId,
       // The reply may show a webhook's secret again, so seeing the schedule is not enough.
@@ -97,10 +89,27 @@ export class Schedules {
     })
   }
 
+  /** A new schedule, checked but not stored. */
+  draft(actor: Actor, input: Static<typeof NewSchedule>): Schedule {
+    const { runtime, locale } = this.#parts
+    const action = readAction(input)
+    const timing = readTiming(input.schedule, locale, runtime.clock.now())
+    const draft = { name: input.name ?? null, timing, action, onlyIf: readGuards(input.onlyIf) }
+    this.check(actor, draft)
+    const schedule = this.#made(actor, { ...draft, nextRunAt: this.#firstRun(timing, null) })
+    return input.status === 'paused' ? { ...schedule, status: 'paused', nextRunAt: null } : schedule
+  }
+
   /** The caller has checked the action. */
   stageNew(change: Change, actor: Actor, draft: Draft): Schedule {
-    const { runtime, records } = this.#parts
-    const schedule: Schedule = {
+    const schedule = this.#made(actor, draft)
+    this.#parts.records.save(change, schedule)
+    return schedule
+  }
+
+  #made(actor: Actor, draft: Draft): Schedule {
+    const { runtime } = this.#parts
+    return {
       scheduleId: `sch_${runtime.ids.next()}`,
       status: 'active',
       ...draft,
@@ -111,8 +120,6 @@ export class Schedules {
       endedAt: null,
       runCount: 0,
     }
-    records.save(change, schedule)
-    return schedule
   }
 
   preview({ schedule, from, count }: Static<typeof Preview>): string[] {
@@ -160,33 +167,38 @@ export class Schedules {
     return this.#parts.records.runs(id, page)
   }
 
-  /** Whoever changes what a schedule does, or its guards, becomes its creator, since it then acts with their rights. */
   edit(actor: Actor, id: string, edit: Static<typeof ScheduleEdit>): Promise<Schedule> {
-    const { runtime, guards, locale } = this.#parts
-    return this.#revise(actor, id, (schedule) => {
-      const isRevived = schedule.status === 'finished' && edit.schedule !== undefined
-      if (schedule.endedAt !== null && !isRevived) throw hasEnded(schedule)
-      const action = readAction(edit, schedule.action)
-      const onlyIf = edit.onlyIf ? readGuards(edit.onlyIf) : schedule.onlyIf
-      const isNewAction = action !== schedule.action || !isSameJson(onlyIf, schedule.onlyIf)
-      const status = edit.status ?? (isRevived ? 'active' : schedule.status)
-      const timing = edit.schedule
-        ? readTiming(edit.schedule, locale, runtime.clock.now(), schedule.timing)
-        : schedule.timing
-      const needsNextRun = edit.schedule !== undefined || (status === 'active' && schedule.status !== 'active')
-      if (isNewAction || needsNextRun) {
-        this.#check(actor, action)
-        guards.check(actor, onlyIf, { place: timing.location })
-      }
-      const nextRunAt = needsNextRun ? this.#firstRun(timing, schedule.lastDueAt) : schedule.nextRunAt
-      return {
-        ...schedule,
-        ...{ status, timing, action, onlyIf, endedAt: null },
-        name: edit.name === undefined ? schedule.name : edit.name,
-        creator: isNewAction ? { name: actor.name, uid: actor.uid } : schedule.creator,
-        nextRunAt: status === 'active' ? nextRunAt : null,
-      }
-    })
+    return this.#revise(actor, id, (schedule) => this.edited(actor, schedule, edit))
+  }
+
+  /** Whether this is the timing that the schedule has, however it is written. */
+  hasTiming({ timing }: Schedule, input: TimingInput): boolean {
+    const { runtime, locale } = this.#parts
+    return isSameJson(writtenTiming(readTiming(input, locale, runtime.clock.now(), timing)), writtenTiming(timing))
+  }
+
+  /** Whoever changes what a schedule does, or its guards, becomes its creator, since it then acts with their rights. */
+  edited(actor: Actor, schedule: Schedule, edit: Static<typeof ScheduleEdit>): Schedule {
+    const { runtime, locale } = this.#parts
+    const isRevived = schedule.status === 'finished' && edit.schedule !== undefined
+    if (schedule.endedAt !== null && !isRevived) throw hasEnded(schedule)
+    const action = readAction(edit, schedule.action)
+    const onlyIf = edit.onlyIf ? readGuards(edit.onlyIf) : schedule.onlyIf
+    const isNewAction = action !== schedule.action || !isSameJson(onlyIf, schedule.onlyIf)
+    const status = edit.status ?? (isRevived ? 'active' : schedule.status)
+    const timing = edit.schedule
+      ? readTiming(edit.schedule, locale, runtime.clock.now(), schedule.timing)
+      : schedule.timing
+    const needsNextRun = edit.schedule !== undefined || (status === 'active' && schedule.status !== 'active')
+    if (isNewAction || needsNextRun) this.check(actor, { timing, action, onlyIf })
+    const nextRunAt = needsNextRun ? this.#firstRun(timing, schedule.lastDueAt) : schedule.nextRunAt
+    return {
+      ...schedule,
+      ...{ status, timing, action, onlyIf, endedAt: null },
+      name: edit.name === undefined ? schedule.name : edit.name,
+      creator: isNewAction ? { name: actor.name, uid: actor.uid } : schedule.creator,
+      nextRunAt: status === 'active' ? nextRunAt : null,
+    }
   }
 
   /** Cancelling twice is harmless. `alongside` adds to the same commit. */
@@ -194,13 +206,13 @@ export class Schedules {
     return this.#revise(actor, id, (schedule, change) => {
       if (schedule.status === 'finished') throw hasEnded(schedule)
       alongside?.(change)
-      return {
-        ...schedule,
-        status: 'cancelled',
-        nextRunAt: null,
-        endedAt: schedule.endedAt ?? this.#parts.runtime.clock.now(),
-      }
+      return this.cancelled(schedule)
     })
+  }
+
+  cancelled(schedule: Schedule): Schedule {
+    const endedAt = schedule.endedAt ?? this.#parts.runtime.clock.now()
+    return { ...schedule, status: 'cancelled', nextRunAt: null, endedAt }
   }
 
   /** An extra run, under the same guards. It needs the rights of both its creator and the caller. */
@@ -224,11 +236,13 @@ export class Schedules {
     return retryOnConflict(() => idempotency.commit(actor, 'run', idempotencyKey && `${id} ${idempotencyKey}`, request))
   }
 
-  #check(actor: Actor, action: Action): void {
+  /** Refuses now what would be refused at a run. */
+  check(actor: Actor, { timing, action, onlyIf }: Pick<Draft, 'timing' | 'action' | 'onlyIf'>): void {
     if (action.command && !hasTarget(action.command)) {
       throw new Refusal('invalid_request', '"command" needs "deviceId", "deviceIds" or "group"', { field: 'command' })
     }
     this.#parts.actions.check(actor, action)
+    this.#parts.guards.check(actor, onlyIf, { place: timing.location })
   }
 
   /** Never one that has had its turn, however far the clock has stepped back. */

@@ -1,6 +1,6 @@
 import { DAY } from '../common/clock.js'
 import { Refusal } from '../common/errors.js'
-import { Closed, OneOf, WrittenTime } from '../common/shapes.js'
+import { Closed, type Complete, OneOf, WrittenTime } from '../common/shapes.js'
 import { PLACE_EXAMPLE, type Place, readPlace, SUN_EVENTS } from '../common/sun.js'
 import { quote } from '../common/text.js'
 import { isoTime, readWrittenTime } from '../common/time.js'
@@ -140,12 +140,33 @@ function readStart({ time, cron: typed }: TimingInput, zone: string, now: number
   return { cron: text, line, years, ...firstCronRun(line, zone, first - 1) }
 }
 
-export function timingView(timing: Timing): object {
+export function timingView(timing: Timing): Complete<TimingInput> {
   const { recurring, cron, sun, location, timezone, endAfter, graceSeconds, firstRunAt } = timing
   return {
     ...{ time: cron || sun ? undefined : isoTime(firstRunAt), recurring, cron },
     ...{ sun: sun?.event, offset: sun?.offset || undefined, days: sun?.days, location: location?.join(',') },
     ...{ timezone, endAfter, graceSeconds },
+  }
+}
+
+export function repeats({ recurring, cron, sun }: Timing): boolean {
+  return (recurring ?? cron ?? sun) !== undefined
+}
+
+/** The input that gives this timing, as a person would write it: with the time on the wall, and no defaults. */
+export function writtenTiming(timing: Timing): Complete<TimingInput> {
+  const { timezone, firstRunAt, firstWall, graceSeconds } = timing
+  const view = timingView(timing)
+  // When summer time ends, the wall shows an hour twice.
+  const isClear = view.time !== undefined && instantOf(firstWall, timezone) === firstRunAt
+  return {
+    ...view,
+    time: isClear
+      ? isoTime(firstWall)
+          .replace('T', ' ')
+          .replace(/(:00)?\.000Z$|Z$/, '')
+      : view.time,
+    graceSeconds: graceSeconds === DEFAULT_GRACE_SECONDS ? undefined : graceSeconds,
   }
 }
 

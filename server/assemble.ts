@@ -56,5 +56,5 @@ export function assemble(
 
 /** The parts as the API's routes call them. */
 export function servicesOf({ access, router, scheduler, ...rest }: Assembly, host: Host): Services {
-  return { ...access, ...router, ...scheduler, ...rest, host }
+  return { ...access, ...router, ...scheduler, ...rest, scheduleRecords: scheduler.records, host }
 }

@@ -1,4 +1,4 @@
-import { Closed, OneOf } from '../../common/shapes.js'
+import { Closed, OneOf, secret } from '../../common/shapes.js'
 import { type Static, Type } from '../../common/typebox.js'
 import type { Change } from '../../persistence/change.js'
 
@@ -7,6 +7,9 @@ export const BRIDGES = 'bridge'
 const Text = Type.String({ maxLength: 65_535 })
 /** In a change, `null` removes the field. */
 const Removable = Type.Optional(Type.Unsafe<string | null>({ ...Text, type: ['string', 'null'] }))
+const RemovableSecret = Type.Optional(
+  Type.Unsafe<string | null>({ ...Text, type: ['string', 'null'], ...secret('value') }),
+)
 
 const NewTopic = Closed({
   filter: Type.String({ description: 'Without the prefixes. It may be empty if both prefixes are whole topics' }),
@@ -16,15 +19,15 @@ const NewTopic = Closed({
   remotePrefix: Type.Optional(Text),
 })
 const Topics = Type.Array(NewTopic, { minItems: 1, maxItems: 1000 })
-const Url = Type.String({ maxLength: 4096, description: 'mqtt://, mqtts://, ws:// or wss://' })
+const Url = Type.String({ maxLength: 4096, description: 'mqtt://, mqtts://, ws:// or wss://', ...secret('query') })
 
 const OPTIONS = {
   username: Removable,
-  password: Removable,
+  password: RemovableSecret,
   clientId: Type.Optional(Type.String({ minLength: 1, maxLength: 1000 })),
   caPem: Type.Optional(Type.Unsafe<string | null>({ type: ['string', 'null'] })),
   certificatePem: Removable,
-  privateKeyPem: Removable,
+  privateKeyPem: RemovableSecret,
   protocolVersion: Type.Optional(OneOf([3, 4, 5, '3.1', '3.1.1'])),
 }
 
@@ -92,4 +95,10 @@ export interface BridgesPort {
    * refusal if it is not valid, or if a different bridge has its name.
    */
   stage(change: Change, input: NewBridge): 'created' | 'unchanged'
+  /** With their secrets. */
+  records(): Bridge[]
+  /** The bridge of that name as the input would leave it, checked but not stored. It keeps its client id unless given one. */
+  draft(input: NewBridge): Bridge
+  /** With no bridge, it removes the one of that name. */
+  stageDraft(change: Change, name: string, bridge: Bridge | undefined): void
 }

@@ -68,6 +68,21 @@ export class Bridges implements BridgesPort {
     return 'created'
   }
 
+  records(): Bridge[] {
+    return this.#table.all()
+  }
+
+  draft(input: NewBridge): Bridge {
+    const old = this.#table.get(input.name)
+    refusePadded('topics', filtersOf(input), old && filtersOf(old))
+    return this.#checked({ clientId: old?.clientId, ...input, url: unmaskedUrl(input.url, old?.url) }, old)
+  }
+
+  stageDraft(change: Change, name: string, bridge: Bridge | undefined): void {
+    this.#table.stage(change, name, bridge)
+    if (bridge) new LocalSession(this.#parts, bridge).stage(change)
+  }
+
   async edit(name: string, edit: BridgeEdit): Promise<BridgeView> {
     const bridge = await this.#table.update(name, (row, change) => {
       const old = found(name, row)
@@ -89,14 +104,18 @@ export class Bridges implements BridgesPort {
   }
 
   #revise(change: Change, input: NewBridge, old: Bridge | undefined): Bridge {
+    const bridge = this.#checked(input, old, this.#staged.get(change))
+    new LocalSession(this.#parts, bridge).stage(change)
+    return bridge
+  }
+
+  #checked(input: NewBridge, old: Bridge | undefined, staged: Bridge[] = []): Bridge {
     const { ids, clock } = this.#parts.runtime
     // Unlike that of any other server's bridge, and within the 23 characters of MQTT 3.1.
     const settings = settingsOf(input, `signalbox-${randomBytes(6).toString('hex')}`)
-    for (const other of [...this.#table.all(), ...(this.#staged.get(change) ?? [])])
+    for (const other of [...this.#table.all(), ...staged])
       if (other.name !== settings.name) checkBeside(settings, other)
-    const bridge = { ...settings, uid: old?.uid ?? ids.next(), createdAt: old?.createdAt ?? isoTime(clock.now()) }
-    new LocalSession(this.#parts, bridge).stage(change)
-    return bridge
+    return { ...settings, uid: old?.uid ?? ids.next(), createdAt: old?.createdAt ?? isoTime(clock.now()) }
   }
 
   #view(bridge: Bridge): BridgeView {

@@ -1,5 +1,6 @@
 import { type Actor, type Creator, isAdmin } from '../../access/actors.js'
 import type { Audit } from '../../access/audit.js'
+import { isUnheard } from '../../access/description.js'
 import { emptyGroupWarning, unknownDevice } from '../../access/devices.js'
 import { coversDevice, coversGroup } from '../../access/permissions.js'
 import type { Device } from '../../access/principals.js'
@@ -124,7 +125,8 @@ export class Actions {
     // A group's devices come and go, so each is judged at its run. One that is all out of reach is refused now.
     const ids = deviceId === undefined ? batches.resolve(actor, command) : [deviceId]
     const checkTarget = (id: string): unknown => {
-      if (!command.template) return commands.checkTarget(permit, id)
+      const isKnown = !actor.plansAhead || !isUnheard(principals.device(id)?.described)
+      if (!command.template && isKnown) return commands.checkTarget(permit, id)
       checkCovered(actor, permit.rule, id, principals.device(id))
       if (!principals.device(id)) throw unknownDevice(id)
     }

@@ -1,5 +1,6 @@
 import { Closed } from '../../common/shapes.js'
 import { type Static, Type } from '../../common/typebox.js'
+import type { Change } from '../../persistence/change.js'
 import type { Runtime } from '../../runtime/runtime.js'
 import { Table } from '../../runtime/table.js'
 import type { Retry } from './command.js'
@@ -11,8 +12,8 @@ const POLICY = {
   retryInterval: Type.Optional(RetryInterval),
   exponentialBackoff: Type.Optional(Type.Boolean()),
 }
-const Policy = Closed(POLICY)
-const TypePolicy = Closed({ type: Type.String(), ...POLICY })
+export const Policy = Closed(POLICY)
+export const TypePolicy = Closed({ type: Type.String(), ...POLICY })
 
 export const RetryEdit = Closed({
   policies: Type.Optional(Type.Array(TypePolicy, { maxItems: 1000, description: 'Each replaces the one of its type' })),
@@ -59,6 +60,11 @@ export class RetryPolicies {
       policies: [...new Map([...config.policies, ...policies].map((policy) => [policy.type, policy])).values()],
       defaultPolicy: defaultPolicy === undefined ? config.defaultPolicy : defaultPolicy,
     }))
+  }
+
+  /** Each field replaces the one of its name. */
+  stage(change: Change, config: Partial<RetryConfig>): void {
+    this.#table.stage(change, ROW, { ...this.config, ...config })
   }
 
   remove(type: string): Promise<RetryConfig> {

@@ -49,7 +49,7 @@ function checkCarrier({ principals, broker }: Parts, device: Device, name: strin
 
 /** Nothing that was known under another topic holds. */
 function moved(
-  { described, announcedOn }: Parts,
+  { principals, described, announcedOn }: Parts,
   device: Device,
   { name, exampleTopic }: Firmware,
   topic: string | null,
@@ -60,7 +60,8 @@ function moved(
   if (topic === null) refuse('topic', `is required in the dialect ${name}, such as ${quote(exampleTopic)}`)
   checkTopic('topic', topic)
   const holder = described.withTopic(name, topic)?.device.name ?? device.name
-  if (holder !== device.name)
+  // It may have given the topic up in the same change.
+  if (holder !== device.name && principals.device(holder)?.described?.topic === topic)
     throw new Refusal('already_exists', `The device ${quote(holder)} has the topic ${quote(topic)}`, { field: 'topic' })
   return { ...blank, ...announcedOn(name, topic, device.name) }
 }

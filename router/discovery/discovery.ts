@@ -107,11 +107,17 @@ export class Discovery {
 
   /** For a device that is added by hand. */
   announcedOn(dialect: string, topic: string, id: string): Partial<DescribedRecord> | undefined {
-    const { announced, described } = this.#parts
-    const newest = announced.byTopic.of(`${dialect} ${topic}`).sort((a, b) => (a.uid < b.uid ? 1 : -1))[0]
-    const entry = newest && announced.entry(newest.key)
-    const holder = entry && described.withKey(entry.key)?.device.name
-    return entry && (holder ?? id) === id ? recordOf(described, entry, (other) => other === id) : undefined
+    const newest = this.#parts.announced.byTopic.of(`${dialect} ${topic}`).sort((a, b) => (a.uid < b.uid ? 1 : -1))[0]
+    return newest && this.announcedAs(newest.key, id)
+  }
+
+  /** `undefined` if there is no such entry, or if it is another device's. */
+  announcedAs(key: string, id: string): Partial<DescribedRecord> | undefined {
+    const { announced, described, principals } = this.#parts
+    const entry = announced.entry(key)
+    // A device may give way to this one in the same change.
+    const isOwn = (other = id): boolean => other === id || !principals.device(other)
+    return entry && isOwn(described.withKey(key)?.device.name) ? recordOf(described, entry, isOwn) : undefined
   }
 
   /** It is back with its next announcement. */

@@ -75,14 +75,21 @@ export class Reactions {
   }
 
   view(reader: Actor, reaction: Reaction): object {
+    return {
+      ...reactionView(reaction, this.tracks.get(reaction.reactionId), reader),
+      warning: this.warningOf(reaction),
+    }
+  }
+
+  warningOf(reaction: Reaction): string | undefined {
     const { principals, actions } = this.#parts
     const { deviceId, group } = reaction.when
     const isGone = deviceId !== undefined && !principals.device(deviceId)
-    const warning =
+    return (
       (isGone ? `The device ${quote(deviceId)}, which it watches, has been deleted` : undefined) ??
       emptyGroupWarning(principals, group === undefined ? [] : [group]) ??
       actions.warningOf(reaction.action)
-    return { ...reactionView(reaction, this.tracks.get(reaction.reactionId), reader), warning }
+    )
   }
 
   maySee(actor: Actor, { creator, action, when }: Reaction): boolean {
@@ -119,7 +126,11 @@ export class Reactions {
   async create(actor: Actor, input: Static<typeof NewReaction>, idempotencyKey?: string): Promise<Reaction> {
     const { runtime, idempotency } = this.#parts
     const reaction = await idempotency.commit(actor, 'reaction', idempotencyKey, {
-      make: (change) => this.#stageNew(change, actor, input),
+      make: (change) => {
+        const draft = this.draft(actor, input)
+        this.table.stageNew(change, draft.reactionId, draft)
+        return draft
+      },
       idOf: ({ reactionId }) => reactionId,
       recall: async (id) => {
         await runtime.nodes.appliedHere()
@@ -131,7 +142,8 @@ export class Reactions {
     return reaction
   }
 
-  #stageNew(change: Change, actor: Actor, input: Static<typeof NewReaction>): Reaction {
+  /** A new reaction, checked but not stored. */
+  draft(actor: Actor, input: Static<typeof NewReaction>): Reaction {
     const { ids, clock } = this.#parts.runtime
     const { name, when, cooldown = 0, status = 'active' } = input
     const reaction: Reaction = {
@@ -143,32 +155,32 @@ export class Reactions {
       createdAt: clock.now(),
     }
     checkTyped(when)
-    this.#check(actor, reaction)
-    this.table.stageNew(change, reaction.reactionId, reaction)
+    this.check(actor, reaction)
     return reaction
   }
 
+  edit(actor: Actor, id: string, edit: Static<typeof ReactionEdit>): Promise<Reaction> {
+    return this.table.update(id, () => this.edited(actor, id, edit))
+  }
+
   /** Whoever changes its trigger or its action becomes its creator, since it then acts with their rights. */
-  edit(
+  edited(
     actor: Actor,
     id: string,
     { publish, command, webhook, onlyIf, ...plain }: Static<typeof ReactionEdit>,
-  ): Promise<Reaction> {
-    return this.table.update(id, () => {
-      const old = this.#controlled(actor, id)
-      const next = { ...old, ...plain, action: readAction({ publish, command, webhook }, old.action) }
-      if (onlyIf) next.onlyIf = readGuards(onlyIf)
-      const hasNewGuards = !isSameJson(next.onlyIf, old.onlyIf)
-      const isNewTrigger = !isSameJson(next.when, old.when) || (hasNewGuards && next.when.condition !== undefined)
-      checkTyped(next.when, old.when)
-      const isResumed = next.status === 'active' && old.status === 'paused'
-      if (isNewTrigger || hasNewGuards || next.action !== old.action)
-        next.creator = { name: actor.name, uid: actor.uid }
-      if (next.creator !== old.creator || isResumed) this.#check(actor, next)
-      // What a paused reaction remembers is out of date.
-      if (isNewTrigger || isResumed) next.memoryId = this.#parts.runtime.ids.next()
-      return next
-    })
+  ): Reaction {
+    const old = this.#controlled(actor, id)
+    const next = { ...old, ...plain, action: readAction({ publish, command, webhook }, old.action) }
+    if (onlyIf) next.onlyIf = readGuards(onlyIf)
+    const hasNewGuards = !isSameJson(next.onlyIf, old.onlyIf)
+    const isNewTrigger = !isSameJson(next.when, old.when) || (hasNewGuards && next.when.condition !== undefined)
+    checkTyped(next.when, old.when)
+    const isResumed = next.status === 'active' && old.status === 'paused'
+    if (isNewTrigger || hasNewGuards || next.action !== old.action) next.creator = { name: actor.name, uid: actor.uid }
+    if (next.creator !== old.creator || isResumed) this.check(actor, next)
+    // What a paused reaction remembers is out of date.
+    if (isNewTrigger || isResumed) next.memoryId = this.#parts.runtime.ids.next()
+    return next
   }
 
   async remove(actor: Actor, id: string): Promise<object> {
@@ -178,13 +190,19 @@ export class Reactions {
     return last
   }
 
+  stageRemoval(change: Change, id: string): void {
+    this.table.stage(change, id, undefined)
+    change.afterCommit(() => this.tracks.set(id, undefined))
+  }
+
   #controlled(actor: Actor, id: string): Reaction {
     const reaction = this.get(actor, id)
     this.#parts.actions.checkControl(actor, reaction.creator, reaction.action)
     return reaction
   }
 
-  #check(actor: Actor, { when, action, onlyIf }: Reaction): void {
+  /** Refuses now what would be refused at a firing. */
+  check(actor: Actor, { when, action, onlyIf }: Reaction): void {
     this.#parts.guards.check(actor, onlyIf)
     if (when.topic === undefined) this.#checkDevices(actor, when, action)
     else this.#checkTopic(actor, when.topic, action)

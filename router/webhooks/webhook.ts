@@ -3,7 +3,7 @@ import { validateHeaderName, validateHeaderValue } from 'node:http'
 import { unescape as unescapeUrl } from 'node:querystring'
 import { Refusal } from '../../common/errors.js'
 import type { Json } from '../../common/json.js'
-import { AnyJson, Closed } from '../../common/shapes.js'
+import { AnyJson, Closed, secret as secrecy } from '../../common/shapes.js'
 import { quote } from '../../common/text.js'
 import { type Static, Type } from '../../common/typebox.js'
 import { checkTemplates, isJsonText } from '../templates/templates.js'
@@ -15,15 +15,21 @@ const OWN_HEADERS =
   /^(webhook-(id|timestamp|signature)|host|content-length|transfer-encoding|connection|upgrade|expect)$/
 
 export const WebhookInput = Closed({
-  url: Type.String({ maxLength: 4096 }),
+  url: Type.String({ maxLength: 4096, ...secrecy('path') }),
   headers: Type.Optional(
     Type.Unsafe<Record<string, string>>({
       type: 'object',
       maxProperties: 50,
-      additionalProperties: { type: 'string', maxLength: 8192 },
+      additionalProperties: { type: 'string', maxLength: 8192, ...secrecy('value') },
     }),
   ),
-  secret: Type.Optional(Type.String({ maxLength: 1024, description: 'Without one, one is made and shown this once' })),
+  secret: Type.Optional(
+    Type.String({
+      maxLength: 1024,
+      description: 'Without one, one is made and shown this once',
+      ...secrecy('credential'),
+    }),
+  ),
   body: Type.Optional(
     Type.Unsafe<Json>({
       ...AnyJson,

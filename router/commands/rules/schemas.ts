@@ -7,6 +7,7 @@ import { Closed } from '../../../common/shapes.js'
 import { printable, quote } from '../../../common/text.js'
 import { Type } from '../../../common/typebox.js'
 import { refusalFor } from '../../../common/validation.js'
+import type { Change } from '../../../persistence/change.js'
 import type { Runtime } from '../../../runtime/runtime.js'
 import { Table } from '../../../runtime/table.js'
 import { checkType } from '../options.js'
@@ -16,13 +17,12 @@ const ROW = 'workspace'
 /** `type` is the command type. The rest is JSON Schema for the payload. */
 export type CommandSchema = JsonObject & { type: string }
 
+export const CommandSchema = Type.Object({ type: Type.String() }, { additionalProperties: true })
+
 export const SchemasEdit = Closed({
-  schemas: Type.Array(
-    Type.Unsafe<CommandSchema>(Type.Object({ type: Type.String() }, { additionalProperties: true })),
-    {
-      description: 'Each replaces the schema of its type',
-    },
-  ),
+  schemas: Type.Array(Type.Unsafe<CommandSchema>(CommandSchema), {
+    description: 'Each replaces the schema of its type',
+  }),
 })
 
 function compile({ type, ...schema }: CommandSchema): ValidateFunction {
@@ -77,13 +77,20 @@ export class CommandSchemas {
 
   /** If one is bad, none is set. */
   set(schemas: CommandSchema[]): Promise<CommandSchema[]> {
-    for (const schema of schemas) {
-      checkType(schema.type, 'schemas.type')
-      this.#validators.set(schema, compile(schema))
-    }
+    for (const schema of schemas) this.vet(schema, 'schemas.type')
     return this.#table.update(ROW, (old = []) => [
       ...new Map([...old, ...schemas].map((schema) => [schema.type, schema])).values(),
     ])
+  }
+
+  vet(schema: CommandSchema, field?: string): void {
+    checkType(schema.type, field)
+    this.#validators.set(schema, compile(schema))
+  }
+
+  /** Puts these in the place of all. Each has been vetted. */
+  stage(change: Change, schemas: CommandSchema[]): void {
+    this.#table.stage(change, ROW, schemas)
   }
 
   remove(type: string): Promise<CommandSchema[]> {
