@@ -16,8 +16,8 @@ async function serverWithPump(t) {
     const socket = connect({ host: '127.0.0.1', port: server.ports.mqtt, localAddress })
     const { connack } = await loggedIn(socket, { username, password })
     const pauses = waits().map(({ args }) => args[0])
-    // Those of 900 ms and more are also used for other things.
-    return [connack.returnCode, pauses.find((ms) => ms < 900) ?? 0]
+    // The clock also times other things, such as a node's heartbeat.
+    return [connack.returnCode, pauses.find((ms) => [100, 200, 400, 800].includes(ms)) ?? 0]
   }
   return { server, pump, attempt }
 }

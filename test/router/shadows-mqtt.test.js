@@ -249,6 +249,7 @@ eachStore(t, 'a request past a limit is rejected with the name of the setting, a
 t.test('while Redis is down, no request is acknowledged or answered', { skip: redisMissing }, async (t) => {
   const redis = await startRedis(t)
   const server = await startTestServer(t, { settings: { redisUrl: redis.url } })
+  server.useOneNode(t)
   const { topic, client, stateAfter } = await shadowClient(server, 'lamp/shadow')
   await stateAfter({ reported: { a: 1 } })
 
@@ -261,6 +262,8 @@ t.test('while Redis is down, no request is acknowledged or answered', { skip: re
 
   await redis.start()
   await server.log.seen(/can be written again/)
+  // In a cluster, that may have been another node's line.
+  while ((await server.tryConnect()).connack.returnCode !== 0);
   const again = await shadowClient(server, 'lamp/shadow')
   t.strictSame(await again.stateAfter({ reported: { c: 3 } }), { reported: { a: 1, c: 3 } })
 })
