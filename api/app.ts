@@ -7,9 +7,11 @@ import { auditChanges, auditEventOf } from './audit-trail.js'
 import { guardRoutes } from './authentication.js'
 import { readRequests } from './bodies.js'
 import { pathOf, refusalOf, sendRefusal } from './errors.js'
+import { alertRoutes, alertRuleRoutes, silenceRoutes } from './routes/alerts.js'
 import { authRoutes } from './routes/auth.js'
 import { backupRoutes } from './routes/backup.js'
 import { bridgeRoutes } from './routes/bridges.js'
+import { channelRoutes } from './routes/channels.js'
 import { clientRoutes } from './routes/clients.js'
 import { commandRoutes } from './routes/commands.js'
 import { deviceRoutes } from './routes/devices.js'
@@ -41,6 +43,10 @@ const ROUTES = [
   commandRoutes,
   scheduleRoutes,
   reactionRoutes,
+  alertRoutes,
+  alertRuleRoutes,
+  silenceRoutes,
+  channelRoutes,
   userRoutes,
   workspaceRoutes,
   panelRoutes,

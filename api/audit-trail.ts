@@ -66,13 +66,15 @@ const READS = ['GET', 'HEAD', 'OPTIONS']
 const ID_FIELDS = ['scheduleId', 'reactionId', 'panelId', 'id', 'name']
 
 /** The records whose routes take no field but their own, so that a field's name cannot be a secret. */
-const DESCRIBED = /^\/(users|devices|schedules|reactions|panels|bridges|batches|workspace\/roles)(\/|$)/
+const DESCRIBED =
+  /^\/(users|devices|schedules|reactions|alert-rules|channels|panels|bridges|batches|workspace\/roles)(\/|$)/
 
 /** What a change was: the name behind an id, the fields that were given, and the values that grant or stop something. */
 function particulars({ method, body, routeOptions }: FastifyRequest, reply: JsonObject): object {
   if (!DESCRIBED.test(routeOptions.url ?? '')) return {}
   const given = isObject(body) && !Buffer.isBuffer(body) ? body : {}
-  const name = (reply.scheduleId ?? reply.reactionId ?? reply.panelId) && textOf(reply.name ?? reply.title)
+  const name =
+    (reply.scheduleId ?? reply.reactionId ?? reply.ruleId ?? reply.panelId) && textOf(reply.name ?? reply.title)
   return {
     name: name ? shorten(name) : undefined,
     type: (reply.scheduleId ?? reply.batchId) && textOf(reply.type),

@@ -1,6 +1,7 @@
 import { monitorEventLoopDelay } from 'node:perf_hooks'
 import { Counter, Gauge, Histogram, Registry } from 'prom-client'
 import { SECOND } from '../common/clock.js'
+import { SERVER_CODES } from '../router/alerts/alert.js'
 import { FINAL_STATUSES, OPEN_STATUSES } from '../router/commands/command.js'
 import type { Services } from './api.js'
 
@@ -55,6 +56,7 @@ export class Metrics {
       'reason',
     )
     this.#watchCommands()
+    this.#watchAlerts()
   }
 
   stop(): void {
@@ -85,6 +87,27 @@ export class Metrics {
       if (status === 'completed') latency.observe(Math.max(0, completedAt - dueAt) / SECOND)
     })
     runner.ran.listen((lateMs) => lateness.observe(lateMs / SECOND))
+  }
+
+  #watchAlerts(): void {
+    const { alerts, alertRecords, channels, webhookSender } = this.#services
+    const fired = countBy(['rule', ...Object.keys(SERVER_CODES)], [])
+    const sent = countBy(['delivered', 'retrying', 'failed'], [])
+    const open = (): Reading => countBy(['firing', 'acknowledged'], alertRecords.open())
+    const failing = (): number => channels.list().filter((channel) => channels.isFailing(channel)).length
+    this.#gauge('alerts', 'Alerts that are not resolved', open, 'status')
+    this.#counter('alerts_total', 'Alerts that have fired', () => fired, 'code')
+    this.#gauge('failing_channels', 'Channels whose messages do not get through', failing)
+    this.#counter('channel_attempts_total', 'Attempts to send a message over a channel', () => sent, 'outcome')
+    alerts.fired.listen(({ code }) => {
+      fired[code] = (fired[code] ?? 0) + 1
+    })
+    webhookSender.attempted.listen((change, { delivery, attempt: { outcome } }) => {
+      if (!channels.withUid(delivery.owner)) return
+      change.afterCommit(() => {
+        sent[outcome] = (sent[outcome] ?? 0) + 1
+      })
+    })
   }
 
   #takeLoopDelay(): Reading {

@@ -1,4 +1,4 @@
-import { MINUTE, SECOND } from './clock.js'
+import { DAY, HOUR, MINUTE, SECOND } from './clock.js'
 import { Refusal } from './errors.js'
 import { quote } from './text.js'
 import { instantOf, type WallTime, wallTimeAt } from './zones.js'
@@ -85,4 +85,20 @@ export function isoTime(instant: number): string {
 
 export function timeOrNull(instant: number | null | undefined): string | null {
   return typeof instant === 'number' ? isoTime(instant) : null
+}
+
+/** For people, such as `Mon 1 Mar 14:05`. */
+export function localTime(instant: number, zone: string): string {
+  const [weekday, day, month, , time] = new Date(wallTimeAt(instant, zone)).toUTCString().split(/,? /)
+  return `${weekday} ${Number(day)} ${month} ${time?.slice(0, 5)}`
+}
+
+export function durationInWords(ms: number): string {
+  const units = [
+    [DAY, 'days'],
+    [HOUR, 'hours'],
+    [MINUTE, 'minutes'],
+  ] as const
+  const [size, name] = units.find(([each]) => ms >= 2 * each) ?? [SECOND, 'seconds']
+  return `${Number((ms / size).toFixed(1))} ${name}`
 }

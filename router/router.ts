@@ -2,10 +2,12 @@ import type { AccessControl } from '../access/access.js'
 import type { BrokerPort } from '../broker/port.js'
 import { type Feature, inOrder } from '../common/feature.js'
 import type { Place } from '../common/sun.js'
+import { quote } from '../common/text.js'
 import type { Retention } from '../runtime/retention.js'
 import type { Runtime } from '../runtime/runtime.js'
 import { Actions } from './actions/actions.js'
 import { Troubles } from './actions/troubles.js'
+import { type AlertServices, createAlertServices } from './alerts/services.js'
 import { type CommandServices, createCommandServices } from './commands/services.js'
 import type { DescribedDevices } from './described/described-devices.js'
 import { createReach } from './described/reach.js'
@@ -25,6 +27,7 @@ import { Shadows } from './shadows/shadows.js'
 import { Outages } from './telemetry/outages.js'
 import { TelemetryHistory } from './telemetry/telemetry-history.js'
 import { Watches } from './watches/watches.js'
+import { addresseeOf } from './webhooks/addressee.js'
 import { Deliveries } from './webhooks/deliveries.js'
 import { Receivers } from './webhooks/receivers.js'
 import { WebhookSender } from './webhooks/sender.js'
@@ -39,10 +42,12 @@ interface Parts {
   zone: string
   /** For the sun's times. */
   place: Place | undefined
+  /** For the links in alerts. */
+  consoleUrl: string | undefined
 }
 
 /** What topics mean. */
-export interface Router extends CommandServices, DescribedServices {
+export interface Router extends CommandServices, DescribedServices, AlertServices {
   described: DescribedDevices
   dialects: Dialects
   presence: Presence
@@ -82,7 +87,15 @@ export function createRouter(parts: Parts): Router {
   const deviceViews = new DeviceViews({ dialects, principals, shadows, presence, activity, state })
   const messages = new DeviceMessages({ runtime, broker, principals, activity })
 
-  const aboutDevices = { shadows, state, messages, presence }
+  const deliveries = new Deliveries(runtime)
+  const receivers = new Receivers(runtime.store)
+  const webhookSender = new WebhookSender(runtime, deliveries, receivers)
+  const watches = new Watches({ runtime, broker, principals, presence, availability, activity, state })
+  const watching = { principals, described, state, watches }
+  const [alertServices, alerting] = createAlertServices({ ...parts, ...watching, deliveries, webhookSender })
+  const { serverAlerts } = alertServices
+
+  const aboutDevices = { shadows, state, messages, presence, serverAlerts }
   const { start, stop, ...commandServices } = createCommandServices({ ...parts, ...aboutDevices, ...reach })
   const { queues, idempotency } = commandServices
 
@@ -95,12 +108,8 @@ export function createRouter(parts: Parts): Router {
     intake,
   })
 
-  const deliveries = new Deliveries(runtime)
-  const receivers = new Receivers(runtime.store)
-  const webhookSender = new WebhookSender(runtime, deliveries, receivers)
   const actions = new Actions({ ...parts, ...parts.access, ...commandServices, deliveries, state, activity })
-  const guards = new Guards({ ...parts, principals, state })
-  const watches = new Watches({ runtime, broker, principals, presence, activity, state })
+  const guards = new Guards({ ...parts, principals, state, serverAlerts })
   const reactions = new Reactions({ runtime, principals, actions, guards, dialects, idempotency })
   const triggers = new Triggers({
     ...parts,
@@ -115,9 +124,13 @@ export function createRouter(parts: Parts): Router {
     watches,
     intake,
     activity,
+    serverAlerts,
   })
-  webhookSender.sources.push((id) => reactions.table.get(id)?.action.webhook)
-  const troubles = new Troubles({ runtime, actions, deliveries, receivers })
+  webhookSender.sources.push((id) => {
+    const reaction = reactions.table.get(id)
+    return reaction && addresseeOf(reaction.action.webhook, `the reaction ${quote(reaction.name)}`)
+  })
+  const troubles = new Troubles({ runtime, principals, actions, deliveries, receivers, serverAlerts })
   commandServices.commandEnding.listen((change, command) => troubles.noteEnd(change, command))
   for (const keeper of [deliveries, receivers, troubles]) retention.add((cutoff) => keeper.sweep(cutoff))
   retention.add(() => triggers.sweep())
@@ -125,7 +138,7 @@ export function createRouter(parts: Parts): Router {
   const devices = inOrder(presence, outages, shadows, activity, telemetryHistory, state, intake, deviceViews)
 
   return {
-    ...{ ...commandServices, ...describedServices, described },
+    ...{ ...commandServices, ...describedServices, ...alertServices, described },
     ...{ dialects, presence, shadows, activity, messages, responses, deviceViews, actions, reactions },
     ...{ state, telemetryHistory, outages, deliveries, receivers, webhookSender, troubles, guards, watches },
     attach: (host) =>
@@ -134,6 +147,7 @@ export function createRouter(parts: Parts): Router {
         availability,
         carriers,
         devices,
+        alerting,
         { start, stop },
         describing,
         reactions,

@@ -3,10 +3,11 @@ import { DAY, SECOND } from '../common/clock.js'
 import { isRefusal } from '../common/errors.js'
 import { Signal } from '../common/signal.js'
 import { quote } from '../common/text.js'
-import { isoTime } from '../common/time.js'
+import { isoTime, localTime } from '../common/time.js'
 import { Change } from '../persistence/change.js'
 import type { Due } from '../persistence/due-index.js'
 import type { Actions } from '../router/actions/actions.js'
+import type { ServerAlerts } from '../router/alerts/server-alerts.js'
 import type { Guards } from '../router/guards/guards.js'
 import type { Runtime } from '../runtime/runtime.js'
 import { latestOccurrence, nextOccurrence, occurrencesAfter } from './recurrence.js'
@@ -22,6 +23,7 @@ interface Parts {
   records: ScheduleRecords
   actions: Actions
   guards: Guards
+  serverAlerts: ServerAlerts
 }
 
 function graceSecondsOf({ timing }: Schedule): number {
@@ -51,6 +53,7 @@ export class Runner {
     const { scheduleId, name, onlyIf, timing } = schedule
     const zone = timing.timezone
     const judgment = onlyIf && (await guards.judge(actions.actorFor(doneFor), onlyIf, { zone, place: timing.location }))
+    if (judgment) guards.tellOfKnown(change, onlyIf, judgment, scheduleId)
     if (judgment?.skip) {
       guards.tellOfUnknown(change, judgment, scheduleId, `The schedule ${quote(name ?? scheduleId)}`)
       return { dueAt: isoTime(dueAt), ranAt: null, outcome: 'skipped', ...judgment.skip }
@@ -79,12 +82,29 @@ export class Runner {
     const next: Schedule = { ...schedule, nextRunAt, lastDueAt: dueAt }
     if (run.outcome === 'ran') Object.assign(next, { lastRunAt: now, runCount: schedule.runCount + 1 })
     if (nextRunAt === null) Object.assign(next, { status: 'finished', endedAt: now })
+    this.#tell(change, schedule, run, entry.at)
     records.addRun(change, entry.id, run)
     records.save(change, next, stored)
     await store.commit(change)
     if (run.outcome === 'ran') this.ran.emit(clock.now() - dueAt)
     const isNewDay = schedule.lastDueAt !== null && Math.floor(schedule.lastDueAt / DAY) !== Math.floor(dueAt / DAY)
     if (isNewDay) await records.trimRuns(entry.id)
+  }
+
+  /** `firstAt` is the oldest occurrence that has not had its turn, which is before the run if any were passed over. */
+  #tell(change: Change, { scheduleId, name, timing, action }: Schedule, run: Run, firstAt: number): void {
+    const { serverAlerts } = this.#parts
+    const about = { subject: scheduleId, deviceId: action.command?.deviceId }
+    const [failed, missed] = [{ code: 'run_failed', ...about } as const, { code: 'run_missed', ...about } as const]
+    const title = (): string => `The schedule ${quote(name ?? scheduleId)}`
+    if (run.failure) serverAlerts.raise(change, { ...failed, message: `${title()} failed. ${run.failure.message}` })
+    else if (run.outcome === 'ran') serverAlerts.clear(change, failed, 'It has run since')
+    if (run.outcome === 'missed' || Date.parse(run.dueAt) > firstAt) {
+      const hasMissedMore = run.outcome === 'missed' && Date.parse(run.dueAt) > firstAt
+      const when = `${localTime(firstAt, timing.timezone)}${hasMissedMore ? ', and later ones' : ''}`
+      const message = `${title()} missed its run of ${when}, since the server was down or behind`
+      serverAlerts.raise(change, { ...missed, message })
+    } else if (run.outcome === 'ran') serverAlerts.clear(change, missed, 'It has run since')
   }
 
   #recordMissed(change: Change, { scheduleId, timing }: Schedule, first: number, newest: number): void {

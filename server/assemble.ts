@@ -29,7 +29,7 @@ export interface Assembly {
 /** The one place where the parts of a server meet. Nothing is started here. */
 export function assemble(
   runtime: Runtime,
-  { workspace, sysIntervalSeconds, timezone, location: place, anonymousRole }: Settings,
+  { workspace, sysIntervalSeconds, timezone, location: place, anonymousRole, consoleUrl }: Settings,
 ): Assembly {
   const zone = timezone ?? hostZone()
   const dialects = new Dialects(runtime)
@@ -37,7 +37,7 @@ export function assemble(
   const broker = new Broker({ runtime, gate: access.gate, sysIntervalSeconds })
   const retention = new Retention(runtime)
   retention.add((cutoff) => access.audit.sweep(cutoff))
-  const router = createRouter({ runtime, access, broker, dialects, retention, zone, place })
+  const router = createRouter({ runtime, access, broker, dialects, retention, zone, place, consoleUrl })
   const scheduler = createScheduler(runtime, router, { zone, place })
   return {
     runtime,

@@ -41,7 +41,7 @@ export class LiveChanges {
   }
 
   #listen(): void {
-    const { deviceViews, followers, deviceEvents, schedules, reactions, actions } = this.#services
+    const { deviceViews, followers, deviceEvents, schedules, reactions, actions, alertRecords } = this.#services
     const aboutDevice = (deviceId: string) => (actor: Actor) => actor.role?.sees(deviceId) ?? false
     const about = (owned: { creator: { name: string; uid: string }; action: Action }) => (actor: Actor) =>
       actions.maySee(actor, owned.creator, owned.action)
@@ -52,6 +52,9 @@ export class LiveChanges {
       ),
       deviceEvents.listen((kind, item, deviceId) => this.#tell(kind, item, aboutDevice(deviceId))),
       schedules.changed.listen((schedule) => this.#tell('schedules', schedule.scheduleId, about(schedule))),
+      alertRecords.latest.changed.listen(
+        (alert) => alert && this.#tell('alerts', alert.alertId, (actor) => alertRecords.maySee(actor, alert)),
+      ),
       reactions.changed.listen((reaction) =>
         this.#tell('reactions', reaction.reactionId, (actor) => reactions.maySee(actor, reaction)),
       ),

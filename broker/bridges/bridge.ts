@@ -1,4 +1,5 @@
 import { Closed, OneOf, secret } from '../../common/shapes.js'
+import type { Signal } from '../../common/signal.js'
 import { type Static, Type } from '../../common/typebox.js'
 import type { Change } from '../../persistence/change.js'
 
@@ -85,6 +86,8 @@ export interface BridgeView
 
 /** All that the API sees of the bridges. */
 export interface BridgesPort {
+  /** Fires with a bridge's name, on the node that runs it. */
+  readonly statusChanged: Signal<[string, BridgeStatus['status'] | 'deleted']>
   list(): BridgeView[]
   get(name: string): BridgeView
   create(input: NewBridge): Promise<BridgeView>

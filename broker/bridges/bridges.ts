@@ -18,6 +18,7 @@ const checkShape = checker(NewBridge)
 export class Bridges implements BridgesPort {
   readonly #parts: RunnerParts
   readonly runners: Runners
+  readonly statusChanged: BridgesPort['statusChanged']
   readonly #table: Table<Bridge>
   /** The bridges that a change holds, which the table does not know yet. */
   readonly #staged = new WeakMap<Change, Bridge[]>()
@@ -26,6 +27,7 @@ export class Bridges implements BridgesPort {
     this.#parts = parts
     this.#table = new Table(parts.runtime, BRIDGES)
     this.runners = new Runners(parts, this.#table)
+    this.statusChanged = this.runners.statusChanged
   }
 
   async start(): Promise<void> {

@@ -1,8 +1,9 @@
 import { KeyedMutex } from '../../common/keyed-mutex.js'
+import { Signal } from '../../common/signal.js'
 import { Change } from '../../persistence/change.js'
 import { LatestValues } from '../../runtime/latest-values.js'
 import type { Table } from '../../runtime/table.js'
-import type { Bridge, BridgeStatus } from './bridge.js'
+import type { Bridge, BridgeStatus, BridgesPort } from './bridge.js'
 import { clientIdOf } from './local.js'
 import { Runner, type RunnerParts } from './runner.js'
 
@@ -10,6 +11,7 @@ import { Runner, type RunnerParts } from './runner.js'
 export class Runners {
   /** By uid, on every node. */
   readonly statuses: LatestValues<BridgeStatus>
+  readonly statusChanged: BridgesPort['statusChanged'] = new Signal()
   readonly #parts: RunnerParts
   readonly #table: Table<Bridge>
   readonly #runners = new Map<string, Runner>()
@@ -42,7 +44,10 @@ export class Runners {
       const bridges = runsHere ? this.#table.all() : []
       const outdated = [...this.#runners.values()].filter(({ bridge }) => !bridges.includes(bridge))
       await Promise.all(outdated.map((runner) => runner.stop()))
-      for (const { bridge } of outdated) this.#runners.delete(bridge.uid)
+      for (const { bridge } of outdated) {
+        this.#runners.delete(bridge.uid)
+        if (!this.#table.get(bridge.name)) this.statusChanged.emit(bridge.name, 'deleted')
+      }
       for (const bridge of bridges) if (!this.#runners.has(bridge.uid)) this.#run(bridge)
       if (runsHere && uid) await this.#endIfDeleted(uid)
     }
@@ -57,8 +62,11 @@ export class Runners {
   }
 
   #run(bridge: Bridge): void {
-    const { uid } = bridge
-    this.#runners.set(uid, new Runner(this.#parts, bridge, (status) => this.statuses.set(uid, status)))
+    const onStatus = (status: BridgeStatus): void => {
+      this.statuses.set(bridge.uid, status)
+      this.statusChanged.emit(bridge.name, status.status)
+    }
+    this.#runners.set(bridge.uid, new Runner(this.#parts, bridge, onStatus))
   }
 
   async #endIfDeleted(uid: string): Promise<void> {

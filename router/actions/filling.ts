@@ -1,8 +1,9 @@
 import type { Actor } from '../../access/actors.js'
 import type { Principals } from '../../access/principals.js'
-import type { JsonObject } from '../../common/json.js'
+import { isObject, type JsonObject } from '../../common/json.js'
 import { isoTime } from '../../common/time.js'
 import type { Runtime } from '../../runtime/runtime.js'
+import { ALERT_TOPICS } from '../alerts/alert-records.js'
 import type { DeviceState } from '../devices/device-state.js'
 import { readLoosely } from '../requests.js'
 import { deviceInScope, fillBody, fillPayload, type Scope } from '../templates/templates.js'
@@ -54,10 +55,12 @@ async function scopeOf(
 ): Promise<Scope> {
   const { runtime, principals, state } = parts
   const device = aboutDevice !== undefined && role?.sees(aboutDevice) ? principals.device(aboutDevice) : undefined
+  const payload = message && readLoosely(message.payload, runtime)
   return {
     device: device && deviceInScope(device),
     state: device && (await state.of(device.name)),
-    payload: message && readLoosely(message.payload, runtime),
+    payload,
+    alert: message?.topic?.startsWith(ALERT_TOPICS) && isObject(payload) ? payload : undefined,
     topic: message?.topic ?? undefined,
     firedAt: isoTime(dueAt),
   }

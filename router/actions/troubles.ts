@@ -1,8 +1,11 @@
+import type { Principals } from '../../access/principals.js'
+import { quote } from '../../common/text.js'
 import { isoTime } from '../../common/time.js'
 import type { Change } from '../../persistence/change.js'
 import { under } from '../../persistence/keys.js'
 import { purgeWhere } from '../../persistence/sweep.js'
 import type { Runtime } from '../../runtime/runtime.js'
+import type { ServerAlerts } from '../alerts/server-alerts.js'
 import type { Command } from '../commands/command.js'
 import type { Deliveries } from '../webhooks/deliveries.js'
 import { isPaused, type Receivers } from '../webhooks/receivers.js'
@@ -27,6 +30,8 @@ interface FailedCommand {
 
 interface Parts {
   runtime: Runtime
+  principals: Principals
+  serverAlerts: ServerAlerts
   actions: Actions
   deliveries: Deliveries
   receivers: Receivers
@@ -41,9 +46,12 @@ export class Troubles {
   }
 
   /** The device's own words are left to the command, which fewer users may read. */
-  noteEnd(change: Change, { source, status, commandId, deviceId, failure }: Command): void {
+  noteEnd(change: Change, command: Command): void {
+    const { source, status, commandId, deviceId, failure } = command
     const owner = source?.scheduleId ?? source?.reactionId
     if (!owner || status === 'cancelled') return
+    // A follow-up has an alert of its own.
+    if (!command.follows) this.#tell(change, owner, command)
     if (status === 'completed') return void change.remove(FAILED_COMMANDS + owner)
     const message = `Its command to ${deviceId} ${status}${failure ? ` (${failure.code})` : ''}`
     const failed: FailedCommand = { failedAt: this.#parts.runtime.clock.now(), commandId, message }
@@ -66,6 +74,17 @@ export class Troubles {
       under(FAILED_COMMANDS),
       ({ failedAt }) => failedAt < cutoff,
     )
+  }
+
+  #tell(change: Change, subject: string, { source, status, type, deviceId, failure }: Command): void {
+    const { principals, serverAlerts } = this.#parts
+    const cause = { code: 'command_failed', subject, deviceId } as const
+    if (status === 'completed') return void serverAlerts.clear(change, cause, 'Its next command was completed')
+    const name = principals.device(deviceId)?.label || deviceId
+    const end = status === 'expired' ? 'expired before it was carried out' : 'failed'
+    const sender = `a ${source?.scheduleId ? 'schedule' : 'reaction'}`
+    const message = `${name}: the command ${quote(type)} of ${sender} ${end}${failure ? `. ${failure.message}` : ''}`
+    serverAlerts.raise(change, { ...cause, message })
   }
 
   async #ofWebhook(owner: string, url: string): Promise<Trouble | null> {

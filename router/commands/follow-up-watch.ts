@@ -1,11 +1,10 @@
 import type { Principals } from '../../access/principals.js'
-import type { BrokerPort } from '../../broker/port.js'
 import { type Cancel, DAY, SECOND } from '../../common/clock.js'
 import type { Signal } from '../../common/signal.js'
 import { shorten } from '../../common/text.js'
 import type { Change } from '../../persistence/change.js'
 import type { Runtime } from '../../runtime/runtime.js'
-import { raiseAlert } from '../alerts/server-alerts.js'
+import type { ServerAlerts } from '../alerts/server-alerts.js'
 import { type Command, isOpen } from './command.js'
 import type { CommandRecords } from './command-records.js'
 import { isOwed } from './follow-up.js'
@@ -18,7 +17,7 @@ const LONGEST_TIMER_MS = 24 * DAY
 
 interface Parts {
   runtime: Runtime
-  broker: BrokerPort
+  serverAlerts: ServerAlerts
   principals: Principals
   records: CommandRecords
   queues: Queues
@@ -82,13 +81,17 @@ export class FollowUpWatch {
     if (!next.follows && !next.replaces) return
     const { commandId, deviceId } = next
     const trouble = troubleOf(next, before)
+    const { principals, serverAlerts } = this.#parts
+    const cause = { code: 'follow_up_overdue', subject: commandId, deviceId } as const
+    const name = principals.device(deviceId)?.label ?? deviceId
     // On a busy server, one commit can make it overdue and end it.
-    if (!trouble && !hasFallenOverdue(next, before)) return
-    const name = this.#parts.principals.device(deviceId)?.label ?? deviceId
-    const message = trouble
-      ? `${name} may still be running: its ${wordsFor(next)} ${trouble}`
-      : `${name} may have run too long: its ${wordsFor(next)} was overdue, and is now ${next.status}`
-    raiseAlert(this.#parts, change, { code: 'follow_up_overdue', subject: commandId, deviceId, message })
+    if (trouble || hasFallenOverdue(next, before)) {
+      const message = trouble
+        ? `${name} may still be running: its ${wordsFor(next)} ${trouble}`
+        : `${name} may have run too long: its ${wordsFor(next)} was overdue, and is now ${next.status}`
+      serverAlerts.raise(change, { ...cause, message, isWorse: true })
+    } else if (next.status === 'completed' && isOpen(before))
+      serverAlerts.clear(change, cause, `${name} has confirmed its ${wordsFor(next)}`)
   }
 }
 

@@ -6,6 +6,7 @@ import { Signal } from '../../common/signal.js'
 import { LatestValues } from '../../runtime/latest-values.js'
 import type { Retention } from '../../runtime/retention.js'
 import type { Runtime } from '../../runtime/runtime.js'
+import type { ServerAlerts } from '../alerts/server-alerts.js'
 import type { Reach } from '../described/reach.js'
 import type { DeviceMessages } from '../devices/device-messages.js'
 import type { DeviceState } from '../devices/device-state.js'
@@ -45,6 +46,7 @@ interface Parts extends Reach {
   presence: Presence
   state: DeviceState
   messages: DeviceMessages
+  serverAlerts: ServerAlerts
   zone: string
 }
 
@@ -104,7 +106,7 @@ export function createCommandServices(parts: Parts): CommandServices & Feature {
   const history = new History({ runtime, queues, batches, records })
   const outcomes = new Outcomes({ runtime, history })
   const followers = new Followers({ runtime, changed, queues, records })
-  const followUps = new FollowUpWatch({ runtime, broker, principals, records, queues, changed })
+  const followUps = new FollowUpWatch({ ...parts, principals, records, queues, changed })
   for (const keeper of [records, batchRecords]) retention.add((cutoff) => keeper.sweep(cutoff))
   return {
     ...{ ...rules, commands, batches, decisions, queues, history, outcomes, followers, idempotency },

@@ -68,6 +68,11 @@ export class Availability {
     return this.#online.has(id)
   }
 
+  /** Whether it or its gateway has ever said. */
+  isKnown(id: string): boolean {
+    return (this.#facts.get(id)?.words.length ?? 0) > 0
+  }
+
   onlineIds(): string[] {
     return [...this.#online]
   }

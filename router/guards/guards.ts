@@ -1,17 +1,16 @@
 import { type Actor, checkSees } from '../../access/actors.js'
 import { unknownDevice } from '../../access/devices.js'
 import type { Principals } from '../../access/principals.js'
-import type { BrokerPort } from '../../broker/port.js'
-import { DAY, HOUR, MINUTE, SECOND } from '../../common/clock.js'
+import { SECOND } from '../../common/clock.js'
 import { Refusal } from '../../common/errors.js'
 import { PLACE_EXAMPLE } from '../../common/sun.js'
 import { printable, quote } from '../../common/text.js'
-import { isoTime } from '../../common/time.js'
+import { durationInWords, isoTime } from '../../common/time.js'
 import { type Edge, readEdge } from '../../common/time-of-day.js'
 import { wallTimeAt } from '../../common/zones.js'
 import type { Change } from '../../persistence/change.js'
 import type { Runtime } from '../../runtime/runtime.js'
-import { raiseAlert } from '../alerts/server-alerts.js'
+import type { ServerAlerts } from '../alerts/server-alerts.js'
 import { evaluate, valueAt } from '../conditions.js'
 import type { DeviceState } from '../devices/device-state.js'
 import { numberIn } from '../readings/values.js'
@@ -43,7 +42,7 @@ interface Objection {
 
 interface Parts extends Locale {
   runtime: Runtime
-  broker: BrokerPort
+  serverAlerts: ServerAlerts
   principals: Principals
   state: DeviceState
 }
@@ -100,7 +99,15 @@ export class Guards {
   tellOfUnknown(change: Change, { unknown }: Judgment, subject: string, title: string): void {
     for (const { text, deviceId } of unknown) {
       const message = `${title} was skipped, since a guard could not be judged: ${text}`
-      raiseAlert(this.#parts, change, { code: 'guard_unknown', subject, deviceId, message })
+      this.#parts.serverAlerts.raise(change, { code: 'guard_unknown', subject, deviceId, message })
+    }
+  }
+
+  /** Resolves the alerts of those guards that could be judged this time. */
+  tellOfKnown(change: Change, guards: Guard[], { unknown }: Judgment, subject: string): void {
+    for (const deviceId of new Set(guards.filter(isFieldGuard).map((guard) => guard.deviceId))) {
+      if (unknown.some((objection) => objection.deviceId === deviceId)) continue
+      this.#parts.serverAlerts.clear(change, { code: 'guard_unknown', subject, deviceId }, 'It can be judged again')
     }
   }
 
@@ -118,8 +125,10 @@ export class Guards {
     if (found === undefined || (found === null && value !== null)) return unknown(`${name} has no value`)
     const reportedAt = timeOf(field)
     if (maxAge !== undefined && now - (reportedAt ?? Number.NEGATIVE_INFINITY) > maxAge * SECOND) {
-      const age = reportedAt === undefined ? 'of unknown age' : `${inWords(now - reportedAt)} old`
-      return unknown(`${name} is ${quote(found)}, but that is ${age}, and may be ${inWords(maxAge * SECOND)} at most`)
+      const age = reportedAt === undefined ? 'of unknown age' : `${durationInWords(now - reportedAt)} old`
+      return unknown(
+        `${name} is ${quote(found)}, but that is ${age}, and may be ${durationInWords(maxAge * SECOND)} at most`,
+      )
     }
     if (evaluate(guard, fields)) return undefined
     // Others send a word for it, such as "unavailable".
@@ -142,14 +151,4 @@ export class Guards {
 
 function earliest(times: number[]): number | undefined {
   return times.length > 0 ? Math.min(...times) : undefined
-}
-
-function inWords(ms: number): string {
-  const units = [
-    [DAY, 'days'],
-    [HOUR, 'hours'],
-    [MINUTE, 'minutes'],
-  ] as const
-  const [size, name] = units.find(([each]) => ms >= 2 * each) ?? [SECOND, 'seconds']
-  return `${Number((ms / size).toFixed(1))} ${name}`
 }

@@ -10,6 +10,7 @@ import { Change, retryOnConflict } from '../../persistence/change.js'
 import type { Due } from '../../persistence/due-index.js'
 import type { Runtime } from '../../runtime/runtime.js'
 import type { Actions } from '../actions/actions.js'
+import type { ServerAlerts } from '../alerts/server-alerts.js'
 import type { Guards, Judgment, Skip } from '../guards/guards.js'
 import { isCooling, type Memories, type Memory, memoryKey } from './memories.js'
 import { isGated, type Reaction, type Track } from './reaction.js'
@@ -49,6 +50,7 @@ interface Parts {
   runtime: Runtime
   actions: Actions
   guards: Guards
+  serverAlerts: ServerAlerts
   reactions: Reactions
   memories: Memories
   unheard: Unheard
@@ -78,7 +80,7 @@ export class Firings {
   readonly #mutex = new KeyedMutex()
   /** By topic, the round that has yet to begin. */
   readonly #open = new PassingMap<string, Round>()
-  /** The reactions for which a change raises `guard_unknown`. */
+  /** What a change says of which reactions, since a busy topic would otherwise say it with each message. */
   readonly #telling = new WeakMap<Change, Set<string>>()
   readonly #underWay = new Set<Promise<unknown>>()
 
@@ -246,7 +248,10 @@ export class Firings {
   async #judge(change: Change, reaction: Reaction): Promise<Judgment | undefined> {
     const { actions, guards } = this.#parts
     try {
-      return await guards.judge(actions.actorFor(reaction.creator), reaction.onlyIf ?? [])
+      const { creator, onlyIf = [], reactionId } = reaction
+      const judgment = await guards.judge(actions.actorFor(creator), onlyIf)
+      if (this.#isFirst(change, 'judged', reaction)) guards.tellOfKnown(change, onlyIf, judgment, reactionId)
+      return judgment
     } catch (error) {
       this.#noteFailure(change, reaction, error)
       return undefined
@@ -267,6 +272,8 @@ export class Firings {
         message: { topic: when.topic === undefined ? null : heard.topic, payload: heard.payload },
       }
       await actions.perform(change, creator, action, occasion)
+      if (this.#isFirst(change, 'fired', reaction))
+        this.#parts.serverAlerts.clear(change, { code: 'run_failed', subject: reactionId }, 'It has fired since')
       this.#track(change, reaction, ({ fireCount }) => ({
         fireCount: fireCount + 1,
         lastFiredAt: now,
@@ -281,9 +288,17 @@ export class Firings {
 
   /** Throws whatever is not the reaction's own fault. */
   #noteFailure(change: Change, reaction: Reaction, error: unknown): void {
-    const { drops, clock } = this.#parts.runtime
+    const { runtime, serverAlerts } = this.#parts
+    const { drops, clock } = runtime
     if (!isRefusal(error) || error.code === 'store_unavailable') throw error
     drops.record('reaction_failed', { reactionId: reaction.reactionId }, `A reaction failed: ${error.message}`)
+    const { reactionId: subject, name } = reaction
+    const failedAt = Date.parse(this.#parts.reactions.tracks.get(subject)?.lastFailure?.timestamp ?? '')
+    const cause = { code: 'run_failed', subject } as const
+    // A stream of failures is counted once a second.
+    const isCounted = Math.floor(failedAt / SECOND) === Math.floor(clock.now() / SECOND) && serverAlerts.isRaised(cause)
+    if (!isCounted && this.#isFirst(change, 'failed', reaction))
+      serverAlerts.raise(change, { ...cause, message: `The reaction ${quote(name)} failed. ${error.message}` })
     const lastFailure = { timestamp: isoTime(clock.now()), ...error.toJSON() }
     this.#track(change, reaction, () => ({ lastFailure }))
   }
@@ -292,14 +307,18 @@ export class Firings {
     const { runtime, reactions, guards } = this.#parts
     const { reactionId, name } = reaction
     const isUnknown = (judgment?.unknown.length ?? 0) > 0
-    // A busy topic would otherwise raise an alert with each message.
-    const isTold = reactions.tracks.get(reactionId)?.isUnknownTold || this.#telling.get(change)?.has(reactionId)
-    if (judgment && isUnknown && !isTold) {
+    const isTold = reactions.tracks.get(reactionId)?.isUnknownTold
+    if (judgment && isUnknown && !isTold && this.#isFirst(change, 'unknown', reaction))
       guards.tellOfUnknown(change, judgment, reactionId, `The reaction ${quote(name)}`)
-      this.#telling.set(change, (this.#telling.get(change) ?? new Set<string>()).add(reactionId))
-    }
     const lastSkip = { timestamp: isoTime(runtime.clock.now()), ...skip }
     this.#track(change, reaction, () => ({ lastSkip, isUnknownTold: isUnknown }))
+  }
+
+  #isFirst(change: Change, what: string, { reactionId }: Reaction): boolean {
+    const told = this.#telling.get(change) ?? new Set<string>()
+    const before = told.size
+    this.#telling.set(change, told.add(what + reactionId))
+    return told.size > before
   }
 
   #track(change: Change, { reactionId }: Reaction, changes: (old: Track) => Partial<Track>): void {

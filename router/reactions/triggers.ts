@@ -8,6 +8,7 @@ import type { Change } from '../../persistence/change.js'
 import type { Due } from '../../persistence/due-index.js'
 import type { Runtime } from '../../runtime/runtime.js'
 import type { Actions } from '../actions/actions.js'
+import type { ServerAlerts } from '../alerts/server-alerts.js'
 import { correlatedId } from '../commands/properties.js'
 import type { Queues } from '../commands/queues.js'
 import type { DescribedCommands } from '../described/described-commands.js'
@@ -30,6 +31,7 @@ import { verdictOn } from './verdicts.js'
 type Judged = Hearing & { body: Json; isOutdated: (() => Promise<boolean>) | undefined }
 
 interface Parts {
+  serverAlerts: ServerAlerts
   runtime: Runtime
   broker: BrokerPort
   principals: Principals

@@ -5,6 +5,7 @@ import { Change, retryOnConflict } from '../../persistence/change.js'
 import type { Runtime } from '../../runtime/runtime.js'
 import { Table } from '../../runtime/table.js'
 import { evaluate, valueAt } from '../conditions.js'
+import type { Availability } from '../described/availability.js'
 import type { Activity } from '../devices/activity.js'
 import type { DeviceState, Snapshot } from '../devices/device-state.js'
 import type { Presence } from '../presence/presence.js'
@@ -46,6 +47,7 @@ export interface ReviewParts {
   runtime: Runtime
   principals: Principals
   presence: Presence
+  availability: Availability
   activity: Activity
   state: DeviceState
 }
@@ -79,14 +81,14 @@ export class Reviews {
 
   /** It also ends the episodes of watches that are gone, or that no longer cover the device. */
   async review(device: DeviceKey, watchIds: string[], occasion: Occasion = {}): Promise<void> {
-    const { index, state, presence, activity } = this.#parts
+    const { index, state, presence, activity, availability } = this.#parts
     const watches = watchIds.flatMap((id) => index.byId.get(id) ?? [])
     // All is taken now, since what comes later has a turn of its own and must not be seen twice.
     const needsState = (watch: Watch): unknown =>
       occasion.reading && takesReadings(watch) ? false : watch.when.condition || watch.clearWhen
     const early = watches.some(needsState) ? state.snapshot(device.name) : undefined
     const isOnline = presence.isOnline(device.name)
-    const isKnown = activity.hasBeenSeen(device.name)
+    const isKnown = activity.hasBeenSeen(device.name) || availability.isKnown(device.name)
     const ready = Promise.all([early, occasion.reading, occasion.after])
     ready.catch(() => {})
     const changed = await this.#mutex.run(device.uid, async () => {
@@ -123,7 +125,7 @@ export class Reviews {
       if (!watch || !event) continue
       const { since, isEcho = false } = (event === 'fire' ? next : old) as Episode
       const fields = sight.reading && takesReadings(watch) ? sight.fields : (sight.snapshot?.fields ?? {})
-      const finding: Finding = { deviceId: key.name, since, isEcho, value: facts?.value, fields }
+      const finding: Finding = { deviceId: key.name, deviceUid: key.uid, since, isEcho, value: facts?.value, fields }
       if (event === 'fire') calls.push(() => watch.onFire(change, finding))
       else if (!watch.when.online) calls.push(() => watch.onClear?.(change, finding, !isCovered))
     }

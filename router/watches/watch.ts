@@ -14,6 +14,7 @@ export interface Watched {
 /** What a watch's owner is told of an episode. */
 export interface Finding {
   deviceId: string
+  deviceUid: string
   /** When it began to hold. For silence, that is the last reading or the start of the watch. */
   since: number
   /** Of the condition's field. */

@@ -11,7 +11,7 @@ import { namesUnder, trim } from '../../persistence/sweep.js'
 import type { Runtime } from '../../runtime/runtime.js'
 
 export const WEBHOOK_DUE = 'webhook'
-/** `<owner>/<time of the next attempt>/<webhook id>`. An owner is the id of a schedule or a reaction. */
+/** `<owner>/<time of the next attempt>/<webhook id>`. An owner is the id of a schedule, a reaction or a channel. */
 const WAITING = 'webhook-waiting/'
 const COUNTS = 'webhook-count/'
 const ATTEMPTS = 'webhook-attempt/'
@@ -50,7 +50,7 @@ export class Deliveries {
 
   /** Throws, and leaves the change as it was, if too much waits for this owner's receiver. */
   async stage(change: Change, owner: string, body: string): Promise<string> {
-    const { store, ids, clock, limits } = this.#runtime
+    const { store, limits } = this.#runtime
     const keys = [`${COUNTS}${owner}/messages`, `${COUNTS}${owner}/bytes`]
     const stored = await Promise.all(keys.map((key) => store.counter(key)))
     // Firings share a change.
@@ -65,6 +65,12 @@ export class Deliveries {
         `There is no room for another call to wait for the webhook's receiver (${setting})`,
       )
     }
+    return this.add(change, owner, body)
+  }
+
+  /** With no regard to the limits, for an owner that keeps its own. */
+  add(change: Change, owner: string, body: string): string {
+    const { ids, clock } = this.#runtime
     const delivery = { webhookId: `msg_${ids.next()}`, owner, body, createdAt: clock.now(), attempts: 0 }
     this.plan(change, delivery, delivery.createdAt)
     return delivery.webhookId
@@ -81,6 +87,10 @@ export class Deliveries {
     const { store, clock } = this.#runtime
     const entries = await store.list({ ...under(`${WAITING}${owner}/`), limit, keysOnly: true })
     return entries.map(({ key }) => key).filter((key) => timeOfKey(key.split('/')[2] as string) <= clock.now())
+  }
+
+  async hasWaiting(owner: string): Promise<boolean> {
+    return (await this.#runtime.store.counter(`${COUNTS}${owner}/messages`)) > 0
   }
 
   async read(key: string): Promise<Delivery | undefined> {

@@ -23,6 +23,15 @@ export interface Answer {
   /** The start of the receiver's body. */
   answer?: string | undefined
   retryAfterMs?: number
+  /** Another attempt would be refused too. */
+  isFinal?: boolean
+}
+
+export interface Call {
+  clock: Clock
+  signal: AbortSignal
+  /** What must not be in the answer. Unless given, the values of the headers. */
+  secrets?: string[]
 }
 
 function faultOf(status: number): string | null {
@@ -40,24 +49,26 @@ function readRetryAfter(header = '', now: number): number {
 }
 
 /** A receiver may repeat a header that it refuses, and headers are never shown again. */
-function startOfAnswer(body: string, headers: Webhook['headers']): string {
-  const secrets = headers.flatMap(([, value]) => value.split(' ')).filter(({ length }) => length >= SHORTEST_SECRET)
-  const text = secrets.reduce((rest, secret) => rest.replaceAll(secret, '…'), body)
+export function startOfAnswer(body: string, secrets: string[]): string {
+  const text = secrets
+    .filter(({ length }) => length >= SHORTEST_SECRET)
+    .reduce((rest, secret) => rest.replaceAll(secret, '…'), body)
   return printable(shorten(text.replace(/\s+/g, ' ').trim(), ANSWER_LENGTH))
 }
 
-/** One attempt, signed as Standard Webhooks says. It never rejects, and reads only the start of the answer. */
+/** One attempt, signed as Standard Webhooks says if it has a secret. It never rejects, and reads only the start of the answer. */
 export function post(
-  webhook: Webhook,
+  webhook: Omit<Webhook, 'secret'> & { secret: string | undefined },
   { webhookId, body }: { webhookId: string; body: string },
-  { clock, signal }: { clock: Clock; signal: AbortSignal },
+  { clock, signal, secrets = webhook.headers.flatMap(([, value]) => value.split(' ')) }: Call,
 ): Promise<Answer> {
   const { url, headers, secret } = webhook
   const target = new URL(url)
   const fault = addressFault(target.hostname)
   if (fault) return Promise.resolve({ status: null, error: fault })
   const timestamp = Math.floor(clock.now() / SECOND)
-  const signature = createHmac('sha256', keyOf(secret)).update(`${webhookId}.${timestamp}.${body}`).digest('base64')
+  const signature =
+    secret && createHmac('sha256', keyOf(secret)).update(`${webhookId}.${timestamp}.${body}`).digest('base64')
   const request = (target.protocol === 'https:' ? httpsRequest : httpRequest)(target, {
     method: 'POST',
     agent: false,
@@ -70,7 +81,7 @@ export function post(
       'content-length': Buffer.byteLength(body),
       'webhook-id': webhookId,
       'webhook-timestamp': timestamp,
-      'webhook-signature': `v1,${signature}`,
+      ...(signature && { 'webhook-signature': `v1,${signature}` }),
     },
   })
   return new Promise((resolve) => {
@@ -80,7 +91,7 @@ export function post(
     const finish = (error: string): void => {
       cancelTimer()
       request.destroy()
-      resolve(head ? { ...head, answer: startOfAnswer(text, headers) } : { status: null, error })
+      resolve(head ? { ...head, answer: startOfAnswer(text, secrets) } : { status: null, error })
     }
     let cancelTimer = clock.after(TIMEOUT_SECONDS * SECOND, () => finish(`No answer within ${TIMEOUT_SECONDS} seconds`))
     request.on('response', (response) => {
@@ -93,7 +104,8 @@ export function post(
       response.setEncoding('utf8').on('end', enough).on('error', enough)
       response.on('data', (chunk: string) => {
         text += chunk
-        if (text.length > ANSWER_LENGTH) enough()
+        // More than is shown, so that a secret is not cut in two before it is taken out.
+        if (text.length > 4 * ANSWER_LENGTH) enough()
       })
     })
     // When each of a name's addresses has failed, the error has a code and no message.

@@ -30,8 +30,14 @@ export function isPaused(receiver: Receiver | undefined, now: number): boolean {
   return (receiver?.pausedUntil ?? 0) > now
 }
 
+/** One that only asks for fewer calls is at work. */
+export function isDown(receiver: Receiver | undefined, { status }: Answer): boolean {
+  return (receiver?.failures ?? 0) >= FAILURES_UNTIL_DOWN * (status === 429 ? 3 : 1)
+}
+
 export function afterAnswer(before: Receiver | undefined, answer: Answer, now: number): Receiver | undefined {
-  const { status, error, retryAfterMs = 0 } = answer
+  const { status, error, retryAfterMs = 0, isFinal } = answer
+  if (isFinal) return undefined
   if (before?.isGone) return before
   if (error !== null && status === 410) return { failures: 1, failedAt: now, error, isGone: true }
   // The calls that were under way when a pause began neither end it nor count again.

@@ -1,26 +1,34 @@
 import { setMaxListeners } from 'node:events'
-import { DAY, HOUR, SECOND } from '../../common/clock.js'
+import { DAY, SECOND } from '../../common/clock.js'
 import { isRefusal } from '../../common/errors.js'
 import { KeyedMutex } from '../../common/keyed-mutex.js'
-import { isoTime, timeOrNull } from '../../common/time.js'
+import { Signal } from '../../common/signal.js'
+import { durationInWords, isoTime, timeOrNull } from '../../common/time.js'
 import { Change } from '../../persistence/change.js'
 import type { Due } from '../../persistence/due-index.js'
 import type { Runtime } from '../../runtime/runtime.js'
-import { type Attempt, type Deliveries, WEBHOOK_DUE } from './deliveries.js'
-import { type Answer, post } from './post.js'
-import { afterAnswer, isPaused, type Receiver, type Receivers } from './receivers.js'
-import type { Webhook } from './webhook.js'
+import type { Addressee } from './addressee.js'
+import { type Attempt, type Deliveries, type Delivery, WEBHOOK_DUE } from './deliveries.js'
+import type { Answer } from './post.js'
+import { afterAnswer, isDown, isPaused, type Receiver, type Receivers } from './receivers.js'
 
 /** For one URL. Each has its own, so a receiver that hangs holds up no other. */
 const CALLS_AT_ONCE = 8
 const FIRST_WAIT_MS = 5 * SECOND
-const LONGEST_WAIT_MS = HOUR
-const GIVE_UP_AFTER_MS = DAY
 /** While calls are under way an entry stays in the due index, so that they are made again after a crash. */
 const WATCH_MS = 10 * SECOND
 
-/** Gives the webhook that a schedule or a reaction has now, if the id is one of its kind. */
-export type WebhookSource = (owner: string) => Webhook | undefined | Promise<Webhook | undefined>
+/** Says where an owner's messages go now, if the id is one of its kind. */
+export type AddresseeSource = (owner: string) => Addressee | undefined | Promise<Addressee | undefined>
+
+export interface Attempted {
+  delivery: Delivery
+  /** Absent if its owner has none any more. */
+  addressee: Addressee | undefined
+  attempt: Attempt
+  /** Whether several attempts in a row have failed. */
+  isDown: boolean
+}
 
 interface Lane {
   name: string
@@ -36,18 +44,20 @@ function isFull({ calls, receiver }: Lane): boolean {
   return calls >= (receiver?.pausedUntil === undefined ? CALLS_AT_ONCE : 1)
 }
 
-function notSent(webhook: Webhook | undefined, receiver: Receiver | undefined): Answer {
-  const cause = !webhook
+function notSent(addressee: Addressee | undefined, receiver: Receiver | undefined): Answer {
+  const cause = !addressee
     ? 'the webhook has been removed'
     : receiver?.isGone
       ? 'the receiver is gone (410)'
-      : 'it is over a day old'
+      : `it is over ${addressee.giveUpAfterMs > DAY ? durationInWords(addressee.giveUpAfterMs) : 'a day'} old`
   return { status: null, error: `Not sent, since ${cause}` }
 }
 
 /** Makes the calls that are due. It works beside the due loop, which never waits for a receiver. */
 export class WebhookSender {
-  readonly sources: WebhookSource[] = []
+  readonly sources: AddresseeSource[] = []
+  /** Listeners may add to the commit that stores the attempt. */
+  readonly attempted = new Signal<[Change, Attempted]>()
   readonly #runtime: Runtime
   readonly #deliveries: Deliveries
   readonly #receivers: Receivers
@@ -91,9 +101,9 @@ export class WebhookSender {
     this.#wake(owner)
   }
 
-  async #addresseeOf(owner: string): Promise<{ webhook: Webhook | undefined; receiver: Receiver | undefined }> {
-    const webhook = (await Promise.all(this.sources.map((source) => source(owner)))).find(Boolean)
-    return { webhook, receiver: webhook && (await this.#receivers.read(webhook.url)) }
+  async #addresseeOf(owner: string): Promise<{ addressee: Addressee | undefined; receiver: Receiver | undefined }> {
+    const addressee = (await Promise.all(this.sources.map((source) => source(owner)))).find(Boolean)
+    return { addressee, receiver: addressee && (await this.#receivers.read(addressee.lane)) }
   }
 
   #wake(owner: string): void {
@@ -108,8 +118,8 @@ export class WebhookSender {
   async #startCalls(owner: string): Promise<void> {
     const keys = await this.#deliveries.due(owner, 2 * CALLS_AT_ONCE)
     if (keys.length === 0) return
-    const { webhook, receiver } = await this.#addresseeOf(owner)
-    const name = webhook?.url ?? owner
+    const { addressee, receiver } = await this.#addresseeOf(owner)
+    const name = addressee?.lane ?? owner
     const lane = this.#lanes.get(name) ?? { name, calls: 0, waiting: new Set<string>(), receiver, saving: 0 }
     if (lane.saving === 0) lane.receiver = receiver
     if (isPaused(lane.receiver, this.#runtime.clock.now())) return
@@ -123,7 +133,7 @@ export class WebhookSender {
       this.#busy.add(key)
       this.#inBackground(key, async () => {
         try {
-          await this.#attempt(key, webhook, lane)
+          await this.#attempt(key, addressee, lane)
           // Not after a failure to store the result, or the receiver would be called in a tight loop.
           lane.waiting.add(owner)
         } finally {
@@ -144,22 +154,24 @@ export class WebhookSender {
     this.#inBackground(next, () => this.#startCalls(next).finally(() => this.#passOn(lane)))
   }
 
-  async #attempt(key: string, webhook: Webhook | undefined, lane: Lane): Promise<void> {
+  async #attempt(key: string, addressee: Addressee | undefined, lane: Lane): Promise<void> {
     const { store, clock, due, drops } = this.#runtime
     const { signal } = this.#stopping
     const delivery = await this.#deliveries.read(key)
     const start = clock.now()
     if (!delivery || isPaused(lane.receiver, start)) return
     const { webhookId, owner, createdAt, attempts } = delivery
-    const isWanted = webhook && !lane.receiver?.isGone && start <= createdAt + GIVE_UP_AFTER_MS
-    const reply = isWanted ? await post(webhook, delivery, { clock, signal }) : notSent(webhook, lane.receiver)
-    const { status, error, answer = null, retryAfterMs = 0 } = reply
+    const { longestWaitMs = 0, giveUpAfterMs = 0 } = addressee ?? {}
+    const isWanted = addressee && !lane.receiver?.isGone && start <= createdAt + giveUpAfterMs
+    const reply = isWanted ? await addressee.send(delivery, { clock, signal }) : notSent(addressee, lane.receiver)
+    const { status, error, answer = null, retryAfterMs = 0, isFinal } = reply
     if (signal.aborted && status === null) return
     const now = clock.now()
     const before = lane.receiver
     const receiver = isWanted ? afterAnswer(before, reply, now) : before
-    const wait = Math.max(Math.min(FIRST_WAIT_MS * 2 ** attempts, LONGEST_WAIT_MS), retryAfterMs)
-    const mayRetry = error !== null && isWanted && !receiver?.isGone && now + wait <= createdAt + GIVE_UP_AFTER_MS
+    const wait = Math.max(Math.min(FIRST_WAIT_MS * 2 ** attempts, longestWaitMs), retryAfterMs)
+    const isHopeless = isFinal || !isWanted || receiver?.isGone || now + wait > createdAt + giveUpAfterMs
+    const mayRetry = error !== null && !isHopeless
     const nextAt = mayRetry ? Math.ceil(Math.max(now + wait, receiver?.pausedUntil ?? 0)) : undefined
     const attempt: Attempt = {
       ...{ webhookId, attempt: attempts + 1, time: isoTime(start) },
@@ -169,6 +181,7 @@ export class WebhookSender {
     const change = new Change()
     this.#deliveries.settle(change, key, delivery, attempt)
     if (nextAt !== undefined) this.#deliveries.plan(change, { ...delivery, attempts: attempts + 1 }, nextAt)
+    this.attempted.emit(change, { delivery, addressee, attempt, isDown: isDown(receiver, reply) })
     const saves = Number(receiver !== before)
     if (saves) this.#receivers.save(change, lane.name, receiver)
     if (saves && receiver?.pausedUntil) due.add(change, { at: receiver.pausedUntil, kind: WEBHOOK_DUE, id: owner })

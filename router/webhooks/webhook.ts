@@ -108,7 +108,7 @@ export function keyOf(secret: string): Buffer {
   return Buffer.from(secret, BASE64.test(secret) ? 'base64' : 'utf8')
 }
 
-export function contentTypeOf({ body }: Webhook): string {
+export function contentTypeOf({ body }: Pick<Webhook, 'body'>): string {
   return typeof body === 'string' && !isJsonText(body) ? 'text/plain; charset=utf-8' : 'application/json'
 }
 

@@ -66,6 +66,16 @@ export const zone: Kind<string> = { placeholder: 'zone', expected: 'a time zone 
 
 export const place: Kind<Place> = { placeholder: 'lat,lon', expected: PLACE_EXAMPLE, read: readPlace }
 
+export const webAddress: Kind<string> = {
+  placeholder: 'url',
+  expected: 'an address such as https://signalbox.lan:8443',
+  read(text) {
+    // People paste the address of the page that they are on.
+    const { protocol, origin, pathname, username, search } = new URL(text.includes('://') ? text : `http://${text}`)
+    return /^https?:$/.test(protocol) && !username && !search ? origin + pathname.replace(/\/$/, '') : undefined
+  },
+}
+
 export function oneOf<const Value extends string>(...values: Value[]): Kind<Value> {
   return {
     placeholder: values.join('|'),

@@ -15,6 +15,7 @@ import {
   place,
   port,
   redisUrl,
+  webAddress,
   zone,
 } from './kinds.js'
 
@@ -87,6 +88,7 @@ export const SETTINGS = {
   },
   timezone: { kind: zone, about: "For times and schedules that name no zone. Unset, the host's" },
   location: { kind: place, about: 'Latitude and longitude for schedules and guards by the sun, such as 52.52,13.40' },
+  consoleUrl: { kind: webAddress, about: 'Where people open the console, for the links in alerts' },
   commandRate: { kind: count(0), default: '1000', about: 'Command requests a second for each user; 0 is no limit' },
   sysIntervalSeconds: {
     kind: count(0, 86_400),

@@ -327,8 +327,7 @@ t.test('a clock that steps back does not make it late, nor does a start in the p
 t.test('a follow-up that one commit makes overdue and ends still raises its alert', async (t) => {
   const [saving, staged] = [new Signal(), []]
   new FollowUpWatch({
-    runtime: { ids: { next: () => '1' }, clock: { now: () => 0 } },
-    broker: { stage: (_change, { payload }) => staged.push(JSON.parse(payload)) },
+    serverAlerts: { raise: (_change, alert) => staged.push(alert), clear: () => {} },
     principals: { device: () => undefined },
     records: { saving },
   })
