@@ -17,6 +17,7 @@ import { addDiscover } from './commands/discover.js'
 import { addImport } from './commands/import.js'
 import { addPub } from './commands/pub.js'
 import { addReaction } from './commands/reaction.js'
+import { addRepair } from './commands/repair.js'
 import { addRole } from './commands/role.js'
 import { addRunning } from './commands/running.js'
 import { addSchedule } from './commands/schedule.js'
@@ -61,6 +62,7 @@ for (const add of [
   addSetup,
   addImport,
   addBackup,
+  addRepair,
 ])
   add(program)
 

@@ -38,6 +38,12 @@ export function under(prefix: string): Span {
 
 export const EVERYTHING: Span = { from: ' ', to: ABOVE_ALL }
 
+/** The keys that are in both, if any can be. */
+export function overlapOf(a: Span, b: Span): Span | undefined {
+  const [from, to] = [[a.from, b.from].sort()[1] as string, [a.to, b.to].sort()[0] as string]
+  return from < to ? { from, to } : undefined
+}
+
 /** The lowest key above `key`. */
 export function keyAfter(key: string): string {
   return `${key} `

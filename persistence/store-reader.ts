@@ -9,8 +9,14 @@ export interface Versioned<T> {
   version: number
 }
 
+export class DamagedRecord extends Error {}
+
 export function jsonOf<T>(entry: Entry): T {
-  return JSON.parse(entry.value.toString())
+  try {
+    return JSON.parse(entry.value.toString())
+  } catch {
+    throw new DamagedRecord(`The stored record ${entry.key} is damaged`)
+  }
 }
 
 /** The reading half of the store. */

@@ -83,6 +83,13 @@ export class ScheduleRecords {
     if (deadline) due.add(change, deadline)
   }
 
+  /** For a repaired store, which has no indexes. */
+  reindex(change: Change, schedule: Schedule): void {
+    for (const key of this.#indexKeys(schedule)) change.put(key, '')
+    const deadline = this.#deadlineOf(schedule)
+    if (deadline) this.#runtime.due.add(change, deadline)
+  }
+
   addRun(change: Change, id: string, run: Run): void {
     const extra = run.requestedBy ? `/${this.#runtime.ids.next()}` : ''
     change.putJson(runsOf(id) + timeKey(Date.parse(run.dueAt)) + extra, run)

@@ -18,6 +18,7 @@ import { startNode } from './node.js'
 import { loadPlugins } from './plugins/load.js'
 import type { Plugin } from './plugins/types.js'
 import { removeServerFile, writeServerFile } from './private-files.js'
+import { withAdvice } from './repair/advice.js'
 import { openRuntime, type Surroundings } from './runtime.js'
 import { resolveSettings, type SettingsInput } from './settings/resolve.js'
 import { lastingTlsNames } from './tls-names.js'
@@ -53,7 +54,9 @@ export async function startServer(
   readBackupSchedule(settings, clock.now())
   // The embedded store does this as it opens. A data folder that cannot be used is reported further on.
   if (settings.redisUrl) await removeAbandonedScratch(settings.dataDir).catch(() => {})
-  const opened = await openRuntime(settings, { clock, log, signal })
+  const opened = await openRuntime(settings, { clock, log, signal }).catch(async (error) => {
+    throw await withAdvice(error, settings)
+  })
   const { runtime } = opened
   const running = new Features()
   let listeners: Listeners | undefined
@@ -134,7 +137,7 @@ export async function startServer(
     }
   } catch (error) {
     await stop()
-    throw error
+    throw await withAdvice(error, settings)
   }
 }
 

@@ -3,7 +3,7 @@ import { under } from '../../persistence/keys.js'
 import { FeedChannel } from '../../runtime/feed-channel.js'
 import type { Runtime } from '../../runtime/runtime.js'
 
-const PREFIX = 'retained-size/'
+export const RETAINED_SIZES = 'retained-size/'
 const DEVICE_SHARE = 10
 
 interface Usage {
@@ -19,7 +19,7 @@ interface Size {
 }
 
 export function putRetainedSize(change: Change, path: string, bytes: number, device?: string): Change {
-  return change.put(PREFIX + path, device ? `${bytes} ${device}` : String(bytes))
+  return change.put(RETAINED_SIZES + path, device ? `${bytes} ${device}` : String(bytes))
 }
 
 /**
@@ -72,7 +72,7 @@ export class RetainedIndex {
     if (isSame) return
     const size = bytes > 0 ? { bytes, device, isStored: false } : undefined
     if (size) putRetainedSize(change, path, bytes, device)
-    else change.remove(PREFIX + path)
+    else change.remove(RETAINED_SIZES + path)
     this.#note(path, size)
     change.onFailure(() => this.#sizes.get(path) === size && this.#note(path, old))
     change.afterCommit(() => {
@@ -93,9 +93,9 @@ export class RetainedIndex {
   /** What changes during the reading is newer than what is read. */
   async #load(): Promise<void> {
     const before = new Map(this.#sizes)
-    for await (const page of this.#runtime.store.scan(under(PREFIX))) {
+    for await (const page of this.#runtime.store.scan(under(RETAINED_SIZES))) {
       for (const { key, value } of page) {
-        const path = key.slice(PREFIX.length)
+        const path = key.slice(RETAINED_SIZES.length)
         const [, bytes, device] = /^(\d+)(?: (.+))?$/s.exec(value.toString()) ?? []
         if (this.#sizes.get(path) === before.get(path))
           this.#note(path, { bytes: Number(bytes), device, isStored: true })

@@ -42,7 +42,7 @@ export function spanOf(filter: string): { from: string; to: string } {
     : under(prefixOf(levels.slice(0, wildcard).join('/')).slice(0, MAX_KEY_LENGTH))
 }
 
-function sizeOf({ topicBytes, propertyBytes, payload }: Envelope): number {
+export function sizeOf({ topicBytes, propertyBytes, payload }: Envelope): number {
   return topicBytes.length + propertyBytes.length + payload.length
 }
 

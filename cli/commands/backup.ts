@@ -18,7 +18,7 @@ const STANDARD_STREAM = '-'
 const warn = (_fields: object, message: string): void => console.error(printable(message))
 const ignore = (): void => {}
 /** Standard output is kept for the result. */
-const log: Log = { debug: ignore, info: ignore, warn, error: warn }
+export const log: Log = { debug: ignore, info: ignore, warn, error: warn }
 
 export function addBackup(program: Command): void {
   clientCommand(

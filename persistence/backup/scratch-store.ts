@@ -16,6 +16,7 @@ import type { Write } from '../change.js'
 import { UNMAP_AFTER_BYTES } from '../embedded/database.js'
 import { EmbeddedBackend } from '../embedded/embedded-backend.js'
 import { removeAbandonedScratch, SCRATCH_PREFIX } from '../embedded/store-folder.js'
+import type { Update } from '../embedded/updates.js'
 import { EVERYTHING, keyAfter } from '../keys.js'
 import { Fingerprint } from './fingerprint.js'
 
@@ -83,6 +84,15 @@ export class ScratchStore implements Backend {
     }
   }
 
+  /** Unlike a commit, this keeps the versions that it is given. */
+  async store(updates: Update[]): Promise<void> {
+    if (updates.length === 0) return
+    const keys = new Set(updates.map(({ key }) => key))
+    await this.#account(keys, -1)
+    await this.#backend.store(updates, false)
+    await this.#account(keys, 1)
+  }
+
   /** Reads the file afresh, and throws in place of ending if that is not what it must hold. Nothing may write meanwhile. */
   async *snapshot(): AsyncGenerator<Entry[]> {
     await this.#backend.unmap()
@@ -99,7 +109,7 @@ export class ScratchStore implements Backend {
     }
     if (found.equals(this.#expected)) return
     throw new SetupError(
-      `The working copy in ${this.folder} does not match the backup (${found.count} records, of ${this.size}). Nothing was replaced`,
+      `The working copy in ${this.folder} does not hold what was written to it (${found.count} records, of ${this.size}). Nothing was replaced`,
     )
   }
 

@@ -53,7 +53,7 @@ export class EmbeddedBackend implements Backend, Stored {
       const file = join(path, DATA_FILE)
       if (!existsSync(file)) {
         if ([0, 1].some((generation) => existsSync(journalPath(path, generation))))
-          throw damaged(file, 'it is missing, though its journal is there')
+          throw damaged(file, 'it is missing, though its journal is there', { isBeyondRepair: true })
         // A first start that is killed must not leave half a file, which would pass for damage.
         await replaceEntries(path, [])
       }

@@ -15,6 +15,8 @@ import { positionUpdate, removal, type Updates } from './updates.js'
  */
 
 export const LAYOUT = 2
+/** Below every key of the store's own, so it is in no range and no backup. While it is there, so must the journal be. */
+export const JOURNAL_KEY = '\x1fjournal'
 export const TITLE = Buffer.from('Signalbox journal\n')
 const [TAG_AT, GENERATION_AT, BEFORE_AT, SYNCED_AT, LENGTH_AT, HEAD_BYTES] = [4, 8, 12, 16, 20, 24]
 const ITEM_HEAD_BYTES = 12
@@ -79,13 +81,15 @@ export function* encodeRecord(updates: Updates, place: Place, buffer: Buffer): S
   return record.subarray(0, end)
 }
 
-/** The whole records of a position's run, from its generation on, and where any begin that are not whole. */
-export function findRecords(
-  file: Buffer,
-  { run, generation: first }: Position,
-): { whole: JournalRecord[]; broken: number[] } {
+/**
+ * The whole records of a position's run, from its generation on, and where any begin that are not whole. With no position,
+ * the run is that of the file's first record.
+ */
+export function findRecords(file: Buffer, from?: Position): { whole: JournalRecord[]; broken: number[] } {
   const tag = Buffer.alloc(4)
-  tag.writeUInt32BE(crc32(run))
+  if (from) tag.writeUInt32BE(crc32(from.run))
+  else file.subarray(TITLE.length + TAG_AT).copy(tag)
+  const { run = tag.toString('hex'), generation: first = 0 } = from ?? {}
   const whole: JournalRecord[] = []
   const broken: number[] = []
   for (let at = file.indexOf(tag, TITLE.length + TAG_AT); at !== -1; ) {

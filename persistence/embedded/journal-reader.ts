@@ -2,6 +2,7 @@ import { existsSync, readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { SetupError } from '../../common/errors.js'
 import type { Log } from '../../common/log.js'
+import { POSITION_KEY } from '../backend.js'
 import {
   decodeBody,
   findRecords,
@@ -56,21 +57,26 @@ export function readJournal(folder: string, from: Position, log: Log): Updates[]
   return batches
 }
 
+/** All batches that are whole, whatever lies between them. With no position, those of the latest run. */
+export function salvageJournal(folder: string, from?: Position): Updates[] {
+  const records = [0, 1].flatMap((generation) => {
+    const path = journalPath(folder, generation)
+    const { whole } = findRecords(existsSync(path) ? readFileSync(path) : Buffer.alloc(0), from)
+    return whole.filter((record) => record.generation === whole[0]?.generation)
+  })
+  const batches = records.map(({ run, body }) => ({ run, updates: decodeBody(body) }))
+  const positionOf = ({ updates }: { updates: Updates }): number => updates.get(POSITION_KEY)?.version ?? 0
+  batches.sort((a, b) => positionOf(a) - positionOf(b))
+  return batches.filter(({ run }) => run === batches.at(-1)?.run).map(({ updates }) => updates)
+}
+
 function readFile(path: string): Buffer {
-  if (!existsSync(path)) throw damagedJournal(path, 'it is missing, and the server had not stopped cleanly')
+  if (!existsSync(path)) throw damaged(path, 'it is missing, and the server had not stopped cleanly')
   const file = readFileSync(path)
   if (file.subarray(0, TITLE.length).equals(TITLE)) return file
-  throw damagedJournal(path, file.length === 0 ? 'it is empty' : 'it does not begin as a journal does')
+  throw damaged(path, file.length === 0 ? 'it is empty' : 'it does not begin as a journal does')
 }
 
 function lostAt(path: string, offset: number): SetupError {
-  return damagedJournal(path, `the write at byte ${offset} cannot be read, and others followed it`)
-}
-
-function damagedJournal(path: string, cause: string): SetupError {
-  return damaged(
-    path,
-    cause,
-    'To start without the last minutes\' writes instead, see "A damaged store" in docs/backup.md',
-  )
+  return damaged(path, `the write at byte ${offset} cannot be read, and others followed it`)
 }

@@ -18,14 +18,12 @@ import type { Write } from '../change.js'
 import { PROBE_KEY } from '../probe.js'
 import { EmbeddedBackend, pageOf } from './embedded-backend.js'
 import { Journal } from './journal.js'
-import type { Position } from './journal-format.js'
+import { JOURNAL_KEY, type Position } from './journal-format.js'
 import { readJournal } from './journal-reader.js'
 import { RecentWrites } from './recent-writes.js'
 import { DATA_FILE, damaged, storePath } from './store-folder.js'
 import { removal, resolveCommits, type Stored, type Update, type Updates } from './updates.js'
 
-/** Below every key of the store's own, so it is in no range and no backup. While it is there, so must the journal be. */
-const JOURNAL_KEY = '\x1fjournal'
 const DEFAULT_LAZY_SYNC_SECONDS = 30
 const CHECKPOINT_BYTES = 2 * 1024 * 1024
 /** So that the database is never far behind. Each checkpoint rewrites whole pages, which wears a small disk. */

@@ -1,6 +1,6 @@
 import { existsSync, mkdirSync, readdirSync, rmSync } from 'node:fs'
 import { chown, open, rename, stat } from 'node:fs/promises'
-import { dirname, join } from 'node:path'
+import { join } from 'node:path'
 import { SetupError } from '../../common/errors.js'
 import { prepareFolder, syncFolder, unwritableFolder } from '../data-folder.js'
 import { lockFolder } from './folder-lock.js'
@@ -16,11 +16,21 @@ export function journalPath(storeFolder: string, generation: number): string {
   return join(storeFolder, `journal-${generation % 2}`)
 }
 
-export function damaged(file: string, cause: string, ...more: string[]): SetupError {
-  const advice = `Keep a copy of ${dirname(file)}. Then load a backup with "signalbox restore <file> --force", or move that folder away to start with no data`
-  return new SetupError(
-    [`The store ${file} is damaged: ${cause}`, 'Nothing has been changed', advice, ...more].join('. '),
-  )
+export class DamagedStore extends SetupError {
+  readonly file: string
+  readonly fault: string
+  readonly isBeyondRepair: boolean
+
+  constructor(file: string, fault: string, isBeyondRepair: boolean) {
+    super(`The store ${file} is damaged: ${fault}. Nothing has been changed`)
+    this.file = file
+    this.fault = fault
+    this.isBeyondRepair = isBeyondRepair
+  }
+}
+
+export function damaged(file: string, fault: string, { isBeyondRepair = false } = {}): DamagedStore {
+  return new DamagedStore(file, fault, isBeyondRepair)
 }
 
 /** Makes the store's folder and takes it for this process. Returns the function that gives it back. */

@@ -107,6 +107,16 @@ export class CommandRecords {
     return saved
   }
 
+  /** For a repaired store, which has no indexes and counts. */
+  reindex(change: Change, command: Command): void {
+    const { deviceId, commandId, wakeAt, turn } = command
+    change.add(TOTAL, 1)
+    if (isOpen(command)) change.put(openOf(deviceId) + commandId, '')
+    if (wakeAt !== undefined) this.#runtime.due.add(change, dueAt(wakeAt, command))
+    if (turn) this.#lineUp(change, command, undefined)
+    this.#countStatus(change, command, 1)
+  }
+
   async sweep(cutoff: number): Promise<void> {
     const { store } = this.#runtime
     for await (const page of store.scan({ from: RECORDS, to: RECORDS + ID_PREFIX + timeKey(cutoff) })) {

@@ -27,6 +27,8 @@ import type { Progress } from './progress.js'
 import { callOffStaleWork } from './stale-work.js'
 import { openTarget } from './targets.js'
 
+const NOTE = 'Restored from a backup; it may have run since'
+
 export interface RestoreOptions {
   settings: Settings
   clock: Clock
@@ -90,7 +92,7 @@ async function adjust(
   await migrate(runtime.store, MIGRATIONS, options.log)
   // Else the first node to start would wait for those that ran when the backup was taken.
   await purge(runtime.store, under(NODES))
-  const kinds = options.resume ? undefined : await callOffStaleWork(runtime, header.workspace)
+  const kinds = options.resume ? undefined : await callOffStaleWork(runtime, header.workspace, NOTE)
   const calledOff = kinds && Object.fromEntries(kinds.map(({ name, count }) => [name, count]))
   const calledOffLines = kinds?.map(({ description, count }) => `${description}: ${count}`) ?? []
   const event = { actor: '(command line)', action: 'backup.restore', target: 'workspace' }
@@ -116,13 +118,13 @@ async function* reported<Part extends { length: number }>(
   }
 }
 
-function explain(what: string): (error: unknown) => never {
+export function explain(what: string): (error: unknown) => never {
   return (error) => {
     throw error instanceof SetupError ? error : new SetupError(`${what}: ${messageOf(error)}`)
   }
 }
 
-function runtimeOn(backend: Backend, { settings, clock, log }: RestoreOptions): Runtime {
+export function runtimeOn(backend: Backend, { settings, clock, log }: RestoreOptions): Runtime {
   const store = new Store({ backend, clock, log })
   const drops = new Drops({ log, clock })
   return {
@@ -138,7 +140,7 @@ function runtimeOn(backend: Backend, { settings, clock, log }: RestoreOptions): 
   }
 }
 
-async function fitsAdmin(runtime: Runtime, tokenFile: string): Promise<boolean> {
+export async function fitsAdmin(runtime: Runtime, tokenFile: string): Promise<boolean> {
   const principals = new Principals(runtime)
   await principals.start()
   const token = await readFile(tokenFile, 'utf8').catch(() => '')

@@ -19,23 +19,35 @@ import type { Run, Schedule } from '../../scheduler/schedule.js'
 import { ScheduleRecords } from '../../scheduler/schedule-records.js'
 import { dropQueuedCommands } from './queued-commands.js'
 
-const NOTE = 'Restored from a backup; it may have run since'
-
 /** How much of one kind of work was called off. */
 export interface CalledOff extends Omit<StaleWork, 'callOff'> {
   count: number
 }
 
-/** Ends the work that the old server may have done after the backup, so that no machine does it a second time. */
-export async function callOffStaleWork(runtime: Runtime, workspace: string): Promise<CalledOff[]> {
-  const platforms = (await loadPlatforms()).flatMap(({ restore }) => restore ?? [])
-  // No plugin runs here, but the backup has the topics of their dialects.
+async function restoreSteps(): Promise<RestoreSteps[]> {
+  return (await loadPlatforms()).flatMap(({ restore }) => restore ?? [])
+}
+
+/** No plugin runs here, but the store has the topics of their dialects. */
+export async function storedDialects(runtime: Runtime, workspace: string): Promise<Dialects> {
   const dialects = new Dialects(runtime)
   await dialects.start()
-  for (const { dialect } of platforms) if (dialect) dialects.add(dialect(workspace))
-  for (const { firmware } of platforms) if (firmware) dialects.addFirmware(firmware)
+  for (const { dialect, firmware } of await restoreSteps()) {
+    if (dialect) dialects.add(dialect(workspace))
+    if (firmware) dialects.addFirmware(firmware)
+  }
+  return dialects
+}
+
+/** Ends the work that the old server may have done unrecorded, so that no machine does it a second time. */
+export async function callOffStaleWork(runtime: Runtime, workspace: string, note: string): Promise<CalledOff[]> {
+  const [platforms, dialects] = [await restoreSteps(), await storedDialects(runtime, workspace)]
   const kinds: StaleWork[] = [
-    { name: 'commands', description: 'open commands cancelled', callOff: () => cancelCommands(runtime, platforms) },
+    {
+      name: 'commands',
+      description: 'open commands cancelled',
+      callOff: () => cancelCommands(runtime, platforms, note),
+    },
     {
       name: 'queuedMessages',
       description: 'queued messages on command topics dropped',
@@ -56,7 +68,7 @@ export async function callOffStaleWork(runtime: Runtime, workspace: string): Pro
   return calledOff
 }
 
-async function cancelCommands(runtime: Runtime, platforms: RestoreSteps[]): Promise<number> {
+async function cancelCommands(runtime: Runtime, platforms: RestoreSteps[], note: string): Promise<number> {
   const records = new CommandRecords(runtime)
   const now = runtime.clock.now()
   async function* stale(): AsyncGenerator<Versioned<Command>> {
@@ -73,7 +85,7 @@ async function cancelCommands(runtime: Runtime, platforms: RestoreSteps[]): Prom
     const { commandId, timed } = stored.value
     const pair = [stored, timed && (await records.read(timed.followUpId))].flatMap((each) => each ?? [])
     const update = new QueueUpdate(pair.map((each) => [each.value.commandId, each]))
-    update.apply(commandId, { kind: 'cancelled', note: NOTE, mayHaveRun: true }, now)
+    update.apply(commandId, { kind: 'cancelled', note, mayHaveRun: true }, now)
     update.saveIn(change, records)
     for (const { onCancel } of platforms) await onCancel?.(runtime, change, stored.value)
   })

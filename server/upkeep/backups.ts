@@ -13,7 +13,6 @@ import { firstCronRun, readCron } from '../../scheduler/cron.js'
 import type { Assembly } from '../assemble.js'
 import { backupDirOf, type Settings } from '../settings/schema.js'
 
-export const BACKUPS_TABLE = 'backups'
 const KIND = 'backup'
 const ID = 'state'
 /** After a failure, or a crash in the middle. */
@@ -66,7 +65,7 @@ export class Backups {
     this.#runtime = assembly.runtime
     this.#assembly = assembly
     this.#settings = settings
-    this.#table = new Table(assembly.runtime, BACKUPS_TABLE)
+    this.#table = new Table(assembly.runtime, 'backups')
   }
 
   get state(): Omit<BackupState, 'series'> {
@@ -92,7 +91,9 @@ export class Backups {
 
   /** For a clock that has been set back, which would leave the next backup far off. */
   async followClock(): Promise<void> {
-    if (this.state.plan) await this.#update((state) => replanned(state, this.#now, state.plan?.nextAt))
+    const { plan } = this.state
+    if (plan && firstCronRun(plan.cron, plan.zone, this.#now).instant < plan.nextAt)
+      await this.#update((state) => replanned(state, this.#now, state.plan?.nextAt))
   }
 
   async #adoptSchedule(): Promise<void> {
@@ -183,7 +184,6 @@ export class Backups {
     return retryOnConflict(async () => {
       const [row, change] = [this.#table.get(ID), new Change()]
       const state = revise(row ?? { series: randomBytes(4).toString('hex') }, change)
-      if (change.writes.length === 0 && JSON.stringify(state) === JSON.stringify(row)) return state
       this.#table.stage(change, ID, state)
       if (row?.plan) due.remove(change, { at: row.plan.nextAt, kind: KIND, id: ID })
       if (state.plan) due.add(change, { at: state.plan.nextAt, kind: KIND, id: ID })

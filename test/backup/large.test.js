@@ -51,7 +51,7 @@ for (const kind of KINDS) {
   t.test(`a working copy that loses its data replaces nothing (${kind})`, needs(kind), async (t) => {
     const server = await placeWithFan(t, kind)
     const onProgress = ({ step }) => step === 'Preparing' && rmSync(workingCopies(server.settings.dataDir)[0])
-    await t.rejects(restoreInto(server.settings, small, { force: true, onProgress }), /does not match the backup/)
+    await t.rejects(restoreInto(server.settings, small, { force: true, onProgress }), /does not hold what was written/)
     const empty = Readable.from(encodeBackup({ format: 1 }, []))
     await t.rejects(restoreInto(server.settings, empty, { force: true }), /holds no records/)
     t.same(await deviceIds(await server.start()), ['fan'])

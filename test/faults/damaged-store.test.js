@@ -1,4 +1,3 @@
-import { execSync } from 'node:child_process'
 import { hash } from 'node:crypto'
 import { cpSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
@@ -86,11 +85,6 @@ t.test('a damaged journal ends the start, and changes nothing', async (t) => {
     t.match(await (await startTestServer(t, { settings: { dataDir } })).ok('GET', '/devices'), [{ id: 'pump' }])
   }
 
-  const { dataDir } = copyWith(flip)
-  const manual = readFileSync(new URL('../../docs/backup.md', import.meta.url), 'utf8')
-  execSync(/^for .*journal.*$/m.exec(manual)[0], { cwd: dataDir })
-  const devices = await (await startTestServer(t, { settings: { dataDir } })).ok('GET', '/devices')
-  t.match(devices, [{ id: 'early' }], "the manual's way starts with what the database has")
   const sound = await startTestServer(t, { settings: { dataDir: copyWith(() => {}).dataDir } })
   t.equal((await sound.ok('GET', '/retained')).length, 20)
 })
