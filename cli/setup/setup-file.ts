@@ -64,7 +64,7 @@ export class SetupFile {
       const cause = first.code === 'MULTIPLE_DOCS' ? 'The file must be one document' : first.message.split('\n')[0]
       this.faults.push({
         line: this.#lines.linePos(first.pos[0]).line,
-        message: `${cause}. ${ADVICE[first.code] ?? QUOTE_IT}`,
+        message: `${cause}. ${ADVICE[first.code] ?? `Check the indentation. ${QUOTE_IT}`}`,
       })
     } else if (isMap(contents)) this.setup = this.#read(contents, schema) as JsonObject
     else this.#refuse(contents, 'The file must have sections, such as "devices:". "signalbox export" prints an example')

@@ -58,8 +58,8 @@ async function send<Body>(
   }).catch(() => {
     throw new ApiError(0, 'The server cannot be reached')
   })
-  const isCsv = response.headers.get('content-type')?.startsWith('text/csv')
-  const reply = await (isCsv ? response.blob() : response.json().catch(() => ({})))
+  const isFile = /^(text\/csv|application\/yaml)/.test(response.headers.get('content-type') ?? '')
+  const reply = await (isFile ? response.blob() : response.json().catch(() => ({})))
   if (!response.ok)
     throw new ApiError(response.status, reply.error?.message ?? reply.message ?? `HTTP ${response.status}`)
   return { body: reply, total: Number(response.headers.get('x-total-count') ?? 0) }

@@ -1,5 +1,8 @@
 import type { VNode } from 'preact'
+import { call } from '../../client/api'
 import { Heading } from '../../ui/basics'
+import { Button } from '../../ui/buttons'
+import { saveFile } from '../../ui/downloads'
 import { Tabs } from '../../ui/tabs'
 import { Audit } from './audit'
 import { Panels } from './panels'
@@ -11,7 +14,9 @@ import { Users } from './users'
 export function Admin(): VNode {
   return (
     <>
-      <Heading title="Admin" />
+      <Heading title="Admin">
+        <Button onClick={async () => saveFile('signalbox.yaml', await call('GET', '/setup'))}>Export set-up</Button>
+      </Heading>
       <Tabs
         base={['admin']}
         tabs={[
