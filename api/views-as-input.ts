@@ -34,6 +34,11 @@ const VIEWS: Record<string, { routes: RegExp; shown: string[] }> = {
       'runCount',
     ],
   },
+  channels: {
+    routes: /^\/channels(\/:name)?$/,
+    shown: ['server', 'hasToken', 'hasHeaders', 'hasCa', 'failing', 'failure'],
+  },
+  alertRules: { routes: /^\/alert-rules(\/:id)?$/, shown: ['ruleId', 'createdBy', 'warning'] },
   reactions: {
     routes: /^\/reactions(\/:id)?$/,
     shown: [...OF_ACTIONS, 'reactionId', 'fireCount', 'lastFiredAt', 'lastFailure', 'lastSkip'],
@@ -84,9 +89,11 @@ export function acceptViews(app: Api): void {
       if (!isView(request.body)) return
       const [own] = Object.values(request.params as JsonObject)
       const input = asInput(section, request.body)
+      // What a record is, and what it is called, are given once. Another name is refused, and not passed over.
+      const fixed = ['kind', ...['id', 'name'].filter((field) => input[field] === own)]
       request.body = without(
         input,
-        ['id', 'name'].filter((field) => !(field in fields) && input[field] === own),
+        fixed.filter((field) => !(field in fields)),
       )
     }
   })

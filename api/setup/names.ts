@@ -1,5 +1,6 @@
 import { hash } from 'node:crypto'
 import type { JsonObject } from '../../common/json.js'
+import { Slices } from '../../common/slices.js'
 import type { Register, Resource } from './resource.js'
 
 const LONGEST_STEM = 190
@@ -16,18 +17,21 @@ export interface Named {
 
 export type AnyRegister = Register<JsonObject, unknown>
 
-/** Free text is the same name however its accents and its ends were typed. */
+/** Spaces around a name do not count, nor how the accents of a free one were typed. */
 export function comparable(name: string, { idOf }: AnyRegister): string {
-  return idOf ? name.trim().normalize('NFC') : name
+  return idOf ? name.trim().normalize('NFC') : name.trim()
 }
 
 /** The records of a kind, sorted by name. Of namesakes the oldest has the name, and the others go by their aliases. */
 export async function loadNamed({ key, section }: Resource, register: AnyRegister): Promise<Named[]> {
   const { idOf } = register
-  const all = (await register.load()).map((row): Named => {
+  const all: Named[] = []
+  const slices = new Slices()
+  for (const row of await register.load()) {
+    if (slices.isOver) await slices.next()
     const entry = register.entryOf(row) as JsonObject
-    return { name: key ? String(entry[key]) : section, row, entry, isListed: !register.isUnlisted?.(row) }
-  })
+    all.push({ name: key ? String(entry[key]) : section, row, entry, isListed: !register.isUnlisted?.(row) })
+  }
   if (idOf) {
     const taken = new Set<string>()
     all.sort((a, b) => Number(b.isListed) - Number(a.isListed) || (idOf(a.row) < idOf(b.row) ? -1 : 1))

@@ -6,6 +6,7 @@ import type { Shape } from '../../common/schema-fields.js'
 import { Slices } from '../../common/slices.js'
 import { quote } from '../../common/text.js'
 import { checker } from '../../common/validation.js'
+import { withDefaults } from '../../common/variables.js'
 import { Change } from '../../persistence/change.js'
 import { Rehearsal } from '../../runtime/rehearsal.js'
 import type { Services } from '../api.js'
@@ -121,7 +122,7 @@ export class Plan {
     const entries = given === null ? [] : key ? (given as Json[]) : [given]
     const names = entries.map((entry) => {
       const name = key ? isObject(entry) && own(entry, key) : section
-      return typeof name === 'string' ? comparable(name.replaceAll('$${', '${'), register) : undefined
+      return typeof name === 'string' ? comparable(withDefaults(name), register) : undefined
     })
     const olds = matched(new Set(names.filter((name) => name !== undefined)), all, register, key)
     const seen = new Set<string>()

@@ -1,5 +1,6 @@
 import type { Resource } from './resource.js'
 import { roles, users } from './sections/accounts.js'
+import { alertRules, channels } from './sections/alerts.js'
 import { reactions, schedules } from './sections/automations.js'
 import { bridges } from './sections/bridges.js'
 import { defaultPolicy, policies, schemas } from './sections/command-types.js'
@@ -16,6 +17,8 @@ export const RESOURCES: Resource[] = [
   defaultPolicy,
   schedules,
   reactions,
+  channels,
+  alertRules,
 ]
 
 export function fileSchema(): object {

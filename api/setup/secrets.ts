@@ -3,7 +3,7 @@ import { Refusal } from '../../common/errors.js'
 import { isObject, isSameJson, type Json, type JsonObject, own } from '../../common/json.js'
 import { type Secrecy, type Shape, shapeOf } from '../../common/schema-fields.js'
 import { quote } from '../../common/text.js'
-import { escapeVariables, VARIABLES } from '../../common/variables.js'
+import { escapeVariables, VARIABLES, withDefaults } from '../../common/variables.js'
 
 /* Keeps the fields that their schemas mark as secret out of an export and a difference, and puts them back in an entry. */
 
@@ -71,21 +71,18 @@ export function resolved(
 ): JsonObject {
   const unset: { field: string; name: string }[] = []
   const result = rewritten(entry, shape, (text, secrecy, path) => {
-    const whole = /^\$\{(\w+)\}$/.exec(text)?.[1]
+    const [first] = text.matchAll(VARIABLES)
+    const whole = first?.[0] === text && first[1]
     const kept = whole && secrecy && storedAt(path, entry, stored)
     if (kept) {
       onKept(whole)
       return secrecy === 'credential' ? undefined : kept
     }
-    return text.replace(VARIABLES, (match, name: string | undefined) => {
-      if (match === '$${') return '${'
+    return withDefaults(text, (name) => {
       const field = path.join('.')
-      if (name) unset.push({ field, name })
-      else {
-        const message = `${quote(field)} has a "\${" that starts no variable such as \${NAME}. Write $\${ for the text itself`
-        throw new Refusal('invalid_request', message, { field })
-      }
-      return match
+      const message = `${quote(field)} has a "\${" that starts no variable such as \${NAME}. Write $\${ for the text itself`
+      if (!name) throw new Refusal('invalid_request', message, { field })
+      unset.push({ field, name })
     })
   })
   if (unset.length === 0) return result as JsonObject

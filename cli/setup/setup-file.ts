@@ -8,6 +8,7 @@ import {
   type Node,
   parseDocument,
   type Scalar,
+  type YAMLError,
   type YAMLMap,
 } from 'yaml'
 import type { Remark } from '../../api/setup/plan.js'
@@ -60,13 +61,8 @@ export class SetupFile {
     const { errors, warnings, contents } = this.#document
     // What follows an error of syntax is mostly its echo.
     const [first] = [...errors, ...warnings].sort((a, b) => a.pos[0] - b.pos[0])
-    if (first) {
-      const cause = first.code === 'MULTIPLE_DOCS' ? 'The file must be one document' : first.message.split('\n')[0]
-      this.faults.push({
-        line: this.#lines.linePos(first.pos[0]).line,
-        message: `${cause}. ${ADVICE[first.code] ?? `Check the indentation. ${QUOTE_IT}`}`,
-      })
-    } else if (isMap(contents)) this.setup = this.#read(contents, schema) as JsonObject
+    if (first) this.#explain(first, text)
+    else if (isMap(contents)) this.setup = this.#read(contents, schema) as JsonObject
     else this.#refuse(contents, 'The file must have sections, such as "devices:". "signalbox export" prints an example')
   }
 
@@ -85,6 +81,15 @@ export class SetupFile {
     )
     const parent = places.findLast(({ path }) => field?.startsWith(`${path}.`))
     return (place ? (quoted ?? place) : (parent ?? (field ? undefined : quoted)))?.line ?? this.#lineAt(entry)
+  }
+
+  #explain({ code, message, pos }: YAMLError, text: string): void {
+    const { line } = this.#lines.linePos(pos[0])
+    const cause = code === 'MULTIPLE_DOCS' ? 'The file must be one document' : message.split('\n')[0]
+    const advice = text.split(/\r\n?|\n/)[line - 1]?.includes('\u00a0')
+      ? 'The line has a no-break space, as text from a web page may. Type its spaces again'
+      : (ADVICE[code] ?? `Check the indentation. ${QUOTE_IT}`)
+    this.faults.push({ line, message: `${cause}. ${advice}` })
   }
 
   #placesIn(given: unknown, prefix: string): Place[] {
@@ -162,7 +167,7 @@ export class SetupFile {
 
   /** A variable that is not set is left for the server, which may have the secret already. */
   #filled(text: string): string {
-    return text.replace(VARIABLES, (match, name: string | undefined) => {
+    return text.replace(VARIABLES, (match, name?: string) => {
       const value = name && Object.hasOwn(process.env, name) && process.env[name]
       if (!value) return match
       this.variables.set(name, value)

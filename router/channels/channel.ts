@@ -1,7 +1,7 @@
 import { X509Certificate } from 'node:crypto'
 import { isRefusal, Refusal } from '../../common/errors.js'
 import type { Json } from '../../common/json.js'
-import { Closed, OneOf } from '../../common/shapes.js'
+import { Closed, OneOf, secret as secrecy } from '../../common/shapes.js'
 import { quote } from '../../common/text.js'
 import { isoTime } from '../../common/time.js'
 import { type Static, Type } from '../../common/typebox.js'
@@ -26,11 +26,11 @@ const TELEGRAM = 'https://api.telegram.org'
 /** With a name before it or without. */
 const MAIL_ADDRESS = /^(?:[^<>\p{Cc}]*<[^\s<>@,;]+@[^\s<>@,;]+>|[^\s<>@,;]+@[^\s<>@,;]+)$/u
 
-const orNull = (maxLength: number, description: string) =>
-  Type.Optional(Type.Unsafe<string | null>({ type: ['string', 'null'], maxLength, description }))
+const orNull = (maxLength: number, description: string, more?: object) =>
+  Type.Optional(Type.Unsafe<string | null>({ type: ['string', 'null'], maxLength, description, ...more }))
 const OF_KINDS = {
-  url: orNull(4096, 'It may hold a secret, so it is never shown again'),
-  token: orNull(1024, "A Telegram bot's, or an access token for ntfy. It is never shown again"),
+  url: orNull(4096, 'It may hold a secret, so it is never shown again', secrecy('path')),
+  token: orNull(1024, "A Telegram bot's, or an access token for ntfy. It is never shown again", secrecy('value')),
   chatId: Type.Optional(Type.Unsafe<string | number>({ type: ['string', 'integer'], maxLength: 100 })),
   from: Type.Optional(Type.String({ maxLength: 500 })),
   to: Type.Optional(

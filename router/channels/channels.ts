@@ -96,22 +96,21 @@ export class Channels {
   edit(name: string, edit: ChannelEdit): Promise<Channel> {
     return this.table.update(name, () => {
       const old = this.get(name)
-      const next = { ...inputOf(old), ...edit }
-      // They cannot be read back, so an edit keeps them. But what was meant for one server is not sent to another.
-      if (hostOf(this.revise(next, old)) !== hostOf(old))
-        Object.assign(next, { token: edit.token, headers: edit.headers })
-      return this.revise(next, old)
+      return this.edited(old, inputOf(old), edit)
     })
+  }
+
+  /** Secrets cannot be read back, so an edit keeps them. But what was meant for one server is not sent to another. */
+  edited(old: Channel, kept: Partial<NewChannel>, edit: ChannelEdit): Channel {
+    const next = { ...kept, ...edit } as NewChannel
+    if (hostOf(this.revise(next, old)) !== hostOf(old))
+      Object.assign(next, { token: edit.token, headers: edit.headers })
+    return this.revise(next, old)
   }
 
   async remove(name: string): Promise<object> {
     const last = this.view(this.get(name))
-    await this.table.update(name, (_, change) => {
-      const rules = this.#parts.rulesNaming(name)
-      const message = `These alert rules send to it, and must be changed first: ${shorten(rules.map(quote).join(', '))}`
-      if (rules.length > 0) throw new Refusal('conflict', message)
-      return void this.#onRemoval(change, this.get(name))
-    })
+    await this.table.update(name, (_, change) => void this.#onRemoval(change, this.get(name)))
     return last
   }
 
@@ -144,6 +143,9 @@ export class Channels {
   }
 
   #onRemoval(change: Change, { uid, name }: Channel): void {
+    const rules = this.#parts.rulesNaming(name)
+    const message = `These alert rules send to it, and must be changed first: ${shorten(rules.map(quote).join(', '))}`
+    if (rules.length > 0) throw new Refusal('conflict', message)
     this.#parts.endFailure(change, uid, `The channel ${quote(name)} was deleted`)
   }
 

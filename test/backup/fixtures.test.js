@@ -36,6 +36,8 @@ async function opensWhole(t, settings, format, factsFile) {
     }
     t.ok(all.length > 1, `each filter of ${path} finds its records`)
   }
+  const setup = await server.ok('GET', '/setup?format=json')
+  t.strictSame((await server.ok('POST', '/setup', { setup, prune: true })).changes, [], 'its export matches it')
   if (format < 2) return
   const hours = () => server.ok('GET', `/devices/boiler/telemetry?step=hour&from=${facts.now - DAY}&to=${facts.now}`)
   const before = await hours()

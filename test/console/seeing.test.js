@@ -227,5 +227,10 @@ t.test('an admin sees what the fleet does, and connects more of it', IN_BROWSER,
       await user.click('Nodes')
       await user.sees(server.url, user.row('leader'))
     })
+
+    await step('the set-up is saved as a file', async (t) => {
+      await user.go('admin')
+      t.equal(await saved(user, () => user.click('Export set-up')), await server.ok('GET', '/setup'))
+    })
   }),
 )

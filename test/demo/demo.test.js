@@ -2,6 +2,7 @@ import { execFile, spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { readdirSync } from 'node:fs'
 import { createInterface } from 'node:readline'
+import { fileURLToPath } from 'node:url'
 import { promisify } from 'node:util'
 import t from 'tap'
 import { scratchFolder } from '../support/folders.js'
@@ -51,6 +52,14 @@ t.test('the demo starts, each command that it suggests works, and Ctrl-C leaves 
   )
   const sets = await get('/commands?type=set')
   t.same([sets.length, sets.filter(({ status }) => status !== 'completed')], [11, []])
+
+  const example = `signalbox apply '${fileURLToPath(new URL('../../examples/greenhouse.yaml', import.meta.url))}'`
+  const applied = await paste(example)
+  t.match(applied, 'Added 7, changed 2 and deleted 0')
+  t.notMatch(applied, 'Warning')
+  const [{ scheduleId }] = await get('/schedules')
+  const run = await fetch(`${link.origin}/schedules/${scheduleId}/run`, { method: 'POST', headers })
+  t.equal((await run.json()).outcome, 'ran', "the demo's soil is dry enough")
 
   demo.kill('SIGINT')
   t.same(await once(demo, 'close'), [0, null])

@@ -1,6 +1,7 @@
 import t from 'tap'
 import { DAY, MINUTE } from '../../dist/common/clock.js'
 import { startPair } from '../cluster/support.js'
+import { startAlerts, WARM } from '../router/alerts/support.js'
 import { redisMissing } from '../support/redis.js'
 import { ADMIN, eachStore, startTestServer } from '../support/server.js'
 import { apply, errorsOf, exportOf, stepsOf, variable } from './support.js'
@@ -155,6 +156,48 @@ t.test('a stored secret stays if its variable is not set, but does not follow it
   t.match(moved, { kept: ['KEY'], changes: [{ secret: undefined }] })
   t.strictSame(moved.changes[0].fields, [{ field: 'webhook.url', isSecret: true }])
   t.match(await errorsOf(server, hooked('http://127.0.0.1:10/b', variable('KEY'))), [{ field: 'webhook.headers.key' }])
+})
+
+t.test('an alert and the timer of a rule outlast an apply, and a channel goes only after its rules', async (t) => {
+  const { server, receiver, report, pass, shows, message } = await startAlerts(t)
+  const channels = [{ name: 'pager', kind: 'webhook', url: `${receiver.url}/pager` }]
+  const rule = { name: 'Warm', deviceId: 'store', when: WARM, for: 600, channels: ['pager'] }
+  await apply(server, { alertRules: [rule], channels })
+  await report('store', { temperature: 9 })
+  await pass(9 * MINUTE)
+  await apply(server, { alertRules: [{ ...rule, message: 'Shut the door' }], channels })
+  await pass(MINUTE)
+  t.match((await message('pager')).raw, 'Shut the door')
+  const alerts = await shows(({ length }) => length === 1)
+  const setup = await exportOf(server)
+  t.strictSame(stepsOf(await apply(server, setup, { prune: true })), [])
+  await pass(MINUTE)
+  t.strictSame(await server.ok('GET', '/alerts'), alerts)
+
+  t.match(await errorsOf(server, { channels: [] }, { prune: true }), [{ message: /"pager" cannot be deleted.*"Warm"/ }])
+  await apply(server, { channels: [], alertRules: [] }, { prune: true })
+  await pass(0)
+  t.ok(await shows(([{ status }]) => status === 'resolved'))
+})
+
+t.test('a bridge starts, changes and ends with the file', async (t) => {
+  const other = await startTestServer(t)
+  const [there, here] = [await other.watch('#'), await server.connect()]
+  const login = { url: `mqtt://127.0.0.1:${other.ports.mqtt}`, username: ADMIN.name }
+  const bridged = (filter, more) => ({
+    bridges: [{ name: 'up', ...login, topics: [{ filter, direction: 'out' }], ...more }],
+  })
+  await apply(server, bridged('a'), { dryRun: true })
+  await apply(server, bridged('a', { password: ADMIN.token }))
+  await here.publish('a', '1')
+  t.equal((await there.take('a')).text, '1')
+  t.match((await apply(server, bridged('b'))).changes, [{ fields: { length: 1 } }], 'its password and client id stay')
+  await here.publish('b', '2')
+  t.equal((await there.take('b')).text, '2')
+  const [{ clientId }] = await server.ok('GET', '/bridges')
+  const gone = await other.watch(`$aws/events/presence/disconnected/${clientId}`)
+  await apply(server, { bridges: [] }, { prune: true })
+  t.ok(await gone.take())
 })
 
 t.test('two devices cannot have one topic', async (t) => {

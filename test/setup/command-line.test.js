@@ -67,6 +67,7 @@ t.test('what YAML cannot read, or would misread, is refused with its line', asyn
     ['devices:\n  - id: a\n\tname: b\n', 3, /Indent with spaces/],
     ['devices:\n  - id: a\n    id: b\n', 3, /twice/],
     ['devices:\n  - id: a\n   name: b\n', 3, /indent/],
+    ['devices:\n  - id:\u00a0a\n    name: b\n', 2, /no-break space/],
     ['devices: []\n---\nusers: []\n', 2, /one document/],
     ['# nothing\n', 1, /must have sections/],
     ['devices:\n  - id: a\n    name: Valve #3\n', 3, /starts a comment/],

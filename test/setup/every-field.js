@@ -71,7 +71,7 @@ export function everyField({ caPem, certificatePem, privateKeyPem }) {
       },
     ],
     devices: [
-      { id: '007', dialect: 'deiot', name: '1.10' },
+      { id: '007', dialect: 'deiot', name: '1.10', groups: ['a\u009b2J\u202eb'] },
       { id: 'esp', dialect: 'homeassistant', discovered: 'homeassistant:esp', controls: { mist: null } },
       {
         ...{ id: 'plug', dialect: 'tasmota', topic: 'plug', carrier: 'pump' },
@@ -94,6 +94,26 @@ export function everyField({ caPem, certificatePem, privateKeyPem }) {
       ...{ name: `Job ${index}`, schedule: timings[index], ...action },
       ...first(index, { status: 'paused', onlyIf }),
     })),
+    channels: [
+      { name: 'bot', kind: 'telegram', token: '1:hush', chatId: '-007' },
+      { name: 'hook', kind: 'webhook', default: true, ...actions.at(-1).webhook },
+      {
+        name: 'mail',
+        kind: 'email',
+        url: 'smtp://me:hush@127.0.0.1:9',
+        from: 'a@example.com',
+        to: ['b@example.com'],
+        caPem,
+      },
+    ],
+    alertRules: [
+      {
+        ...{ name: 'Dry', deviceId: 'pump', when: condition, for: 60, clearWhen: { ...condition, operator: '>' } },
+        ...{ repeat: 600, channels: ['mail', 'hook'], message: '{{ device.id }}: dry' },
+      },
+      { name: 'Gone', deviceIds: ['pump', '007'], when: { offline: true }, for: 60, channels: ['hook'] },
+      { name: 'Mute', group: 'beds', when: { silent: true }, for: 60 },
+    ],
     reactions: actions.map((action, index) => ({
       ...{ name: `Job ${index}`, when: triggers[index], ...action },
       ...first(index, { status: 'paused', onlyIf, cooldown: 10 }),

@@ -68,7 +68,7 @@ eachStore(t, 'an export has all but the secrets, and gives the same file on an e
   const [first, second] = [await start({ settings }), await start({ settings })]
   await apply(first, SETUP)
   const file = (await signalbox(first, 'export')).out
-  t.notMatch(file, /hush|PRIVATE KEY|whsec_|sb_|scrypt/)
+  t.notMatch(file, /hush|PRIVATE KEY|whsec_|sb_|scrypt|[\u009b\u202e]/)
   t.strictSame(parse(file, { version: '1.1' }), await exportOf(first), 'an older YAML reads it the same')
   t.ok(new Ajv({ strict: false }).validate(schema, parse(file)), 'an editor finds no fault')
 
@@ -96,7 +96,7 @@ eachStore(t, 'an export has all but the secrets, and gives the same file on an e
   const changed = (await apply(second, SETUP, { dryRun: true })).changes.flatMap(({ fields }) => fields)
   t.strictSame(
     changed,
-    ['password', 'token', 'webhook.secret', 'webhook.secret'].map((field) => ({ field, isSecret: true })),
+    ['password', 'token', 'webhook.secret', 'webhook.secret', 'secret'].map((field) => ({ field, isSecret: true })),
     'only the credentials differ',
   )
 })
@@ -111,10 +111,16 @@ t.test('what a GET gives is taken by the file, and by the routes that change and
     ...(await server.ok('GET', '/workspace/config/command-retry')),
     ...(await server.ok('GET', '/workspace/config/command-schemas')),
   }
-  for (const [section, route] of Object.entries({ ...routes, schedules: '/schedules', reactions: '/reactions' })) {
+  for (const [section, route] of Object.entries({
+    ...routes,
+    schedules: '/schedules',
+    reactions: '/reactions',
+    channels: '/channels',
+    alertRules: '/alert-rules',
+  })) {
     setup[section] = await server.ok('GET', route)
     for (const view of setup[section]) {
-      const id = view.scheduleId ?? view.reactionId ?? view.id ?? view.name
+      const id = view.scheduleId ?? view.reactionId ?? view.ruleId ?? view.id ?? view.name
       // An edit cannot take away a control that has not been announced.
       if (view.builtIn || id === 'esp') continue
       await server.ok('PATCH', `${route}/${id}${section === 'roles' ? '/permissions' : ''}`, view)
