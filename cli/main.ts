@@ -6,10 +6,12 @@ import { printable } from '../common/text.js'
 import { VERSION } from '../common/version.js'
 import { addAccessKey } from './commands/access-key.js'
 import { addAgent } from './commands/agent.js'
+import { addAlert } from './commands/alert.js'
 import { addBackup } from './commands/backup.js'
 import { addBatch } from './commands/batch.js'
 import { addBridge } from './commands/bridge.js'
 import { addCancel } from './commands/cancel.js'
+import { addChannel } from './commands/channel.js'
 import { addClient } from './commands/client.js'
 import { addDemo } from './commands/demo.js'
 import { addDevice } from './commands/device.js'
@@ -51,6 +53,8 @@ for (const add of [
   addShadow,
   addSchedule,
   addReaction,
+  addAlert,
+  addChannel,
   addPub,
   addSub,
   addClient,

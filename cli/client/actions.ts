@@ -1,5 +1,6 @@
 import type { Command } from 'commander'
 import { path } from '../../common/api-client.js'
+import { SetupError } from '../../common/errors.js'
 import { printable } from '../../common/text.js'
 import type { Trouble } from '../../router/actions/troubles.js'
 import type { Attempt } from '../../router/webhooks/deliveries.js'
@@ -56,12 +57,21 @@ export function troubleLines<Row extends Health>(rows: Row[], idOf: (row: Row) =
   return lines.length > 0 ? ['', ...lines] : []
 }
 
+export function readHeaders(lines: string[] | undefined): Record<string, string> | undefined {
+  const read = (line: string): [string, string] => {
+    const colon = line.indexOf(':')
+    if (colon === -1) throw new SetupError('--header takes a name, a colon and a value, such as "X-Key: abc"')
+    return [line.slice(0, colon), line.slice(colon + 1)]
+  }
+  return lines && Object.fromEntries(lines.map(read))
+}
+
 export function addDeliveries(parent: Command, exampleId: string): void {
   const kind = parent.name()
   clientCommand(
     parent,
     'deliveries <id>',
-    'List the attempts to call its webhook',
+    `List the attempts to ${kind === 'channel' ? 'send over it' : 'call its webhook'}`,
     `${kind} deliveries ${exampleId}`,
   ).action(async (id: string, options: ClientOptions) => {
     const all = await connect(options).list<Attempt>(path`/${kind}s/${id}/deliveries?`)

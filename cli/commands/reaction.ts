@@ -12,6 +12,7 @@ import {
   describeTrouble,
   type Health,
   orderOf,
+  readHeaders,
   troubleLines,
   warnOf,
 } from '../client/actions.js'
@@ -155,12 +156,6 @@ export function addReaction(program: Command): void {
   addDeliveries(reaction, EXAMPLE_ID)
 }
 
-function readHeader(line: string): [string, string] {
-  const colon = line.indexOf(':')
-  if (colon === -1) throw new SetupError('--header takes a name, a colon and a value, such as "X-Key: abc"')
-  return [line.slice(0, colon), line.slice(colon + 1)]
-}
-
 function readAction(words: string[], options: AddOptions): object {
   const { send: type, to, group, publish: topic, retain, webhook: url, header, secretFile, body, template } = options
   if ([type, topic, url].filter((given) => given !== undefined).length !== 1)
@@ -177,8 +172,7 @@ function readAction(words: string[], options: AddOptions): object {
   }
   if (words.length > 0) throw new SetupError('A webhook takes no payload: it is sent the message that fired it')
   if (template) throw new SetupError('--template goes with --send or --publish. A webhook takes --body')
-  const headers = header && Object.fromEntries(header.map(readHeader))
-  return { webhook: { url, headers, body, secret: secretFile && readTextFile(secretFile) } }
+  return { webhook: { url, headers: readHeaders(header), body, secret: secretFile && readTextFile(secretFile) } }
 }
 
 async function add(topic: string, words: string[], options: AddOptions): Promise<void> {

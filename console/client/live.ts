@@ -7,7 +7,7 @@ import { SERVER_PATH } from './server-url'
 const FIRST_RETRY_MS = 250
 const LONGEST_RETRY_MS = 4000
 
-export type Kind = 'devices' | 'commands' | 'sessions' | 'schedules' | 'reactions'
+export type Kind = 'devices' | 'commands' | 'sessions' | 'schedules' | 'reactions' | 'alerts'
 
 /** With `truncated`, anything may have changed. */
 export type Changes = Partial<Record<Kind, string[]>> & {

@@ -33,6 +33,7 @@ export function menu(): MenuEntry[] {
     ),
     entry('Commands', 'commands', ['commands', 'Commands'], ['batches', 'Batches']),
     entry('Automation', 'automation', ['schedules', 'Schedules'], ['reactions', 'Reactions']),
+    entry('Alerts', 'alerts', ['alerts', 'Alerts'], ['alert-rules', 'Rules'], isAdmin() && ['channels', 'Channels']),
     entry('Topics', 'topics', (hasTopics('subscribe') || hasTopics('publish')) && ['topics', 'Topics']),
     entry(
       'Connections',

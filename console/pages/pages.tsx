@@ -1,6 +1,9 @@
 import type { VNode } from 'preact'
 import { ForeignEntity } from '../panels/foreign-entity'
 import { Admin } from './admin/admin'
+import { AlertPage, Alerts } from './alerts/alerts'
+import { Channels } from './alerts/channels'
+import { AlertRules } from './alerts/rules'
 import { BatchList } from './commands/batch-list'
 import { BatchPage } from './commands/batch-page'
 import { CommandList } from './commands/command-list'
@@ -36,6 +39,9 @@ export const PAGES: Record<string, (id: string) => VNode> = {
   batches: (id) => (id ? <BatchPage key={id} id={id} /> : <BatchList />),
   schedules: (id) => (id ? <SchedulePage key={id} id={id} /> : <ScheduleList />),
   reactions: (id) => (id ? <ReactionPage key={id} id={id} /> : <Reactions />),
+  alerts: (id) => (id ? <AlertPage key={id} id={id} /> : <Alerts />),
+  'alert-rules': () => <AlertRules />,
+  channels: () => <Channels />,
   topics: () => <Topics />,
   clients: (id) => (id ? <ClientPage key={id} id={id} /> : <Clients />),
   refused: () => <RefusedLogins />,

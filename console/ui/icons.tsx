@@ -6,6 +6,7 @@ const OUTLINES = {
   controls: 'M6.5 5.5h7a4.5 4.5 0 0 1 0 9h-7a4.5 4.5 0 0 1 0-9M13.5 8a2 2 0 1 0 0 4 2 2 0 0 0 0-4',
   commands: 'M3 3l15 7-15 7 3-7zM6 10h5',
   automation: 'M10 2.5a7.5 7.5 0 1 0 0 15 7.5 7.5 0 0 0 0-15M10 6v4l3 2',
+  alerts: 'M10 3a5 5 0 0 0-5 5v4l-2 3h14l-2-3V8a5 5 0 0 0-5-5M8.5 17.5h3',
   topics: 'M3 4h9M6 4v12h4M6 10h4m3 0h4m-4 6h4',
   connections: 'M7 2v4m6-4v4M4 6h12v2a6 6 0 0 1-12 0zM10 14v4',
   panel: 'M3 4h14v12H3zM3 8h14',

@@ -33,6 +33,7 @@ export interface Matter {
   /** Absent if the device had been deleted already. */
   deviceUid?: string | undefined
   message: string
+  field?: string | undefined
   value?: Json | undefined
   /** When the trouble began, which is before a rule's `for`. */
   since: number
@@ -74,7 +75,7 @@ export function alertView(alert: Alert) {
     alertId,
     ruleId: alert.rule?.ruleId ?? null,
     ...{ code, subject: alert.subject ?? null, deviceId: alert.deviceId ?? null },
-    ...{ status, title, message, value: alert.value ?? null, count },
+    ...{ status, title, message, field: alert.field ?? null, value: alert.value ?? null, count },
     ...{ since: isoTime(alert.since), startedAt: isoTime(alert.startedAt), lastAt: isoTime(alert.lastAt) },
     acknowledgedBy: alert.acknowledgedBy ?? null,
     acknowledgedAt: timeOrNull(alert.acknowledgedAt),

@@ -31,7 +31,7 @@ function watchOf({ principals, alerts, wording }: Parts, rule: Rule): Watch {
     group: group === undefined ? undefined : groupName(group),
     async onFire(change, { deviceId, deviceUid, since, value }) {
       const told = await wording.ofRule(rule, { deviceId, since, value })
-      const about = { cause: `${watchId}:${deviceUid}`, deviceId, deviceUid, since, value }
+      const about = { cause: `${watchId}:${deviceUid}`, deviceId, deviceUid, since, field: rule.when.field, value }
       alerts.fire(change, { ...about, ...told, code: 'rule', title, rule: { ruleId, watchId, channels } })
     },
     onClear(change, finding, isGone) {

@@ -60,9 +60,9 @@ export async function sendMail(channel: ChannelSettings, message: Message, id: s
   try {
     return await Promise.race([send(socket), broken])
   } catch (error) {
-    const { responseCode: status = null, response } = error as { responseCode?: number; response?: string }
+    const { responseCode: status = null } = error as { responseCode?: number }
     const cause = startOfAnswer(messageOf(error).trim() || `${systemCodeOf(error)}`, secrets)
-    return { status, error: cause, answer: response && startOfAnswer(response, secrets), isFinal: (status ?? 0) >= 500 }
+    return { status, error: cause, isFinal: (status ?? 0) >= 500 }
   } finally {
     cancelTimer()
     socket.destroy()

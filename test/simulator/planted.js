@@ -4,6 +4,7 @@ import { Cluster } from '../../dist/cluster/cluster.js'
 import { NodeBackend } from '../../dist/cluster/node-backend.js'
 import { Replicas } from '../../dist/persistence/redis/replicas.js'
 import { QueueUpdate } from '../../dist/router/commands/queue-update.js'
+import { Deliveries } from '../../dist/router/webhooks/deliveries.js'
 
 /** Faults to put into the server, which show that the simulator's checks can fail. Each replaces one method. */
 const PLANTED = {
@@ -42,6 +43,7 @@ const PLANTED = {
         return original.call(this, id, isLost ? { kind: 'cancelled', note: '', isAsked: true } : event, now)
       },
   ],
+  "a channel's next message does not wait for the last": [Deliveries, 'hasWaiting', async () => false],
   'a write does not wait for the replica': [Replicas, 'confirm', async () => {}],
 }
 

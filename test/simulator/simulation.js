@@ -8,6 +8,7 @@ import { TimedCommands } from '../faults/crash/timed-commands.js'
 import { Balancer } from '../faults/partition/balancer.js'
 import { Stayers } from '../faults/partition/stayers.js'
 import { seededRandom } from '../faults/random.js'
+import { Alerts } from './alerts.js'
 import { Connections } from './connections.js'
 import { EventLoop } from './event-loop.js'
 import { BACKLOG_BYTES, KINDS, planFaults, suffer } from './faults.js'
@@ -17,7 +18,7 @@ import { LOW_LIMITS, SharedLimits } from './shared-limits.js'
 import { Subscriptions } from './subscriptions.js'
 import { newWorld } from './world.js'
 
-export const LOADS = ['messages', 'commands', 'rights', 'connections', 'timed']
+export const LOADS = ['messages', 'commands', 'rights', 'connections', 'timed', 'alerts']
 
 const LIMIT_MS = 600_000
 const RECOVERY_MS = 30_000
@@ -84,6 +85,7 @@ class Simulation {
       messages: () => [new Messages(random.fork(), { window: 1 + random.below(6) })],
       commands: () => [new Commands(random.fork())],
       timed: () => [new TimedCommands(random.fork(), { longestMs: 3000 })],
+      alerts: () => [new Alerts(random.fork())],
       rights: () => [new Revocations(this.#nodes, random.fork()), new SharedLimits(this.#nodes)],
       connections: () => [
         new Connections(random.fork()),

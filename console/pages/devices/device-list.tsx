@@ -7,6 +7,7 @@ import { Badge, Card, Time } from '../../ui/basics'
 import { Filter, Row } from '../../ui/form'
 import { List } from '../../ui/list'
 import { SharedHeading } from '../../ui/tabs'
+import { DeviceAlertBadge, useOpenAlerts } from '../alerts/firing'
 import { AddDevice } from './device-form'
 import { ImportDevices } from './device-import'
 import { FoundNotice } from './found'
@@ -21,6 +22,7 @@ export function DeviceLink({ device: { id, name } }: { device: Device }): VNode 
 
 export function DeviceList(): VNode {
   const [search, online] = [queryValue('search'), queryValue('online')]
+  const alerts = useOpenAlerts()
   return (
     <>
       <SharedHeading>
@@ -47,7 +49,11 @@ export function DeviceList(): VNode {
           empty={search || online ? 'No device fits.' : 'No devices yet.'}
           columns={{
             Device: (device) => <DeviceLink device={device} />,
-            Status: (device) => <Badge status={device.online ? 'online' : 'offline'} />,
+            Status: ({ id, online }) => (
+              <>
+                <Badge status={online ? 'online' : 'offline'} /> <DeviceAlertBadge {...{ alerts, id }} />
+              </>
+            ),
             Dialect: ({ dialect }) => dialect,
             Groups: ({ groups }) => groups.join(', ') || '–',
             'Last heard': ({ lastSeenAt }) => <Time at={lastSeenAt} otherwise="never" />,

@@ -9,6 +9,10 @@ import { Await, Badge, Card, Empty, Facts, Heading, rowsOf, Time } from '../../u
 import { Table } from '../../ui/list'
 import { Tabs } from '../../ui/tabs'
 import { counted } from '../../ui/words'
+import { AlertList } from '../alerts/alerts'
+import { DeviceAlertBadge, FiringCard, useOpenAlerts } from '../alerts/firing'
+import type { Alert } from '../alerts/records'
+import { AddRule } from '../alerts/rules'
 import { SendButton } from '../commands/command-form'
 import { CommandTable } from '../commands/command-list'
 import { RunningCard, useRunning } from '../commands/running'
@@ -36,7 +40,7 @@ function ControlsCard({ device, running }: { device: Device; running: Command[] 
   )
 }
 
-function Summary({ device }: { device: Device }): VNode {
+function Summary({ device, alerts }: { device: Device; alerts: Alert[] }): VNode {
   const { controls, unsupported = [] } = device
   const running = useRunning(device.id)
   const state = rowsOf(device.state).map(([name, text]): [string, string] => [
@@ -45,6 +49,7 @@ function Summary({ device }: { device: Device }): VNode {
   ])
   return (
     <>
+      <FiringCard alerts={alerts} />
       {isAdmin() && !device.online && <LastRefusal id={device.id} since={device.lastSeenAt} />}
       {isAdmin() && unsupported.length > 0 && (
         <p class="notice">
@@ -83,6 +88,7 @@ function Summary({ device }: { device: Device }): VNode {
 
 export function DevicePage({ id }: { id: string }): VNode {
   const loaded = useLoad<Device>(path`/devices/${id}`, { devices: id })
+  const alerts = useOpenAlerts(id)
   const panels = usePanels('device')
   return (
     <Await loaded={loaded}>
@@ -93,7 +99,7 @@ export function DevicePage({ id }: { id: string }): VNode {
             isExpanded
             note={
               <>
-                <Badge status={device.online ? 'online' : 'offline'} />{' '}
+                <Badge status={device.online ? 'online' : 'offline'} /> <DeviceAlertBadge {...{ alerts, id }} />{' '}
                 {[device.name && device.name !== id && id, device.dialect, device.model, ...device.groups]
                   .filter(Boolean)
                   .join(' · ')}{' '}
@@ -108,7 +114,7 @@ export function DevicePage({ id }: { id: string }): VNode {
           <Tabs
             base={['devices', id]}
             tabs={[
-              { key: 'overview', title: 'Overview', render: () => <Summary device={device} /> },
+              { key: 'overview', title: 'Overview', render: () => <Summary {...{ device, alerts }} /> },
               isAdmin() &&
                 device.controls !== undefined && {
                   key: 'description',
@@ -129,6 +135,11 @@ export function DevicePage({ id }: { id: string }): VNode {
                     <ScheduleTable route={path`/devices/${id}/commands/schedule`} />
                   </Card>
                 ),
+              },
+              {
+                key: 'alerts',
+                title: 'Alerts',
+                render: () => <AlertList deviceId={id} actions={<AddRule deviceId={id} />} />,
               },
               device.dialect === 'biot' && {
                 key: 'sessions',

@@ -6,6 +6,7 @@ import { fullTime, toneOf } from '../../ui/basics'
 import { Chart } from '../../ui/chart'
 import { axisWidthFor, type Mark } from '../../ui/chart-options'
 import { reading, spreadOf } from '../../ui/words'
+import type { Alert } from '../alerts/records'
 import { withUnit } from './readings'
 
 /** With more commands than this, a line through the plots for each would hide them. */
@@ -44,6 +45,7 @@ interface Props {
   /** How much time each point stands for. */
   stepSeconds: number
   outages: Outage[]
+  alerts: Alert[]
   commands: Command[]
   commandCount: number
   onZoom(from: number, to: number): void
@@ -131,11 +133,12 @@ function Plot({ field, marks, range, now, step, stepSeconds, axisWidth, isLast, 
   )
 }
 
-/** Commands and outages, along the same time axis as the plots below. */
+/** Commands, outages and alerts, along the same time axis as the plots below. */
 function Events({
   range: [start, end],
   now,
   outages,
+  alerts,
   commands,
   commandCount,
   axisWidth,
@@ -153,6 +156,12 @@ function Events({
         </small>
         <small class="key">
           <i class="good" /> completed <i class="bad" /> failed <i class="warn" /> expired <i class="outage" /> offline
+          {alerts.length > 0 && (
+            <>
+              {' '}
+              <i class="alerted" /> alert
+            </>
+          )}
         </small>
       </p>
       <div class="events" style={{ marginLeft: `${axisWidth}px` }}>
@@ -164,6 +173,18 @@ function Events({
             title={`Offline from ${fullTime(from)}${to ? ` to ${fullTime(to)}` : ''}`}
             style={{ left: `${100 * share(from)}%`, width: `${100 * (share(to) - share(from))}%` }}
           />
+        ))}
+        {alerts.map(({ alertId, title, since, resolvedAt }) => (
+          <a
+            key={alertId}
+            tabIndex={-1}
+            href={link('alerts', alertId)}
+            class="alerted"
+            title={`${title}, from ${fullTime(since)}`}
+            style={{ left: `${100 * share(since)}%`, width: `${100 * (share(resolvedAt) - share(since))}%` }}
+          >
+            <span class="hidden">{`Alert: ${title}`}</span>
+          </a>
         ))}
         {commands.toReversed().map(({ commandId, type, status, timestamp }) => (
           // The keyboard has the Commands tab, and is spared so many stops.
@@ -185,8 +206,8 @@ function Events({
 
 /** A plot for each field, since their scales have nothing in common. */
 export function TelemetryPlots(props: Props): VNode | null {
-  const { range, now, fields, step, stepSeconds, outages, commands, onZoom } = props
-  if (fields.length + outages.length + commands.length === 0) return null
+  const { range, now, fields, step, stepSeconds, outages, alerts, commands, onZoom } = props
+  if (fields.length + outages.length + alerts.length + commands.length === 0) return null
   const lined = commands.length > MOST_LINES ? commands.filter(({ status }) => status === 'failed') : commands
   const marks = [
     ...outages.map(({ from, to }) => ({
@@ -199,6 +220,14 @@ export function TelemetryPlots(props: Props): VNode | null {
       return { from: secondsOf(timestamp), to: secondsOf(timestamp), tone }
     }),
   ]
+  const alertMarks = (name: string): Mark[] =>
+    alerts
+      .filter(({ field }) => field === name)
+      .map(({ since, resolvedAt }) => ({
+        from: secondsOf(since),
+        to: resolvedAt ? secondsOf(resolvedAt) : now / 1000,
+        tone: 'bad',
+      }))
   const axisWidth = Math.max(axisWidthFor([]), ...fields.map(({ points }) => axisWidthFor(extremesOf(points))))
   return (
     <div class="plots">
@@ -206,7 +235,8 @@ export function TelemetryPlots(props: Props): VNode | null {
       {fields.map((field, at) => (
         <Plot
           key={field.name}
-          {...{ field, marks, range, now, step, stepSeconds, axisWidth, onZoom }}
+          {...{ field, range, now, step, stepSeconds, axisWidth, onZoom }}
+          marks={[...marks, ...alertMarks(field.name)]}
           isLast={at === fields.length - 1}
         />
       ))}

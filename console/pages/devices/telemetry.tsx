@@ -6,6 +6,7 @@ import { useLoad } from '../../client/use-load'
 import { Await, Card, Empty } from '../../ui/basics'
 import { Button } from '../../ui/buttons'
 import { saveFile } from '../../ui/downloads'
+import type { Alert } from '../alerts/records'
 import { FIRST_VIEW, RangeChooser, rangeOf, stepOf, zoomed } from './plot-range'
 import { infoOf } from './readings'
 import { isSwitch, type Outage, type Point, TelemetryPlots } from './telemetry-plots'
@@ -15,6 +16,7 @@ const FIRST_SHOWN = 4
 /** Each minute of 30 days. */
 const MOST_SAVED = 50_000
 const MOST_COMMANDS = 200
+const MOST_ALERTS = 500
 const ZONE = new Intl.DateTimeFormat().resolvedOptions().timeZone
 
 interface History {
@@ -97,6 +99,7 @@ export function Telemetry({ device }: { device: Device }): VNode {
     withQuery('/commands', { deviceId: id, startTime: from, endTime: view.fixed && to, limit: MOST_COMMANDS }),
     { commands: true },
   )
+  const alerts = useLoad<Alert[]>(withQuery('/alerts', { deviceId: id, limit: MOST_ALERTS }), { alerts: true })
   const series = history.body?.series ?? {}
   const all = Object.keys(series).filter((name) => series[name]?.length)
   const rank = (name: string): number => {
@@ -134,6 +137,9 @@ export function Telemetry({ device }: { device: Device }): VNode {
               fields={shown.map((name) => ({ name, points: series[name] ?? [], ...infoOf(device, name) }))}
               stepSeconds={stepSeconds}
               outages={outages.body ?? []}
+              alerts={(alerts.body ?? []).filter(
+                ({ since, resolvedAt }) => Date.parse(since) <= range[1] && !(Date.parse(resolvedAt ?? '') < range[0]),
+              )}
               commands={commands.body ?? []}
               commandCount={commands.total ?? 0}
               onZoom={(first, last) => setView(zoomed(view, first, last))}

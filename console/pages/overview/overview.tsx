@@ -9,6 +9,7 @@ import { Chart } from '../../ui/chart'
 import { type Choice, Field } from '../../ui/form'
 import { List } from '../../ui/list'
 import { counted } from '../../ui/words'
+import { FiringCard, useOpenAlerts } from '../alerts/firing'
 import { RunningCard, useRunning } from '../commands/running'
 import { RecentRefusals } from '../connections/refused-logins'
 import { AddDevice } from '../devices/device-form'
@@ -83,6 +84,7 @@ export function Overview(): VNode {
         {loaded.body && !isEmpty && <Field label="Last" value={hours} choices={PERIODS} onChange={setHours} />}
         {isAdmin() && <AddDevice />}
       </Heading>
+      <FiringCard alerts={useOpenAlerts()} />
       <RunningCard followUps={useRunning()} hasDevices />
       {isAdmin() && <RecentRefusals />}
       {isAdmin() && loaded.body && !isEmpty && <FoundNotice />}

@@ -30,6 +30,14 @@ export function WebhookFields({ webhook }: { webhook: Webhook | undefined }): VN
   return (
     <>
       <Field label="URL" name="url" type="url" value={webhook?.url} required placeholder="https://" />
+      <WebhookExtras webhook={webhook} />
+    </>
+  )
+}
+
+export function WebhookExtras({ webhook }: { webhook: Webhook | undefined }): VNode {
+  return (
+    <>
       <Field
         label="Headers"
         name="headers"
@@ -121,7 +129,7 @@ export function Deliveries({ route }: { route: string }): VNode {
         route={`${route}/deliveries`}
         watch={WATCH}
         limit={10}
-        empty="The webhook has not been called yet."
+        empty="Nothing has been sent yet."
         columns={{
           Time: ({ time, webhookId }) => (
             <>

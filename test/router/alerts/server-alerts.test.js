@@ -90,7 +90,7 @@ t.test('a valve that does not confirm its closing is told of, and so is its clos
   await server.addDevice({ id: 'bed', name: 'Bed 3', dialect: 'custom', controls: { valve } })
   const bed = await server.watch('bed/cmd')
   const { commandId } = await server.ok('POST', '/devices/bed/commands/set', {
-    payload: { valve: true },
+    valve: true,
     options: { for: 60 },
   })
   await bed.take('bed/cmd')
