@@ -16,6 +16,7 @@ import { addClient } from './commands/client.js'
 import { addDemo } from './commands/demo.js'
 import { addDevice } from './commands/device.js'
 import { addDiscover } from './commands/discover.js'
+import { addDoctor } from './commands/doctor.js'
 import { addImport } from './commands/import.js'
 import { addPub } from './commands/pub.js'
 import { addReaction } from './commands/reaction.js'
@@ -25,6 +26,7 @@ import { addRunning } from './commands/running.js'
 import { addSchedule } from './commands/schedule.js'
 import { addSend } from './commands/send.js'
 import { addServe } from './commands/serve.js'
+import { addServerKey } from './commands/server-key.js'
 import { addSet } from './commands/set.js'
 import { addSetup } from './commands/setup.js'
 import { addShadow } from './commands/shadow.js'
@@ -67,6 +69,8 @@ for (const add of [
   addImport,
   addBackup,
   addRepair,
+  addDoctor,
+  addServerKey,
 ])
   add(program)
 

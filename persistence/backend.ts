@@ -76,6 +76,8 @@ export interface Backend {
   snapshot(): AsyncGenerator<Entry[]>
   /** Puts these entries, versions included, in place of all others. A failure or a crash leaves the old ones. */
   replace(pages: AsyncIterable<Entry[]>): Promise<void>
+  /** The database's own settings with which it loses data, each with what to set. */
+  riskySettings?(): Promise<string[]>
   /** Names the function to call when the database is found to be gone between two writes. */
   onLost(listener: (cause: Error) => void): void
   close(): Promise<void>

@@ -48,6 +48,10 @@ export class StoreReader {
     return this.#backend.count(span).catch(unreadable)
   }
 
+  async riskySettings(): Promise<string[]> {
+    return (await this.#backend.riskySettings?.()) ?? []
+  }
+
   snapshot(): AsyncGenerator<Entry[]> {
     return this.#backend.snapshot()
   }

@@ -73,6 +73,7 @@ export async function startServer(
   try {
     const recoveryKey = newToken()
     const proxies = new TrustedProxies(settings.trustedProxies)
+    let certificate!: ServerCertificate
     const host: Host = {
       urls: () =>
         Object.fromEntries(
@@ -96,31 +97,31 @@ export async function startServer(
       running,
       plugins,
       addPages,
-      addUpkeep(assembly, api) {
-        const upkeep = new Upkeep(assembly, api, settings)
+      async addUpkeep(assembly, api) {
+        const { tlsCert: certFile, tlsKey: keyFile, tlsChain: chainFile } = settings
+        const { authority } = assembly.access
+        const names = await lastingTlsNames(runtime, settings.tlsNames)
+        certificate = new ServerCertificate({ runtime, authority, names, certFile, keyFile, chainFile })
+        const upkeep = new Upkeep({ assembly, api, settings, certificate, tlsNames: names })
         host.upkeep = upkeep
-        return running.start(upkeep)
+        await running.start(certificate, upkeep)
       },
       signal,
     })
     const { broker } = assembly
     const { authority, users } = assembly.access
-    const { tlsCert: certFile, tlsKey: keyFile, tlsChain: chainFile } = settings
-    const names = await lastingTlsNames(runtime, settings.tlsNames)
-    const certificate = new ServerCertificate({ runtime, authority, names, certFile, keyFile, chainFile })
     const socketIo = new SocketIo(services)
     listeners = new Listeners({ runtime, settings, broker, api, socketIo, certificate, proxies })
-    await running.start(certificate, socketIo, listeners)
+    await running.start(socketIo, listeners)
     // Last, so that a start that fails does not use up the one showing of the token.
     const adminToken = (await ensureAdmin(users, settings, runtime.log)) ?? settings.adminToken
     const { http, https } = listeners.ports
     const url = http ? localUrl('http', http, settings) : https && localUrl('https', https, settings)
     if (url) {
       const { dataDir } = settings
-      await running.start({
-        start: () => writeServerFile(dataDir, { url, recoveryKey, caPem: authority.caPem }),
-        stop: () => removeServerFile(dataDir),
-      })
+      const write = (): void => writeServerFile(dataDir, { url, recoveryKey, caPem: authority.caPem })
+      await running.start({ start: write, stop: () => removeServerFile(dataDir) })
+      running.onStop(authority.replaced.listen(write))
     }
     return {
       urls: host.urls(),

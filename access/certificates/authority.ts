@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto'
+import { Signal } from '../../common/signal.js'
 import { Change, retryOnConflict } from '../../persistence/change.js'
 import type { Store } from '../../persistence/store.js'
 import type { Runtime } from '../../runtime/runtime.js'
@@ -11,6 +12,8 @@ const AUTHORITY_KEY = 'tls/authority'
  * a device loses its access when its fingerprint is removed.
  */
 export class CertificateAuthority {
+  /** Fires when `reload` has found another. */
+  readonly replaced = new Signal()
   readonly #store: Store
   #pair: KeyPair | undefined
 
@@ -22,12 +25,22 @@ export class CertificateAuthority {
     this.#pair = await retryOnConflict(async () => {
       const stored = await this.#store.getJson<KeyPair>(AUTHORITY_KEY)
       if (stored) return stored.value
-      // Trust stores look a CA up by name, so two installations must not share one.
-      const commonName = `Signalbox CA ${randomBytes(4).toString('hex')}`
-      const pair = await issue({ commonName, purpose: { for: 'authority' }, expiresAt: NO_EXPIRY })
+      const pair = await newAuthority()
       await this.#store.commit(new Change().putJson(AUTHORITY_KEY, pair, 0))
       return pair
     })
+  }
+
+  /** Each node goes by it from its next `reload`. */
+  async stageReplacement(change: Change): Promise<void> {
+    change.putJson(AUTHORITY_KEY, await newAuthority())
+  }
+
+  async reload(): Promise<void> {
+    const stored = await this.#store.getJson<KeyPair>(AUTHORITY_KEY)
+    if (!stored || stored.value.cert === this.caPem) return
+    this.#pair = stored.value
+    this.replaced.emit()
   }
 
   get caPem(): string {
@@ -56,4 +69,10 @@ export class CertificateAuthority {
     if (!this.#pair) throw new Error('The certificate authority has not been started')
     return this.#pair
   }
+}
+
+function newAuthority(): Promise<KeyPair> {
+  // Trust stores look a CA up by name, so two installations must not share one.
+  const commonName = `Signalbox CA ${randomBytes(4).toString('hex')}`
+  return issue({ commonName, purpose: { for: 'authority' }, expiresAt: NO_EXPIRY })
 }

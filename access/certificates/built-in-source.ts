@@ -1,6 +1,7 @@
 import { X509Certificate } from 'node:crypto'
 import { DAY } from '../../common/clock.js'
 import { Change, retryOnConflict } from '../../persistence/change.js'
+import type { Versioned } from '../../persistence/store.js'
 import type { Runtime } from '../../runtime/runtime.js'
 import type { CertificateAuthority } from './authority.js'
 import { expiryOf } from './expiry.js'
@@ -13,11 +14,11 @@ const LIFETIME = 800 * DAY
 // Half the life, so that a device whose clock runs months ahead of the server's still accepts it.
 const RENEW_WITH_LEFT = LIFETIME / 2
 // A clock that shows a time before this code was written is wrong.
-const EARLIEST_NOW = Date.UTC(2026, 0)
+export const EARLIEST_NOW = Date.UTC(2026, 0)
 
 /**
  * One of the server's certificates from the built-in CA, kept in the store and issued again whenever it no longer fits.
- * Its key is made once for all nodes and never replaced, since small devices pin it.
+ * Its key is the same for all nodes and is replaced only on demand, since small devices pin it.
  */
 export class BuiltInSource implements CertificateSource {
   readonly #runtime: Runtime
@@ -39,26 +40,39 @@ export class BuiltInSource implements CertificateSource {
     const { store, clock } = this.#runtime
     const names = [...new Set([...this.#names, ...hostNames()].map(canonicalName))]
     const now = clock.now()
-    this.#pair ??= await retryOnConflict(() => this.#loadOrCreate(names, now))
-    if (this.#fits(this.#pair, names, now)) return this.#pair
-
-    this.#pair = await this.#issue(names, now, this.#pair.key)
     // The key is stored already, so a store that is down need not hold up a renewal.
-    store.commitInBackground(new Change().putJson(RECORDS[this.#type], this.#pair))
+    const stored = await retryOnConflict(() => this.#loadOrCreate(names, now)).catch((error) => {
+      if (!this.#pair) throw error
+    })
+    if (stored && stored.value.key !== this.#pair?.key) this.#pair = stored.value
+    const pair = this.#pair as KeyPair
+    if (this.#fits(pair, names, now)) return pair
+
+    this.#pair = await this.#issue(names, now, pair.key)
+    // With the version, so that it cannot bring back a key that has just been replaced.
+    if (stored) store.commitInBackground(new Change().putJson(RECORDS[this.#type], this.#pair, stored.version))
     return this.#pair
   }
 
+  /** Stages a new key, and gives it. Each node then issues a certificate for it, with its own names. */
+  async stageReplacement(change: Change): Promise<string> {
+    const pair = await this.#issue(['localhost'], this.#runtime.clock.now(), await newKey(this.#type))
+    change.putJson(RECORDS[this.#type], pair)
+    return pair.key
+  }
+
   /** A key is shown to no client before it is stored. Of nodes that make one at once, the first to store it wins. */
-  async #loadOrCreate(names: string[], now: number): Promise<KeyPair> {
+  async #loadOrCreate(names: string[], now: number): Promise<Versioned<KeyPair>> {
     const { store } = this.#runtime
     const stored = await store.getJson<KeyPair>(RECORDS[this.#type])
-    if (stored) return stored.value
-    this.#proposedKey ??= await newKey(this.#type)
+    if (stored) return stored
+    this.#proposedKey ??= this.#pair?.key ?? (await newKey(this.#type))
     const pair = await this.#issue(names, now, this.#proposedKey)
     const change = new Change().putJson(RECORDS[this.#type], pair, 0)
     change.mayUseReserve = true
     await store.commit(change)
-    return pair
+    this.#proposedKey = undefined
+    return { value: pair, version: change.position }
   }
 
   #issue(names: string[], now: number, key: string): Promise<KeyPair> {

@@ -1,15 +1,17 @@
-import { X509Certificate } from 'node:crypto'
+import { createPublicKey, hash, X509Certificate } from 'node:crypto'
 import { DEFAULT_CIPHERS, type SecureContextOptions } from 'node:tls'
 import { type Cancel, DAY, SECOND } from '../../common/clock.js'
-import { messageOf } from '../../common/errors.js'
+import { isRefusal, messageOf, Refusal } from '../../common/errors.js'
 import { Signal } from '../../common/signal.js'
 import { isoTime } from '../../common/time.js'
+import { Change } from '../../persistence/change.js'
+import { FeedChannel } from '../../runtime/feed-channel.js'
 import type { Runtime } from '../../runtime/runtime.js'
 import type { CertificateAuthority } from './authority.js'
 import { BuiltInSource } from './built-in-source.js'
 import { expiryOf } from './expiry.js'
 import { FileSource } from './file-source.js'
-import type { KeyPair } from './issuing.js'
+import type { KeyPair, KeyType } from './issuing.js'
 import { isValidFor, namesIn } from './names.js'
 import type { CertificateSource } from './source.js'
 
@@ -38,7 +40,8 @@ export class ServerCertificate {
   readonly #authority: CertificateAuthority
   readonly #source: CertificateSource
   /** The operator's own certificate has none beside it. */
-  readonly #rsaSource: CertificateSource | undefined
+  readonly #rsaSource: BuiltInSource | undefined
+  readonly #replacements: FeedChannel<null>
   #rsa: KeyPair | undefined
   #prepared: Promise<void> | undefined
   #lastCheck = Promise.resolve()
@@ -49,6 +52,7 @@ export class ServerCertificate {
   constructor({ runtime, authority, names, certFile, keyFile, chainFile }: ServerCertificateOptions) {
     this.#runtime = runtime
     this.#authority = authority
+    this.#replacements = new FeedChannel(runtime, 'server-key', () => this.#served && this.#checkInTurn())
     if (certFile || keyFile || chainFile) {
       this.#source = new FileSource(certFile, keyFile, chainFile)
     } else {
@@ -59,7 +63,7 @@ export class ServerCertificate {
 
   async start(): Promise<void> {
     this.#serve(await this.#source.obtain())
-    this.#warn(this.#expiryWarning())
+    this.#warn(this.expiryWarning)
     this.#checkLater()
   }
 
@@ -88,6 +92,29 @@ export class ServerCertificate {
     this.#lastWarning = undefined
     await this.#checkInTurn()
     if (this.current.cert === before) this.#runtime.log.info({}, "The server's certificate is unchanged")
+  }
+
+  /** Resolves once every node shows the new keys, with the SHA-256 of each public one, in base64. */
+  async replaceKeys({ newCa = false }): Promise<Record<KeyType, string>> {
+    const { store, nodes } = this.#runtime
+    if (!(this.#source instanceof BuiltInSource && this.#rsaSource)) {
+      const fix = 'Have its issuer revoke it, and put a new certificate and key in those files'
+      throw new Refusal('conflict', `The server shows the certificate in SIGNALBOX_TLS_CERT. ${fix}`)
+    }
+    const change = new Change()
+    if (newCa) await this.#authority.stageReplacement(change)
+    const [ec, rsa] = [await this.#source.stageReplacement(change), await this.#rsaSource.stageReplacement(change)]
+    this.#replacements.post(change, null)
+    await store.commit(change)
+    await this.#checkInTurn()
+    if (this.current.key !== ec)
+      throw new Refusal('conflict', 'The new keys are stored, but not yet in use. The log says why')
+    await nodes.appliedEverywhere()
+    return { ec: pinOf(ec), rsa: pinOf(rsa) }
+  }
+
+  get isBuiltIn(): boolean {
+    return this.#rsaSource !== undefined
   }
 
   get tlsOptions(): SecureContextOptions {
@@ -137,11 +164,12 @@ export class ServerCertificate {
 
   async #check(): Promise<void> {
     try {
+      await this.#authority.reload().catch((error) => isRefusal(error, 'store_unavailable') || Promise.reject(error))
       const pair = await this.#source.obtain()
       if (!this.#cancelCheck) return
       if (pair.cert !== this.current.cert) this.#replace(pair)
       if (this.#prepared) await this.#checkRsa()
-      this.#warn(this.#expiryWarning())
+      this.#warn(this.expiryWarning)
     } catch (error) {
       if (this.#cancelCheck) this.#warn(`${messageOf(error)}. The present certificate stays in use`)
     }
@@ -163,12 +191,14 @@ export class ServerCertificate {
     this.renewed.emit()
   }
 
-  /** Only the operator's own certificate ever gets this old. */
-  #expiryWarning(): string | undefined {
+  /** The built-in one gets this old only if it cannot be renewed. The CA never expires. */
+  get expiryWarning(): string | undefined {
     const expiry = expiryOf(this.#started.certificate)
     const left = expiry - this.#runtime.clock.now()
     if (left > WARN_WITH_LEFT) return undefined
     const verb = left > 0 ? 'expires' : 'expired'
+    if (this.isBuiltIn)
+      return `The server's certificate ${verb} at ${isoTime(expiry)}, and was not renewed. The log says why`
     return `The certificate in SIGNALBOX_TLS_CERT ${verb} at ${isoTime(expiry)}. Replace the files; no restart is needed`
   }
 
@@ -177,4 +207,8 @@ export class ServerCertificate {
     if (message && message !== this.#lastWarning) this.#runtime.log.warn({}, message)
     this.#lastWarning = message
   }
+}
+
+function pinOf(privateKey: string): string {
+  return hash('sha256', createPublicKey(privateKey).export({ type: 'spki', format: 'der' }), 'base64')
 }

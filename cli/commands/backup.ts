@@ -7,6 +7,7 @@ import type { Log } from '../../common/log.js'
 import { printable } from '../../common/text.js'
 import type { Restored } from '../../server/restore/restore.js'
 import type { Settings } from '../../server/settings/schema.js'
+import type { MadeBackup } from '../../server/upkeep/backups.js'
 import { ProgressBar } from '../backup/progress-bar.js'
 import { type ClientOptions, clientCommand, connect } from '../client/connect.js'
 import { localTime, report } from '../client/output.js'
@@ -28,7 +29,11 @@ export function addBackup(program: Command): void {
     'backup',
     'backup /mnt/backups/',
     'backup - | gzip > signalbox.backup.gz',
-  ).action((place: string | undefined, options: ClientOptions) => backUp(place ?? '.', options))
+  )
+    .option('--on-server', 'Have the server make one in its own folder for backups, as it does each night')
+    .action((place: string | undefined, options: ClientOptions & { onServer?: boolean }) =>
+      options.onServer ? backUpOnServer(place, options) : backUp(place ?? '.', options),
+    )
 
   const command = program
     .command('restore <file>')
@@ -58,6 +63,13 @@ export function addBackup(program: Command): void {
       const { calledOffLines: _, ...facts } = restored
       report(options, facts, () => describe(restored, settings))
     })
+}
+
+async function backUpOnServer(place: string | undefined, options: ClientOptions): Promise<void> {
+  if (place !== undefined)
+    throw new SetupError("With --on-server, give no file: the server's SIGNALBOX_BACKUP_DIR decides")
+  const made = await connect(options).call<MadeBackup>('POST', '/backups')
+  report(options, made, () => [`Saved ${made.entries} records to ${made.file} on ${made.host}`])
 }
 
 async function backUp(place: string, options: ClientOptions): Promise<void> {

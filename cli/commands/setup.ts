@@ -1,4 +1,3 @@
-import { createInterface } from 'node:readline'
 import { buffer } from 'node:stream/consumers'
 import type { Command } from 'commander'
 import type { Applied, Wish } from '../../api/setup/apply.js'
@@ -9,6 +8,7 @@ import type { Shape } from '../../common/schema-fields.js'
 import { decodeText, printable } from '../../common/text.js'
 import { type ClientOptions, clientCommand, connect, readTextFile } from '../client/connect.js'
 import { printJson, report } from '../client/output.js'
+import { isAgreed } from '../client/question.js'
 import { credentialLines, stepLines, summaryLine } from '../setup/difference.js'
 import type { SetupFile } from '../setup/setup-file.js'
 
@@ -119,13 +119,6 @@ function refusal(path: string, errors: Located[], count = errors.length): ApiErr
 
 async function confirm(doomed: string[]): Promise<void> {
   console.error(['These are not in the file, and will be deleted:', ...doomed].map(printable).join('\n'))
-  process.stderr.write(`Delete ${doomed.length === 1 ? 'it' : `these ${doomed.length}`}? [y/N] `)
-  let answer = ''
-  if (!process.stdin.readableEnded) {
-    const lines = createInterface({ input: process.stdin })
-    answer = (await lines[Symbol.asyncIterator]().next()).value ?? ''
-    lines.close()
-  }
-  if (!process.stdin.isTTY) console.error()
-  if (!/^y(es)?$/i.test(answer.trim())) throw new SetupError('Nothing was changed. To delete, answer "y" or give --yes')
+  if (!(await isAgreed(`Delete ${doomed.length === 1 ? 'it' : `these ${doomed.length}`}?`)))
+    throw new SetupError('Nothing was changed. To delete, answer "y" or give --yes')
 }

@@ -145,15 +145,22 @@ export async function checkRedis(redis: Redis, url: string, log: Log): Promise<v
     )
   for (const option of SENTINEL_SCHEME.test(url) ? splitSentinelUrl(url).rest.searchParams.keys() : [])
     if (option !== 'sentinelPassword') log.warn({ option }, 'SIGNALBOX_REDIS_URL has an option that is not known')
+  for (const risk of await riskySettings(redis, info)) log.warn({}, risk)
+}
+
+/** The settings with which Redis loses data, each with what to set. `info` is its answer to INFO. */
+export async function riskySettings(redis: Redis, info: string): Promise<string[]> {
+  const risks: string[] = []
   // Hosted Redis often forbids CONFIG.
   const [, fsync] = (await redis.config('GET', 'appendfsync').catch(() => [])) as string[]
   if (info.includes('aof_enabled:0')) {
-    log.warn({}, 'Redis has appendonly off, so its restart loses data. Set "appendonly yes" and "appendfsync always"')
+    risks.push('Redis has appendonly off, so its restart loses data. Set "appendonly yes" and "appendfsync always"')
   } else if (fsync !== undefined && fsync !== 'always') {
-    log.warn({}, `Redis has "appendfsync ${fsync}", so a power cut loses the last writes. Set "appendfsync always"`)
+    risks.push(`Redis has "appendfsync ${fsync}", so a power cut loses the last writes. Set "appendfsync always"`)
   }
   const policy = /maxmemory_policy:(\S+)/.exec(info)?.[1] ?? 'noeviction'
   if (policy !== 'noeviction') {
-    log.warn({}, `Redis may evict keys (${policy}), which would lose data. Set "maxmemory-policy noeviction"`)
+    risks.push(`Redis may evict keys (${policy}), which would lose data. Set "maxmemory-policy noeviction"`)
   }
+  return risks
 }

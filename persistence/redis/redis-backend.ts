@@ -15,7 +15,15 @@ import {
 } from '../backend.js'
 import type { Write } from '../change.js'
 import { claimRedis, OWNER_KEY, WRITER_KEY } from './claim.js'
-import { COMMAND_TIMEOUT_MS, type Connect, checkRedis, connectRedis, dropIfSilent, redisAddress } from './connection.js'
+import {
+  COMMAND_TIMEOUT_MS,
+  type Connect,
+  checkRedis,
+  connectRedis,
+  dropIfSilent,
+  redisAddress,
+  riskySettings,
+} from './connection.js'
 import { Replicas, ReplicasMissing } from './replicas.js'
 import { packBatch, RANGE_SCRIPT, type ScriptParts, unpackRecord, writeScript } from './scripts.js'
 import { type DataKeys, readSnapshot, replaceEntries } from './whole-store.js'
@@ -165,6 +173,10 @@ export class RedisBackend implements Backend {
   async replace(pages: AsyncIterable<Entry[]>): Promise<void> {
     await replaceEntries(this.#redis, LIVE_KEYS, this.#claim, pages)
     await this.#replicas?.untilPresent(this.#log)
+  }
+
+  async riskySettings(): Promise<string[]> {
+    return riskySettings(this.#redis, await this.#redis.info().catch(this.#explain))
   }
 
   onLost(listener: (cause: Error) => void): void {

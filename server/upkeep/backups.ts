@@ -15,6 +15,7 @@ import { backupDirOf, type Settings } from '../settings/schema.js'
 
 const KIND = 'backup'
 const ID = 'state'
+const FAILED = { code: 'backup_failed', subject: 'backups' } as const
 /** After a failure, or a crash in the middle. */
 const RETRY_MS = HOUR
 
@@ -52,7 +53,6 @@ export function readBackupSchedule({ backupSchedule }: Settings, now: number): s
 
 /** The backups that the server makes by itself. All nodes go by the schedule that was given last, and one of them acts. */
 export class Backups {
-  readonly folder: string
   readonly #runtime: Runtime
   readonly #assembly: Assembly
   readonly #settings: Settings
@@ -61,7 +61,6 @@ export class Backups {
   #running: Promise<unknown> | undefined
 
   constructor(assembly: Assembly, settings: Settings) {
-    this.folder = backupDirOf(settings)
     this.#runtime = assembly.runtime
     this.#assembly = assembly
     this.#settings = settings
@@ -103,8 +102,11 @@ export class Backups {
     const cron = readBackupSchedule(this.#settings, now)
     if (!cron && !this.state.plan) return
     try {
-      await this.#update((state) => {
-        if (!cron) return { ...state, plan: undefined }
+      await this.#update((state, change) => {
+        if (!cron) {
+          this.#assembly.router.serverAlerts.clear(change, FAILED, 'Backups are off')
+          return { ...state, plan: undefined, failure: undefined }
+        }
         const { plan, failure } = state
         const stands = plan && (plan.nextAt <= now || (plan.cron === cron && plan.zone === zone))
         // A start may have mended what made the last one fail.
@@ -143,7 +145,10 @@ export class Backups {
 
   async #saveAndRecord(): Promise<MadeBackup> {
     const last = await this.#save().catch((error) => this.#fail(error))
-    await this.#update((state) => replanned({ ...state, last, failure: undefined }, this.#now))
+    await this.#update((state, change) => {
+      this.#assembly.router.serverAlerts.clear(change, FAILED, 'A backup has been made')
+      return replanned({ ...state, last, failure: undefined }, this.#now)
+    })
     this.#runtime.log.info({ bytes: last.bytes, entries: last.entries }, `Made the backup ${last.file}`)
     return last
   }
@@ -158,14 +163,17 @@ export class Backups {
     this.#runtime.log.error({}, failure.message)
     // Each try writes until the room is used up, which wears a card out.
     const retryAt = error instanceof NoRoom ? undefined : now + RETRY_MS
-    await this.#update((state) => replanned({ ...state, failure }, now, retryAt))
+    await this.#update((state, change) => {
+      this.#assembly.router.serverAlerts.raise(change, { ...FAILED, message: failure.message })
+      return replanned({ ...state, failure }, now, retryAt)
+    })
     throw new Refusal('backup_failed', failure.message)
   }
 
   async #save(): Promise<MadeBackup> {
     const { store, clock, log } = this.#runtime
     const { series } = this.#table.get(ID) ?? (await this.#update((state) => state))
-    const folder = new BackupFolder(this.folder, series)
+    const folder = new BackupFolder(backupDirOf(this.#settings), series)
     const header = headerOfNow(clock, this.#assembly.workspace)
     const saved = await folder.save(header, store.snapshot(), this.#stopping.signal)
     await folder

@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { SECOND } from '../../common/clock.js'
+import { readableSize } from '../../common/text.js'
 import { type Room, roomIn, spareBytes } from '../../persistence/disk-room.js'
 
 export interface Disk extends Room {
@@ -43,4 +44,17 @@ export class Disks {
       else this.#known.delete(use)
     }
   }
+}
+
+/** Without the folder for backups, if that is on the disk of the data. */
+export function distinct(disks: Disk[]): Disk[] {
+  return disks.filter((disk, index) => index === 0 || disk.totalBytes !== disks[0]?.totalBytes)
+}
+
+export function lackOfRoom({ use, folder, freeBytes, totalBytes }: Disk, host: string): string {
+  const fix =
+    use === 'data'
+      ? 'Make room, move SIGNALBOX_BACKUP_DIR to another disk, or lower SIGNALBOX_TELEMETRY_DAYS'
+      : 'Make room, or lower SIGNALBOX_BACKUP_KEEP'
+  return `Only ${readableSize(freeBytes)} of ${readableSize(totalBytes)} is free in ${folder} on ${host}. ${fix}`
 }

@@ -11,7 +11,7 @@ import { scratchFolder } from '../support/folders.js'
 import { startRedis } from '../support/redis.js'
 import { eachStore, startTestServer } from '../support/server.js'
 import { smallDisk, smallDiskMissing } from '../support/small-disk.js'
-import { needs, restoreInto } from './support.js'
+import { alertWith, needs, restoreInto } from './support.js'
 
 /** An empty value is the default. */
 const NIGHTLY = { backupSchedule: '' }
@@ -99,7 +99,7 @@ t.test('a bad schedule stops the start', async (t) => {
     await t.rejects(startTestServer(t, { settings: { backupSchedule } }), /BACKUP_SCHEDULE.*cron line.*A good line/)
 })
 
-t.test('a failure is shown, and tried again in an hour', async (t) => {
+t.test('a failure is shown and raises an alert, and is tried again in an hour', async (t) => {
   const backupDir = join(scratchFolder(), 'in-the-way')
   writeFileSync(backupDir, '')
   const server = await startTestServer(t, { settings: { ...NIGHTLY, backupDir } })
@@ -109,8 +109,10 @@ t.test('a failure is shown, and tried again in an hour', async (t) => {
     ({ failure }) => failure,
   )
   t.match(failed, { last: null, nextAt: '2027-03-02T04:00', failure: { message: /in-the-way.*SIGNALBOX_BACKUP_DIR/ } })
+  t.match(await alertWith(server, 'firing'), { code: 'backup_failed', message: /in-the-way/ })
   rmSync(backupDir)
   t.equal((await backUpAt(server, failed.nextAt)).failure, null)
+  await alertWith(server, 'resolved')
 })
 
 t.test('none is made that would fill the disk, and the older ones stay', { skip: smallDiskMissing }, async (t) => {

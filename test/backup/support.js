@@ -6,6 +6,7 @@ import { openBackend } from '../../dist/persistence/open-store.js'
 import { linkToRedis, RedisBackend } from '../../dist/persistence/redis/redis-backend.js'
 import { restore } from '../../dist/server/restore/restore.js'
 import { resolveSettings } from '../../dist/server/settings/resolve.js'
+import { until } from '../router/commands/bench.js'
 import { FakeClock } from '../support/fake-clock.js'
 import { scratchFolder } from '../support/folders.js'
 import { TestLog } from '../support/log.js'
@@ -51,4 +52,13 @@ export async function entriesOf(pages) {
   const entries = []
   for await (const page of pages) entries.push(...page)
   return entries
+}
+
+/** Waits for the newest alert to have that status. */
+export async function alertWith(server, status) {
+  const [alert] = await until(
+    () => server.ok('GET', '/alerts'),
+    ([newest]) => newest?.status === status,
+  )
+  return alert
 }

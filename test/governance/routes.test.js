@@ -7,7 +7,7 @@ const PUBLIC = /^\/(health|ca\.pem|openapi\.json|auth\/.+|docs(\/.*)?|console(\/
 /** Not a GET, yet it changes nothing. */
 const HARMLESS = ['POST /auth/panel', 'POST /schedules/preview']
 /** Not even to be read but by an admin: they tell of accounts and rights, or hold everything. */
-const ADMINS_OWN = /^\/(users|audit|backups?|setup|nodes|refused-logins|workspace\/roles)(\/|$)/
+const ADMINS_OWN = /^\/(users|audit|backups?|doctor|setup|nodes|refused-logins|workspace\/roles)(\/|$)/
 /** Of what exists today, a viewer must be able to read these. */
 const READABLE = /^\/(devices|commands|batches|schedules|reactions|sessions|things|api\/things|workspace\/config)(\/|$)/
 /** All that an operator may change. */
