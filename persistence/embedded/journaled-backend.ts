@@ -47,6 +47,12 @@ const APPEND_FAILED = 'The journal cannot be written, so writes go straight to t
 const CHECKPOINT_FAILED = 'The journal cannot be moved into the database, and is kept'
 const EMPTY = Buffer.alloc(0)
 
+interface Composed {
+  updates: Updates
+  receipt: Receipt
+  isAppended: boolean
+}
+
 export interface Timing {
   clock?: Pick<Clock, 'after'>
   lazySyncSeconds?: number | undefined
@@ -165,7 +171,15 @@ export class JournaledBackend implements Backend, Stored {
   writeLazily(commits: readonly (readonly Write[])[]): Receipt | undefined {
     if (!this.#isUsable || this.#isComposing || this.#base.unmapping || this.#journal.bytes > MOST_BYTES)
       return undefined
-    const { updates, isAppended, receipt } = runAtOnce(this.#compose(commits, true))
+    try {
+      return this.#keepLazily(runAtOnce(this.#compose(commits, true)))
+    } catch {
+      // The database could not be read for a version check, which the `write` will report.
+      return undefined
+    }
+  }
+
+  #keepLazily({ updates, isAppended, receipt }: Composed): Receipt | undefined {
     if (updates.size === 0) return receipt
     if (!isAppended) return undefined
     this.#recent.add(updates)
@@ -214,10 +228,7 @@ export class JournaledBackend implements Backend, Stored {
     await this.#base.close()
   }
 
-  *#compose(
-    commits: readonly (readonly Write[])[],
-    mayAppend: boolean,
-  ): Sliced<{ updates: Updates; isAppended: boolean; receipt: Receipt }> {
+  *#compose(commits: readonly (readonly Write[])[], mayAppend: boolean): Sliced<Composed> {
     this.#isComposing = true
     try {
       const { updates, ...receipt } = yield* resolveCommits(commits, this)

@@ -1,14 +1,14 @@
-import { setImmediate as nextTurn } from 'node:timers/promises'
 import { DAY, HOUR, MINUTE } from '../../common/clock.js'
 import { timeKey, timeOfKey } from '../../common/ids.js'
 import { Slices } from '../../common/slices.js'
 import type { Entry, Span } from '../../persistence/backend.js'
-import { Change, retryOnConflict } from '../../persistence/change.js'
+import { Change, lazyChange, retryOnConflict } from '../../persistence/change.js'
 import { under } from '../../persistence/keys.js'
 import { timeSpan } from '../../persistence/listing.js'
 import type { Store } from '../../persistence/store.js'
 import { namesUnder, purge } from '../../persistence/sweep.js'
-import { deflateRows, inflateRows, type Rows, Totals } from './summaries.js'
+import { columnsIn, linesIn, packColumns } from './record-formats.js'
+import { type Contents, Totals } from './summaries.js'
 
 /**
  * `<shard>/<minute>/<writer>`, with a line for each device: a write of its own would cost a device that reports once a
@@ -16,34 +16,46 @@ import { deflateRows, inflateRows, type Rows, Totals } from './summaries.js'
  * came late are under the first minute of their hour.
  */
 const MINUTES = 'history-minute/'
-const SHARDS = 256
+/** A small fleet shares a few records, or each minute would touch a page of the database for each device. */
+const SPREADS = [
+  { mostDevices: 128, shards: 1, name: 'all' },
+  { mostDevices: 2048, shards: 16, name: 'few' },
+  { mostDevices: Infinity, shards: 256, name: '' },
+] as const
 /** `<device's uid>/<hour>` */
 const HOURS = 'history-hour/'
 /** `<device's uid>/<day>`, with a row for each hour whose minutes are no longer kept. */
 const DAYS = 'history-day/'
 const HOURS_A_TURN = 24
 
-type Line = [minute: number, json: string]
+type Line = [minute: number, contents: Contents]
 
-/** A device's rows in one record, and the time from which their minutes count. */
+export type Spread = (typeof SPREADS)[number]
+
+/** A device's summaries in one record, and the time from which their minutes count. */
 export interface Piece {
   key: string
   start: number
-  rows: Rows
+  contents: Contents
 }
 
-function shardOf(uid: string): string {
+export function spreadFor(devices: number): Spread {
+  return SPREADS.find(({ mostDevices }) => devices <= mostDevices) as Spread
+}
+
+function shardOf(uid: string, { shards, name }: Spread): string {
   let hash = 0
-  for (let index = 0; index < uid.length; index++) hash = (hash * 37 + uid.charCodeAt(index)) % SHARDS
-  return `${MINUTES}${hash}/`
+  for (let index = 0; index < uid.length; index++) hash = (hash * 37 + uid.charCodeAt(index)) % shards
+  return `${MINUTES}${name}${hash}/`
 }
 
-export function minuteKey(uid: string, start: number, writer: string): string {
-  return `${shardOf(uid)}${timeKey(start)}/${writer}`
+export function minuteKey(uid: string, spread: Spread, start: number, writer: string): string {
+  return `${shardOf(uid, spread)}${timeKey(start)}/${writer}`
 }
 
-export function lineOf(uid: string, rows: Rows): string {
-  return `\n${uid} ${JSON.stringify(rows)}`
+/** What tells a device's piece of a minute from all others, whether it is stored yet or not. */
+export function minuteIdOf({ key }: Pick<Piece, 'key'>): string {
+  return key.slice(key.indexOf('/', MINUTES.length))
 }
 
 function startOf(key: string): number {
@@ -72,7 +84,7 @@ export interface Cutoffs {
   hours: number
 }
 
-/** Telemetry history in the store. Minutes are packed into hours, which take about a tenth of the room. */
+/** Telemetry history in the store. Minutes are packed into hours, which take less room and are quicker to read. */
 export class HistoryRecords {
   readonly #store: Store
 
@@ -80,19 +92,23 @@ export class HistoryRecords {
     this.#store = store
   }
 
-  /** Those that are not packed yet. */
-  async minutes(uid: string, startTime: number, endTime: number): Promise<Piece[]> {
-    const pieces: Piece[] = []
-    for await (const page of this.#store.scan(timeSpan(shardOf(uid), { startTime: hourOf(startTime), endTime }))) {
-      for (const { key, value } of page) {
-        const at = value.indexOf(`\n${uid} `)
-        if (at === -1) continue
-        const end = value.indexOf('\n', at + 1)
-        const json = value.toString('utf8', at + uid.length + 2, end === -1 ? undefined : end)
-        pieces.push({ key, start: startOf(key), rows: JSON.parse(json) })
+  /** Those that are not packed yet, in a list for each shard. */
+  minutes(uid: string, startTime: number, endTime: number): Promise<Piece[][]> {
+    const read = async (spread: Spread): Promise<Piece[]> => {
+      const pieces: Piece[] = []
+      const span = timeSpan(shardOf(uid, spread), { startTime: hourOf(startTime), endTime })
+      for await (const page of this.#store.scan(span)) {
+        for (const { key, value } of page) {
+          const lines = value.includes(uid) ? [...linesIn(value)].filter(([other]) => other === uid) : []
+          const contents: Contents = (visit) => {
+            for (const [, line] of lines) line(visit)
+          }
+          if (lines.length > 0) pieces.push({ key, start: startOf(key), contents })
+        }
       }
+      return pieces
     }
-    return pieces
+    return Promise.all(SPREADS.map(read))
   }
 
   /** The packed minutes, oldest first. The first and the last may reach out of the range. */
@@ -159,7 +175,7 @@ export class HistoryRecords {
     const slices = new Slices()
     for await (const page of this.#store.scan(span)) {
       for (const { key, value } of page) {
-        yield { key, start: startOf(key), rows: inflateRows(value) }
+        yield { key, start: startOf(key), contents: columnsIn(value) }
         if (slices.isOver) await slices.next()
       }
     }
@@ -170,16 +186,17 @@ export class HistoryRecords {
     const store = this.#store
     const { entries, more } = await store.range({ ...hoursBefore(uid, cutoff), limit: HOURS_A_TURN })
     if (entries.length === 0) return false
-    const change = new Change()
+    // A sync for each device would take a small disk most of the hour.
+    const change = lazyChange()
     change.mayUseReserve = true
     const byDay = new Map<number, Totals>()
     for (const { key, value, version } of entries) {
-      const [start, rows] = [startOf(key), inflateRows(value)]
+      const [start, contents] = [startOf(key), columnsIn(value)]
       // In a zone that is off by half an hour, the two halves are of different hours, and perhaps days.
       for (const day of new Set([start, start + HOUR - MINUTE].map((time) => dayOf(hourStartOf(time))))) {
         const totals = byDay.get(day) ?? new Totals(Infinity)
         byDay.set(day, totals)
-        totals.add(rows, (minute) => {
+        totals.add(contents, (minute) => {
           const hour = hourStartOf(start + minute * MINUTE)
           return dayOf(hour) === day ? (hour - day) / MINUTE : undefined
         })
@@ -189,8 +206,8 @@ export class HistoryRecords {
     for (const [day, totals] of byDay) {
       const key = `${DAYS}${uid}/${timeKey(day)}`
       const stored = await store.get(key)
-      if (stored) totals.add(inflateRows(stored.value), (minute) => minute)
-      if (totals.size > 0) change.put(key, deflateRows(totals.rows()), stored?.version ?? 0)
+      if (stored) totals.add(columnsIn(stored.value), (minute) => minute)
+      if (totals.size > 0) change.put(key, packColumns(totals), stored?.version ?? 0)
     }
     await store.commit(change)
     return more
@@ -198,28 +215,32 @@ export class HistoryRecords {
 
   async #pack(entries: Entry[], cutoffFor: (uid: string) => number): Promise<void> {
     const change = new Change()
-    const byHour = new Map<string, Line[]>()
+    const slices = new Slices()
+    /** By the start of the hour, and then by device. */
+    const hours = new Map<number, Map<string, Line[]>>()
     for (const { key, value, version } of entries) {
       const start = startOf(key)
-      const hour = timeKey(hourOf(start))
-      for (const text of value.toString().split('\n').slice(1)) {
-        const uid = text.slice(0, text.indexOf(' '))
-        if (hourOf(start) + HOUR <= cutoffFor(uid)) continue
-        const line: Line = [(start % HOUR) / MINUTE, text.slice(uid.length + 1)]
-        const hourKey = `${HOURS}${uid}/${hour}`
-        if (!byHour.get(hourKey)?.push(line)) byHour.set(hourKey, [line])
+      const byDevice = hours.get(hourOf(start)) ?? new Map<string, Line[]>()
+      hours.set(hourOf(start), byDevice)
+      for (const [uid, contents] of linesIn(value)) {
+        const line: Line = [(start % HOUR) / MINUTE, contents]
+        if (!byDevice.get(uid)?.push(line)) byDevice.set(uid, [line])
       }
       change.remove(key, version)
+      if (slices.isOver) await slices.next()
     }
-    const packHour = async ([key, lines]: [string, Line[]]): Promise<void> => {
-      const hour = await this.#store.get(key)
-      const totals = new Totals()
-      if (hour) totals.add(inflateRows(hour.value), (minute) => minute)
-      for (const [minute, json] of lines) totals.add(JSON.parse(json), (further) => minute + further)
-      change.put(key, deflateRows(totals.rows()), hour?.version ?? 0)
+    for (const [hour, byDevice] of hours) {
+      const kept = [...byDevice].filter(([uid]) => hour + HOUR > cutoffFor(uid))
+      const keyOf = (uid: string): string => `${HOURS}${uid}/${timeKey(hour)}`
+      const earlier = await Promise.all(kept.map(([uid]) => this.#store.get(keyOf(uid))))
+      for (const [index, [uid, lines]] of kept.entries()) {
+        const [totals, stored] = [new Totals(), earlier[index]]
+        if (stored) totals.add(columnsIn(stored.value), (minute) => minute)
+        for (const [minute, contents] of lines) totals.add(contents, (further) => minute + further)
+        change.put(keyOf(uid), packColumns(totals), stored?.version ?? 0)
+        if (slices.isOver) await slices.next()
+      }
     }
-    for (const hours = [...byHour]; hours.length > 0; await nextTurn())
-      await Promise.all(hours.splice(-HOURS_A_TURN).map(packHour))
     await this.#store.commit(change)
   }
 }

@@ -1,26 +1,33 @@
-import { setImmediate as nextTurn } from 'node:timers/promises'
 import type { Device } from '../../access/principals.js'
 import { type Cancel, DAY, MINUTE } from '../../common/clock.js'
 import { KeyedMutex } from '../../common/keyed-mutex.js'
+import { Slices } from '../../common/slices.js'
 import { Change } from '../../persistence/change.js'
 import type { Runtime } from '../../runtime/runtime.js'
 import type { Activity } from '../devices/activity.js'
 import type { Reading } from '../readings/readings.js'
 import { eachNumber, MAX_ARRAY_FIELDS } from '../readings/values.js'
-import { hourOf, lineOf, minuteKey, type Piece } from './history-records.js'
-import { MAX_FIELDS, type Rows, rowOf, type Summary } from './summaries.js'
+import { hourOf, minuteKey, type Spread, spreadFor } from './history-records.js'
+import { MinuteRecord } from './record-formats.js'
+import { type Fields, finite, MAX_FIELDS, type Rows } from './summaries.js'
 
 const MAX_NAME_LENGTH = 200
 /** Bounds what an outage can leave in memory. */
 const MAX_UNSAVED_MINUTES = 15
-const DEVICES_A_TURN = 2000
 
 /** Of other minutes than the present one. With so many in memory, they are stored early. */
 const MAX_LATE_MINUTES = 50_000
 /** A list that reaches further back is a device's buffer, which it empties once it is acknowledged. */
 const BACKLOG_MS = 5 * MINUTE
+/** A whole fleet may empty its buffers, and whoever reads one device's should meet few of the others. */
+const BACKLOG_SPREAD = spreadFor(Infinity)
 
-type Fields = Map<string, Summary>
+/** A `Piece` that is only in memory, as it travels between nodes. */
+export interface UnsavedPiece {
+  key: string
+  start: number
+  rows: Rows
+}
 
 /** What this node has taken in one minute, by the device's uid. */
 interface Minute {
@@ -30,18 +37,28 @@ interface Minute {
   /** Readings with an earlier time of their own, by the start of their minute. */
   late: Map<string, Map<number, Fields>>
   lateCount: number
+  /** Fixed by the first attempt to store it, so that another has the same keys. */
+  spread?: Spread
 }
 
-function piecesOf({ start, writer, devices, late }: Minute, uid: string): Piece[] {
+/** A device's minutes, each with the start of its record and its distance from that. */
+function* linesOf({ start, devices, late }: Minute, uid: string): Generator<[number, number, Fields]> {
+  const fields = devices.get(uid)
+  if (fields?.size) yield [start, 0, fields]
+  for (const [time, earlier] of late.get(uid) ?? [])
+    if (earlier.size > 0) yield [hourOf(time), (time - hourOf(time)) / MINUTE, earlier]
+}
+
+function piecesOf(minute: Minute, uid: string): UnsavedPiece[] {
   const byStart = new Map<number, Rows>()
-  const add = (from: number, time: number, fields: Fields): void => {
-    const rows = byStart.get(from) ?? []
-    for (const [field, summary] of fields) rows.push([field, [rowOf((time - from) / MINUTE, summary)]])
-    if (rows.length > 0) byStart.set(from, rows)
+  for (const [start, distance, fields] of linesOf(minute, uid)) {
+    const rows = byStart.get(start) ?? []
+    for (const [field, { min, max, sum, count }] of fields)
+      rows.push([field, [[distance, min, max, finite(sum), count]]])
+    byStart.set(start, rows)
   }
-  add(start, start, devices.get(uid) ?? new Map())
-  for (const [time, fields] of late.get(uid) ?? []) add(hourOf(time), time, fields)
-  return Array.from(byStart, ([from, rows]) => ({ key: minuteKey(uid, from, writer), start: from, rows }))
+  const spread = minute.spread ?? spreadFor(0)
+  return Array.from(byStart, ([start, rows]) => ({ key: minuteKey(uid, spread, start, minute.writer), start, rows }))
 }
 
 function fieldsAt(minute: Minute, uid: string, time: number | undefined): Fields {
@@ -93,12 +110,12 @@ export class Recorder {
       current && now >= current.start && now < current.start + MINUTE && current.lateCount < MAX_LATE_MINUTES
     const open = isOpen ? current : this.#open(now)
     const isBacklog = readings.length > 1 && (readings[0]?.time ?? now) < now - BACKLOG_MS && !store.outage
-    const minute = isBacklog ? this.#blank(now) : open
+    const minute = isBacklog ? { ...this.#blank(now), spread: BACKLOG_SPREAD } : open
     for (const reading of readings) this.#add(device, fieldsAt(minute, device.uid, reading.time), reading)
     return isBacklog ? this.#saveMinute(minute).catch(() => this.#hold(minute)) : undefined
   }
 
-  unsaved(uid: string): Piece[] {
+  unsaved(uid: string): UnsavedPiece[] {
     return this.#unsaved.flatMap((minute) => piecesOf(minute, uid))
   }
 
@@ -188,12 +205,19 @@ export class Recorder {
   }
 
   async #saveMinute(minute: Minute): Promise<void> {
-    const records = new Map<string, string>()
-    let count = 0
+    const records = new Map<string, MinuteRecord>()
+    const slices = new Slices()
+    minute.spread ??= spreadFor(minute.devices.size)
     for (const uid of minute.devices.keys()) {
-      for (const { key, rows } of piecesOf(minute, uid)) records.set(key, (records.get(key) ?? '') + lineOf(uid, rows))
-      if (++count % DEVICES_A_TURN === 0) await nextTurn()
+      for (const [start, distance, fields] of linesOf(minute, uid)) {
+        const key = minuteKey(uid, minute.spread, start, minute.writer)
+        const record = records.get(key) ?? new MinuteRecord()
+        records.set(key, record)
+        record.add(uid, distance, fields)
+      }
+      if (slices.isOver) await slices.next()
     }
-    await Promise.all(Array.from(records, ([key, text]) => this.#runtime.store.commit(new Change().put(key, text))))
+    const { store } = this.#runtime
+    await Promise.all(Array.from(records, ([key, record]) => store.commit(new Change().put(key, record.bytes()))))
   }
 }

@@ -1,5 +1,3 @@
-import { deflateRawSync, inflateRawSync } from 'node:zlib'
-
 export const MAX_FIELDS = 100
 
 /** Some readings of one field. */
@@ -10,24 +8,27 @@ export interface Summary {
   count: number
 }
 
-/** `minute` counts from the start of its record. A single reading needs no more than its value. */
+export type Fields = Map<string, Summary>
+
+/** Visits some of a device's summaries, whose minutes count from the start of their record. Each is valid only during its visit. */
+export type Contents = (visit: (field: string, minute: number, summary: Summary) => void) => void
+
+/** A single reading needs no more than its value. */
 type Row = [minute: number, value: number] | [minute: number, min: number, max: number, sum: number, count: number]
 
-/** What is stored of one device: a minute as this JSON, and an hour or a day deflated. */
+/** Contents as JSON: between nodes, and in the records of format 2. */
 export type Rows = [field: string, rows: Row[]][]
 
-export function rowOf(minute: number, { min, max, sum, count }: Summary): Row {
-  // JSON has no infinity.
-  const finiteSum = Math.max(Math.min(sum, Number.MAX_VALUE), -Number.MAX_VALUE)
-  return count === 1 ? [minute, min] : [minute, min, max, finiteSum, count]
+/** JSON has no infinity, and two infinite sums could add up to no number. */
+export function finite(sum: number): number {
+  return Math.max(Math.min(sum, Number.MAX_VALUE), -Number.MAX_VALUE)
 }
 
-export function deflateRows(rows: Rows): Buffer {
-  return deflateRawSync(JSON.stringify(rows), { level: 1 })
-}
-
-export function inflateRows(bytes: Buffer): Rows {
-  return JSON.parse(inflateRawSync(bytes).toString())
+export function contentsOf(fields: Rows): Contents {
+  return (visit) => {
+    for (const [field, rows] of fields)
+      for (const [minute, min, max = min, sum = min, count = 1] of rows) visit(field, minute, { min, max, sum, count })
+  }
 }
 
 /** Adds up summaries by field and by step, for the first `mostFields` fields that it is given. */
@@ -40,30 +41,27 @@ export class Totals {
     this.#mostFields = mostFields
   }
 
-  /** `stepOf` gives the step of a row's minute, or `undefined` to leave the row out. */
-  add(fields: Rows, stepOf: (minute: number) => number | undefined): void {
-    for (const [field, rows] of fields) {
-      const steps = this.byField.get(field) ?? new Map<number, Summary>()
-      if (steps.size === 0 && this.byField.size >= this.#mostFields) continue
-      for (const [minute, min, max = min, sum = min, count = 1] of rows) {
-        const step = stepOf(minute)
-        if (step === undefined) continue
-        const total = steps.get(step)
-        if (total) {
-          total.min = Math.min(total.min, min)
-          total.max = Math.max(total.max, max)
-          total.sum += sum
-          total.count += count
-        } else {
-          steps.set(step, { min, max, sum, count })
-          this.size++
-        }
+  /** `stepOf` gives the step of a summary's minute, or `undefined` to leave it out. */
+  add(contents: Contents, stepOf: (minute: number, field: string) => number | undefined): void {
+    contents((field, minute, { min, max, sum, count }) => {
+      const step = stepOf(minute, field)
+      if (step === undefined) return
+      let steps = this.byField.get(field)
+      if (!steps) {
+        if (this.byField.size >= this.#mostFields) return
+        steps = new Map()
+        this.byField.set(field, steps)
       }
-      if (steps.size > 0) this.byField.set(field, steps)
-    }
-  }
-
-  rows(): Rows {
-    return Array.from(this.byField, ([field, steps]) => [field, Array.from(steps, (step) => rowOf(...step))])
+      const total = steps.get(step)
+      if (total) {
+        total.min = Math.min(total.min, min)
+        total.max = Math.max(total.max, max)
+        total.sum += sum
+        total.count += count
+      } else {
+        steps.set(step, { min, max, sum, count })
+        this.size++
+      }
+    })
   }
 }

@@ -9,11 +9,11 @@ import type { Runtime } from '../../runtime/runtime.js'
 import type { Activity } from '../devices/activity.js'
 import type { Reading } from '../readings/readings.js'
 import type { Shadows } from '../shadows/shadows.js'
-import { type Cutoffs, HistoryRecords, hourOf, type Piece } from './history-records.js'
+import { type Cutoffs, HistoryRecords, hourOf, minuteIdOf, type Piece } from './history-records.js'
 import type { Outages } from './outages.js'
-import { Recorder } from './recorder.js'
+import { Recorder, type UnsavedPiece } from './recorder.js'
 import { Calendar, NOMINAL_MS, type Step } from './steps.js'
-import { type Summary, Totals } from './summaries.js'
+import { contentsOf, type Summary, Totals } from './summaries.js'
 
 /** In all series of one reply. */
 export const MAX_POINTS = 100_000
@@ -61,11 +61,11 @@ function pointOf(time: string, { min, max, sum, count }: Summary): Point {
   return { time, min, mean, max, count }
 }
 
-function firstTimeOf({ start, rows }: Piece, from: number): number {
+function firstTimeOf({ start, contents }: Piece, from: number): number {
   let first = Infinity
-  for (const [, minutes] of rows)
-    for (const [minute] of minutes)
-      if (start + minute * MINUTE >= from) first = Math.min(first, start + minute * MINUTE)
+  contents((_field, minute) => {
+    if (start + minute * MINUTE >= from) first = Math.min(first, start + minute * MINUTE)
+  })
   return first
 }
 
@@ -94,7 +94,7 @@ export class TelemetryHistory {
   readonly #parts: Parts
   readonly #records: HistoryRecords
   readonly #recorder: Recorder
-  readonly #unsaved: NodeQuery<string, Piece[]>
+  readonly #unsaved: NodeQuery<string, UnsavedPiece[]>
 
   constructor(parts: Parts) {
     this.#parts = parts
@@ -164,9 +164,12 @@ export class TelemetryHistory {
 
   async #read(uid: string, query: HistoryQuery): Promise<Series> {
     const { fields, from, to, points, step } = query
-    const unsaved = (await this.#unsaved.ask(uid)).flat().filter(({ start }) => start >= hourOf(from) && start <= to)
+    const unsaved = (await this.#unsaved.ask(uid))
+      .flat()
+      .filter(({ start }) => start >= hourOf(from) && start <= to)
+      .map(({ rows, ...piece }) => ({ ...piece, contents: contentsOf(rows) }))
     const stored = await this.#records.minutes(uid, from, to)
-    const minutes = [...new Map([...unsaved, ...stored].map((piece) => [piece.key, piece])).values()]
+    const minutes = [...new Map([...unsaved, ...stored.flat()].map((piece) => [minuteIdOf(piece), piece])).values()]
     const hours = this.#records.hours(uid, from, to)
     const { value: firstHour } = await hours.next()
     const days = step === 'minute' ? undefined : this.#records.days(uid, from, to)
@@ -177,17 +180,18 @@ export class TelemetryHistory {
     const { stepMs, startOf } = stepsOf(query, earliest, firstDay ? HOUR : MINUTE)
 
     const totals = new Totals()
+    const wanted = fields && new Set(fields)
     const add = (piece: Piece): void => {
-      totals.add(fields ? piece.rows.filter(([field]) => fields.includes(field)) : piece.rows, (minute) => {
+      totals.add(piece.contents, (minute, field) => {
         const time = piece.start + minute * MINUTE
-        return time >= from && time <= to ? startOf(time) : undefined
+        return time >= from && time <= to && (!wanted || wanted.has(field)) ? startOf(time) : undefined
       })
       if (totals.size > MAX_POINTS) refuse(`That is over ${MAX_POINTS} points in all`, step, 'fewer "fields"')
     }
     for (const piece of firsts) add(piece)
     for (const pieces of [days ?? [], hours]) for await (const piece of pieces) add(piece)
     // What the sweep has moved meanwhile was counted twice.
-    for (const piece of [stored[0], stored.at(-1), firstHour])
+    for (const piece of [...stored.flatMap((shard) => [shard[0], shard.at(-1)]), firstHour])
       if (piece && !(await this.#records.has(piece))) throw new VersionConflict()
     for (const steps of totals.byField.values())
       if (steps.size > points) refuse(`That is ${steps.size} points for a field`, step, 'more "points"')
