@@ -3,6 +3,7 @@ import { parseArgs } from 'node:util'
 import { scoped } from './brokers.js'
 import { cluster } from './cluster.js'
 import { described } from './described.js'
+import { disk, packing } from './disk.js'
 import { fleet } from './fleet.js'
 import { floor } from './floor.js'
 import { growth, soak } from './long-runs.js'
@@ -10,7 +11,20 @@ import { schedules } from './schedules.js'
 import { history, telemetry } from './telemetry.js'
 import { throughput } from './throughput.js'
 
-const SECTIONS = { telemetry, throughput, schedules, fleet, floor, history, described, cluster, growth, soak }
+const SECTIONS = {
+  telemetry,
+  throughput,
+  schedules,
+  fleet,
+  floor,
+  history,
+  disk,
+  packing,
+  described,
+  cluster,
+  growth,
+  soak,
+}
 const USAGE = `npm run bench -- [${Object.keys(SECTIONS).join(' | ')}]… [--store embedded | redis] [--only <part of a workload's name>]`
 
 const { values, positionals } = parseArgs({

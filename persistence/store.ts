@@ -50,6 +50,7 @@ export class Store extends StoreReader {
   #cancelUnhurried: Cancel | undefined
   #isFull = false
   #flushing = false
+  #isCompleting = false
   readonly #timer = new FlushTimer(() => this.#flush())
   #outage: Refusal | undefined
   #cancelProbe: Cancel | undefined
@@ -117,8 +118,18 @@ export class Store extends StoreReader {
 
   /** Waits for the change to be stored, but no longer than until the store fails; it is then stored later. */
   async commitOrDefer(change: Change): Promise<void> {
+    if (change.isLazy) return this.unlessFailing(this.commitWhenAble(change).catch(ignore))
     this.commitInBackground(change)
     await this.settled()
+  }
+
+  /** Resolves with `work`, which must not reject, or as soon as there is an outage. */
+  unlessFailing(work: Promise<unknown>): Promise<void> {
+    if (this.#outage) return Promise.resolve()
+    return new Promise((resolve) => {
+      const stop = this.failed.listen(resolve)
+      void work.then(stop).then(resolve)
+    })
   }
 
   /** Runs work that a full store must not stop, such as a deletion. All that it commits or sets off may use the reserve. */
@@ -134,10 +145,14 @@ export class Store extends StoreReader {
 
   /** Like `settled`, for some of the earlier commits alone. So it waits for no sync that they do not need. */
   async settledFor(isAwaited: (change: Change) => boolean): Promise<void> {
+    if (this.#isCompleting || this.#outage) return this.settled()
     const ends: Promise<void>[] = []
     for (const line of [this.#beingWritten, this.#waiting, this.#unhurried])
-      for (const { change } of line) if (isAwaited(change)) ends.push(new Promise((end) => change.afterCommit(end)))
-    if (ends.length > 0) await Promise.race([Promise.all(ends), this.settled()])
+      for (const { change } of line)
+        if (isAwaited(change)) ends.push(new Promise((end) => change.afterCommit(end).onFailure(end)))
+    if (ends.length === 0) return
+    this.#hurry()
+    await this.unlessFailing(Promise.all(ends))
   }
 
   /** Tries a write, so that `outage` is true of now and not of the last time that anything was stored. */
@@ -266,7 +281,9 @@ export class Store extends StoreReader {
     const completing = this.#complete(batch, receipt)
     // Later commits wait for a batch that has to be completed in slices, so that effects keep their order.
     const isLong = batch.some(({ change }) => change.effects.length > EFFECTS_A_STEP)
+    this.#isCompleting = isLong
     if (isLong) await runSliced(completing)
+    this.#isCompleting = false
     this.#flushing = false
     this.#scheduleFlush()
     if (!isLong) completing.next()

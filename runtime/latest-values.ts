@@ -26,6 +26,14 @@ export class LatestValues<Value> extends View<Value> {
     this.#isPerDevice = scope === 'per device'
   }
 
+  override start(): Promise<void> {
+    // What has given up on a save must not stand for it once the outage is over.
+    this.runtime.store.failed.listen(() => {
+      this.#awaited = undefined
+    })
+    return super.start()
+  }
+
   override async load(): Promise<void> {
     await this.saved()
     await super.load()
@@ -47,18 +55,10 @@ export class LatestValues<Value> extends View<Value> {
   /** Resolves once all that was set is stored, or the store has failed. */
   saved(): Promise<void> {
     const { store } = this.runtime
-    if (store.outage) return Promise.resolve()
     const save = this.#nextSave ?? this.#saving
-    if (this.#awaited?.save === save) return this.#awaited.ended
-    const ended = new Promise<void>((resolve) => {
-      const stop = store.failed.listen(() => {
-        this.#awaited = undefined
-        resolve()
-      })
-      save.then(resolve).then(stop)
-    })
-    this.#awaited = { save, ended }
-    return ended
+    if (store.outage) return Promise.resolve()
+    if (this.#awaited?.save !== save) this.#awaited = { save, ended: store.unlessFailing(save) }
+    return this.#awaited.ended
   }
 
   /** This node's own value, if one is on its way, comes later in the order. */

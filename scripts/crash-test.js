@@ -1,13 +1,17 @@
 import { parseArgs } from 'node:util'
 import { bundleServer } from '../test/faults/crash/bundle.js'
 import { CrashRun } from '../test/faults/crash/crash-run.js'
+import { cutWhileQuiet } from '../test/faults/crash/meter.js'
 import { VolatileDisk } from '../test/faults/crash/volatile-disk.js'
+import { seededRandom } from '../test/faults/random.js'
 import { startRedis } from '../test/support/redis.js'
+import { serverProcess } from '../test/support/server-process.js'
 
 const STORES = { embedded: 'Embedded', redis: 'Redis' }
 const USAGE = `Usage: npm run crash-test -- [--rounds <for each store>] [--seed <n>] [--store embedded|redis] [--timed-only] [--no-bundle]
        npm run crash-test -- --power-cuts [--no-sync] [--rounds <n>] [--seed <n>] [--no-bundle]`
 const SHOWN_FAULTS = 20
+const LAZY_SYNC_SECONDS = 2
 const COLUMNS = {
   qos1: 'QoS 1',
   qos2: 'QoS 2',
@@ -62,6 +66,19 @@ async function playRound(run, round, rounds) {
   if (round === Math.ceil(rounds / 2)) await run.backUpAndRestore({ resume: false })
 }
 
+/** Under load, the syncs of what is acknowledged take all else along. So a fifth as many cuts come with no such load. */
+async function cutQuietly(scope, { rounds, seed }, bundle, say) {
+  const server = serverProcess(scope, { lazySyncSeconds: LAZY_SYNC_SECONDS })
+  const [disk, random] = [new VolatileDisk(), seededRandom(seed)]
+  const losses = []
+  while (losses.length < rounds / 5)
+    losses.push(await cutWhileQuiet(server, { disk, random, bundle, ms: 2000 + random.below(3000) }))
+  say(
+    `${losses.length} cuts with only QoS 0 lost at most ${Math.max(...losses)} ms, of the ${LAZY_SYNC_SECONDS} s allowed`,
+  )
+  return losses.filter((ms) => ms > LAZY_SYNC_SECONDS * 1000).map((ms) => `lost: the readings of ${ms} ms`)
+}
+
 async function crashOn(store, { rounds, seed, cutsPower, skipsSyncs, isTimedOnly }, bundle) {
   const cleanups = []
   const scope = { teardown: (cleanup) => cleanups.unshift(cleanup) }
@@ -87,6 +104,7 @@ async function crashOn(store, { rounds, seed, cutsPower, skipsSyncs, isTimedOnly
     }
     say('closing the accounts')
     await run.finish()
+    if (cutsPower && !skipsSyncs) run.faults.push(...(await cutQuietly(scope, { rounds, seed }, bundle, say)))
   } catch (error) {
     run.faults.push(`the run broke off: ${error.message}`)
     say(error.stack)

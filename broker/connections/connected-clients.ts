@@ -3,7 +3,7 @@ import { Refusal } from '../../common/errors.js'
 import { heapHasRoom, noMemory } from '../../common/heap.js'
 import type { KeyedMutex } from '../../common/keyed-mutex.js'
 import { quote } from '../../common/text.js'
-import { type Change, lazyChange } from '../../persistence/change.js'
+import { lazyChange } from '../../persistence/change.js'
 import { confirmAuthority } from '../../runtime/nodes.js'
 import type { Runtime } from '../../runtime/runtime.js'
 import {
@@ -180,16 +180,10 @@ export class ConnectedClients {
     connectionRecords.open(change, info, will, count)
     // Until it is stored, another node could let a second client in with the same id.
     if (this.otherNodes) await store.commit(change).catch(() => connection.close('SERVER_ERROR'))
-    else if (isPromised || store.isBehind) await store.commitOrDefer(change)
-    else await this.#record(change)
+    else if (isPromised || change.isLazy || store.isBehind) await store.commitOrDefer(change)
+    // Only its event needs a sync, for a subscriber's queue.
+    else store.commitInBackground(change)
     return client
-  }
-
-  /** If the login's event must be queued for a subscriber, it does not wait for that. */
-  async #record(change: Change): Promise<void> {
-    const { store } = this.#parts.runtime
-    store.commitInBackground(change)
-    if (change.isLazy) await store.settledFor((each) => each === change)
   }
 
   /** Resolves once all is stored that a client id's connections have left. */

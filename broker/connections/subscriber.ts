@@ -85,8 +85,9 @@ export class Subscriber {
     return this.#inTurn(async () => {
       const { runtime, subscriptions, unsubscribed } = this.#parts
       const { session, info } = this.#client
-      const change = lazyChange(info.clientId)
-      change.isLazy = !session.queue
+      // Not lazy, so that messages which are on their way come before the UNSUBACK.
+      const change = new Change()
+      change.source = info.clientId
       if (session.queue && runtime.store.outage) throw runtime.store.outage
       const existed = filters.map((filter) => subscriptions.remove(change, session, filter))
       if (!this.#client.admission.isConfined) unsubscribed.emit(change, info, filters)

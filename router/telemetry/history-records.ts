@@ -7,8 +7,8 @@ import { under } from '../../persistence/keys.js'
 import { timeSpan } from '../../persistence/listing.js'
 import type { Store } from '../../persistence/store.js'
 import { namesUnder, purge } from '../../persistence/sweep.js'
-import { columnsIn, linesIn, packColumns } from './record-formats.js'
-import { type Contents, Totals } from './summaries.js'
+import { Columns, columnsIn, linesIn } from './record-formats.js'
+import { type Contents, MAX_FIELDS } from './summaries.js'
 
 /**
  * `<shard>/<minute>/<writer>`, with a line for each device: a write of its own would cost a device that reports once a
@@ -189,12 +189,12 @@ export class HistoryRecords {
     // A sync for each device would take a small disk most of the hour.
     const change = lazyChange()
     change.mayUseReserve = true
-    const byDay = new Map<number, Totals>()
+    const byDay = new Map<number, Columns>()
     for (const { key, value, version } of entries) {
       const [start, contents] = [startOf(key), columnsIn(value)]
       // In a zone that is off by half an hour, the two halves are of different hours, and perhaps days.
       for (const day of new Set([start, start + HOUR - MINUTE].map((time) => dayOf(hourStartOf(time))))) {
-        const totals = byDay.get(day) ?? new Totals(Infinity)
+        const totals = byDay.get(day) ?? new Columns(DAY / MINUTE, Infinity)
         byDay.set(day, totals)
         totals.add(contents, (minute) => {
           const hour = hourStartOf(start + minute * MINUTE)
@@ -207,7 +207,7 @@ export class HistoryRecords {
       const key = `${DAYS}${uid}/${timeKey(day)}`
       const stored = await store.get(key)
       if (stored) totals.add(columnsIn(stored.value), (minute) => minute)
-      if (totals.size > 0) change.put(key, packColumns(totals), stored?.version ?? 0)
+      if (!totals.isEmpty) change.put(key, totals.bytes(), stored?.version ?? 0)
     }
     await store.commit(change)
     return more
@@ -234,10 +234,10 @@ export class HistoryRecords {
       const keyOf = (uid: string): string => `${HOURS}${uid}/${timeKey(hour)}`
       const earlier = await Promise.all(kept.map(([uid]) => this.#store.get(keyOf(uid))))
       for (const [index, [uid, lines]] of kept.entries()) {
-        const [totals, stored] = [new Totals(), earlier[index]]
+        const [totals, stored] = [new Columns(HOUR / MINUTE, MAX_FIELDS), earlier[index]]
         if (stored) totals.add(columnsIn(stored.value), (minute) => minute)
         for (const [minute, contents] of lines) totals.add(contents, (further) => minute + further)
-        change.put(keyOf(uid), packColumns(totals), stored?.version ?? 0)
+        change.put(keyOf(uid), totals.bytes(), stored?.version ?? 0)
         if (slices.isOver) await slices.next()
       }
     }

@@ -25,10 +25,14 @@ function baseOf(previous: number, power: number): number {
 }
 
 function fits({ min, max, sum, count }: Summary, power: number): boolean {
-  const [low, high, total] = [Math.round(min * power), Math.round(max * power), Math.round(sum * power)]
-  const largest = Math.max(-low, high)
-  if (low / power !== min || high / power !== max || !(largest * count < LARGEST)) return false
-  return count === 1 || (total >= low * count && Math.abs(sum * power - total) <= largest * count * SUM_NOISE)
+  const low = Math.round(min * power)
+  if (low / power !== min) return false
+  if (count === 1) return Math.abs(low) < LARGEST
+  const high = Math.round(max * power)
+  const total = Math.round(sum * power)
+  const scale = Math.max(-low, high) * count
+  if (high / power !== max || scale >= LARGEST || total < low * count) return false
+  return Math.abs(sum * power - total) <= scale * SUM_NOISE
 }
 
 export class RowWriter {
@@ -45,7 +49,7 @@ export class RowWriter {
   whole(number: number): void {
     this.#reserve(8)
     let rest = number
-    for (; rest >= 128; rest = Math.floor(rest / 128)) this.#bytes[this.length++] = 128 + (rest % 128)
+    for (; rest >= 128; rest = Math.floor(rest / 128)) this.#bytes[this.length++] = 128 | (rest & 127)
     this.#bytes[this.length++] = rest
   }
 
@@ -136,10 +140,11 @@ export class RowReader {
 
   rows(isColumn: boolean, visit: VisitRow): void {
     const summary = { min: 0, max: 0, sum: 0, count: 1 }
-    let [place, previous] = [-1, 0]
+    let place = -1
+    let previous = 0
     for (let left = this.whole(); left > 0; left--) {
       const head = this.whole()
-      const flags = head % FLAGS
+      const flags = head & (FLAGS - 1)
       place = flags & HAS_PLACE ? this.whole() : place + 1
       const count = flags & HAS_SEVERAL ? this.whole() : 1
       const power = POWERS[flags & DOUBLES]
@@ -150,7 +155,7 @@ export class RowReader {
         summary.sum = count > 1 ? this.#double() : summary.min
       } else {
         const signed = (head - flags) / FLAGS
-        const low = baseOf(previous, power) + (signed % 2 === 0 ? signed / 2 : -(signed + 1) / 2)
+        const low = baseOf(previous, power) + (signed & 1 ? -(signed + 1) / 2 : signed / 2)
         summary.min = low / power
         summary.max = count > 1 ? (low + this.whole()) / power : summary.min
         summary.sum = count > 1 ? (low * count + this.whole()) / power : summary.min

@@ -31,15 +31,10 @@ export function contentsOf(fields: Rows): Contents {
   }
 }
 
-/** Adds up summaries by field and by step, for the first `mostFields` fields that it is given. */
+/** Adds up summaries by field and by step, for the first `MAX_FIELDS` fields that it is given. */
 export class Totals {
   readonly byField = new Map<string, Map<number, Summary>>()
   size = 0
-  readonly #mostFields: number
-
-  constructor(mostFields = MAX_FIELDS) {
-    this.#mostFields = mostFields
-  }
 
   /** `stepOf` gives the step of a summary's minute, or `undefined` to leave it out. */
   add(contents: Contents, stepOf: (minute: number, field: string) => number | undefined): void {
@@ -48,7 +43,7 @@ export class Totals {
       if (step === undefined) return
       let steps = this.byField.get(field)
       if (!steps) {
-        if (this.byField.size >= this.#mostFields) return
+        if (this.byField.size >= MAX_FIELDS) return
         steps = new Map()
         this.byField.set(field, steps)
       }

@@ -4,10 +4,12 @@ import t from 'tap'
 import { scratchFolder } from '../support/folders.js'
 import { redisMissing, startRedis } from '../support/redis.js'
 import { eachStore } from '../support/server.js'
-import { startServerProcess } from '../support/server-process.js'
+import { serverProcess, startServerProcess } from '../support/server-process.js'
 import { bundleServer } from './crash/bundle.js'
 import { CrashRun } from './crash/crash-run.js'
+import { cutWhileQuiet } from './crash/meter.js'
 import { powerCutsMissing, VolatileDisk } from './crash/volatile-disk.js'
+import { seededRandom } from './random.js'
 
 const bundle = await bundleServer()
 
@@ -41,6 +43,23 @@ t.test('the accounts hold through power cuts', { skip: powerCutsMissing }, (t) =
   survives(t, { disk: new VolatileDisk() }),
 )
 
+t.test(
+  'a power cut takes only the last seconds of what was never acknowledged',
+  { skip: powerCutsMissing },
+  async (t) => {
+    const cut = (lazySyncSeconds) =>
+      cutWhileQuiet(serverProcess(t, { lazySyncSeconds }), {
+        disk: new VolatileDisk(),
+        random: seededRandom(7),
+        bundle,
+        ms: 3000,
+      })
+    const [soon, never] = await Promise.all([cut(2), cut(3600)])
+    t.ok(soon <= 2000, `lost the last ${soon} ms`)
+    t.ok(never > 2000, `with no sync due, lost the last ${never} ms`)
+  },
+)
+
 t.test('with syncing off, a power cut loses what was acknowledged', { skip: powerCutsMissing }, async (t) => {
   const disk = new VolatileDisk()
   const run = new CrashRun(t, { seed: 7, disk })
@@ -48,7 +67,7 @@ t.test('with syncing off, a power cut loses what was acknowledged', { skip: powe
   await run.stopSyncing()
   await run.loadAndKill({ until: someOfEach })
   await run.restartAndCheck()
-  showsLosses(t, run, ['retained', 'shadow', '/schedules/', '/devices/', 'command', 'reaction'])
+  showsLosses(t, run, ['retained', 'shadow', '/schedules/', '/devices/', 'command', 'reaction', 'reading'])
 })
 
 t.test('the accounts show each kind of loss when the data is put back to an earlier state', async (t) => {

@@ -9,9 +9,11 @@ import { readJournal } from '../../dist/persistence/embedded/journal-reader.js'
 import { JournaledBackend } from '../../dist/persistence/embedded/journaled-backend.js'
 import { EVERYTHING, under } from '../../dist/persistence/keys.js'
 import { seededRandom } from '../faults/random.js'
+import { FakeClock } from '../support/fake-clock.js'
 import { scratchFolder } from '../support/folders.js'
 import { TestLog } from '../support/log.js'
 import { smallDisk, smallDiskMissing } from '../support/small-disk.js'
+import { watchSyncs } from '../support/syncs.js'
 
 const log = new TestLog()
 const open = (folder) => JournaledBackend.open(folder, log)
@@ -76,7 +78,8 @@ t.test(
       // A batch of very many keys takes a way of its own.
       if (round % 100 === 78)
         commits.push(Array.from({ length: 6000 }, (_, n) => ({ key: `b/${n}`, value: `${round}` })))
-      await compare(`write ${round}`, async (backend) => JSON.stringify(await backend.write(commits)))
+      const write = (backend) => (round % 3 === 1 && backend.writeLazily?.(commits)) || backend.write(commits)
+      await compare(`write ${round}`, async (backend) => JSON.stringify(await write(backend)))
       const [from, to] = [key(), key()].sort()
       const span = random.pick([{ from, to }, under('a/'), under('a'), EVERYTHING])
       const offset = round % 100 === 99 ? 1100 : random.pick([0, 0, 7])
@@ -189,6 +192,67 @@ t.test('the end of one file is missed if the other goes on, and so is a database
   await contentsOf(backend)
   await put(backend, 'd', 'd')
   await t.rejects(open(withOldDatabase()), /data.mdb is damaged: it is older than its journal/)
+})
+
+const putLazily = (backend, key) => backend.writeLazily([new Change().put(key, key).writes])
+const keysIn = async (folder) => (await contentsIn(folder)).replace(/ .*/g, '').split('\n')
+
+/** A crash copy in which the write of a key is wiped out. */
+function withHole(folder, key) {
+  const copy = crashCopy(folder)
+  for (const file of [0, 1].map((n) => join(copy, `store/journal-${n}`))) {
+    const bytes = readFileSync(file)
+    const at = bytes.indexOf(key + key)
+    if (at !== -1) writeFileSync(file, bytes.fill(0, at - 36, at + 2 * key.length))
+  }
+  return copy
+}
+
+async function openWithLazyWrites(t) {
+  const [folder, clock] = [scratchFolder(), new FakeClock()]
+  const backend = await JournaledBackend.open(folder, log, { clock, lazySyncSeconds: 30 })
+  t.teardown(() => backend.close())
+  await put(backend, 'a', 'a')
+  const syncs = watchSyncs(t)
+  for (const key of ['b', 'c', 'd']) putLazily(backend, key)
+  return { folder, clock, backend, syncs }
+}
+
+t.test('a hole among lazy writes is what a power cut leaves, and is damage once they have been synced', async (t) => {
+  const { folder, backend } = await openWithLazyWrites(t)
+  t.same(await keysIn(crashCopy(folder)), ['a', 'b', 'c', 'd'])
+  t.same(await keysIn(withHole(folder, 'c')), ['a', 'b'])
+  await t.rejects(open(withHole(folder, 'a')), /is damaged/)
+  await put(backend, 'e', 'e')
+  for (const key of ['c', 'e']) await t.rejects(open(withHole(folder, key)), /is damaged/)
+})
+
+t.test('lazy writes go on during a checkpoint, and may outlast the end of the file before theirs', async (t) => {
+  const { folder, backend, syncs } = await openWithLazyWrites(t)
+  syncs.stall()
+  const [begun, snapshot] = [syncs.next(), contentsOf(backend)]
+  await begun
+  putLazily(backend, 'e')
+  t.same(await keysIn(crashCopy(folder)), ['a', 'b', 'c', 'd', 'e'])
+  t.same(await keysIn(withHole(folder, 'd')), ['a', 'b', 'c'])
+  t.equal(await contentsIn(crashCopy(folder), EmbeddedBackend), '', 'the database waits for the sync')
+  syncs.release()
+  await snapshot
+  t.match(await contentsOf(backend), /^e 4 /m)
+})
+
+t.test('lazy writes are synced within their time, and moved to the database if that fails', async (t) => {
+  const { folder, clock, backend, syncs } = await openWithLazyWrites(t)
+  await clock.advance(25_000)
+  putLazily(backend, 'e')
+  t.equal(syncs.count, 0)
+  syncs.failsNext = true
+  await clock.advance(4000)
+  t.equal(syncs.count, 1)
+  await log.seen(/journal cannot be written.*EIO/)
+  t.equal(putLazily(backend, 'f'), undefined)
+  await put(backend, 'g', 'g')
+  t.match(await contentsIn(crashCopy(folder), EmbeddedBackend), /^a.*\nb.*\nc.*\nd.*\ne.*\ng.*$/)
 })
 
 t.test('when something else fills the disk, nothing in the journal is lost', { skip: smallDiskMissing }, async (t) => {

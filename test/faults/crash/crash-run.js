@@ -3,6 +3,7 @@ import { serverProcess } from '../../support/server-process.js'
 import { seededRandom } from '../random.js'
 import { Commands } from './commands.js'
 import { Messages } from './messages.js'
+import { Meter } from './meter.js'
 import { Requests } from './requests.js'
 import { restoreFrom, saveBackup } from './restore.js'
 import { TimedCommands } from './timed-commands.js'
@@ -42,7 +43,12 @@ export class CrashRun {
     this.server = serverProcess(t, { ...SETTINGS, ...settings })
     this.#disk = disk
     this.#random = seededRandom(seed)
-    const others = [new Messages(this.#random.fork()), new Requests(), new Commands(this.#random.fork())]
+    const others = [
+      new Messages(this.#random.fork()),
+      new Requests(),
+      new Commands(this.#random.fork()),
+      new Meter({ needsSync: disk !== undefined }),
+    ]
     this.#workloads = [...(isTimedOnly ? [] : others), new TimedCommands(this.#random.fork())]
   }
 
@@ -83,7 +89,7 @@ export class CrashRun {
 
   async kill() {
     await this.server.kill()
-    this.#disk?.cutPower(this.server)
+    this.#disk?.cutPower(this.server, this.#random.below(2) === 0 ? this.#random : undefined)
   }
 
   /** Restarts with the store's syncs left out. What `begin` has set up is on the disk by then. */

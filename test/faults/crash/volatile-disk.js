@@ -7,12 +7,13 @@ import { programMissing } from '../../support/programs.js'
 
 const HEADER_BYTES = 32
 const SYNCED = 1
+const SECTOR_BYTES = 512
 
 export const powerCutsMissing = process.platform === 'linux' ? programMissing('gcc') : 'needs Linux'
 
 const folderOf = ({ settings }) => join(realpathSync(settings.dataDir), 'store')
 
-/** A disk under the embedded store that forgets, at a power cut, all that was not synced. */
+/** A disk under the embedded store that forgets, at a power cut, what was not synced. */
 export class VolatileDisk {
   /** Whether the next server leaves out its syncs. */
   skipsSyncs = false
@@ -34,11 +35,18 @@ export class VolatileDisk {
     }
   }
 
-  /** Puts the files of a server that has been killed back to what had been synced. */
-  cutPower(server) {
-    const lost = readdirSync(this.#undoLogs).filter((name) =>
-      this.#takeBack(join(folderOf(server), name), join(this.#undoLogs, name)),
-    )
+  /**
+   * Puts the files of a server that has been killed back to what had been synced. With `random`, half of the journal's
+   * later sectors have reached the disk all the same, as when the system writes them back by itself.
+   */
+  cutPower(server, random) {
+    const lost = readdirSync(this.#undoLogs).filter((name) => {
+      const path = join(folderOf(server), name)
+      const written = random && !this.skipsSyncs && name.startsWith('journal') && readFileSync(path)
+      const hasLost = this.#takeBack(path, join(this.#undoLogs, name))
+      if (written) keepSomeSectors(path, written, random)
+      return hasLost
+    })
     if (lost.length > 0) this.cutsWithLoss++
   }
 
@@ -55,6 +63,13 @@ export class VolatileDisk {
     rmSync(undoLog)
     return overwritten.length > synced.length
   }
+}
+
+function keepSomeSectors(path, written, random) {
+  const file = openSync(path, 'r+')
+  for (let at = 0; at < written.length; at += SECTOR_BYTES)
+    if (random.below(2) === 0) writeSync(file, written, at, Math.min(SECTOR_BYTES, written.length - at), at)
+  closeSync(file)
 }
 
 /** A record that the kill cut short is left out: its write had not begun, or had not returned. */
