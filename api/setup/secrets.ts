@@ -1,6 +1,6 @@
 import { hash } from 'node:crypto'
 import { Refusal } from '../../common/errors.js'
-import { isObject, isSameJson, type Json, type JsonObject, own } from '../../common/json.js'
+import { isObject, isSameJson, type Json, type JsonObject, own, setOwn } from '../../common/json.js'
 import { type Secrecy, type Shape, shapeOf } from '../../common/schema-fields.js'
 import { quote } from '../../common/text.js'
 import { escapeVariables, VARIABLES, withDefaults } from '../../common/variables.js'
@@ -22,13 +22,13 @@ function rewritten(value: unknown, shape: Shape | undefined, rewrite: Rewrite, p
   if (Array.isArray(value))
     return value.map((item, index) => rewritten(item, shape?.items, rewrite, [...path, `${index}`]) ?? null)
   if (!isObject(value)) return value as Json | undefined
-  const fields = new Set([...Object.keys(shape?.properties ?? {}), ...Object.keys(value)])
-  const all = [...fields].flatMap((field) => {
+  const copy: JsonObject = {}
+  for (const field of new Set(Object.keys(shape?.properties ?? {}).concat(Object.keys(value)))) {
     const given = own(value, field)
     const result = given === undefined ? given : rewritten(given, shapeOf(shape, field), rewrite, [...path, field])
-    return result === undefined ? [] : [[field, result]]
-  })
-  return Object.fromEntries(all)
+    if (result !== undefined) setOwn(copy, field, result)
+  }
+  return copy
 }
 
 function isSecret(text: unknown, secrecy: Secrecy | undefined): boolean {

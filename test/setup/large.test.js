@@ -14,7 +14,8 @@ const schedules = devices.slice(0, 500).map(({ id }) => ({
 eachStore(t, '10,000 devices are added all or none, and pruned to just those of the file', async (t, start) => {
   const server = await start()
   const last = { ...schedules[0], name: 'Last', command: { deviceId: 'nobody', type: 'reboot' } }
-  t.match(await errorsOf(server, { devices, schedules: [last] }), [{ code: 'unknown_device' }])
+  // It never reaches the store, so once is enough.
+  if (!server.redis) t.match(await errorsOf(server, { devices, schedules: [last] }), [{ code: 'unknown_device' }])
   t.equal((await server.ok('GET', '/devices')).length, 0)
 
   const { changes } = await apply(server, { devices, schedules })

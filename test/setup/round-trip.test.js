@@ -2,7 +2,8 @@ import { readFileSync } from 'node:fs'
 import { Ajv } from 'ajv'
 import t from 'tap'
 import { parse } from 'yaml'
-import { eachStore, startTestServer } from '../support/server.js'
+import { redisMissing, startRedis } from '../support/redis.js'
+import { startTestServer } from '../support/server.js'
 import { everyField } from './every-field.js'
 import { apply, errorsOf, exportOf, signalbox, stepsOf } from './support.js'
 
@@ -64,42 +65,47 @@ t.test("each field of a route's body is a field of the file", async (t) => {
   }
 })
 
-eachStore(t, 'an export has all but the secrets, and gives the same file on an empty server', async (t, start) => {
-  const [first, second] = [await start({ settings }), await start({ settings })]
-  await apply(first, SETUP)
-  const file = (await signalbox(first, 'export')).out
-  t.notMatch(file, /hush|PRIVATE KEY|whsec_|sb_|scrypt|[\u009b\u202e]/)
-  t.strictSame(parse(file, { version: '1.1' }), await exportOf(first), 'an older YAML reads it the same')
-  t.ok(new Ajv({ strict: false }).validate(schema, parse(file)), 'an editor finds no fault')
+t.test(
+  'an export has all but the secrets, and gives the same file on an empty server of the other store',
+  async (t) => {
+    const redisUrl = redisMissing ? undefined : (await startRedis(t)).url
+    const first = await startTestServer(t, { settings })
+    const second = await startTestServer(t, { settings: { ...settings, redisUrl } })
+    await apply(first, SETUP)
+    const file = (await signalbox(first, 'export')).out
+    t.notMatch(file, /hush|PRIVATE KEY|whsec_|sb_|scrypt|[\u009b\u202e]/)
+    t.strictSame(parse(file, { version: '1.1' }), await exportOf(first), 'an older YAML reads it the same')
+    t.ok(new Ajv({ strict: false }).validate(schema, parse(file)), 'an editor finds no fault')
 
-  const exported = new Map(leavesOf(parse(file)))
-  const env = {}
-  for (const [path, value] of leavesOf(SETUP)) {
-    const name = /^\$\{(\w+)\}$/.exec(exported.get(path))?.[1]
-    if (name) env[name] = value
-    else if (!/\.(token|password|secret)$/.test(path) && exported.get(path) !== value) t.fail(`${path} is lost`)
-  }
-  t.ok(['BRIDGE_CLOUD_PRIVATE_KEY_PEM', 'REACTION_JOB_4_WEBHOOK_HEADERS_X_KEY'].every((name) => name in env))
+    const exported = new Map(leavesOf(parse(file)))
+    const env = {}
+    for (const [path, value] of leavesOf(SETUP)) {
+      const name = /^\$\{(\w+)\}$/.exec(exported.get(path))?.[1]
+      if (name) env[name] = value
+      else if (!/\.(token|password|secret)$/.test(path) && exported.get(path) !== value) t.fail(`${path} is lost`)
+    }
+    t.ok(['BRIDGE_CLOUD_PRIVATE_KEY_PEM', 'REACTION_JOB_4_WEBHOOK_HEADERS_X_KEY'].every((name) => name in env))
 
-  const again = await signalbox(first, 'apply setup.yaml --prune', { file })
-  t.match(again.out, /secrets stay for what is not set: BRIDGE_CLOUD_URL, .*\nNothing to change/)
-  t.strictSame(stepsOf(await apply(first, SETUP, { prune: true })), [])
+    const again = await signalbox(first, 'apply setup.yaml --prune', { file })
+    t.match(again.out, /secrets stay for what is not set: BRIDGE_CLOUD_URL, .*\nNothing to change/)
+    t.strictSame(stepsOf(await apply(first, SETUP, { prune: true })), [])
 
-  const unset = (await errorsOf(second, parse(file))).map(({ message }) => message).join()
-  t.strictSame(
-    Object.keys(env).filter((name) => !unset.includes(name)),
-    [],
-    'it names all that it lacks at once',
-  )
-  t.match(await signalbox(second, 'apply setup.yaml', { file, env }), { status: 0, err: /^$/ })
-  t.equal((await signalbox(second, 'export')).out, file)
-  const changed = (await apply(second, SETUP, { dryRun: true })).changes.flatMap(({ fields }) => fields)
-  t.strictSame(
-    changed,
-    ['password', 'token', 'webhook.secret', 'webhook.secret', 'secret'].map((field) => ({ field, isSecret: true })),
-    'only the credentials differ',
-  )
-})
+    const unset = (await errorsOf(second, parse(file))).map(({ message }) => message).join()
+    t.strictSame(
+      Object.keys(env).filter((name) => !unset.includes(name)),
+      [],
+      'it names all that it lacks at once',
+    )
+    t.match(await signalbox(second, 'apply setup.yaml', { file, env }), { status: 0, err: /^$/ })
+    t.equal((await signalbox(second, 'export')).out, file)
+    const changed = (await apply(second, SETUP, { dryRun: true })).changes.flatMap(({ fields }) => fields)
+    t.strictSame(
+      changed,
+      ['password', 'token', 'webhook.secret', 'webhook.secret', 'secret'].map((field) => ({ field, isSecret: true })),
+      'only the credentials differ',
+    )
+  },
+)
 
 t.test('what a GET gives is taken by the file, and by the routes that change and make such a thing', async (t) => {
   const server = helper

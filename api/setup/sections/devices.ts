@@ -30,7 +30,10 @@ function entryOf(device: Device): Complete<DeviceEntry> {
   const { topic, carrier, key, overrides } = device.described ?? {}
   const { controls, readings, availability, availabilityMode } = overrides ?? {}
   return {
-    ...{ id: device.name, dialect: device.dialect, name: device.label ?? undefined, token: device.tokenHash },
+    id: device.name,
+    dialect: device.dialect,
+    name: device.label ?? undefined,
+    token: device.tokenHash,
     groups: unlessEmpty(device.groups),
     topics: unlessEmpty({
       publish: unlessEmpty(device.topics.publish),
@@ -41,8 +44,13 @@ function entryOf(device: Device): Complete<DeviceEntry> {
     minCommandIntervalMs: device.minCommandIntervalMs || undefined,
     completeOn: device.completeOn === DEFAULTS.completeOn ? undefined : device.completeOn,
     signCommands: device.signCommands || undefined,
-    ...{ topic: topic ?? undefined, carrier: carrier ?? undefined, discovered: topic === null ? key : undefined },
-    ...{ controls, readings, availability, availabilityMode },
+    topic: topic ?? undefined,
+    carrier: carrier ?? undefined,
+    discovered: topic === null ? key : undefined,
+    controls,
+    readings,
+    availability,
+    availabilityMode,
   }
 }
 
