@@ -15,7 +15,7 @@ const MINUTE = 60_000
 /** All that is on the PATH, so nothing can be compiled. The last three are for git's own scripts. */
 const PROGRAMS = ['node', 'npm', 'git', 'sh', 'sed', 'basename', 'uname']
 const WANTED =
-  /^(package\.json|README\.md|LICENSE|deploy\/[\w-]+\.service|examples\/plugins\/.+|dist\/(console\/.+|.+\.js|server\/(index|plugins\/types)\.d\.ts))$/
+  /^(package\.json|README\.md|LICENSE|deploy\/[\w-]+\.service|signalbox\.schema\.json|examples\/(plugins\/.+|greenhouse\.yaml)|dist\/(console\/.+|.+\.js|server\/(index|plugins\/types)\.d\.ts))$/
 
 const USER_PROGRAM = `
 import { type Plugin, type Server, startServer } from 'signalbox'
@@ -93,7 +93,8 @@ function checkFiles(project) {
     .filter((file) => !file.startsWith('node_modules/'))
   const extras = files.filter((file) => !WANTED.test(file))
   assert.deepEqual(extras, [], 'The package holds files that it does not need')
-  for (const file of ['LICENSE', 'deploy/signalbox.service']) assert.ok(files.includes(file), `${file} is missing`)
+  for (const file of ['LICENSE', 'deploy/signalbox.service', 'signalbox.schema.json'])
+    assert.ok(files.includes(file), `${file} is missing`)
   return files.sort()
 }
 

@@ -100,7 +100,9 @@ export class Plan {
     if (given === undefined) return section
     const { items, found } = await this.#read(section, given, all)
     if (!isSound) return section
-    if (prune) section.doomed = all.filter((each) => each.isListed && !found.has(each))
+    const others = all.filter((each) => each.isListed && !found.has(each))
+    if (prune) section.doomed = others
+    else if (register.idOf) this.#warnOfNamesakes(section, items, others)
     if (!resource.isRemovedLast) await this.#removeDoomed(section)
     await this.#putAll(section, items)
     this.#rehearsal.run(() => register.finish?.(this.#job))
@@ -145,6 +147,16 @@ export class Plan {
       if (refusal) this.errors.push(remarkOf(resource, index, refusal))
     }
     return { items, found: new Set(olds.values()) }
+  }
+
+  /** Else one that was added twice would go on acting twice, while the file seems to match. */
+  #warnOfNamesakes({ resource: { section, kind, key = '' }, register }: Section, items: Item[], others: Named[]): void {
+    const places = new Map(items.map(({ name, index }) => [name, index]))
+    for (const { name, entry } of others) {
+      const index = places.get(comparable(String(entry[key]), register))
+      const message = `The server has a second ${kind} of this name, ${quote(name)}. It stays until it is pruned`
+      if (index !== undefined) this.warnings.push({ section, index, message })
+    }
   }
 
   /** An entry may need a later one, as a device does its carrier, so those that fail are tried again. */

@@ -102,6 +102,7 @@ t.test('namesakes and the nameless are exported under names that stay theirs', a
   const { schedules } = await exportOf(server)
   t.match(namesOf(schedules), [/^Unnamed \(\w{6}\)$/, /^Water$/, /^Water \(\w{6}\)$/])
   t.strictSame(stepsOf(await apply(server, { schedules }, { prune: true })), [])
+  t.match((await apply(server, { schedules: [schedules[1]] })).warnings, [{ index: 0, message: /a second schedule/ }])
   t.match(await server.ok('DELETE', `/schedules/${waiting.scheduleId}`), { name: null })
 
   await server.ok('DELETE', `/schedules/${oldest.scheduleId}`)
