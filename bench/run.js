@@ -1,5 +1,6 @@
 import { cpus, totalmem } from 'node:os'
 import { parseArgs } from 'node:util'
+import { alerts } from './alerts.js'
 import { scoped } from './brokers.js'
 import { cluster } from './cluster.js'
 import { described } from './described.js'
@@ -21,6 +22,7 @@ const SECTIONS = {
   disk,
   packing,
   described,
+  alerts,
   cluster,
   growth,
   soak,

@@ -27,6 +27,9 @@ const CONFIG_SCHEMA = {
 }
 
 export async function reportFailures(api: ApiClient, url: string): Promise<void> {
+  await api.call('POST', '/channels', { name: 'pager', kind: 'webhook', url: `${url}-alerts`, default: true })
+  const isHot = { field: 'temperature', operator: '>', value: 75 }
+  await api.call('POST', '/alert-rules', { name: 'A machine runs hot', group: 'machines', when: isHot, repeat: 1800 })
   const when = { topic: '$signalbox/commands/+/failed' }
   await api.call('POST', '/reactions', { name: 'Page someone when a command fails', when, webhook: { url } })
 }

@@ -12,8 +12,11 @@ import { ServerUnderTest } from '../support/server.js'
 import { MAIN } from '../support/server-process.js'
 
 /** The page's commands run as written, but on free ports, and without npm's own start-up before each. */
-const STAND_INS = `npm() { [ "$*" = start ] && exec "${process.execPath}" "${MAIN}" serve; }
-npx() { [ "$1" = signalbox ] && shift && exec "${process.execPath}" "${MAIN}" "$@"; }`
+const STAND_INS = `npm() { [ "$1 $2" = 'start --' ] && shift 2 && exec "${process.execPath}" "${MAIN}" serve "$@"; }
+npx() { [ "$1" = signalbox ] && shift && "${process.execPath}" "${MAIN}" "$@"; }
+mosquitto() { exec mosquitto -c <(cat "$2"; echo "user $(id -un)"); }
+set -e`
+const IS_READY = /Signalbox is ready|version \S+ running|is connected|Waiting for alerts/
 
 /** `…` stands for any text, and other lines may come between those that are shown. */
 function patternOf(shown) {
@@ -21,17 +24,25 @@ function patternOf(shown) {
   return new RegExp(literal.replaceAll('…', '.*').replaceAll('\n', '[^]*'))
 }
 
-t.test('the commands of the tutorial do what it says', { skip: programMissing('curl', 'curl') }, async (t) => {
+t.test('the commands of the tutorial do what it says', { skip: programMissing('mosquitto') }, async (t) => {
   const cwd = scratchFolder()
   symlinkSync(join(ROOT, 'examples'), join(cwd, 'examples'))
-  const ports = { 8080: await freePort(), 8883: await freePort(), 9000: await freePort() }
+  const ports = { 8080: await freePort(), 1883: await freePort(), 2586: await freePort() }
   const env = {
-    ...{ PATH: process.env.PATH, SIGNALBOX_HOST: '127.0.0.1', SIGNALBOX_MQTT_PORT: 'off', SIGNALBOX_HTTPS_PORT: 'off' },
-    ...{ SIGNALBOX_HTTP_PORT: ports[8080], SIGNALBOX_MQTTS_PORT: ports[8883] },
+    ...{
+      PATH: process.env.PATH,
+      SIGNALBOX_HOST: '127.0.0.1',
+      SIGNALBOX_MQTTS_PORT: 'off',
+      SIGNALBOX_HTTPS_PORT: 'off',
+    },
+    ...{ SIGNALBOX_HTTP_PORT: ports[8080], SIGNALBOX_MQTT_PORT: ports[1883] },
   }
-  const page = readFileSync(join(ROOT, 'docs/tutorial.md'), 'utf8').replace(/8080|8883|9000/g, (port) => ports[port])
+  const page = readFileSync(join(ROOT, 'docs/tutorial.md'), 'utf8').replace(/8080|1883|2586/g, (port) => ports[port])
+  const server = Object.assign(new ServerUnderTest(), { ports: { http: ports[8080] } })
+  const call = (method, path) =>
+    server.ok(method, path, undefined, { token: readFileSync(join(cwd, 'data/admin-token'), 'utf8').trim() })
+  const stops = {}
   let printed = ''
-  const statuses = []
 
   for (const [, kind, text] of page.matchAll(/```(sh|text)\n(.*?)```/gs)) {
     if (kind === 'text') {
@@ -44,31 +55,37 @@ t.test('the commands of the tutorial do what it says', { skip: programMissing('c
       )
       continue
     }
+    const [, terminal = 'fourth', note = ''] = /^# (\w+) terminal(.*)/.exec(text.toLowerCase()) ?? []
+    if (note.includes('ctrl-c here')) await stops[terminal]()
+    if (note.includes('and in the second')) await stops.second()
     const child = spawn('bash', ['-c', `${STAND_INS}\n${text.replace(/^node /m, 'exec node ')}`], { cwd, env })
     const closed = once(child, 'close')
-    t.teardown(() => child.kill() && closed)
+    let own = ''
+    stops[terminal] = () => child.kill('SIGINT') && closed
+    t.teardown(stops[terminal])
     for (const stream of [child.stdout, child.stderr]) {
       stream.on('data', (chunk) => {
         printed += chunk
+        own += chunk
       })
     }
-    if (text.includes('Leave it running')) await Promise.race([once(child.stdout, 'data'), closed])
-    else statuses.push((await closed)[0])
-    if (text.includes('npm start'))
+    if (note.includes('leave it running'))
       await until(
-        () => printed,
-        (all) => all.includes('Signalbox is ready'),
+        () => own,
+        (all) => IS_READY.test(all),
       )
+    else t.equal((await closed)[0], 0, text.split('\n')[0], { own })
+    // A reader takes longer over the next paragraph than the gateway takes to come back.
+    if (text.includes('--location'))
+      await until(
+        () => call('GET', '/clients'),
+        ({ length }) => length > 0,
+      )
+    if (text.includes('schedule add')) {
+      const [{ scheduleId }] = await call('GET', '/schedules')
+      const { commandId } = await call('POST', `/schedules/${scheduleId}/run`)
+      t.match(await call('GET', `/commands/${commandId}?wait=10`), { status: 'completed', options: { for: 720 } })
+    }
   }
-  t.strictSame(statuses, [...Array(statuses.length - 1).fill(0), 2], 'only the last command fails')
-  t.match(printed, /lamp +lamp +connected/)
-
-  const server = Object.assign(new ServerUnderTest(), { ports: { http: ports[8080] } })
-  const token = readFileSync(join(cwd, 'data/admin-token'), 'utf8').trim()
-  const call = (method, path) => server.ok(method, path, undefined, { token })
-  const [{ scheduleId, nextRunAt }] = await call('GET', '/schedules')
-  t.ok(Date.parse(nextRunAt) <= Date.now() + 60_000)
-  const { commandId } = await call('POST', `/schedules/${scheduleId}/run`)
-  t.hasStrict(await call('GET', `/commands/${commandId}?wait=10`), { type: 'gpio.toggle', status: 'completed' })
-  t.ok((await call('GET', '/devices/lamp/telemetry')).series['pins.led'].some(({ max }) => max === 1))
+  t.match(printed, /name: Watering.*name: Garden is offline/s)
 })
