@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict'
-import { execFileSync, spawn } from 'node:child_process'
+import { execFileSync, spawn, spawnSync } from 'node:child_process'
 import { once } from 'node:events'
 import { existsSync, mkdirSync, mkdtempSync, readdirSync, rmSync, symlinkSync, writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
@@ -16,6 +16,9 @@ const MINUTE = 60_000
 const PROGRAMS = ['node', 'npm', 'git', 'sh', 'sed', 'basename', 'uname']
 const WANTED =
   /^(package\.json|README\.md|LICENSE|deploy\/[\w-]+\.service|signalbox\.schema\.json|examples\/(plugins\/.+|greenhouse\.yaml)|dist\/(console\/.+|.+\.js|server\/(index|plugins\/types)\.d\.ts))$/
+/** Newer npm lists each dependency that has an install script, though these run without theirs. Nor has a git URL a checksum. */
+const UNAVOIDABLE =
+  /install-scripts($| \d+ packages? ha| Run | +(lmdb|msgpackr-extract|koffi)@)|skipping integrity check for git/
 
 const USER_PROGRAM = `
 import { type Plugin, type Server, startServer } from 'signalbox'
@@ -82,7 +85,11 @@ function install(name, source) {
 }
 
 function npmInstall(project, source) {
-  run(project, ['npm', 'install', '--engine-strict', '--no-audit', '--no-fund', '--loglevel=error', source])
+  const args = ['install', '--engine-strict', '--no-audit', '--no-fund', '--loglevel=warn', source]
+  const { status, stderr } = spawnSync('npm', args, { cwd: project, env, timeout: 10 * MINUTE, encoding: 'utf8' })
+  assert.equal(status, 0, stderr)
+  const warnings = stderr.split('\n').filter((line) => /^npm warn/i.test(line) && !UNAVOIDABLE.test(line))
+  assert.deepEqual(warnings, [], 'The install prints warnings')
 }
 
 function checkFiles(project) {
