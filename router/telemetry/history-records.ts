@@ -78,6 +78,12 @@ function daysBefore(uid: string, cutoff: number): Span {
   return { from: `${DAYS}${uid}/`, to: `${DAYS}${uid}/${timeKey(cutoff - DAY + 1)}` }
 }
 
+/** Throws if a record of history cannot be read to its end. */
+export function checkHistoryRecord(key: string, value: Buffer): void {
+  if (key.startsWith(MINUTES)) for (const [, contents] of linesIn(value)) contents(() => {})
+  else if (key.startsWith(HOURS) || key.startsWith(DAYS)) columnsIn(value)(() => {})
+}
+
 /** What is older than these goes. */
 export interface Cutoffs {
   minutes: number

@@ -4,12 +4,14 @@ import type { Store } from '../../persistence/store.js'
 
 /** What people call the records under each prefix, and whether the rest of a key is a name that they know. */
 const KINDS: [prefix: string, what: string, isNamed?: true][] = [
-  ['alert', 'alerts and their rules'],
+  ['alert-rule/', 'alert rules'],
+  ['alert/', 'alerts'],
   ['audit/', 'audit entries'],
   ['bridge/', 'bridges', true],
-  ['channel', 'alert channels'],
+  ['channel/', 'alert channels', true],
   ['command-schemas/', 'command schemas'],
   ['command/', 'commands'],
+  ['due/', 'timers of alerts, webhooks and sessions'],
   ['history-', 'telemetry history'],
   ['meta/signing-key', 'the key that signs commands'],
   ['mqtt/', 'subscriptions and queued messages'],

@@ -4,6 +4,7 @@ import { unpackEnvelope } from '../../broker/delivery/envelope.js'
 import { unpackRetained } from '../../broker/delivery/retained-record.js'
 import { isQueueKey } from '../../broker/sessions/session-keys.js'
 import { PROBE_KEY } from '../../persistence/probe.js'
+import { checkHistoryRecord } from '../../router/telemetry/history-records.js'
 
 /** Whether a record reads as one of its kind. A message's payload may be any bytes, so damage to one does not show. */
 export function isSoundRecord(key: string, value: Buffer): boolean {
@@ -17,12 +18,12 @@ export function isSoundRecord(key: string, value: Buffer): boolean {
 
 function check(key: string, value: Buffer): void {
   if (key.startsWith('retained/')) unpackRetained(value)
-  else if (key.startsWith('history-') || key.startsWith(PROBE_KEY)) return
+  else if (key.startsWith('history-')) checkHistoryRecord(key, value)
   else if (key.startsWith('payload/')) unpackEnvelope(value, 0)
   // A queue's entry of up to one byte is a mark.
   else if (key.startsWith('mqtt/') && isQueueKey(key)) value.length > 1 && unpackEnvelope(value, 0)
   else if (key === 'meta/signing-key') createPrivateKey(value)
-  else checkText(key, value)
+  else if (!key.startsWith(PROBE_KEY)) checkText(key, value)
 }
 
 function checkText(key: string, value: Buffer): void {

@@ -72,7 +72,8 @@ export async function repair(options: RepairOptions): Promise<Repaired | undefin
       const keptIn = dryRun ? undefined : await keepDamaged(dataDir, clock)
       if (keptIn) {
         await target.install(scratch, () => scratch.snapshot())
-        for (const generation of [0, 1]) await rm(journalPath(path, generation), { force: true })
+        // The new database has no place in them, so one that stays does no harm.
+        for (const generation of [0, 1]) await rm(journalPath(path, generation)).catch(() => {})
       }
       const { gaps: _, ...facts } = salvaged
       return { ...facts, ...mended, hasLost, keptIn }

@@ -200,10 +200,10 @@ export class Doctor {
     const problems = channels
       .list()
       .filter((channel) => channels.isFailing(channel))
-      .map(({ name }) => `The channel ${name} is failing. Test it in the console, which shows the cause`)
+      .map(({ name }) => `The channel ${name} is failing. "signalbox channel test ${name}" shows the cause`)
     if (defaults.length === 0)
       problems.push(
-        "No alert channel is a default one, so nobody is told of the server's own alerts. Add one in the console",
+        `No alert channel is a default one, so nobody is told of the server's own alerts. Add one with "signalbox channel add … --default"`,
       )
     return { problems, otherwise: `The server's alerts go to ${defaults.map(({ name }) => name).join(', ')}` }
   }

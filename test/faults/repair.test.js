@@ -1,8 +1,9 @@
 import { execFile } from 'node:child_process'
 import { hash } from 'node:crypto'
-import { cpSync, existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import { cpSync, existsSync, mkdirSync, readdirSync, readFileSync, rmSync, statfsSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { promisify } from 'node:util'
+import { gunzipSync } from 'node:zlib'
 import t from 'tap'
 import { HOUR, MINUTE } from '../../dist/common/clock.js'
 import { Change } from '../../dist/persistence/change.js'
@@ -15,6 +16,7 @@ import { scratchFolder } from '../support/folders.js'
 import { TestLog } from '../support/log.js'
 import { startTestServer } from '../support/server.js'
 import { MAIN } from '../support/server-process.js'
+import { smallDisk, smallDiskMissing } from '../support/small-disk.js'
 
 const PAGE = 4096
 /** With `STRIDE=1`, each page is damaged in each way. That takes minutes. */
@@ -225,6 +227,57 @@ t.test('with nothing to save, or a server running, it changes nothing', async (t
   await t.rejects(repairIn(scratchFolder()), /There is no store/)
 })
 
+t.test('on a disk with no room for the new store, it changes nothing', { skip: smallDiskMissing }, async (t) => {
+  const dataDir = await smallDisk(t, 4)
+  cpSync(
+    join(
+      damaged(journal, () => null),
+      'store',
+    ),
+    join(dataDir, 'store'),
+    { recursive: true },
+  )
+  const { bavail, bsize } = statfsSync(dataDir)
+  writeFileSync(join(dataDir, 'ballast'), Buffer.alloc(bavail * bsize - 120_000))
+  const before = [readdirSync(dataDir, { recursive: true }), filesIn(join(dataDir, 'store'))]
+  await t.rejects(repairIn(dataDir), /the store is as it was/)
+  t.same([readdirSync(dataDir, { recursive: true }), filesIn(join(dataDir, 'store'))], before)
+})
+
+t.test("an earlier release's store is not taken for damaged, and is repaired if it is", async (t) => {
+  for (const [stem, names] of [
+    ['format-1/', ['data.mdb']],
+    ['format-2/killed-', ['data.mdb', 'journal-0', 'journal-1']],
+  ]) {
+    const from = scratchFolder()
+    mkdirSync(join(from, 'store'))
+    for (const name of names) {
+      const packed = readFileSync(new URL(`../fixtures/${stem}${name}.gz`, import.meta.url))
+      writeFileSync(join(from, 'store', name), gunzipSync(packed))
+    }
+    t.equal(await repairIn(from), undefined)
+    const dataDir = damaged('data.mdb', (bytes) => bytes.fill(0, 0, 2 * PAGE), { from })
+    await repairIn(dataDir)
+    const repaired = await startTestServer(t, { now, settings: { dataDir } })
+    t.match(await repaired.ok('GET', '/devices/pump'), { name: 'Kühlpumpe' })
+    await repaired.stop()
+  }
+})
+
+t.test('a database that is older than its journal has that laid over it', async (t) => {
+  const young = await startTestServer(t)
+  await young.addDevice('first')
+  const old = bytesOf(young.settings.dataDir, 'data.mdb')
+  for (const id of ['second', 'third']) {
+    // Each moves the journal on to its other file.
+    await young.ok('POST', '/backups')
+    await young.addDevice(id)
+  }
+  const dataDir = damaged('data.mdb', () => old, { from: young.settings.dataDir })
+  t.match(await repairIn(dataDir), { faults: [{ cause: /older than its journal/ }], lacksLastWrites: true })
+  t.match(await (await startTestServer(t, { settings: { dataDir } })).ok('GET', '/devices/third'), { id: 'third' })
+})
+
 t.test('the start names the command and the newest backup, and the command says what was lost', async (t) => {
   const dataDir = damaged('data.mdb', (bytes) => {
     for (let at = bytes.indexOf('"unit-22"'); at !== -1; at = bytes.indexOf('"unit-22"')) bytes[at] = 0
@@ -233,6 +286,7 @@ t.test('the start names the command and the newest backup, and the command says 
     /damaged.*"signalbox repair --data-dir \S+".*"signalbox restore \S+-auto-\w+\.backup --force.*newest backup/
   await t.rejects(startTestServer(t, { settings: { dataDir } }), advice)
   await t.rejects(startTestServer(t, { settings: { dataDir: damaged(journal, () => null) } }), advice)
+  await t.rejects(startTestServer(t, { settings: { dataDir, workspace: 'farm' } }), /repair .* --workspace farm"/)
   const before = filesIn(join(dataDir, 'store'))
   const run = async (...flags) =>
     (await promisify(execFile)(process.execPath, [MAIN, 'repair', '--data-dir', dataDir, ...flags])).stdout
