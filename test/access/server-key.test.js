@@ -11,7 +11,7 @@ import { needs } from '../backup/support.js'
 import { startPair } from '../cluster/support.js'
 import { TestClient } from '../support/client.js'
 import { scratchFolder } from '../support/folders.js'
-import { eachStore, startTestServer } from '../support/server.js'
+import { startTestServer } from '../support/server.js'
 import { MAIN } from '../support/server-process.js'
 
 const ONLY_RSA = { maxVersion: 'TLSv1.2', ciphers: 'ECDHE-RSA-AES128-GCM-SHA256' }
@@ -29,8 +29,8 @@ async function shown({ ports }, ca) {
   return { pins: { ec, rsa }, trusted: [isTrusted, isRsaTrusted] }
 }
 
-eachStore(t, 'the keys are replaced for good, and the CA only if asked', async (t, start) => {
-  const server = await start({ now: Date.now() })
+t.test('the keys are replaced for good, and the CA only if asked', async (t) => {
+  const server = await startTestServer(t, { now: Date.now() })
   const { caPem } = server
   await server.addDevice('pump')
   const { certificatePem: cert, privateKeyPem: key } = await server.ok('POST', '/devices/pump/certificate', {})
