@@ -1,3 +1,4 @@
+import { execFileSync } from 'node:child_process'
 import { readFileSync } from 'node:fs'
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { DAY, HOUR, MINUTE, SECOND } from '../dist/common/clock.js'
@@ -121,6 +122,11 @@ async function fillHistory({ settings, clock }) {
   await backend.close()
 }
 
+/** Linux may cache a file in pieces of many pages, and then counts a whole piece as written when one of its pages is. */
+function dropCache({ settings }) {
+  execFileSync('dd', [`if=${settings.dataDir}/store/data.mdb`, 'iflag=nocache', 'count=0', 'status=none'])
+}
+
 async function bytesADay(scope, load) {
   const server = await startTestServer(scope, { clock: new SteppedClock() })
   const devices = Array.from({ length: load.devices }, (_, n) => ({
@@ -129,15 +135,17 @@ async function bytesADay(scope, load) {
     topics: { publish: [`home/d${n}/#`] },
   }))
   await server.ok('POST', '/devices/import', devices)
-  if (!load.isRetained) {
-    await sendFor(HOUR, server, load)
+  const hourAfter = async (prepare) => {
     await server.clock.advance(0)
     await server.stop()
-    await fillHistory(server)
+    await prepare()
     await server.start()
     await server.clock.advance(HOUR + MINUTE)
+    return sendFor(HOUR, server, load)
   }
-  return (await sendFor(HOUR, server, load)) * (DAY / HOUR)
+  const hours = [await sendFor(HOUR, server, load)]
+  if (!load.isRetained) hours.push(await hourAfter(() => fillHistory(server)), await hourAfter(() => dropCache(server)))
+  return hours.map((bytes) => bytes * (DAY / HOUR))
 }
 
 export async function disk(scope, { only }) {
@@ -145,17 +153,17 @@ export async function disk(scope, { only }) {
   const realNow = performance.now.bind(performance)
   performance.now = () => realNow() + steppedMs
   scope.teardown(() => delete performance.now)
-  const rows = [['Workload', 'MB a day', 'Bytes a message']]
+  const rows = [['Workload', 'On a new store', 'With a month of history', 'The same, with its cache dropped first']]
   for (const devices of [100, 1000]) {
     for (const isRetained of [true, false]) {
       const name = `${whole(devices)} devices, ${isRetained ? 'retained' : 'as telemetry'}`
       if (!only.test(name)) continue
       console.error(`${name}…`)
-      const bytes = await scoped((inner) => bytesADay(inner, { devices, isRetained }))
-      rows.push([name, whole(bytes / 1e6), whole(bytes / (devices * (DAY / PERIOD_MS)))])
+      const days = await scoped((inner) => bytesADay(inner, { devices, isRetained }))
+      rows.push([name, ...[0, 1, 2].map((n) => (n < days.length ? whole(days[n] / 1e6) : ''))])
     }
   }
-  console.log('Written to the disk, for a message at QoS 0 from each device each 10 s. One hour, times 24.\n')
+  console.log('MB a day by write_bytes, for a message at QoS 0 from each device each 10 s. One hour, times 24.\n')
   printTable(rows)
 }
 

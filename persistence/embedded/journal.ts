@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto'
-import { closeSync, constants, fdatasync, openSync, rmSync, writeSync } from 'node:fs'
+import { closeSync, constants, existsSync, fdatasync, openSync, rmSync, writeSync } from 'node:fs'
 import type { Sliced } from '../../common/slices.js'
 import { syncFolder } from '../data-folder.js'
 import { BUFFER_BYTES, encodeRecord, LAYOUT, type Position, TITLE } from './journal-format.js'
@@ -7,8 +7,8 @@ import { journalPath } from './store-folder.js'
 import type { Updates } from './updates.js'
 
 /**
- * Takes each batch in one sequential write, which outlasts the process at once, and a power cut after `sync`. Two files take turns, one for each generation, and are
- * overwritten in place, which spares a sync the file's size.
+ * Takes each batch in one sequential write, which outlasts the process at once, and a power cut after `sync`. Two files
+ * take turns, one for each generation, and are overwritten in place, which spares a sync the file's size.
  */
 export class Journal {
   /** Of this generation's records. */
@@ -103,6 +103,14 @@ export class Journal {
 
   remove(): void {
     for (const generation of [0, 1]) rmSync(journalPath(this.#folder, generation), { force: true })
+  }
+}
+
+/** What a killed server has left may not be on disk yet, and must be before any of it goes into the database. */
+export async function syncLeftovers(folder: string): Promise<void> {
+  for (const path of [journalPath(folder, 0), journalPath(folder, 1)].filter(existsSync)) {
+    const file = openSync(path, 'r+')
+    await sync(file).finally(() => closeSync(file))
   }
 }
 

@@ -17,7 +17,7 @@ import {
 import type { Write } from '../change.js'
 import { PROBE_KEY } from '../probe.js'
 import { EmbeddedBackend, pageOf } from './embedded-backend.js'
-import { Journal } from './journal.js'
+import { Journal, syncLeftovers } from './journal.js'
 import { JOURNAL_KEY, type Position } from './journal-format.js'
 import { readJournal } from './journal-reader.js'
 import { RecentWrites } from './recent-writes.js'
@@ -102,6 +102,7 @@ export class JournaledBackend implements Backend, Stored {
     const check = async (base: EmbeddedBackend): Promise<void> => {
       const position = await base.get(JOURNAL_KEY)
       if (position) batches = readJournal(path, positionIn(position, path), log)
+      if (batches.length > 0) await syncLeftovers(path)
     }
     const base = await EmbeddedBackend.open(folder, { check })
     return new JournaledBackend(path, base, batches, log, timing)
