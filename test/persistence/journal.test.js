@@ -233,11 +233,12 @@ t.test('lazy writes go on during a checkpoint, and may outlast the end of the fi
   const [begun, snapshot] = [syncs.next(), contentsOf(backend)]
   await begun
   putLazily(backend, 'e')
-  t.same(await keysIn(crashCopy(folder)), ['a', 'b', 'c', 'd', 'e'])
-  t.same(await keysIn(withHole(folder, 'd')), ['a', 'b', 'c'])
+  const [killed, cut] = [crashCopy(folder), withHole(folder, 'd')]
   t.equal(await contentsIn(crashCopy(folder), EmbeddedBackend), '', 'the database waits for the sync')
   syncs.release()
   await snapshot
+  t.same(await keysIn(killed), ['a', 'b', 'c', 'd', 'e'])
+  t.same(await keysIn(cut), ['a', 'b', 'c'])
   t.match(await contentsOf(backend), /^e 4 /m)
 })
 
