@@ -4,6 +4,8 @@ export type Cancel = () => void
 export interface Clock {
   /** Wall-clock milliseconds since 1970. It can jump either way. */
   now(): number
+  /** Milliseconds from any point, which never jump. Without it, no jump of the wall clock is noticed. */
+  elapsed?(): number
   /** Calls back once `ms` have elapsed, whatever the wall clock does meanwhile. */
   after(ms: number, callback: () => void): Cancel
   everySecond(callback: () => void): Cancel

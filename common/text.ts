@@ -1,12 +1,12 @@
-const UNPRINTABLE = /[\p{Cc}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu
+const UNPRINTABLE = /[\p{Cc}\p{Cs}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu
 
-/** Escapes whatever could move a terminal's cursor, start a new log line or reverse the text. */
+/** Escapes whatever could move a terminal's cursor, start a new log line or reverse the text, and half a character. */
 export function printable(text: string): string {
   return text.replace(UNPRINTABLE, (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, '0')}`)
 }
 
 export function shorten(text: string, length = 200): string {
-  return text.length > length ? `${text.slice(0, length)}…` : text
+  return text.length > length ? `${text.slice(0, length).replace(/\p{Cs}$/u, '')}…` : text
 }
 
 /** Someone else's value, made short and harmless for use in a message. */

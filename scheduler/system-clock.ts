@@ -35,6 +35,7 @@ function everySecond(callback: () => void): Cancel {
 
 export const systemClock: Clock = {
   now: Date.now,
+  elapsed: () => performance.now(),
   after(ms, callback) {
     // The listeners keep a server's process alive; its timers should not outlive it.
     const timer = setTimeout(callback, Math.min(ms, LONGEST_TIMEOUT_MS)).unref()

@@ -26,7 +26,7 @@ export function alertRoutes(app: Api, { alerts, alertRecords }: Services): void 
     '/alerts',
     { config, schema: { summary: 'List alerts; open is firing or acknowledged', tags, querystring: AlertQuery } },
     async ({ actor, query }, reply) => {
-      const { status, deviceId } = query
+      const [status, deviceId] = [query.status, query.deviceId?.trim() || undefined]
       if (deviceId !== undefined) checkSees(actor, deviceId)
       const statuses = ALERT_STATUSES.filter((each) =>
         status === 'open' ? each !== 'resolved' : each === (status ?? each),

@@ -7,6 +7,7 @@ import { quote } from '../../common/text.js'
 import { Change, retryOnConflict } from '../../persistence/change.js'
 import type { Due } from '../../persistence/due-index.js'
 import type { Runtime } from '../../runtime/runtime.js'
+import type { Channel } from '../channels/channel.js'
 import type { Channels } from '../channels/channels.js'
 import type { AlertEvent } from '../channels/message.js'
 import type { Outbox } from '../channels/outbox.js'
@@ -126,7 +127,7 @@ export class Alerts {
     )
   }
 
-  /** For a change of a rule or a silence, which the open alerts must follow even after a crash. */
+  /** For a change of a rule, a channel or a silence, which the open alerts must follow even after a crash. */
   planReview(change: Change): Change {
     const { due, clock, ids } = this.#parts.runtime
     return due.add(change, { at: clock.now(), kind: REVIEW_DUE, id: ids.next() })
@@ -211,6 +212,8 @@ export class Alerts {
     const { status, toldAt, isQuiet, deviceId } = alert
     const repeat = isQuiet ? undefined : this.#ruleOf(alert)?.repeat
     if (status !== 'firing' || (toldAt !== undefined && !repeat)) return undefined
+    // The first channel brings a review.
+    if (this.#channelsOf(alert).length === 0) return undefined
     const next = toldAt === undefined ? runtime.clock.now() : toldAt + Math.round((repeat ?? 0) * SECOND)
     return Math.max(next, silences.endFor(deviceId) ?? 0)
   }
@@ -220,17 +223,24 @@ export class Alerts {
   }
 
   #tell(change: Change, alert: Alert, event: AlertEvent, text = alert.message): Alert {
-    const { runtime, principals, silences, channels, outbox, ruleOf } = this.#parts
-    if (silences.endFor(alert.deviceId)) return alert
+    const { runtime, principals, silences, outbox, ruleOf } = this.#parts
+    const channels = this.#channelsOf(alert)
+    if (channels.length === 0 || silences.endFor(alert.deviceId)) return alert
     const rule = alert.rule && ruleOf(alert.rule.ruleId)
     const isFlapping = event === 'firing' && alert.flaps >= MOST_FLAPS
     const flapping = ` (it keeps coming and going: you will be told when it has been over for ${CALM_MS / MINUTE} minutes)`
-    outbox.post(change, channels.addressed(rule?.channels ?? alert.rule?.channels, alert.subject), {
+    outbox.post(change, channels, {
       ...{ event, cause: alert.cause, alert: alertView(alert), text: text + (isFlapping ? flapping : '') },
       deviceName: principals.device(alert.deviceId ?? '')?.label ?? alert.deviceId,
       repeatMs: event === 'repeat' && rule?.repeat ? rule.repeat * SECOND : undefined,
     })
     return { ...alert, toldAt: runtime.clock.now() }
+  }
+
+  /** Once its rule is deleted, those that the rule had when it fired. */
+  #channelsOf({ rule, subject }: Alert): Channel[] {
+    const { channels, ruleOf } = this.#parts
+    return channels.addressed(rule && (ruleOf(rule.ruleId) ?? rule).channels, subject)
   }
 
   #ruleOf({ rule }: Alert): Rule | undefined {

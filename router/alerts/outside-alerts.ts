@@ -46,7 +46,8 @@ export class OutsideAlerts {
     else if (attempt.outcome === 'failed') {
       const lost = addressee.summaryOf?.(delivery.body)
       const message = `${addressee.title} failed, and a message was given up. ${attempt.error}`
-      serverAlerts.raise(change, { ...cause, message: lost ? `${message}. It said: ${lost}` : message })
+      const told = lost ? { message: `${message}. It said: ${lost}`, isWorse: true } : { message }
+      serverAlerts.raise(change, { ...cause, ...told })
     } else if (isDown && !serverAlerts.isRaised(cause))
       serverAlerts.raise(change, {
         ...cause,

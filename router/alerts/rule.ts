@@ -86,6 +86,8 @@ export function readRule(input: NewRule): RuleSettings {
     if (when[part] === undefined) refuse(`when.${part}`, `"when.${part}" is required`)
   checkCondition('when', { field, operator: operator ?? '==', value: value ?? null })
   checkCondition('clearWhen', clearWhen ?? undefined)
+  if (clearWhen && clearWhen.field === field && isSameWay(when, clearWhen))
+    refuse('clearWhen', '"clearWhen" says when the trouble is over, so it must point the other way than "when"')
   if (silent && !input.for)
     refuse('for', 'A rule on silence needs "for": the seconds without a reading that are too many')
   if (message) checkTemplate(message, 'message')
@@ -95,6 +97,11 @@ export function readRule(input: NewRule): RuleSettings {
     channels: channels?.length ? distinct(channels) : undefined,
     message: message?.trim() || undefined,
   }
+}
+
+function isSameWay({ operator = '==', value }: RuleSettings['when'], clearWhen: Condition): boolean {
+  if (/^[<>]/.test(operator)) return operator[0] === clearWhen.operator[0]
+  return operator === clearWhen.operator && value === clearWhen.value
 }
 
 function distinct(names: string[]): string[] {

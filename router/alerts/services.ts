@@ -58,8 +58,9 @@ export function createAlertServices(parts: Parts): [AlertServices, Feature] {
     rulesNaming: (name) => table.all().flatMap((rule) => (rule.channels?.includes(name) ? rule.name : [])),
     failureOf: (uid) => [records.latest.get(causeOf(failing(uid)))].find(isOpen)?.message,
     endFailure: (change, uid, resolution) => void serverAlerts.clear(change, failing(uid), resolution),
+    onChange: (change, uid) => void outbox.wake(alerts.planReview(change), uid),
   })
-  const outbox = new Outbox({ ...parts, channels })
+  const outbox: Outbox = new Outbox({ ...parts, channels })
   const ruleOf = (ruleId: string): Rule | undefined => table.get(ruleId)
   const alerts: Alerts = new Alerts({ ...parts, records, silences, channels, outbox, wording, ruleOf })
   const serverAlerts: ServerAlerts = new ServerAlerts({ ...parts, records, alerts })

@@ -154,12 +154,16 @@ export function inputOf({ uid: _uid, createdAt: _createdAt, ...settings }: Chann
   return JSON.parse(JSON.stringify(settings))
 }
 
-/** Of the URL only the server is shown, since the rest is the credential for most services. */
+/** Of the URL only this is shown, since the rest is the credential for most services. */
+export function serverOf({ url }: Channel): string {
+  const { protocol, host } = new URL(url)
+  return `${protocol}//${host}`
+}
+
 export function channelView(channel: Channel, failure: string | undefined): object {
   const { name, kind, chatId, from, to, body, createdAt } = channel
-  const { protocol, host } = new URL(channel.url)
   return {
-    ...{ name, kind, default: channel.default, server: `${protocol}//${host}`, chatId, from, to, body },
+    ...{ name, kind, default: channel.default, server: serverOf(channel), chatId, from, to, body },
     ...{ hasToken: channel.token !== undefined, hasHeaders: Object.keys(channel.headers ?? {}).length > 0 },
     ...{ hasCa: channel.caPem !== undefined, failing: failure !== undefined, failure: failure ?? null },
     createdAt: isoTime(createdAt),

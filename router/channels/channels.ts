@@ -8,7 +8,15 @@ import { Table } from '../../runtime/table.js'
 import type { DeviceState } from '../devices/device-state.js'
 import type { Addressee } from '../webhooks/addressee.js'
 import type { WebhookSender } from '../webhooks/sender.js'
-import { type Channel, type ChannelEdit, channelView, inputOf, type NewChannel, readChannel } from './channel.js'
+import {
+  type Channel,
+  type ChannelEdit,
+  channelView,
+  inputOf,
+  type NewChannel,
+  readChannel,
+  serverOf,
+} from './channel.js'
 import { type Message, testMessage } from './message.js'
 import { sendOver } from './send.js'
 
@@ -27,6 +35,8 @@ interface Parts {
   /** These two are about the alert that a failing channel has. */
   failureOf(uid: string): string | undefined
   endFailure(change: Change, uid: string, resolution: string): void
+  /** Adds to the commit that adds, changes or removes one. */
+  onChange(change: Change, uid: string): void
 }
 
 export interface TestResult {
@@ -87,15 +97,17 @@ export class Channels {
 
   create(input: NewChannel): Promise<Channel> {
     const channel = this.revise(input, undefined)
-    return this.table.update(channel.name, (old) => {
+    return this.table.update(channel.name, (old, change) => {
       if (old) throw new Refusal('already_exists', `There is a channel named ${quote(channel.name)} already`)
+      this.#parts.onChange(change, channel.uid)
       return channel
     })
   }
 
   edit(name: string, edit: ChannelEdit): Promise<Channel> {
-    return this.table.update(name, () => {
+    return this.table.update(name, (_, change) => {
       const old = this.get(name)
+      this.#parts.onChange(change, old.uid)
       return this.edited(old, inputOf(old), edit)
     })
   }
@@ -103,7 +115,7 @@ export class Channels {
   /** Secrets cannot be read back, so an edit keeps them. But what was meant for one server is not sent to another. */
   edited(old: Channel, kept: Partial<NewChannel>, edit: ChannelEdit): Channel {
     const next = { ...kept, ...edit } as NewChannel
-    if (hostOf(this.revise(next, old)) !== hostOf(old))
+    if (serverOf(this.revise(next, old)) !== serverOf(old))
       Object.assign(next, { token: edit.token, headers: edit.headers })
     return this.revise(next, old)
   }
@@ -125,7 +137,8 @@ export class Channels {
 
   /** Adds, replaces or removes a channel as part of a larger change. */
   stage(change: Change, name: string, channel: Channel | undefined): void {
-    if (!channel) this.#onRemoval(change, this.get(name))
+    if (channel) this.#parts.onChange(change, channel.uid)
+    else this.#onRemoval(change, this.get(name))
     this.table.stage(change, name, channel)
   }
 
@@ -147,6 +160,7 @@ export class Channels {
     const message = `These alert rules send to it, and must be changed first: ${shorten(rules.map(quote).join(', '))}`
     if (rules.length > 0) throw new Refusal('conflict', message)
     this.#parts.endFailure(change, uid, `The channel ${quote(name)} was deleted`)
+    this.#parts.onChange(change, uid)
   }
 
   #addresseeOf(channel: Channel): Addressee {
@@ -156,11 +170,13 @@ export class Channels {
       lane: JSON.stringify([channel.uid, channel.url, channel.token, channel.chatId]),
       title: `The channel ${quote(channel.name)}`,
       send: ({ webhookId, body }, call) => sendOver(this.#parts, channel, { ...JSON.parse(body), webhookId }, call),
-      summaryOf: (body) => (JSON.parse(body) as Message).text,
+      summaryOf,
     }
   }
 }
 
-function hostOf({ url }: Channel): string {
-  return new URL(url).host
+/** Word of another channel's failure is not passed on, or two that fail would tell each other for ever. */
+function summaryOf(body: string): string | undefined {
+  const { text, alerts } = JSON.parse(body) as Message
+  return alerts.some(({ code }) => code !== 'webhook_failing') ? text : undefined
 }

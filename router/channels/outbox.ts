@@ -54,12 +54,13 @@ export class Outbox {
       this.#mutex.run(entry.id, () => retryOnConflict(() => this.#onDue(entry))),
     )
     webhookSender.attempted.listen((change, { delivery: { owner }, attempt }) => {
-      if (attempt.outcome !== 'retrying' && channels.withUid(owner)) this.#plan(change, owner, runtime.clock.now())
+      if (attempt.outcome !== 'retrying' && channels.withUid(owner)) this.wake(change, owner)
     })
-    channels.table.changed.listen((channel, old) => {
-      if (!old || channel || !runtime.nodes.isLeader) return
-      runtime.store.commitInBackground(this.#plan(new Change(), old.uid, runtime.clock.now()))
-    })
+  }
+
+  /** Has the channel's next message made, or if the channel is gone, what waits for it removed. */
+  wake(change: Change, uid: string): void {
+    this.#plan(change, uid, this.#parts.runtime.clock.now())
   }
 
   post(change: Change, channels: Channel[], notice: Notice): void {

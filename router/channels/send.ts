@@ -47,8 +47,8 @@ export async function sendOver(
 
 /** With a template of its own, `alert` stands for all that the message tells. */
 async function asWebhook(parts: Parts, { body }: Channel, message: Message, { clock }: Call): Promise<Request> {
-  const { title, text, link, alerts } = message
-  if (body === undefined) return { body: JSON.stringify({ title, text, link: link ?? null, alerts }) }
+  const { title, text, link, count, alerts } = message
+  if (body === undefined) return { body: JSON.stringify({ title, text, link: link ?? null, count, alerts }) }
   const device = parts.principals.device(alerts[0]?.deviceId ?? '')
   const scope = {
     device: device && deviceInScope(device),
@@ -83,7 +83,7 @@ function secretsOf(channel: Channel): string[] {
     ...steps.filter((step, index) => step.length >= 9 || index === steps.length - 1),
     ...[...searchParams.values()].filter(({ length }) => length >= 9),
     ...Object.values(channel.headers ?? {}).flatMap((value) => value.split(' ')),
-    ...[password, password && login, channel.token ?? '', channel.token?.split(':')[1] ?? ''],
+    ...[password || username, (password || username) && login, channel.token ?? '', channel.token?.split(':')[1] ?? ''],
   ]
   return parts.flatMap((part) => [part, unescapeUrl(part)]).sort((a, b) => b.length - a.length)
 }

@@ -10,6 +10,7 @@ const ID = 'all'
 const BEAT_MS = 30 * SECOND
 /** A device that leaves this close to a connection which the server has ended is taken to have been cut off too. */
 const CUT_MS = 2 * SECOND
+const LEAST_JUMP_MS = 5 * SECOND
 
 interface Uptime {
   /** When some node last knew itself to be up. */
@@ -39,6 +40,8 @@ export class Downtime {
   readonly #back = new Set<string>()
   #cutAt = Number.NEGATIVE_INFINITY
   #startedAt = 0
+  /** By how much the wall clock was last ahead of the time that has passed. */
+  #lead = Number.POSITIVE_INFINITY
   #cancel: Cancel | undefined
 
   constructor(parts: Parts) {
@@ -51,6 +54,7 @@ export class Downtime {
     const { runtime, broker, isNeeded } = this.#parts
     const { clock, store, nodes } = runtime
     this.#startedAt = clock.now()
+    this.#noteJump()
     await this.#uptime.start()
     store.recovered.listen(() => {
       this.#startedAt = clock.now()
@@ -71,6 +75,7 @@ export class Downtime {
 
   /** The time between the last sign of any node and the start of this one was downtime. */
   current(): Omit<Uptime, 'aliveAt'> {
+    this.#noteJump()
     const upSince = this.#startedAt
     const stored = this.#uptime.get(ID) ?? { aliveAt: upSince, downMs: 0, upSince }
     const gap = upSince - stored.aliveAt
@@ -79,6 +84,7 @@ export class Downtime {
 
   beat(unlessWithin = BEAT_MS): void {
     const { runtime, isNeeded } = this.#parts
+    this.#noteJump()
     const now = runtime.clock.now()
     const aliveAt = this.#uptime.get(ID)?.aliveAt ?? Number.NEGATIVE_INFINITY
     const isRecent = aliveAt >= this.#startedAt && Math.abs(now - aliveAt) < unlessWithin
@@ -102,6 +108,14 @@ export class Downtime {
 
   isCutOff(id: string): boolean {
     return this.#isRecent(this.#cutAt) && this.#isRecent(this.#left.get(id)) && !this.#back.has(id)
+  }
+
+  /** A machine that has no clock of its own, or that slept, learns only now for how long it was away. */
+  #noteJump(): void {
+    const { clock } = this.#parts.runtime
+    const lead = clock.elapsed ? clock.now() - clock.elapsed() : 0
+    if (lead - this.#lead > LEAST_JUMP_MS) this.#startedAt = clock.now()
+    this.#lead = lead
   }
 
   #isRecent(time: number | undefined): boolean {

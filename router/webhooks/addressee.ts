@@ -12,7 +12,7 @@ export interface Addressee {
   giveUpAfterMs: number
   send(delivery: { webhookId: string; body: string }, call: Call): Promise<Answer>
   /** What a person should hear of a message that is given up. */
-  summaryOf?(body: string): string
+  summaryOf?(body: string): string | undefined
 }
 
 /** `owner` names the schedule or the reaction. */

@@ -20,6 +20,10 @@ export class FakeClock {
     return this.#now
   }
 
+  elapsed() {
+    return this.#elapsed
+  }
+
   after(ms, callback) {
     const timer = { at: this.#elapsed + ms, callback }
     this.#timers.add(timer)

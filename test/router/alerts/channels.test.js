@@ -2,6 +2,7 @@ import { Webhook } from 'standardwebhooks'
 import t from 'tap'
 import { DAY, MINUTE, SECOND } from '../../../dist/common/clock.js'
 import { FORMATS } from '../../../dist/router/channels/formats.js'
+import { compose } from '../../../dist/router/channels/message.js'
 import { backUp, newPlace, restoreInto } from '../../backup/support.js'
 import { startReceiver } from '../../support/receiver.js'
 import { eachStore, startTestServer } from '../../support/server.js'
@@ -111,6 +112,42 @@ t.test('what does not fit one message goes in the next, and nothing is left out'
   t.same([told().sort(), service.calls], [names.sort(), 3])
 })
 
+t.test('a message names the devices whose text has no room, and lists a thousand alerts at most', async (t) => {
+  const notices = (count, text) =>
+    Array.from({ length: count }, (_, n) => ({ event: 'firing', alert: { title: 'A' }, text, deviceName: `bed ${n}` }))
+  t.match(compose(notices(3, 'x'.repeat(1000)), 1400)[0].text, /^x+\nAnd 2 more: bed 1, bed 2$/)
+  const [{ count, alerts }, told] = compose(notices(10_000, 'x'), 1400)
+  t.same([count, alerts.length, told.size], [10_000, 1000, 10_000])
+})
+
+t.test('each alarm that a channel gives up reaches the others, and two that fail do not go on', async (t) => {
+  const { server, addRule, addChannel, report, shows, message } = await startAlerts(t)
+  await addChannel('pager')
+  await addRule({ channels: ['pager'] })
+  const failures = (count) => (all) => all.reduce((sum, each) => sum + (each.ruleId ? 0 : each.count), 0) === count
+  for (const [index, id] of ['first', 'second'].entries()) {
+    await report((await server.addDevice(id)).id, { temperature: 7 })
+    await message('pager', 404)
+    await shows(failures(index + 1))
+    t.match((await message('phone', index === 0 ? 204 : 404)).text, `It said: ${id}: temperature is 7`)
+  }
+  await shows(failures(3))
+  await message('pager', 404)
+  await shows(failures(4))
+  await addRule({ name: 'Next', deviceId: 'first' })
+  await shows((all) => all.some(({ title }) => title === 'Next'))
+  t.match((await message()).alerts, { length: 1, 0: { title: 'Next' } })
+})
+
+t.test('a login that is only a name is kept out of the answer too', async (t) => {
+  const { server, receiver, addChannel } = await startAlerts(t)
+  await addChannel('keyed', { url: `${receiver.url.replace('//', '//my-api-key@')}/keyed` })
+  const result = server.ok('POST', '/channels/keyed/test')
+  const call = await receiver.take('/keyed')
+  call.answer(401, {}, `Bad ${call.headers.authorization} of my-api-key`)
+  t.equal((await result).answer, 'Bad Basic … of …')
+})
+
 eachStore(
   t,
   'a service that is away for days gets its messages in order, and the rest as a summary',
@@ -178,6 +215,8 @@ t.test('a channel that could not work is refused, and an edit sends no secret to
   t.match(made, { name: 'Büro 1', kind: 'ntfy', server: 'https://example.invalid', hasToken: true })
   const edit = (body) => server.ok('PATCH', `/channels/${encodeURIComponent(made.name)}`, body)
   t.match(await edit({ default: true, url: `${url}-2` }), { default: true, hasToken: true })
+  t.match(await edit({ url: url.replace('https', 'http') }), { hasToken: false }, 'nor in the clear')
+  await edit({ url, token: 'tk_1' })
   t.match(await edit({ url: 'https://other.invalid/topic' }), { default: true, hasToken: false })
   t.equal((await server.request('POST', '/channels', { name: made.name, kind: 'slack', url })).status, 409)
 })

@@ -89,7 +89,49 @@ t.test('a rule with no target covers later devices, for their silence and their 
   t.notOk((await server.ok('PATCH', `/alert-rules/${flat.ruleId}`, { name: 'Battery' })).warning)
   await pass(HOUR)
   t.match(await message(), { title: 'Alert: Silent', text: 'probe has sent no reading since Mon 1 Mar 12:00' })
-  t.equal((await list('status=firing')).length, 2, 'a device that never sends readings is not silent')
+  t.equal((await list('status=firing&deviceId=')).length, 2, 'a device that never sends readings is not silent')
+})
+
+t.test('a clock that is set forward after a power cut makes no silence', async (t) => {
+  const { server, addRule, report, pass, list, shows } = await startAlerts(t)
+  await report('store', { temperature: 4 })
+  await addRule({ when: { silent: true }, for: 3600 })
+  await report('store', { temperature: 4 })
+  await pass(MINUTE)
+  await server.clock.jump(3 * HOUR)
+  await pass(59 * MINUTE)
+  t.strictSame(await list(), [])
+  await pass(MINUTE)
+  await shows(({ length }) => length === 1)
+})
+
+t.test('an open alert goes to the channels that there are now, and waits for the first', async (t) => {
+  const { server, addRule, addChannel, report, pass, message } = await startAlerts(t)
+  await server.ok('DELETE', '/channels/phone')
+  await addRule({ name: 'Early', when: { field: 'battery', operator: '<', value: 15 } })
+  await report('store', { battery: 9 })
+  await pass(HOUR)
+  await addChannel('late', { default: true })
+  t.equal((await message('late')).title, 'Alert: Early')
+
+  await addChannel('pager')
+  const { ruleId } = await addRule({ channels: ['pager'], repeat: 60 })
+  await report('store', { temperature: 7 })
+  await message('pager')
+  await server.ok('PATCH', `/alert-rules/${ruleId}`, { channels: null })
+  await pass(MINUTE)
+  t.equal((await message('late')).title, 'Still firing: Too warm')
+})
+
+t.test("a device's name mentions nobody, and half an emoji spoils no message", async (t) => {
+  const { server, addRule, report, message } = await startAlerts(t)
+  await server.addDevice({ id: 'odd', name: '@everyone here' })
+  await addRule({ when: { field: 'note', operator: '!=', value: 'fine' } })
+  await addRule({ when: { field: 'note', operator: '!=', value: 'fine' }, message: 'x{{ state.long }}' })
+  await report('odd', { note: 'a\ud83d', long: '😀'.repeat(500) })
+  const { text } = await message()
+  t.notMatch(text, '@everyone')
+  t.ok(text.includes('note is a\\ud83d') && text.includes('😀…') && text.isWellFormed(), text)
 })
 
 t.test('a gateway that takes 200 devices with it makes one message, and so does its return', async (t) => {
@@ -211,8 +253,10 @@ t.test('open alerts follow their rule, and go with their device', async (t) => {
   await report('store', { temperature: 12 }, { temperature: 2 }, { temperature: 13 })
   t.match(await list('status=open'), { length: 1, 0: { value: 13 } }, 'it fires again only after it was over')
   await message()
+  const ended = await server.watch('$signalbox/alerts/resolved')
   await server.ok('DELETE', '/devices/store')
   await server.addDevice('store')
+  await ended.take('$signalbox/alerts/resolved')
   t.strictSame(await list(), [], 'a namesake has none')
   t.match((await message()).text, /^The device store was deleted/)
 })
@@ -258,11 +302,12 @@ t.test("a role sees and acknowledges only its own devices' alerts", async (t) =>
 })
 
 t.test("a rule's message is a template, in which what a device sent stays text", async (t) => {
-  const { addRule, report, message } = await startAlerts(t)
+  const { addRule, report, shows, message } = await startAlerts(t)
   await addRule({ message: '{{ device.name }} is at {{ alert.value | round }}.\nIt says {{ state.note }}' })
   await report('store', { temperature: 7.4, note: '@everyone\r\nBcc: x "{{ 1 }}"' })
   t.equal((await message()).text, 'Cold store is at 7.\nIt says @\u200beveryone\\u000d\\u000aBcc: x "{{ 1 }}"')
   await addRule({ name: 'Endless', message: '{% for n in (1..100000000) %}x{% endfor %}' })
+  await shows(({ length }) => length === 2)
   t.match(
     (await message()).text,
     /^Cold store: temperature is 7.4.*could not be filled in/,
@@ -278,6 +323,8 @@ t.test('a rule that could not work is refused, with the cause', async (t) => {
     [{ when: { offline: true, field: 'a' } }, /"when" is one of/],
     [{ when: { operator: '>', value: 1 } }, /"when.field" is required/],
     [{ when: { ...WARM, value: '6,5' } }, /must be a number/],
+    [{ clearWhen: { ...WARM, operator: '>=', value: 7 } }, /"clearWhen" .* other way/],
+    [{ when: { ...WARM, operator: '==' }, clearWhen: { ...WARM, operator: '==' } }, /"clearWhen" .* other way/],
     [{ when: { silent: true } }, /needs "for"/],
     [{ deviceId: 'store', group: 'cold' }, /only one of/],
     [{ deviceIds: ['store', 'stor'] }, /no device .*"stor"/],
