@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import { memoryOf, scoped, startSignalbox } from './brokers.js'
-import { millis, printTable, whole } from './measure.js'
+import { memoryOf, scoped } from './brokers.js'
+import { mediansInTurn, printTable, whole } from './measure.js'
 import { arrivals, slowestHealth } from './schedules.js'
 import { obedientDevice, times } from './workloads.js'
 
@@ -8,14 +8,14 @@ const FLEET = 10_000
 const AT_ONCE = 250
 const SETTLE_MS = 3000
 
-async function measure(scope, store) {
+async function measure(scope, { start }) {
   const idle = await scoped(async (inner) => {
-    const empty = await startSignalbox(inner, { store, devices: 0 })
+    const empty = await start(inner, 0)
     await empty.crashAndRestart()
     await sleep(SETTLE_MS)
     return memoryOf(empty).resident
   })
-  const server = await startSignalbox(scope, { store, devices: FLEET })
+  const server = await start(scope, FLEET)
   const arrived = arrivals()
   for (let first = 0; first < FLEET; first += AT_ONCE) {
     await times(AT_ONCE, (index) => obedientDevice(scope, server, first + index, arrived.take))
@@ -29,20 +29,21 @@ async function measure(scope, store) {
     const { batchId } = await server.ok('POST', '/devices/batch/commands', order)
     while (!(await server.ok('GET', `/batches/${batchId}`)).done) await sleep(100)
   })
-  return [store, idle, connected, whole(Math.max(...(await batch))), millis(health)]
+  return [idle, connected, Math.max(...(await batch)), health]
 }
 
 /** Needs an open-file limit above the size of the fleet. */
-export async function fleet(_scope, { stores }) {
+export async function fleet(_scope, { servers }) {
   const rows = [
     [
-      'Store',
+      '',
       'MB idle',
       `MB with ${whole(FLEET)} connected`,
       'Batch to all: ms until the last has it',
       'Slowest /health, ms',
     ],
   ]
-  for (const store of stores) rows.push(await scoped((scope) => measure(scope, store)))
+  const medians = await mediansInTurn(servers, (each) => scoped((scope) => measure(scope, each)))
+  for (const [at, figures] of medians.entries()) rows.push([servers[at].name, ...figures.map(whole)])
   printTable(rows)
 }

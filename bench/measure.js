@@ -24,6 +24,12 @@ export async function readingsInTurn(brokers, measure) {
   return readings
 }
 
+/** The same for a `measure` that starts its own server, and gives several figures: the median of each. */
+export async function mediansInTurn(servers, measure) {
+  const readings = await readingsInTurn(servers, (_scope, server) => measure(server))
+  return readings.map((rounds) => rounds[0].map((_, at) => median(rounds.map((figures) => figures[at]))))
+}
+
 /** The first two brokers are Mosquitto's. The cells are its better median, and each other broker's with its ratio to that. */
 export async function cellsAgainstMosquitto(brokers, best, measure) {
   const [first, second, ...others] = (await readingsInTurn(brokers, measure)).map(median)

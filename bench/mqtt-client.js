@@ -20,11 +20,12 @@ export class LoadClient {
   #protocolVersion
   #onReply = () => {}
 
-  /** With `ca` it uses TLS. */
-  static async connect(port, { ca, protocolVersion = 4, clean = true, ...login }) {
+  /** With `secureContext` it uses TLS. */
+  static async connect(port, { secureContext, protocolVersion = 4, clean = true, ...login }) {
     const address = { port, host: '127.0.0.1', noDelay: true }
-    const client = new LoadClient(ca ? connectTls({ ...address, ca }).setNoDelay() : connect(address), protocolVersion)
-    await once(client.socket, ca ? 'secureConnect' : 'connect')
+    const socket = secureContext ? connectTls({ ...address, secureContext }).setNoDelay() : connect(address)
+    const client = new LoadClient(socket, protocolVersion)
+    await once(socket, secureContext ? 'secureConnect' : 'connect')
     const properties = clean ? undefined : { sessionExpiryInterval: 60 }
     const [, code] = await client.#ask({ cmd: 'connect', protocolVersion, clean, keepalive: 60, properties, ...login })
     if (code !== 0) throw new Error(`${login.clientId} was refused with code ${code}`)
@@ -33,6 +34,7 @@ export class LoadClient {
 
   constructor(socket, protocolVersion) {
     this.socket = socket.on('data', (chunk) => this.#read(chunk)).on('error', () => {})
+    socket.on('close', () => this.#onReply(Buffer.from([0, 0xff])))
     this.writer = new FrameWriter(socket)
     this.#protocolVersion = protocolVersion
   }

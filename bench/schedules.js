@@ -1,11 +1,11 @@
 import { once } from 'node:events'
 import { Worker } from 'node:worker_threads'
-import { scoped, startSignalbox } from './brokers.js'
+import { scoped } from './brokers.js'
 import { postMany } from './http-client.js'
-import { median, millis, percentile, printTable, whole } from './measure.js'
+import { median, mediansInTurn, millis, percentile, printTable, whole } from './measure.js'
 import { obedientDevice, times } from './workloads.js'
 
-const PENDING = Number(process.env.BENCH_PENDING ?? 1_000_000)
+const PENDING = Number(process.env.BENCH_PENDING ?? 20_000)
 const RATE = 500
 const SECONDS = 10
 const BURST = 10_000
@@ -40,15 +40,15 @@ export async function slowestHealth(server, work) {
   return slowest
 }
 
-function addSchedules(server, count, timeOf) {
+export function addSchedules(server, count, timeOf, devices = DEVICES) {
   return postMany(server.ports.http, '/schedules', count, (index) => ({
     schedule: { time: timeOf(index) },
-    command: { deviceId: `d${index % DEVICES}`, type: 'config', payload: { dueAt: timeOf(index) } },
+    command: { deviceId: `d${index % devices}`, type: 'config', payload: { dueAt: timeOf(index) } },
   }))
 }
 
-async function measure(scope, store) {
-  const server = await startSignalbox(scope, { store, devices: DEVICES })
+async function measure(scope, { start }) {
+  const server = await start(scope, DEVICES)
   const arrived = arrivals()
   const fillStart = Date.now()
   await addSchedules(server, PENDING, (index) => fillStart + 86_400_000 + index * 1000)
@@ -67,24 +67,16 @@ async function measure(scope, store) {
   const burst = arrived.expect(BURST)
   await addSchedules(server, BURST, () => instant)
   const health = await slowestHealth(server, () => burst)
-  return [
-    store,
-    `${Math.min(...late)} / ${median(late)} / ${percentile(late, 0.99)}`,
-    whole(Math.max(...(await burst))),
-    millis(health),
-  ]
+  return [Math.min(...late), median(late), percentile(late, 0.99), Math.max(...(await burst)), health]
 }
 
-export async function schedules(_scope, { stores }) {
+export async function schedules(_scope, { servers }) {
   const rows = [
-    [
-      'Store',
-      `Lateness at ${RATE} a second: least / p50 / p99`,
-      `Last of ${whole(BURST)} due at once`,
-      'Slowest /health',
-    ],
+    ['', `Lateness at ${RATE} a second: least / p50 / p99`, `Last of ${whole(BURST)} due at once`, 'Slowest /health'],
   ]
-  for (const store of stores) rows.push(await scoped((scope) => measure(scope, store)))
+  const medians = await mediansInTurn(servers, (each) => scoped((scope) => measure(scope, each)))
+  for (const [at, [least, middle, high, last, health]] of medians.entries())
+    rows.push([servers[at].name, `${least} / ${middle} / ${high}`, whole(last), millis(health)])
   console.log(`Milliseconds until the device has the command, with ${whole(PENDING)} more schedules pending.\n`)
   printTable(rows)
 }

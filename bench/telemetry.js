@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { processorTimeOf, scoped, startMosquittos, startSignalbox } from './brokers.js'
+import { processorTimeOf, scoped, startAll, startSignalbox } from './brokers.js'
 import { cellsAgainstMosquitto, printTable, ROUNDS, whole } from './measure.js'
 import { encodeSized } from './mqtt-client.js'
 import { times } from './workloads.js'
@@ -76,13 +76,9 @@ export async function rateOfConnecting(scope, broker) {
   return (STORM_DEVICES / (performance.now() - start)) * 1000
 }
 
-export async function telemetry(scope, { stores, only }) {
-  const mosquittos = await startMosquittos(scope)
-  const brokers = [...mosquittos]
-  for (const store of stores) brokers.push(await startSignalbox(scope, { store, devices: STORM_DEVICES }))
-  const rows = [
-    ['Workload', `Mosquitto ${mosquittos[0].version}`, ...stores.flatMap((store) => [`Signalbox, ${store}`, 'Ratio'])],
-  ]
+export async function telemetry(scope, { servers, only }) {
+  const { brokers, heads } = await startAll(scope, servers, STORM_DEVICES)
+  const rows = [heads]
 
   async function compare(name, best, measure) {
     if (!only.test(name)) return

@@ -1,4 +1,4 @@
-import { scoped, startMosquittos, startSignalbox } from './brokers.js'
+import { scoped, startAll } from './brokers.js'
 import { Meter, median, millis, printTable, ROUNDS, readingsInTurn, whole } from './measure.js'
 import { flow, MOST_CLIENTS, requestAndReply, shadowUpdates, trackedCommands } from './workloads.js'
 
@@ -30,19 +30,13 @@ function medians(readings) {
 
 const shown = ({ rate, p50, p99 }) => `${whole(rate)} (${millis(p50)} / ${millis(p99)})`
 
-export async function throughput(scope, { stores, only }) {
-  const mosquittos = await startMosquittos(scope)
-  const servers = []
-  for (const store of stores) servers.push(await startSignalbox(scope, { store, devices: MOST_CLIENTS }))
-  const rows = [
-    ['Workload', `Mosquitto ${mosquittos[0].version}`, ...stores.flatMap((store) => [`Signalbox, ${store}`, 'Ratio'])],
-  ]
+export async function throughput(scope, { servers, only }) {
+  const { brokers, heads } = await startAll(scope, servers, MOST_CLIENTS)
+  const rows = [heads]
   for (const { name, start, against } of WORKLOADS.filter((workload) => only.test(workload.name))) {
     console.error(`${name}…`)
     const theirs = WORKLOADS.find((workload) => workload.name === (against ?? name)).start
-    const readings = await readingsInTurn([...mosquittos, ...servers], (_scope, broker) =>
-      runOnce(mosquittos.includes(broker) ? theirs : start, broker),
-    )
+    const readings = await readingsInTurn(brokers, (_scope, broker) => runOnce(broker.isPeer ? theirs : start, broker))
     const [first, second, ...ours] = readings.map(medians)
     const best = first.rate > second.rate ? first : second
     rows.push([

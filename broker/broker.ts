@@ -120,7 +120,7 @@ export class Broker implements BrokerPort {
       connect: (stream, origin) => this.#connect(stream, origin).gone,
       originOf: (clientId) =>
         clients.has(clientId)
-          ? (this.aedes.clients[clientId]?.conn as Socket | undefined)?.remotePort
+          ? clients.get(clientId)?.connection.remotePort
           : clients.connectionOf(clientId)?.sessionIdentifier,
     })
     this.#statistics = new Statistics(this.parts, sysIntervalSeconds)

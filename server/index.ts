@@ -51,6 +51,6 @@ export interface Server {
 
 /** Starts a server in this process, and resolves once it is listening. */
 export async function startServer(settings: ServerSettings = {}): Promise<Server> {
-  const { ports, urls, adminToken, caPem, aedes, stop } = await start(settings)
+  const { ports, urls, adminToken, caPem, aedes, stop } = await start(settings, { sharesAedes: true })
   return { ports, urls, adminToken, caPem, aedes, stop }
 }

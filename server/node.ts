@@ -26,6 +26,7 @@ interface Options {
   /** Takes each part as it starts, so that the caller can stop them, also after a start that failed halfway. */
   running: Features
   plugins?: NamedPlugin[]
+  sharesAedes?: boolean | undefined
   /** Adds what is served from files. */
   addPages?: (api: Api) => Promise<void>
   /** Adds what needs the machine's files and ports, before the API is closed to routes and the first deadline runs. */
@@ -38,6 +39,7 @@ export async function startNode(options: Options): Promise<Node> {
   if (cluster) await running.start(cluster)
   const assembly = assemble(runtime, settings)
   const { dialects, access, broker, retention } = assembly
+  broker.parts.host.isSeen = plugins.length > 0 || options.sharesAedes === true
   const services = servicesOf(assembly, host)
   const api = await buildApi(services, addPages)
   running.onStop(() => api.close())

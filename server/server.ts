@@ -36,6 +36,7 @@ export interface RunningServer {
   tlsNames: string[]
   /** Reads the certificate files again. A fault in them is logged, and the present certificate stays. */
   reloadCertificate(): Promise<void>
+  /** It has the clients only with a plugin, or with `sharesAedes`. */
   aedes: Aedes
   /** Finishes what is under way, closes all connections and releases the store. */
   stop(): Promise<void>
@@ -46,7 +47,7 @@ export type ServerInput = Omit<SettingsInput, 'plugins'> & { plugins?: string | 
 /** Starts a server. Settings have the names of the flags in camel case; the environment is not read. */
 export async function startServer(
   { plugins: given, ...input }: ServerInput = {},
-  surroundings: Partial<Surroundings> = {},
+  surroundings: Partial<Surroundings> & { sharesAedes?: boolean } = {},
 ): Promise<RunningServer> {
   const settings = resolveSettings({ ...input, plugins: typeof given === 'string' ? given : undefined })
   const plugins = await loadPlugins(settings.plugins ?? (typeof given === 'string' ? [] : [given ?? []].flat()))
@@ -96,6 +97,7 @@ export async function startServer(
       host,
       running,
       plugins,
+      sharesAedes: surroundings.sharesAedes,
       addPages,
       async addUpkeep(assembly, api) {
         const { tlsCert: certFile, tlsKey: keyFile, tlsChain: chainFile } = settings

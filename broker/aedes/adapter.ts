@@ -3,7 +3,7 @@ import type { Socket } from 'node:net'
 import { Duplex } from 'node:stream'
 import { TLSSocket } from 'node:tls'
 import type { AuthenticateError, Client, ConnectPacket, Subscription } from 'aedes'
-import { ClientCalls } from './client-calls.js'
+import { type ClientActions, ClientCalls } from './client-calls.js'
 import type { Hooks } from './hooks.js'
 
 /*
@@ -25,6 +25,19 @@ export interface AcceptedLogin {
   begin(): void
 }
 
+/** What a connection tells Aedes. */
+export interface ClientAdapter {
+  readonly client: Client
+  describe(fields: { connecting?: boolean; id?: string; clean?: boolean; version?: number }): void
+  loggedIn(outcome: AcceptedLogin | AuthenticateError): Promise<void> | undefined
+  /** From here on, a plugin's calls of the client are carried out. */
+  open(active: ClientActions): void
+  subscribed(grants: Map<Subscription, boolean>): void
+  unsubscribed(filters: string[]): void
+  pinged(): void
+  close(error: unknown): void
+}
+
 interface Parts {
   hooks: Hooks
   /** Aedes's own `handle`. */
@@ -32,7 +45,7 @@ interface Parts {
 }
 
 /** One connection as Aedes sees it: a stream that it takes for the client's socket, and on which nothing travels. */
-export class Adapter extends Duplex {
+export class Adapter extends Duplex implements ClientAdapter {
   readonly client: Client
   readonly calls: ClientCalls
   readonly remoteAddress: string
@@ -109,6 +122,10 @@ export class Adapter extends Duplex {
       this.client.once('connected', resolve)
       this.push(BLANK_CONNECT)
     })
+  }
+
+  open(active: ClientActions): void {
+    this.calls.open(active)
   }
 
   subscribed(grants: Map<Subscription, boolean>): void {

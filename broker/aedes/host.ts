@@ -31,6 +31,10 @@ export class AedesHost {
   readonly hooks: Hooks
   /** Aedes's own, which the broker replaces. */
   readonly handle: Aedes['handle']
+  /** Whether a plugin, or a program that has started the server, holds `aedes`. It must be set before the first connection. */
+  isSeen = false
+  readonly #dispatcher: Dispatcher
+  readonly #topics = new Map<string, string>()
   #isListening = false
 
   constructor(parts: Parts) {
@@ -48,6 +52,7 @@ export class AedesHost {
     const aedes = new Aedes({ mq, persistence, connectTimeout: NEVER_MS })
     this.aedes = aedes as HostedAedes
     this.hooks = hooks
+    this.#dispatcher = dispatcher
     this.handle = aedes.handle
     hooks.install(aedes, {
       preConnect: (_hook, client, packet, done) => Adapter.of(client)?.preConnect(packet, done) ?? false,
@@ -63,6 +68,17 @@ export class AedesHost {
     })
     aedes.on('connackSent', (connack, client) => Adapter.of(client)?.connackSent(connack))
     aedes.addListener('error', (err) => runtime.log.error({ err }, 'Aedes reported an error'))
+  }
+
+  /** Publishes as Aedes does of its clients, if anyone listens. */
+  announce(event: string, text: () => string): void {
+    const topic = this.#topics.get(event) ?? `$SYS/${this.aedes.id}/${event}`
+    this.#topics.set(event, topic)
+    if (!this.#dispatcher.hasAudience(topic)) return
+    this.aedes.publish(
+      { cmd: 'publish', topic, payload: Buffer.from(text()), qos: 0, retain: false, dup: false },
+      () => {},
+    )
   }
 
   async start(): Promise<void> {

@@ -28,6 +28,7 @@ const MAX_DEFERRED_COMMITS = 50_000
 
 /** A connection, as far as a takeover needs one. */
 export interface Closable {
+  readonly remotePort: number | undefined
   close(reason: DisconnectReason): void
   readonly closed: Promise<DisconnectReason>
   /** Resolves once the connection has left the connected clients. */

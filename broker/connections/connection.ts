@@ -6,9 +6,10 @@ import { isRefusal } from '../../common/errors.js'
 import type { Pacer } from '../../common/pacer.js'
 import type { Signal } from '../../common/signal.js'
 import { shorten } from '../../common/text.js'
-import { Adapter } from '../aedes/adapter.js'
+import { Adapter, type ClientAdapter } from '../aedes/adapter.js'
 import { HookRefusal } from '../aedes/hooks.js'
 import { askAboutConnect, askAboutLogin, authenticateErrorOf } from '../aedes/questions.js'
+import { UnseenClient } from '../aedes/unseen-client.js'
 import type { RefusedLogins } from '../inspection/refused-logins.js'
 import type { Transport } from '../inspection/views.js'
 import type { Admission, DisconnectReason, LoginAttempt } from '../port.js'
@@ -67,7 +68,7 @@ export class Connection implements Closable {
   readonly #reader = new FrameReader()
   readonly #writer: PacketWriter
   #cancelDeadline: Cancel
-  #adapter: Adapter | undefined
+  #adapter: ClientAdapter | undefined
   #joining: Promise<ConnectedClient> | undefined
   #client: ConnectedClient | undefined
   #keepAlive: NodeJS.Timeout | undefined
@@ -106,13 +107,20 @@ export class Connection implements Closable {
   }
 
   /** Made at the first use, so that a socket which never sends a CONNECT costs little. */
-  get adapter(): Adapter {
+  get adapter(): ClientAdapter {
     if (this.#adapter) return this.#adapter
     const onClose = (): void =>
       this.close(this.#client ? 'SERVER_INITIATED_DISCONNECT' : 'AUTH_ERROR', CLOSED_ON_PURPOSE)
-    this.#adapter = new Adapter(this.#parts.host, this.#origin, this.#socket.req, onClose)
+    const { host } = this.#parts
+    this.#adapter = host.isSeen
+      ? new Adapter(host, this.#origin, this.#socket.req, onClose)
+      : new UnseenClient(host, onClose)
     if (this.#isClosed) this.#adapter.close(undefined)
     return this.#adapter
+  }
+
+  get remotePort(): number | undefined {
+    return this.#origin.socket.remotePort
   }
 
   get traffic(): Traffic {
@@ -265,7 +273,7 @@ export class Connection implements Closable {
     const subscriptions = Array.from(session.subscriptions.values(), ({ filter, qos }) => ({ topic: filter, qos }))
     const begin = (): void => {
       try {
-        adapter.calls.open(this.#begin(connect, handshake))
+        adapter.open(this.#begin(connect, handshake))
       } catch (error) {
         this.fail(error)
       }

@@ -1,4 +1,4 @@
-import type { Adapter } from '../aedes/adapter.js'
+import type { ClientAdapter } from '../aedes/adapter.js'
 import type { Inbox } from '../delivery/inbox.js'
 import type { Outbox } from '../delivery/outbox.js'
 import type { DisconnectReason } from '../port.js'
@@ -20,7 +20,7 @@ import type { Subscriber } from './subscriber.js'
 /** A session's way to its client. */
 export interface Line {
   connection: { proceed(): void; fail(error: unknown): void; close(reason: DisconnectReason): void }
-  adapter: Adapter
+  adapter: ClientAdapter
   writer: PacketWriter
   receiveMaximum: number | undefined
 }

@@ -3,7 +3,7 @@ import { quote } from '../../common/text.js'
 import { isShared, sharedFilterOf } from '../../common/topics.js'
 import { Change, lazyChange } from '../../persistence/change.js'
 import type { Runtime } from '../../runtime/runtime.js'
-import type { Adapter } from '../aedes/adapter.js'
+import type { ClientAdapter } from '../aedes/adapter.js'
 import type { AedesHost } from '../aedes/host.js'
 import { askAboutFilter } from '../aedes/questions.js'
 import type { Dispatcher } from '../delivery/dispatcher.js'
@@ -38,7 +38,7 @@ interface Answer {
 export class Subscriber {
   readonly #parts: SubscriberParts
   readonly #client: ConnectedClient
-  readonly #adapter: Adapter
+  readonly #adapter: ClientAdapter
   readonly #onGranted: (granted: SubscriptionRequest[]) => void
   /** What the SUBSCRIBE under way has been granted. It is stored before it takes effect. */
   #granted: SubscriptionRequest[] = []
@@ -48,7 +48,7 @@ export class Subscriber {
   constructor(
     parts: SubscriberParts,
     client: ConnectedClient,
-    adapter: Adapter,
+    adapter: ClientAdapter,
     onGranted: (granted: SubscriptionRequest[]) => void,
   ) {
     this.#parts = parts
@@ -186,7 +186,7 @@ export class Subscriber {
 export async function reviewInherited(
   parts: SubscriberParts,
   session: Session,
-  client: Adapter['client'],
+  client: ClientAdapter['client'],
 ): Promise<void> {
   const { runtime, host, subscriptions } = parts
   if (!host.hooks.assigned.authorizeSubscribe) return

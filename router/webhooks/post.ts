@@ -1,6 +1,6 @@
 import { createHmac } from 'node:crypto'
-import { request as httpRequest } from 'node:http'
-import { request as httpsRequest } from 'node:https'
+import { Agent as HttpAgent, request as httpRequest } from 'node:http'
+import { Agent as HttpsAgent, request as httpsRequest } from 'node:https'
 import { type Clock, DAY, SECOND } from '../../common/clock.js'
 import { messageOf, systemCodeOf } from '../../common/errors.js'
 import { printable, shorten } from '../../common/text.js'
@@ -27,7 +27,15 @@ export interface Answer {
   isFinal?: boolean
 }
 
+/** By protocol. Most servers close an idle connection after five seconds or more. */
+export function newAgents(): Record<string, HttpAgent> {
+  const options = { keepAlive: true, timeout: 2 * SECOND }
+  return { 'http:': new HttpAgent(options), 'https:': new HttpsAgent(options) }
+}
+
 export interface Call {
+  /** Without them, the call has a connection of its own. */
+  agents?: Record<string, HttpAgent> | undefined
   clock: Clock
   signal: AbortSignal
   /** What must not be in the answer. Unless given, the values of the headers. */
@@ -59,9 +67,11 @@ export function startOfAnswer(body: string, secrets: string[]): string {
 /** One attempt, signed as Standard Webhooks says if it has a secret. It never rejects, and reads only the start of the answer. */
 export function post(
   webhook: Omit<Webhook, 'secret'> & { secret: string | undefined },
-  { webhookId, body }: { webhookId: string; body: string },
-  { clock, signal, secrets = webhook.headers.flatMap(([, value]) => value.split(' ')) }: Call,
+  delivery: { webhookId: string; body: string },
+  call: Call,
 ): Promise<Answer> {
+  const { webhookId, body } = delivery
+  const { clock, signal, agents, secrets = webhook.headers.flatMap(([, value]) => value.split(' ')) } = call
   const { url, headers, secret } = webhook
   const target = new URL(url)
   const fault = addressFault(target.hostname)
@@ -71,7 +81,7 @@ export function post(
     secret && createHmac('sha256', keyOf(secret)).update(`${webhookId}.${timestamp}.${body}`).digest('base64')
   const request = (target.protocol === 'https:' ? httpsRequest : httpRequest)(target, {
     method: 'POST',
-    agent: false,
+    agent: agents?.[target.protocol] ?? false,
     lookup: checkedLookup(),
     signal,
     headers: {
@@ -87,9 +97,13 @@ export function post(
   return new Promise((resolve) => {
     let head: Answer | undefined
     let text = ''
+    let isFinished = false
     /** Once there is a status, nothing that befalls the body changes it. */
     const finish = (error: string): void => {
+      if (isFinished) return
+      isFinished = true
       cancelTimer()
+      // One that has been read to its end has given its connection back, and is not harmed.
       request.destroy()
       resolve(head ? { ...head, answer: startOfAnswer(text, secrets) } : { status: null, error })
     }
@@ -109,7 +123,12 @@ export function post(
       })
     })
     // When each of a name's addresses has failed, the error has a code and no message.
-    request.on('error', (error) => finish(printable(shorten(messageOf(error).trim() || `${systemCodeOf(error)}`))))
+    request.on('error', (error) => {
+      // The receiver may have closed a kept connection just as it was used.
+      if (request.reusedSocket && !head && !isFinished && /ECONNRESET|EPIPE/.test(`${systemCodeOf(error)}`))
+        resolve(post(webhook, delivery, { ...call, agents: undefined }))
+      finish(printable(shorten(messageOf(error).trim() || `${systemCodeOf(error)}`)))
+    })
     request.on('close', () => finish('The receiver hung up without an answer'))
     request.end(body)
   })

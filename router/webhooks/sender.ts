@@ -9,11 +9,15 @@ import type { Due } from '../../persistence/due-index.js'
 import type { Runtime } from '../../runtime/runtime.js'
 import type { Addressee } from './addressee.js'
 import { type Attempt, type Deliveries, type Delivery, WEBHOOK_DUE } from './deliveries.js'
-import type { Answer } from './post.js'
+import { type Answer, newAgents } from './post.js'
 import { afterAnswer, isDown, isPaused, type Receiver, type Receivers } from './receivers.js'
 
 /** For one URL. Each has its own, so a receiver that hangs holds up no other. */
 const CALLS_AT_ONCE = 8
+/** Listing the queue's head passes over all that has lately been removed, so it is done for many calls at once. */
+const PAGE_SIZE = 256
+/** A crash repeats the calls whose success is not stored yet. */
+const MOST_UNSTORED = 64
 const FIRST_WAIT_MS = 5 * SECOND
 /** While calls are under way an entry stays in the due index, so that they are made again after a crash. */
 const WATCH_MS = 10 * SECOND
@@ -40,8 +44,8 @@ interface Lane {
   saving: number
 }
 
-function isFull({ calls, receiver }: Lane): boolean {
-  return calls >= (receiver?.pausedUntil === undefined ? CALLS_AT_ONCE : 1)
+function roomIn({ calls, receiver }: Lane): number {
+  return (receiver?.pausedUntil === undefined ? CALLS_AT_ONCE : 1) - calls
 }
 
 function notSent(addressee: Addressee | undefined, receiver: Receiver | undefined): Answer {
@@ -64,8 +68,11 @@ export class WebhookSender {
   readonly #lanes = new Map<string, Lane>()
   /** The keys of the deliveries that are under way. */
   readonly #busy = new Set<string>()
+  /** By owner, the keys that have been listed as due, and not begun. */
+  readonly #pages = new Map<string, string[]>()
   /** The owners for which a look at their deliveries is about to start. */
   readonly #woken = new Set<string>()
+  readonly #agents = newAgents()
   readonly #work = new KeyedMutex()
   readonly #stopping = new AbortController()
 
@@ -83,6 +90,7 @@ export class WebhookSender {
   /** Calls under way are broken off, and made again after the next start. */
   stop(): Promise<void> {
     this.#stopping.abort()
+    for (const agent of Object.values(this.#agents)) agent.destroy()
     return this.#work.idle()
   }
 
@@ -116,45 +124,58 @@ export class WebhookSender {
   }
 
   async #startCalls(owner: string): Promise<void> {
-    const keys = await this.#deliveries.due(owner, 2 * CALLS_AT_ONCE)
+    const keys =
+      this.#pages.get(owner) ?? (await this.#deliveries.due(owner, PAGE_SIZE)).filter((key) => !this.#busy.has(key))
+    this.#pages.delete(owner)
     if (keys.length === 0) return
     const { addressee, receiver } = await this.#addresseeOf(owner)
     const name = addressee?.lane ?? owner
     const lane = this.#lanes.get(name) ?? { name, calls: 0, waiting: new Set<string>(), receiver, saving: 0 }
     if (lane.saving === 0) lane.receiver = receiver
     if (isPaused(lane.receiver, this.#runtime.clock.now())) return
-    for (const key of keys.filter((each) => !this.#busy.has(each))) {
-      if (isFull(lane)) {
-        lane.waiting.add(owner)
-        return
-      }
-      lane.calls++
-      this.#lanes.set(name, lane)
-      this.#busy.add(key)
-      this.#inBackground(key, async () => {
-        try {
-          await this.#attempt(key, addressee, lane)
-          // Not after a failure to store the result, or the receiver would be called in a tight loop.
-          lane.waiting.add(owner)
-        } finally {
-          this.#busy.delete(key)
-          lane.calls--
-          this.#passOn(lane)
-        }
-      })
+    for (const key of keys.splice(0, Math.max(roomIn(lane), 0))) this.#call(owner, key, addressee, lane)
+    if (keys.length === 0) return
+    this.#pages.set(owner, keys)
+    lane.waiting.add(owner)
+  }
+
+  #call(owner: string, key: string, addressee: Addressee | undefined, lane: Lane): void {
+    let isInLane = true
+    const leaveLane = (): void => {
+      if (isInLane) lane.calls--
+      isInLane = false
+      this.#passOn(lane)
     }
+    const goOn = (): void => {
+      lane.waiting.add(owner)
+      leaveLane()
+    }
+    lane.calls++
+    this.#lanes.set(lane.name, lane)
+    this.#busy.add(key)
+    this.#inBackground(key, async () => {
+      try {
+        await this.#attempt(key, addressee, lane, goOn)
+        // Not after a failure to store the result, or the receiver would be called in a tight loop.
+        if (isInLane) lane.waiting.add(owner)
+      } finally {
+        this.#busy.delete(key)
+        leaveLane()
+      }
+    })
   }
 
   /** Offers a lane's free room to those who wait for it, in turn. */
   #passOn(lane: Lane): void {
     const [next] = lane.waiting
     if (next === undefined && lane.calls === 0 && this.#lanes.get(lane.name) === lane) this.#lanes.delete(lane.name)
-    if (next === undefined || isFull(lane)) return
+    if (next === undefined || roomIn(lane) <= 0) return
     lane.waiting.delete(next)
     this.#inBackground(next, () => this.#startCalls(next).finally(() => this.#passOn(lane)))
   }
 
-  async #attempt(key: string, addressee: Addressee | undefined, lane: Lane): Promise<void> {
+  /** `goOn` lets the next call begin while a plain success is still being stored. */
+  async #attempt(key: string, addressee: Addressee | undefined, lane: Lane, goOn: () => void): Promise<void> {
     const { store, clock, due, drops } = this.#runtime
     const { signal } = this.#stopping
     const delivery = await this.#deliveries.read(key)
@@ -163,7 +184,9 @@ export class WebhookSender {
     const { webhookId, owner, createdAt, attempts } = delivery
     const { longestWaitMs = 0, giveUpAfterMs = 0 } = addressee ?? {}
     const isWanted = addressee && !lane.receiver?.isGone && start <= createdAt + giveUpAfterMs
-    const reply = isWanted ? await addressee.send(delivery, { clock, signal }) : notSent(addressee, lane.receiver)
+    const reply = isWanted
+      ? await addressee.send(delivery, { clock, signal, agents: this.#agents })
+      : notSent(addressee, lane.receiver)
     const { status, error, answer = null, retryAfterMs = 0, isFinal } = reply
     if (signal.aborted && status === null) return
     const now = clock.now()
@@ -187,6 +210,7 @@ export class WebhookSender {
     if (saves && receiver?.pausedUntil) due.add(change, { at: receiver.pausedUntil, kind: WEBHOOK_DUE, id: owner })
     lane.receiver = receiver
     lane.saving += saves
+    if (error === null && !saves && !store.isBehind && this.#busy.size < MOST_UNSTORED) goOn()
     await store.commit(change).finally(() => {
       lane.saving -= saves
     })

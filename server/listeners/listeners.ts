@@ -18,6 +18,7 @@ import { mqttOverWebSocket, offersMqtt, type UpgradeHandler } from '../../broker
 import { plainAddress } from '../../common/addresses.js'
 import { MINUTE } from '../../common/clock.js'
 import { messageOf, SetupError, systemCodeOf } from '../../common/errors.js'
+import { Pacer } from '../../common/pacer.js'
 import type { Runtime } from '../../runtime/runtime.js'
 import { hostFor, SCHEMES } from '../addresses.js'
 import { type Settings, variableOf } from '../settings/schema.js'
@@ -32,6 +33,8 @@ import { WebSocketAwareRequest } from './upgrades.js'
 export type Ports = Partial<Record<Scheme, number>>
 
 const BACKLOG = 4096
+/** Each takes about a millisecond, and a small board ten. */
+const HANDSHAKES_PER_TURN = 4
 const MQTT_PATH = '/mqtt'
 const NO_SUCH_UPGRADE =
   'HTTP/1.1 404 Not Found\r\nConnection: close\r\n\r\nFor MQTT over WebSocket, offer the subprotocol "mqtt" or use /mqtt\n'
@@ -63,6 +66,7 @@ export class Listeners {
   readonly ports: Ports = {}
   readonly #parts: Parts
   readonly #sockets: Sockets
+  readonly #handshakes = new Pacer(HANDSHAKES_PER_TURN)
   readonly #servers: Server[] = []
   readonly #upgrades: Map<string, UpgradeHandler>
 
@@ -140,7 +144,7 @@ export class Listeners {
     })
   }
 
-  /** Holds a new socket back from the server's own handler while its PROXY header, or a certificate, is awaited. */
+  /** Holds a new socket back from the server's own handler while its PROXY header, a certificate or its turn is awaited. */
   #prepareConnections(server: Server, scheme: Scheme): void {
     const { certificate, proxies, runtime } = this.#parts
     const isSecure = scheme.endsWith('s')
@@ -150,7 +154,7 @@ export class Listeners {
     }
     const prepare = async (socket: Socket, isProxied: boolean): Promise<void> => {
       if (isProxied) setRemoteAddress(socket, (await readProxyHeader(socket)) ?? socket.remoteAddress)
-      if (isSecure) await certificate.prepare()
+      if (isSecure) await Promise.all([certificate.prepare(), this.#turnOf(socket)])
       if (socket.destroyed) return
       handOver(socket)
       if (isSecure) return
@@ -167,6 +171,16 @@ export class Listeners {
         socket.destroy()
       })
     })
+  }
+
+  /** A fleet that comes back sends its first words all at once, and answering those in one turn would stop all else. */
+  async #turnOf(socket: Socket): Promise<void> {
+    if (socket.readableLength === 0)
+      await new Promise((resolve) => socket.once('readable', resolve).once('close', resolve))
+    if (socket.readableLength === 0) return void socket.destroy()
+    const restartDeadline = this.#sockets.excuse(socket)
+    await new Promise<void>((resolve) => this.#handshakes.run(resolve))
+    restartDeadline()
   }
 
   /** The request for a client certificate names the built-in CA, or a browser would offer its user all that it has. */

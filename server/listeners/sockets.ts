@@ -67,6 +67,15 @@ export class Sockets {
     if (watched?.pending.delete(watched)) watched.pending = this.#pendingMqtt.add(watched)
   }
 
+  /** While it waits for the server, a socket has no deadline. Returns the function that gives it a new one. */
+  excuse(socket: Socket): () => void {
+    const watched = this.#open.get(endsOf(socket))
+    watched?.cancelDeadline?.()
+    return () => {
+      if (watched && !socket.destroyed) watched.cancelDeadline = this.#setDeadline(socket)
+    }
+  }
+
   /** The socket has logged in or made a request. Returns the function to call when that request has ended. */
   use(socket: Socket): () => void {
     const watched = this.#open.get(endsOf(socket))

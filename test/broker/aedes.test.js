@@ -392,3 +392,26 @@ t.test('aedes-stats runs unchanged, stores nothing, and ends with the server', a
   t.strictSame(await storedUnder(host.server, 'retained'), [])
   await Promise.all([once(host.aedes, 'closed'), host.server.stop()])
 })
+
+t.test("with no plugin, Aedes's messages about its clients are the same", async (t) => {
+  const eventsOf = async (server) => {
+    server.useOneNode(t)
+    const watcher = await server.watch(['$SYS/+/new/+', '$SYS/+/disconnect/+', 'done'], { clientId: 'watcher' })
+    const as = await server.addDevice('lamp')
+    const [own, other] = ['a', 'b'].map((level) => `default/devices/lamp/commands/${level}`)
+    await server.tryConnect({ as: { ...as, token: 'wrong' } })
+    for (const clean of [true, false, false]) {
+      const client = await server.connect({ as, clientId: 'lamp', clean })
+      await client.subscribe([own, other, 'not/its/own'])
+      await client.unsubscribe([own])
+      await client.end()
+    }
+    await server.connect({ as, clientId: 'lamp', clean: false })
+    await watcher.publish('done', '')
+    await watcher.take('done')
+    return watcher.received.map(({ topic, text }) => `${topic.replace(/\/[^/]+/, '')} ${text}`)
+  }
+  const withPlugin = await eventsOf((await startHost((options) => startTestServer(t, options))).server)
+  t.ok(withPlugin.length >= 14)
+  t.strictSame(await eventsOf(await startTestServer(t)), withPlugin)
+})

@@ -18,13 +18,13 @@ export class ServerProcess extends ServerUnderTest {
   stderr = ''
 
   /** Starts it without waiting. `exited` resolves with its exit code. */
-  launch({ args = [], nodeArgs = [], cwd = this.settings.dataDir, env: more, main = MAIN } = {}) {
+  launch({ args = [], nodeArgs = [], cwd = this.settings.dataDir, env: more, main = this.main ?? MAIN } = {}) {
     const variables = Object.entries(this.settings).map(([name, value]) => [variableOf(name), value ?? ''])
     const env = { PATH: process.env.PATH, ...Object.fromEntries(variables), ...more }
     const child = spawn(process.execPath, [...nodeArgs, main, 'serve', ...args], { env, cwd })
     const log = new TestLog()
     running.add(child)
-    Object.assign(this, { child, log, stderr: '' })
+    Object.assign(this, { child, log, main, stderr: '' })
     this.exited = once(child, 'close').then(([code]) => running.delete(child) && code)
     createInterface(child.stdout).on('line', (line) => log.add(JSON.parse(line)))
     child.stderr.on('data', (chunk) => {
