@@ -1,18 +1,18 @@
 import t from 'tap'
-import { only, startGoverned } from './support.js'
+import { only, startGoverned, until } from './support.js'
 
 /* The expectations here are the test's own. A route that they do not name is private, and closed to a viewer's writes. */
 
 const PUBLIC = /^\/(health|ca\.pem|openapi\.json|auth\/.+|docs(\/.*)?|console(\/.*)?)?$/
 /** Not a GET, yet it changes nothing. */
-const HARMLESS = ['POST /auth/panel', 'POST /schedules/preview']
+const HARMLESS = ['POST /auth/panel', 'POST /schedules/preview', 'POST /alert-rules/preview']
 /** Not even to be read but by an admin: they tell of accounts and rights, or hold everything. */
-const ADMINS_OWN = /^\/(users|audit|backups?|doctor|setup|nodes|refused-logins|workspace\/roles)(\/|$)/
+const ADMINS_OWN = /^\/(users|audit|backups?|channels|doctor|setup|nodes|refused-logins|workspace\/roles)(\/|$)/
 /** Of what exists today, a viewer must be able to read these. */
-const READABLE = /^\/(devices|commands|batches|schedules|reactions|sessions|things|api\/things|workspace\/config)(\/|$)/
+const READABLE = /^\/(devices|commands|batches|schedules|reactions|alerts|alert-rules|silences|sessions|things|api\/things|workspace\/config)(\/|$)/
 /** All that an operator may change. */
 const OPERATED =
-  /^\/(devices\/[^/]+\/(commands|sessions)|commands|batches|schedules|reactions|sessions|things|topics|retained)(\/|$)/
+  /^\/(devices\/[^/]+\/(commands|sessions)|commands|batches|schedules|reactions|alerts|alert-rules|silences|sessions|things|topics|retained)(\/|$)/
 /** A new route that reaches its own check of rights only with a good body needs one here. */
 const bodies = () => {
   const [order, schedule] = [{ type: 'a' }, { time: bench.timeIn(1e6) }]
@@ -22,6 +22,9 @@ const bodies = () => {
     'POST /devices/{id}/commands/schedule': { schedule, ...order },
     'POST /schedules': { schedule, command },
     'POST /reactions': { name: 'r', when: { topic: '$aws/events/#' }, command },
+    'POST /alert-rules': rule,
+    'POST /alert-rules/preview': rule,
+    'POST /silences': { deviceId: hidden.id, until: bench.timeIn(1e6) },
     'POST /things/{thing}/shadow': { state: { desired: { a: 2 } } },
   }
 }
@@ -37,6 +40,14 @@ const { scheduleId } = await bench.schedule(server, { command }, 1e6)
 const { reactionId } = await server.ok('POST', '/reactions', { name: 'r', when: { topic: 'x' }, command })
 const { sessionId } = await server.ok('POST', `/devices/${hidden.id}/sessions/usage`, {})
 await server.ok('POST', `/things/${hidden.id}/shadow`, { state: { desired: { a: 1 } } })
+const rule = { name: 'a', deviceId: hidden.id, when: { field: 'a', operator: '==', value: 1 } }
+const { ruleId } = await server.ok('POST', '/alert-rules', rule)
+const { silenceId } = await server.ok('POST', '/silences', bodies()['POST /silences'])
+await server.ok('POST', `/things/${hidden.id}/shadow`, { state: { reported: { a: 1 } } })
+const [{ alertId }] = await until(
+  () => server.ok('GET', '/alerts'),
+  ({ length }) => length > 0,
+)
 const [viewer, operator] = [await bench.user('viewer'), await bench.user('operator')]
 const narrow = await bench.userWith({ ...only(own), denied: { allowed: false } })
 
@@ -51,6 +62,7 @@ const IDS = {
   },
   ...{ commands: batch.results[0].commandId, batches: batch.batchId, sessions: sessionId },
   ...{ schedules: scheduleId, schedule: scheduleId, reactions: reactionId },
+  ...{ alerts: alertId, 'alert-rules': ruleId, silences: silenceId },
 }
 const { paths } = await server.ok('GET', '/openapi.json')
 const operations = Object.entries(paths).flatMap(([template, methods]) =>
