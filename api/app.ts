@@ -5,7 +5,7 @@ import { Refusal } from '../common/errors.js'
 import type { Api, Services } from './api.js'
 import { auditChanges, auditEventOf } from './audit-trail.js'
 import { guardRoutes } from './authentication.js'
-import { readRequests } from './bodies.js'
+import { COMPILERS, readRequests } from './bodies.js'
 import { pathOf, refusalOf, sendRefusal } from './errors.js'
 import { alertRoutes, alertRuleRoutes, silenceRoutes } from './routes/alerts.js'
 import { authRoutes } from './routes/auth.js'
@@ -71,6 +71,7 @@ export async function buildApi(services: Services, addPages?: (app: Api) => Prom
     trustProxy: services.host.isTrustedProxy,
     // The router's start reads all open commands, which takes as long as it takes.
     pluginTimeout: 0,
+    schemaController: { compilersFactory: COMPILERS },
     routerOptions: { ignoreTrailingSlash: true, maxParamLength: 1024 },
     frameworkErrors: (_error, request, reply) =>
       sendRefusal(request, reply, new Refusal('invalid_request', 'The URL is malformed or too long')),

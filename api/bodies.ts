@@ -1,3 +1,4 @@
+import type { FastifySchemaCompiler } from 'fastify'
 import type { TSchema } from 'typebox'
 import { bytesToParse, heapHasRoom, noMemory } from '../common/heap.js'
 import { parseJson } from '../common/json.js'
@@ -8,7 +9,7 @@ import type { Api } from './api.js'
 
 const LARGE_BYTES = 256 * 1024
 
-/** Reads every body as JSON, whatever its content type claims, and checks requests against their routes' schemas. */
+/** Reads every body as JSON, whatever its content type claims. */
 export function readRequests(app: Api, runtime: Runtime): void {
   app.removeAllContentTypeParsers()
   app.addContentTypeParser('*', { parseAs: 'buffer' }, (request, body: Buffer, done) => {
@@ -23,15 +24,21 @@ export function readRequests(app: Api, runtime: Runtime): void {
       done(error as Error)
     }
   })
-
-  app.setValidatorCompiler<TSchema>(({ schema }) => {
-    const check = checker(schema)
-    return (data) => {
-      try {
-        return { value: check(data ?? {}) }
-      } catch (error) {
-        return { error: Object.assign(new Error('The request is not valid'), { cause: error }) }
-      }
-    }
-  })
 }
+
+const checkRequests: FastifySchemaCompiler<TSchema> = ({ schema }) => {
+  const check = checker(schema)
+  return (data) => {
+    try {
+      return { value: check(data ?? {}) }
+    } catch (error) {
+      return { error: Object.assign(new Error('The request is not valid'), { cause: error }) }
+    }
+  }
+}
+
+/** Checks requests against their routes' schemas. Given at the start, these keep Fastify from loading compilers of its own. */
+export const COMPILERS = {
+  buildValidator: () => checkRequests,
+  buildSerializer: () => () => JSON.stringify,
+} as never

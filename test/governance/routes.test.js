@@ -9,7 +9,8 @@ const HARMLESS = ['POST /auth/panel', 'POST /schedules/preview', 'POST /alert-ru
 /** Not even to be read but by an admin: they tell of accounts and rights, or hold everything. */
 const ADMINS_OWN = /^\/(users|audit|backups?|channels|doctor|setup|nodes|refused-logins|workspace\/roles)(\/|$)/
 /** Of what exists today, a viewer must be able to read these. */
-const READABLE = /^\/(devices|commands|batches|schedules|reactions|alerts|alert-rules|silences|sessions|things|api\/things|workspace\/config)(\/|$)/
+const READABLE =
+  /^\/(devices|commands|batches|schedules|reactions|alerts|alert-rules|silences|sessions|things|api\/things|workspace\/config)(\/|$)/
 /** All that an operator may change. */
 const OPERATED =
   /^\/(devices\/[^/]+\/(commands|sessions)|commands|batches|schedules|reactions|alerts|alert-rules|silences|sessions|things|topics|retained)(\/|$)/
