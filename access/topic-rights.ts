@@ -99,7 +99,8 @@ export class GrantedTopics implements Rights {
 
 export function deviceRights(id: string, ...lists: TopicLists[]): Rights {
   const shadows = `$aws/things/${id}/shadow/#`
-  const publish = [shadows, ...lists.flatMap((list) => list.publish)]
-  const subscribe = [shadows, ...lists.flatMap((list) => list.subscribe)]
+  // Unlike a spread, concat leaves no spare room in arrays that each connection keeps.
+  const publish = [shadows].concat(...lists.map((list) => list.publish))
+  const subscribe = [shadows].concat(...lists.map((list) => list.subscribe))
   return new GrantedTopics([{ publish, subscribe }])
 }

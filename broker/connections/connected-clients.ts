@@ -161,8 +161,15 @@ export class ConnectedClients {
 
     const now = runtime.clock.now()
     const info = {
-      ...{ sessionIdentifier: randomUUID(), clientId, principal, address, protocolVersion, nodeId: nodes.id },
-      ...{ versionNumber: count.next, isBridge: login.isBridge || undefined, connectedAt: now },
+      sessionIdentifier: randomUUID(),
+      clientId,
+      principal,
+      address,
+      protocolVersion,
+      nodeId: nodes.id,
+      versionNumber: count.next,
+      isBridge: login.isBridge || undefined,
+      connectedAt: now,
       takeover: takeoverOf(earlier, address, now),
     }
     const conflict = idConflictOf(info, now)

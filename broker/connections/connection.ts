@@ -23,7 +23,7 @@ import { readChunks } from '../wire/read-chunks.js'
 import { Reason, type Verdict } from '../wire/reason-codes.js'
 import { type Traffic, trafficOf } from '../wire/traffic.js'
 import { ActiveSession, type ActiveSessionParts } from './active-session.js'
-import type { Closable, ConnectedClient, ConnectedClients } from './connected-clients.js'
+import type { Closable, ConnectedClient, ConnectedClients, Login } from './connected-clients.js'
 import { CLOSED_ON_PURPOSE, verdictOfEnding, verdictOfFault, verdictOfLogin } from './farewells.js'
 import { Handshake, recordRefusedLogin } from './handshake.js'
 import { reviewInherited } from './subscriber.js'
@@ -67,7 +67,8 @@ export class Connection implements Closable {
   readonly #origin: Origin
   readonly #reader = new FrameReader()
   readonly #writer: PacketWriter
-  #cancelDeadline: Cancel
+  #cancelDeadline: Cancel | undefined
+  #stopWaiting: (() => void) | undefined
   #adapter: ClientAdapter | undefined
   #joining: Promise<ConnectedClient> | undefined
   #client: ConnectedClient | undefined
@@ -153,7 +154,8 @@ export class Connection implements Closable {
     if (this.#isClosed) return
     const hasSaidGoodbye = this.active?.hasSaidGoodbye
     this.#isClosed = true
-    this.#cancelDeadline()
+    this.#cancelDeadline?.()
+    this.#stopWaiting?.()
     clearTimeout(this.#keepAlive)
     const farewell = verdict ?? verdictOfEnding(reason)
     if (!this.active) this.#refuse(reason, verdict)
@@ -297,8 +299,12 @@ export class Connection implements Closable {
     const ask = hooks.assigned.authenticate && askAboutLogin.bind(null, hooks, this.adapter.client, handshake.connect)
     const origin = { ...this.#origin, request: this.#socket.req }
     // The gate may hold a login back for seconds, which a shutdown need not wait for.
-    const login = await Promise.race([handshake.admit(gate, origin, ask, origin.admission), this.closed])
-    if (typeof login === 'string' || this.#isClosed)
+    const login = await new Promise<Login | void>((resolve, reject) => {
+      this.#stopWaiting = resolve
+      handshake.admit(gate, origin, ask, origin.admission).then(resolve, reject)
+    })
+    this.#stopWaiting = undefined
+    if (!login || this.#isClosed)
       throw new Error('The connection closed before its credential had been checked')
     this.#joining = clients.join(this, login)
     this.#client = await this.#joining
@@ -321,7 +327,8 @@ export class Connection implements Closable {
     if (!writer.connack({ code: Reason.success }, client.isResumed, properties)) {
       throw new ProtocolError('its Maximum Packet Size is too small for a CONNACK', Reason.packetTooLarge)
     }
-    this.#cancelDeadline()
+    this.#cancelDeadline?.()
+    this.#cancelDeadline = undefined
     if (client.admission.isConfined) this.#limitStay()
     this.keepAliveSeconds = handshake.keepAlive
     if (handshake.keepAlive > 0) this.#checkKeepAlive()
