@@ -297,15 +297,14 @@ export class Connection implements Closable {
     const { gate, clients, host } = this.#parts
     const { hooks } = host
     const ask = hooks.assigned.authenticate && askAboutLogin.bind(null, hooks, this.adapter.client, handshake.connect)
-    const origin = { ...this.#origin, request: this.#socket.req }
+    const origin = { request: this.#socket.req, ...this.#origin }
     // The gate may hold a login back for seconds, which a shutdown need not wait for.
     const login = await new Promise<Login | void>((resolve, reject) => {
       this.#stopWaiting = resolve
       handshake.admit(gate, origin, ask, origin.admission).then(resolve, reject)
     })
     this.#stopWaiting = undefined
-    if (!login || this.#isClosed)
-      throw new Error('The connection closed before its credential had been checked')
+    if (!login || this.#isClosed) throw new Error('The connection closed before its credential had been checked')
     this.#joining = clients.join(this, login)
     this.#client = await this.#joining
     return this.#client

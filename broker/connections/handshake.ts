@@ -46,7 +46,7 @@ export class Handshake {
       this.clientId = answer.clientId
       return answer.role
     }
-    const attempt = { ...origin, clientId: this.clientId, username, password }
+    const attempt = { clientId: this.clientId, username, password, ...origin }
     const admission: Admission = given ?? (await gate.admit(attempt, ask && (() => askOnce())))
     if (ask && !isAsked && !given) {
       if (!admission.isConfined) gate.checkClientId(admission.principal, this.clientId)
