@@ -76,12 +76,13 @@ export class Activity {
     return Math.max(here, (await this.#lastSeen.stored(id)) ?? 0)
   }
 
-  seen(id: string): void {
+  /** For a message that is synced anyway it need not be lazy, which saves a write. */
+  seen(id: string, isLazy = true): void {
     const { principals, runtime } = this.#parts
     const now = runtime.clock.now()
     // A busy device would otherwise cost a write with each of its messages.
     const isRecent = Math.abs(now - (this.#lastSeen.get(id) ?? 0)) < SECOND
-    if (!isRecent && principals.device(id)) this.#lastSeen.set(id, now, true)
+    if (!isRecent && principals.device(id)) this.#lastSeen.set(id, now, isLazy)
   }
 
   /** It takes the place of an earlier one with this code whose message starts with `sameAs`. */

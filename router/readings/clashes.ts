@@ -49,10 +49,11 @@ export class Clashes {
 
   /** Most devices only ever use their dialect's `plain` topic, and nothing is noted for those. */
   check({ name: id, telemetryTopics }: Device, topic: string, readings: Reading[], isPlain: boolean): void {
+    const { clock } = this.#parts.runtime
+    const reportedAt = this.#reportedAt.get(id)
+    if (reportedAt !== undefined && Math.abs(clock.now() - reportedAt) < MINUTE) return
     const known = this.#topics.get(id)
     if (isPlain && !known && !telemetryTopics?.length) return
-    const now = this.#parts.runtime.clock.now()
-    if (Math.abs(now - (this.#reportedAt.get(id) ?? 0)) < MINUTE) return
     let next: Record<string, string> | undefined
     let count = 0
     const clashes = new Map<string, string[]>()
@@ -69,7 +70,7 @@ export class Clashes {
       }
     }
     if (next) this.#topics.set(id, next, true)
-    if (clashes.size > 0) this.#reportedAt.set(id, now)
+    if (clashes.size > 0) this.#reportedAt.set(id, clock.now())
     for (const [other, fields] of clashes) this.#report(id, [topic, other].sort(), fields)
   }
 

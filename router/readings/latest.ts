@@ -1,6 +1,10 @@
 import { isObject, type JsonObject, own, setOwn } from '../../common/json.js'
 import { nameOf, type Reading } from './readings.js'
 
+const LONGEST_ESCAPE = 6
+/** A field's punctuation, and a number of any size. */
+const LONGEST_FRAME = 32
+
 type Times = Record<string, number>
 
 /** The latest value of each of a device's fields. Before format 3, their times were not kept. One time is that of all. */
@@ -41,9 +45,20 @@ export interface Update {
 /** A device that keeps inventing field names would grow for ever, so at the limit it starts afresh. */
 export function withUpdate(earlier: Latest | undefined, update: Update, limit: number): Latest | undefined {
   const merged = replace(earlier, update) ?? merge(earlier, update)
-  if (JSON.stringify(fieldsOf(merged)).length <= limit) return merged
+  if (fits(fieldsOf(merged), limit)) return merged
   const afresh = merge(undefined, update)
-  return JSON.stringify(fieldsOf(afresh)).length <= limit ? afresh : earlier
+  return fits(fieldsOf(afresh), limit) ? afresh : earlier
+}
+
+/** A few plain values are far below the limit, which shows without making their JSON. */
+function fits(fields: JsonObject, limit: number): boolean {
+  let most = 2
+  for (const key in fields) {
+    const value = fields[key]
+    const text = typeof value === 'string' ? value.length : typeof value === 'object' ? Infinity : 0
+    most += (key.length + text) * LONGEST_ESCAPE + LONGEST_FRAME
+  }
+  return most <= limit || JSON.stringify(fields).length <= limit
 }
 
 /** Most devices send all their fields each time. */
@@ -51,9 +66,8 @@ function replace(earlier: Latest | undefined, { readings, arrivedAt, isTimed }: 
   const [reading] = readings
   if (!reading || readings.length > 1 || isTimed || !arrivedAt) return undefined
   if (reading.under !== undefined || reading.time !== undefined) return undefined
-  const fields = fieldsOf(earlier)
-  for (const key in fields) if (!Object.hasOwn(reading.fields, key)) return undefined
-  return [{ ...fields, ...reading.fields }, arrivedAt]
+  for (const key in fieldsOf(earlier)) if (!Object.hasOwn(reading.fields, key)) return undefined
+  return [reading.fields, arrivedAt]
 }
 
 function merge(earlier: Latest | undefined, { readings, arrivedAt, isTimed }: Update): Latest {

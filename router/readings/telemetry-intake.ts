@@ -116,7 +116,7 @@ export class TelemetryIntake {
     const { topic, payload, sender, properties } = request
     const id = device.name
     if (device.described && !this.admits(device, request)) return DONE
-    if (sender.name === id) activity.seen(id)
+    if (sender.name === id) activity.seen(id, request.isUnacknowledged === true)
     const report = (code: string, cause: string): void => this.#report(id, topic, code, cause)
     let body: Json
     try {
