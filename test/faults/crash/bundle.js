@@ -13,7 +13,7 @@ const V8_FLAGS = ['--no-opt', '--min-semi-space-size=16', '--heap-growing-percen
 /** These load a binary from their own folder. */
 const NATIVE = ['lmdb', 'koffi', '@node-rs/argon2']
 /** `serve` never loads these. */
-const OTHER_PROGRAMS = /\/(demo\/demo|agent\/agent)\.js$/
+const OTHER_PROGRAMS = /\/(demo\/demo|agent\/agent|all-commands)\.js$/
 
 /** Each module still finds the files beside it. Only a script has a code cache, and a script cannot await at its top. */
 function asPartOfScript(code, file) {
@@ -22,7 +22,8 @@ function asPartOfScript(code, file) {
     .replaceAll('import(await ', 'require(await ')
     .replaceAll('import.meta.url', JSON.stringify(pathToFileURL(file)))
     .replace(/(?<!(const|let|var) )\b__dirname\b/g, JSON.stringify(dirname(file)))
-  if (file === MAIN) return placed.replace(/^#!.*/, '').replace(/^try \{.*/ms, (rest) => `;(async () => {${rest}\n})()`)
+  if (file === MAIN)
+    return placed.replace(/^#!.*/, '').replace(/^const program .*/ms, (rest) => `;(async () => {${rest}\n})()`)
   return placed === code ? null : placed
 }
 
