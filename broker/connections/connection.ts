@@ -299,8 +299,8 @@ export class Connection implements Closable {
     const ask = hooks.assigned.authenticate && askAboutLogin.bind(null, hooks, this.adapter.client, handshake.connect)
     const origin = { request: this.#socket.req, ...this.#origin }
     // The gate may hold a login back for seconds, which a shutdown need not wait for.
-    const login = await new Promise<Login | void>((resolve, reject) => {
-      this.#stopWaiting = resolve
+    const login = await new Promise<Login | undefined>((resolve, reject) => {
+      this.#stopWaiting = () => resolve(undefined)
       handshake.admit(gate, origin, ask, origin.admission).then(resolve, reject)
     })
     this.#stopWaiting = undefined
