@@ -68,18 +68,15 @@ export async function startSignalbox(scope, { store = 'embedded', devices, setti
   return Object.assign(server, { store, redis })
 }
 
-/** This build on each store, and after each the built checkout that `EARLIER` names, if any. */
+/** This build on each store, and then on the first store the built checkout that `EARLIER` names, if any. */
 export function serversOn(stores) {
-  const builds = [
-    ['Signalbox'],
-    ...(process.env.EARLIER ? [['Earlier', join(process.env.EARLIER, 'dist/cli/main.js')]] : []),
-  ]
-  return stores.flatMap((store) =>
-    builds.map(([build, main]) => ({
-      name: `${build}, ${store}`,
-      start: (scope, devices) => startSignalbox(scope, { store, devices, main }),
-    })),
-  )
+  const on = (build, store, main) => ({
+    name: `${build}, ${store}`,
+    start: (scope, devices) => startSignalbox(scope, { store, devices, main }),
+  })
+  const { EARLIER } = process.env
+  const earlier = EARLIER ? [on('Earlier', stores[0], join(EARLIER, 'dist/cli/main.js'))] : []
+  return [...stores.map((store) => on('Signalbox', store)), ...earlier]
 }
 
 async function placeForPeer() {
