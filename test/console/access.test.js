@@ -231,7 +231,7 @@ t.test('a narrow role sees only its own devices, commands and topics', IN_BROWSE
     await user.click('bed')
     await user.sees('Operations')
     t.same(await user.buttons(), ['Send command', 'water', 'Later…'])
-    t.same(await user.main.locator('.tabs a').allTextContents(), ['Overview', 'Commands', 'Schedules'])
+    t.same(await user.main.locator('.tabs a').allTextContents(), ['Overview', 'Commands', 'Schedules', 'Alerts'])
 
     await user.go('topics')
     await user.sees('Nothing is retained here')
