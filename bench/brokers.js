@@ -72,7 +72,7 @@ export async function startSignalbox(scope, { store = 'embedded', devices, setti
 export function serversOn(stores) {
   const on = (build, store, main) => ({
     name: `${build}, ${store}`,
-    start: (scope, devices) => startSignalbox(scope, { store, devices, main }),
+    start: (scope, devices, settings) => startSignalbox(scope, { store, devices, settings, main }),
   })
   const { EARLIER } = process.env
   const earlier = EARLIER ? [on('Earlier', stores[0], join(EARLIER, 'dist/cli/main.js'))] : []

@@ -8,7 +8,8 @@ const FLEET = 5000
 
 /** All dial at once, as when a network comes back. One that is turned away tries again. */
 async function measure(scope, { start }) {
-  const server = await start(scope, FLEET + 1)
+  // One thread plays all the devices, and can take longer to get round to one than a login may last.
+  const server = await start(scope, FLEET + 1, { loginTimeoutSeconds: 120 })
   const poller = new Worker(new URL('echo-poller.js', import.meta.url), { workerData: server.loginOf(FLEET) })
   await once(poller, 'message')
   let retries = 0
