@@ -8,6 +8,8 @@ const [ACCEPTED, UNAVAILABLE, WRONG] = [0, 3, 4]
 
 async function serverWithPump(t) {
   const server = await startTestServer(t, { settings: { loginAttempts: 2 } })
+  // Another node hears of a failure a moment after its CONNACK, so only one node's count is exact.
+  server.useOneNode(t)
   const pump = await server.addDevice('pump')
   const waits = t.capture(server.clock, 'after', server.clock.after)
   /** The result of a login, and the pause that the server asked of its clock for it. */
@@ -45,7 +47,6 @@ t.test('failures are forgotten after a quarter of an hour', async (t) => {
 
 t.test('most of a burst of guesses is turned away unchecked', async (t) => {
   const { server } = await serverWithPump(t)
-  server.useOneNode(t)
   const guessers = Array.from({ length: 60 }, () => server.open())
   // Once this is in, the earlier connections have been accepted too.
   await server.connect()
