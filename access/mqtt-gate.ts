@@ -91,8 +91,10 @@ export class MqttGate implements Gate {
       if (admission) return admission
     }
     const { username: given = '' } = attempt
-    const named = { ...attempt, username: this.#parts.principals.get(given) ? given : withoutSdkQuery(given) }
-    return this.#byCertificate(named) ?? this.#asAnonymous(named) ?? this.#byToken(named, given, vouch)
+    const username = this.#parts.principals.get(given) ? given : withoutSdkQuery(given)
+    const named = username === given ? attempt : { ...attempt, username }
+    const atOnce = this.#byCertificate(named) ?? this.#asAnonymous(named) ?? this.#asUnthrottledDevice(named)
+    return atOnce ?? this.#byToken(named, given, vouch)
   }
 
   checkClientId(principal: Principal, clientId: string): void {
@@ -146,6 +148,13 @@ export class MqttGate implements Gate {
     if (!device) return undefined
     const isValid = (): boolean => principals.deviceWithCertificate(fingerprint)?.uid === device.uid
     return { principal: { kind: 'device', name: device.name }, isValid }
+  }
+
+  /** A fleet's logins need not stand in the throttle's line. */
+  #asUnthrottledDevice({ address, username = '', password, urlToken }: LoginAttempt): Admission | undefined {
+    const name = username.replace(/^d:/, '')
+    const isClear = password && !urlToken && this.#parts.throttle.isClear(address, name)
+    return isClear ? this.#asDevice(name, password) : undefined
   }
 
   /** A guest keeps the username as `given`, since that is the one which a plugin vouches for. */
@@ -229,7 +238,10 @@ export class MqttGate implements Gate {
     const device = principals.device(name)
     if (!device || !sameHash(device.tokenHash, hashToken(token, device.uid))) return undefined
     const { tokenHash } = device
-    return { principal: { kind: 'device', name }, isValid: () => principals.device(name)?.tokenHash === tokenHash }
+    return {
+      principal: { kind: 'device', name: device.name },
+      isValid: () => principals.device(name)?.tokenHash === tokenHash,
+    }
   }
 
   #asUser(token: Buffer | string, name?: string): Admission | undefined {

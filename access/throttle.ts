@@ -33,9 +33,15 @@ export class LoginThrottle {
     this.#attempts = new FeedChannel(runtime, 'login-attempt', ([key, hasFailed]) => this.#note(key, hasFailed))
   }
 
+  /** Whether a right secret would get in at once and leave no trace here. A wrong one must still go through `attempt`. */
+  isClear(address: string, name: string): boolean {
+    const key = keyOf(address, name)
+    return !this.#strikes.has(key) && !this.#lines.has(key)
+  }
+
   /** Runs `check`, which gives `undefined` for a wrong secret. Attempts take turns, so a burst gains nothing. */
   async attempt<T>(address: string, name: string, check: () => Promise<T | undefined>): Promise<T | undefined> {
-    const key = `${address} ${shorten(name, 130)}`
+    const key = keyOf(address, name)
     const line = this.#lines.get(key) ?? { length: 0 }
     line.length++
     this.#lines.set(key, line)
@@ -78,4 +84,8 @@ export class LoginThrottle {
     const [oldest] = this.#strikes.keys()
     if (this.#strikes.size > MAX_REMEMBERED) this.#strikes.delete(oldest as string)
   }
+}
+
+function keyOf(address: string, name: string): string {
+  return `${address} ${shorten(name, 130)}`
 }

@@ -1,6 +1,6 @@
 import type { TopicRights } from '../broker/port.js'
 import { printable, shorten } from '../common/text.js'
-import { FilterSet } from '../common/topics.js'
+import { covers } from '../common/topics.js'
 import type { TopicLists } from './principals.js'
 
 const SHADOW_REQUESTS = ['get', 'update', 'delete']
@@ -34,32 +34,16 @@ function isServerOnly(topic: string): boolean {
   return SHADOW_REQUESTS.includes(request) && reply !== undefined
 }
 
-type Tier = Record<keyof TopicRules, Pick<FilterSet, 'covers'>>
-
-const EVERY_TOPIC = { covers: () => true }
-const NO_TOPIC = { covers: () => false }
-
-function setOf(grant: Grant = []): Pick<FilterSet, 'covers'> {
-  if (grant === true) return EVERY_TOPIC
-  return grant.length === 0 ? NO_TOPIC : new FilterSet(grant)
-}
-
 /** The first set of rules that denies or grants a topic decides, and within a set, denial comes first. */
 export class GrantedTopics implements Rights {
   readonly grantsBroadFilters: boolean
   readonly #grantsEveryFilter: boolean
   readonly #rules: TopicRules[]
-  readonly #tiers: Tier[]
 
   constructor(rules: TopicRules[], grantsEveryFilter = false) {
     this.#grantsEveryFilter = grantsEveryFilter
     this.grantsBroadFilters = grantsEveryFilter || rules.some(({ deny = [] }) => deny.length > 0)
     this.#rules = rules
-    this.#tiers = rules.map(({ publish, subscribe, deny }) => ({
-      publish: setOf(publish),
-      subscribe: setOf(subscribe),
-      deny: setOf(deny),
-    }))
   }
 
   mayPublish(topic: string): boolean {
@@ -89,9 +73,10 @@ export class GrantedTopics implements Rights {
   }
 
   #decide(right: 'publish' | 'subscribe', topicOrFilter: string): boolean | undefined {
-    for (const tier of this.#tiers) {
-      if (tier.deny.covers(topicOrFilter)) return false
-      if (tier[right].covers(topicOrFilter)) return true
+    for (const rules of this.#rules) {
+      const grant = rules[right]
+      if (rules.deny && covers(rules.deny, topicOrFilter)) return false
+      if (grant === true || covers(grant, topicOrFilter)) return true
     }
     return undefined
   }

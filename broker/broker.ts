@@ -1,3 +1,4 @@
+import type { IncomingMessage } from 'node:http'
 import type { Socket } from 'node:net'
 import type { Duplex } from 'node:stream'
 import { plainAddress } from '../common/addresses.js'
@@ -107,6 +108,7 @@ export class Broker implements BrokerPort {
       clientMutex,
       host,
       reading: new Pacer(READS_PER_TURN),
+      gone: new Signal(),
       writing: new PendingWriters(),
       ...signals,
     }
@@ -117,19 +119,27 @@ export class Broker implements BrokerPort {
     this.disconnected = connectionRecords.disconnected
     this.bridges = new Bridges({
       ...{ runtime, dispatcher, sessions, subscriptions },
-      connect: (stream, origin) => this.#connect(stream, origin).gone,
+      connect: (stream, origin) => new Promise((onGone) => this.#connect(stream, { ...origin, onGone })),
       originOf: (clientId) =>
         clients.has(clientId)
           ? clients.get(clientId)?.connection.remotePort
           : clients.connectionOf(clientId)?.sessionIdentifier,
     })
     this.#statistics = new Statistics(this.parts, sysIntervalSeconds)
+    this.parts.gone.listen((connection) => {
+      this.#connections.delete(connection)
+      this.#statistics.closed(connection)
+    })
     this.aedes = host.aedes
     // For a plugin that opens a listener of its own.
     this.aedes.handle = (stream, req) => {
       const socket = req?.socket ?? (stream as Socket)
-      const origin = { socket, address: plainAddress(socket.remoteAddress) }
-      return this.#connect(Object.assign(stream, req && { req }), origin).adapter.client
+      const origin = {
+        socket,
+        address: plainAddress(socket.remoteAddress),
+        request: req ?? (stream as { req?: IncomingMessage }).req,
+      }
+      return this.#connect(stream, origin).adapter.client
     }
   }
 
@@ -163,7 +173,7 @@ export class Broker implements BrokerPort {
     this.#isAccepting = false
     const connections = [...this.#connections]
     for (const connection of connections) connection.close('SERVER_INITIATED_DISCONNECT')
-    await Promise.all(connections.map((connection) => connection.gone))
+    await Promise.all(connections.map((connection) => connection.leaving))
     await this.parts.runtime.store.settled()
     await this.parts.host.stop()
   }
@@ -176,10 +186,6 @@ export class Broker implements BrokerPort {
     const connection = new Connection(this.parts, socket, origin)
     if (!this.#isAccepting || this.aedes.closed) connection.close('THROTTLED')
     this.#connections.add(connection)
-    void connection.gone.then(() => {
-      this.#connections.delete(connection)
-      this.#statistics.closed(connection)
-    })
     return connection
   }
 

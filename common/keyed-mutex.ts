@@ -1,8 +1,8 @@
-import { PassingMap } from './passing-map.js'
+import { SmallMap } from './small-map.js'
 
 /** Runs tasks one at a time for each key, in the order given. */
 export class KeyedMutex {
-  readonly #last = new PassingMap<string, Promise<void>>()
+  readonly #last = new SmallMap<string, Promise<void>>()
 
   run<T>(key: string, task: () => Promise<T>): Promise<T> {
     const result = this.#last.get(key)?.then(task) ?? task()

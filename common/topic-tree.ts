@@ -1,21 +1,23 @@
-interface Branch<Key, Value> {
-  values?: Map<Key, Value>
-  children?: Map<string, Branch<Key, Value>>
+import { type Defined, SmallMap } from './small-map.js'
+
+class Branch<Key extends Defined, Value> {
+  values: SmallMap<Key, Value> | undefined
+  children: SmallMap<string, Branch<Key, Value>> | undefined
 }
 
 /** Values filed under topic filters, found by topic at a cost that does not grow with the filters that miss. */
-export class TopicTree<Key, Value> {
-  readonly #root: Branch<Key, Value> = {}
+export class TopicTree<Key extends Defined, Value> {
+  readonly #root = new Branch<Key, Value>()
 
   set(filter: string, key: Key, value: Value): void {
     let branch = this.#root
     for (const level of filter.split('/')) {
-      branch.children ??= new Map()
-      const child = branch.children.get(level) ?? {}
+      branch.children ??= new SmallMap()
+      const child = branch.children.get(level) ?? new Branch()
       branch.children.set(level, child)
       branch = child
     }
-    branch.values ??= new Map()
+    branch.values ??= new SmallMap()
     branch.values.set(key, value)
   }
 
@@ -46,7 +48,7 @@ export class TopicTree<Key, Value> {
   }
 }
 
-function prune<Key, Value>(branch: Branch<Key, Value>, [level, ...rest]: string[], key: Key): void {
+function prune<Key extends Defined, Value>(branch: Branch<Key, Value>, [level, ...rest]: string[], key: Key): void {
   if (level === undefined) {
     branch.values?.delete(key)
     return
@@ -58,7 +60,7 @@ function prune<Key, Value>(branch: Branch<Key, Value>, [level, ...rest]: string[
 }
 
 /** `start` is where the next level begins. Levels are cut out only as far as some filter follows the topic. */
-function walk<Key, Value>(
+function walk<Key extends Defined, Value>(
   { values, children }: Branch<Key, Value>,
   topic: string,
   start: number,

@@ -70,27 +70,15 @@ export function matches(filter: string, topic: string): boolean {
   return at === topic.length
 }
 
-/** The topics that any of some filters match. */
-export class FilterSet {
-  readonly #filters: readonly string[]
-
-  constructor(filters: readonly string[]) {
-    this.#filters = filters
-  }
-
-  /** Whether this holds the topic, or every topic that the filter matches. */
-  covers(topicOrFilter: string): boolean {
-    const filters = this.#filters
-    if (topicOrFilter.includes('+') || topicOrFilter.includes('#')) {
-      return covered(
-        topicOrFilter.split('/'),
-        0,
-        filters.map((filter) => filter.split('/')),
-      )
-    }
-    for (const filter of filters) if (matches(filter, topicOrFilter)) return true
-    return false
-  }
+/** Whether any of the filters matches the topic, or they together match every topic that the filter does. */
+export function covers(filters: readonly string[], topicOrFilter: string): boolean {
+  if (filters.length === 0) return false
+  if (!topicOrFilter.includes('+') && !topicOrFilter.includes('#'))
+    return filters.some((filter) => matches(filter, topicOrFilter))
+  // A device mostly asks for just what it has been granted.
+  if (filters.includes(topicOrFilter)) return true
+  const candidates = filters.map((filter) => filter.split('/'))
+  return covered(topicOrFilter.split('/'), 0, candidates)
 }
 
 function covered(levels: readonly string[], depth: number, candidates: readonly string[][]): boolean {

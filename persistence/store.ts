@@ -118,7 +118,7 @@ export class Store extends StoreReader {
 
   /** Waits for the change to be stored, but no longer than until the store fails; it is then stored later. */
   async commitOrDefer(change: Change): Promise<void> {
-    if (change.isLazy && !this.#outage) return this.unlessFailing(this.commitWhenAble(change).catch(ignore))
+    if (!this.#outage) return this.unlessFailing(this.commitWhenAble(change).catch(ignore))
     this.commitInBackground(change)
     await this.settled()
   }

@@ -1,10 +1,10 @@
-import type { PassingMap } from '../common/passing-map.js'
+import type { SmallMap } from '../common/small-map.js'
 import type { Versioned } from '../persistence/store.js'
 import type { Runtime } from './runtime.js'
 
 export type Page<Row> = [id: string, record: Versioned<Row>][]
 
-type Records<Row> = Map<string, Versioned<Row>> | PassingMap<string, Versioned<Row>>
+type Records<Row> = Map<string, Versioned<Row>> | SmallMap<string, Versioned<Row>>
 
 const NO_LOADINGS: never[] = []
 

@@ -32,10 +32,15 @@ export interface ClientAdapter {
   loggedIn(outcome: AcceptedLogin | AuthenticateError): Promise<void> | undefined
   /** From here on, a plugin's calls of the client are carried out. */
   open(active: ClientActions): void
-  subscribed(grants: Map<Subscription, boolean>): void
+  /** `grants` says of each subscription whether it was granted. It is called only if someone would hear of them. */
+  subscribed(grants: () => Map<Subscription, boolean>): void
   unsubscribed(filters: string[]): void
   pinged(): void
   close(error: unknown): void
+}
+
+export interface AdaptedConnection {
+  closedByAedes(): void
 }
 
 interface Parts {
@@ -51,7 +56,7 @@ export class Adapter extends Duplex implements ClientAdapter {
   readonly remoteAddress: string
   readonly #hooks: Hooks
   readonly #socket: Socket
-  readonly #onClose: () => void
+  readonly #connection: AdaptedConnection
   /** While Aedes handles the CONNECT. */
   #login: AcceptedLogin | AuthenticateError | undefined
   /** The client's own, from `preConnect` until `authenticate`: in between Aedes gives it that of the blank CONNECT. */
@@ -61,19 +66,17 @@ export class Adapter extends Duplex implements ClientAdapter {
   /** Aedes calls nothing back for a client that is closed. */
   #endWait: (() => void) | undefined
 
-  /** `onClose` hears of it when a plugin closes the client, or Aedes does after a refused login. */
   constructor(
     parts: Parts,
-    origin: { address: string; socket: Socket },
-    request: IncomingMessage | undefined,
-    onClose: () => void,
+    origin: { address: string; socket: Socket; request?: IncomingMessage | undefined },
+    connection: AdaptedConnection,
   ) {
     super()
     this.#hooks = parts.hooks
     this.#socket = origin.socket
-    this.#onClose = onClose
+    this.#connection = connection
     this.remoteAddress = origin.address
-    this.client = parts.handle(this, request)
+    this.client = parts.handle(this, origin.request)
     this.calls = new ClientCalls(this.client, parts.hooks)
     parts.hooks.shieldEvents(this.client)
   }
@@ -128,7 +131,8 @@ export class Adapter extends Duplex implements ClientAdapter {
     this.calls.open(active)
   }
 
-  subscribed(grants: Map<Subscription, boolean>): void {
+  subscribed(grantsOf: () => Map<Subscription, boolean>): void {
+    const grants = grantsOf()
     this.#grants = grants
     this.#letGoOn(() => Object.getPrototypeOf(this.client).subscribe.call(this.client, [...grants.keys()], () => {}))
   }
@@ -201,7 +205,7 @@ export class Adapter extends Duplex implements ClientAdapter {
   }
 
   override _destroy(_error: Error | null, done: () => void): void {
-    this.#onClose()
+    this.#connection.closedByAedes()
     this.#endWait?.()
     this.calls.close()
     done()

@@ -8,7 +8,7 @@ import { messageOfPacket } from './packets.js'
 
 /** What a plugin can have a connected client's session do. */
 export interface ClientActions {
-  session: { subscriptions: ReadonlyMap<string, unknown> }
+  session: { subscriptions: { keys(): Iterable<string> } }
   sendDirect(message: Message): Promise<void>
   emptyQueue(): Promise<void>
   subscriber: {

@@ -89,5 +89,5 @@ export class MessageHooks implements Watchers {
 }
 
 function clientOf({ sender }: Envelope): Client | null {
-  return (sender?.client as Client | undefined) ?? null
+  return (sender?.aedesClient as Client | undefined) ?? null
 }

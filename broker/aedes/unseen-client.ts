@@ -1,5 +1,5 @@
 import type { AuthenticateError, Client, Subscription } from 'aedes'
-import type { AcceptedLogin, ClientAdapter } from './adapter.js'
+import type { AcceptedLogin, AdaptedConnection, ClientAdapter } from './adapter.js'
 import type { ClientActions } from './client-calls.js'
 import type { AedesHost } from './host.js'
 
@@ -14,15 +14,15 @@ const NOBODY = Object.freeze({}) as Client
 export class UnseenClient implements ClientAdapter {
   readonly client = NOBODY
   readonly #host: AedesHost
-  readonly #onClose: () => void
+  readonly #connection: AdaptedConnection
   #clientId = ''
   #isClean = true
   #active: ClientActions | undefined
   #isClosed = false
 
-  constructor(host: AedesHost, onClose: () => void) {
+  constructor(host: AedesHost, connection: AdaptedConnection) {
     this.#host = host
-    this.#onClose = onClose
+    this.#connection = connection
   }
 
   describe({ id = this.#clientId, clean = this.#isClean }: { id?: string; clean?: boolean }): void {
@@ -32,7 +32,7 @@ export class UnseenClient implements ClientAdapter {
 
   loggedIn(outcome: AcceptedLogin | AuthenticateError): undefined {
     if (this.#isClosed) return
-    if (outcome instanceof Error) this.#onClose()
+    if (outcome instanceof Error) this.#connection.closedByAedes()
     else outcome.begin()
   }
 
@@ -41,9 +41,9 @@ export class UnseenClient implements ClientAdapter {
     this.#host.announce('new/clients', () => this.#clientId)
   }
 
-  subscribed(grants: Map<Subscription, boolean>): void {
+  subscribed(grants: () => Map<Subscription, boolean>): void {
     const subs = (): object[] =>
-      Array.from(grants, ([{ topic, qos }, isGranted]) => ({ topic, qos: isGranted ? qos : REFUSED }))
+      Array.from(grants(), ([{ topic, qos }, isGranted]) => ({ topic, qos: isGranted ? qos : REFUSED }))
     this.#host.announce('new/subscribes', () => JSON.stringify({ clientId: this.#clientId, subs: subs() }))
   }
 

@@ -1,4 +1,4 @@
-import { FilterSet, overlap } from '../../common/topics.js'
+import { covers, overlap } from '../../common/topics.js'
 import type { BridgeTopic } from './bridge.js'
 
 export type Way = 'in' | 'out'
@@ -9,7 +9,6 @@ interface Rule {
   source: string
   destination: string
   qos: BridgeTopic['qos']
-  matcher: FilterSet
   strip: string
   add: string
 }
@@ -24,7 +23,7 @@ export class TopicMap {
       .map(({ filter, qos, localPrefix, remotePrefix }) => {
         const [strip, add] = way === 'out' ? [localPrefix, remotePrefix] : [remotePrefix, localPrefix]
         const source = strip + filter
-        return { source, destination: add + filter, qos, matcher: new FilterSet([source]), strip, add }
+        return { source, destination: add + filter, qos, strip, add }
       })
   }
 
@@ -35,7 +34,7 @@ export class TopicMap {
 
   /** The topic's name on the other side, by the first rule that matches. */
   map(topic: string): string | undefined {
-    const rule = this.rules.find(({ matcher }) => matcher.covers(topic))
+    const rule = this.rules.find(({ source }) => covers([source], topic))
     if (!rule) return undefined
     // `a/#` matches `a` too, which is shorter than the prefix `a/`.
     return topic.startsWith(rule.strip) ? rule.add + topic.slice(rule.strip.length) : rule.add.replace(/\/$/, '')

@@ -2,33 +2,37 @@ import { isRefusal } from '../../common/errors.js'
 import type { Signal } from '../../common/signal.js'
 import { isShared, matches } from '../../common/topics.js'
 import { Change } from '../../persistence/change.js'
-import { envelopeOf, lower, packEnvelope, type Sender } from '../delivery/envelope.js'
-import { Inbox } from '../delivery/inbox.js'
-import { Outbox } from '../delivery/outbox.js'
+import { envelopeOf, lower, packEnvelope } from '../delivery/envelope.js'
+import { Inbox, type InboxOwner } from '../delivery/inbox.js'
+import { Outbox, type OutboxOwner } from '../delivery/outbox.js'
 import { backlogSource, pauseSource, retainedSource, type SourceParts } from '../delivery/sources.js'
 import type { Target } from '../delivery/target.js'
-import type { ConnectionInfo, Message, Peer, Tracker } from '../port.js'
+import type { ConnectionInfo, Message, Peer, Principal, Tracker } from '../port.js'
 import type { Session } from '../sessions/session.js'
 import type { OwedRetained } from '../sessions/session-keys.js'
 import type { QueuePart } from '../sessions/session-queue.js'
 import type { SubscriptionRequest } from '../wire/client-packets.js'
 import type { FrameReader } from '../wire/frame-reader.js'
+import type { PacketWriter } from '../wire/packet-writer.js'
 import { malformed, ProtocolError, PUBLISH, RETAIN_FLAG } from '../wire/packets.js'
 import { Reason } from '../wire/reason-codes.js'
 import type { ConnectedClient } from './connected-clients.js'
 import { handleControlPacket, type Line } from './control-packets.js'
-import { Subscriber, type SubscriberParts } from './subscriber.js'
+import { Subscriber, type SubscriberOwner, type SubscriberParts } from './subscriber.js'
 import { mayPublish } from './wills.js'
 
 export interface ActiveSessionParts extends SubscriberParts {
   listening: Signal<[Peer]>
 }
 
-/** What a client does between its CONNACK and its end: messages both ways, and subscriptions. */
-export class ActiveSession implements Peer {
-  readonly info: ConnectionInfo
+/**
+ * What a client does between its CONNACK and its end: messages both ways, and subscriptions. A fleet has thousands of
+ * these, so its helpers are given the broker's parts and this object, and no closures or settings of their own.
+ */
+export class ActiveSession implements Peer, InboxOwner, OutboxOwner, SubscriberOwner {
   readonly sequence: number
   readonly session: Session
+  readonly writer: PacketWriter
   readonly client: ConnectedClient
   readonly line: Line
   readonly inbox: Inbox
@@ -42,59 +46,39 @@ export class ActiveSession implements Peer {
   /** The session's filters that this connection has not subscribed to itself. */
   readonly #inherited: Set<string> | undefined
 
-  constructor(parts: ActiveSessionParts, client: ConnectedClient, line: Line) {
-    const { runtime, gate, dispatcher } = parts
-    const { limits, drops } = runtime
-    const { session, info, unreleasedIds } = client
-    const { connection, adapter, writer, receiveMaximum } = line
-    const { principal, clientId } = info
-    this.info = info
-    this.session = session
-    this.isConfined = client.admission.isConfined === true
-    this.#inherited = session.subscriptions.size > 0 ? new Set(session.subscriptions.keys()) : undefined
-    this.sequence = dispatcher.sequence.next()
+  constructor(parts: ActiveSessionParts, client: ConnectedClient, line: Line, receiveMaximum: number | undefined) {
+    const { session, admission, unreleasedIds } = client
     this.#parts = parts
     this.client = client
+    this.session = session
     this.line = line
-    const onFailure = (error: unknown, isOwed: boolean): void => {
-      if (isOwed || !isRefusal(error, 'store_unavailable')) connection.fail(error)
-      else drops.record(error.code, { clientId }, `Could not act on a QoS 0 message. ${error.message}`)
-    }
-    const onOverflow = (): void => {
-      const message = `it reads too slowly: over ${limits.maxUnsentBytes} bytes wait for it (SIGNALBOX_MAX_UNSENT_BYTES)`
-      connection.fail(new ProtocolError(message, Reason.quotaExceeded, 'slow_reader'))
-    }
-    const sender: Sender = {
-      principal,
-      clientId,
-      peer: this,
-      client: adapter.client,
-      waitFor: (work) => this.inbox.waitFor(work),
-    }
-    this.inbox = new Inbox({
-      runtime,
-      dispatcher,
-      gate,
-      session,
-      sender,
-      writer,
-      unreleasedIds,
-      isConfined: this.isConfined,
-      mayPublish: (topic) => mayPublish(session.rights, info, topic),
-      onProgress: connection.proceed,
-      onFailure,
-    })
-    this.outbox = new Outbox({
-      runtime,
-      dispatcher,
-      session,
-      client: adapter.client,
-      writer,
-      receiveMaximum,
-      isConfined: this.isConfined,
-      onOverflow,
-    })
-    this.subscriber = new Subscriber(parts, client, adapter, (granted) => this.#subscribed(granted))
+    this.writer = line.writer
+    this.isConfined = admission.isConfined === true
+    this.#inherited = session.subscriptions.size > 0 ? new Set(session.subscriptions.keys()) : undefined
+    this.sequence = parts.dispatcher.sequence.next()
+    this.inbox = new Inbox(parts, this, unreleasedIds)
+    this.outbox = new Outbox(parts, this, receiveMaximum)
+    this.subscriber = new Subscriber(parts, this)
+  }
+
+  get info(): ConnectionInfo {
+    return this.client.info
+  }
+
+  get principal(): Principal {
+    return this.info.principal
+  }
+
+  get clientId(): string {
+    return this.info.clientId
+  }
+
+  get peer(): Peer {
+    return this
+  }
+
+  get aedesClient(): object {
+    return this.line.adapter.client
   }
 
   get sessionId(): string {
@@ -117,8 +101,33 @@ export class ActiveSession implements Peer {
 
   /** Takes the reader's packet. The next one must wait for the promise, if one is returned. */
   handle(reader: FrameReader): Promise<void> | undefined {
-    if (this.line.writer.version === 5 && reader.isPadded) throw malformed('its packet length is malformed') // [MQTT-1.5.5-1]
+    if (this.writer.version === 5 && reader.isPadded) throw malformed('its packet length is malformed') // [MQTT-1.5.5-1]
     return reader.header >> 4 === PUBLISH ? void this.inbox.publish(reader) : handleControlPacket(this, reader)
+  }
+
+  mayPublish(topic: string): boolean {
+    return mayPublish(this.session.rights, this.info, topic)
+  }
+
+  waitFor(work: Promise<void>): void {
+    this.inbox.waitFor(work)
+  }
+
+  onInboxProgress(): void {
+    this.line.proceed()
+  }
+
+  onInboxFailure(error: unknown, isOwed: boolean): void {
+    const { clientId } = this
+    if (isOwed || !isRefusal(error, 'store_unavailable')) this.line.fail(error)
+    else
+      this.#parts.runtime.drops.record(error.code, { clientId }, `Could not act on a QoS 0 message. ${error.message}`)
+  }
+
+  onOverflow(): void {
+    const { maxUnsentBytes } = this.#parts.runtime.limits
+    const message = `it reads too slowly: over ${maxUnsentBytes} bytes wait for it (SIGNALBOX_MAX_UNSENT_BYTES)`
+    this.line.fail(new ProtocolError(message, Reason.quotaExceeded, 'slow_reader'))
   }
 
   filters(): string[] {
@@ -195,11 +204,12 @@ export class ActiveSession implements Peer {
   }
 
   /** `retainHandling` is 0 here if the subscription is owed retained messages. */
-  #subscribed(granted: SubscriptionRequest[]): void {
+  onSubscribed(granted: SubscriptionRequest[]): void {
     const { retained, sequence } = this.#parts.dispatcher
-    for (const { retainHandling, ...subscription } of granted) {
-      this.#inherited?.delete(subscription.filter)
-      if (retainHandling !== 0 || retained.surelyHasNone(subscription.filter)) continue
+    for (const request of granted) {
+      this.#inherited?.delete(request.filter)
+      if (request.retainHandling !== 0 || retained.surelyHasNone(request.filter)) continue
+      const { retainHandling, ...subscription } = request
       const owed = { ...subscription, sequence: sequence.next() }
       this.session.owedRetained.set(owed.filter, owed)
       this.#sendRetained(owed)
@@ -207,7 +217,7 @@ export class ActiveSession implements Peer {
     this.#parts.listening.emit(this)
   }
 
-  readonly #settled = async (): Promise<void> => {
+  async #settled(): Promise<void> {
     const { store, nodes } = this.#parts.runtime
     await store.settled()
     await nodes.appliedHere()
@@ -219,7 +229,7 @@ export class ActiveSession implements Peer {
 
   #sourceParts(onFailure: (error: unknown) => void): SourceParts {
     const { session, outbox } = this
-    return { settled: this.#settled, runtime: this.#parts.runtime, session, outbox, onFailure }
+    return { settled: () => this.#settled(), runtime: this.#parts.runtime, session, outbox, onFailure }
   }
 
   /** The queue, with the rest of each subscription's retained messages where that was made. */
@@ -235,7 +245,7 @@ export class ActiveSession implements Peer {
 
   #sendBacklog(part: QueuePart): void {
     const { queue } = this.session
-    const parts = this.#sourceParts(this.line.connection.fail)
+    const parts = this.#sourceParts((error) => this.line.fail(error))
     if (queue) this.outbox.add(backlogSource(parts, queue, this.#parts.dispatcher.routes, part))
   }
 

@@ -2,6 +2,7 @@ import { randomUUID } from 'node:crypto'
 import { Refusal } from '../../common/errors.js'
 import { heapHasRoom, noMemory } from '../../common/heap.js'
 import type { KeyedMutex } from '../../common/keyed-mutex.js'
+import { SmallMap } from '../../common/small-map.js'
 import { quote } from '../../common/text.js'
 import { lazyChange } from '../../persistence/change.js'
 import { confirmAuthority } from '../../runtime/nodes.js'
@@ -21,7 +22,7 @@ import type { SessionRequest, Sessions } from '../sessions/sessions.js'
 import type { Connect, Will } from '../wire/connect-packet.js'
 import type { ConnectionCount, ConnectionRecords } from './connection-records.js'
 import { idConflictOf, takeoverOf } from './takeovers.js'
-import { mayPublish, type Wills } from './wills.js'
+import { type DelayedWill, mayPublish, type Wills } from './wills.js'
 
 /** During an outage each connection leaves commits waiting in memory; this bounds them. */
 const MAX_DEFERRED_COMMITS = 50_000
@@ -30,13 +31,12 @@ const MAX_DEFERRED_COMMITS = 50_000
 export interface Closable {
   readonly remotePort: number | undefined
   close(reason: DisconnectReason): void
-  readonly closed: Promise<DisconnectReason>
-  /** Resolves once the connection has left the connected clients. */
-  readonly gone: Promise<void>
+  /** From its close on. It resolves once the connection has left the connected clients. */
+  readonly leaving: Promise<void> | undefined
 }
 
 /** A CONNECT whose credential has been accepted. */
-export interface Login extends SessionRequest, Pick<Connect, 'will' | 'version' | 'isBridge'> {
+export interface LoginRequest extends SessionRequest, Pick<Connect, 'will' | 'version' | 'isBridge'> {
   admission: Admission
   address: string
 }
@@ -48,13 +48,13 @@ export interface ConnectedClient {
   admission: Admission
   session: Session
   isResumed: boolean
-  unreleasedIds: number[]
+  unreleasedIds: number[] | undefined
   /** Gone after a normal DISCONNECT [MQTT-3.14.4-3]. */
   will: Will | undefined
   /** Whether its CONNACK stood for something stored: a will or a session. Its start and its end are then synced. */
   isPromised: boolean
   /** From its CONNACK until it closes. */
-  peer?: (Peer & { catchUp(): void }) | undefined
+  peer: (Peer & { catchUp(): void }) | undefined
 }
 
 interface Parts {
@@ -79,7 +79,8 @@ export class ConnectedClients {
   otherNodes: OtherClients | undefined
   readonly #parts: Parts
   readonly #byClientId = new Map<string, ConnectedClient>()
-  readonly #byName = new Map<string, Set<ConnectedClient>>()
+  /** By their principal's name, and then by client id. */
+  readonly #byName = new Map<string, SmallMap<string, ConnectedClient>>()
 
   constructor(parts: Parts) {
     this.#parts = parts
@@ -94,7 +95,7 @@ export class ConnectedClients {
   }
 
   named(name: string): ConnectedClient[] {
-    return [...(this.#byName.get(name) ?? [])]
+    return [...(this.#byName.get(name)?.values() ?? [])]
   }
 
   get(clientId: string): ConnectedClient | undefined {
@@ -103,7 +104,9 @@ export class ConnectedClients {
 
   /** Oldest first. */
   peersOf(name: string): Peer[] {
-    return this.named(name).flatMap(({ peer }) => peer ?? [])
+    const peers: Peer[] = []
+    for (const { peer } of this.#byName.get(name)?.values() ?? []) if (peer) peers.push(peer)
+    return peers
   }
 
   newestListener(name: string, topic: string): Peer | undefined {
@@ -130,21 +133,21 @@ export class ConnectedClients {
     if (how.dropWill) client.will = undefined
     if (how.endSession) client.session.record.expirySeconds = 0
     client.connection.close(reason)
-    await client.connection.gone
+    await client.connection.leaving
     await this.#settled(info.clientId)
   }
 
-  async join(connection: Closable, login: Login): Promise<ConnectedClient> {
-    const client = await this.#parts.clientMutex.run(login.clientId, () => this.#enter(connection, login))
-    // A node that does not know where a session is would queue its messages, and send nothing here.
-    if (this.otherNodes && client.isResumed && client.session.subscriptions.size > 0) {
-      const known = this.#parts.runtime.nodes.appliedEverywhere().catch(() => connection.close('SERVER_ERROR'))
-      await Promise.race([known, connection.closed])
-    }
-    return client
+  join(connection: Closable, login: LoginRequest): Promise<ConnectedClient> {
+    return this.#parts.clientMutex.run(login.clientId, () => this.#enter(connection, login))
   }
 
-  async #enter(connection: Closable, login: Login): Promise<ConnectedClient> {
+  /** A node that does not know where a session is would queue its messages, and send nothing here. */
+  announceResumed({ connection, isResumed, session }: ConnectedClient): Promise<void> | undefined {
+    if (!this.otherNodes || !isResumed || session.subscriptions.size === 0) return undefined
+    return this.#parts.runtime.nodes.appliedEverywhere().catch(() => connection.close('SERVER_ERROR'))
+  }
+
+  async #enter(connection: Closable, login: LoginRequest): Promise<ConnectedClient> {
     const { runtime, gate, sessions, connectionRecords, wills } = this.#parts
     const { store, nodes } = runtime
     const { admission, clientId, will, address, version: protocolVersion } = login
@@ -152,11 +155,7 @@ export class ConnectedClients {
     const change = lazyChange(clientId)
     change.mayUseReserve = this.#checkStore(login)
     const { earlier, count } = await this.#takeOver(clientId, principal)
-    const stored = sessions.resumable(login, principal)
-    const [received, delayedWill] = await Promise.all([
-      stored ? sessions.unreleasedIds(stored) : [],
-      wills.delayedFor(clientId),
-    ])
+    const [received, delayedWill] = sessions.stored(clientId) ? await this.#readLeftovers(login) : []
     this.#checkAdmission(admission)
 
     const now = runtime.clock.now()
@@ -177,13 +176,13 @@ export class ConnectedClients {
     const { session, isResumed } = sessions.open(change, login, principal)
     if (delayedWill) wills.endDelay(change, delayedWill, isResumed)
     // The session may have ended during the reading.
-    const unreleasedIds = isResumed ? received : []
+    const unreleasedIds = isResumed ? received : undefined
     const isPromised = will !== undefined || change.writes.length > 0
-    const client = { connection, info, admission, session, isResumed, unreleasedIds, will, isPromised }
+    const client = { connection, info, admission, session, isResumed, unreleasedIds, will, isPromised, peer: undefined }
     sessions.applyRights(session)
     if (will && !mayPublish(session.rights, info, will.topic)) gate.refused(principal, 'publish', will.topic)
     this.#byClientId.set(clientId, client)
-    this.#byName.set(principal.name, (this.#byName.get(principal.name) ?? new Set<ConnectedClient>()).add(client))
+    this.#byName.set(principal.name, (this.#byName.get(principal.name) ?? new SmallMap()).set(clientId, client))
     if (isPromised) change.isLazy = false
     connectionRecords.open(change, info, will, count)
     // Until it is stored, another node could let a second client in with the same id.
@@ -192,6 +191,13 @@ export class ConnectedClients {
     // Only its event needs a sync, for a subscriber's queue.
     else store.commitInBackground(change)
     return client
+  }
+
+  /** What the last connection of a stored session has left open: QoS 2 messages, and its will. */
+  #readLeftovers(login: LoginRequest): Promise<[number[] | undefined, DelayedWill | undefined]> {
+    const { sessions, wills } = this.#parts
+    const stored = sessions.resumable(login, login.admission.principal)
+    return Promise.all([stored && sessions.unreleasedIds(stored), wills.delayedFor(login.clientId)])
   }
 
   /** Resolves once all is stored that a client id's connections have left. */
@@ -208,7 +214,7 @@ export class ConnectedClients {
     const will =
       client.will && admission.isValid() ? await this.#parts.wills.authorize(client.will, info, aedesClient) : undefined
     const namesakes = this.#byName.get(info.principal.name)
-    namesakes?.delete(client)
+    namesakes?.delete(info.clientId)
     if (namesakes?.size === 0) this.#byName.delete(info.principal.name)
     this.#byClientId.delete(info.clientId)
     const change = lazyChange(info.clientId)
@@ -256,7 +262,7 @@ export class ConnectedClients {
   }
 
   /** Refuses a login that an outage stands in the way of. Returns whether it makes room in a full store. */
-  #checkStore({ clientId, cleanStart, expirySeconds }: Login): boolean {
+  #checkStore({ clientId, cleanStart, expirySeconds }: LoginRequest): boolean {
     const { store } = this.#parts.runtime
     if (!store.outage) return false
     const hasSession = this.#parts.sessions.stored(clientId) !== undefined

@@ -19,10 +19,11 @@ import type { Subscriber } from './subscriber.js'
 
 /** A session's way to its client. */
 export interface Line {
-  connection: { proceed(): void; fail(error: unknown): void; close(reason: DisconnectReason): void }
-  adapter: ClientAdapter
-  writer: PacketWriter
-  receiveMaximum: number | undefined
+  readonly adapter: ClientAdapter
+  readonly writer: PacketWriter
+  proceed(): void
+  fail(error: unknown): void
+  close(reason: DisconnectReason): void
 }
 
 /** What the packets act on. */
@@ -83,7 +84,7 @@ async function subscribe(
   if (client.info.isBridge) {
     for (const request of requests) Object.assign(request, { noLocal: true, retainAsPublished: true })
   }
-  await inbox.idle()
+  if (!inbox.isIdle) await inbox.idle()
   await subscriber.subscribe(requests, (verdicts) => line.writer.suback(packetId, verdicts))
 }
 
@@ -108,5 +109,5 @@ async function disconnect(active: Active, { code, properties }: ReturnType<typeo
   active.hasSaidGoodbye = true
   if (code === Reason.success) active.client.will = undefined
   await active.inbox.idle()
-  active.line.connection.close('CLIENT_INITIATED_DISCONNECT')
+  active.line.close('CLIENT_INITIATED_DISCONNECT')
 }

@@ -7,9 +7,15 @@ import type { Runtime } from '../../runtime/runtime.js'
 import type { Admission, Gate, LoginAttempt, Principal } from '../port.js'
 import type { Connect } from '../wire/connect-packet.js'
 import type { Properties } from '../wire/properties.js'
-import type { Login } from './connected-clients.js'
+import type { LoginRequest } from './connected-clients.js'
 
 const LARGEST_PACKET = 268_435_460
+
+/** What a connection shows before its first packet. */
+export interface Credentials extends Pick<LoginAttempt, 'address' | 'urlToken' | 'certificate' | 'request'> {
+  /** For a client within the server, which shows no credential. */
+  admission?: Admission | undefined
+}
 
 /** Asks a plugin's `authenticate` about a login, which is `principal`'s if Signalbox knows it. Rejects if it refuses. */
 export type AskPlugin = (principal: Principal | undefined) => Promise<{ role: unknown; clientId: string }>
@@ -32,12 +38,8 @@ export class Handshake {
   }
 
   /** Checks the credential, and then asks the plugin, which can refuse more. It can let in only a name that is not on record. */
-  async admit(
-    gate: Gate,
-    origin: Omit<LoginAttempt, 'clientId'>,
-    ask: AskPlugin | undefined,
-    given?: Admission,
-  ): Promise<Login> {
+  async admit(gate: Gate, credentials: Credentials, ask: AskPlugin | undefined): Promise<LoginRequest> {
+    const { address, urlToken, certificate, request, admission: given } = credentials
     const { username, password, cleanStart, will, version, isBridge } = this.connect
     let isAsked = false
     const askOnce = async (principal?: Principal): Promise<unknown> => {
@@ -46,16 +48,16 @@ export class Handshake {
       this.clientId = answer.clientId
       return answer.role
     }
-    const attempt = { clientId: this.clientId, username, password, ...origin }
+    const attempt = { clientId: this.clientId, username, password, address, urlToken, certificate, request }
     const admission: Admission = given ?? (await gate.admit(attempt, ask && (() => askOnce())))
     if (ask && !isAsked && !given) {
       if (!admission.isConfined) gate.checkClientId(admission.principal, this.clientId)
       await askOnce(admission.principal)
     }
-    if (admission.isConfined) return this.#confine(admission, origin.address)
+    if (admission.isConfined) return this.#confine(admission, address)
     const { clientId, expirySeconds } = this
     gate.checkClientId(admission.principal, clientId)
-    return { admission, address: origin.address, clientId, cleanStart, expirySeconds, will, version, isBridge }
+    return { admission, address, clientId, cleanStart, expirySeconds, will, version, isBridge }
   }
 
   /** Tells where the terms differ from the CONNECT that the client sent. */
@@ -75,7 +77,7 @@ export class Handshake {
   }
 
   /** With the id that it asked for, it could end another's connection, or keep the id's owner out. */
-  #confine(admission: Admission, address: string): Login {
+  #confine(admission: Admission, address: string): LoginRequest {
     this.#isConfined = true
     this.clientId = randomUUID()
     this.expirySeconds = 0

@@ -1,4 +1,5 @@
 import type { Signal } from '../../common/signal.js'
+import { SmallMap } from '../../common/small-map.js'
 import { quote } from '../../common/text.js'
 import { isShared, sharedFilterOf } from '../../common/topics.js'
 import { Change, lazyChange } from '../../persistence/change.js'
@@ -26,6 +27,13 @@ export interface SubscriberParts {
   unsubscribed: Signal<[Change, ConnectionInfo, string[]]>
 }
 
+/** The client's session. */
+export interface SubscriberOwner {
+  readonly client: ConnectedClient
+  readonly line: { readonly adapter: ClientAdapter }
+  onSubscribed(granted: SubscriptionRequest[]): void
+}
+
 /** The subscription as it is granted, or why it is not. */
 type Decision = SubscriptionRequest | Verdict
 
@@ -37,64 +45,62 @@ interface Answer {
 /** Makes and ends one client's subscriptions, whether it asks for that or a plugin does for it. */
 export class Subscriber {
   readonly #parts: SubscriberParts
-  readonly #client: ConnectedClient
-  readonly #adapter: ClientAdapter
-  readonly #onGranted: (granted: SubscriptionRequest[]) => void
+  readonly #owner: SubscriberOwner
   /** What the SUBSCRIBE under way has been granted. It is stored before it takes effect. */
-  #granted: SubscriptionRequest[] = []
+  #granted: SubscriptionRequest[] | undefined
   #last: Promise<unknown> | undefined
   #isStopped = false
 
-  constructor(
-    parts: SubscriberParts,
-    client: ConnectedClient,
-    adapter: ClientAdapter,
-    onGranted: (granted: SubscriptionRequest[]) => void,
-  ) {
+  constructor(parts: SubscriberParts, owner: SubscriberOwner) {
     this.#parts = parts
-    this.#client = client
-    this.#adapter = adapter
-    this.#onGranted = onGranted
+    this.#owner = owner
   }
 
   /** `reply` is called in the same step as the subscriptions take effect, so that no message comes before the SUBACK. */
   subscribe(requests: SubscriptionRequest[], reply: (verdicts: Verdict[]) => void): Promise<void> {
-    const attempt = async (): Promise<void> => {
+    return this.#inTurn(async () => {
+      const { host, subscriptions } = this.#parts
       // Of a filter that is named twice, the last counts.
-      const distinct = [...new Map(requests.map((request) => [request.filter, request])).values()]
-      const decisions = this.#withinLimit(await Promise.all(distinct.map((request) => this.#decide(request))))
+      const distinct =
+        requests.length > 1 ? [...new Map(requests.map((each) => [each.filter, each])).values()] : requests
+      const allowed = distinct.map((request) => this.#refusalOf(request.filter) ?? { ...request })
+      const isAsked = host.hooks.assigned.authorizeSubscribe !== undefined
+      const decisions = this.#withinLimit(isAsked ? await Promise.all(allowed.map((each) => this.#ask(each))) : allowed)
       if (this.#isStopped) return
+      const answers = new SmallMap<string, Answer>()
+      for (const [at, asked] of distinct.entries())
+        answers.set(asked.filter, { asked, decision: decisions[at] as Decision })
       const granted = decisions.filter((decision) => 'filter' in decision)
-      this.#granted = [...granted]
-      await this.#parts.subscriptions.secure(this.#client.session, granted.map(storedFormOf), () => {
-        if (this.#isStopped) return
-        this.#granted = []
-        const answers = new Map(
-          distinct.map((asked, at) => [asked.filter, { asked, decision: decisions[at] as Decision }]),
-        )
-        reply(requests.map((request) => verdictOf(request, answers.get(request.filter) as Answer)))
-        if (granted.length > 0) this.#takeEffect(granted)
-        this.#adapter.subscribed(new Map(Array.from(answers.values(), grantOf)))
-      })
-    }
-    return this.#inTurn(() => attempt().finally(() => this.#takeBack()))
+      this.#granted = granted
+      try {
+        await subscriptions.secure(this.#owner.client.session, granted.map(storedFormOf), () => {
+          if (this.#isStopped) return
+          this.#granted = undefined
+          reply(requests.map((request) => verdictOf(request, answers.get(request.filter) as Answer)))
+          if (granted.length > 0) this.#takeEffect(granted)
+          this.#owner.line.adapter.subscribed(() => new Map(Array.from(answers.values(), grantOf)))
+        })
+      } finally {
+        this.#takeBack()
+      }
+    })
   }
 
   /** Resolves with whether each filter had been subscribed to. */
   unsubscribe(filters: string[]): Promise<boolean[]> {
     return this.#inTurn(async () => {
       const { runtime, subscriptions, unsubscribed } = this.#parts
-      const { session, info } = this.#client
+      const { session, info } = this.#owner.client
       // Not lazy, so that messages which are on their way come before the UNSUBACK.
       const change = new Change()
       change.source = info.clientId
       if (session.queue && runtime.store.outage) throw runtime.store.outage
       const existed = filters.map((filter) => subscriptions.remove(change, session, filter))
-      if (!this.#client.admission.isConfined) unsubscribed.emit(change, info, filters)
+      if (!this.#owner.client.admission.isConfined) unsubscribed.emit(change, info, filters)
       if (session.queue) await runtime.store.commitWhenAble(change)
       else await runtime.store.commit(change).catch(() => {})
       if (session.queue && existed.includes(true)) await runtime.nodes.appliedEverywhere('responsive')
-      this.#adapter.unsubscribed(filters)
+      this.#owner.line.adapter.unsubscribed(filters)
       return existed
     })
   }
@@ -107,8 +113,9 @@ export class Subscriber {
   /** What may have been stored, and has not taken effect. */
   #takeBack(): void {
     const { sessions, subscriptions } = this.#parts
-    const { session, info } = this.#client
-    const filters = this.#granted.splice(0).map(({ filter }) => filter)
+    const { session, info } = this.#owner.client
+    const filters = this.#granted?.map(({ filter }) => filter) ?? []
+    this.#granted = undefined
     if (filters.length > 0 && sessions.stored(info.clientId) === session) subscriptions.unstore(session, filters)
   }
 
@@ -120,19 +127,17 @@ export class Subscriber {
   }
 
   /** A plugin may refuse or change what the rights allow, and the rights then hold for that too. */
-  async #decide(request: SubscriptionRequest): Promise<Decision> {
-    const refusal = this.#refusalOf(request.filter)
-    if (refusal) return refusal
+  async #ask(request: Decision): Promise<Decision> {
+    if ('code' in request) return request
     const { hooks } = this.#parts.host
-    if (!hooks.assigned.authorizeSubscribe) return { ...request }
-    const answer = await askAboutFilter(hooks, this.#adapter.client, request)
+    const answer = await askAboutFilter(hooks, this.#owner.line.adapter.client, request)
     if (!answer) return { code: Reason.notAuthorized, text: `You may not subscribe to ${quote(request.filter)}` }
     return this.#refusalOf(answer.filter) ?? { ...request, ...answer }
   }
 
   #withinLimit(decisions: Decision[]): Decision[] {
     const { limits, drops } = this.#parts.runtime
-    const { session, info } = this.#client
+    const { session, info } = this.#owner.client
     let room = limits.maxSubscriptions - session.subscriptionsWeight
     return decisions.map((decision) => {
       if (!('filter' in decision) || session.subscriptions.has(decision.filter)) return decision
@@ -148,20 +153,21 @@ export class Subscriber {
 
   #refusalOf(filter: string): Verdict | undefined {
     const { runtime, gate } = this.#parts
-    const { session, info } = this.#client
+    const { session, info } = this.#owner.client
     if (isShared(filter) && !sharedFilterOf(filter)) {
       const text = `Refused a subscription: ${quote(filter)} is not of the form $share/<group>/<filter>`
       runtime.drops.record('subscribe_refused', { clientId: info.clientId }, text)
       return { code: Reason.topicFilterInvalid, text }
     }
-    if (maySubscribe(session, filter) && !(this.#client.admission.isConfined && isShared(filter))) return undefined
+    if (maySubscribe(session, filter) && !(this.#owner.client.admission.isConfined && isShared(filter)))
+      return undefined
     gate.refused(info.principal, 'subscribe', filter)
     return { code: Reason.notAuthorized, text: `You may not subscribe to ${quote(filter)}` }
   }
 
   #takeEffect(granted: SubscriptionRequest[]): void {
     const { runtime, sessions, subscriptions, subscribed } = this.#parts
-    const { session, info } = this.#client
+    const { session, info } = this.#owner.client
     for (const request of granted) {
       // [MQTT-3.3.1-10], and a group is sent no retained messages.
       if (request.retainHandling === 1 && !session.subscriptions.has(request.filter)) request.retainHandling = 0
@@ -171,14 +177,14 @@ export class Subscriber {
     // Rights may have changed while the subscriptions were being stored.
     if (granted.some(({ filter }) => !maySubscribe(session, filter))) sessions.applyRights(session)
     const change = lazyChange(info.clientId)
-    if (!this.#client.admission.isConfined)
+    if (!this.#owner.client.admission.isConfined)
       subscribed.emit(
         change,
         info,
         granted.map(({ filter }) => filter),
       )
     if (change.effects.length > 0) runtime.store.commit(change).catch(() => {})
-    this.#onGranted(granted)
+    this.#owner.onSubscribed(granted)
   }
 }
 

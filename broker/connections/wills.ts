@@ -32,8 +32,9 @@ interface Parts {
 }
 
 export function storedFormOf(will: Will): StoredWill {
+  const { topic, payload, qos, retain, delaySeconds } = will
   const properties = will.properties && encodeProperties(will.properties).toString('base64')
-  return { ...will, payload: will.payload.toString('base64'), properties }
+  return { topic, payload: payload.toString('base64'), qos, retain, properties, delaySeconds }
 }
 
 export function willOf(stored: StoredWill): Will {
@@ -67,7 +68,7 @@ export class Wills {
     const { runtime, dispatcher } = this.#parts
     if (!dispatcher.watchers.checksPublish) return will
     if (!this.#isAllowed(will, info)) return undefined
-    const sender = { principal: info.principal, client }
+    const sender = { principal: info.principal, aedesClient: client }
     const checked = await dispatcher.watchers.authorizePublish(envelopeOf(will, runtime.clock.now(), undefined, sender))
     if (checked instanceof Error) {
       runtime.drops.record('publish_refused', { clientId: info.clientId }, `Dropped a will: ${checked.message}`)
@@ -114,7 +115,7 @@ export class Wills {
   }
 
   #publish(change: Change, will: Will, info: ConnectionInfo, client?: object): void {
-    const sender = { principal: info.principal, clientId: info.clientId, client }
+    const sender = { principal: info.principal, clientId: info.clientId, aedesClient: client }
     if (this.#isAllowed(will, info)) this.#parts.dispatcher.announceWill(change, will, sender)
   }
 

@@ -21,17 +21,17 @@ export interface Answer {
   isReady: boolean
 }
 
-interface Parts {
-  writer: PacketWriter
+interface Listener {
   /** An answer has gone out, so there may be room again. */
-  onProgress(): void
+  onAnswered(): void
   /** `isOwed` tells whether the client expects an acknowledgment, which it will now never get. */
-  onFailure(error: unknown, isOwed: boolean): void
+  onUnanswered(error: unknown, isOwed: boolean): void
 }
 
 /** The acknowledgments that one client is owed. They go out in the order of their messages [MQTT-4.6.0-2]. */
 export class Answers {
-  readonly #parts: Parts
+  readonly #writer: PacketWriter
+  readonly #listener: Listener
   readonly #waiting = new Fifo<Answer>()
   #waitingBytes = 0
   #hasFailed = false
@@ -41,8 +41,9 @@ export class Answers {
   #unflushed = 0
   #flushes = 0
 
-  constructor(parts: Parts) {
-    this.#parts = parts
+  constructor(writer: PacketWriter, listener: Listener) {
+    this.#writer = writer
+    this.#listener = listener
   }
 
   get isEmpty(): boolean {
@@ -62,7 +63,7 @@ export class Answers {
 
   /** Counts one more message, and returns for how many the client cannot have seen the last answer yet. */
   useQuota(): number {
-    return ++this.#quotaUsed + (this.#flushes === this.#parts.writer.flushes ? this.#unflushed : 0)
+    return ++this.#quotaUsed + (this.#flushes === this.#writer.flushes ? this.#unflushed : 0)
   }
 
   /** The answer goes out once `work` is done, and never if that fails. */
@@ -79,7 +80,7 @@ export class Answers {
       (error) => {
         // What was queued behind a failed commit failed with it, so the client must send all of that again.
         this.#hasFailed ||= answer.type !== NO_ANSWER
-        this.#parts.onFailure(error, answer.type !== NO_ANSWER)
+        this.#listener.onUnanswered(error, answer.type !== NO_ANSWER)
         this.#finish(answer)
       },
     )
@@ -93,11 +94,11 @@ export class Answers {
       if (!this.#hasFailed) this.#write(answer)
     }
     if (this.#onIdle && this.isEmpty) for (const resolve of this.#onIdle.splice(0)) resolve()
-    this.#parts.onProgress()
+    this.#listener.onAnswered()
   }
 
   #write({ type, packetId, verdict, freesQuota }: Answer): void {
-    const { writer } = this.#parts
+    const writer = this.#writer
     if (type === NO_ANSWER) return
     writer.answer(type, packetId, verdict)
     if (!freesQuota) return

@@ -22,7 +22,7 @@ interface Parts {
 
 /** Who gets one message. `entries` are its places in their queues, in the order of the targets. */
 export interface Delivery {
-  targets: Target[]
+  targets: readonly Target[]
   entries: readonly (QueueEntry | undefined)[]
   /** Absent when the message only passes from one member of a group to another. */
   route: Route | undefined
@@ -161,7 +161,7 @@ export class Dispatcher {
     if (delivery.route && this.watchers.hearsPublished) this.watchers.published(envelope)
   }
 
-  #enqueue(change: Change, envelope: Envelope, targets: Target[]): (QueueEntry | undefined)[] {
+  #enqueue(change: Change, envelope: Envelope, targets: readonly Target[]): (QueueEntry | undefined)[] {
     const packed = packEnvelope(envelope)
     const readers = targets.filter((target) => target.qos > 0 && target.session.queue && isFor(target, envelope))
     const payloadId = isWorthSharing(packed.length, readers.length) ? this.#runtime.ids.next() : undefined

@@ -11,7 +11,7 @@ export interface Sender {
   clientId?: string | undefined
   peer?: Peer | undefined
   /** Aedes's object for the client, which its hooks and events are handed. */
-  client?: object | undefined
+  aedesClient?: object | undefined
   /** Holds the sender's next messages back until a plugin has finished with this one. */
   waitFor?(work: Promise<void>): void
 }

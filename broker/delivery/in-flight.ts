@@ -1,4 +1,4 @@
-import { PassingMap } from '../../common/passing-map.js'
+import { SmallMap } from '../../common/small-map.js'
 import { quote, shorten } from '../../common/text.js'
 import type { Runtime } from '../../runtime/runtime.js'
 import type { QoS, Tracker } from '../port.js'
@@ -7,9 +7,9 @@ import type { QueueEntry } from '../sessions/session-keys.js'
 import type { PacketWriter } from '../wire/packet-writer.js'
 import { ProtocolError, PUBACK, PUBCOMP, PUBREC, PUBREL } from '../wire/packets.js'
 import { isFailure, Reason, type Verdict } from '../wire/reason-codes.js'
+import type { Dispatcher } from './dispatcher.js'
 import { detach, type Envelope } from './envelope.js'
 import { weightOf } from './items.js'
-import type { Watchers } from './watchers.js'
 
 /** A message that has been sent and not yet acknowledged. */
 export interface Flight {
@@ -22,28 +22,40 @@ export interface Flight {
   group: string | undefined
 }
 
-interface Parts {
+export interface DeliveryParts {
   runtime: Runtime
-  session: Session
-  client: object
-  writer: PacketWriter
-  watchers: Watchers
+  dispatcher: Dispatcher
+}
+
+/** The client that the messages are for. */
+export interface Receiving {
+  readonly session: Session
+  readonly aedesClient: object
+  readonly writer: PacketWriter
+}
+
+interface Listener {
   /** With the client's refusal, if it was one. */
   onTracked(tracker: Tracker, refusal: string | undefined): void
-  onRoom(): void
+  /** There may be room again. */
+  advance(): void
 }
 
 const AWAITS_STORE = 0
 
 /** The messages that one client has yet to acknowledge, by packet id, and the steps that end each. */
 export class InFlight {
-  readonly flights = new PassingMap<number, Flight>()
+  readonly flights = new SmallMap<number, Flight>()
   /** Of the messages that their flights keep in memory. */
   keptBytes = 0
-  readonly #parts: Parts
+  readonly #parts: DeliveryParts
+  readonly #client: Receiving
+  readonly #listener: Listener
 
-  constructor(parts: Parts) {
+  constructor(parts: DeliveryParts, client: Receiving, listener: Listener) {
     this.#parts = parts
+    this.#client = client
+    this.#listener = listener
   }
 
   add(packetId: number, flight: Flight): void {
@@ -55,7 +67,7 @@ export class InFlight {
 
   /** Takes a PUBACK, PUBREC or PUBCOMP. One for an id that is not in flight changes nothing. */
   acknowledged(type: number, packetId: number, verdict: Verdict | undefined, hasBacklog: boolean): void {
-    const { writer } = this.#parts
+    const { writer } = this.#client
     const flight = this.flights.get(packetId)
     const isRefused = verdict !== undefined && type <= PUBREC && isFailure(verdict.code)
     if (!flight) {
@@ -87,13 +99,13 @@ export class InFlight {
       group: undefined,
     }
     this.flights.set(packetId, flight)
-    this.#parts.writer.acknowledgment(PUBREL, packetId)
+    this.#client.writer.acknowledgment(PUBREL, packetId)
   }
 
   /** At QoS 2 each step is stored before the next, or a crash could repeat the message. */
   #received(packetId: number, flight: Flight): void {
     const { entry } = flight
-    const { queue } = this.#parts.session
+    const { queue } = this.#client.session
     this.#letGo(flight)
     if (!entry) {
       this.release(packetId, entry)
@@ -108,7 +120,9 @@ export class InFlight {
 
   /** A refused message is not sent again, to this client or to another of its group [MQTT-4.4.0-2] [MQTT-4.8.2-6]. */
   #end(packetId: number, flight: Flight, refusal: Verdict | undefined): void {
-    const { runtime, session, client, watchers, onTracked } = this.#parts
+    const { runtime, dispatcher } = this.#parts
+    const { watchers } = dispatcher
+    const { session } = this.#client
     const { qos, entry, tracker } = flight
     const cause =
       refusal && `reason code 0x${refusal.code.toString(16)}${refusal.text ? `, ${quote(refusal.text)}` : ''}`
@@ -116,10 +130,10 @@ export class InFlight {
       const fields = { clientId: shorten(session.record.clientId) }
       runtime.drops.record('refused_by_subscriber', fields, `A client refused a message: ${cause}`)
     } else if (watchers.hearsAcknowledged) {
-      watchers.acknowledged(client, packetId, qos, flight.envelope)
+      watchers.acknowledged(this.#client.aedesClient, packetId, qos, flight.envelope)
     }
     this.#letGo(flight)
-    if (tracker) onTracked(tracker, cause)
+    if (tracker) this.#listener.onTracked(tracker, cause)
     if (entry && qos === 2) {
       flight.awaits = AWAITS_STORE
       session.queue?.remove(entry, () => this.#free(packetId))
@@ -136,6 +150,6 @@ export class InFlight {
 
   #free(packetId: number): void {
     this.flights.delete(packetId)
-    this.#parts.onRoom()
+    this.#listener.advance()
   }
 }

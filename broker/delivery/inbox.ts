@@ -2,7 +2,6 @@ import { quote } from '../../common/text.js'
 import { Change } from '../../persistence/change.js'
 import type { Runtime } from '../../runtime/runtime.js'
 import type { Gate, QoS } from '../port.js'
-import type { Session } from '../sessions/session.js'
 import { receivedOf } from '../sessions/session-keys.js'
 import { checkPacketId } from '../wire/client-packets.js'
 import { Fields } from '../wire/fields.js'
@@ -15,7 +14,7 @@ import { Reason } from '../wire/reason-codes.js'
 import { type Answer, Answers, NO_ANSWER } from './answers.js'
 import type { Dispatcher } from './dispatcher.js'
 import { type Envelope, expiryOf, forwardedBytes, type Sender } from './envelope.js'
-import { IncomingTopics } from './incoming-topics.js'
+import { IncomingTopics, type Publishing } from './incoming-topics.js'
 import { Publisher } from './publisher.js'
 import type { Route } from './routes.js'
 
@@ -25,21 +24,22 @@ interface Parts {
   runtime: Runtime
   dispatcher: Dispatcher
   gate: Gate
-  session: Session
-  sender: Sender
-  writer: PacketWriter
-  unreleasedIds: number[]
-  isConfined: boolean
-  mayPublish(topic: string): boolean
+}
+
+/** The client's session, which is the sender of its messages. */
+export interface InboxOwner extends Sender, Publishing {
+  readonly writer: PacketWriter
+  readonly isConfined: boolean
   /** There may be room again. */
-  onProgress(): void
+  onInboxProgress(): void
   /** `isOwed` tells whether the connection must end, as when it expects an acknowledgment that it will never get. */
-  onFailure(error: unknown, isOwed: boolean): void
+  onInboxFailure(error: unknown, isOwed: boolean): void
 }
 
 /** Takes one client's messages. Each is acknowledged only once stored and acted on, and in the order it came. */
 export class Inbox {
   readonly #parts: Parts
+  readonly #owner: InboxOwner
   readonly #answers: Answers
   readonly #topics: IncomingTopics
   readonly #publisher: Publisher
@@ -47,22 +47,17 @@ export class Inbox {
   #unreleased: Map<number, boolean> | undefined
   #holds = 0
 
-  constructor(parts: Parts) {
-    const { runtime, dispatcher, session, writer, unreleasedIds, mayPublish, onProgress } = parts
+  constructor(parts: Parts, owner: InboxOwner, unreleasedIds: number[] | undefined) {
     this.#parts = parts
-    this.#publisher = new Publisher(runtime, dispatcher)
-    this.#topics = new IncomingTopics({
-      routes: dispatcher.routes,
-      session,
-      mayPublish,
-      maxAliases: runtime.limits.maxTopicAliases,
-    })
-    const onFailure = (error: unknown, isOwed: boolean): void => {
-      this.#publisher.hasRefusal = false
-      parts.onFailure(error, isOwed || error instanceof ProtocolError)
-    }
-    this.#answers = new Answers({ writer, onProgress, onFailure })
-    if (unreleasedIds.length > 0) this.#unreleased = new Map(unreleasedIds.map((packetId) => [packetId, false]))
+    this.#owner = owner
+    this.#publisher = new Publisher(parts.runtime, parts.dispatcher)
+    this.#topics = new IncomingTopics(parts.dispatcher.routes, owner)
+    this.#answers = new Answers(owner.writer, this)
+    if (unreleasedIds?.length) this.#unreleased = new Map(unreleasedIds.map((packetId) => [packetId, false]))
+  }
+
+  get isIdle(): boolean {
+    return this.#answers.isEmpty
   }
 
   get isFull(): boolean {
@@ -73,21 +68,31 @@ export class Inbox {
     return this.#answers.idle()
   }
 
+  onAnswered(): void {
+    this.#owner.onInboxProgress()
+  }
+
+  onUnanswered(error: unknown, isOwed: boolean): void {
+    this.#publisher.hasRefusal = false
+    this.#owner.onInboxFailure(error, isOwed || error instanceof ProtocolError)
+  }
+
   /** Reads nothing more from the client until the work is done. */
   waitFor(work: Promise<void>): void {
     const release = this.#hold()
     work.then(
       () => {
         release()
-        this.#parts.onProgress()
+        this.#owner.onInboxProgress()
       },
-      (error) => this.#parts.onFailure(error, true),
+      (error) => this.#owner.onInboxFailure(error, true),
     )
   }
 
   publish(reader: FrameReader): void {
     const { bytes, header, bodyStart, end } = reader
-    const { runtime, dispatcher, writer, sender } = this.#parts
+    const { runtime, dispatcher } = this.#parts
+    const { writer } = this.#owner
     const qos = ((header >> 1) & 3) as QoS
     if (qos > 2) throw malformed('its PUBLISH has QoS 3') // [MQTT-3.3.1-4]
     if (qos === 0 && header & Packet.DUP_FLAG) throw malformed('its PUBLISH has DUP at QoS 0') // [MQTT-3.3.1-2]
@@ -111,7 +116,7 @@ export class Inbox {
     const route =
       properties?.topicAlias === undefined
         ? this.#topics.at(bytes, bodyStart, topicEnd)
-        : this.#topics.aliased(properties.topicAlias, bytes, bodyStart, topicEnd)
+        : this.#topics.aliased(properties.topicAlias, runtime.limits.maxTopicAliases, bytes, bodyStart, topicEnd)
 
     dispatcher.messages.in++
     const envelope: Envelope = {
@@ -124,7 +129,7 @@ export class Inbox {
       isLocal: undefined,
       propertyBytes,
       expiresAt: properties && expiryOf(properties, runtime.clock.now()),
-      sender,
+      sender: this.#owner,
     }
     const size = end - idEnd
     const answer = {
@@ -140,9 +145,9 @@ export class Inbox {
 
   release(packetId: number): void {
     const cameHere = this.#unreleased?.get(packetId)
-    const isStored = this.#unreleased?.delete(packetId) && this.#parts.session.queue
+    const isStored = this.#unreleased?.delete(packetId) && this.#owner.session.queue
     const work = isStored
-      ? this.#publisher.commit(new Change().remove(receivedOf(this.#parts.session.record.id) + packetId))
+      ? this.#publisher.commit(new Change().remove(receivedOf(this.#owner.session.record.id) + packetId))
       : undefined
     const verdict = cameHere === undefined ? { code: Reason.packetIdentifierNotFound } : undefined
     this.#answers.add(
@@ -153,18 +158,18 @@ export class Inbox {
 
   /** Like each of the steps after it, returns what the answer must wait for, if anything. */
   #admit(envelope: Envelope, route: Route, answer: Answer): Promise<unknown> | undefined {
-    const { runtime, dispatcher, writer } = this.#parts
+    const { runtime, dispatcher } = this.#parts
     if (answer.type === Packet.PUBREC && this.#unreleased?.has(answer.packetId)) return undefined // [MQTT-4.3.3-10]
     if (
       answer.type !== NO_ANSWER &&
       this.#answers.useQuota() > runtime.limits.receiveMaximum &&
-      writer.version === 5 &&
-      this.#parts.sender.principal.kind !== 'bridge'
+      this.#owner.writer.version === 5 &&
+      this.#owner.principal.kind !== 'bridge'
     ) {
       const message = `it has over ${runtime.limits.receiveMaximum} unacknowledged messages (SIGNALBOX_RECEIVE_MAXIMUM)`
       throw new ProtocolError(message, Reason.receiveMaximumExceeded) // [MQTT-3.3.4-7]
     }
-    if (!dispatcher.watchers.checksPublish || this.#parts.isConfined || !this.#topics.isPermitted(route))
+    if (!dispatcher.watchers.checksPublish || this.#owner.isConfined || !this.#topics.isPermitted(route))
       return this.#accept(envelope, route, answer)
 
     const goOn = (checked: Envelope | Error): Promise<unknown> | undefined => {
@@ -178,29 +183,28 @@ export class Inbox {
     return Promise.resolve(checked).then((result) => {
       const work = goOn(result)
       if (!(result instanceof Error)) release()
-      if (work) this.#parts.onProgress()
+      if (work) this.#owner.onInboxProgress()
       return work
     })
   }
 
   #accept(envelope: Envelope, route: Route, answer: Answer): Promise<unknown> | undefined {
-    const { gate, session } = this.#parts
-    const { principal } = session.record
+    const { session } = this.#owner
     if (!this.#topics.isPermitted(route)) {
-      gate.refused(principal, 'publish', envelope.topic)
+      this.#parts.gate.refused(session.record.principal, 'publish', envelope.topic)
       answer.verdict = { code: Reason.notAuthorized, text: `You may not publish to ${quote(envelope.topic)}` }
       answer.freesQuota = true
       return undefined
     }
     if (route.isEchoPrevented) {
       envelope.retain = false
-      envelope.except = principal.name
+      envelope.except = session.record.principal.name
     }
     if (answer.type === Packet.PUBREC) {
       this.#unreleased ??= new Map()
       this.#unreleased.set(answer.packetId, true)
     }
-    if (this.#parts.isConfined) return this.#publisher.interceptOnly(envelope, route)
+    if (this.#owner.isConfined) return this.#publisher.interceptOnly(envelope, route)
     if (answer.type !== Packet.PUBREC || !session.queue) return this.#publisher.publish(envelope, route)
     return this.#publisher.publishOnce(
       envelope,

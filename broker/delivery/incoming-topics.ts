@@ -12,24 +12,25 @@ const [HASH, PLUS] = [35, 43]
 
 let lastPermit = 0
 
-interface Parts {
-  routes: Routes
-  session: Session
+/** A client that publishes. */
+export interface Publishing {
+  readonly session: Session
   mayPublish(topic: string): boolean
-  maxAliases: number
 }
 
 /** Finds the route and the right for each PUBLISH of one client. */
 export class IncomingTopics {
-  readonly #parts: Parts
+  readonly #routes: Routes
+  readonly #client: Publishing
   #last: Route | undefined
   #aliases: Map<number, Route> | undefined
   #rights: TopicRights | undefined
   /** Stands for this client with its present rights. Most topics have one publisher, whose permit their route keeps. */
   #permit = 0
 
-  constructor(parts: Parts) {
-    this.#parts = parts
+  constructor(routes: Routes, client: Publishing) {
+    this.#routes = routes
+    this.#client = client
   }
 
   /** The topic stands at `start`, with its length in front. */
@@ -38,13 +39,12 @@ export class IncomingTopics {
     this.#last =
       last && holdsAt(bytes, start, last.topicBytes)
         ? this.#current(last)
-        : this.#parts.routes.of(topicAt(bytes, start + 2, end))
+        : this.#routes.of(topicAt(bytes, start + 2, end))
     return this.#last
   }
 
   /** With a topic, the alias is set; without one, it is used (section 3.3.4). */
-  aliased(alias: number, bytes: Buffer, start: number, end: number): Route {
-    const { maxAliases } = this.#parts
+  aliased(alias: number, maxAliases: number, bytes: Buffer, start: number, end: number): Route {
     if (alias === 0 || alias > maxAliases) {
       const message = `its topic alias ${alias} is not between 1 and ${maxAliases} (SIGNALBOX_MAX_TOPIC_ALIASES)`
       throw new ProtocolError(message, Reason.topicAliasInvalid) // [MQTT-3.3.2-8] [MQTT-3.3.2-9]
@@ -58,18 +58,17 @@ export class IncomingTopics {
   }
 
   isPermitted(route: Route): boolean {
-    const { session, mayPublish } = this.#parts
+    const { session } = this.#client
     if (this.#rights !== session.rights) {
       this.#rights = session.rights
       this.#permit = ++lastPermit
     }
-    if (route.permit !== this.#permit && mayPublish(route.topic)) route.permit = this.#permit
+    if (route.permit !== this.#permit && this.#client.mayPublish(route.topic)) route.permit = this.#permit
     return route.permit === this.#permit
   }
 
   #current(route: Route): Route {
-    const { routes } = this.#parts
-    return routes.isCurrent(route) ? route : routes.of(route.topic)
+    return this.#routes.isCurrent(route) ? route : this.#routes.of(route.topic)
   }
 }
 

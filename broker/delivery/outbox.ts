@@ -1,16 +1,13 @@
 import { Fifo } from '../../common/fifo.js'
-import { PassingMap } from '../../common/passing-map.js'
+import { SmallMap } from '../../common/small-map.js'
 import { shorten } from '../../common/text.js'
-import type { Runtime } from '../../runtime/runtime.js'
 import type { QoS, Tracker } from '../port.js'
-import type { DeliveryOptions, Recipient, Session } from '../sessions/session.js'
+import type { DeliveryOptions, Recipient } from '../sessions/session.js'
 import type { QueueEntry } from '../sessions/session-keys.js'
-import type { PacketWriter } from '../wire/packet-writer.js'
 import { DUP_FLAG, PUBACK, PUBREC, RETAIN_FLAG } from '../wire/packets.js'
 import type { Verdict } from '../wire/reason-codes.js'
-import type { Dispatcher } from './dispatcher.js'
 import { detach, type Envelope, hasExpired, secondsLeft } from './envelope.js'
-import { InFlight } from './in-flight.js'
+import { type DeliveryParts, InFlight, type Receiving } from './in-flight.js'
 import { type Item, SOURCE_WEIGHT, type Source, weightOf } from './items.js'
 
 const MAX_IN_FLIGHT = 1000
@@ -23,21 +20,16 @@ const DISCARDS = {
   too_large_for_client: "it is over the client's Maximum Packet Size",
 }
 
-interface Parts {
-  runtime: Runtime
-  dispatcher: Dispatcher
-  session: Session
-  /** Aedes's object for the client. */
-  client: object
-  writer: PacketWriter
-  receiveMaximum: number | undefined
-  isConfined: boolean
+/** The client's session. */
+export interface OutboxOwner extends Receiving {
+  readonly isConfined: boolean
   onOverflow(): void
 }
 
 /** All that one client is sent, in one line: nothing overtakes, and nobody else waits for it. */
 export class Outbox implements Recipient {
-  readonly #parts: Parts
+  readonly #parts: DeliveryParts
+  readonly #owner: OutboxOwner
   readonly #line = new Fifo<Item | Source>()
   readonly #inFlight: InFlight
   readonly #maxInFlight: number
@@ -45,28 +37,22 @@ export class Outbox implements Recipient {
   /** The live messages behind a source: stored ones by their key, and the last retained one of each topic. */
   #behind: { keys: Set<string>; retained: Map<string, Item> } | undefined
   #reading: { pages: AsyncIterator<Item[]>; page: Fifo<Item>; isBusy: boolean } | undefined
-  readonly #undelivered = new PassingMap<Tracker, true>()
+  readonly #undelivered = new SmallMap<Tracker, true>()
   #waitingBytes = 0
   #skippedThrough = 0
   #isClosed = false
 
-  constructor(parts: Parts) {
-    const { runtime, dispatcher, session, client, writer } = parts
-    const { watchers } = dispatcher
-    const onRoom = (): void => this.#advance()
-    const onTracked = (tracker: Tracker, refusal: string | undefined): void => {
-      if (refusal) this.#refuse(tracker, 'rejected', `The device refused it with ${refusal}`)
-      else this.#delivered(tracker)
-    }
+  constructor(parts: DeliveryParts, owner: OutboxOwner, receiveMaximum = MAX_IN_FLIGHT) {
     this.#parts = parts
-    this.#inFlight = new InFlight({ runtime, session, client, writer, watchers, onTracked, onRoom })
-    this.#maxInFlight = Math.min(parts.receiveMaximum ?? MAX_IN_FLIGHT, MAX_IN_FLIGHT) // [MQTT-3.3.4-9]
-    writer.onDrain = onRoom
+    this.#owner = owner
+    this.#inFlight = new InFlight(parts, owner, this)
+    this.#maxInFlight = Math.min(receiveMaximum, MAX_IN_FLIGHT) // [MQTT-3.3.4-9]
+    owner.writer.source = this
   }
 
   get depth(): { queued: number; inFlight: number } {
     const { flights } = this.#inFlight
-    const stored = (this.#parts.session.queue?.length ?? 0) - [...flights.values()].filter(({ entry }) => entry).length
+    const stored = (this.#owner.session.queue?.length ?? 0) - [...flights.values()].filter(({ entry }) => entry).length
     // What waits in line for a persistent session is mostly in its stored queue too.
     return { queued: Math.max(stored, this.#line.length - this.#sources), inFlight: flights.size }
   }
@@ -90,13 +76,17 @@ export class Outbox implements Recipient {
       tracker?.onLost()
       return
     }
-    detach(envelope)
     if (tracker) this.#undelivered.set(tracker, true)
+    if (this.#line.length === 0 && this.#hasRoom(item.qos, entry)) {
+      this.#sendWaiting(item)
+      this.checkUnsent()
+      return
+    }
+    detach(envelope)
     if (entry) this.#behind?.keys.add(entry.key)
     if (envelope.retain && !item.isDirect) this.#behind?.retained.set(envelope.topic, item)
     this.#line.push(item)
     this.#waitingBytes += weightOf(envelope)
-    if (this.#line.length === 1) this.#advance()
     this.checkUnsent()
   }
 
@@ -105,12 +95,12 @@ export class Outbox implements Recipient {
     this.#behind ??= { keys: new Set(), retained: new Map() }
     this.#waitingBytes += SOURCE_WEIGHT
     this.#line.push(source)
-    this.#advance()
+    this.advance()
   }
 
   checkUnsent(): void {
-    const { runtime, writer, onOverflow } = this.#parts
-    if (this.#waitingBytes + writer.unsent > runtime.limits.maxUnsentBytes) onOverflow()
+    const owner = this.#owner
+    if (this.#waitingBytes + owner.writer.unsent > this.#parts.runtime.limits.maxUnsentBytes) owner.onOverflow()
   }
 
   acknowledged(type: number, packetId: number, verdict: Verdict | undefined): void {
@@ -173,6 +163,11 @@ export class Outbox implements Recipient {
     }
   }
 
+  onTracked(tracker: Tracker, refusal: string | undefined): void {
+    if (refusal) this.#refuse(tracker, 'rejected', `The device refused it with ${refusal}`)
+    else this.#delivered(tracker)
+  }
+
   #delivered(tracker: Tracker): void {
     if (this.#undelivered.delete(tracker)) tracker.onDelivered()
   }
@@ -187,7 +182,7 @@ export class Outbox implements Recipient {
       if (flights.size >= this.#maxInFlight || (entry && flights.has(entry.packetId))) return false
       if (keptBytes > 0 && keptBytes > this.#parts.runtime.limits.maxUnsentBytes * MOST_KEPT) return false
     }
-    return !this.#parts.writer.isCongested
+    return !this.#owner.writer.isCongested
   }
 
   #write(item: Item, envelope: Envelope): void {
@@ -196,15 +191,16 @@ export class Outbox implements Recipient {
   }
 
   #tryWrite(item: Item, original: Envelope): keyof typeof DISCARDS | undefined {
-    const { runtime, dispatcher, session, client, writer } = this.#parts
+    const { runtime, dispatcher } = this.#parts
+    const { session, writer } = this.#owner
     const { watchers } = dispatcher
     const { flights } = this.#inFlight
     const { qos, flags, entry, target, tracker } = item
     const now = original.expiresAt === undefined ? 0 : runtime.clock.now()
     if (hasExpired(original, now) && !item.isRepeat) return 'message_expired' // [MQTT-3.3.2-5]
     const envelope =
-      watchers.checksForward && !this.#parts.isConfined
-        ? watchers.authorizeForward(client, original, qos, (flags & RETAIN_FLAG) !== 0)
+      watchers.checksForward && !this.#owner.isConfined
+        ? watchers.authorizeForward(this.#owner.aedesClient, original, qos, (flags & RETAIN_FLAG) !== 0)
         : original
     if (!envelope) return 'forward_refused'
 
@@ -221,7 +217,7 @@ export class Outbox implements Recipient {
     if (qos === 0) return undefined
 
     const group = entry ? undefined : target?.group
-    const kept = group || (watchers.hearsAcknowledged && !this.#parts.isConfined) ? original : undefined
+    const kept = group || (watchers.hearsAcknowledged && !this.#owner.isConfined) ? original : undefined
     this.#inFlight.add(packetId, { qos, awaits: qos === 1 ? PUBACK : PUBREC, entry, tracker, envelope: kept, group })
     if (entry) session.noteWritten(entry)
     return undefined
@@ -229,7 +225,8 @@ export class Outbox implements Recipient {
 
   /** It counts as sent [MQTT-3.1.2-25]. */
   #discard({ envelope, qos, flags, entry, tracker }: Item, reason: keyof typeof DISCARDS): void {
-    const { runtime, session } = this.#parts
+    const { runtime } = this.#parts
+    const { session } = this.#owner
     const fields = { clientId: shorten(session.record.clientId), topic: shorten(envelope?.topic ?? '') }
     runtime.drops.record(reason, fields, `Dropped a message: ${DISCARDS[reason]}`)
     // The client may have it from before a crash, and would then take the next message with its id for a repeat.
@@ -244,7 +241,8 @@ export class Outbox implements Recipient {
     if (tracker && this.#undelivered.delete(tracker)) tracker.onLost()
   }
 
-  #advance(): void {
+  /** Sends what there is room for. */
+  advance(): void {
     for (let next = this.#line.peek(); next && !this.#isClosed; next = this.#line.peek()) {
       if ('open' in next) {
         this.#advanceSource(next)
@@ -267,7 +265,7 @@ export class Outbox implements Recipient {
   /** Rights are checked again here, since they may have changed while the message waited. */
   #sendWaiting(item: Item): void {
     const { envelope, entry, tracker, isDirect } = item
-    const { rights, queue } = this.#parts.session
+    const { rights, queue } = this.#owner.session
     if (entry && entry.sequence <= this.#skippedThrough) return
     if (!envelope) this.#inFlight.release((entry as QueueEntry).packetId, entry)
     else if (tracker && !tracker.isWanted()) this.#undelivered.delete(tracker)
@@ -293,7 +291,7 @@ export class Outbox implements Recipient {
         for (const item of value) reading.page.push(item)
         reading.isBusy = false
         // The embedded store answers without leaving this turn of the event loop, which others need too.
-        setImmediate(() => this.#advance())
+        setImmediate(() => this.advance())
       },
       (error) => {
         source.onFailure(error)
@@ -307,6 +305,6 @@ export class Outbox implements Recipient {
     if (--this.#sources === 0) this.#behind = undefined
     this.#waitingBytes -= SOURCE_WEIGHT
     this.#line.shift()
-    this.#advance()
+    this.advance()
   }
 }

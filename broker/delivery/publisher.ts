@@ -85,7 +85,7 @@ export class Publisher {
   commit(change: Change): Promise<void> {
     this.#uncommitted++
     change.source = this
-    change.afterCommit(this.#committed).onFailure(this.#refused)
+    change.afterCommit(() => this.#uncommitted--).onFailure(() => this.#refused())
     return this.#runtime.store.commit(change)
   }
 
@@ -131,11 +131,7 @@ export class Publisher {
     }
   }
 
-  readonly #committed = (): void => {
-    this.#uncommitted--
-  }
-
-  readonly #refused = (): void => {
+  #refused(): void {
     this.#uncommitted--
     this.#refusals++
     this.hasRefusal = true

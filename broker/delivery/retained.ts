@@ -2,7 +2,7 @@ import { Refusal } from '../../common/errors.js'
 import type { Sequence } from '../../common/ids.js'
 import { Signal } from '../../common/signal.js'
 import { shorten } from '../../common/text.js'
-import { FilterSet, matches } from '../../common/topics.js'
+import { matches } from '../../common/topics.js'
 import type { Span } from '../../persistence/backend.js'
 import { type Change, lazyChange } from '../../persistence/change.js'
 import { boundKey, escapePath, keyAfter, under } from '../../persistence/keys.js'
@@ -212,10 +212,9 @@ export class RetainedMessages {
   /** One page of the messages that a filter matches. Those that came after the sequence number `asOf` are set apart. */
   async matching(filter: string, from: string | undefined, asOf = Number.POSITIVE_INFINITY): Promise<RetainedPage> {
     const span = spanOf(filter)
-    const wanted = new FilterSet([filter])
     const { entries, next } = await this.#page({ from: from ?? span.from, to: span.to })
     const now = this.#runtime.clock.now()
-    const isWanted = (envelope: Envelope): boolean => wanted.covers(envelope.topic) && !hasExpired(envelope, now)
+    const isWanted = (envelope: Envelope): boolean => matches(filter, envelope.topic) && !hasExpired(envelope, now)
     const local = from === undefined && filter.startsWith('$') ? [...this.#local.values()].filter(isWanted) : []
     const stored = entries.map(({ value }) => unpackRetained(value)).filter(({ envelope }) => isWanted(envelope))
     const latest = this.#sequence.next()

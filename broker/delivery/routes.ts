@@ -1,10 +1,11 @@
+import { type Defined, SmallMap } from '../../common/small-map.js'
 import { TopicTree } from '../../common/topic-tree.js'
 import { sharedFilterOf } from '../../common/topics.js'
 import type { Interceptor, Observer } from '../port.js'
 import type { Session } from '../sessions/session.js'
 import type { Subscription } from '../wire/client-packets.js'
-import { encodeSized } from '../wire/fields.js'
-import { type Envelope, ownCopy } from './envelope.js'
+import { NO_BYTES } from '../wire/packets.js'
+import type { Envelope } from './envelope.js'
 import { RouteStamps } from './route-stamps.js'
 import { type SharedGroup, SharedGroups } from './shared-groups.js'
 import { type Target, targetOf } from './target.js'
@@ -16,7 +17,7 @@ export type Listener = (envelope: Envelope) => void
 export interface Route {
   topic: string
   topicBytes: Buffer
-  targets: Target[]
+  targets: readonly Target[]
   groups: readonly SharedGroup[]
   /** For sessions that have set No Local, by client id: what is left of their target for their own messages. */
   forOwn: Map<string, Target | undefined> | undefined
@@ -36,6 +37,7 @@ export interface Route {
 
 /** About how many bytes of routes are remembered: four topics for each of 10,000 devices. */
 const CACHE_BYTES = 32 * 1024 * 1024
+const SLAB_BYTES = 4096
 const OUTDATED = -1
 const NONE: readonly never[] = []
 
@@ -51,6 +53,8 @@ export class Routes {
   readonly #stamps = new RouteStamps()
   #cache = new Map<string, Route>()
   #cacheBytes = 0
+  #slab: Buffer = NO_BYTES
+  #slabUsed = 0
 
   subscribe(session: Session, subscription: Subscription): void {
     const shared = sharedFilterOf(subscription.filter)
@@ -112,7 +116,7 @@ export class Routes {
     } else if (known) {
       this.#cacheBytes -= sizeOf(known)
     }
-    const route = this.#find(topic, known?.topicBytes ?? ownCopy(encodeSized(topic)))
+    const route = this.#find(topic, known?.topicBytes ?? this.#encode(topic))
     this.#cache.set(topic, route)
     this.#cacheBytes += sizeOf(route)
     return route
@@ -132,7 +136,7 @@ export class Routes {
   }
 
   /** The targets of one message: with a member of each group, and without a sender that has set No Local. */
-  targetsFor(envelope: Envelope, { targets, groups, forOwn }: Route): Target[] {
+  targetsFor(envelope: Envelope, { targets, groups, forOwn }: Route): readonly Target[] {
     const clientId = envelope.sender?.clientId
     const others =
       clientId !== undefined && forOwn?.has(clientId)
@@ -143,7 +147,7 @@ export class Routes {
     return groups.length === 0 ? others : [...others, ...groups.flatMap((group) => group.next(envelope) ?? [])]
   }
 
-  #add<Value>(tree: TopicTree<Value, Value>, filter: string, value: Value): () => void {
+  #add<Value extends Defined>(tree: TopicTree<Value, Value>, filter: string, value: Value): () => void {
     tree.set(filter, value, value)
     this.outdate(filter)
     return () => {
@@ -152,8 +156,21 @@ export class Routes {
     }
   }
 
+  /** Topics share buffers among themselves. One each is slow to make, and Node's pool would keep old messages alive. */
+  #encode(topic: string): Buffer {
+    const length = Buffer.byteLength(topic)
+    if (this.#slabUsed + 2 + length > this.#slab.length) {
+      this.#slab = Buffer.allocUnsafeSlow(Math.max(2 + length, SLAB_BYTES))
+      this.#slabUsed = 0
+    }
+    const bytes = this.#slab.subarray(this.#slabUsed, this.#slabUsed + 2 + length)
+    this.#slabUsed += bytes.length
+    bytes.write(topic, bytes.writeUInt16BE(length))
+    return bytes
+  }
+
   #find(topic: string, topicBytes: Buffer): Route {
-    const matching = new Map<Session, Subscription[]>()
+    const matching = new SmallMap<Session, Subscription[]>()
     this.#subscriptions.match(topic, (subscription, session) => {
       if (!matching.get(session)?.push(subscription)) matching.set(session, [subscription])
     })
@@ -168,18 +185,18 @@ export class Routes {
       forOwn ??= new Map()
       forOwn.set(session.record.clientId, echoing.length > 0 ? targetOf(session, echoing) : undefined)
     }
-    const groups = orNone(this.groups.matching(topic))
+    const groups = compact(this.groups.matching(topic))
     return {
       topic,
       topicBytes,
-      targets,
+      targets: compact(targets),
       groups,
       forOwn,
-      interceptors: orNone(this.#interceptors.keysMatching(topic)),
-      observers: orNone(this.#observers.keysMatching(topic)),
-      listeners: orNone(this.#listeners.keysMatching(topic)),
-      nodes: orNone(this.#nodes.keysMatching(topic)),
-      isEchoPrevented: this.#withoutEcho.keysMatching(topic).length > 0,
+      interceptors: compact(this.#interceptors.keysMatching(topic)),
+      observers: compact(this.#observers.keysMatching(topic)),
+      listeners: compact(this.#listeners.keysMatching(topic)),
+      nodes: compact(this.#nodes.keysMatching(topic)),
+      isEchoPrevented: this.#withoutEcho.hasMatch(topic),
       reachesQueue:
         targets.some(({ session, qos }) => qos > 0 && session.queue) || groups.some((group) => group.hasQueue),
       generation: this.#stamps.generation,
@@ -193,6 +210,7 @@ function sizeOf({ topic, targets }: Route): number {
   return 600 + 3 * topic.length + 72 * targets.length
 }
 
-function orNone<Item>(items: Item[]): readonly Item[] {
-  return items.length > 0 ? items : NONE
+/** An array that has grown has room for 16 more, which a remembered route would keep. */
+function compact<Item>(items: Item[]): readonly Item[] {
+  return items.length > 0 ? items.slice() : NONE
 }

@@ -1,5 +1,5 @@
 import { quote } from '../../common/text.js'
-import { FilterSet, filterFault, isShared, topicFault } from '../../common/topics.js'
+import { covers, filterFault, isShared, topicFault } from '../../common/topics.js'
 import type { Change } from '../../persistence/change.js'
 import { keyPart } from '../../persistence/keys.js'
 import type { Runtime } from '../../runtime/runtime.js'
@@ -106,7 +106,7 @@ export class SessionImport {
 
   #queueOf(given: ImportedSession, subscriptions: Subscription[], rights: TopicRights, known: Set<string>): Queued[] {
     const { maxPacketBytes } = this.#parts.runtime.limits
-    const wantsQos2 = new FilterSet(subscriptions.filter(({ qos }) => qos === 2).map(({ filter }) => filter))
+    const atQos2 = subscriptions.filter(({ qos }) => qos === 2).map(({ filter }) => filter)
     const refused = new Map<string, number>()
     const queue: Queued[] = []
     for (const place of given.queue) {
@@ -118,7 +118,7 @@ export class SessionImport {
         (rights.mayReceive(topic) ? undefined : `its owner may not receive ${quote(topic)}`) ??
         (this.#pack(message).length > maxPacketBytes ? 'they are too large (SIGNALBOX_MAX_PACKET_BYTES)' : undefined)
       // One that is in flight must go on as it began.
-      const qos = lower(message.qos, packetId || wantsQos2.covers(topic) ? 2 : 1) || 1
+      const qos = lower(message.qos, packetId || covers(atQos2, topic) ? 2 : 1) || 1
       if (fault) refused.set(fault, (refused.get(fault) ?? 0) + 1)
       else queue.push({ id, packed: this.#pack(message), qos, packetId })
     }

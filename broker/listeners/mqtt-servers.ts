@@ -5,8 +5,7 @@ import type { Broker } from '../broker.js'
 
 /** AWS's SDKs offer the first on port 443. */
 export const MQTT_PROTOCOLS = ['x-amzn-mqtt-ca', 'mqtt']
-// TCP's own keep-alive finds dead clients that have turned MQTT's off.
-const SOCKET_OPTIONS = { noDelay: true, keepAlive: true, keepAliveInitialDelay: 120_000 }
+const SOCKET_OPTIONS = { noDelay: true }
 
 export function createMqttServer(broker: Broker): Server {
   return createServer(SOCKET_OPTIONS, (socket) =>
@@ -33,7 +32,6 @@ export function asksForMqtt({ alpnProtocol }: TLSSocket): boolean {
 /** Takes a socket of either TLS port, after its handshake. */
 export function acceptSecure(broker: Broker, socket: TLSSocket): void {
   socket.disableRenegotiation()
-  socket.setKeepAlive(true, SOCKET_OPTIONS.keepAliveInitialDelay)
   broker.accept(socket, {
     socket,
     address: plainAddress(socket.remoteAddress),

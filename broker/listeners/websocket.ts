@@ -56,11 +56,11 @@ export function mqttOverWebSocket(broker: Broker, { limits, drops }: Runtime): U
         if (error.code !== 'WS_ERR_UNSUPPORTED_MESSAGE_LENGTH') return
         refuse('packet_too_large', 'its WebSocket message is over SIGNALBOX_MAX_PACKET_BYTES')
       })
-      // Aedes gives plugins the stream's `req` as `client.req`.
-      const stream = Object.assign(streamOf(webSocket), { req: request, remoteAddress: address })
+      const stream = streamOf(webSocket)
       broker.accept(stream, {
         socket: request.socket,
         address,
+        request,
         urlToken: new URLSearchParams(request.url?.split('?')[1]).get('token') ?? undefined,
         onLogin: () => socket.off('data', countBeforeLogin),
       })

@@ -1,6 +1,6 @@
 import { randomInt } from 'node:crypto'
-import { PassingMap } from '../../common/passing-map.js'
 import type { Signal } from '../../common/signal.js'
+import { SmallMap } from '../../common/small-map.js'
 import type { Change } from '../../persistence/change.js'
 import type { Envelope } from '../delivery/envelope.js'
 import type { QoS, TopicRights } from '../port.js'
@@ -57,9 +57,9 @@ export class Session {
   readonly record: SessionRecord
   readonly queue: SessionQueue | undefined
   /** By filter. */
-  readonly subscriptions = new Map<string, Subscription>()
+  readonly subscriptions = new SmallMap<string, Subscription>()
   /** By filter, while its client is here. */
-  readonly owedRetained = new PassingMap<string, OwedRetained>()
+  readonly owedRetained = new SmallMap<string, OwedRetained>()
   subscriptionsWeight = 0
   /** Whether any of its subscriptions has had a Subscription Identifier. */
   hasIdentifiers = false

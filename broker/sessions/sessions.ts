@@ -183,7 +183,14 @@ export class Sessions {
   }
 
   #begin(clientId: string, principal: Principal, isPersistent: boolean): Session {
-    const record = { id: this.#parts.runtime.ids.next(), clientId, principal, idleSince: null, sentThrough: 0 }
+    const record = {
+      id: this.#parts.runtime.ids.next(),
+      clientId,
+      principal,
+      idleSince: null,
+      sentThrough: 0,
+      expirySeconds: undefined,
+    }
     return isPersistent ? this.#keep(record) : new Session(record)
   }
 

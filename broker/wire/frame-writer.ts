@@ -24,8 +24,8 @@ const SHARED = new PendingWriters()
 
 /** Gathers all that one connection is sent in one turn of the event loop into one write. */
 export class FrameWriter {
-  /** Called when the socket has taken what it was given, unless that was little and taken at once. */
-  onDrain = (): void => {}
+  /** Is told when the socket has taken what it was given, unless that was little and taken at once. */
+  source: { advance(): void } | undefined
   /** How often it has written to the socket. */
   flushes = 0
   packets = 0
@@ -46,6 +46,11 @@ export class FrameWriter {
 
   get unsent(): number {
     return this.#size + this.#socket.writableLength
+  }
+
+  /** Whether any have yet to be given to the socket. */
+  get holdsBytes(): boolean {
+    return this.#size > 0
   }
 
   get isCongested(): boolean {
@@ -92,7 +97,7 @@ export class FrameWriter {
       this.#size = end
       this.flush()
       this.sent += payload.length
-      this.#socket.write(payload, this.#afterWrite)
+      this.#writeAndFollow(payload)
     } else {
       buffer.set(payload, end)
       this.#size = end + payload.length
@@ -126,11 +131,11 @@ export class FrameWriter {
     const socket = this.#socket
     const isPlain = Object.getPrototypeOf(socket) === Socket.prototype
     if (!isPlain || bytes.length >= FLUSH_BYTES || this.#onWritten?.length) {
-      socket.write(bytes, this.#afterWrite)
+      this.#writeAndFollow(bytes)
       return
     }
     socket.write(bytes)
-    if (socket.writableLength > 0) socket.write(NO_BYTES, this.#afterWrite)
+    if (socket.writableLength > 0) this.#writeAndFollow(NO_BYTES)
   }
 
   /** Behind an unfinished write, bytes wait here, where they take no more room than their size. */
@@ -138,11 +143,13 @@ export class FrameWriter {
     if (this.#socket.writableLength === 0) this.flush()
   }
 
-  readonly #afterWrite = (error?: Error | null): void => {
-    if (error) return
-    if (this.#onWritten && this.unsent === 0) for (const callback of this.#onWritten.splice(0)) callback()
-    if (!this.#isDirty) this.#flushIfIdle()
-    this.onDrain()
+  #writeAndFollow(bytes: Buffer): void {
+    this.#socket.write(bytes, (error) => {
+      if (error) return
+      if (this.#onWritten && this.unsent === 0) for (const callback of this.#onWritten.splice(0)) callback()
+      if (!this.#isDirty) this.#flushIfIdle()
+      this.source?.advance()
+    })
   }
 
   /** Called once for each packet. */

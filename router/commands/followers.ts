@@ -1,6 +1,6 @@
 import type { Cancel } from '../../common/clock.js'
-import { PassingMap } from '../../common/passing-map.js'
 import type { Signal } from '../../common/signal.js'
+import { SmallMap } from '../../common/small-map.js'
 import type { Runtime } from '../../runtime/runtime.js'
 import { type Command, isOpen } from './command.js'
 import type { CommandRecords } from './command-records.js'
@@ -27,7 +27,7 @@ function pass(follower: Follower, step: Command): void {
 /** Tells those who follow a command of each change to it. */
 export class Followers {
   readonly #parts: Parts
-  readonly #byCommand = new PassingMap<string, Set<Follower>>()
+  readonly #byCommand = new SmallMap<string, Set<Follower>>()
 
   constructor(parts: Parts) {
     this.#parts = parts

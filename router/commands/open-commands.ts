@@ -1,4 +1,4 @@
-import { PassingMap } from '../../common/passing-map.js'
+import { SmallMap } from '../../common/small-map.js'
 import type { Versioned } from '../../persistence/store.js'
 import { Cache, type Page } from '../../runtime/cache.js'
 import type { Runtime } from '../../runtime/runtime.js'
@@ -13,7 +13,7 @@ interface Parts {
 /** One device's open commands. They are in memory while this node holds the device, and else read when needed. */
 export class OpenCommands extends Cache<Command> {
   /** The new ones whose commit is under way. */
-  readonly uncommitted = new PassingMap<string, Command>()
+  readonly uncommitted = new SmallMap<string, Command>()
   /** Whether memory has them all. */
   isLoaded: boolean
   readonly #records: CommandRecords
@@ -22,7 +22,7 @@ export class OpenCommands extends Cache<Command> {
   #timesAdded = 0
 
   constructor({ runtime, records }: Parts, deviceId: string) {
-    super(runtime, new PassingMap())
+    super(runtime, new SmallMap())
     this.#records = records
     this.#deviceId = deviceId
     this.isLoaded = this.isHeld

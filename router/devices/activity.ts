@@ -57,8 +57,8 @@ export class Activity {
     await this.telemetry.start()
     for (const { changed } of [this.#lastSeen, this.problems, this.operations, this.telemetry])
       changed.listen((id) => this.changed.emit(id))
-    broker.connected.listen((_change, info) => {
-      this.seen(info.principal.name)
+    broker.connected.listen((change, info) => {
+      this.seen(info.principal.name, change.isLazy)
       const conflict = idConflictOf(info, this.#parts.runtime.clock.now())
       if (conflict) this.report(info.principal.name, 'client_id_conflict', conflict.message)
     })

@@ -1,7 +1,7 @@
 import type { Principals } from '../../access/principals.js'
 import { KeyedMutex } from '../../common/keyed-mutex.js'
-import { PassingMap } from '../../common/passing-map.js'
 import { Signal } from '../../common/signal.js'
+import { SmallMap } from '../../common/small-map.js'
 import { Change, VersionConflict } from '../../persistence/change.js'
 import type { Versioned } from '../../persistence/store.js'
 import { FeedChannel } from '../../runtime/feed-channel.js'
@@ -26,7 +26,7 @@ export class StoredTelemetry implements LatestTelemetry {
   /** What this node last stored, which spares a read unless another has written since. */
   readonly #written = new Map<string, Versioned<Latest>>()
   /** What comes during a device's write shares the next one. */
-  readonly #waiting = new PassingMap<string, { updates: Update[]; saved?: Promise<void> }>()
+  readonly #waiting = new SmallMap<string, { updates: Update[]; saved?: Promise<void> }>()
 
   constructor(runtime: Runtime, principals: Principals) {
     this.#runtime = runtime

@@ -3,7 +3,7 @@ import type { DialectRules } from '../../access/devices.js'
 import type { Device, TopicLists } from '../../access/principals.js'
 import { Signal } from '../../common/signal.js'
 import { quote } from '../../common/text.js'
-import { FilterSet, matches, overlap } from '../../common/topics.js'
+import { covers, matches, overlap } from '../../common/topics.js'
 import type { Runtime } from '../../runtime/runtime.js'
 import { Table } from '../../runtime/table.js'
 import { describe, rightsOf } from '../described/descriptions.js'
@@ -29,7 +29,7 @@ export class Dialects implements DialectRules {
   readonly #records: Table<DialectRecord>
   /** The loaded ones come first. */
   #known: Dialect[] = []
-  #ownTopics: { filter: string; set: FilterSet }[] = []
+  #ownTopics: string[] = []
 
   constructor(runtime: Runtime) {
     this.#records = new Table(runtime, 'dialect')
@@ -135,7 +135,7 @@ export class Dialects implements DialectRules {
 
   /** The device id in a topic that belongs to one device: a shadow's, an ended command's, a dialect's or a description's. */
   deviceIdIn(topic: string): string | undefined {
-    const filter = this.#ownTopics.find(({ set }) => set.covers(topic))?.filter
+    const filter = this.#ownTopics.find((own) => covers([own], topic))
     return filter ? deviceIdIn(topic, filter) : this.described?.reporterOf(topic)?.device.name
   }
 
@@ -147,8 +147,8 @@ export class Dialects implements DialectRules {
     const missing = this.#records.all().filter(({ name }) => !this.#loaded.has(name))
     this.#known = [...this.#loaded.values(), ...missing.map((record) => missingDialect(record.name, record))]
     const filters = this.#known.flatMap(({ topics }) => [...topics('+').publish, ...topics('+').subscribe])
-    this.#ownTopics = ['$aws/things/+/shadow/#', '$signalbox/commands/+/#', ...filters]
-      .filter((filter) => filter.includes('+'))
-      .map((filter) => ({ filter, set: new FilterSet([filter]) }))
+    this.#ownTopics = ['$aws/things/+/shadow/#', '$signalbox/commands/+/#', ...filters].filter((filter) =>
+      filter.includes('+'),
+    )
   }
 }

@@ -1,6 +1,7 @@
 import type { BrokerPort, ConnectionInfo } from '../../broker/port.js'
 import { jsonBytes } from '../../common/json.js'
 import { Signal } from '../../common/signal.js'
+import { SmallMap } from '../../common/small-map.js'
 import { topicFault } from '../../common/topics.js'
 import type { Change } from '../../persistence/change.js'
 import type { Runtime } from '../../runtime/runtime.js'
@@ -17,7 +18,7 @@ export class Presence {
   readonly changed = new Signal<[string]>()
   readonly #parts: Parts
   /** By device and then by session identifier, the node of each connection. */
-  readonly #connections = new Map<string, Map<string, string | undefined>>()
+  readonly #connections = new Map<string, SmallMap<string, string | undefined>>()
 
   constructor(parts: Parts) {
     this.#parts = parts
@@ -71,7 +72,7 @@ export class Presence {
 
   #track({ principal, sessionIdentifier, nodeId }: ConnectionInfo, isOpen: boolean): void {
     if (principal.kind !== 'device') return
-    const open = this.#connections.get(principal.name) ?? new Map<string, string | undefined>()
+    const open = this.#connections.get(principal.name) ?? new SmallMap()
     if (isOpen) open.set(sessionIdentifier, nodeId)
     else open.delete(sessionIdentifier)
     if (open.size > 0) this.#connections.set(principal.name, open)

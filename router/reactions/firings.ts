@@ -3,7 +3,7 @@ import type { Heard } from '../../broker/port.js'
 import { HOUR, SECOND } from '../../common/clock.js'
 import { isRefusal } from '../../common/errors.js'
 import { KeyedMutex } from '../../common/keyed-mutex.js'
-import { PassingMap } from '../../common/passing-map.js'
+import { SmallMap } from '../../common/small-map.js'
 import { quote } from '../../common/text.js'
 import { isoTime } from '../../common/time.js'
 import { Change, retryOnConflict } from '../../persistence/change.js'
@@ -79,7 +79,7 @@ export class Firings {
   readonly #parts: Parts
   readonly #mutex = new KeyedMutex()
   /** By topic, the round that has yet to begin. */
-  readonly #open = new PassingMap<string, Round>()
+  readonly #open = new SmallMap<string, Round>()
   /** What a change says of which reactions, since a busy topic would otherwise say it with each message. */
   readonly #telling = new WeakMap<Change, Set<string>>()
   readonly #underWay = new Set<Promise<unknown>>()

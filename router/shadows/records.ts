@@ -1,5 +1,5 @@
 import { KeyedMutex } from '../../common/keyed-mutex.js'
-import { PassingMap } from '../../common/passing-map.js'
+import { SmallMap } from '../../common/small-map.js'
 import { Change, retryOnConflict } from '../../persistence/change.js'
 import { keyAfter, under } from '../../persistence/keys.js'
 import type { Store, Versioned } from '../../persistence/store.js'
@@ -32,7 +32,7 @@ export class ShadowRecords {
   readonly #mutex = new KeyedMutex()
   /** By thing: its new shadows would otherwise all spoil each other's count. */
   readonly #creations = new KeyedMutex()
-  readonly #open = new PassingMap<string, Batch>()
+  readonly #open = new SmallMap<string, Batch>()
 
   constructor(store: Store, maxShadows = Number.POSITIVE_INFINITY) {
     this.#store = store

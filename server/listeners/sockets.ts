@@ -5,7 +5,7 @@ import { type Cancel, SECOND } from '../../common/clock.js'
 import { heapHasRoom } from '../../common/heap.js'
 import type { Runtime } from '../../runtime/runtime.js'
 import { socketRoom } from './open-files.js'
-import { endsOf } from './peers.js'
+import { tcpSocketOf } from './peers.js'
 import type { TrustedProxies } from './trusted-proxies.js'
 
 /** So many may log in however little memory there is, or an admin could not. */
@@ -25,7 +25,7 @@ export class Sockets {
   readonly #runtime: Runtime
   readonly #proxies: TrustedProxies
   readonly #room = socketRoom()
-  readonly #open = new Map<string, Watched>()
+  readonly #open = new Map<Socket, Watched>()
   /** Those that have not logged in, and HTTP's between two requests, oldest first. A flood of one kind spares the other. */
   readonly #pendingMqtt = new Set<Watched>()
   readonly #pendingHttp = new Set<Watched>()
@@ -36,22 +36,23 @@ export class Sockets {
   }
 
   watch(server: Server, scheme: Scheme): void {
+    const open = this.#open
+    function onClose(this: Socket): void {
+      const watched = open.get(this)
+      open.delete(this)
+      watched?.pending.delete(watched)
+      watched?.cancelDeadline?.()
+    }
     server.on('connection', (socket) => {
       // It has been reset while it waited to be accepted.
       if (socket.remotePort === undefined) return void socket.destroy()
-      const ends = endsOf(socket)
       const hasHandshake = scheme !== 'mqtt' || this.#proxies.has(socket.remoteAddress)
       const cancelDeadline = hasHandshake ? this.#setDeadline(socket) : undefined
       const pending = scheme.startsWith('mqtt') ? this.#pendingMqtt : this.#pendingHttp
       const watched = { socket, cancelDeadline, uses: 0, pending }
-      this.#open.get(ends)?.socket.destroy()
-      this.#open.set(ends, watched)
+      this.#open.set(socket, watched)
       pending.add(watched)
-      socket.once('close', () => {
-        if (this.#open.get(ends) === watched) this.#open.delete(ends)
-        watched.pending.delete(watched)
-        watched.cancelDeadline?.()
-      })
+      socket.on('close', onClose)
       const count = this.#pendingMqtt.size + this.#pendingHttp.size
       if (count > this.#runtime.limits.maxPendingLogins) this.#closeOldest('SIGNALBOX_MAX_PENDING_LOGINS')
       else if (this.#open.size > this.#room)
@@ -62,14 +63,14 @@ export class Sockets {
 
   /** The socket has finished its PROXY, TLS or WebSocket handshake, and is to log in over MQTT. */
   greeted(socket: Socket): void {
-    const watched = this.#open.get(endsOf(socket))
+    const watched = this.#open.get(tcpSocketOf(socket))
     watched?.cancelDeadline?.()
     if (watched?.pending.delete(watched)) watched.pending = this.#pendingMqtt.add(watched)
   }
 
   /** While it waits for the server, a socket has no deadline. Returns the function that gives it a new one. */
   excuse(socket: Socket): () => void {
-    const watched = this.#open.get(endsOf(socket))
+    const watched = this.#open.get(tcpSocketOf(socket))
     watched?.cancelDeadline?.()
     return () => {
       if (watched && !socket.destroyed) watched.cancelDeadline = this.#setDeadline(socket)
@@ -78,7 +79,7 @@ export class Sockets {
 
   /** The socket has logged in or made a request. Returns the function to call when that request has ended. */
   use(socket: Socket): () => void {
-    const watched = this.#open.get(endsOf(socket))
+    const watched = this.#open.get(tcpSocketOf(socket))
     if (!watched) return () => {}
     watched.cancelDeadline?.()
     watched.cancelDeadline = undefined

@@ -1,7 +1,7 @@
 import { messageOf } from '../../common/errors.js'
 import { isObject } from '../../common/json.js'
 import { quote } from '../../common/text.js'
-import { FilterSet, filterFault, matches, overlap, topicFault } from '../../common/topics.js'
+import { covers, filterFault, matches, overlap, topicFault } from '../../common/topics.js'
 import { deviceIdIn } from '../../router/dialects/dialect.js'
 import type { Dialect, TextDialect } from './types.js'
 
@@ -108,17 +108,17 @@ function checkTopics(dialect: Dialect): void {
   const lists: unknown = dialect.topics(ID)
   const [publish, subscribe] = ['publish', 'subscribe'].map((key) => {
     const list = isObject(lists) ? lists[key] : undefined
-    if (Array.isArray(list) && list.every(isFilter)) return new FilterSet(list)
+    if (Array.isArray(list) && list.every(isFilter)) return list
     throw new Error(`"topics" must give { publish, subscribe }, two lists of topic filters, not ${describe(lists)}`)
-  }) as [FilterSet, FilterSet]
+  }) as [string[], string[]]
   if (JSON.stringify(lists).replaceAll(ID, OTHER_ID) !== JSON.stringify(dialect.topics(OTHER_ID)))
     throw new Error('"topics" must give the same topics for every device, with its id unchanged in them')
 
-  if (!subscribe.covers(commandTopicOf(dialect, ID, 'test')))
+  if (!covers(subscribe, commandTopicOf(dialect, ID, 'test')))
     throw new Error('"topics" does not let a device subscribe to its command topic')
-  if (subscribe.covers(commandTopicOf(dialect, OTHER_ID, 'test')))
+  if (covers(subscribe, commandTopicOf(dialect, OTHER_ID, 'test')))
     throw new Error('"topics" lets a device subscribe to the commands of other devices')
-  if (publish.covers(commandTopicOf(dialect, OTHER_ID, 'test')))
+  if (covers(publish, commandTopicOf(dialect, OTHER_ID, 'test')))
     throw new Error('"topics" lets a device publish commands to other devices')
   resultTopicOf(dialect, ID, 'test', 'cmd_trial')
   const granted = (lists as { publish: string[] }).publish

@@ -2,7 +2,7 @@ import { deepStrictEqual, equal } from 'node:assert/strict'
 import fc from 'fast-check'
 import t from 'tap'
 import { TopicTree } from '../../dist/common/topic-tree.js'
-import { FilterSet, filterFault, matches, topicFault } from '../../dist/common/topics.js'
+import { covers, filterFault, matches, topicFault } from '../../dist/common/topics.js'
 
 const SEED = 311
 const NAMES = ['a', '', '$s']
@@ -39,22 +39,22 @@ t.test('a filter matches the topics that the specification says', async (t) => {
   holds(t, 5000, anyFilter, anyTopic, (filter, topic) => equal(matches(filter, topic), modelOf(filter).test(topic)))
 })
 
-t.test('a set covers a filter exactly when it holds every topic that the filter matches', async (t) => {
+t.test('filters cover another exactly when they match every topic that the filter matches', async (t) => {
   const verdicts = { true: 0, false: 0 }
   holds(t, 5000, fc.array(anyFilter, { maxLength: 8 }), anyFilter, (granted, asked) => {
     const [wanted, ...models] = [asked, ...granted].map(modelOf)
     const expected = TOPICS.every((topic) => !wanted.test(topic) || models.some((model) => model.test(topic)))
     verdicts[expected]++
-    equal(new FilterSet(granted).covers(asked), expected)
+    equal(covers(granted, asked), expected)
   })
   t.ok(verdicts.true > 500 && verdicts.false > 500, 'both answers were tried')
 })
 
 t.test('several filters can cover together what none covers alone', async (t) => {
-  t.ok(new FilterSet(['a', 'a/+', 'a/+/+/#']).covers('a/#'))
-  t.notOk(new FilterSet(['a/+', 'a/+/+/#']).covers('a/#'), 'a/# matches a too')
-  t.ok(new FilterSet(['+', '+/+/#']).covers('#'))
-  t.notOk(new FilterSet(['#']).covers('$SYS/#'))
+  t.ok(covers(['a', 'a/+', 'a/+/+/#'], 'a/#'))
+  t.notOk(covers(['a/+', 'a/+/+/#'], 'a/#'), 'a/# matches a too')
+  t.ok(covers(['+', '+/+/#'], '#'))
+  t.notOk(covers(['#'], '$SYS/#'))
 })
 
 t.test('a tree finds what a list would, after any sets and deletes', async (t) => {

@@ -1,10 +1,10 @@
 import t from 'tap'
-import { PassingMap } from '../../dist/common/passing-map.js'
+import { SmallMap } from '../../dist/common/small-map.js'
 import { seededRandom } from '../faults/random.js'
 
 t.test('it holds what a Map would, however often it has been empty, and shares nothing with another', async (t) => {
   const random = seededRandom(1)
-  const pairs = [0, 1].map(() => [new PassingMap(), new Map()])
+  const pairs = [0, 1].map(() => [new SmallMap(), new Map()])
   const seen = [[], []]
   for (let step = 0; step < 2000; step++) {
     const [key, action] = [random.below(3), random.pick(['set', 'set', 'delete', 'delete', 'delete', 'clear'])]
