@@ -106,12 +106,12 @@ export class Store extends StoreReader {
   }
 
   /** For a small change that needs no flush of its own: it goes with the next commit, or after a few milliseconds. */
-  commitSoon(change: Change): void {
+  commitSoon(change: Change, { outlastsOutage = true } = {}): void {
     if (this.#outage) {
-      this.commitInBackground(change)
+      this.#enqueue(change, outlastsOutage).catch(ignore)
       return
     }
-    const count = this.#unhurried.push({ change, outlastsOutage: true, resolve: ignore, reject: ignore })
+    const count = this.#unhurried.push({ change, outlastsOutage, resolve: ignore, reject: ignore })
     if (count >= MOST_UNHURRIED) this.#hurry()
     else this.#cancelUnhurried ??= this.#clock.after(UNHURRIED_MS, this.#hurry)
   }
@@ -210,7 +210,7 @@ export class Store extends StoreReader {
   }
 
   #lineUpUnhurried(): void {
-    for (const commit of this.#unhurried.splice(0)) (this.#outage ? this.#deferred : this.#waiting).push(commit)
+    for (const commit of this.#unhurried.splice(0)) this.#waiting.push(commit)
     this.#scheduleFlush()
     this.#planPassing()
   }
@@ -340,7 +340,7 @@ export class Store extends StoreReader {
     this.#isFull = cause instanceof StoreFull
     for (const { outlastsOutage, reject } of this.#unanswered ?? [])
       if (!outlastsOutage || this.#closed) reject(this.#outage)
-    const failed = this.#waiting.splice(0)
+    const failed = [...this.#waiting.splice(0), ...this.#unhurried.splice(0)]
     this.#deferred = [...failed.filter((commit) => commit.outlastsOutage && !this.#closed), ...this.#deferred]
     for (const commit of failed) if (!commit.outlastsOutage || this.#closed) refuse(commit, this.#outage)
     if (!isNew) return

@@ -1,46 +1,83 @@
 import type { Entry, Span } from '../../persistence/backend.js'
-import type { Change } from '../../persistence/change.js'
-import type { Store } from '../../persistence/store.js'
+import { Change, retryOnConflict } from '../../persistence/change.js'
+import type { Runtime } from '../../runtime/runtime.js'
+import { isLaterThan, unpackRetained } from './retained-record.js'
 
 export type Found = Pick<Entry, 'key' | 'value'>
 
-/** The retained messages at QoS 0 that came during an outage. Only each topic's latest waits, so the limits bound them. */
-export class HeldRetained {
-  readonly #store: Store
-  readonly #changes = new Map<string, Change>()
+interface Held {
+  sequence: number
+  write(change: Change): Change
+  /** It is never committed. It takes the message's room within the limits, and shows its record. */
+  draft: Change
+}
 
-  constructor(store: Store) {
-    this.#store = store
+/** The retained messages at QoS 0 that an outage has kept from the store. Only each topic's latest waits, so the limits bound them. */
+export class HeldRetained {
+  readonly #runtime: Runtime
+  readonly #byKey = new Map<string, Held>()
+
+  constructor(runtime: Runtime) {
+    this.#runtime = runtime
+  }
+
+  get isEmpty(): boolean {
+    return this.#byKey.size === 0
   }
 
   start(): void {
-    this.#store.recovered.listen(() => {
-      for (const key of this.#changes.keys()) this.release(key)
-    })
+    this.#runtime.store.recovery.onRepair(() =>
+      Promise.all(Array.from(this.#byKey, ([key, held]) => retryOnConflict(() => this.#store(key, held)))),
+    )
   }
 
-  /** `stage` fills the change that takes the place of the key's last. */
-  replace(key: string, stage: () => Change): void {
-    this.#changes.get(key)?.abandon()
-    this.#changes.set(key, stage())
+  hold(key: string, sequence: number, write: Held['write']): void {
+    const known = this.#byKey.get(key)
+    if (known && known.sequence > sequence) return
+    known?.draft.abandon()
+    this.#byKey.set(key, { sequence, write, draft: write(new Change()) })
   }
 
-  /** Gives the key's change to the store, which keeps it ahead of later ones. */
-  release(key: string): void {
-    const change = this.#changes.get(key)
-    if (!change) return
-    this.#changes.delete(key)
-    this.#store.commitInBackground(change)
+  /** The change is about to write the key anew. In an outage it will mostly fail. */
+  yieldTo(change: Change, key: string): void {
+    const held = this.#byKey.get(key)
+    if (held && this.#runtime.store.outage) change.afterCommit(() => this.#drop(key, held))
+    else if (held) this.#drop(key, held)
   }
 
   /** What the store has in a span, as it will be once these are stored. */
   over(stored: Found[], { from, to }: Span): Found[] {
-    if (this.#changes.size === 0) return stored
-    const found = stored.filter(({ key }) => !this.#changes.has(key))
-    for (const [key, { writes }] of this.#changes) {
-      const value = key >= from && key < to && writes.find((write) => write.key === key)?.value
-      if (value) found.push({ key, value: value as Buffer })
+    if (this.isEmpty) return stored
+    const found = new Map(stored.map(({ key, value }) => [key, value]))
+    for (const [key, held] of this.#byKey) {
+      if (key < from || key >= to || this.#isOutdated(held, found.get(key))) continue
+      const value = held.draft.writes.find((write) => write.key === key)?.value
+      if (value) found.set(key, value as Buffer)
+      else found.delete(key)
     }
-    return found.sort((a, b) => (a.key < b.key ? -1 : 1))
+    return Array.from(found, ([key, value]) => ({ key, value })).sort((a, b) => (a.key < b.key ? -1 : 1))
+  }
+
+  async #store(key: string, held: Held): Promise<void> {
+    const { store, nodes } = this.#runtime
+    const stored = await store.get(key)
+    if (this.#byKey.get(key) !== held) return
+    held.draft.abandon()
+    if (!this.#isOutdated(held, stored?.value)) {
+      const change = new Change()
+      nodes.guard(change, key, stored?.version ?? 0)
+      await store.commit(held.write(change))
+    }
+    this.#drop(key, held)
+  }
+
+  /** While this node was cut off, another may have stored the topic's next message. */
+  #isOutdated({ sequence }: Held, stored: Buffer | undefined): boolean {
+    return stored !== undefined && isLaterThan(unpackRetained(stored), sequence, this.#runtime.sequence.next())
+  }
+
+  #drop(key: string, held: Held): void {
+    held.draft.abandon()
+    if (this.#byKey.get(key) === held) this.#byKey.delete(key)
   }
 }

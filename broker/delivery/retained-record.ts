@@ -31,3 +31,8 @@ export function unpackRetained(record: Buffer): RetainedRecord {
     sequence: record.readDoubleBE(1 + TIME_BYTES),
   }
 }
+
+/** `latest` is the sequence's number of now. A record with one that is yet to come is from before the clock was set back. */
+export function isLaterThan({ sequence }: RetainedRecord, earlier: number, latest: number): boolean {
+  return sequence >= earlier && sequence <= latest
+}

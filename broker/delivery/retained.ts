@@ -8,11 +8,11 @@ import { type Change, lazyChange } from '../../persistence/change.js'
 import { boundKey, escapePath, keyAfter, under } from '../../persistence/keys.js'
 import type { Runtime } from '../../runtime/runtime.js'
 import type { BrokerPort, RetainedMessage } from '../port.js'
-import { type Envelope, hasExpired, propertiesOf } from './envelope.js'
+import { detach, type Envelope, hasExpired, propertiesOf } from './envelope.js'
 import { type Found, HeldRetained } from './held-retained.js'
 import { RetainedExpiry } from './retained-expiry.js'
 import { RetainedIndex } from './retained-index.js'
-import { packRetained, type RetainedRecord, unpackRetained } from './retained-record.js'
+import { isLaterThan, packRetained, type RetainedRecord, unpackRetained } from './retained-record.js'
 
 export const RETAINED = 'retained/'
 const MAX_KEY_LENGTH = 1500
@@ -69,14 +69,13 @@ export class RetainedMessages {
   constructor(runtime: Runtime, sequence: Sequence) {
     this.#runtime = runtime
     this.#sequence = sequence
-    this.#held = new HeldRetained(runtime.store)
+    this.#held = new HeldRetained(runtime)
     this.index = new RetainedIndex(runtime)
     this.#expiry = new RetainedExpiry(runtime, (change, key) => this.#clear(change, key))
   }
 
   start(): Promise<void> {
     this.#expiry.start()
-    // Before the index, which is read again after an outage and must then find them.
     this.#held.start()
     return this.index.start()
   }
@@ -87,12 +86,13 @@ export class RetainedMessages {
       return
     }
     const key = keyOf(envelope.topic)
-    this.#held.release(key)
-    if (this.#hasRoom(key, envelope)) this.#write(change, key, envelope)
+    if (!this.#hasRoom(key, envelope)) return
+    this.#held.yieldTo(change, key)
+    this.#write(change, key, envelope)
   }
 
   stageClear(change: Change, key: string): void {
-    this.#held.release(key)
+    this.#held.yieldTo(change, key)
     this.#write(change, key, undefined)
   }
 
@@ -115,17 +115,21 @@ export class RetainedMessages {
       else this.#local.delete(topic)
       return undefined
     }
-    const change = lazyChange()
-    const makesRoom = store.isFull && payload.length === 0
-    if (store.outage && !makesRoom) {
-      const key = keyOf(topic)
-      if (this.#hasRoom(key, envelope)) this.#held.replace(key, () => this.#write(change, key, envelope))
-      return undefined
+    const key = keyOf(topic)
+    if (!this.#hasRoom(key, envelope)) return undefined
+    const sequence = this.#sequence.next()
+    const hold = (): void => {
+      detach(envelope)
+      this.#held.hold(key, sequence, (change) => this.#write(change, key, envelope, sequence))
     }
-    this.stage(change, envelope)
+    const makesRoom = store.isFull && payload.length === 0
+    if (store.outage && !makesRoom) return void hold()
+    const change = lazyChange()
+    this.#held.yieldTo(change, key)
+    this.#write(change, key, envelope, sequence).onFailure(hold)
     // Nothing is promised at QoS 0, but behind a store that does not keep up such writes would pile up in memory.
-    if (payload.length > LARGEST_UNAWAITED_BYTES || store.isBehind) return store.commitOrDefer(change)
-    store.commitSoon(change)
+    if (payload.length > LARGEST_UNAWAITED_BYTES || store.isBehind) return store.commit(change).catch(() => {})
+    store.commitSoon(change, { outlastsOutage: false })
     return undefined
   }
 
@@ -139,7 +143,7 @@ export class RetainedMessages {
   }
 
   /** An empty payload clears the topic [MQTT-3.3.1-6]. */
-  #write(change: Change, key: string, envelope: Envelope | undefined): Change {
+  #write(change: Change, key: string, envelope: Envelope | undefined, sequence = this.#sequence.next()): Change {
     if (!envelope?.payload.length) {
       this.#expiry.stageWrite(change, key, undefined)
       change.mayUseReserve = true
@@ -148,7 +152,7 @@ export class RetainedMessages {
     }
     this.#expiry.stageWrite(change, key, envelope.expiresAt)
     this.index.stage(change, indexPathOf(key), sizeOf(envelope), deviceOf(envelope))
-    return change.put(key, packRetained(envelope, this.#runtime.clock.now(), this.#sequence.next()))
+    return change.put(key, packRetained(envelope, this.#runtime.clock.now(), sequence))
   }
 
   async #page(query: Span & { keysOnly?: boolean }): Promise<{ entries: Found[]; next: string | undefined }> {
@@ -205,7 +209,7 @@ export class RetainedMessages {
 
   /** Whether the index shows that the filter matches none. That spares most SUBSCRIBEs a read. */
   surelyHasNone(filter: string): boolean {
-    if (!this.index.isExact || filter.startsWith('$SYS/')) return false
+    if (!this.index.isExact || !this.#held.isEmpty || filter.startsWith('$SYS/')) return false
     return /[+#]/.test(filter) ? this.index.total.messages === 0 : !this.index.has(indexPathOf(keyOf(filter)))
   }
 
@@ -218,8 +222,7 @@ export class RetainedMessages {
     const local = from === undefined && filter.startsWith('$') ? [...this.#local.values()].filter(isWanted) : []
     const stored = entries.map(({ value }) => unpackRetained(value)).filter(({ envelope }) => isWanted(envelope))
     const latest = this.#sequence.next()
-    // One with a number that is yet to come is from before the clock was set back.
-    const isLater = ({ sequence }: RetainedRecord): boolean => sequence >= asOf && sequence <= latest
+    const isLater = (record: RetainedRecord): boolean => isLaterThan(record, asOf, latest)
     return {
       envelopes: [...local, ...stored.filter((record) => !isLater(record)).map(({ envelope }) => envelope)],
       later: stored.filter(isLater),

@@ -3,14 +3,16 @@ import { io } from 'socket.io-client'
 import t from 'tap'
 import { untilHealthIs } from '../faults/outage.js'
 import { Bench, unreadIds } from '../router/commands/bench.js'
-import { inStep, needRedis, startCuttable } from './support.js'
+import { allFrom, inStep, needRedis, startCuttable } from './support.js'
 
 /* Node b is cut from Redis until node a has given it up. */
 
 needRedis(t)
 
 async function start(t) {
-  const { a, b, network, cut } = await startCuttable(t, ['a', 'b'], () => ({ settings: { nodeTimeoutSeconds: 2 } }))
+  const { a, b, network, cut, clock } = await startCuttable(t, ['a', 'b'], () => ({
+    settings: { nodeTimeoutSeconds: 2 },
+  }))
   const former = await a.addUser('former', 'admin')
   const cutOff = async () => {
     cut('b', 'reset')
@@ -18,7 +20,7 @@ async function start(t) {
   }
   // This is answered once b has been given up.
   const deleteFormer = () => a.ok('DELETE', '/users/former')
-  return { a, b, onA: new Bench(a), onB: new Bench(b), network, former, cutOff, deleteFormer }
+  return { a, b, onA: new Bench(a), onB: new Bench(b), network, clock, former, cutOff, deleteFormer }
 }
 
 t.test('it serves no request, since it cannot know who has lost their rights, but for its metrics', async (t) => {
@@ -82,3 +84,23 @@ t.test(
     t.same([(await onB.view(tank)).state, await unreadIds(tankOnA)], [{ level: 10 }, []])
   },
 )
+
+t.test('back again, it stores the retained messages that it has held, but over no newer one', async (t) => {
+  const { a, b, network, clock, cutOff } = await start(t)
+  const [onB, onA] = [await b.watch('door/#', { qos: 0 }), await a.connect()]
+  await cutOff()
+  for (const topic of ['door/front', 'door/back']) onB.fire(topic, 'open', { qos: 0, retain: true })
+  await onB.take('door/back')
+  await clock.advance(10)
+  await onA.publish('door/front', 'closed', { retain: true })
+  await clock.advance(10)
+  network.heal()
+  const stored = async () => {
+    const reader = await a.watch(['door/#', 'end'])
+    const found = await allFrom([a], reader)
+    await reader.end()
+    return found.map(({ topic, text }) => `${topic} ${text}`)
+  }
+  while (!(await stored()).includes('door/back open'));
+  t.same(await stored(), ['door/back open', 'door/front closed'])
+})
