@@ -5,7 +5,7 @@ import type { Page, PageRequest } from '../common/paging.js'
 import { shorten } from '../common/text.js'
 import { isoTime } from '../common/time.js'
 import { Change } from '../persistence/change.js'
-import { FacetIndex, pageOfIds } from '../persistence/facet-index.js'
+import { FacetIndex, type Filing, pageOfIds } from '../persistence/facet-index.js'
 import { lastLevel, listPage, type TimeRange, timeSpan } from '../persistence/listing.js'
 import type { Migration } from '../persistence/migrations.js'
 import { jsonOf } from '../persistence/store.js'
@@ -60,7 +60,7 @@ export class Audit {
     }
     const id = ids.next()
     // It must be new, so that a commit which is tried again after an outage is not counted twice.
-    return index(change.putJson(AUDIT + id, entry, 0), entry, id, 1)
+    return index(change.putJson(AUDIT + id, entry, 0), entry, id, 'first')
   }
 
   /** Never fails: during an outage the entry waits. */
@@ -129,14 +129,14 @@ export class Audit {
     return purge(this.#runtime.store, { from: AUDIT, to: AUDIT + timeKey(cutoff) }, (change, entry) => {
       // With its version, since two nodes that swept it would both count it down.
       change.remove(entry.key, entry.version)
-      index(change, jsonOf(entry), lastLevel(entry.key), -1)
+      index(change, jsonOf(entry), lastLevel(entry.key), 'out')
     })
   }
 }
 
-function index(change: Change, { actor, outcome, action, target }: AuditEntry, id: string, sign: 1 | -1): Change {
-  BY_KIND.stage(change, [actor, outcome, action], id, sign)
-  BY_TARGET.stage(change, [target, actor, outcome, action], id, sign)
+function index(change: Change, { actor, outcome, action, target }: AuditEntry, id: string, filing: Filing): Change {
+  BY_KIND.stage(change, [actor, outcome, action], id, filing)
+  BY_TARGET.stage(change, [target, actor, outcome, action], id, filing)
   return change
 }
 
@@ -146,6 +146,6 @@ export const indexAudit: Migration = {
   toFormat: 2,
   prefix: AUDIT,
   convert(change, page) {
-    for (const entry of page) index(change, jsonOf(entry), lastLevel(entry.key), 1)
+    for (const entry of page) index(change, jsonOf(entry), lastLevel(entry.key), 'in')
   },
 }

@@ -41,7 +41,7 @@ export class Change {
     return this
   }
 
-  /** For a key that is unique, and mostly short-lived. Nothing checks that it is. */
+  /** For a key that has never been stored, which the embedded store then need not look up. Nothing checks that. */
   putNew(key: string, value: Buffer | string): this {
     this.writes.push({ key, value, expect: undefined, add: undefined, isNew: true })
     return this

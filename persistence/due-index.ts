@@ -39,8 +39,9 @@ export class DueIndex {
   readonly added = new Signal<[Due]>()
   readonly handlers = new Map<string, DueHandler>()
 
-  add(change: Change, due: Due): Change {
-    return change.put(dueKey(due), '').afterCommit(() => this.added.emit(due))
+  /** It `isNew` if its id has never been in the index. */
+  add(change: Change, due: Due, isNew = false): Change {
+    return change[isNew ? 'putNew' : 'put'](dueKey(due), '').afterCommit(() => this.added.emit(due))
   }
 
   remove(change: Change, due: Due): Change {

@@ -8,6 +8,9 @@ import type { Store } from './store.js'
 const READS_AT_ONCE = 200
 const MOST_IDS_A_READ = 2000
 
+/** A record is put in, or taken out. One that has never been in the index is cheaper to put in. */
+export type Filing = 'first' | 'in' | 'out'
+
 /** The ids of the records that have one combination of facets, in order of time. */
 export interface IdList {
   prefix: string
@@ -27,13 +30,14 @@ export class FacetIndex {
     this.#counts = `${name}-count/`
   }
 
-  /** With a `sign` of -1 the record is taken out. */
-  stage(change: Change, facets: string[], id: string, sign: 1 | -1): void {
+  stage(change: Change, facets: string[], id: string, filing: Filing): void {
     let path = ''
     for (const facet of facets) path += `${keyPart(facet)}/`
-    if (sign > 0) change.put(this.#ids + path + id, '')
-    else change.remove(this.#ids + path + id)
-    change.add(this.#counts + path, sign)
+    const key = this.#ids + path + id
+    if (filing === 'out') change.remove(key)
+    else if (filing === 'first') change.putNew(key, '')
+    else change.put(key, '')
+    change.add(this.#counts + path, filing === 'out' ? -1 : 1)
   }
 
   /** A facet that is `wanted` as undefined may have any value. `where` is asked about those that fit. */

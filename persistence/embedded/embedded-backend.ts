@@ -139,7 +139,7 @@ export class EmbeddedBackend implements Backend, Stored {
   async write(commits: readonly (readonly Write[])[], useReserve = false): Promise<Receipt> {
     while (this.#unmapping) await this.#unmapping
     const { updates, ...receipt } = await runSliced(resolveCommits(commits, this), this.pause)
-    await this.store([...updates.values()], useReserve)
+    await this.store(updates, useReserve)
     return receipt
   }
 

@@ -48,14 +48,14 @@ export interface JournalRecord extends Place {
 /** The result is in `buffer` if it fits there. */
 export function* encodeRecord(updates: Updates, place: Place, buffer: Buffer): Sliced<Buffer> {
   let most = HEAD_BYTES
-  for (const { key, value = '' } of updates.values()) {
+  for (const { key, value = '' } of updates) {
     most += ITEM_HEAD_BYTES + key.length + value.length * (typeof value === 'string' ? 3 : 1)
   }
   const record = most <= buffer.length ? buffer : Buffer.allocUnsafeSlow(most)
   let end = HEAD_BYTES
   let done = 0
   let highest = 0
-  for (const { key, value = '', version } of updates.values()) {
+  for (const { key, value = '', version } of updates) {
     if (key === POSITION_KEY && version === highest) continue
     highest = Math.max(highest, version)
     const valueStart = end + ITEM_HEAD_BYTES + record.write(key, end + ITEM_HEAD_BYTES, 'latin1')
@@ -127,20 +127,17 @@ export function* firstLayoutBodies(file: Buffer, { run, generation }: Position):
 }
 
 export function decodeBody(body: Buffer): Updates {
-  const updates: Updates = new Map()
+  const updates: Updates = []
   let highest = 0
   for (let start = 0; start < body.length; ) {
     const valueStart = start + ITEM_HEAD_BYTES + body.readUInt16BE(start)
     const end = valueStart + body.readUInt32BE(start + 8)
     const version = body.readUIntBE(start + 2, 6)
     const key = body.toString('latin1', start + ITEM_HEAD_BYTES, valueStart)
-    updates.set(
-      key,
-      version === 0 ? removal(key) : { key, value: body.subarray(valueStart, end), version, isNew: false },
-    )
+    updates.push(version === 0 ? removal(key) : { key, value: body.subarray(valueStart, end), version, isNew: false })
     highest = Math.max(highest, version)
     start = end
   }
-  if (highest >= FIRST_POSITION) updates.set(POSITION_KEY, positionUpdate(highest))
+  if (highest >= FIRST_POSITION) updates.push(positionUpdate(highest))
   return updates
 }

@@ -2,7 +2,6 @@ import { existsSync, readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { SetupError } from '../../common/errors.js'
 import type { Log } from '../../common/log.js'
-import { POSITION_KEY } from '../backend.js'
 import {
   decodeBody,
   findRecords,
@@ -13,7 +12,7 @@ import {
   TITLE,
 } from './journal-format.js'
 import { DATA_FILE, damaged, journalPath } from './store-folder.js'
-import type { Updates } from './updates.js'
+import { positionOf, type Updates } from './updates.js'
 
 /** The batches that a database lacks, in order. Throws if some that had been synced cannot be read. */
 export function readJournal(folder: string, from: Position, log: Log): Updates[] {
@@ -65,8 +64,7 @@ export function salvageJournal(folder: string, from?: Position): Updates[] {
     return whole.filter((record) => record.generation === whole[0]?.generation)
   })
   const batches = records.map(({ run, body }) => ({ run, updates: decodeBody(body) }))
-  const positionOf = ({ updates }: { updates: Updates }): number => updates.get(POSITION_KEY)?.version ?? 0
-  batches.sort((a, b) => positionOf(a) - positionOf(b))
+  batches.sort((a, b) => (positionOf(a.updates) ?? 0) - (positionOf(b.updates) ?? 0))
   return batches.filter(({ run }) => run === batches.at(-1)?.run).map(({ updates }) => updates)
 }
 

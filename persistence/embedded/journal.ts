@@ -74,7 +74,7 @@ export class Journal {
     writeAt(file, record, place.offset)
     this.bytes += record.length
     this.#unsyncedFiles.add(file)
-    if (updates.size > 0) this.#unsyncedCount++
+    if (updates.length > 0) this.#unsyncedCount++
   }
 
   /** Puts all that has been appended on disk. Resolves with how many batches that took along. */

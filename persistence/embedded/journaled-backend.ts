@@ -20,6 +20,7 @@ import { EmbeddedBackend, pageOf } from './embedded-backend.js'
 import { Journal, syncLeftovers } from './journal.js'
 import { JOURNAL_KEY, type Position } from './journal-format.js'
 import { readJournal } from './journal-reader.js'
+import { entryOf, mergedRange } from './merged-range.js'
 import { RecentWrites } from './recent-writes.js'
 import { DATA_FILE, damaged, storePath } from './store-folder.js'
 import { removal, resolveCommits, type Stored, type Update, type Updates } from './updates.js'
@@ -45,7 +46,6 @@ const RETRY_MS = 5000
 const LARGEST_MERGED_OFFSET = 1000
 const APPEND_FAILED = 'The journal cannot be written, so writes go straight to the database'
 const CHECKPOINT_FAILED = 'The journal cannot be moved into the database, and is kept'
-const EMPTY = Buffer.alloc(0)
 
 interface Composed {
   updates: Updates
@@ -127,8 +127,7 @@ export class JournaledBackend implements Backend, Stored {
   async range(query: RangeQuery): Promise<RangePage> {
     if ((query.offset ?? 0) > LARGEST_MERGED_OFFSET) return this.#caughtUp(() => this.#base.range(query))
     while (this.#base.unmapping) await this.#base.unmapping
-    const keys = this.#recent.keysIn(query)
-    return pageOf(keys.length > 0 ? this.#merged(query, keys) : this.#base.entries(query), query.limit)
+    return pageOf(mergedRange(query, this.#recent, this.#base), query.limit)
   }
 
   async count(span: Span): Promise<number> {
@@ -157,13 +156,13 @@ export class JournaledBackend implements Backend, Stored {
       if (!this.#isUsable && !useReserve && performance.now() >= this.#retryAt) await this.#tryJournal()
       while (this.#base.unmapping) await this.#base.unmapping
       const { updates, isAppended, receipt } = await runSliced(this.#compose(commits, !useReserve), this.#base.pause)
-      if (updates.size === 0) return receipt
+      if (updates.length === 0) return receipt
       const isInJournal = isAppended && (await this.#sync())
       if (!isInJournal) await this.#catchUp()
       // Lazy batches may have passed it.
-      updates.set(POSITION_KEY, this.#lastCommit as Update)
-      if (!isInJournal) await this.#base.store([...updates.values()], useReserve)
-      else if (updates.size > LARGE_BATCH_KEYS) await runSliced(this.#recent.addLarge(updates))
+      updates[updates.length - 1] = this.#lastCommit as Update
+      if (!isInJournal) await this.#base.store(updates, useReserve)
+      else if (updates.length > LARGE_BATCH_KEYS) await runSliced(this.#recent.addLarge(updates))
       else this.#recent.add(updates)
       return receipt
     })
@@ -181,7 +180,7 @@ export class JournaledBackend implements Backend, Stored {
   }
 
   #keepLazily({ updates, isAppended, receipt }: Composed): Receipt | undefined {
-    if (updates.size === 0) return receipt
+    if (updates.length === 0) return receipt
     if (!isAppended) return undefined
     this.#recent.add(updates)
     this.#cancelSync ??= this.#clock.after(this.#lazyMs, async () => {
@@ -233,8 +232,8 @@ export class JournaledBackend implements Backend, Stored {
     this.#isComposing = true
     try {
       const { updates, ...receipt } = yield* resolveCommits(commits, this)
-      const isForJournal = updates.size > 0 && mayAppend && this.#isUsable && suitsJournal(updates)
-      this.#lastCommit = updates.get(POSITION_KEY) ?? this.#lastCommit
+      const isForJournal = updates.length > 0 && mayAppend && this.#isUsable && suitsJournal(updates)
+      this.#lastCommit = updates.at(-1) ?? this.#lastCommit
       return { updates, receipt, isAppended: isForJournal && (yield* this.#append(updates)) }
     } finally {
       this.#isComposing = false
@@ -263,7 +262,7 @@ export class JournaledBackend implements Backend, Stored {
       const batches = await this.#journal.sync()
       if (this.#isUsable) this.#failing.delete(APPEND_FAILED)
       // Only a later record can tell a start that these were on disk, and that a flaw among them is damage.
-      if (batches > 1 && this.#isUsable && !this.#isComposing) runAtOnce(this.#append(new Map()))
+      if (batches > 1 && this.#isUsable && !this.#isComposing) runAtOnce(this.#append([]))
       return true
     } catch (error) {
       return this.#giveUpJournal(error)
@@ -365,35 +364,6 @@ export class JournaledBackend implements Backend, Stored {
     this.#failing.delete(CHECKPOINT_FAILED)
     forget()
   }
-
-  *#merged(query: RangeQuery, keys: string[]): Generator<Entry> {
-    let { offset = 0 } = query
-    const stored = this.#base.entries({ ...query, offset: 0, limit: offset + query.limit + keys.length })
-    for (const entry of this.#interleaved(stored, query.reverse ? keys.reverse() : keys, query)) {
-      if (entry && offset-- <= 0) yield entry
-    }
-  }
-
-  *#interleaved(
-    stored: Iterable<Entry>,
-    keys: string[],
-    { reverse, keysOnly }: RangeQuery,
-  ): Generator<Entry | undefined> {
-    const recent = (key: string): Entry | undefined => entryOf(this.#recent.get(key) as Update, keysOnly)
-    let next = 0
-    for (const entry of stored) {
-      for (
-        let key = keys[next];
-        key !== undefined && (reverse ? key > entry.key : key < entry.key);
-        key = keys[++next]
-      ) {
-        yield recent(key)
-      }
-      if (keys[next] === entry.key) yield recent(keys[next++] as string)
-      else yield entry
-    }
-    while (next < keys.length) yield recent(keys[next++] as string)
-  }
 }
 
 function positionIn({ value }: Entry, path: string): Position {
@@ -404,17 +374,12 @@ function positionIn({ value }: Entry, path: string): Position {
   }
 }
 
-function entryOf({ key, value, version }: Update, keysOnly = false): Entry | undefined {
-  if (value === undefined) return undefined
-  return keysOnly ? { key, value: EMPTY, version: 0 } : { key, value: Buffer.from(value), version }
-}
-
 /** Keys under `meta/` go straight to the database: an older release reads the format there, and an outage's probe tests its room. */
 function suitsJournal(updates: Updates): boolean {
   let bytes = 0
-  for (const { key, value = '' } of updates.values()) {
+  for (const { key, value = '' } of updates) {
     if (key.startsWith('meta/') && key !== PROBE_KEY) return false
     bytes += value.length
   }
-  return bytes < LARGE_BATCH_BYTES + updates.size * SMALL_VALUE_BYTES
+  return bytes < LARGE_BATCH_BYTES + updates.length * SMALL_VALUE_BYTES
 }

@@ -5,53 +5,86 @@ import type { Update, Updates } from './updates.js'
 /** Up to this many new keys are put in their places one by one; more are sorted in. */
 const FEW_KEYS = 32
 
-/** The keys that have one first level. They are sorted only when a range of them is read, which for most is never. */
-interface Family {
-  name: string
-  updates: Update[]
-  /** The keys of the first so many updates. */
-  sorted: string[]
+/**
+ * The keys that have one first level. Most families are indexes, which are written often and seldom read. So new keys
+ * are only listed: they are hashed when one of the family is looked up, and sorted when a range is read.
+ */
+class Family {
+  readonly name: string
+  /** One for each key. */
+  readonly updates: Update[] = []
+  /** These two have the keys of the first so many updates. */
+  readonly #byKey = new Map<string, Update>()
+  #sorted: string[] = []
+  #hashed = 0
+
+  constructor(name: string) {
+    this.name = name
+  }
+
+  get(key: string): Update | undefined {
+    for (; this.#hashed < this.updates.length; this.#hashed++) {
+      const update = this.updates[this.#hashed] as Update
+      this.#byKey.set(update.key, update)
+    }
+    return this.#byKey.get(key)
+  }
+
+  set(update: Update): void {
+    const known = update.isNew ? undefined : this.get(update.key)
+    if (!known) {
+      this.updates.push(update)
+      return
+    }
+    known.value = update.value
+    known.version = update.version
+  }
+
+  keysIn({ from, to }: Span): string[] {
+    const added = this.updates.slice(this.#sorted.length).map(({ key }) => key)
+    if (added.length > FEW_KEYS) this.#sorted = this.#sorted.concat(added).sort()
+    else for (const key of added) this.#sorted.splice(firstFrom(this.#sorted, key), 0, key)
+    return this.#sorted.slice(firstFrom(this.#sorted, from), firstFrom(this.#sorted, to))
+  }
 }
 
 /** The writes of one stretch of the journal. */
 class Generation {
-  readonly byKey = new Map<string, Update>()
   /** By the length of the name and its first letter, which are had without making a string. */
   readonly #families = new Map<number, Family[]>()
 
+  get isEmpty(): boolean {
+    return this.#families.size === 0
+  }
+
+  get(key: string): Update | undefined {
+    return this.#familyOf(key)?.get(key)
+  }
+
   set(update: Update): void {
-    const { key, value, version } = update
-    const known = this.byKey.get(key)
-    if (known) {
-      known.value = value
-      known.version = version
-      return
-    }
-    this.byKey.set(key, update)
-    this.#familyOf(key).updates.push(update)
+    const family = this.#familyOf(update.key) ?? this.#addFamily(update.key)
+    family.set(update)
   }
 
   families(): Family[] {
     return [...this.#families.values()].flat()
   }
 
-  keysIn({ from, to }: Span): string[] {
-    const within = (family: Family): string[] => {
-      const keys = sortedKeys(family)
-      return keys.slice(firstFrom(keys, from), firstFrom(keys, to))
-    }
-    const name = from.slice(0, from.indexOf('/') + 1)
-    if (name === '' || !to.startsWith(name)) return this.families().flatMap(within).sort()
-    return within(this.#familyOf(name))
+  keysIn(span: Span): string[] {
+    const name = nameOf(span.from)
+    if (name !== '' && span.to.startsWith(name)) return this.#familyOf(name)?.keysIn(span) ?? []
+    const lists = this.families().map((family) => family.keysIn(span))
+    return lists.flat().sort()
   }
 
-  #familyOf(key: string): Family {
-    const length = key.indexOf('/') + 1
-    const mark = length * 128 + key.charCodeAt(0)
-    const alike = this.#families.get(mark) ?? []
-    for (const family of alike) if (key.startsWith(family.name)) return family
-    const family = { name: key.slice(0, length), updates: [], sorted: [] }
-    this.#families.set(mark, [...alike, family])
+  #familyOf(key: string): Family | undefined {
+    for (const family of this.#families.get(markOf(key)) ?? []) if (key.startsWith(family.name)) return family
+    return undefined
+  }
+
+  #addFamily(key: string): Family {
+    const family = new Family(nameOf(key))
+    this.#families.set(markOf(key), [...(this.#families.get(markOf(key)) ?? []), family])
     return family
   }
 }
@@ -62,26 +95,26 @@ export class RecentWrites {
   #generations = [new Generation()]
 
   get isEmpty(): boolean {
-    return this.#generations.every(({ byKey }) => byKey.size === 0)
+    return this.#generations.every(({ isEmpty }) => isEmpty)
   }
 
   get(key: string): Update | undefined {
     let update: Update | undefined
-    for (const { byKey } of this.#generations) update ??= byKey.get(key)
+    for (const generation of this.#generations) update ??= generation.get(key)
     return update
   }
 
   add(updates: Updates): void {
     const current = this.#generations[0] as Generation
-    for (const update of updates.values()) current.set(update)
+    for (const update of updates) current.set(update)
   }
 
   /** A batch that takes long to add gets a generation of its own, so that readers see none of it until they see all. */
   *addLarge(updates: Updates): Sliced<void> {
     const generation = new Generation()
-    for (const update of updates.values()) {
+    for (const [index, update] of updates.entries()) {
       generation.set(update)
-      if (generation.byKey.size % WRITES_A_STEP === 0) yield
+      if (index % WRITES_A_STEP === 0) yield
     }
     this.#generations.unshift(generation)
   }
@@ -91,7 +124,7 @@ export class RecentWrites {
    * Keys that have come and gone are left out. All stay readable until `forget` is called.
    */
   seal(): { updates: Update[]; forget: () => void } {
-    const sealed = this.#generations.filter(({ byKey }) => byKey.size > 0)
+    const sealed = this.#generations.filter(({ isEmpty }) => !isEmpty)
     this.#generations = [new Generation(), ...sealed]
     const families = sealed.reverse().flatMap((generation) => generation.families())
     const all = ([] as Update[]).concat(...families.map(({ updates }) => updates))
@@ -110,12 +143,12 @@ export class RecentWrites {
   }
 }
 
-function sortedKeys(family: Family): string[] {
-  const { sorted, updates } = family
-  const added = updates.slice(sorted.length).map(({ key }) => key)
-  if (added.length > FEW_KEYS) family.sorted = sorted.concat(added).sort()
-  else for (const key of added) sorted.splice(firstFrom(sorted, key), 0, key)
-  return family.sorted
+function nameOf(key: string): string {
+  return key.slice(0, key.indexOf('/') + 1)
+}
+
+function markOf(key: string): number {
+  return (key.indexOf('/') + 1) * 128 + key.charCodeAt(0)
 }
 
 function firstFrom(keys: string[], key: string): number {

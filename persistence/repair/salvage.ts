@@ -11,7 +11,7 @@ import { damageOf, OVERWRITTEN } from '../embedded/file-check.js'
 import { JOURNAL_KEY, type Position } from '../embedded/journal-format.js'
 import { readJournal, salvageJournal } from '../embedded/journal-reader.js'
 import { DATA_FILE, DamagedStore, damaged } from '../embedded/store-folder.js'
-import { removal, type Update, type Updates } from '../embedded/updates.js'
+import { positionOf, removal, type Update, type Updates } from '../embedded/updates.js'
 import { keyAfter, overlapOf } from '../keys.js'
 import { ALL_KEYS, DatabaseReader, type LooseLeaf, type RecordCheck } from './database-reader.js'
 
@@ -199,8 +199,7 @@ class Salvage {
       fault = error
       batches = salvageJournal(path, position)
     }
-    for (const updates of batches)
-      await this.#apply(updates.values(), updates.get(POSITION_KEY)?.version ?? Number.POSITIVE_INFINITY)
+    for (const updates of batches) await this.#apply(updates, positionOf(updates) ?? Number.POSITIVE_INFINITY)
     await this.#scratch.store([removal(JOURNAL_KEY)])
     return fault && { file: fault.file, cause: fault.fault }
   }

@@ -4,7 +4,7 @@ import type { BrokerPort } from '../../broker/port.js'
 import { jsonBytes } from '../../common/json.js'
 import type { Page, PageRequest } from '../../common/paging.js'
 import { Change } from '../../persistence/change.js'
-import { FacetIndex, pageOfIds } from '../../persistence/facet-index.js'
+import { FacetIndex, type Filing, pageOfIds } from '../../persistence/facet-index.js'
 import { under } from '../../persistence/keys.js'
 import { jsonOf } from '../../persistence/store.js'
 import type { Runtime } from '../../runtime/runtime.js'
@@ -45,8 +45,8 @@ export class AlertRecords {
     change.putJson(ALERTS + alertId, next)
     if (dueAt !== undefined) runtime.due.add(change, { at: dueAt, kind: ALERT_DUE, id: alertId })
     if (before?.status === status && !isNews) return
-    if (before) index(change, before, -1)
-    index(change, next, 1)
+    if (before) index(change, before, 'out')
+    index(change, next, 'in')
     // A command that a reaction sent for it could fail, and raise the next.
     const followsReaction = next.code !== 'rule'
     broker.stage(change, { topic: ALERT_TOPICS + status, payload: jsonBytes(alertView(next)), qos: 1, followsReaction })
@@ -102,7 +102,7 @@ export class AlertRecords {
         if (isOpen(alert) || ((alert.resolvedAt ?? 0) >= cutoff && !this.isOfDeletedDevice(alert))) continue
         if (this.latest.get(alert.cause)?.alertId === alert.alertId) this.retire(change, alert)
         // With its version, since two nodes that swept it would both count it down.
-        index(change.remove(entry.key, entry.version), alert, -1)
+        index(change.remove(entry.key, entry.version), alert, 'out')
       }
       await store.commit(change)
     }
@@ -114,6 +114,6 @@ export class AlertRecords {
   }
 }
 
-function index(change: Change, { alertId, status, deviceId = '', deviceUid = '' }: Alert, sign: 1 | -1): void {
-  BY_STATUS.stage(change, [status, deviceId, deviceUid], alertId, sign)
+function index(change: Change, { alertId, status, deviceId = '', deviceUid = '' }: Alert, filing: Filing): void {
+  BY_STATUS.stage(change, [status, deviceId, deviceUid], alertId, filing)
 }

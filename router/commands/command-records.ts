@@ -2,6 +2,7 @@ import { timeKey } from '../../common/ids.js'
 import { Signal } from '../../common/signal.js'
 import { Change } from '../../persistence/change.js'
 import type { Due } from '../../persistence/due-index.js'
+import type { Filing } from '../../persistence/facet-index.js'
 import { keyPart, under, unescapeKey } from '../../persistence/keys.js'
 import { lastLevel } from '../../persistence/listing.js'
 import { jsonOf, type Versioned } from '../../persistence/store.js'
@@ -89,15 +90,15 @@ export class CommandRecords {
   save(change: Change, next: Command, stored?: Versioned<Command>, steps = [next]): SavedCommand {
     const before = stored?.value
     const keepsPosition = stored && next.position === undefined && isOpen(next) && keysOf(next).length > 0
-    const value = this.#withWake(change, keepsPosition ? { ...next, position: stored.version } : next)
+    const value = this.#withWake(change, keepsPosition ? { ...next, position: stored.version } : next, !stored)
     this.saving.emit(change, value, before)
     change.putJson(RECORDS + value.commandId, value, stored?.version ?? 0)
     if (!before) change.add(TOTAL, 1)
     if (isOpen(value) && !before) change.putNew(openOf(value.deviceId) + value.commandId, '')
     if (!isOpen(value) && before && isOpen(before)) change.remove(openOf(value.deviceId) + value.commandId)
     if (before?.status !== value.status) {
-      if (before) this.#countStatus(change, before, -1)
-      this.#countStatus(change, value, 1)
+      if (before) this.#countStatus(change, before, 'out')
+      this.#countStatus(change, value, before && !isOpen(before) ? 'in' : 'first')
       if (!isOpen(value)) this.ending.emit(change, value)
     }
     if (value.turn) this.#lineUp(change, value, before)
@@ -114,7 +115,7 @@ export class CommandRecords {
     if (isOpen(command)) change.put(openOf(deviceId) + commandId, '')
     if (wakeAt !== undefined) this.#runtime.due.add(change, dueAt(wakeAt, command))
     if (turn) this.#lineUp(change, command, undefined)
-    this.#countStatus(change, command, 1)
+    this.#countStatus(change, command, 'in')
   }
 
   async sweep(cutoff: number): Promise<void> {
@@ -126,7 +127,7 @@ export class CommandRecords {
         if ((command.completedAt ?? cutoff) >= cutoff) continue
         change.remove(entry.key, entry.version)
         change.add(TOTAL, -1)
-        indexEnded(change, command, -1)
+        indexEnded(change, command, 'out')
       }
       await store.commit(change)
     }
@@ -134,13 +135,13 @@ export class CommandRecords {
   }
 
   /** An entry that is too early stays, since most commands end before it; if not, the command just gets a new one. */
-  #withWake(change: Change, command: Command): Command {
+  #withWake(change: Change, command: Command, isNew: boolean): Command {
     const { due } = this.#runtime
     const { wakeAt } = command
     const deadline = deadlineOf(command)
     if (wakeAt === deadline || (wakeAt !== undefined && deadline !== undefined && wakeAt < deadline)) return command
     if (wakeAt !== undefined) due.remove(change, dueAt(wakeAt, command))
-    if (deadline !== undefined) due.add(change, dueAt(deadline, command))
+    if (deadline !== undefined) due.add(change, dueAt(deadline, command), isNew)
     const next = copyOf(command)
     next.wakeAt = deadline
     return next
@@ -157,11 +158,12 @@ export class CommandRecords {
     if (inLine < 0) change.remove(rolloutLine(batchId) + command.commandId)
   }
 
-  #countStatus(change: Change, command: Command, sign: 1 | -1): void {
+  #countStatus(change: Change, command: Command, filing: Filing): void {
+    const sign = filing === 'out' ? -1 : 1
     const { status, source, completedAt } = command
     if (source?.batchId) change.add(batchCounts(source.batchId) + status, sign)
     if (completedAt === undefined) return
     change.add(outcomeKey(status, completedAt), sign)
-    indexEnded(change, command, sign)
+    indexEnded(change, command, filing)
   }
 }

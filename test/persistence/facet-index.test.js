@@ -25,8 +25,8 @@ t.test('pages and totals are those of going through every record, at a fraction 
     facets: time < 300 ? ['a', 'old', 'ok'] : VALUES.map(random.pick),
   }))
   const [added, removed] = [new Change(), new Change()]
-  for (const { facets, id } of all) index.stage(added, facets, id, 1)
-  for (const { facets, id } of all.filter(({ time }) => time % 7 === 0)) index.stage(removed, facets, id, -1)
+  for (const { facets, id } of all) index.stage(added, facets, id, 'first')
+  for (const { facets, id } of all.filter(({ time }) => time % 7 === 0)) index.stage(removed, facets, id, 'out')
   await Promise.all([store.commit(added), store.commit(removed)])
   const records = all.filter(({ time }) => time % 7 > 0).reverse()
 
