@@ -1,4 +1,5 @@
 import type { Sequence } from '../../common/ids.js'
+import { SmallMap } from '../../common/small-map.js'
 import { shorten } from '../../common/text.js'
 import { Change } from '../../persistence/change.js'
 import type { Runtime } from '../../runtime/runtime.js'
@@ -167,7 +168,7 @@ export class Dispatcher {
     const payloadId = isWorthSharing(packed.length, readers.length) ? this.#runtime.ids.next() : undefined
     const message = { packed, sequence: this.sequence.next(), payloadId, expiresAt: envelope.expiresAt }
     if (this.space.isTightFor(packed.length * readers.length)) readers.sort(mostRecentlyUsedFirst)
-    const entries = new Map<Target, QueueEntry>()
+    const entries = new SmallMap<Target, QueueEntry>()
     for (const target of readers) {
       const retain = target.retainAsPublished && envelope.retain === true
       const entry = target.session.enqueue(change, message, {

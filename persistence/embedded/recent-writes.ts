@@ -42,7 +42,7 @@ class Family {
 
   keysIn({ from, to }: Span): string[] {
     const added = this.updates.slice(this.#sorted.length).map(({ key }) => key)
-    if (added.length > FEW_KEYS) this.#sorted = this.#sorted.concat(added).sort()
+    if (added.length > FEW_KEYS) this.#sorted = union(this.#sorted, added.sort())
     else for (const key of added) this.#sorted.splice(firstFrom(this.#sorted, key), 0, key)
     return this.#sorted.slice(firstFrom(this.#sorted, from), firstFrom(this.#sorted, to))
   }
@@ -138,8 +138,7 @@ export class RecentWrites {
 
   /** In order, removed ones too. */
   keysIn(span: Span): string[] {
-    const lists = this.#generations.map((each) => each.keysIn(span)).filter((keys) => keys.length > 0)
-    return lists.length > 1 ? [...new Set(lists.flat())].sort() : (lists[0] ?? [])
+    return this.#generations.map((each) => each.keysIn(span)).reduce(union)
   }
 }
 
@@ -149,6 +148,19 @@ function nameOf(key: string): string {
 
 function markOf(key: string): number {
   return (key.indexOf('/') + 1) * 128 + key.charCodeAt(0)
+}
+
+/** Of two sorted lists, and sorted itself. */
+function union(first: string[], second: string[]): string[] {
+  if (first.length === 0 || second.length === 0) return first.length > 0 ? first : second
+  const all: string[] = []
+  let next = 0
+  for (const key of first) {
+    while (next < second.length && (second[next] as string) < key) all.push(second[next++] as string)
+    if (second[next] === key) next++
+    all.push(key)
+  }
+  return all.concat(second.slice(next))
 }
 
 function firstFrom(keys: string[], key: string): number {
