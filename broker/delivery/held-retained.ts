@@ -45,6 +45,13 @@ export class HeldRetained {
     else if (held) this.#drop(key, held)
   }
 
+  /** Returns how many there were. */
+  discard(): number {
+    const { size } = this.#byKey
+    for (const [key, held] of this.#byKey) this.#drop(key, held)
+    return size
+  }
+
   /** What the store has in a span, as it will be once these are stored. */
   over(stored: Found[], { from, to }: Span): Found[] {
     if (this.isEmpty) return stored

@@ -60,23 +60,23 @@ export function indexPathOf(key: string): string {
 export class RetainedMessages {
   readonly imported: BrokerPort['retainedImported'] = new Signal()
   readonly index: RetainedIndex
+  readonly held: HeldRetained
   readonly #runtime: Runtime
   readonly #sequence: Sequence
   readonly #expiry: RetainedExpiry
-  readonly #held: HeldRetained
   readonly #local = new Map<string, Envelope>()
 
   constructor(runtime: Runtime, sequence: Sequence) {
     this.#runtime = runtime
     this.#sequence = sequence
-    this.#held = new HeldRetained(runtime)
+    this.held = new HeldRetained(runtime)
     this.index = new RetainedIndex(runtime)
     this.#expiry = new RetainedExpiry(runtime, (change, key) => this.#clear(change, key))
   }
 
   start(): Promise<void> {
     this.#expiry.start()
-    this.#held.start()
+    this.held.start()
     return this.index.start()
   }
 
@@ -87,12 +87,12 @@ export class RetainedMessages {
     }
     const key = keyOf(envelope.topic)
     if (!this.#hasRoom(key, envelope)) return
-    this.#held.yieldTo(change, key)
+    this.held.yieldTo(change, key)
     this.#write(change, key, envelope)
   }
 
   stageClear(change: Change, key: string): void {
-    this.#held.yieldTo(change, key)
+    this.held.yieldTo(change, key)
     this.#write(change, key, undefined)
   }
 
@@ -120,12 +120,12 @@ export class RetainedMessages {
     const sequence = this.#sequence.next()
     const hold = (): void => {
       detach(envelope)
-      this.#held.hold(key, sequence, (change) => this.#write(change, key, envelope, sequence))
+      this.held.hold(key, sequence, (change) => this.#write(change, key, envelope, sequence))
     }
     const makesRoom = store.isFull && payload.length === 0
     if (store.outage && !makesRoom) return void hold()
     const change = lazyChange()
-    this.#held.yieldTo(change, key)
+    this.held.yieldTo(change, key)
     this.#write(change, key, envelope, sequence).onFailure(hold)
     // Nothing is promised at QoS 0, but behind a store that does not keep up such writes would pile up in memory.
     if (payload.length > LARGEST_UNAWAITED_BYTES || store.isBehind) return store.commit(change).catch(() => {})
@@ -159,7 +159,7 @@ export class RetainedMessages {
     const { entries, more } = await this.#runtime.store.range({ ...query, limit: PAGE_SIZE })
     const last = entries.at(-1)
     const next = more && last ? keyAfter(last.key) : undefined
-    return { entries: this.#held.over(entries, { from: query.from, to: next ?? query.to }), next }
+    return { entries: this.held.over(entries, { from: query.from, to: next ?? query.to }), next }
   }
 
   /** The records in a span of keys, a page at a time. */
@@ -209,7 +209,7 @@ export class RetainedMessages {
 
   /** Whether the index shows that the filter matches none. That spares most SUBSCRIBEs a read. */
   surelyHasNone(filter: string): boolean {
-    if (!this.index.isExact || !this.#held.isEmpty || filter.startsWith('$SYS/')) return false
+    if (!this.index.isExact || !this.held.isEmpty || filter.startsWith('$SYS/')) return false
     return /[+#]/.test(filter) ? this.index.total.messages === 0 : !this.index.has(indexPathOf(keyOf(filter)))
   }
 

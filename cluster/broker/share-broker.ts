@@ -13,7 +13,7 @@ import { SessionMirror } from './session-mirror.js'
 
 /** Makes this node's broker one with those of the others. */
 export function shareBroker(cluster: Cluster, redis: Redis, parts: BrokerParts): Feature {
-  const { dispatcher, subscriptions, connections, clients } = parts
+  const { runtime, dispatcher, subscriptions, connections, clients } = parts
   const remote = new RemoteConnections(cluster, parts)
   const listeners = new NewestListeners(parts)
   const interests = new Interests(cluster, parts)
@@ -31,6 +31,10 @@ export function shareBroker(cluster: Cluster, redis: Redis, parts: BrokerParts):
   // Nothing has been sent here since this node was given up, and its clients' sessions may have moved on.
   cluster.members.evicted.listen(() => {
     for (const connection of connections) connection.close('SERVER_ERROR')
+    // A frozen node reads messages late, so these may be older than what their senders have since given another.
+    const count = dispatcher.retained.held.discard()
+    const text = 'Dropped the retained QoS 0 messages that waited for the store: this node has been given up'
+    if (count > 0) runtime.drops.record('cluster_message_lost', { count }, text, count)
   })
   // A node that has died may have queued a message without knowing that its client is here.
   cluster.members.changed.listen((_node, hasJoined) => {

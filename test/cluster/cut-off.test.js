@@ -9,9 +9,9 @@ import { allFrom, inStep, needRedis, startCuttable } from './support.js'
 
 needRedis(t)
 
-async function start(t) {
+async function start(t, nodeTimeoutSeconds = 2) {
   const { a, b, network, cut, clock } = await startCuttable(t, ['a', 'b'], () => ({
-    settings: { nodeTimeoutSeconds: 2 },
+    settings: { nodeTimeoutSeconds },
   }))
   const former = await a.addUser('former', 'admin')
   const cutOff = async () => {
@@ -86,7 +86,7 @@ t.test(
 )
 
 t.test('back again, it stores the retained messages that it has held, but over no newer one', async (t) => {
-  const { a, b, network, clock, cutOff } = await start(t)
+  const { a, b, network, clock, cutOff } = await start(t, 60)
   const [onB, onA] = [await b.watch('door/#', { qos: 0 }), await a.connect()]
   await cutOff()
   for (const topic of ['door/front', 'door/back']) onB.fire(topic, 'open', { qos: 0, retain: true })
@@ -103,4 +103,31 @@ t.test('back again, it stores the retained messages that it has held, but over n
   }
   while (!(await stored()).includes('door/back open'));
   t.same(await stored(), ['door/back open', 'door/front closed'])
+})
+
+t.test('once given up, it drops the retained messages that it has held, since their age is unknown', async (t) => {
+  const { a, b, network, cutOff, deleteFormer } = await start(t)
+  const onB = await b.watch('door/#', { qos: 0 })
+  await cutOff()
+  onB.fire('door/back', 'open', { qos: 0, retain: true })
+  await onB.take('door/back')
+  await deleteFormer()
+  network.heal()
+  await b.log.seen(/has joined again/)
+  await untilHealthIs(b, 200)
+  for (const node of [b, a]) t.same(await allFrom([node], await node.watch(['door/#', 'end'])), [])
+  await b.log.seen(/Dropped the retained QoS 0 messages/)
+})
+
+t.test("a message for its member of a group, taken just as it is given up, goes to the group's other", async (t) => {
+  const { a, b, network, cutOff } = await start(t)
+  await b.watch('$share/g/job')
+  const [other, publisher] = [await a.watch('$share/g/job'), await a.connect()]
+  const { id } = (await a.ok('GET', '/nodes')).find(({ isLeader }) => !isLeader)
+  await Promise.all([network.cutAt(`node/${id}`, 'hold', 'a'), cutOff()])
+  for (const text of ['one', 'two']) publisher.fire('job', text, { qos: 1 })
+  publisher.send({ cmd: 'pingreq' })
+  await once(publisher, 'pingresp')
+  network.cut('reset', (from) => from === 'b')
+  t.same([(await other.take()).text, (await other.take()).text].sort(), ['one', 'two'])
 })
