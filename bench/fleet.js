@@ -4,9 +4,19 @@ import { mediansInTurn, printTable, whole } from './measure.js'
 import { arrivals, slowestHealth } from './schedules.js'
 import { obedientDevice, times } from './workloads.js'
 
-const FLEET = 10_000
+export const FLEET = 10_000
 const AT_ONCE = 250
 const SETTLE_MS = 3000
+
+/** Resolves with the arrivals of its commands, once the server has come to rest. */
+export async function connectFleet(scope, server) {
+  const arrived = arrivals()
+  for (let first = 0; first < FLEET; first += AT_ONCE) {
+    await times(AT_ONCE, (index) => obedientDevice(scope, server, first + index, arrived.take))
+  }
+  await sleep(SETTLE_MS)
+  return arrived
+}
 
 async function measure(scope, { start }) {
   const idle = await scoped(async (inner) => {
@@ -16,11 +26,7 @@ async function measure(scope, { start }) {
     return memoryOf(empty).resident
   })
   const server = await start(scope, FLEET)
-  const arrived = arrivals()
-  for (let first = 0; first < FLEET; first += AT_ONCE) {
-    await times(AT_ONCE, (index) => obedientDevice(scope, server, first + index, arrived.take))
-  }
-  await sleep(SETTLE_MS)
+  const arrived = await connectFleet(scope, server)
   const connected = memoryOf(server).resident
 
   const batch = arrived.expect(FLEET)

@@ -1,20 +1,42 @@
-import { startMosquittos, startScript } from './brokers.js'
-import { cellsAgainstMosquitto, printTable } from './measure.js'
+import { scoped, startMosquittos, startScript } from './brokers.js'
+import { connectFleet, FLEET } from './fleet.js'
+import { openHttp } from './http-client.js'
+import { cellsAgainstMosquitto, mediansInTurn, printTable, whole } from './measure.js'
 import { costOfTelemetry, rateOfConnecting } from './telemetry.js'
 import { runOnce } from './throughput.js'
-import { requestAndReply, trackedCommands } from './workloads.js'
+import { flow, requestAndReply, trackedCommands } from './workloads.js'
 
-async function rateOfCommands(_scope, broker) {
-  return (await runOnce(broker.ports?.http ? trackedCommands : requestAndReply, broker)).rate
-}
+const cost = (options) => (scope, broker) => costOfTelemetry(scope, broker, options)
+const rate = (startFor) => async (_scope, broker) => (await runOnce(startFor(broker), broker)).rate
 
-/** Commands come last, since the bare server forwards nothing after its first. */
 const WORKLOADS = [
-  ['QoS 0, µs a message', Math.min, (scope, broker) => costOfTelemetry(scope, broker, { qos: 0 })],
-  ['QoS 1, µs a message', Math.min, (scope, broker) => costOfTelemetry(scope, broker, {})],
+  ['QoS 0, µs a message', Math.min, cost({ qos: 0 })],
+  ['QoS 1', Math.min, cost({})],
+  ['QoS 1 to a persistent session', Math.min, cost({ clean: false })],
+  ['QoS 1 retained', Math.min, cost({ retain: true })],
+  ['QoS 0 retained', Math.min, cost({ qos: 0, retain: true })],
+  ["QoS 1 as a device's telemetry", Math.min, cost({ isKept: true })],
   ['All connect at once, devices a second', Math.max, rateOfConnecting],
-  ['Requests and replies a second; for bare Node, commands over HTTP', Math.max, rateOfCommands],
+  ['Bursts to persistent sessions, messages a second', Math.max, rate(() => flow({ qos: 1, clean: false }))],
+  [
+    'Requests and replies a second; for bare Node, commands over HTTP',
+    Math.max,
+    rate(({ ports }) => (ports?.http ? trackedCommands : requestAndReply)),
+  ],
 ]
+
+async function timeOfBatch(scope) {
+  const server = await startScript(scope, 'bare-server.js')
+  const batch = (await connectFleet(scope, server)).expect(FLEET)
+  const http = await openHttp(server.ports.http)
+  await http.request(
+    'POST',
+    '/devices/batch/commands',
+    JSON.stringify({ type: 'config', payload: { dueAt: Date.now() } }),
+  )
+  http.close()
+  return [Math.max(...(await batch))]
+}
 
 /** How near to Mosquitto any Node program can come on this machine, and how near Aedes comes by itself. */
 export async function floor(scope, { only }) {
@@ -27,6 +49,11 @@ export async function floor(scope, { only }) {
   const rows = [['Workload', `Mosquitto ${mosquittos[0].version}`, 'Bare Node', 'Ratio', 'Stock Aedes', 'Ratio']]
   for (const [name, best, measure] of WORKLOADS.filter(([name]) => only.test(name))) {
     rows.push([name, ...(await cellsAgainstMosquitto(brokers, best, measure))])
+  }
+  const name = `A batch to ${whole(FLEET)} devices, ms until the last has it`
+  if (only.test(name)) {
+    const [[ms]] = await mediansInTurn([undefined], () => scoped(timeOfBatch))
+    rows.push([name, '', whole(ms), '', '', ''])
   }
   printTable(rows)
 }
