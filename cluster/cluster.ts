@@ -136,6 +136,8 @@ export class Cluster implements Nodes {
     if (!this.#parts.backend.isMember) throw GIVEN_UP
     const nodes = typeof among === 'object' ? among : this.others
     if (nodes.length > 0 || !this.members.holdsLease) await this.barriers.wait(nodes, among === 'responsive')
+    // A ping comes behind this node's earlier commits, and callers count on that.
+    else await this.runtime.store.settled()
   }
 
   holds(deviceId?: string): boolean {

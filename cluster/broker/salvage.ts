@@ -34,8 +34,7 @@ export class Salvage {
   async #run(): Promise<void> {
     const { store } = this.#parts.runtime
     let unsettled = 0
-    // Only after these does no node, this one included, send to the one that has left any more.
-    await store.settled()
+    // Only from here on does no node send to the one that has left any more.
     await this.#cluster.appliedEverywhere()
     await takeLeftovers(this.#redis, async (entries) => {
       for (const { bytes, dropped } of entries) {
