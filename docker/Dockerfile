@@ -30,5 +30,6 @@ USER node
 VOLUME /data
 EXPOSE 1883 8883 8080 8443
 HEALTHCHECK --interval=30s --timeout=10s --start-period=30s CMD ["node", "docker/healthcheck.js"]
-ENTRYPOINT ["node", "dist/cli/main.js"]
+# Node 24 would let a busy server's young generation grow to four times this, for no gain in speed.
+ENTRYPOINT ["node", "--max-semi-space-size=16", "dist/cli/main.js"]
 CMD ["serve"]

@@ -24,6 +24,9 @@ import { readSnapshot, replaceEntries } from './whole-store.js'
 
 const EMPTY = Buffer.alloc(0)
 const FIRST_RELEASE_BYTES = 64 * 1024
+/** After a burst of so many bytes and then so long a pause, the file is closed too. In real time, as it only frees memory. */
+const BURST_BYTES = 1024 * 1024
+const QUIET_MS = 1000
 
 interface OpenOptions {
   hasReserve?: boolean
@@ -42,6 +45,7 @@ export class EmbeddedBackend implements Backend, Stored {
   #opened: Database | undefined
   #unmapping: Promise<void> | undefined
   #bytesSinceMapping = 0
+  #quiet: NodeJS.Timeout | undefined
   #isClosed = false
 
   /** `check` may read the database, and throw, before anything is written. */
@@ -157,6 +161,8 @@ export class EmbeddedBackend implements Backend, Stored {
     } finally {
       this.#isWriting = false
     }
+    clearTimeout(this.#quiet)
+    if (this.#bytesSinceMapping > BURST_BYTES) this.#quiet = setTimeout(() => void this.unmap(), QUIET_MS).unref()
   }
 
   async *snapshot(): AsyncGenerator<Entry[]> {
@@ -177,6 +183,7 @@ export class EmbeddedBackend implements Backend, Stored {
     if (this.#isClosed) return
     for (const release of this.#snapshots) release()
     this.#isClosed = true
+    clearTimeout(this.#quiet)
     await this.#unmapping
     await this.#opened?.close()
     await this.#unlock()

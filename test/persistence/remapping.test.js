@@ -2,12 +2,13 @@ import { readFileSync } from 'node:fs'
 import t from 'tap'
 import { Change } from '../../dist/persistence/change.js'
 import { under } from '../../dist/persistence/keys.js'
+import { until } from '../router/commands/bench.js'
 import { testRuntime } from '../support/runtime.js'
 
 const MEGABYTE = 1024 * 1024
 
 function mappedMegabytes() {
-  const [, kilobytes] = /data\.mdb\n(?:.*\n)*?Rss:\s+(\d+)/.exec(readFileSync('/proc/self/smaps', 'utf8'))
+  const [, kilobytes = 0] = /data\.mdb\n(?:.*\n)*?Rss:\s+(\d+)/.exec(readFileSync('/proc/self/smaps', 'utf8')) ?? []
   return kilobytes / 1024
 }
 
@@ -31,5 +32,10 @@ t.test(
     }
     t.strictSame([wrongReads, await store.counter('count'), await store.count(under('big/'))], [0, 80, 80])
     t.ok(mappedMegabytes() < 40, `${mappedMegabytes()} of 80 MB are mapped`)
+
+    for (const index of [0, 1]) await store.commit(new Change().put(`big/${index}`, Buffer.alloc(2 * MEGABYTE, 7)))
+    await store.get('big/1')
+    await until(mappedMegabytes, (megabytes) => megabytes === 0)
+    t.equal((await store.get('big/1')).value.at(-1), 7, 'and of all of them after a burst, which it reads again')
   },
 )
