@@ -16,6 +16,7 @@ interface Held {
 export class HeldRetained {
   readonly #runtime: Runtime
   readonly #byKey = new Map<string, Held>()
+  #discarded: { before: number; onLost(count: number): void } | undefined
 
   constructor(runtime: Runtime) {
     this.#runtime = runtime
@@ -33,6 +34,7 @@ export class HeldRetained {
 
   hold(key: string, sequence: number, write: Held['write']): void {
     const known = this.#byKey.get(key)
+    if (this.#discarded && sequence < this.#discarded.before) return void this.#discarded.onLost(1)
     if (known && known.sequence > sequence) return
     known?.draft.abandon()
     this.#byKey.set(key, { sequence, write, draft: write(new Change()) })
@@ -45,11 +47,19 @@ export class HeldRetained {
     else if (held) this.#drop(key, held)
   }
 
-  /** Returns how many there were. */
-  discard(): number {
-    const { size } = this.#byKey
+  /** A clear leaves no record to compare with, and an earlier message may only come to be held once that is staged. */
+  yieldToClear(change: Change, key: string, sequence: number): void {
+    change.afterCommit(() => {
+      const held = this.#byKey.get(key)
+      if (held && held.sequence < sequence) this.#drop(key, held)
+    })
+  }
+
+  /** Gives up all messages so far, also those whose commit is yet to be found unstored. */
+  discard(onLost: (count: number) => void): void {
+    this.#discarded = { before: this.#runtime.sequence.next(), onLost }
+    if (!this.isEmpty) onLost(this.#byKey.size)
     for (const [key, held] of this.#byKey) this.#drop(key, held)
-    return size
   }
 
   /** What the store has in a span, as it will be once these are stored. */
@@ -78,9 +88,9 @@ export class HeldRetained {
     this.#drop(key, held)
   }
 
-  /** While this node was cut off, another may have stored the topic's next message. */
+  /** While this node was cut off, another may have stored the topic's next message. A read of keys has no records. */
   #isOutdated({ sequence }: Held, stored: Buffer | undefined): boolean {
-    return stored !== undefined && isLaterThan(unpackRetained(stored), sequence, this.#runtime.sequence.next())
+    return !!stored?.length && isLaterThan(unpackRetained(stored), sequence, this.#runtime.sequence.next())
   }
 
   #drop(key: string, held: Held): void {

@@ -147,6 +147,7 @@ export class RetainedMessages {
     if (!envelope?.payload.length) {
       this.#expiry.stageWrite(change, key, undefined)
       change.mayUseReserve = true
+      this.held.yieldToClear(change, key, sequence)
       this.#clear(change, key)
       return change
     }

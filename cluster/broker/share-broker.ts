@@ -32,9 +32,8 @@ export function shareBroker(cluster: Cluster, redis: Redis, parts: BrokerParts):
   cluster.members.evicted.listen(() => {
     for (const connection of connections) connection.close('SERVER_ERROR')
     // A frozen node reads messages late, so these may be older than what their senders have since given another.
-    const count = dispatcher.retained.held.discard()
     const text = 'Dropped the retained QoS 0 messages that waited for the store: this node has been given up'
-    if (count > 0) runtime.drops.record('cluster_message_lost', { count }, text, count)
+    dispatcher.retained.held.discard((count) => runtime.drops.record('cluster_message_lost', { count }, text, count))
   })
   // A node that has died may have queued a message without knowing that its client is here.
   cluster.members.changed.listen((_node, hasJoined) => {
