@@ -10,6 +10,8 @@ interface Parts {
   records: CommandRecords
 }
 
+type ById = Map<string, Versioned<Command>>
+
 /** One device's open commands. They are in memory while this node holds the device, and else read when needed. */
 export class OpenCommands extends Cache<Command> {
   /** The new ones whose commit is under way. */
@@ -57,10 +59,10 @@ export class OpenCommands extends Cache<Command> {
     else if (timesReset === this.#timesReset) this.isLoaded = true
   }
 
-  /** All of them, by id. It needs no waiting if they are in memory. */
-  current(): Iterable<[string, Versioned<Command>]> | Promise<Iterable<[string, Versioned<Command>]>> {
-    if (this.isLoaded) return this.records
-    return this.isHeld ? this.load().then(() => this.current()) : this.#readPage()
+  /** All of them, by id. It is a copy, since the device may leave this node, and memory be cleared, before it is used. */
+  current(): ById | Promise<ById> {
+    if (this.isLoaded) return new Map(this.records)
+    return this.isHeld ? this.load().then(() => this.current()) : this.#readPage().then((page) => new Map(page))
   }
 
   /** With those that are being stored. If they are not in memory, `base` is from `readBase`. */

@@ -36,8 +36,8 @@ export class QueueUpdate implements Siblings {
   /** Each state that a command has been in, in order. */
   readonly #steps: Command[] = []
 
-  constructor(open: Iterable<[string, Versioned<Command>]>) {
-    this.stored = new Map(open)
+  constructor(open: Map<string, Versioned<Command>>) {
+    this.stored = open
   }
 
   get(id: string): Command | undefined {

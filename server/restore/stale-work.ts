@@ -84,7 +84,7 @@ async function cancelCommands(runtime: Runtime, platforms: RestoreSteps[], note:
   return commitEach(runtime.store, stale(), async (change, stored) => {
     const { commandId, timed } = stored.value
     const pair = [stored, timed && (await records.read(timed.followUpId))].flatMap((each) => each ?? [])
-    const update = new QueueUpdate(pair.map((each) => [each.value.commandId, each]))
+    const update = new QueueUpdate(new Map(pair.map((each) => [each.value.commandId, each])))
     update.apply(commandId, { kind: 'cancelled', note, mayHaveRun: true }, now)
     update.saveIn(change, records)
     for (const { onCancel } of platforms) await onCancel?.(runtime, change, stored.value)
