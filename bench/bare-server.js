@@ -8,13 +8,13 @@ import { readChunks } from '../dist/broker/wire/read-chunks.js'
 import { append } from './bare-journal.js'
 
 /*
- * The least that Node can do for the benchmark's loads. It checks nothing, and keeps nothing that could be read back. What
- * Signalbox must store goes to the end of a file, and is synced before it is acknowledged. A message goes to whoever has
- * subscribed to its very topic, or else to the last wildcard.
+ * The least that Node can do for the benchmark's loads. It checks nothing, and keeps nothing that could be read back. The
+ * wills, messages, commands and answers that Signalbox must store are written to a file, and synced before they are
+ * acknowledged or sent on. A message goes to whoever has subscribed to its very topic, or else to the last wildcard.
  */
 
 const QOS_1 = 2
-const CLEAN_SESSION = 2
+const [CLEAN_SESSION, HAS_WILL] = [2, 4]
 const clients = new Map()
 const subscribers = new Map()
 const waiting = new Map()
@@ -52,7 +52,9 @@ function takeAnswer(name, payload, acknowledge) {
 function connect({ body }, client) {
   clients.set(body.toString('latin1', 12, 12 + body.readUInt16BE(10)), client)
   client.isPersistent = !(body[7] & CLEAN_SESSION)
-  client.writer.raw(Buffer.from([0x20, 2, 0, 0]))
+  const accept = () => client.writer.raw(Buffer.from([0x20, 2, 0, 0]))
+  if (body[7] & HAS_WILL) append(body, accept)
+  else accept()
 }
 
 function subscribe({ body }, client) {
