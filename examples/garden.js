@@ -5,5 +5,5 @@ const [url, username, password] = process.argv.slice(2)
 const gateway = await FIRMWARES.zigbee2mqtt({ url, username, password, name: 'zigbee2mqtt' })
 
 gateway.on('message', ({ topic, text }) => topic.endsWith('/set') && console.log(JSON.stringify({ topic, text })))
-setInterval(() => gateway.sendTelemetry().catch(() => {}), 10_000)
+setInterval(() => gateway.sendTelemetry().catch(() => {}), 5000)
 console.log('The garden is connected')

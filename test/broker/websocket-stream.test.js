@@ -23,14 +23,15 @@ t.test('the broker is handed the request and the address, and no message over th
     limits: { maxPacketBytes: 1024, maxLoginPacketBytes: 4 * MEGABYTE.length },
     drops: { record: (reason) => refusals.push(reason) },
   }
-  const upgrade = mqttOverWebSocket({ accept: (stream) => accepted.push(stream) }, runtime)
+  const upgrade = mqttOverWebSocket({ accept: (...given) => accepted.push(given) }, runtime)
   const http = createServer().on('upgrade', upgrade).listen(0, '127.0.0.1')
   t.teardown(() => http.close())
   await once(http, 'listening')
   const client = new WebSocket(`ws://127.0.0.1:${http.address().port}/a?b=c`, 'mqtt')
+  t.teardown(() => client.terminate())
   await once(client, 'open')
-  const [stream] = accepted
-  t.same([stream.req.url, stream.remoteAddress], ['/a?b=c', '127.0.0.1'])
+  const [[stream, { request, address }]] = accepted
+  t.same([request.url, address], ['/a?b=c', '127.0.0.1'])
   stream.on('data', () => t.fail('the message was passed on'))
   client.send(MEGABYTE)
   await once(client, 'close')

@@ -192,7 +192,8 @@ t.test('a role that may only set some controls uses them on a phone', IN_BROWSER
     await user.sees('waits: offline', valve)
     await user.click('Cancel', valve)
     await user.sees('“off” was not sent', valve)
-    await valve.getByRole('switch').tap()
+    // A second tap so soon could count as a double one.
+    await valve.getByRole('switch').click()
     await user.sees('pending', valve)
     await server.clock.advance(31 * SECOND)
     await user.sees('failed“off” did not reach the device', valve)

@@ -82,6 +82,10 @@ t.test('the commands of the tutorial do what it says', { skip: programMissing('m
         ({ length }) => length > 0,
       )
     if (text.includes('schedule add')) {
+      await until(
+        () => call('GET', '/devices/bed-3-soil'),
+        ({ state }) => 'soil_moisture' in state,
+      )
       const [{ scheduleId }] = await call('GET', '/schedules')
       const { commandId } = await call('POST', `/schedules/${scheduleId}/run`)
       t.match(await call('GET', `/commands/${commandId}?wait=10`), { status: 'completed', options: { for: 720 } })
