@@ -9,14 +9,15 @@ import { flow, requestAndReply, trackedCommands } from './workloads.js'
 const cost = (options) => (scope, broker) => costOfTelemetry(scope, broker, options)
 const rate = (startFor) => async (_scope, broker) => (await runOnce(startFor(broker), broker)).rate
 
+/** Connecting comes first, since stock Aedes goes through all its retained messages at each SUBSCRIBE. */
 const WORKLOADS = [
+  ['All connect at once, devices a second', Math.max, rateOfConnecting],
   ['QoS 0, µs a message', Math.min, cost({ qos: 0 })],
   ['QoS 1', Math.min, cost({})],
   ['QoS 1 to a persistent session', Math.min, cost({ clean: false })],
   ['QoS 1 retained', Math.min, cost({ retain: true })],
   ['QoS 0 retained', Math.min, cost({ qos: 0, retain: true })],
   ["QoS 1 as a device's telemetry", Math.min, cost({ isKept: true })],
-  ['All connect at once, devices a second', Math.max, rateOfConnecting],
   ['Bursts to persistent sessions, messages a second', Math.max, rate(() => flow({ qos: 1, clean: false }))],
   [
     'Requests and replies a second; for bare Node, commands over HTTP',
