@@ -1,4 +1,5 @@
 import type { Cancel } from '../../common/clock.js'
+import { isSameJson } from '../../common/json.js'
 import type { Signal } from '../../common/signal.js'
 import { SmallMap } from '../../common/small-map.js'
 import type { Runtime } from '../../runtime/runtime.js'
@@ -10,6 +11,8 @@ interface Follower {
   /** `undefined` means that no more news will come. */
   tell(command: Command | undefined): void
   latest: Command
+  /** Whether that is from a reading, and so may still come as a step. */
+  isRead: boolean
 }
 
 interface Parts {
@@ -19,8 +22,9 @@ interface Parts {
   records: CommandRecords
 }
 
-function pass(follower: Follower, step: Command): void {
+function pass(follower: Follower, step: Command, isRead = false): void {
   follower.latest = step
+  follower.isRead = isRead
   follower.tell(step)
 }
 
@@ -38,6 +42,7 @@ export class Followers {
     changed.listen((step) => {
       for (const follower of this.#byCommand.get(step.commandId) ?? []) {
         // A reading can be ahead of the steps.
+        if (follower.isRead && isSameJson(step, follower.latest)) continue
         if (step.timeline.length >= follower.latest.timeline.length) pass(follower, step)
       }
     })
@@ -64,7 +69,7 @@ export class Followers {
   follow(known: Command, tell: Follower['tell']): Cancel {
     const { runtime, queues } = this.#parts
     const { commandId, deviceId, madeOn } = known
-    const follower = { tell, latest: known }
+    const follower = { tell, latest: known, isRead: false }
     const followers = this.#byCommand.get(commandId) ?? new Set()
     this.#byCommand.set(commandId, followers.add(follower))
     const stopWatching = madeOn === runtime.nodes.id ? undefined : runtime.nodes.watch(deviceId)
@@ -101,7 +106,7 @@ export class Followers {
   async #catchUp(commandId: string): Promise<void> {
     const stored = (await this.#parts.records.read(commandId))?.value
     for (const follower of this.#byCommand.get(commandId) ?? []) {
-      if (stored && stored.timeline.length > follower.latest.timeline.length) pass(follower, stored)
+      if (stored && stored.timeline.length > follower.latest.timeline.length) pass(follower, stored, true)
     }
   }
 }
