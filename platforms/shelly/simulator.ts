@@ -1,5 +1,5 @@
 import type { Cancel } from '../../common/clock.js'
-import type { Json, JsonObject } from '../../common/json.js'
+import { isObject, type Json, type JsonObject } from '../../common/json.js'
 import { objectIn } from '../announcements.js'
 import { drift } from '../simulated-device.js'
 import { type FirmwareHabits, type Heard, jsonIn, SimulatedFirmware } from '../simulated-firmware.js'
@@ -20,7 +20,9 @@ export class ShellySimulator extends SimulatedFirmware {
 
   /** Changes some fields of one component, and tells only of those. */
   notify(key: string, fields: JsonObject): void {
-    const component = Object.assign(this.status[key] as JsonObject, fields)
+    const component = this.status[key] as JsonObject
+    for (const [name, value] of Object.entries(fields))
+      component[name] = isObject(value) ? { ...objectIn(component[name]), ...value } : value
     const params = { ts: this.clock.now() / 1000, [key]: { id: component.id ?? 0, ...fields } }
     this.send(`${this.name}/events/rpc`, { src: this.name, dst: `${this.name}/events`, method: 'NotifyStatus', params })
   }

@@ -46,8 +46,6 @@ t.test('a notification of one field leaves the others, and the other channel', a
   )
   shelly.notify('switch:0', { aenergy: { minute_ts: 5 }, temperature: { tF: 100 } })
   await shelly.flush()
-  // A new reading is learned behind the report that brings it.
-  await garden.shows(id, ({ readings }) => readings['switch0.aenergy.total'])
   t.match(await garden.device(id), {
     state: {
       switch0: false,
