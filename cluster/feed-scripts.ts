@@ -22,8 +22,11 @@ const LEFTOVERS_LIFE_MS = 10 * MINUTE
 export const FEED_PARTS: ScriptParts = {
   start: `
 local writer = ARGV[6]
-local function recordOf(node) return redis.call('HGET', KEYS[1], '${NODES}' .. node) end
-if ARGV[7] == '1' and not recordOf(writer) then return redis.error_reply('the other nodes have given this one up') end`,
+local ownKey = '${NODES}' .. writer
+local own = current(ownKey)
+if ARGV[7] == '1' and not own then return redis.error_reply('the other nodes have given this one up') end
+-- Each write is a heartbeat.
+if own then store(ownKey, string.format('%.0f:', first) .. string.match(own, ':(.*)')) end`,
 
   end: `
 local function setAside(stream)
@@ -42,56 +45,51 @@ for _, key in ipairs(removed) do
     redis.call('UNLINK', '${FEED}' .. node, '${FOLLOWED}' .. node)
   end
 end
-local own = recordOf(writer)
-if own then
-  redis.call('HSET', KEYS[1], '${NODES}' .. writer, string.format('%.0f:', last) .. string.match(own, ':(.*)'))
-  offset = redis.call('HINCRBY', '${OFFSETS}', writer, 0)
-end
+own = current(ownKey)
+if own then offset = redis.call('HGET', '${OFFSETS}', writer) or redis.call('HINCRBY', '${OFFSETS}', writer, 0) end
 
-local sent, devices, placeOf, targets = {}, { '${EVERY_DEVICE}' }, {}, {}
-for _, post in ipairs(posts) do
-  local kind, address, frame, position = unpack(post)
-  if kind >= ${POSTS.follow} then
-    if own then redis.call(kind == ${POSTS.follow} and 'SADD' or 'SREM', '${FOLLOWED}' .. writer, address) end
-  else
-    local device, node = string.match(address, '^(.*)@(.*)$')
-    if device and device ~= '' and not placeOf[device] then
-      devices[#devices + 1] = device
-      placeOf[device] = #devices
-    end
-    if node and node ~= '' then targets[node] = targets[node] or false end
-    sent[#sent + 1] = { kind, address == '${EVERY_NODE}', placeOf[device], node, frame, position }
+-- By address: its node, and its device's place among the devices. By node: whether it is a member.
+local nodeOf, placeOf, devices, targets, mayBeForAny = {}, {}, { '${EVERY_DEVICE}' }, {}, false
+for n = 1, posts do
+  local address = keys[n]
+  if kinds[n] >= ${POSTS.follow} then
+    if own then redis.call(kinds[n] == ${POSTS.follow} and 'SADD' or 'SREM', '${FOLLOWED}' .. writer, address) end
+  elseif address == '${EVERY_NODE}' then
+    mayBeForAny = true
+  elseif not nodeOf[address] then
+    local device, node = string.match(address, '^([^@]*)@(.*)')
+    nodeOf[address] = node
+    if node ~= '' then targets[node] = current('${NODES}' .. node) ~= false end
+    if device ~= '' then devices[#devices + 1], placeOf[address], mayBeForAny = device, #devices + 1, true end
   end
 end
-if #sent > 0 then
-  for _, key in ipairs(redis.call('ZRANGEBYLEX', KEYS[2], '[${NODES}', '(${NODES}~')) do
-    local node = string.sub(key, ${NODES.length + 1})
-    if node ~= writer or targets[node] ~= nil then targets[node] = true end
-  end
+for _, key in ipairs(mayBeForAny and redis.call('ZRANGEBYLEX', KEYS[2], '[${NODES}', '(${NODES}~') or {}) do
+  if key ~= ownKey then targets[string.sub(key, ${NODES.length + 1})] = true end
 end
 
 for node, isMember in pairs(targets) do
-  local follows, frames, dropped = {}, {}, 0
+  local follows, frames, used, dropped = {}, {}, 0, 0
   local isOther = isMember and node ~= writer
   for from = 1, isOther and #devices > 1 and #devices or 0, 2000 do
-    local found = redis.call('SMISMEMBER', '${FOLLOWED}' .. node, unpack(devices, from, math.min(from + 1999, #devices)))
-    for n, each in ipairs(found) do follows[from + n - 1] = each == 1 end
+    local answers = redis.call('SMISMEMBER', '${FOLLOWED}' .. node, unpack(devices, from, math.min(from + 1999, #devices)))
+    for n = 1, #answers do follows[from + n - 1] = answers[n] == 1 end
   end
   local isBehind
-  for _, post in ipairs(sent) do
-    local kind, isForAll, place, to, frame, position = unpack(post, 1, 6)
-    local isMessage = kind == ${POSTS.message}
-    if (to == node and (isMember or isMessage)) or (isOther and (isForAll or (place and (follows[1] or follows[place])))) then
+  for n = 1, posts do
+    local address, isMessage = keys[n], kinds[n] == ${POSTS.message}
+    local place = placeOf[address]
+    if kinds[n] < ${POSTS.follow} and ((nodeOf[address] == node and (isMember or isMessage))
+      or (isOther and (address == '${EVERY_NODE}' or (place and (follows[1] or follows[place]))))) then
       if isMessage and isBehind == nil then
         local given, cleared = unpack(redis.call('HMGET', '${OFFSETS}', node, node .. ':cleared'))
         isBehind = (given or 0) - (cleared or 0) > tonumber(ARGV[8])
       end
       -- Only messages are ever left out, so a node that is behind still learns of every change.
       if isMessage and isBehind then dropped = dropped + 1
-      else frames[#frames + 1], frames[#frames + 2] = struct.pack('>d', position), frame end
+      else frames[used + 1], frames[used + 2], used = struct.pack('>d', positions[n]), values[n], used + 2 end
     end
   end
-  if #frames > 0 or dropped > 0 then
+  if used > 0 or dropped > 0 then
     local bytes = table.concat(frames)
     local stream = isMember and '${FEED}' .. node or '${LEFTOVERS}:' .. node
     local through = isMember and redis.call('HINCRBY', '${OFFSETS}', node, #bytes + 1) or 0

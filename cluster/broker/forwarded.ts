@@ -23,22 +23,22 @@ export interface Orders {
   isSpare?: true
 }
 
-type Head = Orders & Pick<Envelope, 'qos' | 'retain' | 'except'>
+type Head = [orders: Orders, qos: QoS, retain: boolean, except: string | null]
 
 export function packForwarded(envelope: Envelope, orders: Orders): Buffer[] {
-  const { qos, retain, except } = envelope
-  const head = Buffer.from(`    ${JSON.stringify({ qos, retain, except, ...orders } satisfies Head)}`)
+  const { qos, retain = false, except = null } = envelope
+  const head = Buffer.from(`    ${JSON.stringify([orders, qos, retain, except] satisfies Head)}`)
   head.writeUInt32BE(head.length)
   return [head, packEnvelope(envelope)]
 }
 
 export function unpackForwarded(bytes: Buffer): [Envelope, Orders] {
   const headEnd = bytes.readUInt32BE()
-  const head: Head = JSON.parse(bytes.toString('utf8', 4, headEnd))
-  const envelope = unpackEnvelope(bytes.subarray(headEnd), head.qos)
-  envelope.retain = head.retain
-  envelope.except = head.except
+  const [orders, qos, retain, except]: Head = JSON.parse(bytes.toString('utf8', 4, headEnd))
+  const envelope = unpackEnvelope(bytes.subarray(headEnd), qos)
+  envelope.retain = retain
+  envelope.except = except ?? undefined
   // A slice of the parcel would keep all of that in memory for as long as the message waits.
   envelope.topicBytes = encodeSized(envelope.topic)
-  return [envelope, head]
+  return [envelope, orders]
 }

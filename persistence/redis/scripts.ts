@@ -19,7 +19,10 @@ const UNCHECKED = -2
 /** How long Redis remembers a writer that it has not heard from. */
 const WRITER_LIFE_MS = 30 * DAY
 
-/** Lua for the start and the end of the write script. The end has the `posts`, and may set the receipt's `offset`. */
+/**
+ * Lua for the start and the end of the write script. The end has the number of `posts`, with their `kinds`, `keys`, `values`
+ * and `positions`, and may set the receipt's `offset`. Numbers are written with %.0f, since %d has 32 bits on a 32-bit Redis.
+ */
 export interface ScriptParts {
   start: string
   end: string
@@ -31,60 +34,64 @@ export interface ScriptParts {
  * the commits that conflicted. With the id 0 it returns that of the last write.
  */
 export const writeScript = ({ start, end }: ScriptParts = { start: '', end: '' }): string => `
-local owner = redis.call('GET', KEYS[3])
+local owner, state = unpack(redis.call('MGET', KEYS[3], KEYS[4]))
 if owner and owner ~= ARGV[1] then return redis.error_reply('another Signalbox server has taken over this Redis') end
-local epoch, receipt = string.match(redis.call('GET', KEYS[4]) or '0 0', '^(%d+) (.*)$')
+local epoch, receipt = string.match(state or '0 0', '^(%d+) (.*)$')
 -- A batch that was held up on an abandoned connection must not land on top of later ones.
 if tonumber(ARGV[3]) < tonumber(epoch) then return redis.error_reply('this connection has been replaced') end
-local last = redis.call('HGET', KEYS[1], '${POSITION_KEY}')
-local first = math.max(last and tonumber(string.match(last, '^%d+')) + 1 or 0, ${FIRST_POSITION})
-local offset = -1
-${start}
 
-local outcomes, order, conflicts, posts = {}, {}, {}, {}
+local found, outcomes, order = {}, {}, {}
 local function current(key)
-  local outcome = outcomes[key]
-  if outcome == nil then return redis.call('HGET', KEYS[1], key) end
-  return outcome
+  if outcomes[key] ~= nil then return outcomes[key] end
+  if found[key] == nil then found[key] = redis.call('HGET', KEYS[1], key) end
+  return found[key]
 end
 local function store(key, record)
   if outcomes[key] == nil then order[#order + 1] = key end
   outcomes[key] = record
 end
+local last = current('${POSITION_KEY}')
+local first = math.max(last and tonumber(string.match(last, '^%d+')) + 1 or 0, ${FIRST_POSITION})
+local offset = -1
+${start}
 
-local batch, at, index = ARGV[2], 1, 0
+-- Lists side by side, which cost less than a table for each write. They have the posts so far, and then one commit's writes.
+local kinds, numbers, keys, values, positions, conflicts, posts = {}, {}, {}, {}, {}, {}, 0
+local batch, at, index, read = ARGV[2], 1, 0, struct.unpack
 while at <= #batch do
-  local count
-  count, at = struct.unpack('>I4', batch, at)
-  local writes, passes = {}, true
-  for n = 1, count do
-    local kind, number, key, value
-    kind, number, key, value, at = struct.unpack('>BdI2c0I4c0', batch, at)
-    if kind == ${PUT_AGAIN} then value = writes[n - 1][4] end
-    writes[n] = { kind, number, key, value }
+  local count, passes, version = 0, true, nil
+  count, at = read('>I4', batch, at)
+  local from, to = posts + 1, posts + count
+  for n = from, to do
+    local kind, number
+    kind, number, keys[n], values[n], at = read('>BdI2c0I4c0', batch, at)
+    kinds[n], numbers[n] = kind, number
+    if kind == ${PUT_AGAIN} then values[n] = values[n - 1] end
     if passes and kind ~= ${ADD} and number ~= ${UNCHECKED} then
-      local record = current(key)
-      local version = record and tonumber(string.match(record, '^%d+')) or 0
-      passes = number == version or (number == ${ANY_VERSION} and version > 0)
+      local record = current(keys[n])
+      local held = record and tonumber(string.match(record, '^%d+')) or 0
+      passes = number == held or (number == ${ANY_VERSION} and held > 0)
     end
   end
-  if passes then
-    local version = string.format('%.0f:', first + index)
-    for n = 1, count do
-      local kind, number, key, value = unpack(writes[n])
-      if kind >= ${POSTS.event} then
-        posts[#posts + 1] = { kind, key, value, first + index }
-      elseif kind == ${ADD} then
+  for n = from, passes and to or 0 do
+    local kind, key = kinds[n], keys[n]
+    if kind >= ${POSTS.event} then
+      posts = posts + 1
+      kinds[posts], keys[posts], values[posts], positions[posts] = kind, key, values[n], first + index
+    elseif kind == ${REMOVE} then
+      store(key, false)
+    else
+      version = version or string.format('%.0f:', first + index)
+      if kind == ${ADD} then
         local record = current(key)
-        local sum = number + (record and tonumber(string.match(record, ':(.*)')) or 0)
+        local sum = numbers[n] + (record and tonumber(string.match(record, ':(.*)')) or 0)
         store(key, sum ~= 0 and string.format('%s%.0f', version, sum))
       else
-        store(key, kind ~= ${REMOVE} and version .. value)
+        store(key, version .. values[n])
       end
     end
-  else
-    conflicts[#conflicts + 1] = index
   end
+  if not passes then conflicts[#conflicts + 1] = index end
   index = index + 1
 end
 last = first + math.max(index - 1, 0)
@@ -95,13 +102,15 @@ local function inSlices(command, target, arguments)
     redis.call(command, target, unpack(arguments, first, math.min(first + 1999, #arguments)))
   end
 end
-local fields, members, removed, used = {}, {}, {}, 0
-for _, key in ipairs(order) do
-  if outcomes[key] then
-    fields[used + 1], fields[used + 2], members[used + 1], members[used + 2] = key, outcomes[key], '0', key
-    used = used + 2
-  else
+local fields, members, removed, used, added = {}, {}, {}, 0, 0
+for n = 1, #order do
+  local key = order[n]
+  if not outcomes[key] then
     removed[#removed + 1] = key
+  else
+    fields[used + 1], fields[used + 2], used = key, outcomes[key], used + 2
+    -- One that was found is in the index already.
+    if not found[key] then members[added + 1], members[added + 2], added = '0', key, added + 2 end
   end
 end
 -- Additions go first: a Redis that is out of memory refuses a script only at its first write.

@@ -53,6 +53,8 @@ export function writeBatch(redis, records, index, ownerKey, writerKey, claim, ba
     return kind === ADD || number === UNCHECKED || number === version || (number === ANY_VERSION && version > 0)
   }
   const first = Math.max(versionOf(data.hget(records, POSITION)) + 1, FIRST_POSITION)
+  const pulse = data.hget(records, NODES + writer)
+  if (pulse) store(NODES + writer, recordOf(first, contentOf(pulse)))
   const [conflicts, posts, written] = [[], [], new Set()]
   let position = first - 1
   for (const writes of commitsIn(batch)) {
@@ -78,9 +80,7 @@ export function writeBatch(redis, records, index, ownerKey, writerKey, claim, ba
   if (writer !== undefined) {
     const left = [...written].filter((key) => key.startsWith(NODES) && !data.hget(records, key))
     for (const key of left) closeFeed(data, key.slice(NODES.length), writer, first)
-    const own = data.hget(records, NODES + writer)
-    if (own) {
-      store(NODES + writer, recordOf(last, contentOf(own)))
+    if (data.hget(records, NODES + writer)) {
       offset = raiseOffset(data, writer, 0)
       for (const { kind, address } of posts)
         if (kind >= FOLLOW) data.hset(FOLLOWED + writer, address, kind === FOLLOW || undefined)
