@@ -78,6 +78,8 @@ declare module 'fastify' {
     audit?: { action: string; idField?: string; refusalsOnly?: boolean }
     /** Served by a node that is cut off from its cluster, and so may not know of a revocation. */
     whileCutOff?: boolean
+    /** It does nothing but by a commit, so a node need not ask Redis first whether it is still in step. */
+    onlyCommits?: boolean
     /** Hands the body over unparsed. */
     rawBody?: boolean
     /** For routes whose errors have another form than the API's own. */

@@ -68,7 +68,7 @@ export function guardRoutes(app: Api, services: Services): void {
   })
   app.addHook('onRequest', ({ routeOptions: { config } }, _reply, done) => {
     const confirming =
-      config.access === 'public' || config.whileCutOff ? undefined : confirmAuthority(services.runtime.nodes)
+      config.access === 'public' || config.whileCutOff ? undefined : confirmAuthority(services.runtime.nodes, config)
     if (confirming) confirming.then(() => done(), done)
     else done()
   })

@@ -96,8 +96,12 @@ export function loneServer(): Nodes {
   }
 }
 
-/** For what goes by this node's memory of users and rights: once this resolves, that is as new as the store. */
-export function confirmAuthority(nodes: Nodes): Promise<void> | undefined {
+/**
+ * For what goes by this node's memory of users and rights: once this resolves, that is as new as the store. For work that
+ * `onlyCommits` the lease is enough, since its commit catches up with the store before it takes effect.
+ */
+export function confirmAuthority(nodes: Nodes, { onlyCommits = false } = {}): Promise<void> | undefined {
   if (nodes.refusal) return Promise.reject(nodes.refusal)
+  if (onlyCommits && nodes.holdsLease) return undefined
   return nodes.appliedHere()?.then(() => nodes.refusal && Promise.reject(nodes.refusal))
 }

@@ -47,7 +47,7 @@ export function serveCommands(
     const actor = currentActor()
     if (!actor) return
     try {
-      await confirmAuthority(runtime.nodes)
+      await confirmAuthority(runtime.nodes, { onlyCommits: true })
       if (!currentActor()) return
       checkJson(args[0], runtime.limits.maxJsonDepth)
       // Through JSON and back, since Socket.IO also carries binary values, which would not be stored as they came.

@@ -42,7 +42,7 @@ export function commandRoutes(
   app.post(
     '/devices/:id/commands/:type',
     {
-      config: senders,
+      config: { ...senders, onlyCommits: true },
       schema: {
         summary: 'Send a command',
         tags,

@@ -55,9 +55,12 @@ export class Revocations {
       const fault = (way) => this.#faults.push(`honoured: the revoked rights of ${name}, ${way} on ${node.name}`)
       const watching = this.#mayPublish(open[index], name).then((may) => may && fault('by its open connection'))
       const asking = within(3000, node.request('GET', '/schedules', undefined, as))
+      // A command goes by the node's lease alone. Only with rights does one learn that there is no such device.
+      const sending = within(3000, node.request('POST', '/devices/nobody/commands/config', {}, as))
       const client = await within(3000, node.watch(`revoked/${name}/${node.name}`, { as }))
       if (await this.#mayPublish(client, name)) fault('at a login')
       if (as.role === 'operator' && (await asking)?.status === 200) fault('in a request')
+      if (as.role === 'operator' && (await sending)?.status === 404) fault('in a command')
       await watching
     }
     await Promise.all(this.#nodes.map(tryOn))
