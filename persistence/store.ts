@@ -116,6 +116,13 @@ export class Store extends StoreReader {
     else this.#cancelUnhurried ??= this.#clock.after(UNHURRIED_MS, this.#hurry)
   }
 
+  /** Whether a change still waits for its flush, and so may be added to. That counts as a commit in timing the flush. */
+  mayExtend(change: Change): boolean {
+    if (this.#outage || !this.#waiting.some((commit) => commit.change === change)) return false
+    this.#timer.noteCommit(this.#waiting.length + change.writes.length)
+    return true
+  }
+
   /** Waits for the change to be stored, but no longer than until the store fails; it is then stored later. */
   async commitOrDefer(change: Change): Promise<void> {
     if (!this.#outage) return this.unlessFailing(this.commitWhenAble(change).catch(ignore))

@@ -14,6 +14,8 @@ export class LatestValues<Value> extends View<Value> {
   /** Each id that waits for the next write, and whether all nodes must hear of it. */
   #unsaved = new Map<string, boolean>()
   #beingSaved = new Map<string, boolean>()
+  /** The write of those, while more may join it. */
+  #change: Change | undefined
   #saving: Promise<void> = Promise.resolve()
   #nextSave: Promise<void> | undefined
   #isNextLazy = true
@@ -45,10 +47,12 @@ export class LatestValues<Value> extends View<Value> {
 
   /** It `isLazy` if nobody is told that it is stored, and so need not wait for the disk. */
   set(id: string, value: Value | undefined, isLazy = false): void {
-    this.#isNextLazy &&= isLazy
     const isForAll = !this.#isPerDevice || value === undefined || !this.records.has(id)
-    if (isForAll || !this.#unsaved.has(id)) this.#unsaved.set(id, isForAll)
-    this.#nextSave ??= this.#saving.then(() => this.#save())
+    if (!this.#joinSave(id, value, isForAll, isLazy)) {
+      this.#isNextLazy &&= isLazy
+      if (isForAll || !this.#unsaved.has(id)) this.#unsaved.set(id, isForAll)
+      this.#nextSave ??= this.#saving.then(() => this.#save())
+    }
     super.apply(id, value === undefined ? undefined : { value, version: 0 })
   }
 
@@ -70,16 +74,35 @@ export class LatestValues<Value> extends View<Value> {
     this.changed.emit(id)
   }
 
+  /** A value goes with the last write if that still waits for its flush. Else a steady stream would be synced without pause. */
+  #joinSave(id: string, value: Value | undefined, isForAll: boolean, isLazy: boolean): boolean {
+    const change = this.#change
+    if (!change || this.#unsaved.has(id) || this.#beingSaved.has(id)) return false
+    if (!this.runtime.store.mayExtend(change)) {
+      this.#change = undefined
+      return false
+    }
+    change.isLazy &&= isLazy
+    this.#beingSaved.set(id, isForAll)
+    this.write(change, id, value, undefined, isForAll ? {} : { device: id })
+    return true
+  }
+
   #save(): Promise<void> {
     const change = new Change()
     change.isLazy = this.#isNextLazy
     this.#isNextLazy = true
     const ids = this.#unsaved
     for (const [id, isForAll] of ids) this.write(change, id, this.get(id), undefined, isForAll ? {} : { device: id })
+    this.#change = change
     this.#beingSaved = ids
     this.#unsaved = new Map()
     this.#nextSave = undefined
-    change.afterCommit(() => ids.clear()).onFailure(() => ids.clear())
+    const forget = (): void => {
+      ids.clear()
+      this.#change = undefined
+    }
+    change.afterCommit(forget).onFailure(forget)
     this.#saving = this.runtime.store.commitWhenAble(change).catch(() => {})
     return this.#saving
   }
