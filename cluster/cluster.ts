@@ -186,6 +186,7 @@ export class Cluster implements Nodes {
   #applyEntry({ from, sequence, dropped, bytes }: FeedEntry): Promise<void> | undefined {
     // So what a client does here is numbered above what it did there, though the clocks differ.
     this.runtime.sequence.observe(sequence)
+    this.members.noteHeard(from)
     this.#missedMessages += dropped
     return this.#applyFrames(framesOf(bytes), from)
   }

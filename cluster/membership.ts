@@ -52,7 +52,7 @@ export class Membership extends View<Member> {
   others: string[] = []
   readonly #parts: MembershipParts
   readonly #beatMs: number
-  readonly #pulses = new Map<string, { version: number; missed: number }>()
+  readonly #pulses = new Map<string, { version: number; missed: number; isHeard?: true }>()
   #isStopped = false
   #beating: Promise<void> | undefined
   #cancelBeat: Cancel | undefined
@@ -88,7 +88,14 @@ export class Membership extends View<Member> {
   }
 
   isResponsive(nodeId: string): boolean {
-    return (this.#pulses.get(nodeId)?.missed ?? 0) < SILENT_BEATS
+    const { missed = 0, isHeard = false } = this.#pulses.get(nodeId) ?? {}
+    return isHeard || missed < SILENT_BEATS
+  }
+
+  /** A node that is back counts from its first word in the feed, and not only from the next beat. */
+  noteHeard(nodeId: string): void {
+    const pulse = this.#pulses.get(nodeId)
+    if (pulse) pulse.isHeard = true
   }
 
   protected override onChange(id: string, member: Member | undefined): void {
