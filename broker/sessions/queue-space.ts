@@ -14,6 +14,8 @@ export class QueueSpace {
   bytes = 0
   /** Hears of each change to a queue that this node makes. */
   onAdjust: ((record: SessionRecord, messages: number, bytes: number) => void) | undefined
+  /** Hears what a queue holds, once that has been found out after a fault. */
+  onCorrect: QueueSpace['onAdjust']
   readonly #runtime: Runtime
 
   constructor(runtime: Runtime) {

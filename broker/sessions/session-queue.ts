@@ -1,3 +1,4 @@
+import { type Cancel, MINUTE } from '../../common/clock.js'
 import { PAGE_BYTES } from '../../persistence/backend.js'
 import { Change } from '../../persistence/change.js'
 import { keyAfter, keyPart, under } from '../../persistence/keys.js'
@@ -29,6 +30,7 @@ export interface QueuePart {
 }
 
 export const QUEUE_EXPIRY = 'queue-expiry'
+const FIRST_RECOUNT_MS = 200
 
 /** The stored messages of a persistent session, from their publishing until the client has acknowledged them. */
 export class SessionQueue {
@@ -42,6 +44,9 @@ export class SessionQueue {
   #removals: Change | undefined
   #isAwaited = false
   #sweepAt = 0
+  #timesCounted = 0
+  #recounts = 0
+  #cancelCorrection: Cancel | undefined
 
   constructor(runtime: Runtime, space: QueueSpace, record: SessionRecord) {
     this.#runtime = runtime
@@ -56,6 +61,7 @@ export class SessionQueue {
 
   /** Counts what is stored, and returns the highest sequence number in it. */
   async recount(): Promise<number> {
+    const turn = ++this.#recounts
     const before = { length: this.length, bytes: this.bytes }
     const found = { length: 0, bytes: 0, sequence: 0 }
     for await (const page of this.#runtime.store.scan({ ...under(this.#prefix), keysOnly: true })) {
@@ -66,8 +72,29 @@ export class SessionQueue {
         found.sequence = sequence
       }
     }
-    this.count(found.length - before.length, found.bytes - before.bytes)
+    // Of two that overlap, both would make up the same difference.
+    if (turn === this.#recounts) this.count(found.length - before.length, found.bytes - before.bytes)
     return found.sequence
+  }
+
+  /** Counts again after a fault. Messages on their way in or out make that only near, so it is repeated until there are none. */
+  async correctCount(attempt = 0): Promise<void> {
+    const { store, nodes, clock } = this.#runtime
+    const [length, timesCounted] = [this.length, this.#timesCounted]
+    await store.settled()
+    await this.recount()
+    await store.settled()
+    // The others tell of their messages a moment late.
+    await nodes.appliedEverywhere('responsive')
+    this.#cancelCorrection?.()
+    if (!this.#space) return
+    if (this.#timesCounted !== timesCounted + 1) {
+      const pauseMs = Math.min(FIRST_RECOUNT_MS * 2 ** attempt, MINUTE)
+      // If it fails, the end of the outage brings another.
+      this.#cancelCorrection = clock.after(pauseMs, () => this.correctCount(attempt + 1).catch(() => {}))
+    } else if (attempt > 0 || this.length !== length) {
+      this.#space.onCorrect?.(this.#record, this.length, this.bytes)
+    }
   }
 
   /** Gives the entry its key and adds it to the change. A full queue drops it, and returns false. */
@@ -165,6 +192,7 @@ export class SessionQueue {
   count(messages: number, bytes: number): void {
     const moreMessages = Math.max(messages, -this.length)
     const moreBytes = Math.max(bytes, -this.bytes)
+    this.#timesCounted++
     this.length += moreMessages
     this.bytes += moreBytes
     if (!this.#space) return

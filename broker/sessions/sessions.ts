@@ -63,7 +63,7 @@ export class Sessions {
     store.recovery.onRepair(async () => {
       const sessions = [...this.#persistent.all()]
       for (const session of sessions) this.applyRights(session)
-      while (sessions.length > 0) await Promise.all(sessions.splice(0, 200).map(({ queue }) => queue?.recount()))
+      while (sessions.length > 0) await Promise.all(sessions.splice(0, 200).map(({ queue }) => queue?.correctCount()))
     })
   }
 

@@ -38,7 +38,7 @@ export class Arrivals implements MessageTaker {
     for (const { active } of connections) {
       if (!active?.session.queue) continue
       active.catchUp(true)
-      active.session.queue.recount().catch(() => {})
+      active.session.queue.correctCount().catch(() => {})
     }
   }
 

@@ -34,6 +34,8 @@ export function shareQueueCounts({ runtime, sessions, dispatcher }: BrokerParts)
     Object.assign(untold.get(id) ?? {}, { messages: 0, bytes: 0 })
     channel.post(change, { clientId, messages: queue.length, bytes: queue.bytes, isTotal: true })
   })
+  dispatcher.space.onCorrect = ({ clientId }, messages, bytes) =>
+    channel.notify({ clientId, messages, bytes, isTotal: true })
   dispatcher.space.onAdjust = ({ id, clientId }, messages, bytes) => {
     const change = untold.get(id) ?? { clientId, messages: 0, bytes: 0 }
     change.messages += messages

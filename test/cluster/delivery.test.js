@@ -24,6 +24,10 @@ const ids = (await a.ok('GET', '/nodes')).map(({ id }) => id).reverse()
 const numbers = (messages) => texts(messages).map(Number)
 const publishAll = (client, topic, count, options) =>
   Promise.all(range(count).map((n) => client.publish(topic, String(n), options)))
+const queued = async (node) => {
+  await node.ok('GET', '/nodes')
+  return Number(/^signalbox_queued_messages (\d+)/m.exec(await node.ok('GET', '/metrics'))[1])
+}
 const isWell = (node) =>
   until(
     () => node.request('GET', '/health'),
@@ -206,11 +210,26 @@ t.test('no two nodes give one session the same packet id', async (t) => {
   t.ok(spans[0][1] < spans[1][0] && spans[1][1] < spans[2][0], JSON.stringify(spans))
 })
 
+t.test(
+  'a queue that is counted again in mid-flow, after a gap, is left with no message that is not there',
+  async (t) => {
+    const client = await a.watch('gap/+', { clientId: 'recounted', clean: false })
+    const gaps = await dropsOf(a, 'cluster_gap')
+    await Promise.all(nodes.map(async (node, n) => publishAll(await node.connect(), `gap/${n}`, 1500)))
+    await client.takeMany(4500)
+    await client.sync()
+    t.ok((await dropsOf(a, 'cluster_gap')) > gaps)
+    const read = async () => {
+      await clock.advance(100)
+      const keys = await admin.zrangebylex('signalbox:index', '[mqtt/', '(mqtt0')
+      return [keys.filter((key) => key.includes('/q/')).length, ...(await Promise.all(nodes.map(queued)))]
+    }
+    const [stored, ...counted] = await until(read, (counts) => new Set(counts).size === 1)
+    t.same(counted, [stored, stored, stored])
+  },
+)
+
 t.test('each node knows how full the queues are, whoever has filled or emptied them', async (t) => {
-  const queued = async (node) => {
-    await node.ok('GET', '/nodes')
-    return Number(/^signalbox_queued_messages (\d+)/m.exec(await node.ok('GET', '/metrics'))[1])
-  }
   const before = await queued(c)
   await leaveSession(b, 'counted', 'count')
   for (const node of [a, b]) await publishAll(await node.connect(), 'count', 5)
