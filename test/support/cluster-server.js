@@ -42,11 +42,12 @@ export class ClusterServer extends InProcessServer {
     return this
   }
 
-  /** Each node counts for itself, so counters are added up. */
+  /** Each node counts for itself, so counters are added up. All must be well for the cluster to be. */
   async request(method, path, ...more) {
-    if (path !== '/metrics' || !this.#isSpreading) return super.request(method, path, ...more)
-    await this.#inStep()
+    if (!['/metrics', '/health'].includes(path) || !this.#isSpreading) return super.request(method, path, ...more)
+    if (path === '/metrics') await this.#inStep()
     const replies = await Promise.all(this.#nodes.map((node) => node.request(method, path, ...more)))
+    if (path === '/health') return replies.find(({ status }) => status !== 200) ?? replies[0]
     if (replies[0].status !== 200) return replies[0]
     const values = new Map()
     for (const line of replies.flatMap(({ body }) => body.split('\n'))) {
