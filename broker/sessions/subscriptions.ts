@@ -39,6 +39,8 @@ export interface OtherSubscribers {
 /** Keeps each session's subscriptions the same in the store, in memory and in the routes. */
 export class Subscriptions {
   otherNodes: OtherSubscribers | undefined
+  /** A SUBACK waits for what this returns. */
+  onSubscribing: ((record: SessionRecord, filters: string[]) => Promise<void> | undefined) | undefined
   readonly #runtime: Runtime
   readonly #routes: Routes
 
@@ -51,6 +53,11 @@ export class Subscriptions {
   async secure(session: Session, subscriptions: Subscription[], takeEffect: () => void): Promise<void> {
     const interests = session.queue ? undefined : this.otherNodes
     try {
+      const telling = this.onSubscribing?.(
+        session.record,
+        subscriptions.map(({ filter }) => filter),
+      )
+      if (telling) await telling
       if (session.queue) await this.#store(session, subscriptions)
       else if (interests)
         await Promise.all(subscriptions.map((each) => interests.holdEverywhere(subscriptions, each, session.record)))

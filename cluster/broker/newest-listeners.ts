@@ -1,5 +1,6 @@
 import type { BrokerParts } from '../../broker/broker.js'
 import type { ConnectionInfo, Peer } from '../../broker/port.js'
+import type { SessionRecord } from '../../broker/sessions/session-keys.js'
 import { matches } from '../../common/topics.js'
 import { FeedChannel } from '../../runtime/feed-channel.js'
 
@@ -21,12 +22,13 @@ export class NewestListeners {
   readonly #elsewhere = new Map<string, Map<string, Listener | undefined>>()
 
   constructor(parts: BrokerParts) {
-    const { runtime, connectionRecords, listening, unsubscribed } = parts
+    const { runtime, connectionRecords, listening, unsubscribed, subscriptions } = parts
     this.#parts = parts
     this.#channel = new FeedChannel(runtime, 'device-filters')
     this.#channel.listen((listener) => this.#note(listener))
     connectionRecords.elsewhere.listen((info, isOpen) => this.#track(info, isOpen))
     listening.listen(({ info }) => this.#tell(info.principal.name))
+    subscriptions.onSubscribing = (record, filters) => this.#tellAhead(record, filters)
     unsubscribed.listen((_change, info) => this.#tell(info.principal.name))
   }
 
@@ -67,11 +69,21 @@ export class NewestListeners {
   }
 
   #tell(device: string): void {
-    for (const peer of this.#elsewhere.has(device) ? this.#parts.clients.peersOf(device) : []) {
-      const { info, sequence } = peer
-      const listener = { device, sessionIdentifier: info.sessionIdentifier, sequence, filters: peer.filters() }
-      this.#channel.notify(listener, { device })
-    }
+    for (const peer of this.#elsewhere.has(device) ? this.#parts.clients.peersOf(device) : [])
+      this.#send(peer, peer.filters())
+  }
+
+  /** From the SUBACK on, no command may go to the older connection. */
+  #tellAhead({ clientId, principal }: SessionRecord, filters: string[]): Promise<void> | undefined {
+    const peer = this.#elsewhere.has(principal.name) && this.#parts.clients.get(clientId)?.peer
+    if (!peer) return undefined
+    this.#send(peer, [...peer.filters(), ...filters])
+    return this.#parts.runtime.nodes.appliedEverywhere('responsive')
+  }
+
+  #send({ info: { principal, sessionIdentifier }, sequence }: Peer, filters: string[]): void {
+    const device = principal.name
+    this.#channel.notify({ device, sessionIdentifier, sequence, filters }, { device })
   }
 
   /** Its commands may have fallen to this node. */
