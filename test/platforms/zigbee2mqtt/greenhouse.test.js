@@ -44,6 +44,11 @@ t.test('the example waters at sunrise unless the soil is wet, and tells a phone 
   await valveIs('OFF')
 
   await reads({ temperature: 1 })
+  // A reading shows before it has been judged, and the wait for more alerts counts from this one.
+  await until(
+    () => server.ok('GET', '/alerts'),
+    (alerts) => alerts.some(({ title }) => title === 'Frost'),
+  )
   for (const ms of [0, MINUTE, 0]) await server.clock.advance(ms)
   t.match(JSON.stringify(await until(() => phone.calls[0], Boolean)), 'Frost')
 })
