@@ -66,6 +66,8 @@ eachStore(t, 'topic rights', async (t, start) => {
     const client = await server.connect({ as: await addDevice('live', 'live/#') })
     const watcher = await server.watch('live/out')
     await client.subscribe(['live/in', 'default/devices/live/#'])
+    // A message that still waited behind the retained ones would be checked against the later rights.
+    await client.sync()
     for (const [text, filters] of [
       ['before', ['live/#']],
       ['withdrawn', []],

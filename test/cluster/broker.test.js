@@ -178,11 +178,12 @@ t.test('a role that is narrowed on one node holds on the other by the time of th
   const send = async () => (await b.request('POST', `/devices/${device.id}/commands/config`, {}, user)).status
   const [watcher, publisher] = [await b.watch(['news', 'end'], { as: user }), await b.connect()]
   await publisher.publish('news', 'before')
+  t.equal((await watcher.take()).text, 'before')
   t.equal(await send(), 202)
   await setRole(false, ['end'])
   await publisher.publish('news', 'after')
   t.equal(await send(), 403)
-  t.same(texts(await allFrom(nodes, watcher)), ['before'])
+  t.same(texts(await allFrom(nodes, watcher)), [])
   await a.ok('DELETE', '/users/kim')
   t.equal(await send(), 401)
   await watcher.closed

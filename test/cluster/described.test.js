@@ -47,14 +47,16 @@ for (const [where, asked, carrying] of [
 }
 
 t.test('with a listener on each node, each gets every command once and in order', async (t) => {
-  await a.addDevice(describe('both'))
+  // A control for each, since a newer command calls off one for the same control that has not left yet.
+  const sent = Array.from({ length: 12 }, (_each, index) => `valve${index}`)
+  const controlOf = (name) => [name, { type: 'switch', commandTopic: 'both/cmd', stateTopic: `both/${name}`, on: name }]
+  await a.addDevice({ ...describe('both'), controls: Object.fromEntries(sent.map(controlOf)) })
   const clients = [await gatewayOn(onB, 'both'), await onA.client(['both/cmd'])]
-  const sent = Array.from({ length: 12 }, (_each, index) => index % 3 === 0)
   const commands = []
-  for (const [index, valve] of sent.entries()) commands.push(await [onA, onB][index % 2].send('both', { valve }))
+  for (const [index, name] of sent.entries()) commands.push(await [onA, onB][index % 2].send('both', { [name]: true }))
   for (const client of clients)
     t.same(
-      (await client.takeMany(sent.length)).map(({ text }) => text === 'ON'),
+      (await client.takeMany(sent.length)).map(({ text }) => text),
       sent,
     )
   await inStep(a, b)

@@ -43,7 +43,7 @@ t.test('and through a second gap, while it has not caught up with the first', as
   await overflow(publisher, 'twice', 13)
   await publisher.publish('twice', 'end', ONCE)
   client.autoAck = true
-  client.send({ cmd: 'pubrec', messageId: client.received[0].messageId })
+  client.send({ cmd: 'pubrec', messageId: (await client.peek()).messageId })
   t.same(texts(await takeUntil(client, 'end')).map(Number), range(24))
 })
 
@@ -57,7 +57,7 @@ t.test("a gap does not put a subscription's retained messages ahead of earlier l
   await overflow(publisher, 'elsewhere', 0)
   await publisher.publish('door', 'end', ONCE)
   client.autoAck = true
-  client.send({ cmd: 'pubrec', messageId: client.received[0].messageId })
+  client.send({ cmd: 'pubrec', messageId: (await client.peek()).messageId })
   t.same(texts(await takeUntil(client, 'end')), ['1', '2', '3'])
 })
 

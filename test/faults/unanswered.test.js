@@ -63,6 +63,6 @@ t.test('a message that was stored does not pass an earlier one that waits for a 
   await send('3-unanswered', { messageId: 77, dup: true })
   await send('end')
   client.autoAck = true
-  client.send({ cmd: 'pubrec', messageId: client.received[0].messageId })
+  client.send({ cmd: 'pubrec', messageId: (await client.peek()).messageId })
   t.same(texts(await takeUntil(client, 'end')), ['0', '1', '2', '3-unanswered'])
 })

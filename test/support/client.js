@@ -87,6 +87,13 @@ export class TestClient extends EventEmitter {
     )
   }
 
+  /** The next message, which is left to be taken. */
+  async peek() {
+    const message = await this.take()
+    this.received.unshift(message)
+    return message
+  }
+
   async takeMany(count, filter) {
     const taken = []
     while (taken.length < count) taken.push(await this.take(filter))

@@ -115,10 +115,23 @@ export class InProcessServer extends ServerUnderTest {
 
   async start() {
     const { startServer } = await import('../../dist/server/server.js')
+    await import('./stored-pages.js')
     this.#running = await startServer(this.settings, { clock: this.clock, log: this.log })
     this.ports = this.#running.ports
     this.caPem = this.#running.caPem
     return this
+  }
+
+  /** Its `sync` waits for queued and retained messages too. */
+  open(options) {
+    const client = super.open(options)
+    const roundTrip = client.sync.bind(client)
+    client.sync = async () => {
+      const { storedPagesSent } = await import('./stored-pages.js')
+      do await roundTrip()
+      while (await storedPagesSent())
+    }
+    return client
   }
 
   async stop() {
