@@ -87,6 +87,7 @@ t.test('a subscriber that reads but never acknowledges is closed', async (t) => 
 t.test('a flood does not keep others waiting until it is over', async (t) => {
   const flooder = await server.connect()
   const watcher = await server.watch(['flood/first', 'flood/last', 'between'], { qos: 0 })
+  await watcher.sync()
   const packet = Buffer.from([PUBLISH, 3, 0, 1, 0x78])
   flooder.fire('flood/first', '', { qos: 0 })
   flooder.socket.write(Buffer.alloc(packet.length * 400_000, packet))

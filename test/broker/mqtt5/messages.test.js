@@ -67,6 +67,8 @@ t.test(
       t.equal((await device.next('pubrec', device.fire('other', '', { qos: 2 }))).reasonCode, 0x87)
     device.send({ cmd: 'pubrel', messageId: 9 })
     t.equal((await device.next('pubcomp')).reasonCode, 0x92)
+    // While stored messages are being read, the id could be one of theirs.
+    await device.sync()
     device.send({ cmd: 'pubrec', messageId: 9 })
     t.equal((await device.next('pubrel')).reasonCode, 0x92)
   },

@@ -48,7 +48,10 @@ export class Bench {
   /** A new device and its listening client. */
   async online(more, options) {
     const device = await this.add(more)
-    return [device, await this.listen(device, options)]
+    const client = await this.listen(device, options)
+    // A command that waited behind the reading of retained messages could be called off before it had left.
+    await client.sync()
+    return [device, client]
   }
 
   async simulate(t, { id, token, dialect }) {
