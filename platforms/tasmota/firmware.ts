@@ -15,6 +15,7 @@ const RELATIVE_VALUE = /^(toggle|blink|[+-]\d*$)/i
 const RELATIVE_COMMAND = /^(backlog\d?|json|event|publish\d?|(shuttert?(toggle|stop.+|change)|irsend|rfsend|rfkey).*)$/i
 /** These answer under other names than their own. */
 const ANSWER_KEYS: Record<string, string> = { state: 'uptimesec', template: 'gpio', timedpower: 'power' }
+const SENSOR_STATUSES = [8, 10]
 
 export const tasmota: Firmware = {
   name: 'tasmota',
@@ -127,13 +128,14 @@ function answerIn(body: JsonObject): FirmwareAnswer {
       data: body,
     }
   }
-  const keys = Object.keys(body).map((key) => key.toLowerCase())
-  const fits = ({ type, controls }: Command): boolean => {
+  // The server asks for the state and the sensors too, and those replies say nothing of any other command.
+  const keys = 'UptimeSec' in body ? ['uptimesec'] : Object.keys(body).map((key) => key.toLowerCase())
+  const fits = ({ type, controls, payload }: Command): boolean => {
     const [, given = '', index] = /^(.*?)(\d*)$/.exec(type.toLowerCase()) ?? []
     const name = Object.hasOwn(ANSWER_KEYS, given) ? (ANSWER_KEYS[given] as string) : given
     const isOwn = (key: string): boolean =>
       name === 'status'
-        ? key.startsWith(name)
+        ? key.startsWith(name) && (key !== 'statussns' || SENSOR_STATUSES.includes(Number(payload.value)))
         : key === name + index ||
           (index === '' || index === '0' ? key.replace(/\d+$/, '') === name : index === '1' && key === name)
     return !controls && keys.some(isOwn)

@@ -180,6 +180,28 @@ t.test("Tasmota's own commands pass through, and a toggle is never repeated", as
   t.same(pump.relays, [false, true])
 })
 
+t.test("the replies to the server's own questions answer no other command", async (t) => {
+  const garden = await Garden.start(t)
+  const vent = await garden.client(['cmnd/vent/+'])
+  await vent.publish('tele/vent/LWT', 'Online', { retain: true })
+  await announce(vent)
+  await garden.adopt()
+  const state = { Time: '2027-03-01T12:00:00', UptimeSec: 60, POWER: 'OFF' }
+  const sensors = { StatusSNS: { Time: state.Time } }
+  for (const [type, value, other, answer] of [
+    ['Power', 'ON', state, { POWER: 'ON' }],
+    ['Time', '', state, { Time: '2027-03-01T12:00:01' }],
+    ['Status', 5, sensors, { StatusNET: { Hostname: 'vent' } }],
+    ['State', '', sensors, state],
+    ['Status', 8, state, sensors],
+  ]) {
+    const command = await garden.send('vent', { value }, type)
+    await garden.reaches(command, 'delivered')
+    for (const body of [other, answer]) await vent.publish('stat/vent/RESULT', body)
+    t.same((await garden.ended(command)).response, { ...answer, confirmedBy: 'answer' }, `${type} ${value}`)
+  }
+})
+
 t.test('a device that was adopted before it first connected is asked for its state', async (t) => {
   const garden = await Garden.start(t)
   // As an import of retained messages leaves it.
