@@ -285,6 +285,7 @@ export class ConnectedClients {
       return count
     }
     for (let earlier: ConnectionInfo | undefined; ; await this.close(clientId, 'DUPLICATE_CLIENTID')) {
+      const wasHere = this.has(clientId)
       // The last writes of one that has just left decide what the new connection finds.
       await this.#settled(clientId)
       let count = await readCount()
@@ -292,6 +293,8 @@ export class ConnectedClients {
       if (count.isOpen && !this.connectionOf(clientId)) count = await readCount()
       this.#checkOwner(clientId, principal)
       const open = this.connectionOf(clientId)
+      // It has left since, so its last writes have not been waited for.
+      if (!open && wasHere) continue
       if (!open) return { earlier, count }
       if (earlier && runtime.store.outage) throw runtime.store.outage
       earlier = open
